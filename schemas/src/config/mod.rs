@@ -1,0 +1,222 @@
+//! The checked configuration, with every default filled in.
+
+mod document;
+pub mod file;
+mod resolve;
+mod unknown_keys;
+
+pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring};
+
+use crate::events::{DELETE, Event, SET, UNSET};
+use crate::json::{self, Scale};
+use crate::query::Rule;
+use crate::time::Millis;
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+pub const DEFAULT_FILE: &str = "engine.json";
+
+#[derive(Debug, Clone)]
+pub struct Engine {
+    pub app_name: String,
+    /// An absolute path or a URL, like `model_location`.
+    pub events_location: String,
+    pub model_location: String,
+    pub search: Option<Search>,
+    pub params: Params,
+    pub defaults: QueryDefaults,
+    pub eval_k: Option<usize>,
+    pub warnings: Vec<String>,
+    /// What relative paths start from.
+    pub folder: PathBuf,
+    pub document: Document,
+}
+
+#[derive(Debug, Clone)]
+pub struct Search {
+    pub url: url::Url,
+    pub alias: String,
+    pub ca_cert: Option<PathBuf>,
+    pub timeout: std::time::Duration,
+    pub shards: usize,
+    pub replicas: Option<usize>,
+}
+
+/// Everything that shapes a model. It holds no location and no secret, so it goes into the manifest and to executors.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Params {
+    pub algorithm: AlgorithmName,
+    pub reading: Reading,
+    /// One for each of the first kinds; the first is the primary event.
+    pub indicators: Vec<Indicator>,
+    pub min_events_per_user: usize,
+    pub scoring: Scoring,
+    pub lambda: f64,
+    pub activity_discount: f64,
+    pub popularity_discount: f64,
+    pub seed: u64,
+    pub recs_model: RecsModel,
+    pub rankings: Vec<Ranking>,
+    pub item_ranking: ItemRanking,
+}
+
+/// Which events are read, and as what.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Reading {
+    /// The indicators, then events that only rankings or the blacklist use. Each kind has its own id space.
+    pub kinds: Vec<String>,
+    /// The kind of each event name.
+    pub events: BTreeMap<String, usize>,
+    /// For item ranking, which reads all actions as one kind: each one's rating, or none for the event's own.
+    pub ratings: Option<BTreeMap<String, Option<f32>>>,
+    pub rating_property: String,
+    pub user_type: String,
+    pub item_type: String,
+    pub window: Option<Millis>,
+    pub remove_duplicates: bool,
+    pub compress_properties: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Indicator {
+    pub max_targets_per_user: usize,
+    pub max_correlators: usize,
+    pub max_query_targets: usize,
+    #[serde(rename = "minLLR")]
+    pub min_llr: f64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Ranking {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub method: RankingType,
+    pub kinds: Vec<usize>,
+    pub duration: Millis,
+    pub end: Option<Millis>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ItemRanking {
+    pub conflict: Conflict,
+    pub measure: Measure,
+    pub boolean_data: bool,
+    pub weighted: bool,
+    pub threshold: f64,
+    pub nearest_n: usize,
+    pub freshness: f64,
+    pub freshness_unit: Millis,
+    pub types_property: String,
+    pub start_property: String,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct QueryDefaults {
+    pub num: usize,
+    pub user_bias: f64,
+    pub item_bias: f64,
+    pub return_self: bool,
+    pub rules: Vec<Rule>,
+    pub blacklist_kinds: Vec<usize>,
+    pub available_date_name: Option<String>,
+    pub expire_date_name: Option<String>,
+    pub date_name: Option<String>,
+}
+
+impl Engine {
+    pub fn load(path: &Path) -> Result<Self> {
+        let absolute = std::path::absolute(path)?;
+        let folder = absolute.parent().unwrap_or(&absolute);
+        let load = || {
+            let (document, mut warnings) = document::read(path, folder)?;
+            let mut engine = Self::from_document(document, folder)?;
+            engine.warnings.append(&mut warnings);
+            anyhow::Ok(engine)
+        };
+        load().with_context(|| path.display().to_string())
+    }
+
+    pub fn from_document(document: Document, folder: &Path) -> Result<Self> {
+        resolve::resolve(document, folder)
+    }
+
+    /// This config with some parameters changed, each in the section where it belongs. `name` is the algorithm.
+    pub fn with_overrides(&self, overrides: &Map<String, Value>) -> Result<Self> {
+        Self::from_document(document::with_overrides(&self.document, overrides)?, &self.folder)
+    }
+}
+
+impl Params {
+    pub fn ranks_given_lists_only(&self) -> bool {
+        self.algorithm != AlgorithmName::Ur
+    }
+}
+
+impl Reading {
+    pub fn kind_of(&self, event_name: &str) -> Option<usize> {
+        self.events.get(event_name).copied()
+    }
+
+    pub fn is_user_type(&self, entity_type: &str) -> bool {
+        entity_type == "user" || entity_type == "pio_user" || entity_type == self.user_type
+    }
+
+    pub fn is_item_type(&self, entity_type: &str) -> bool {
+        entity_type == "item" || entity_type == "pio_item" || entity_type == self.item_type
+    }
+
+    pub fn changes_item(&self, event: &Event) -> bool {
+        [SET, UNSET, DELETE].contains(&event.event.as_str()) && self.is_item_type(&event.entity_type)
+    }
+
+    pub fn deletes_user(&self, event: &Event) -> bool {
+        event.event == DELETE && self.is_user_type(&event.entity_type)
+    }
+
+    /// The rating of a usage event; none if it has to bring its own and does not.
+    pub fn rating(&self, event_name: &str, properties: impl FnOnce(&str) -> Option<Value>) -> Option<f32> {
+        let Some(ratings) = &self.ratings else { return Some(1.0) };
+        ratings.get(event_name)?.or_else(|| match json::measure(&properties(&self.rating_property)?)? {
+            (Scale::Number, rating) => Some(rating as f32).filter(|rating| rating.is_finite()),
+            (Scale::Date, _) => None,
+        })
+    }
+}
+
+impl Conflict {
+    /// The rating that stands, of those that one user gave one item, newest first.
+    pub fn settle(self, mut newest_first: impl Iterator<Item = f32>) -> f32 {
+        let settled = match self {
+            Self::Latest => newest_first.next(),
+            Self::Highest => newest_first.reduce(f32::max),
+            Self::Lowest => newest_first.reduce(f32::min),
+            Self::Sum => newest_first.reduce(|a, b| a + b),
+        };
+        settled.unwrap_or(0.0)
+    }
+}
+
+impl Ranking {
+    pub fn counts_events(&self) -> bool {
+        matches!(self.method, RankingType::Popular | RankingType::Trending | RankingType::Hot)
+    }
+
+    /// The rank of an item that no event counts for. Training and live changes share it.
+    pub fn rank_without_events(&self, item: &str, property: Option<&Value>, seed: u64) -> Option<f64> {
+        match self.method {
+            RankingType::Random => {
+                Some((xxhash_rust::xxh3::xxh3_64_with_seed(item.as_bytes(), seed) >> 11) as f64 / 2f64.powi(53))
+            }
+            RankingType::UserDefined => Some(json::measure(json::as_list(property?).first()?)?.1),
+            _ => Some(0.0),
+        }
+    }
+}

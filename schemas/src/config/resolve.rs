@@ -1,0 +1,314 @@
+//! Checks a config document and fills in its defaults.
+
+use super::file::{self, AlgorithmParams, DatasourceParams, EngineFile, PreparatorParams};
+use super::*;
+use crate::error::quoted;
+use crate::json::Count;
+use crate::query::{check_bias, check_rules};
+use crate::time::{self, DAY};
+use crate::{bad_input, limits, refuse, require, store};
+
+const DEFAULT_RATINGS: [(&str, Option<f32>); 5] =
+    [("view", Some(3.0)), ("like", Some(5.0)), ("dislike", Some(1.0)), ("conversion", Some(4.0)), ("rate", None)];
+
+/// The name of the one kind that item ranking reads all actions as.
+const RATED_KIND: &str = "rating";
+
+pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
+    let (file, unknown): (EngineFile, _) = json::convert(&Value::Object(document.clone()))?;
+    let mut warnings: Vec<String> = unknown.iter().take(100).filter_map(|path| unknown_keys::warning(path)).collect();
+    require!(file.algorithm.is_none() || file.algorithms.is_none(), "give either algorithm or algorithms, not both");
+    let mut sections = file.algorithms.unwrap_or_default().into_iter();
+    let (algorithm, given) = match sections.next() {
+        Some(section) => (section.name.unwrap_or_default(), section.params.unwrap_or_default()),
+        None => (AlgorithmName::Ur, file.algorithm.unwrap_or_default()),
+    };
+    if sections.next().is_some() {
+        warnings.push("algorithms has several entries; only the first is used".into());
+    }
+    let mut source = file.datasource.and_then(|section| section.params).unwrap_or_default();
+    if let Some(ttl) = file.dataset.and_then(|dataset| dataset.ttl) {
+        source.event_window.get_or_insert_default().duration.get_or_insert(ttl);
+    }
+    let preparator = file.preparator.and_then(|section| section.params).unwrap_or_default();
+
+    let names = [&source.app_name, &source.app_id, &given.app_name, &file.engine_id];
+    let app_name = names.into_iter().flatten().next().map_or("default", |name| name.as_str()).to_owned();
+    let (events_location, model_location) = locations(file.storage.unwrap_or_default(), &app_name, folder)?;
+    let mut params = params(algorithm, &given, &source, &preparator, &mut warnings)?;
+    let defaults = query_defaults(&given, &mut params.reading)?;
+    require!(params.reading.kinds.len() <= limits::EVENT_KINDS, "more than {} event types", limits::EVENT_KINDS);
+    let eval_k = source.eval_k.map(|folds| *folds);
+    require!(eval_k.is_none_or(|folds| (2..=100).contains(&folds)), "evalK must be from 2 to 100");
+    let search = file.search.map(|search| self::search(search, given.index_name, folder)).transpose()?;
+    let folder = folder.to_owned();
+    Ok(Engine { app_name, events_location, model_location, search, params, defaults, eval_k, warnings, folder, document })
+}
+
+fn locations(storage: file::Storage, app_name: &str, folder: &Path) -> Result<(String, String)> {
+    let locate = |given: Option<String>, key: &str| {
+        let is_folder_name = !["", ".", ".."].contains(&app_name) && !app_name.contains(['/', '\\']);
+        require!(given.is_some() || is_folder_name, "appName {} cannot name a folder; set storage.{key}", quoted(app_name));
+        store::locate(&given.unwrap_or_else(|| format!("data/{app_name}/{key}")), folder).context(format!("storage.{key}"))
+    };
+    let (events, model) = (locate(storage.events, "events")?, locate(storage.model, "model")?);
+    require!(
+        !store::lies_within(&model, &events) && !store::lies_within(&events, &model),
+        "storage.events and storage.model lie within each other, so models would be read as events; keep them apart"
+    );
+    Ok((events, model))
+}
+
+fn search(given: file::Search, index_name: Option<String>, folder: &Path) -> Result<Search> {
+    let url = url::Url::parse(&given.url).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
+    let url = url.ok_or_else(|| bad_input!("search.url must look like http://localhost:9200"))?;
+    require!(
+        url.username().is_empty() && url.password().is_none(),
+        "search.url holds credentials; move them to ES_USERNAME and ES_PASSWORD"
+    );
+    let alias = index_name.unwrap_or_else(|| "urindex".into());
+    let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "-_.".contains(c);
+    require!(
+        alias.len() <= 150 && alias.starts_with(|c: char| c.is_ascii_alphanumeric()) && alias.chars().all(allowed),
+        "indexName {} cannot name an index; use up to 150 lower-case letters, digits, '-', '_' and '.'",
+        quoted(&alias)
+    );
+    Ok(Search {
+        url,
+        alias,
+        ca_cert: given.ca_cert.map(|path| folder.join(path)),
+        timeout: std::time::Duration::from_millis(given.timeout.map_or(5000, |timeout| *timeout as u64)),
+        shards: count("search.shards", &given.shards, 1, 1024)?,
+        replicas: given.replicas.map(|replicas| *replicas),
+    })
+}
+
+fn count(key: &str, given: &Option<Count>, default: usize, most: usize) -> Result<usize> {
+    let value = given.as_ref().map_or(default, |count| count.0);
+    require!(value >= 1, "{key} must be at least 1");
+    require!(value <= most, "{key} is {value}, past the limit of {most}");
+    Ok(value)
+}
+
+fn number(key: &str, given: Option<f64>, default: f64, most: f64) -> Result<f64> {
+    let value = given.unwrap_or(default);
+    require!((0.0..=most).contains(&value), "{key} is {value}; it must be from 0 to {most}");
+    Ok(value)
+}
+
+fn params(
+    algorithm: AlgorithmName,
+    given: &AlgorithmParams,
+    source: &DatasourceParams,
+    preparator: &PreparatorParams,
+    warnings: &mut Vec<String>,
+) -> Result<Params> {
+    let names = source.attribute_names.as_ref();
+    let attribute = |pick: fn(&file::AttributeNames) -> &Option<String>, default: &str| {
+        names.and_then(|names| pick(names).clone()).unwrap_or_else(|| default.into())
+    };
+    let window = source.event_window.as_ref();
+    let mut reading = Reading {
+        kinds: Vec::new(),
+        events: BTreeMap::new(),
+        ratings: None,
+        rating_property: attribute(|names| &names.rating, "pio_rating"),
+        user_type: attribute(|names| &names.user, "pio_user"),
+        item_type: attribute(|names| &names.item, "pio_item"),
+        window: window.and_then(|window| window.duration.as_deref().copied()),
+        remove_duplicates: window.is_some_and(|window| window.remove_duplicates == Some(true)),
+        compress_properties: window.is_some_and(|window| window.compress_properties == Some(true)),
+    };
+    let indicators = match algorithm {
+        AlgorithmName::Ur => read_indicators(given, source, &mut reading, warnings)?,
+        _ => vec![read_actions(given, source, preparator, &mut reading)?],
+    };
+    let item_ranking = ItemRanking {
+        conflict: preparator.conflict.unwrap_or_default(),
+        measure: given.item_similarity.unwrap_or_default(),
+        boolean_data: given.boolean_data.unwrap_or(true),
+        weighted: given.weighted.unwrap_or(false),
+        threshold: given.threshold.unwrap_or(f64::from_bits(1)),
+        nearest_n: count("nearestN", &given.nearest_n, 10, usize::MAX)?,
+        freshness: number("freshness", given.freshness, 0.0, 10.0)?,
+        freshness_unit: given.freshness_time_unit.as_deref().copied().unwrap_or(DAY),
+        types_property: attribute(|names| &names.itypes, "pio_itypes"),
+        start_property: attribute(|names| &names.starttime, "pio_starttime"),
+    };
+    let compares_ratings = matches!(item_ranking.measure, Measure::Euclidean | Measure::Pearson | Measure::Cosine);
+    require!(
+        !(compares_ratings && item_ranking.boolean_data),
+        "itemSimilarity {} compares ratings, so it needs \"booleanData\": false",
+        serde_json::to_string(&item_ranking.measure)?
+    );
+    let scoring = given.scoring.unwrap_or_default();
+    let per_item: usize = indicators.iter().map(|indicator| indicator.max_correlators).sum();
+    require!(
+        algorithm != AlgorithmName::Ur || scoring != Scoring::Learned || per_item <= limits::LEARNED_CORRELATORS_PER_ITEM,
+        "the indicators keep {per_item} correlators per item, past learned scoring's limit of {}; lower \
+         maxCorrelatorsPerEventType, or set \"scoring\": \"llr\"",
+        limits::LEARNED_CORRELATORS_PER_ITEM
+    );
+    Ok(Params {
+        algorithm,
+        rankings: rankings(given, &mut reading, warnings)?,
+        reading,
+        indicators,
+        min_events_per_user: source.min_events_per_user.as_deref().map_or(1, |&least| least.max(1)),
+        scoring,
+        lambda: number("lambda", given.lambda, 100.0, 1e12)?,
+        activity_discount: number("activityDiscount", given.activity_discount, 0.0, 1.0)?,
+        popularity_discount: number("popularityDiscount", given.popularity_discount, 0.0, 1.0)?,
+        seed: given.seed.as_deref().copied().unwrap_or(0),
+        recs_model: given.recs_model.unwrap_or_default(),
+        item_ranking,
+    })
+}
+
+fn name_event(reading: &mut Reading, name: &str, kind: usize) -> Result<()> {
+    require!(!name.is_empty() && !name.starts_with('$'), "{} cannot be the name of a usage event", quoted(name));
+    let earlier = reading.events.insert(name.to_owned(), kind);
+    require!(earlier.is_none_or(|other| other == kind), "the event {} is named twice; keep one", quoted(name));
+    Ok(())
+}
+
+/// The kinds of events that a ranking or the blacklist names, which need not be indicators.
+fn kinds_of(names: &Option<Vec<String>>, reading: &mut Reading) -> Result<Vec<usize>> {
+    let Some(names) = names.as_ref().filter(|_| reading.ratings.is_none()) else { return Ok(vec![0]) };
+    let mut kinds = Vec::new();
+    for name in names {
+        let kind = reading.kind_of(name).unwrap_or(reading.kinds.len());
+        if kind == reading.kinds.len() {
+            name_event(reading, name, kind)?;
+            reading.kinds.push(name.clone());
+        }
+        kinds.push(kind);
+    }
+    kinds.sort_unstable();
+    kinds.dedup();
+    Ok(kinds)
+}
+
+fn read_indicators(
+    given: &AlgorithmParams,
+    source: &DatasourceParams,
+    reading: &mut Reading,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<Indicator>> {
+    let names = given.event_names.as_ref().or(source.event_names.as_ref()).into_iter().flatten();
+    let plain: Vec<_> = names.map(|name| file::Indicator { name: name.clone(), ..Default::default() }).collect();
+    let listed = given.indicators.as_ref().filter(|indicators| !indicators.is_empty());
+    if listed.is_some() && given.event_names.is_some() {
+        warnings.push("the algorithm has both indicators and eventNames; eventNames is ignored".into());
+    }
+    let listed = listed.unwrap_or(&plain);
+    if listed.is_empty() {
+        let hints: String = warnings.iter().map(|warning| format!(" ({warning})")).collect();
+        refuse!("no events are named; set eventNames in algorithms[0].params, with the primary event first{hints}");
+    }
+    let most = limits::CORRELATORS_PER_INDICATOR;
+    let targets = count("maxEventsPerEventType", &given.max_events_per_event_type, 500, usize::MAX)?;
+    let correlators = count("maxCorrelatorsPerEventType", &given.max_correlators_per_event_type, 50, most)?;
+    let query_targets = count("maxQueryEvents", &given.max_query_events, 100, usize::MAX)?;
+    let mut indicators = Vec::new();
+    for (kind, indicator) in listed.iter().enumerate() {
+        for name in indicator.aliases.iter().flatten().chain([&indicator.name]) {
+            name_event(reading, name, kind)?;
+        }
+        reading.kinds.push(indicator.name.clone());
+        let key = |key: &str| format!("indicators[{kind}].{key}");
+        indicators.push(Indicator {
+            max_targets_per_user: count(&key("maxItemsPerUser"), &indicator.max_items_per_user, targets, usize::MAX)?,
+            max_query_targets: indicator.max_items_per_user.as_deref().copied().unwrap_or(query_targets),
+            max_correlators: count(&key("maxCorrelatorsPerItem"), &indicator.max_correlators_per_item, correlators, most)?,
+            min_llr: number(&key("minLLR"), indicator.min_llr, 0.0, 1e12)?,
+        });
+    }
+    Ok(indicators)
+}
+
+fn read_actions(
+    given: &AlgorithmParams,
+    source: &DatasourceParams,
+    preparator: &PreparatorParams,
+    reading: &mut Reading,
+) -> Result<Indicator> {
+    let defaults: BTreeMap<_, _> = DEFAULT_RATINGS.iter().map(|&(action, rating)| (action.to_owned(), rating)).collect();
+    let mapped = preparator.actions.as_ref().unwrap_or(&defaults);
+    let listed = source.actions.as_ref().or(source.attribute_names.as_ref().and_then(|names| names.user_to_item_actions.as_ref()));
+    let mut ratings = BTreeMap::new();
+    for action in listed.cloned().unwrap_or_else(|| mapped.keys().cloned().collect()) {
+        let Some(&rating) = mapped.get(&action).or(defaults.get(&action)) else {
+            refuse!("the action {} has no rating; add it to preparator.params.actions", quoted(&action));
+        };
+        require!(rating.is_none_or(f32::is_finite), "the rating of the action {} is too large", quoted(&action));
+        name_event(reading, &action, 0)?;
+        ratings.insert(action, rating);
+    }
+    require!(!ratings.is_empty(), "no actions are named; list them in datasource.params.actions");
+    reading.kinds.push(RATED_KIND.into());
+    reading.ratings = Some(ratings);
+    Ok(Indicator {
+        max_targets_per_user: count("maxEventsPerEventType", &given.max_events_per_event_type, u32::MAX as usize, usize::MAX)?,
+        max_correlators: count("numSimilarItems", &given.num_similar_items, 50, limits::CORRELATORS_PER_INDICATOR)?,
+        max_query_targets: count("numUserActions", &given.num_user_actions, 50, usize::MAX)?,
+        min_llr: 0.0,
+    })
+}
+
+fn rankings(given: &AlgorithmParams, reading: &mut Reading, warnings: &mut Vec<String>) -> Result<Vec<Ranking>> {
+    let popular = file::Ranking::default();
+    let single = std::slice::from_ref(given.backfill_field.as_ref().unwrap_or(&popular));
+    let listed = given.rankings.as_deref().unwrap_or(single);
+    require!(listed.len() <= 20, "rankings has {} entries, past the limit of 20", listed.len());
+    let mut rankings: Vec<Ranking> = Vec::new();
+    for (index, ranking) in listed.iter().enumerate() {
+        let method = ranking.kind.unwrap_or_default();
+        let usual_name = match method {
+            RankingType::Popular => "popRank",
+            RankingType::Trending => "trendRank",
+            RankingType::Hot => "hotRank",
+            RankingType::Random => "uniqueRank",
+            RankingType::UserDefined => "userRank",
+            RankingType::None => continue,
+        };
+        let name = ranking.name.clone().unwrap_or_else(|| usual_name.into());
+        require!(
+            !["", "item", "properties"].contains(&name.as_str()) && rankings.iter().all(|other| other.name != name),
+            "rankings[{index}]: the name {} is taken; give the ranking another",
+            quoted(&name)
+        );
+        let end = match ranking.end_date.as_deref() {
+            None => None,
+            Some("ISO8601-date") => {
+                warnings.push(format!("the endDate of {} is the placeholder \"ISO8601-date\"; using the present", quoted(&name)));
+                None
+            }
+            Some(text) => Some(time::parse_iso(text).ok_or_else(|| {
+                bad_input!("rankings[{index}].endDate: expected a date such as 2025-01-31T12:00:00Z, not {}", quoted(text))
+            })?),
+        };
+        let kinds = kinds_of(&ranking.event_names.clone().filter(|names| !names.is_empty()), reading)?;
+        let duration = ranking.duration.as_deref().copied().unwrap_or(3650 * DAY);
+        rankings.push(Ranking { name, method, kinds, duration, end });
+    }
+    Ok(rankings)
+}
+
+fn query_defaults(given: &AlgorithmParams, reading: &mut Reading) -> Result<QueryDefaults> {
+    let rules = given.fields.clone().unwrap_or_default();
+    check_rules(&rules)?;
+    check_bias("userBias", given.user_bias)?;
+    check_bias("itemBias", given.item_bias)?;
+    Ok(QueryDefaults {
+        num: count("num", &given.num, 20, limits::RESULT_WINDOW)?,
+        user_bias: given.user_bias.unwrap_or(1.0),
+        item_bias: given.item_bias.unwrap_or(1.0),
+        return_self: given.return_self.unwrap_or(false),
+        rules,
+        blacklist_kinds: kinds_of(&given.blacklist_events, reading)?,
+        available_date_name: given.available_date_name.clone(),
+        expire_date_name: given.expire_date_name.clone(),
+        date_name: given.date_name.clone(),
+    })
+}

@@ -1,0 +1,65 @@
+//! Warnings about keys that mean nothing to us, from the JSON Schema.
+
+use super::file::json_schema;
+use crate::error::{nearest, quoted};
+use serde_json::Value;
+use std::sync::LazyLock;
+
+static SCHEMA: LazyLock<Value> = LazyLock::new(json_schema);
+
+/// Keys of PredictionIO and Harness that are accepted anywhere and have no effect.
+const WITHOUT_EFFECT: [&str; 13] = [
+    "$schema",
+    "comment",
+    "description",
+    "engineFactory",
+    "esMaster",
+    "id",
+    "mirrorContainer",
+    "mirrorType",
+    "modelContainer",
+    "name",
+    "numESWriteConnections",
+    "sparkConf",
+    "typeName",
+];
+
+const PARAMETER_SECTIONS: [(&str, &[&str]); 3] = [
+    ("algorithms", &["algorithms", "0", "params"]),
+    ("datasource", &["datasource", "params"]),
+    ("preparator", &["preparator", "params"]),
+];
+
+/// Follows references and options to the schema of the object or list itself.
+fn concrete(schema: &'static Value) -> &'static Value {
+    match (schema["$ref"].as_str(), schema["anyOf"].get(0)) {
+        (Some(reference), _) => SCHEMA.pointer(&reference[1..]).map_or(schema, concrete),
+        (_, Some(first)) => concrete(first),
+        _ => schema,
+    }
+}
+
+fn known_keys(path: &[impl AsRef<str>]) -> impl Iterator<Item = &'static str> {
+    let schema = path.iter().fold(&*SCHEMA, |schema, segment| {
+        concrete(schema.get("items").unwrap_or(&schema["properties"][segment.as_ref()]))
+    });
+    schema["properties"].as_object().into_iter().flat_map(|keys| keys.keys().map(String::as_str))
+}
+
+/// The section whose `params` has this key, or else the nearest parameter.
+pub fn section_of_parameter(key: &str) -> Result<&'static str, String> {
+    let section = PARAMETER_SECTIONS.iter().find(|(_, path)| known_keys(path).any(|known| known == key));
+    section.map(|(name, _)| *name).ok_or_else(|| {
+        nearest(key, PARAMETER_SECTIONS.iter().flat_map(|(_, path)| known_keys(path))).unwrap_or_default().to_owned()
+    })
+}
+
+pub fn warning(path: &[String]) -> Option<String> {
+    let (key, parent) = path.split_last().filter(|(key, _)| !WITHOUT_EFFECT.contains(&key.as_str()))?;
+    let advice = match section_of_parameter(key) {
+        Ok(section) => format!("it belongs in the params of {}", quoted(section)),
+        Err(_) => format!("the nearest known key is {}", quoted(nearest(key, known_keys(parent))?)),
+    };
+    let place = if parent.is_empty() { String::new() } else { format!(" in {}", parent.join(".")) };
+    Some(format!("unknown key {}{place} is ignored; {advice}", quoted(key)))
+}

@@ -1,0 +1,194 @@
+//! The columns of an event file.
+
+use super::{Event, Stamp};
+use crate::time::{Millis, NO_TIME};
+use crate::{bad_input, json};
+use anyhow::Result;
+use arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, StringViewArray, TimestampMillisecondArray, TimestampNanosecondArray,
+};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_writer::ArrowWriterOptions;
+use parquet::basic::{Compression, Encoding, ZstdLevel};
+use parquet::file::metadata::KeyValue;
+use parquet::file::properties::WriterProperties;
+use serde_json::{Map, Value};
+use std::io::Write;
+use std::sync::Arc;
+
+pub const FORMAT_VERSION: u32 = 1;
+pub(super) const FORMAT_KEY: &str = "crossrec.events.version";
+const ROW_GROUP_ROWS: usize = 256 << 10;
+const ROW_GROUP_BYTES: usize = 32 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Column {
+    Event,
+    EntityType,
+    EntityId,
+    TargetType,
+    TargetId,
+    Properties,
+    Time,
+    Id,
+    Arrival,
+}
+
+impl Column {
+    pub const ALL: [Self; 9] = [
+        Self::Event,
+        Self::EntityType,
+        Self::EntityId,
+        Self::TargetType,
+        Self::TargetId,
+        Self::Properties,
+        Self::Time,
+        Self::Id,
+        Self::Arrival,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Event => "event",
+            Self::EntityType => "entityType",
+            Self::EntityId => "entityId",
+            Self::TargetType => "targetEntityType",
+            Self::TargetId => "targetEntityId",
+            Self::Properties => "properties",
+            Self::Time => "eventTime",
+            Self::Id => "eventId",
+            Self::Arrival => "creationTime",
+        }
+    }
+
+    pub fn data_type(self) -> DataType {
+        match self {
+            Self::Time => DataType::Timestamp(TimeUnit::Millisecond, Some("UTC".into())),
+            Self::Arrival => DataType::Timestamp(TimeUnit::Nanosecond, Some("UTC".into())),
+            _ => DataType::Utf8View,
+        }
+    }
+}
+
+pub fn schema(columns: &[Column]) -> SchemaRef {
+    Arc::new(Schema::new(Vec::from_iter(columns.iter().map(|column| Field::new(column.name(), column.data_type(), true)))))
+}
+
+pub fn to_batch(events: &[Event]) -> Result<RecordBatch> {
+    let texts = |pick: fn(&Event) -> Option<&str>| Arc::new(StringViewArray::from_iter(events.iter().map(pick))) as ArrayRef;
+    let arrays = vec![
+        texts(|event| Some(&event.event)),
+        texts(|event| Some(&event.entity_type)),
+        texts(|event| Some(&event.entity_id)),
+        texts(|event| event.target_type.as_deref()),
+        texts(|event| event.target_id.as_deref()),
+        Arc::new(StringViewArray::from_iter(events.iter().map(Event::properties_text))),
+        Arc::new(TimestampMillisecondArray::from_iter(events.iter().map(|event| event.time)).with_timezone("UTC")),
+        texts(|event| event.id.as_deref()),
+        Arc::new(TimestampNanosecondArray::from_iter_values(events.iter().map(|event| event.arrival)).with_timezone("UTC")),
+    ];
+    Ok(RecordBatch::try_new(schema(&Column::ALL), arrays)?)
+}
+
+pub struct EventWriter<W: Write + Send>(ArrowWriter<W>);
+
+impl<W: Write + Send> EventWriter<W> {
+    pub fn new(out: W) -> Result<Self> {
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(ZstdLevel::default()))
+            .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
+            .set_key_value_metadata(Some(vec![KeyValue::new(FORMAT_KEY.into(), FORMAT_VERSION.to_string())]));
+        for column in [Column::Time, Column::Arrival, Column::Id] {
+            let encoding = if column == Column::Id { Encoding::PLAIN } else { Encoding::DELTA_BINARY_PACKED };
+            properties = properties
+                .set_column_dictionary_enabled(column.name().into(), false)
+                .set_column_encoding(column.name().into(), encoding);
+        }
+        // Older Arrow readers would refuse the file if it asked for string views.
+        let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
+        Ok(Self(ArrowWriter::try_new_with_options(out, schema(&Column::ALL), options)?))
+    }
+
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.0.write(batch)?;
+        if self.0.in_progress_size() > ROW_GROUP_BYTES {
+            self.0.flush()?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<W> {
+        Ok(self.0.into_inner()?)
+    }
+}
+
+/// Row access to a batch of event columns. A column that the batch lacks reads as null.
+pub struct EventRows<'a> {
+    texts: [Option<&'a StringViewArray>; Column::ALL.len()],
+    times: Option<&'a TimestampMillisecondArray>,
+    arrivals: Option<&'a TimestampNanosecondArray>,
+}
+
+impl<'a> EventRows<'a> {
+    pub fn new(batch: &'a RecordBatch) -> Self {
+        let array = |column: Column| batch.column_by_name(column.name());
+        Self {
+            texts: Column::ALL.map(|column| array(column)?.as_string_view_opt()),
+            times: array(Column::Time).and_then(|array| array.as_primitive_opt()),
+            arrivals: array(Column::Arrival).and_then(|array| array.as_primitive_opt()),
+        }
+    }
+
+    #[inline]
+    pub fn text(&self, column: Column, row: usize) -> Option<&'a str> {
+        self.texts[column as usize].filter(|array| array.is_valid(row)).map(|array| array.value(row))
+    }
+
+    #[inline]
+    pub fn name(&self, row: usize) -> &'a str {
+        self.text(Column::Event, row).unwrap_or_default()
+    }
+
+    /// Files of other tools may leave the type out: then `$` events are about items, and the rest about users.
+    #[inline]
+    pub fn entity_type(&self, row: usize) -> &'a str {
+        self.text(Column::EntityType, row).unwrap_or_else(|| if self.name(row).starts_with('$') { "item" } else { "user" })
+    }
+
+    #[inline]
+    pub fn time(&self, row: usize) -> Option<Millis> {
+        self.times.filter(|array| array.is_valid(row)).map(|array| array.value(row))
+    }
+
+    #[inline]
+    pub fn stamp(&self, row: usize) -> Stamp {
+        (self.time(row).unwrap_or(NO_TIME), self.arrivals.map_or(0, |array| array.value(row)))
+    }
+
+    pub fn event(&self, row: usize) -> Result<Event> {
+        let text = |column: Column| self.text(column, row).map(str::to_owned);
+        let target_id = text(Column::TargetId).filter(|id| !id.is_empty());
+        let properties = match self.text(Column::Properties, row).map(str::trim) {
+            None | Some("" | "null") => Ok(Map::new()),
+            Some(text) => match json::parse(text.as_bytes()) {
+                Ok(Value::Object(properties)) => Ok(properties),
+                Ok(_) => Err(bad_input!("not a JSON object")),
+                Err(error) => Err(error),
+            },
+        };
+        let entity_id = text(Column::EntityId).unwrap_or_default();
+        let whose = || format!("the properties of {}", crate::error::quoted(&entity_id));
+        Ok(Event {
+            event: self.name(row).to_owned(),
+            entity_type: self.entity_type(row).to_owned(),
+            properties: properties.map_err(|error| error.context(whose()))?,
+            entity_id,
+            target_type: target_id.as_ref().map(|_| text(Column::TargetType).unwrap_or_else(|| "item".into())),
+            target_id,
+            time: self.time(row),
+            id: text(Column::Id).filter(|id| !id.is_empty()),
+            arrival: self.stamp(row).1,
+        })
+    }
+}

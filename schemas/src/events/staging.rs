@@ -1,0 +1,71 @@
+//! Event files that are written locally first, so that nothing reaches the store until all of it is known to be good.
+
+use super::{Event, EventWriter, to_batch};
+use crate::store::Store;
+use crate::store::parquet::BATCH_ROWS;
+use anyhow::{Context, Result};
+use arrow::array::RecordBatch;
+use std::fs::File;
+use std::io::Seek;
+use std::path::{Path, PathBuf};
+
+const FILE_ROWS: usize = 4 << 20;
+/// With large properties, a batch of the usual length would not fit in memory.
+const WAITING_PROPERTIES: usize = 100_000;
+
+pub struct Staging {
+    folder: PathBuf,
+    waiting: Vec<Event>,
+    waiting_properties: usize,
+    open: Option<(EventWriter<File>, usize)>,
+    closed: Vec<File>,
+}
+
+impl Staging {
+    pub fn new(temp_dir: &Path) -> Self {
+        Self { folder: temp_dir.to_owned(), waiting: Vec::new(), waiting_properties: 0, open: None, closed: Vec::new() }
+    }
+
+    pub fn add(&mut self, event: Event) -> Result<()> {
+        self.waiting_properties += event.properties.values().map(|value| 1 + value.as_str().map_or(crate::json::as_list(value).len(), |text| text.len() / 64)).sum::<usize>();
+        self.waiting.push(event);
+        if self.waiting.len() >= BATCH_ROWS || self.waiting_properties >= WAITING_PROPERTIES { self.write_waiting() } else { Ok(()) }
+    }
+
+    fn write_waiting(&mut self) -> Result<()> {
+        let batch = to_batch(&self.waiting)?;
+        self.waiting.clear();
+        self.waiting_properties = 0;
+        self.add_batch(&batch)
+    }
+
+    pub fn add_batch(&mut self, batch: &RecordBatch) -> Result<()> {
+        if batch.num_rows() == 0 {
+            return Ok(());
+        }
+        let no_room = || format!("cannot write a temporary file in {}", self.folder.display());
+        let (mut writer, rows) = match self.open.take() {
+            Some(open) => open,
+            None => (EventWriter::new(tempfile::tempfile_in(&self.folder).with_context(no_room)?)?, 0),
+        };
+        writer.write(batch).with_context(no_room)?;
+        match rows + batch.num_rows() {
+            rows if rows < FILE_ROWS => self.open = Some((writer, rows)),
+            _ => self.closed.push(writer.finish()?),
+        }
+        Ok(())
+    }
+
+    /// Puts the files in the store, durably, as `<stem>-<number>.parquet`. Returns their paths.
+    pub fn upload(mut self, store: &Store, stem: &str) -> Result<Vec<String>> {
+        self.write_waiting()?;
+        self.closed.extend(self.open.map(|(writer, _)| writer.finish()).transpose()?);
+        let upload = |(number, mut file): (usize, File)| {
+            let path = format!("{stem}-{number}.parquet");
+            file.rewind()?;
+            store.upload(&path, file)?;
+            store.sync(&path).map(|()| path)
+        };
+        self.closed.into_iter().enumerate().map(upload).collect()
+    }
+}

@@ -1,0 +1,16 @@
+//! The contracts between `trainer`, `serving` and the outside: config, events, queries and stored formats.
+
+pub mod answer;
+pub mod config;
+pub mod error;
+pub mod events;
+pub mod json;
+pub mod limits;
+pub mod model;
+pub mod properties;
+pub mod query;
+pub mod store;
+pub mod text;
+pub mod time;
+
+pub use anyhow;

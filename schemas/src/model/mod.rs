@@ -1,0 +1,69 @@
+//! A model: an immutable folder of Parquet files, history files and a manifest.
+
+pub mod history;
+mod manifest;
+pub mod pointer;
+pub mod tables;
+
+pub use manifest::{Counts, EventCount, FORMAT_VERSION, IndicatorCounts, MANIFEST, Manifest, ModelFile, StageTime};
+
+use crate::store::Store;
+use crate::store::parquet::ParquetFile;
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+
+pub const CORRELATORS: &str = "correlators/";
+pub const ITEMS: &str = "items/";
+pub const TARGETS: &str = "serving/targets/";
+pub const STATES: &str = "serving/states/";
+pub const HISTORY: &str = "serving/history/";
+pub const ERASURES: &str = "serving/erasures.json";
+pub const REPORT: &str = "report.html";
+
+#[derive(Debug, Clone)]
+pub struct ModelFolder {
+    pub store: Store,
+    pub manifest: Manifest,
+}
+
+impl ModelFolder {
+    pub fn open(models: &Store, version: &str) -> Result<Self> {
+        let store = models.child(version)?;
+        Ok(Self { manifest: Manifest::read(&store)?, store })
+    }
+
+    /// The model that `current.json` names, if there is one.
+    pub fn current(models: &Store) -> Result<Option<Self>> {
+        pointer::current(models)?.map(|version| Self::open(models, &version)).transpose()
+    }
+
+    /// Like [`ModelFolder::current`], for commands that cannot do without.
+    pub fn required(models: &Store) -> Result<Self> {
+        Self::current(models)?.ok_or_else(|| crate::bad_input!("there is no model in {} yet; run `trainer`", models.location()))
+    }
+
+    /// The files below a folder such as [`CORRELATORS`], in order.
+    pub fn files(&self, folder: &str) -> impl Iterator<Item = &ModelFile> {
+        self.manifest.files.iter().filter(move |file| file.path.starts_with(folder))
+    }
+
+    /// Fetches a file, and checks it against the manifest.
+    pub fn fetch(&self, file: &ModelFile) -> Result<Bytes> {
+        let content = self.store.get(&file.path)?;
+        ensure!(
+            ModelFile::of(&file.path, &content) == *file,
+            "{} is damaged: it differs from the manifest's checksum; train again, or run `trainer rollback`",
+            self.store.describe(&file.path)
+        );
+        Ok(content)
+    }
+
+    pub fn parquet(&self, file: &ModelFile) -> Result<ParquetFile> {
+        ParquetFile::from_bytes(&self.store, &file.path, self.fetch(file)?)
+    }
+
+    /// Calls `visit` with every batch of a table.
+    pub fn each_batch(&self, folder: &str, mut visit: impl FnMut(&arrow::array::RecordBatch) -> Result<()>) -> Result<()> {
+        self.files(folder).try_for_each(|file| self.parquet(file)?.read_all()?.try_for_each(|batch| visit(&batch?)))
+    }
+}

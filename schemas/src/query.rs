@@ -1,0 +1,148 @@
+//! What `POST /queries.json` accepts.
+
+use crate::error::quoted;
+use crate::json::{self, Count, Date, Id, Limit, Seed, Values};
+use crate::{limits, require};
+use anyhow::Result;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use std::collections::BTreeMap;
+
+/// Every field is optional, and they combine.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Query {
+    /// Match this user's history.
+    pub user: Option<Id>,
+    /// Scales the user's part of the score; below 0 it becomes a filter.
+    pub user_bias: Option<f64>,
+    /// Find items like this one.
+    pub item: Option<Id>,
+    pub item_bias: Option<f64>,
+    /// Match these ids as primary-event history, and leave them out of the answer.
+    pub item_set: Option<Vec<Id>>,
+    pub item_set_bias: Option<f64>,
+    /// Use only these kinds of history.
+    #[serde(alias = "indicatorNames")]
+    pub event_names: Option<Vec<String>>,
+    /// Rules on item properties, added to those of engine.json.
+    #[serde(alias = "rules")]
+    pub fields: Option<Vec<Rule>>,
+    pub date_range: Option<DateRange>,
+    /// Keep items that are available at this date. Defaults to now.
+    pub current_date: Option<Date>,
+    pub blacklist_items: Option<Vec<Id>>,
+    /// Allow `item` in the answer.
+    pub return_self: Option<bool>,
+    pub from: Option<Count>,
+    pub num: Option<Count>,
+    #[serde(alias = "addRank")]
+    pub with_ranks: Option<bool>,
+    pub ranges: Option<Vec<Range>>,
+    /// History by event name, for a visitor with no id.
+    pub history: Option<BTreeMap<String, Vec<Id>>>,
+    pub dither: Option<Dither>,
+    /// Add the reasons for each score.
+    pub explain: Option<bool>,
+    /// Names of properties to return with each result; `*` stands for all.
+    pub with_properties: Option<Vec<String>>,
+    /// The user for whom `iids` is ranked.
+    pub uid: Option<Id>,
+    /// Rank exactly these items.
+    pub iids: Option<Vec<Id>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
+#[serde(expecting = "an object with name, values and bias")]
+pub struct Rule {
+    /// An item property.
+    pub name: String,
+    pub values: Values,
+    /// Above 0 boosts each matching value, below 0 keeps only matching items, and 0 excludes them.
+    pub bias: f64,
+}
+
+/// Both ends are exclusive. Overrides `currentDate`.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(expecting = "an object with name, and after or before")]
+pub struct DateRange {
+    /// Defaults to `dateName` of engine.json.
+    pub name: Option<String>,
+    #[serde(alias = "afterDate")]
+    pub after: Option<Date>,
+    #[serde(alias = "beforeDate")]
+    pub before: Option<Date>,
+}
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(expecting = "an object with name, and gte, gt, lte or lt")]
+pub struct Range {
+    pub name: String,
+    pub gte: Option<Limit>,
+    pub gt: Option<Limit>,
+    pub lte: Option<Limit>,
+    pub lt: Option<Limit>,
+}
+
+/// Reorders by ln(rank) plus normal noise of variance ln(epsilon).
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(expecting = "an object with epsilon and seed")]
+pub struct Dither {
+    /// Above 1; 1.5 to 3 is usual.
+    pub epsilon: f64,
+    /// One seed gives one order. Without it, every answer differs.
+    pub seed: Option<Seed>,
+}
+
+impl Query {
+    /// Reads and checks a query. Also returns a warning for each unknown field.
+    pub fn parse(body: &[u8]) -> Result<(Self, Vec<String>)> {
+        require!(body.len() <= limits::QUERY_BYTES, "the query is past the limit of {} bytes", limits::QUERY_BYTES);
+        let (query, unknown): (Self, _) = json::convert(&json::parse(body)?)?;
+        query.check()?;
+        let warning = |path: &Vec<String>| format!("unknown field {} is ignored", quoted(&path.join(".")));
+        Ok((query, unknown.iter().take(limits::RULES).map(warning).collect()))
+    }
+
+    fn check(&self) -> Result<()> {
+        fn length<T>(list: &Option<Vec<T>>) -> usize {
+            list.as_ref().map_or(0, Vec::len)
+        }
+        let history = self.history.iter().flat_map(BTreeMap::values).map(Vec::len).sum();
+        for (field, length, limit) in [
+            ("blacklistItems", length(&self.blacklist_items), limits::BLACKLIST_ITEMS),
+            ("itemSet", length(&self.item_set), limits::LIST_LENGTH),
+            ("iids", length(&self.iids), limits::LIST_LENGTH),
+            ("history", history, limits::LIST_LENGTH),
+            ("withProperties", length(&self.with_properties), limits::LIST_LENGTH),
+            ("eventNames", length(&self.event_names), limits::RULES),
+            ("ranges", length(&self.ranges), limits::RULES),
+        ] {
+            require!(length <= limit, "{field} has {length} entries, past the limit of {limit}");
+        }
+        check_bias("userBias", self.user_bias)?;
+        check_bias("itemBias", self.item_bias)?;
+        check_bias("itemSetBias", self.item_set_bias)?;
+        check_rules(self.fields.as_deref().unwrap_or_default())?;
+        require!(self.dither.as_ref().is_none_or(|dither| dither.epsilon > 1.0), "dither.epsilon must be above 1");
+        require!(self.uid.is_none() || self.iids.is_some(), "uid needs iids, the list of items to rank");
+        Ok(())
+    }
+}
+
+pub(crate) fn check_bias(field: &str, bias: Option<f64>) -> Result<()> {
+    require!(bias.is_none_or(|bias| bias.abs() <= limits::BIAS), "{field} is past the limit of ±{}", limits::BIAS);
+    Ok(())
+}
+
+pub(crate) fn check_rules(rules: &[Rule]) -> Result<()> {
+    require!(rules.len() <= limits::RULES, "fields has {} rules, past the limit of {}", rules.len(), limits::RULES);
+    for (index, rule) in rules.iter().enumerate() {
+        check_bias(&format!("fields[{index}].bias"), Some(rule.bias))?;
+        let (values, limit) = (rule.values.len(), limits::LIST_LENGTH);
+        require!(values <= limit, "fields[{index}].values has {values} entries, past the limit of {limit}");
+    }
+    let boosted: usize = rules.iter().filter(|rule| rule.bias > 0.0).map(|rule| rule.values.len()).sum();
+    require!(boosted <= limits::BOOST_VALUES, "fields boosts {boosted} values, past the limit of {}", limits::BOOST_VALUES);
+    Ok(())
+}

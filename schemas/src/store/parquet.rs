@@ -1,0 +1,177 @@
+//! Parquet files in a store.
+
+use super::{FileInfo, Store};
+use crate::bad_input;
+use anyhow::Result;
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use bytes::Bytes;
+use parquet::DecodeResult;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use parquet::arrow::push_decoder::{ParquetPushDecoder, ParquetPushDecoderBuilder};
+use parquet::arrow::{ArrowWriter, ProjectionMask};
+use parquet::basic::Compression;
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
+use parquet::file::properties::WriterProperties;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+pub const BATCH_ROWS: usize = 8192;
+/// One request fetches the footer of nearly any file, and all of a small one.
+const TAIL_BYTES: u64 = 128 << 10;
+
+#[derive(Clone)]
+struct Source {
+    store: Store,
+    path: String,
+    tail: Bytes,
+    tail_start: u64,
+}
+
+impl Source {
+    fn fetch(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+        if ranges.iter().any(|range| range.start > range.end || range.end > self.tail_start + self.tail.len() as u64) {
+            return Err(self.damaged(&"it points past its own end"));
+        }
+        if ranges.iter().any(|range| range.start < self.tail_start) {
+            return self.store.get_ranges(&self.path, ranges);
+        }
+        let within = |at: u64| (at - self.tail_start) as usize;
+        Ok(ranges.iter().map(|range| self.tail.slice(within(range.start)..within(range.end))).collect())
+    }
+
+    fn damaged(&self, cause: &dyn std::fmt::Display) -> anyhow::Error {
+        bad_input!("{} is not a readable Parquet file ({cause}); replace or remove it", self.store.describe(&self.path))
+    }
+
+    /// The decoder panics on some damaged files.
+    fn decode<T>(&self, step: impl FnOnce() -> parquet::errors::Result<T>) -> Result<T> {
+        match catch_unwind(AssertUnwindSafe(step)) {
+            Ok(result) => result.map_err(|error| self.damaged(&error)),
+            Err(_) => Err(self.damaged(&"its data is damaged")),
+        }
+    }
+}
+
+/// An open file. Its text columns are read as string views, whatever type their writer had.
+#[derive(Clone)]
+pub struct ParquetFile {
+    source: Source,
+    metadata: ArrowReaderMetadata,
+}
+
+impl ParquetFile {
+    pub fn open(store: &Store, file: &FileInfo) -> Result<Self> {
+        let tail_start = file.size.saturating_sub(TAIL_BYTES);
+        let tail = store.get_range(&file.path, tail_start..file.size)?;
+        Self::read_footer(Source { store: store.clone(), path: file.path.clone(), tail, tail_start })
+    }
+
+    /// Opens a file that has been fetched already.
+    pub fn from_bytes(store: &Store, path: &str, content: Bytes) -> Result<Self> {
+        Self::read_footer(Source { store: store.clone(), path: path.to_owned(), tail: content, tail_start: 0 })
+    }
+
+    fn read_footer(source: Source) -> Result<Self> {
+        let size = source.tail_start + source.tail.len() as u64;
+        let decoder = source.decode(|| ParquetMetaDataPushDecoder::try_new(size))?;
+        let mut decoder = decoder.with_page_index_policy(PageIndexPolicy::Skip);
+        let footer = loop {
+            match source.decode(|| decoder.try_decode())? {
+                DecodeResult::Data(footer) => break Arc::new(footer),
+                DecodeResult::NeedsData(ranges) => {
+                    let parts = source.fetch(&ranges)?;
+                    source.decode(|| decoder.push_ranges(ranges, parts))?;
+                }
+                DecodeResult::Finished => return Err(source.damaged(&"it has no footer")),
+            }
+        };
+        let metadata = source.decode(|| {
+            let plain = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+            let found = ArrowReaderMetadata::try_new(footer.clone(), plain.clone())?;
+            let fields = found.schema().fields().iter().map(|field| match field.data_type() {
+                DataType::Utf8 => field.as_ref().clone().with_data_type(DataType::Utf8View),
+                _ => field.as_ref().clone(),
+            });
+            ArrowReaderMetadata::try_new(footer, plain.with_schema(Arc::new(Schema::new(fields.collect::<Vec<_>>()))))
+        })?;
+        Ok(Self { source, metadata })
+    }
+
+    pub fn schema(&self) -> &SchemaRef {
+        self.metadata.schema()
+    }
+
+    pub fn footer(&self) -> &ParquetMetaData {
+        self.metadata.metadata()
+    }
+
+    pub fn name(&self) -> String {
+        self.source.store.describe(&self.source.path)
+    }
+
+    /// Reads some columns of some row groups. The columns come in the file's order.
+    pub fn read(&self, columns: &[usize], row_groups: Vec<usize>) -> Result<Batches> {
+        let decoder = self.source.decode(|| {
+            ParquetPushDecoderBuilder::new_with_metadata(self.metadata.clone())
+                .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), columns.iter().copied()))
+                .with_row_groups(row_groups)
+                .with_batch_size(BATCH_ROWS)
+                .build()
+        })?;
+        Ok(Batches { source: self.source.clone(), decoder: Some(decoder) })
+    }
+
+    pub fn read_all(&self) -> Result<Batches> {
+        self.read(&Vec::from_iter(0..self.schema().fields().len()), (0..self.footer().num_row_groups()).collect())
+    }
+}
+
+pub struct Batches {
+    source: Source,
+    /// Gone after the end, and after an error.
+    decoder: Option<ParquetPushDecoder>,
+}
+
+impl Batches {
+    fn advance(&mut self) -> Result<Option<RecordBatch>> {
+        let Some(mut decoder) = self.decoder.take() else { return Ok(None) };
+        loop {
+            match self.source.decode(|| decoder.try_decode())? {
+                DecodeResult::Finished => return Ok(None),
+                DecodeResult::Data(batch) => {
+                    self.decoder = Some(decoder);
+                    return Ok(Some(batch));
+                }
+                DecodeResult::NeedsData(ranges) => {
+                    let parts = self.source.fetch(&ranges)?;
+                    self.source.decode(|| decoder.push_ranges(ranges, parts))?;
+                }
+            }
+        }
+    }
+}
+
+impl Iterator for Batches {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.advance().transpose()
+    }
+}
+
+/// A batch whose columns may all hold nulls, so that every batch of one table has one schema.
+pub fn table<'a>(columns: impl IntoIterator<Item = (&'a str, ArrayRef)>) -> Result<RecordBatch> {
+    let (fields, arrays): (Vec<_>, Vec<_>) =
+        columns.into_iter().map(|(name, array)| (Field::new(name, array.data_type().clone(), true), array)).unzip();
+    Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), arrays)?)
+}
+
+/// A whole file from one batch of mostly distinct values.
+pub fn encode(batch: &RecordBatch) -> Result<Vec<u8>> {
+    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).set_dictionary_enabled(false).build();
+    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties))?;
+    writer.write(batch)?;
+    Ok(writer.into_inner()?)
+}

@@ -1,0 +1,93 @@
+//! Text as people and their programs save it.
+
+use crate::refuse;
+use anyhow::Result;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+/// The encoding that the start of a file declares by a byte-order mark, or betrays by UTF-16's zero bytes.
+pub fn evident_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
+    if start.starts_with(&[0xff, 0xfe, 0, 0]) || start.starts_with(&[0, 0, 0xfe, 0xff]) {
+        refuse!("the text is UTF-32; save it as UTF-8");
+    }
+    if let Some((encoding, _)) = Encoding::for_bom(start) {
+        return Ok(Some(encoding));
+    }
+    let start = &start[..start.len().min(512)];
+    let zeros = |offset: usize| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
+    Ok(match (zeros(0), zeros(1)) {
+        (even, odd) if odd > start.len() / 4 && even < odd / 4 => Some(UTF_16LE),
+        (even, odd) if even > start.len() / 4 && odd < even / 4 => Some(UTF_16BE),
+        _ => None,
+    })
+}
+
+/// Decodes a whole config file.
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    let encoding = evident_encoding(bytes)?.unwrap_or(UTF_8);
+    let (text, _, malformed) = encoding.decode(bytes);
+    if !malformed {
+        return Ok(text.into_owned());
+    }
+    // Every Windows code page has its curly quotes, dashes and no-break space at these bytes.
+    if encoding == UTF_8 && bytes.iter().all(|byte| byte.is_ascii() || matches!(byte, 0x91..=0x97 | 0xa0)) {
+        return Ok(WINDOWS_1252.decode(bytes).0.into_owned());
+    }
+    let line = 1 + text.chars().take_while(|&c| c != char::REPLACEMENT_CHARACTER).filter(|&c| c == '\n').count();
+    refuse!("line {line} is not valid {}, and a code page cannot be guessed; save the file as UTF-8", encoding.name())
+}
+
+/// Undoes what web pages and word processors do to JSON: curly quotes around strings, and odd spaces between them.
+/// Text inside a string with straight quotes is left alone.
+pub fn straighten(text: &str) -> String {
+    #[derive(Clone, Copy)]
+    enum Within {
+        Code,
+        Straight,
+        Curly,
+        LineComment,
+        BlockComment,
+    }
+    let is_curly = |c: char| matches!(c, '“' | '”' | '„' | '‟' | '″');
+    let mut out = String::with_capacity(text.len());
+    let (mut within, mut chars) = (Within::Code, text.chars().peekable());
+    while let Some(c) = chars.next() {
+        let (shown, next) = match (within, c, chars.peek()) {
+            (Within::Straight | Within::Curly, '\\', _) => {
+                out.push(c);
+                out.extend(chars.next());
+                continue;
+            }
+            (Within::Code, '"', _) => (c, Within::Straight),
+            (Within::Code, _, _) if is_curly(c) => ('"', Within::Curly),
+            (Within::Code, '/', Some('/')) => (c, Within::LineComment),
+            (Within::Code, '/', Some('*')) => (c, Within::BlockComment),
+            (Within::Code, '\u{a0}' | '\u{2000}'..='\u{200d}' | '\u{202f}' | '\u{3000}' | '\u{feff}', _) => (' ', within),
+            (Within::Straight | Within::Curly, '"', _) | (Within::LineComment, '\n' | '\r', _) => (c, Within::Code),
+            (Within::Curly, _, _) if is_curly(c) => ('"', Within::Code),
+            (Within::BlockComment, '/', _) if out.ends_with('*') => (c, Within::Code),
+            _ => (c, within),
+        };
+        out.push(if shown == '\r' && chars.peek() != Some(&'\n') { '\n' } else { shown });
+        within = next;
+    }
+    out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn straightens_only_the_quotes_that_delimit_strings() {
+        assert_eq!(straighten("{“a”:\u{a0}\"say “hi”\" // \"\n, “b”: 1}"), "{\"a\": \"say “hi”\" // \"\n, \"b\": 1}");
+    }
+
+    #[test]
+    fn decodes_what_is_evident_and_refuses_to_guess() {
+        let utf16: Vec<u8> = "{\"é\": 1}".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(decode(&utf16).unwrap(), "{\"é\": 1}");
+        assert_eq!(decode(b"\xef\xbb\xbf{}").unwrap(), "{}");
+        assert_eq!(decode(b"\x93a\x94").unwrap(), "“a”");
+        assert!(decode(b"{\n\"caf\xe9\"").unwrap_err().to_string().contains("line 2"));
+    }
+}

@@ -1,0 +1,102 @@
+//! Instants and durations, in milliseconds.
+
+use chrono::{DateTime, NaiveDate, NaiveDateTime, SecondsFormat, Utc};
+use std::sync::atomic::{AtomicI64, Ordering};
+
+pub type Millis = i64;
+
+/// The time of an event that has none: older than any other.
+pub const NO_TIME: Millis = i64::MIN;
+pub const DAY: Millis = 86_400_000;
+
+/// Years 0 to 9999, which ISO 8601 can spell.
+const VALID: std::ops::Range<Millis> = -62_167_219_200_000..253_402_300_800_000;
+
+pub fn now() -> Millis {
+    Utc::now().timestamp_millis()
+}
+
+/// Nanoseconds since 1970, different and larger at each call, so that arrival orders events with equal times.
+pub fn next_arrival() -> i64 {
+    static LAST: AtomicI64 = AtomicI64::new(0);
+    let clock = Utc::now().timestamp_nanos_opt().unwrap_or(0);
+    LAST.fetch_max(clock, Ordering::Relaxed);
+    LAST.fetch_add(1, Ordering::Relaxed)
+}
+
+pub fn valid(time: Millis) -> Option<Millis> {
+    VALID.contains(&time).then_some(time)
+}
+
+/// Reads ISO 8601, with `T` or a space, down to a bare date. A time without a zone is UTC.
+pub fn parse_iso(text: &str) -> Option<Millis> {
+    let text = text.trim();
+    if !(10..=48).contains(&text.len()) || !text.as_bytes()[..4].iter().all(u8::is_ascii_digit) {
+        return None;
+    }
+    if let Ok(time) = DateTime::parse_from_rfc3339(text) {
+        return valid(time.timestamp_millis());
+    }
+    let text = text.trim_end_matches(" UTC").replacen('T', " ", 1);
+    let unzoned = |format: &str| NaiveDateTime::parse_from_str(&text, format).ok().map(|time| time.and_utc());
+    let zoned = |format: &str| DateTime::parse_from_str(&text, &format!("{format} %#z")).ok().map(|time| time.to_utc());
+    let time = ["%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y%m%d %H%M%S%.f"]
+        .iter()
+        .find_map(|format| unzoned(format).or_else(|| zoned(format)))
+        .or_else(|| Some(NaiveDate::parse_from_str(&text, "%Y-%m-%d").ok()?.and_hms_opt(0, 0, 0)?.and_utc()))?;
+    valid(time.timestamp_millis())
+}
+
+/// Reads seconds, milliseconds, microseconds or nanoseconds since 1970; the size tells them apart from 1973 on.
+pub fn from_epoch(number: f64) -> Option<Millis> {
+    let millis = match number.abs() {
+        size if size < 1e11 => number * 1e3,
+        size if size < 1e14 => number,
+        size if size < 1e17 => number / 1e3,
+        _ => number / 1e6,
+    };
+    valid(millis.round() as i64).filter(|_| number.is_finite())
+}
+
+pub fn format(time: Millis) -> String {
+    let time = time.clamp(VALID.start, VALID.end - 1);
+    DateTime::from_timestamp_millis(time).unwrap_or_default().to_rfc3339_opts(SecondsFormat::Millis, true)
+}
+
+/// Reads seconds, or text such as `3 days` or `1.5h`.
+pub fn parse_duration(text: &str) -> Option<Millis> {
+    let text = text.trim().to_lowercase();
+    let seconds = text.parse().ok().or_else(|| Some(humantime::parse_duration(&text).ok()?.as_secs_f64()))?;
+    (seconds >= 0.001).then(|| (seconds * 1e3).min((VALID.end - VALID.start) as f64) as Millis)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_the_spellings_of_one_instant() {
+        for text in [
+            "2015-10-05T21:02:00.000Z",
+            "2015-10-05T14:02:00.000-0700",
+            "2015-10-05 23:02:00+02",
+            "2015-10-05 21:02:00 UTC",
+            "2015-10-05T21:02",
+            "2015-10-05T21:02Z",
+            "20151005T210200Z",
+        ] {
+            assert_eq!(parse_iso(text), Some(1_444_078_920_000), "{text}");
+        }
+        assert_eq!(parse_iso("1970-01-02"), Some(DAY));
+        for text in ["2015-13-05", "ISO8601-date", "1444078920", "05-10-2015 10:00"] {
+            assert_eq!(parse_iso(text), None, "{text}");
+        }
+        assert_eq!([1_444_078_920.0, 1_444_078_920_000.0].map(from_epoch), [Some(1_444_078_920_000); 2]);
+    }
+
+    #[test]
+    fn reads_durations() {
+        assert_eq!(["3 days", "259200", "72 Hours", "3d"].map(parse_duration), [Some(3 * DAY); 4]);
+        assert_eq!(["soon", "-1", "0", "NaN"].map(parse_duration), [None; 4]);
+    }
+}

@@ -1,0 +1,246 @@
+//! The items with their properties and ranks, indexed for filters and open to live changes.
+
+use anyhow::Result;
+use arrow::array::Array;
+use arrow::datatypes::Float64Type;
+use crossrec_kernel::names::Names;
+use crossrec_schemas::config::Ranking;
+use crossrec_schemas::events::Event;
+use crossrec_schemas::json::{self, Scale};
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{ITEMS, ModelFolder, STATES};
+use crossrec_schemas::properties::ItemState;
+use foldhash::HashMap;
+use itertools::Itertools;
+use roaring::RoaringBitmap;
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+
+/// Every value that a rule can match, with its property's name.
+pub fn tags(state: &ItemState) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
+    state.iter().flat_map(|(name, value)| json::as_list(value).iter().filter_map(move |value| Some((name, json::scalar_text(value)?))))
+}
+
+/// Every value that a range can match, with its property's name.
+pub fn measures(state: &ItemState) -> impl Iterator<Item = (&str, (Scale, f64))> {
+    state.iter().flat_map(|(name, value)| json::as_list(value).iter().filter_map(move |value| Some((name, json::measure(value)?))))
+}
+
+#[derive(Default)]
+pub(crate) struct PropertyIndex {
+    pub holders: RoaringBitmap,
+    pub by_value: HashMap<Box<str>, RoaringBitmap>,
+    pub measures: HashMap<u32, Vec<(Scale, f64)>>,
+}
+
+struct Item {
+    state: Option<Box<ItemState>>,
+    /// A primary target is in the catalogue even without a `$set`.
+    trained: bool,
+    present: bool,
+    /// Its number no longer tells its place in the order of ranks.
+    moved: bool,
+}
+
+/// Ranks as integers that sort the best first and a missing one last, then the id.
+type OrderKey = (Vec<i64>, Box<str>);
+
+/// Trained items are numbered in the order of their ranks and ids, so that most ties are settled by comparing numbers.
+pub struct Catalog {
+    rankings: Vec<Ranking>,
+    seed: u64,
+    ids: Names,
+    items: Vec<Item>,
+    /// One per item and ranking.
+    ranks: Vec<Option<f64>>,
+    moved: BTreeMap<OrderKey, u32>,
+    properties: HashMap<Box<str>, PropertyIndex>,
+}
+
+fn rank_order(rank: Option<f64>) -> i64 {
+    rank.map_or(i64::MAX, |rank| {
+        let bits = (rank + 0.0).to_bits() as i64;
+        !(bits ^ ((bits >> 63) & i64::MAX))
+    })
+}
+
+impl Catalog {
+    pub(crate) fn load(folder: &ModelFolder) -> Result<Self> {
+        let rankings = folder.manifest.parameters.rankings.clone();
+        let mut rows: Vec<(Box<str>, Vec<Option<f64>>)> = Vec::new();
+        folder.each_batch(ITEMS, |batch| {
+            let ids = text_column(batch, tables::ITEM)?;
+            let ranks: Vec<_> = rankings.iter().map(|ranking| number_column::<Float64Type>(batch, &ranking.name)).try_collect()?;
+            rows.extend((0..batch.num_rows()).map(|row| {
+                (ids.value(row).into(), ranks.iter().map(|ranks| ranks.is_valid(row).then(|| ranks.value(row))).collect())
+            }));
+            Ok(())
+        })?;
+        rows.sort_unstable_by(|a, b| compare((&a.1, &a.0), (&b.1, &b.0)));
+        let mut catalog = Self {
+            rankings,
+            seed: folder.manifest.parameters.seed,
+            ids: Names::default(),
+            items: Vec::with_capacity(rows.len()),
+            ranks: Vec::new(),
+            moved: BTreeMap::new(),
+            properties: HashMap::default(),
+        };
+        for (id, ranks) in rows {
+            catalog.ids.intern(&id);
+            catalog.items.push(Item { state: None, trained: true, present: true, moved: false });
+            catalog.ranks.extend(ranks);
+        }
+        folder.each_batch(STATES, |batch| {
+            let (ids, states) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::STATE)?);
+            for row in 0..batch.num_rows() {
+                catalog.replace(ids.value(row), serde_json::from_str(states.value(row))?);
+            }
+            Ok(())
+        })?;
+        Ok(catalog)
+    }
+
+    /// The number of items ever known, deleted ones included.
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    pub fn number(&self, id: &str) -> Option<u32> {
+        self.ids.number(id)
+    }
+
+    pub fn id(&self, item: u32) -> &str {
+        self.ids.name(item)
+    }
+
+    #[inline]
+    pub fn is_present(&self, item: u32) -> bool {
+        self.items[item as usize].present
+    }
+
+    pub fn present(&self) -> impl Iterator<Item = u32> + '_ {
+        (0..self.len() as u32).filter(|&item| self.is_present(item))
+    }
+
+    pub fn state(&self, item: u32) -> Option<&ItemState> {
+        self.items[item as usize].state.as_deref()
+    }
+
+    pub fn rankings(&self) -> &[Ranking] {
+        &self.rankings
+    }
+
+    pub fn ranks(&self, item: u32) -> &[Option<f64>] {
+        &self.ranks[item as usize * self.rankings.len()..][..self.rankings.len()]
+    }
+
+    pub(crate) fn property(&self, name: &str) -> Option<&PropertyIndex> {
+        self.properties.get(name)
+    }
+
+    /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
+    pub fn apply(&mut self, event: &Event) -> u32 {
+        let mut state = self.number(&event.entity_id).and_then(|item| self.state(item)).cloned().unwrap_or_default();
+        state.apply(event);
+        self.replace(&event.entity_id, state)
+    }
+
+    /// Sets an item's whole state, and returns its number.
+    pub fn replace(&mut self, id: &str, state: ItemState) -> u32 {
+        let item = self.ids.intern(id);
+        let is_new = item as usize == self.items.len();
+        if is_new {
+            self.items.push(Item { state: None, trained: false, present: false, moved: false });
+            self.ranks.extend(self.rankings.iter().map(|_| Some(0.0)));
+        }
+        if let Some(old) = self.items[item as usize].state.take() {
+            self.unindex(item, &old);
+        }
+        if !state.is_deleted() {
+            self.index(item, &state);
+        }
+        self.rerank(item, &state, is_new);
+        let entry = &mut self.items[item as usize];
+        entry.present = state.is_set() || (entry.trained && !state.is_deleted());
+        entry.state = Some(Box::new(state));
+        item
+    }
+
+    fn index(&mut self, item: u32, state: &ItemState) {
+        for (name, value) in tags(state) {
+            let property = self.properties.entry(name.into()).or_default();
+            property.holders.insert(item);
+            property.by_value.entry(value.into()).or_default().insert(item);
+        }
+        for (name, measure) in measures(state) {
+            self.properties.entry(name.into()).or_default().measures.entry(item).or_default().push(measure);
+        }
+    }
+
+    fn unindex(&mut self, item: u32, state: &ItemState) {
+        for (name, value) in tags(state) {
+            let Some(property) = self.properties.get_mut(name) else { continue };
+            property.holders.remove(item);
+            property.measures.remove(&item);
+            if property.by_value.get_mut(value.as_ref()).is_some_and(|items| items.remove(item) && items.is_empty()) {
+                property.by_value.remove(value.as_ref());
+            }
+        }
+    }
+
+    fn rerank(&mut self, item: u32, state: &ItemState, is_new: bool) {
+        let rank = |(ranking, &old): (&Ranking, &Option<f64>)| match ranking.counts_events() {
+            true => old,
+            false => ranking.rank_without_events(self.id(item), state.get(&ranking.name), self.seed),
+        };
+        let ranks: Vec<_> = self.rankings.iter().zip(self.ranks(item)).map(rank).collect();
+        if is_new || ranks != self.ranks(item) {
+            self.moved.remove(&self.order_key(item));
+            self.ranks[item as usize * ranks.len()..][..ranks.len()].copy_from_slice(&ranks);
+            self.moved.insert(self.order_key(item), item);
+            self.items[item as usize].moved = true;
+        }
+    }
+
+    fn order_key(&self, item: u32) -> OrderKey {
+        (self.ranks(item).iter().copied().map(rank_order).collect(), self.id(item).into())
+    }
+
+    /// By each ranking, and then by id.
+    #[inline]
+    pub(crate) fn order(&self, a: u32, b: u32) -> Ordering {
+        if self.items[a as usize].moved || self.items[b as usize].moved {
+            compare((self.ranks(a), self.id(a)), (self.ranks(b), self.id(b)))
+        } else {
+            a.cmp(&b)
+        }
+    }
+
+    /// In the order of [`Catalog::order`]: the ascending `numbers`, and every item whose number does not tell its place.
+    pub(crate) fn in_order<'a>(&'a self, numbers: impl Iterator<Item = u32> + 'a) -> impl Iterator<Item = u32> + 'a {
+        let in_place = numbers.filter(|&item| !self.items[item as usize].moved);
+        in_place.merge_by(self.moved.values().copied(), |&a, &b| self.order(a, b).is_le())
+    }
+}
+
+fn compare(a: (&[Option<f64>], &str), b: (&[Option<f64>], &str)) -> Ordering {
+    a.0.iter().copied().map(rank_order).cmp(b.0.iter().copied().map(rank_order)).then_with(|| a.1.cmp(b.1))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::rank_order;
+
+    #[test]
+    fn higher_ranks_come_first_and_a_missing_one_last() {
+        let ranks = [Some(1e300), Some(2.0), Some(0.5), Some(0.0), Some(-0.5), Some(-3.0), None];
+        assert!(ranks.map(rank_order).is_sorted_by(|a, b| a < b));
+        assert_eq!(rank_order(Some(-0.0)), rank_order(Some(0.0)));
+    }
+}

@@ -1,0 +1,88 @@
+//! Answers queries from a model: query to search plan, the embedded index, and item ranking. No HTTP.
+
+mod catalog;
+mod dither;
+mod embedded;
+mod history;
+mod item_ranking;
+pub mod live;
+mod model;
+mod plan;
+mod planner;
+mod present;
+
+pub use catalog::{Catalog, measures, tags};
+pub use history::Action;
+pub use item_ranking::formula_of;
+pub use model::Model;
+pub use plan::{Boost, Hit, Plan, Span, Tags, Term};
+
+use anyhow::Result;
+use crossrec_schemas::answer::Results;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::query::Query;
+use crossrec_schemas::require;
+use crossrec_schemas::time::Millis;
+use std::path::Path;
+
+/// A loaded model with its catalogue, which live property events may change.
+pub struct Ranker {
+    pub engine: Engine,
+    pub model: Model,
+    pub catalog: Catalog,
+    /// Absent when a search server does the searching.
+    index: Option<embedded::Index>,
+    lists: item_ranking::ListRanker,
+}
+
+/// One query with what it is answered from.
+pub struct Request<'a> {
+    pub query: &'a Query,
+    /// The whole history of the query's user, in any order and with any repeats.
+    pub history: Vec<Action<'a>>,
+    pub now: Millis,
+    pub warnings: Vec<String>,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(query: &'a Query, history: Vec<Action<'a>>, now: Millis) -> Self {
+        Self { query, history, now, warnings: Vec::new() }
+    }
+}
+
+/// The user whose history a query needs.
+pub fn user_of(query: &Query) -> Option<&str> {
+    query.uid.as_ref().or(query.user.as_ref()).map(|id| id.as_str())
+}
+
+impl Ranker {
+    /// Loads and checks a model. `scratch` is a local folder for the users' history.
+    pub fn load(engine: &Engine, folder: &ModelFolder, scratch: &Path, embedded: bool) -> Result<Self> {
+        let catalog = Catalog::load(folder)?;
+        let model = Model::load(engine, folder, &catalog, scratch)?;
+        let index = embedded.then(|| embedded::Index::build(&model));
+        let lists = item_ranking::ListRanker::load(engine, folder, &model)?;
+        Ok(Self { engine: engine.clone(), model, catalog, index, lists })
+    }
+
+    /// Whether the answer comes from a search; the other kind orders the query's own list.
+    pub fn needs_search(&self, query: &Query) -> Result<bool> {
+        require!(
+            query.iids.is_some() || !self.engine.params.ranks_given_lists_only(),
+            "iids is required: the algorithm {} ranks a given list, as in {{\"uid\": \"1\", \"iids\": [\"2\", \"3\"]}}",
+            serde_json::to_string(&self.engine.params.algorithm)?
+        );
+        Ok(query.iids.is_none())
+    }
+
+    /// Answers from memory, which for a search takes the embedded index.
+    pub fn answer(&self, request: &mut Request) -> Result<Results> {
+        if !self.needs_search(request.query)? {
+            return Ok(item_ranking::rank(self, request));
+        }
+        let Some(index) = &self.index else { anyhow::bail!("the embedded index is not loaded") };
+        let plan = self.plan(request)?;
+        Ok(self.present(request.query, &plan, index.search(&plan, &self.catalog)))
+    }
+}

@@ -1,0 +1,160 @@
+//! The unchanging part of a model in memory: targets, each item's correlators, and the way to users' history.
+
+use crate::{Action, Catalog, Term};
+use anyhow::{Context, Result};
+use arrow::datatypes::Float64Type;
+use crossrec_kernel::names::Names;
+use crossrec_kernel::sparse::Rows;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::model::history::{Entry, HistoryReader};
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{CORRELATORS, Manifest, ModelFolder, TARGETS};
+use crossrec_schemas::require;
+use std::path::Path;
+
+const NO_LIST: u32 = u32::MAX;
+
+pub struct Model {
+    pub manifest: Manifest,
+    pub history: HistoryReader,
+    /// How the config has moved on since training.
+    pub warnings: Vec<String>,
+    /// By the engine's kind, like `lists`.
+    targets: Vec<Names>,
+    /// The first history column of each trained kind, and the engine's kind of that name.
+    column_starts: Vec<(u32, Option<usize>)>,
+    /// One row per list, in the files' order.
+    pub(crate) lists: Vec<Rows>,
+    pub(crate) item_of_list: Vec<u32>,
+    list_of_item: Vec<u32>,
+}
+
+impl Model {
+    pub(crate) fn load(engine: &Engine, folder: &ModelFolder, catalog: &Catalog, scratch: &Path) -> Result<Self> {
+        let (trained, kinds) = (&folder.manifest.parameters, &engine.params.reading.kinds);
+        require!(
+            trained.algorithm == engine.params.algorithm,
+            "the model was trained for the algorithm {}, and the config names {}; train again",
+            serde_json::to_string(&trained.algorithm)?,
+            serde_json::to_string(&engine.params.algorithm)?
+        );
+        let untrained = kinds.iter().filter(|kind| !trained.reading.kinds.contains(kind));
+        let mut model = Self {
+            manifest: folder.manifest.clone(),
+            history: HistoryReader::open(folder, scratch)?,
+            warnings: untrained.map(|kind| format!("the model was trained without {} events; train again", quoted(kind))).collect(),
+            targets: vec![Names::default(); kinds.len()],
+            column_starts: Vec::new(),
+            lists: vec![Rows::default(); engine.params.indicators.len()],
+            item_of_list: Vec::new(),
+            list_of_item: vec![NO_LIST; catalog.len()],
+        };
+        model.load_targets(folder, kinds)?;
+        if !engine.params.ranks_given_lists_only() {
+            model.load_lists(folder, kinds, catalog)?;
+        }
+        Ok(model)
+    }
+
+    fn load_targets(&mut self, folder: &ModelFolder, kinds: &[String]) -> Result<()> {
+        let (mut column, mut previous, mut kind) = (0, String::new(), None);
+        folder.each_batch(TARGETS, |batch| {
+            let (indicators, targets) = (text_column(batch, tables::INDICATOR)?, text_column(batch, tables::TARGET)?);
+            for row in 0..batch.num_rows() {
+                if indicators.value(row) != previous {
+                    previous = indicators.value(row).to_owned();
+                    kind = kinds.iter().position(|name| *name == previous);
+                    self.column_starts.push((column, kind));
+                }
+                if let Some(kind) = kind {
+                    self.targets[kind].intern(targets.value(row));
+                }
+                column += 1;
+            }
+            Ok(())
+        })
+    }
+
+    fn load_lists(&mut self, folder: &ModelFolder, kinds: &[String], catalog: &Catalog) -> Result<()> {
+        let indicators = &kinds[..self.lists.len()];
+        folder.each_batch(CORRELATORS, |batch| {
+            let (items, names) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::INDICATOR)?);
+            let targets = text_column(batch, tables::CORRELATOR)?;
+            let weights = number_column::<Float64Type>(batch, tables::WEIGHT)?;
+            let (mut previous, mut kind) = (None, None);
+            for row in 0..batch.num_rows() {
+                let key = (items.value(row), names.value(row));
+                if previous != Some(key) {
+                    previous = Some(key);
+                    kind = catalog.number(key.0).and_then(|item| {
+                        self.open_list(item);
+                        indicators.iter().position(|name| name == key.1)
+                    });
+                }
+                let weight = weights.value(row) as f32;
+                if let Some(kind) = kind.filter(|_| weight >= f32::MIN_POSITIVE) {
+                    // A backfill model keeps correlators whose events have aged out, so the target may be new here.
+                    self.lists[kind].ids.push(self.targets[kind].intern(targets.value(row)));
+                    self.lists[kind].values.push(weight);
+                }
+            }
+            Ok(())
+        })?;
+        for list in &mut self.lists {
+            if !self.item_of_list.is_empty() {
+                list.end_row();
+            }
+            list.ids.shrink_to_fit();
+            list.values.shrink_to_fit();
+        }
+        Ok(())
+    }
+
+    fn open_list(&mut self, item: u32) {
+        match self.item_of_list.last() {
+            Some(&open) if open == item => return,
+            Some(_) => self.lists.iter_mut().for_each(Rows::end_row),
+            None => {}
+        }
+        self.list_of_item[item as usize] = self.item_of_list.len() as u32;
+        self.item_of_list.push(item);
+    }
+
+    pub fn term(&self, kind: usize, target: &str) -> Option<Term> {
+        Some(Term { kind, target: self.targets[kind].number(target)? })
+    }
+
+    pub fn target(&self, term: Term) -> &str {
+        self.targets[term.kind].name(term.target)
+    }
+
+    pub fn target_count(&self, kind: usize) -> usize {
+        self.targets[kind].len()
+    }
+
+    /// The correlators of a catalogue item that have a weight above 0.
+    pub fn correlators(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
+        let list = self.list_of_item.get(item as usize).filter(|&&list| list != NO_LIST);
+        list.into_iter().flat_map(|&list| {
+            self.lists.iter().enumerate().flat_map(move |(kind, rows)| {
+                rows.cells(list as usize).map(move |(target, weight)| (Term { kind, target }, weight))
+            })
+        })
+    }
+
+    /// The user's history as of training.
+    pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
+        let entries = self.history.entries(user).with_context(|| format!("model {}", self.manifest.version))?;
+        Ok(self.actions(&entries))
+    }
+
+    pub fn actions(&self, entries: &[Entry]) -> Vec<Action<'_>> {
+        let action = |entry: &Entry| {
+            let &(start, kind) = self.column_starts.iter().rfind(|(start, _)| *start <= entry.column)?;
+            let target = self.target(Term { kind: kind?, target: entry.column - start }).into();
+            Some(Action { kind: kind?, target, time: entry.time, rating: entry.rating, arrival: entry.arrival })
+        };
+        entries.iter().filter_map(action).collect()
+    }
+}

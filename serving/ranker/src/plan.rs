@@ -1,0 +1,59 @@
+//! The search plan: what the embedded index and a search server both run.
+
+use crossrec_schemas::json::Scale;
+
+/// An item scores the sum of its weights for `terms`, each times the term's, plus the `boosts` that it matches.
+/// The order is by score, then by each ranking, then by id.
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// Sorted, without repeats.
+    pub terms: Vec<(Term, f64)>,
+    pub boosts: Vec<Boost>,
+    /// An item must have a correlator from each of these sets.
+    pub required_terms: Vec<Vec<Term>>,
+    pub required_tags: Vec<Tags>,
+    pub forbidden_tags: Vec<Tags>,
+    pub spans: Vec<Span>,
+    /// Catalogue numbers.
+    pub excluded: Vec<u32>,
+    /// Leaves out items that match none of `terms`.
+    pub matches_only: bool,
+    pub from: usize,
+    pub size: usize,
+}
+
+/// A target that the model knows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Term {
+    pub kind: usize,
+    pub target: u32,
+}
+
+#[derive(Debug)]
+pub struct Boost {
+    pub name: String,
+    pub value: String,
+    pub weight: f64,
+}
+
+/// Matches an item whose property has any of the values.
+#[derive(Debug)]
+pub struct Tags {
+    pub name: String,
+    pub values: Vec<String>,
+}
+
+/// Matches an item whose property has a value in the range, ends included.
+#[derive(Debug)]
+pub struct Span {
+    pub name: String,
+    pub scale: Scale,
+    pub low: f64,
+    pub high: f64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Hit {
+    pub item: String,
+    pub score: f64,
+}

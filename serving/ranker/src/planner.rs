@@ -1,0 +1,174 @@
+//! From a query and a history to a search plan.
+
+use crate::history::newest_targets;
+use crate::{Boost, Plan, Ranker, Request, Span, Tags, Term, dither};
+use anyhow::Result;
+use crossrec_schemas::config::{RecsModel, Scoring};
+use crossrec_schemas::error::{quoted, quoted_list};
+use crossrec_schemas::json::{Limit, Scale};
+use crossrec_schemas::query::{Query, Range, Rule};
+use crossrec_schemas::time::Millis;
+use crossrec_schemas::{bad_input, limits, refuse, require};
+use itertools::Itertools;
+
+impl Ranker {
+    /// The first result wanted, and how many.
+    pub(crate) fn page(&self, query: &Query) -> (usize, usize) {
+        (query.from.as_deref().copied().unwrap_or(0), query.num.as_deref().copied().unwrap_or(self.engine.defaults.num))
+    }
+
+    pub fn plan(&self, request: &mut Request) -> Result<Plan> {
+        let (query, defaults) = (request.query, &self.engine.defaults);
+        let (from, num) = self.page(query);
+        require!(from.saturating_add(num) <= limits::RESULT_WINDOW, "from + num is past the limit of {}", limits::RESULT_WINDOW);
+        let (from, size) = if query.dither.is_some() { dither::window(from, num) } else { (from, num) };
+        let matches_only = self.engine.params.recs_model == RecsModel::CollabFiltering;
+        let mut plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
+
+        if query.user.is_some() || query.history.is_some() {
+            let terms = self.history_terms(request).into_iter().map(|term| (term, 1.0)).collect();
+            plan.add_part(terms, query.user_bias.unwrap_or(defaults.user_bias));
+        }
+        if let Some(item) = &query.item {
+            plan.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias));
+        }
+        if let Some(set) = &query.item_set {
+            let terms = set.iter().filter_map(|id| self.model.term(0, id)).sorted_unstable().dedup();
+            plan.add_part(terms.map(|term| (term, 1.0)).collect(), query.item_set_bias.unwrap_or(1.0));
+        }
+        plan.terms.sort_by_key(|(term, _)| *term);
+        plan.terms = plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
+
+        for rule in defaults.rules.iter().chain(query.fields.iter().flatten()) {
+            self.add_rule(rule, &mut plan);
+        }
+        plan.spans = self.date_spans(query, request.now)?;
+        for (index, range) in query.ranges.iter().flatten().enumerate() {
+            plan.spans.push(span_of(range).map_err(|cause| bad_input!("ranges[{index}] {cause}"))?);
+        }
+        Ok(plan)
+    }
+
+    /// The distinct terms of the user's newest history, and of the history in the query.
+    pub(crate) fn history_terms(&self, request: &mut Request) -> Vec<Term> {
+        let (query, params) = (request.query, &self.engine.params);
+        let indicators = &params.reading.kinds[..params.indicators.len()];
+        let mut kind_of = |field: &str, name: &str| {
+            let kind = params.reading.kind_of(name);
+            if kind.is_none() && request.warnings.len() < limits::RULES {
+                let known = quoted_list(indicators);
+                request.warnings.push(format!("{field} names {}, which is not one of the indicators {known}", quoted(name)));
+            }
+            kind
+        };
+        let wanted: Option<Vec<usize>> =
+            query.event_names.as_ref().map(|names| names.iter().filter_map(|name| kind_of("eventNames", name)).collect());
+        let given: Vec<_> = query.history.iter().flatten().filter_map(|(name, ids)| Some((kind_of("history", name)?, ids))).collect();
+        let mut terms = Vec::new();
+        for (kind, indicator) in params.indicators.iter().enumerate() {
+            if wanted.as_ref().is_none_or(|wanted| wanted.contains(&kind)) {
+                let stored = newest_targets(&request.history, kind, indicator.max_query_targets);
+                let given = given.iter().filter(|given| given.0 == kind).flat_map(|given| given.1).map(|id| id.as_str());
+                terms.extend(stored.into_iter().chain(given).filter_map(|target| self.model.term(kind, target)));
+            }
+        }
+        terms.sort_unstable();
+        terms.dedup();
+        terms
+    }
+
+    fn item_terms(&self, id: &str) -> Vec<(Term, f64)> {
+        let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
+        if self.model.manifest.parameters.scoring == Scoring::Classic {
+            return own.map(|(term, _)| (term, 1.0)).collect();
+        }
+        let as_history = (0..self.engine.params.indicators.len()).filter_map(|kind| self.model.term(kind, id)).map(|term| (term, 1.0));
+        static MODE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| std::env::var("ITEM_MODE").unwrap_or_default());
+        let own: Vec<_> = own.collect();
+        let total: f64 = own.iter().map(|x| f64::from(x.1)).sum();
+        match MODE.as_str() {
+            "primary" => as_history.filter(|t| t.0.kind == 0).collect(),
+            "own" => own.into_iter().map(|(term, _)| (term, 1.0)).collect(),
+            "ownw" => own.into_iter().map(|(term, w)| (term, f64::from(w))).collect(),
+            "history" | "" => as_history.collect(),
+            mix => as_history.chain(own.into_iter().map(|(term, w)| (term, mix.parse::<f64>().unwrap() * f64::from(w) / total))).collect(),
+        }
+    }
+
+    fn excluded(&self, request: &Request) -> Vec<u32> {
+        let (query, defaults) = (request.query, &self.engine.defaults);
+        let hides = |kind: usize| defaults.blacklist_kinds.contains(&kind);
+        let stored = request.history.iter().filter(|action| hides(action.kind)).map(|action| action.target.as_ref());
+        let given = query.history.iter().flatten().filter(|(name, _)| self.engine.params.reading.kind_of(name).is_some_and(hides));
+        let own = query.item.iter().filter(|_| !query.return_self.unwrap_or(defaults.return_self));
+        let listed = given.flat_map(|(_, ids)| ids).chain(own).chain(query.item_set.iter().chain(&query.blacklist_items).flatten());
+        stored.chain(listed.map(|id| id.as_str())).filter_map(|id| self.catalog.number(id)).collect()
+    }
+
+    fn add_rule(&self, rule: &Rule, plan: &mut Plan) {
+        let tags = Tags { name: rule.name.clone(), values: rule.values.iter().unique().cloned().collect() };
+        if rule.bias < 0.0 {
+            plan.required_tags.push(tags);
+        } else if rule.bias == 0.0 {
+            plan.forbidden_tags.push(tags);
+        } else {
+            for value in tags.values {
+                let weight = rule.bias * self.boost_factor(&rule.name, &value);
+                plan.boosts.push(Boost { name: rule.name.clone(), value, weight });
+            }
+        }
+    }
+
+    /// In `classic`, a boost counts as the original's search engine counts it: by BM25's idf of the value.
+    fn boost_factor(&self, name: &str, value: &str) -> f64 {
+        let property = self.catalog.property(name).filter(|_| self.model.manifest.parameters.scoring == Scoring::Classic);
+        property.map_or(1.0, |property| {
+            crossrec_kernel::llr::idf(property.by_value.get(value).map_or(0, |items| items.len()), property.holders.len())
+        })
+    }
+
+    fn date_spans(&self, query: &Query, now: Millis) -> Result<Vec<Span>> {
+        let defaults = &self.engine.defaults;
+        let span = |name: &String, low: Option<Millis>, high: Option<Millis>| Span {
+            name: name.clone(),
+            scale: Scale::Date,
+            low: low.map_or(f64::MIN, |low| low as f64),
+            high: high.map_or(f64::MAX, |high| high as f64),
+        };
+        if let Some(range) = &query.date_range {
+            let Some(name) = range.name.as_ref().or(defaults.date_name.as_ref()) else {
+                refuse!("dateRange needs a name, since engine.json has no dateName");
+            };
+            require!(range.after.is_some() || range.before.is_some(), "dateRange needs after or before");
+            return Ok(vec![span(name, range.after.as_deref().map(|after| after + 1), range.before.as_deref().map(|before| before - 1))]);
+        }
+        let date = query.current_date.as_deref().copied().unwrap_or(now);
+        let available = defaults.available_date_name.iter().map(|name| span(name, None, Some(date)));
+        Ok(available.chain(defaults.expire_date_name.iter().map(|name| span(name, Some(date + 1), None))).collect())
+    }
+}
+
+fn span_of(range: &Range) -> Result<Span, &'static str> {
+    let ends = [&range.gte, &range.gt, &range.lte, &range.lt];
+    let scale = ends.into_iter().flatten().map(|limit| limit.0.0).all_equal_value().map_err(|unequal| match unequal {
+        None => "needs gte, gt, lte or lt",
+        Some(_) => "mixes numbers and dates",
+    })?;
+    let end = |limit: &Option<Limit>, open: f64, step: fn(f64) -> f64| limit.as_ref().map_or(open, |limit| step(limit.0.1));
+    Ok(Span {
+        name: range.name.clone(),
+        scale,
+        low: end(&range.gte, f64::MIN, |low| low).max(end(&range.gt, f64::MIN, f64::next_up)),
+        high: end(&range.lte, f64::MAX, |high| high).min(end(&range.lt, f64::MAX, f64::next_down)),
+    })
+}
+
+impl Plan {
+    fn add_part(&mut self, terms: Vec<(Term, f64)>, bias: f64) {
+        if bias < 0.0 {
+            self.required_terms.push(terms.into_iter().map(|(term, _)| term).collect());
+        } else if bias > 0.0 {
+            self.terms.extend(terms.into_iter().map(|(term, weight)| (term, weight * bias)));
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The arithmetic of training, over plain slices: no I/O, no Arrow and no threads.
+
+pub mod correlate;
+pub mod gram;
+pub mod llr;
+pub mod names;
+pub mod ridge;
+pub mod sampling;
+pub mod similarity;
+pub mod sparse;
+pub mod top;

@@ -1,0 +1,153 @@
+//! The command line.
+
+use crate::resources::ResourceArgs;
+use crate::train::TrainArgs;
+use crate::{cluster, compact, eval, export, import, init, itemsimilarity, progress, recommend, sql_command, train};
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use crossrec_schemas::config::{self, Engine};
+use crossrec_schemas::model::pointer;
+use crossrec_schemas::store::Store;
+use crossrec_schemas::time::{self, Millis};
+use crossrec_schemas::{bad_input, require};
+use std::io::Write;
+use std::path::PathBuf;
+
+/// Trains Crossrec's models. Without a command, it trains and publishes.
+#[derive(Debug, Parser)]
+#[command(name = "trainer", version, after_help = "\
+Examples:
+  trainer init orders.csv       look at a file, and write engine.json
+  trainer import orders.csv     put its events in the store
+  trainer                       train, and publish the model
+  trainer eval                  measure how good it is
+
+Exit status: 0, 2 for bad usage, config or input, and 1 otherwise.")]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    common: Common,
+    #[command(flatten)]
+    train: TrainArgs,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// The engine's config
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
+    pub config: PathBuf,
+    /// The end of every time window, in ISO 8601 [default: the present]
+    #[arg(long, global = true, value_name = "TIME", value_parser = parse_time)]
+    pub now: Option<Millis>,
+    #[command(flatten)]
+    pub resources: ResourceArgs,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Train, then publish the model
+    #[command(after_help = "Examples:\n  trainer train --memory-limit 2G\n  trainer train --cluster df://scheduler:50050")]
+    Train(TrainArgs),
+    /// Look at some events, and write a config for them
+    #[command(after_help = "Examples:\n  trainer init orders.csv\n  trainer init s3://shop/events --primary checkout")]
+    Init(init::InitArgs),
+    /// Read JSON, Parquet, spreadsheets or delimited text into the event store
+    #[command(after_help = "Examples:
+  trainer import events.jsonl.gz
+  trainer import orders.csv --user CustomerID --item StockCode --event purchase --skip-bad-rows
+  trainer import products.xlsx --properties --item sku --list-separator '|'")]
+    Import(import::ImportArgs),
+    /// Write the events as JSON Lines
+    #[command(after_help = "Example:\n  trainer export --output events.jsonl")]
+    Export(export::ExportArgs),
+    /// Merge small event files, and apply eventWindow and erasures
+    #[command(after_help = "Example:\n  trainer compact -v shop.json")]
+    Compact,
+    /// Measure accuracy on held-out events
+    #[command(after_help = "Examples:\n  trainer eval\n  trainer eval --split last -k 20 --json")]
+    Eval(eval::EvalArgs),
+    /// Search parameters, and write best.json
+    #[command(after_help = "Examples:\n  trainer tune\n  trainer tune --grid lambda=10,30,100 --grid maxCorrelatorsPerEventType=50,100")]
+    Tune(eval::tune::TuneArgs),
+    /// Write the top N for every user or every item, as Parquet
+    #[command(after_help = "Example:\n  trainer recommend --for items -n 5 --output s3://shop/similar.parquet")]
+    Recommend(recommend::RecommendArgs),
+    /// Query the tables events, correlators and items
+    #[command(after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\"")]
+    Sql(sql_command::SqlArgs),
+    /// List the models that are kept
+    Models,
+    /// Make an earlier model current
+    #[command(after_help = "Example:\n  trainer rollback")]
+    Rollback {
+        /// As `trainer models` lists it [default: the one before the current]
+        #[arg(id = "model", value_name = "VERSION")]
+        version: Option<String>,
+    },
+    /// Mahout's itemsimilarity job; needs no config
+    #[command(after_help = "Example:\n  trainer itemsimilarity -i ratings.dat -o similar -s SIMILARITY_LOGLIKELIHOOD -b TRUE")]
+    Itemsimilarity(itemsimilarity::ItemSimilarityArgs),
+    /// Run a Ballista scheduler; needs no config
+    #[command(after_help = "Example:\n  trainer scheduler --port 50050")]
+    Scheduler(cluster::scheduler::SchedulerArgs),
+    /// Run a Ballista executor; needs no config
+    #[command(after_help = "Example:\n  trainer executor --scheduler df://127.0.0.1:50050 --port 50051 --grpc-port 50052")]
+    Executor(cluster::executor::ExecutorArgs),
+    /// Print the JSON Schema of engine.json
+    Schema,
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(trainer completions bash)")]
+    Completions { shell: clap_complete::Shell },
+}
+
+pub fn parse_time(text: &str) -> Result<Millis, &'static str> {
+    time::parse_iso(text).ok_or("expected ISO 8601, such as 2025-01-31T12:00:00Z")
+}
+
+impl Common {
+    /// Loads the config, and prints its warnings.
+    pub fn engine(&self) -> Result<Engine> {
+        Engine::load(&self.config).inspect(|engine| progress::warn(&engine.warnings))
+    }
+}
+
+impl Cli {
+    pub fn run(self) -> Result<()> {
+        let common = &self.common;
+        require!(self.command.is_none() || self.train == TrainArgs::default(), "training's flags go after `train`, and with no other command");
+        let models = || Store::open(&common.engine()?.model_location);
+        let print = |text: &str| Ok(writeln!(std::io::stdout(), "{}", text.trim_end())?);
+        match self.command.unwrap_or(Command::Train(self.train)) {
+            Command::Train(args) => train::run(common, &args),
+            Command::Init(args) => init::run(common, &args),
+            Command::Import(args) => import::run(common, &args),
+            Command::Export(args) => export::run(common, &args),
+            Command::Compact => compact::run(common),
+            Command::Eval(args) => eval::run(common, &args),
+            Command::Tune(args) => eval::tune::run(common, &args),
+            Command::Recommend(args) => recommend::run(common, &args),
+            Command::Sql(args) => sql_command::run(common, &args),
+            Command::Models => print(&list_models(&models()?)?),
+            Command::Rollback { version } => print(&format!("the current model is {}", pointer::roll_back(&models()?, version.as_deref())?)),
+            Command::Itemsimilarity(args) => itemsimilarity::run(common, &args),
+            Command::Scheduler(args) => cluster::scheduler::run(&args),
+            Command::Executor(args) => cluster::executor::run(&args, &common.resources.resolve()?),
+            Command::Schema => print(&format!("{:#}", config::file::json_schema())),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "trainer", &mut script);
+                print(&String::from_utf8(script)?)
+            }
+        }
+    }
+}
+
+fn list_models(models: &Store) -> Result<String> {
+    let (versions, current) = (pointer::versions(models)?, pointer::current(models).ok().flatten());
+    if versions.is_empty() {
+        return Err(bad_input!("there is no model in {} yet; run `trainer`", models.location()));
+    }
+    Ok(versions.iter().map(|version| format!("{version}{}\n", if current.as_ref() == Some(version) { "  current" } else { "" })).collect())
+}

@@ -1,0 +1,180 @@
+//! The `events` table: the files of one listing, whatever tool wrote them, as our columns.
+//!
+//! It adds `kind` (the number of the event's kind, or null if the config does not name it), `rating`, and `erased`
+//! (the event or its user was deleted). Reading a fixed list of files also keeps DataFusion's cache of listings out.
+
+use super::job::Job;
+use super::table::{Batches, Source, Table};
+use anyhow::{Context, Result};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Float32Array, RecordBatch, RecordBatchOptions, StringViewArray, UInt8Array,
+};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use crossrec_schemas::config::Reading;
+use crossrec_schemas::events::{self, Column, ERASE, Erasures, EventFile, EventRows, Wanted};
+use crossrec_schemas::json;
+use crossrec_schemas::store::{FileInfo, Store};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+const KIND: &str = "kind";
+const RATING: &str = "rating";
+const ERASED: &str = "erased";
+/// Small files on S3 cost waiting, not computing.
+const FOOTER_READERS: usize = 16;
+
+/// One row group.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Piece {
+    file: FileInfo,
+    row_group: usize,
+    rows: u64,
+    /// It may hold `$` events.
+    special: bool,
+}
+
+/// The row groups of some files, from their footers.
+#[derive(Clone)]
+pub struct Inventory {
+    location: String,
+    pieces: Vec<Piece>,
+}
+
+impl Inventory {
+    pub fn read(store: &Store, files: &[FileInfo]) -> Result<Self> {
+        let pieces_of = |info: &FileInfo| {
+            let file = EventFile::open(store, info)?;
+            let special = file.row_groups(Wanted::Special);
+            let piece = |row_group| Piece { file: info.clone(), row_group, rows: file.rows_in(row_group), special: special.contains(&row_group) };
+            Ok(file.row_groups(Wanted::All).into_iter().map(piece).filter(|piece| piece.rows > 0).collect())
+        };
+        let readers = rayon::ThreadPoolBuilder::new().num_threads(files.len().clamp(1, FOOTER_READERS)).build()?;
+        let pieces: Vec<Vec<Piece>> = readers.install(|| files.par_iter().map(pieces_of).collect::<Result<_>>())?;
+        Ok(Self { location: store.location().to_owned(), pieces: pieces.concat() })
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.pieces.iter().map(|piece| piece.rows).sum()
+    }
+
+    /// Only the row groups that may hold `$` events.
+    pub fn special(&self) -> Self {
+        Self { location: self.location.clone(), pieces: self.pieces.iter().filter(|piece| piece.special).cloned().collect() }
+    }
+
+    /// Deals the row groups into partitions of about equal size.
+    pub fn scan(&self, partitions: usize, reading: &Reading, erasures: &Erasures) -> EventScan {
+        let mut dealt: Vec<(u64, Vec<Piece>)> = vec![(0, Vec::new()); partitions.min(self.pieces.len()).max(1)];
+        let mut pieces = self.pieces.clone();
+        pieces.sort_by_key(|piece| Reverse(piece.rows));
+        for piece in pieces {
+            if let Some((rows, lightest)) = dealt.iter_mut().min_by_key(|(rows, _)| *rows) {
+                *rows += piece.rows;
+                lightest.push(piece);
+            }
+        }
+        let partitions = dealt.into_iter().map(|(_, pieces)| pieces).collect();
+        EventScan { location: self.location.clone(), partitions, reading: reading.clone(), erasures: erasures.clone(), hide_deleted: false }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct EventScan {
+    location: String,
+    partitions: Vec<Vec<Piece>>,
+    reading: Reading,
+    erasures: Erasures,
+    hide_deleted: bool,
+}
+
+impl EventScan {
+    /// The table as people see it: only the stored columns, and no event that was deleted by its id.
+    pub fn for_people(self) -> Self {
+        Self { hide_deleted: true, ..self }
+    }
+
+    pub fn table(job: &Job<Self>) -> Table {
+        let added = [(KIND, DataType::UInt8), (RATING, DataType::Float32), (ERASED, DataType::Boolean)];
+        let added = added.map(|(name, data_type)| Arc::new(Field::new(name, data_type, true)));
+        let fields = [&events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }].concat();
+        Table { source: Some(Source::Events(job.location().to_owned())), partitions: job.spec.partitions.len(), schema: Arc::new(Schema::new(fields)) }
+    }
+
+    fn columns_for(&self, schema: &Schema) -> Vec<Column> {
+        let has = |name: &str| schema.field_with_name(name).is_ok();
+        let erases = !self.erasures.is_empty() && (has(ERASED) || self.hide_deleted);
+        let needed = |column: &Column| match column {
+            _ if has(column.name()) => true,
+            Column::Event => true,
+            Column::Properties => has(RATING) && self.reading.ratings.is_some(),
+            Column::TargetType | Column::TargetId => false,
+            _ => erases,
+        };
+        Column::ALL.into_iter().filter(needed).collect()
+    }
+
+    fn shape(&self, batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+        let (rows, count) = (EventRows::new(batch), batch.num_rows());
+        let column = |field: &Arc<Field>| -> Result<ArrayRef> {
+            Ok(match field.name().as_str() {
+                KIND => Arc::new(self.kinds(batch.column(0).as_string_view())),
+                RATING if self.reading.ratings.is_none() => Arc::new(Float32Array::from(vec![1.0; count])),
+                RATING => Arc::new(Float32Array::from_iter((0..count).map(|row| self.rating(&rows, row)))),
+                ERASED if self.erasures.is_empty() => Arc::new(BooleanArray::from(BooleanBuffer::new_unset(count))),
+                ERASED => Arc::new(BooleanArray::from(BooleanBuffer::collect_bool(count, |row| {
+                    self.erasures.row_is_deleted(&rows, row) || self.erasures.row_is_of_deleted_user(&rows, row, &self.reading)
+                }))),
+                name => batch.column_by_name(name).context("a column was not read")?.clone(),
+            })
+        };
+        let arrays = schema.fields().iter().map(column).collect::<Result<_>>()?;
+        let shaped = RecordBatch::try_new_with_options(schema.clone(), arrays, &RecordBatchOptions::new().with_row_count(Some(count)))?;
+        if !self.hide_deleted || self.erasures.is_empty() {
+            return Ok(shaped);
+        }
+        let shown = BooleanBuffer::collect_bool(count, |row| rows.name(row) != ERASE && !self.erasures.row_is_deleted(&rows, row));
+        Ok(arrow::compute::filter_record_batch(&shaped, &shown.into())?)
+    }
+
+    fn kinds(&self, names: &StringViewArray) -> UInt8Array {
+        let kinds = map_repeated(names, |name| self.reading.kind_of(name).map_or(u8::MAX, |kind| kind as u8));
+        let known = kinds.contains(&u8::MAX).then(|| NullBuffer::new(BooleanBuffer::collect_bool(kinds.len(), |row| kinds[row] != u8::MAX)));
+        UInt8Array::new(kinds.into(), known)
+    }
+
+    fn rating(&self, rows: &EventRows, row: usize) -> Option<f32> {
+        let property = |name: &str| json::parse(rows.text(Column::Properties, row)?.as_bytes()).ok()?.get(name).cloned();
+        self.reading.rating(rows.name(row), property)
+    }
+}
+
+/// Maps a column of few distinct texts, calling `map` about once for each. A null counts as empty text.
+pub fn map_repeated<T: Copy>(texts: &StringViewArray, mut map: impl FnMut(&str) -> T) -> Vec<T> {
+    let for_empty = map("");
+    // Within one array equal views are equal texts, and the empty text's view is 0.
+    let mut recent = [(0u128, for_empty); 64];
+    let mapped = texts.views().iter().enumerate().map(|(row, &view)| {
+        let view = if texts.is_null(row) { 0 } else { view };
+        let slot = &mut recent[((view as u64 ^ (view >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize];
+        if slot.0 != view {
+            *slot = (view, if view == 0 { for_empty } else { map(texts.value(row)) });
+        }
+        slot.1
+    });
+    mapped.collect()
+}
+
+pub fn read(job: &str, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    let job = Job::<EventScan>::find(job)?;
+    let (store, columns) = (Store::open(&job.spec.location)?, job.spec.columns_for(&schema));
+    let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> Batches {
+        match EventFile::open(&store, &piece.file) {
+            Ok(file) => Box::new(file.read(&columns, vec![piece.row_group])),
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        }
+    });
+    Ok(Box::new(batches.map(move |batch| job.spec.shape(&batch?, &schema))))
+}

@@ -1,0 +1,128 @@
+//! A job: the settings of one SQL statement, which its functions and tables find by the job's location.
+
+use anyhow::{Result, ensure};
+use crossrec_schemas::store::Store;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use std::any::Any;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+const JOB_FILE: &str = "job.json";
+/// A statement has its own job and one per table; an executor keeps those of the latest few.
+const JOBS_KEPT: usize = 2;
+const IDLE_LIFETIME: Duration = Duration::from_secs(30);
+
+pub trait Spec: Serialize + DeserializeOwned + Send + Sync + 'static {}
+impl<T: Serialize + DeserializeOwned + Send + Sync + 'static> Spec for T {}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<T> {
+    build: String,
+    spec: T,
+}
+
+pub struct Job<T> {
+    pub spec: T,
+    /// The job's own folder, fresh for every attempt.
+    pub folder: Store,
+}
+
+type AnyJob = dyn Any + Send + Sync;
+
+static KNOWN: Mutex<BTreeMap<String, Weak<AnyJob>>> = Mutex::new(BTreeMap::new());
+static FETCHED: Mutex<VecDeque<(Instant, Arc<AnyJob>)>> = Mutex::new(VecDeque::new());
+
+impl<T: Spec> Job<T> {
+    /// Makes the job known in this process for as long as it is held.
+    pub fn register(spec: T, folder: Store) -> Arc<Self> {
+        let job = Arc::new(Self { spec, folder });
+        let mut known = KNOWN.lock();
+        known.retain(|_, job| job.strong_count() > 0);
+        known.insert(job.location().to_owned(), Arc::downgrade(&(job.clone() as Arc<AnyJob>)));
+        job
+    }
+
+    /// Makes the job known to executors.
+    pub fn share(&self) -> Result<()> {
+        self.folder.put(JOB_FILE, serde_json::to_vec(&Envelope { build: crate::cluster::build(), spec: &self.spec })?)
+    }
+
+    pub fn location(&self) -> &str {
+        self.folder.location()
+    }
+
+    pub fn find(location: &str) -> Result<Arc<Self>> {
+        let known = || KNOWN.lock().get(location)?.upgrade()?.downcast::<Self>().ok();
+        if let Some(job) = known() {
+            return Ok(job);
+        }
+        let mut fetched = FETCHED.lock();
+        if let Some(job) = known() {
+            return Ok(job);
+        }
+        let folder = Store::open(location)?;
+        let content = folder.get(JOB_FILE).map_err(|error| {
+            anyhow::anyhow!("an executor cannot read its job; every executor must reach storage.model as the trainer does ({error:#})")
+        })?;
+        let envelope: Envelope<serde_json::Value> = serde_json::from_slice(&content)?;
+        let build = crate::cluster::build();
+        ensure!(envelope.build == build, "this executor is version {build}, and the trainer is {}", envelope.build);
+        let job = Self::register(serde_json::from_value(envelope.spec)?, folder);
+        // Jobs hold their matrices, so an earlier one of the same kind must go before the next loads its own.
+        fetched.retain(|(_, other)| !other.is::<Self>());
+        fetched.truncate(JOBS_KEPT - 1);
+        fetched.push_front((Instant::now(), job.clone()));
+        Ok(job)
+    }
+}
+
+/// Frees what an executor still holds for jobs that no task has used for a while.
+pub fn release_idle() {
+    FETCHED.lock().retain_mut(|(last_used, job)| {
+        if Arc::strong_count(job) > 1 {
+            *last_used = Instant::now();
+        }
+        last_used.elapsed() < IDLE_LIFETIME
+    });
+}
+
+/// Data that a job's tasks share within a process, loaded by the first that asks.
+pub struct Shared<T>(Mutex<Option<Arc<T>>>);
+
+impl<T> Default for Shared<T> {
+    fn default() -> Self {
+        Self(Mutex::new(None))
+    }
+}
+
+impl<T> From<Arc<T>> for Shared<T> {
+    fn from(loaded: Arc<T>) -> Self {
+        Self(Mutex::new(Some(loaded)))
+    }
+}
+
+impl<T> Shared<T> {
+    pub fn get(&self, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+        let mut slot = self.0.lock();
+        let loaded = slot.take().map_or_else(|| load().map(Arc::new), Ok)?;
+        Ok(slot.insert(loaded).clone())
+    }
+
+    /// Whether a task is loading it right now, so that another had better load something else first.
+    pub fn is_busy(&self) -> bool {
+        self.0.is_locked()
+    }
+}
+
+/// Reads a file by its whole path or URL.
+pub fn fetch(location: &str) -> Result<bytes::Bytes> {
+    Store::open(location)?.get("")
+}
+
+/// Writes a file, and returns its whole path or URL.
+pub fn save(folder: &Store, name: &str, content: Vec<u8>) -> Result<String> {
+    folder.put(name, content).map(|()| folder.describe(name))
+}

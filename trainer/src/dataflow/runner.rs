@@ -1,0 +1,166 @@
+//! Runs each stage's SQL, here or on a cluster, and accepts its output only when it is whole.
+
+use super::functions::{self, Sink, Task};
+use super::job::{Job, Spec};
+use super::table::Table;
+use super::{configure, from_datafusion};
+use crate::cluster::supervisor::Supervisor;
+use crate::progress::Progress;
+use crate::resources::Resources;
+use anyhow::{Result, ensure};
+use arrow::array::{AsArray, RecordBatch};
+use crossrec_schemas::store::Store;
+use datafusion::common::ScalarValue;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::memory_pool::FairSpillPool;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use futures::TryStreamExt;
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+/// Unoptimised planner code has large frames.
+pub const STACK_BYTES: usize = 16 << 20;
+
+pub struct Statement<'a> {
+    pub sql: &'a str,
+    pub tables: Vec<(&'a str, Table)>,
+    /// Values for `$name`. They are bound, never spliced into the text.
+    pub parameters: Vec<(&'a str, ScalarValue)>,
+}
+
+pub struct Runner {
+    pub resources: Resources,
+    pub progress: Progress,
+    runtime: tokio::runtime::Runtime,
+    supervisor: Option<Supervisor>,
+    work: Store,
+    folders_made: Cell<usize>,
+}
+
+pub fn runtime(threads: usize) -> Result<tokio::runtime::Runtime> {
+    Ok(tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_stack_size(STACK_BYTES).enable_all().build()?)
+}
+
+/// A session on this machine that knows our functions, and spills within the memory limit.
+pub fn local_session(resources: &Resources, config: SessionConfig) -> Result<SessionContext> {
+    let pool = Arc::new(FairSpillPool::new(resources.datafusion_bytes()));
+    let environment = RuntimeEnvBuilder::new().with_memory_pool(pool).with_temp_file_path(&resources.temp_dir).build_arc()?;
+    let builder = SessionStateBuilder::new().with_default_features().with_runtime_env(environment);
+    let mut state = builder.with_config(configure(config, resources.partitions)).build();
+    functions::register(&mut state)?;
+    Ok(SessionContext::new_with_state(state))
+}
+
+impl Runner {
+    pub fn new(resources: Resources, supervisor: Option<Supervisor>, work: Store, progress: Progress) -> Result<Self> {
+        // Functions block their thread, so the number of workers is also the number of blocks in memory.
+        let runtime = runtime(if supervisor.is_some() { 1 } else { resources.threads })?;
+        Ok(Self { resources, progress, runtime, supervisor, work, folders_made: Cell::new(0) })
+    }
+
+    /// A new folder for work files.
+    pub fn folder(&self, name: &str) -> Result<Store> {
+        self.work.child(&format!("{}-{name}", self.folders_made.replace(self.folders_made.get() + 1)))
+    }
+
+    pub fn folders_made(&self) -> usize {
+        self.folders_made.get()
+    }
+
+    /// Removes the folders made between two readings of [`Runner::folders_made`].
+    pub fn remove_folders(&self, made: std::ops::Range<usize>) -> Result<()> {
+        let is_meant = |name: &&String| name.split('-').next().and_then(|number| number.parse().ok()).is_some_and(|number| made.contains(&number));
+        self.work.folders("")?.iter().filter(is_meant).try_for_each(|name| self.work.delete_folder(name))
+    }
+
+    pub fn is_on_cluster(&self) -> bool {
+        self.supervisor.is_some()
+    }
+
+    pub fn job<T: Spec>(&self, name: &str, spec: T) -> Result<Arc<Job<T>>> {
+        let job = Job::register(spec, self.folder(name)?);
+        if self.is_on_cluster() {
+            job.share()?;
+        }
+        Ok(job)
+    }
+
+    /// Calls `attempt` once here. On a cluster it is called again after a lost executor, a stall or wrong totals.
+    pub fn persist<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        match &self.supervisor {
+            Some(supervisor) => supervisor.persist(attempt, &self.progress),
+            None => attempt(),
+        }
+    }
+
+    /// Runs a statement, and hands each batch of its result to `take`.
+    pub fn query(&self, statement: Statement, mut take: impl FnMut(RecordBatch) -> Result<()>) -> Result<()> {
+        let run = async |context: SessionContext| {
+            let start = async {
+                for (name, table) in statement.tables {
+                    context.register_table(name, Arc::new(table))?;
+                }
+                let parameters: HashMap<_, _> = statement.parameters.into_iter().collect();
+                context.sql(statement.sql).await?.with_param_values(parameters)?.execute_stream().await
+            };
+            let mut batches = start.await.map_err(from_datafusion)?;
+            while let Some(batch) = batches.try_next().await.map_err(from_datafusion)? {
+                take(batch)?;
+            }
+            Ok(())
+        };
+        match &self.supervisor {
+            Some(supervisor) => self.runtime.block_on(supervisor.watch(self.resources.partitions, &self.work, run)),
+            None => self.runtime.block_on(run(local_session(&self.resources, SessionConfig::new())?)),
+        }
+    }
+
+    /// Runs a task for each of `blocks`. Returns the receipts in order, once each block has given exactly one.
+    pub fn tasks<T: Task>(&self, spec: impl Fn() -> T, blocks: usize) -> Result<Vec<T::Receipt>> {
+        if blocks == 0 {
+            return Ok(Vec::new());
+        }
+        self.persist(|| {
+            let job = self.job(T::NAME, spec())?;
+            let statement = Statement { sql: T::SQL, tables: vec![("blocks", Table::blocks(blocks))], parameters: vec![job_parameter(&job)] };
+            let mut receipts: Vec<(usize, T::Receipt)> = Vec::new();
+            self.query(statement, |batch| {
+                for receipt in batch.column(0).as_string::<i32>().iter().flatten() {
+                    receipts.push(serde_json::from_str(receipt)?);
+                }
+                self.progress.advance(receipts.len(), blocks);
+                Ok(())
+            })?;
+            receipts.sort_by_key(|(block, _)| *block);
+            ensure!(receipts.iter().map(|(block, _)| *block).eq(0..blocks), "{} receipts came back for {blocks} blocks", receipts.len());
+            self.count_output(&job.folder)?;
+            Ok(receipts.into_iter().map(|(_, receipt)| receipt).collect())
+        })
+    }
+
+    /// Runs a statement that ends in the sink `S`, and returns the receipts of its partitions.
+    pub fn sink<S: Sink>(&self, job: &Job<S::Spec>, mut statement: Statement) -> Result<Vec<S::Receipt>> {
+        statement.parameters.push(job_parameter(job));
+        let mut receipts = Vec::new();
+        self.query(statement, |batch| {
+            for line in batch.column(0).as_string::<i32>().iter().flatten().flat_map(str::lines) {
+                receipts.push(serde_json::from_str(line)?);
+            }
+            Ok(())
+        })?;
+        self.count_output(&job.folder)?;
+        Ok(receipts)
+    }
+
+    fn count_output(&self, folder: &Store) -> Result<()> {
+        self.progress.wrote(folder.list("")?.iter().map(|file| file.size).sum());
+        Ok(())
+    }
+}
+
+/// A string view, because an aggregate gets it repeated for every row.
+fn job_parameter<T: Spec>(job: &Job<T>) -> (&'static str, ScalarValue) {
+    ("job", ScalarValue::Utf8View(Some(job.location().to_owned())))
+}

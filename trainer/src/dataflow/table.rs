@@ -1,0 +1,153 @@
+//! The tables that stages select from.
+//!
+//! Ballista can deal out the partitions of only its own kinds of scan. So every table here is an in-memory list of
+//! partition numbers, which it can deal out, under an operator that turns each number into that partition's rows.
+
+use super::{events_table, to_datafusion};
+use crate::{sql_command, stages};
+use arrow::array::{AsArray, RecordBatch, UInt32Array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties,
+    SendableRecordBatchStream,
+};
+use futures::{StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+pub type Batches = Box<dyn Iterator<Item = anyhow::Result<RecordBatch>> + Send>;
+
+/// Where rows come from. Each variant holds the location of the job that describes them.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Source {
+    Events(String),
+    /// The ones of the matrices, for the join plan; with `true`, only those of the job's items.
+    Cells(String, bool),
+    ModelTable(String),
+}
+
+impl Source {
+    fn read(&self, partition: usize, schema: SchemaRef) -> anyhow::Result<Batches> {
+        match self {
+            Self::Events(job) => events_table::read(job, partition, schema),
+            Self::Cells(job, items_only) => stages::join::read_cells(job, *items_only, partition, schema),
+            Self::ModelTable(job) => sql_command::read_model_table(job, partition, schema),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Table {
+    /// Without one, the rows are the partition numbers themselves.
+    pub source: Option<Source>,
+    pub partitions: usize,
+    pub schema: SchemaRef,
+}
+
+fn numbers_schema() -> SchemaRef {
+    Arc::new(Schema::new(vec![Field::new("block", DataType::UInt32, false)]))
+}
+
+impl Table {
+    /// The numbers below `count`, each a partition of its own, so that any free thread or executor takes the next.
+    pub fn blocks(count: usize) -> Self {
+        Self { source: None, partitions: count, schema: numbers_schema() }
+    }
+}
+
+#[async_trait]
+impl TableProvider for Table {
+    fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(&self, _: &dyn Session, projection: Option<&Vec<usize>>, _: &[Expr], _: Option<usize>) -> Result<Arc<dyn ExecutionPlan>> {
+        let number = |number: u32| Ok(vec![RecordBatch::try_new(numbers_schema(), vec![Arc::new(UInt32Array::from(vec![number]))])?]);
+        let partitions: Vec<_> = (0..self.partitions.max(1) as u32).map(number).collect::<Result<_>>()?;
+        let numbers = MemorySourceConfig::try_new_exec(&partitions, numbers_schema(), None)?;
+        let Some(source) = self.source.clone() else { return Ok(numbers) };
+        let schema = projection.map_or(Ok(self.schema.clone()), |columns| self.schema.project(columns).map(Arc::new))?;
+        Ok(Arc::new(ReadExec::new(numbers, source, schema)))
+    }
+}
+
+/// Turns each partition number of its input into that partition's rows.
+#[derive(Debug)]
+pub struct ReadExec {
+    input: Arc<dyn ExecutionPlan>,
+    pub source: Source,
+    properties: Arc<PlanProperties>,
+}
+
+impl ReadExec {
+    pub fn new(input: Arc<dyn ExecutionPlan>, source: Source, schema: SchemaRef) -> Self {
+        let partitioning = Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
+        let properties =
+            PlanProperties::new(EquivalenceProperties::new(schema), partitioning, EmissionType::Incremental, Boundedness::Bounded);
+        Self { input, source, properties: Arc::new(properties) }
+    }
+}
+
+impl DisplayAs for ReadExec {
+    fn fmt_as(&self, _: DisplayFormatType, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "ReadExec: {:?}", self.source)
+    }
+}
+
+impl ExecutionPlan for ReadExec {
+    fn name(&self) -> &str {
+        "ReadExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(&self, _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self::new(children[0].clone(), self.source.clone(), self.schema())))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let (source, schema) = (self.source.clone(), self.schema());
+        let expand = move |numbers: RecordBatch| {
+            let numbers = numbers.column(0).as_primitive::<UInt32Type>().values().to_vec();
+            let (source, schema) = (source.clone(), schema.clone());
+            let batches = numbers.into_iter().flat_map(move |number| {
+                source.read(number as usize, schema.clone()).unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+            });
+            // Yielding lets the operators downstream run, and lets a cancelled job stop.
+            futures::stream::iter(batches).then(|batch| async {
+                tokio::task::yield_now().await;
+                batch.map_err(to_datafusion)
+            })
+        };
+        let batches = self.input.execute(partition, context)?.map_ok(expand).try_flatten();
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}

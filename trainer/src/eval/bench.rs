@@ -1,0 +1,156 @@
+//! Trains throw-away models, and finds what each one should predict.
+
+use super::split::{HeldOut, Split};
+use super::{EvalArgs, QueryKind, SplitKind};
+use crate::Common;
+use crate::dataflow::job::fetch;
+use crate::train::Scratch;
+use crate::train::pipeline::{Built, Recipe};
+use crate::train::workspace::Workspace;
+use anyhow::Result;
+use crossrec_kernel::sampling::hash_id;
+use crossrec_ranker::Ranker;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::events::{self, Column, EventRows, Listing, Wanted};
+use crossrec_schemas::store::{Store, lies_within};
+use crossrec_schemas::time::Millis;
+use crossrec_schemas::{bad_input, require};
+use itertools::Itertools;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+const DEFAULT_FOLDS: u64 = 5;
+/// Events that all fall within this time got it from their import, and it says nothing about their order.
+const LEAST_TIME_SPAN: Millis = 60_000;
+
+/// What one model is trained without, and tested on.
+#[derive(Debug, Clone, Default)]
+pub struct Holdout {
+    /// Applied in turn. The last one's events are the test, unless there is a folder.
+    splits: Vec<Split>,
+    folder: Option<String>,
+}
+
+impl Holdout {
+    pub fn describe(&self) -> String {
+        let last = self.splits.last().map(Split::describe);
+        self.folder.as_ref().map(|folder| format!("the events in {folder}")).or(last).unwrap_or_default()
+    }
+}
+
+pub struct Trial {
+    pub ranker: Ranker,
+    pub now: Millis,
+    pub cases: Vec<HeldOut>,
+    /// The primary targets, with the most events first.
+    pub popular: Vec<String>,
+    pub new_users: u64,
+    pub properties_held_out: u64,
+}
+
+pub struct Bench<'a> {
+    pub args: &'a EvalArgs,
+    pub query: QueryKind,
+    /// The stages that the latest model had to run.
+    pub latest_stages: Vec<String>,
+    scratch: Scratch,
+}
+
+impl<'a> Bench<'a> {
+    pub fn new(common: &Common, args: &'a EvalArgs, engine: &Engine, lists_only: bool) -> Result<Self> {
+        let query = args.query.unwrap_or(if lists_only { QueryKind::List } else { QueryKind::User });
+        require!(!lists_only || query == QueryKind::List, "an item ranking algorithm answers only --query list");
+        if let Some(folder) = &args.test {
+            let store = Store::open_argument(folder)?;
+            let overlaps = lies_within(store.location(), &engine.events_location) || lies_within(&engine.events_location, store.location());
+            require!(!overlaps, "--test {folder} overlaps the event store, so the model would train on it; keep them apart");
+            require!(!Listing::read(&store)?.files.is_empty(), "--test {folder} holds no Parquet files of events");
+        }
+        Ok(Self { args, query, latest_stages: Vec::new(), scratch: Scratch::new(common, engine, Workspace::create(&common.resources.resolve()?.temp_dir)?)? })
+    }
+
+    pub fn test_holdouts(&mut self, engine: &Engine) -> Result<Vec<Holdout>> {
+        let args = self.args;
+        if args.test.is_some() {
+            return Ok(vec![Holdout { splits: Vec::new(), folder: args.test.clone() }]);
+        }
+        let folds = args.folds.or(engine.eval_k.map(|folds| folds as u64));
+        let splits = match (args.split, args.split_time) {
+            (None | Some(SplitKind::Time), Some(time)) => vec![Split::Time(time)],
+            (Some(_), Some(_)) => return Err(bad_input!("--split-time goes with --split time")),
+            (kind, None) => self.splits(engine, kind.or(folds.map(|_| SplitKind::Folds)), folds, Millis::MAX)?,
+        };
+        Ok(splits.into_iter().map(|split| Holdout { splits: vec![split], folder: None }).collect())
+    }
+
+    /// A second split, of what `test` leaves for training.
+    pub fn validation_holdout(&mut self, engine: &Engine, test: &Holdout, kind: Option<SplitKind>) -> Result<Holdout> {
+        let (like_test, folds, end) = match test.splits.last() {
+            Some(Split::Time(time)) => (Some(SplitKind::Time), None, *time),
+            Some(Split::Last) => (Some(SplitKind::Last), None, Millis::MAX),
+            Some(Split::Fold { of, .. }) => (Some(SplitKind::Folds), Some(*of), Millis::MAX),
+            None => (None, None, Millis::MAX),
+        };
+        let split = self.splits(engine, kind.or(like_test), folds, end)?.swap_remove(0);
+        Ok(Holdout { splits: [&test.splits[..], &[split]].concat(), folder: None })
+    }
+
+    fn splits(&mut self, engine: &Engine, kind: Option<SplitKind>, folds: Option<u64>, end: Millis) -> Result<Vec<Split>> {
+        let of = folds.unwrap_or(DEFAULT_FOLDS);
+        match kind {
+            Some(SplitKind::Last) => return Ok(vec![Split::Last]),
+            Some(SplitKind::Folds) => return Ok((0..of).map(|index| Split::Fold { index, of }).collect()),
+            _ => {}
+        }
+        let mut times = self.scratch.pipeline.primary_times(&engine.params.reading)?;
+        times.retain(|&time| time < end);
+        let span = times.last().zip(times.first()).map_or(0, |(last, first)| last - first);
+        if kind.is_none() && span < LEAST_TIME_SPAN {
+            return Ok(vec![Split::Last]);
+        }
+        require!(span > 0, "there is nothing to test by time: the primary events have no times, or all the same one; try --split last");
+        let place = (times.len() as f64 * (1.0 - self.args.test_share)) as usize;
+        let first_later = times.partition_point(|&time| time == times[0]);
+        Ok(vec![Split::Time(times[place.clamp(first_later, times.len() - 1)])])
+    }
+
+    pub fn train(&mut self, engine: &Engine, holdout: &Holdout) -> Result<Trial> {
+        let store = self.scratch.model_store()?;
+        let recipe = Recipe { splits: &holdout.splits, keep_properties: self.args.keep_properties, ..Recipe::new(&engine.params, "trial", &store) };
+        let built = self.scratch.pipeline.build(&recipe)?;
+        self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
+        let ranker = Ranker::load(engine, &built.model, &self.scratch.workspace.path(), true)?;
+        let mut held_out = match &holdout.folder {
+            Some(folder) => read_test_folder(folder, engine)?,
+            None => built.sampled.held_out_files.iter().map(|file| Ok(serde_json::from_slice::<Vec<_>>(&fetch(file)?)?)).flatten_ok().collect::<Result<_>>()?,
+        };
+        // A fixed order also keeps the sums, and so the last digits, the same on every run.
+        held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
+        let (mut cases, mut new_users) = (Vec::new(), 0);
+        for case in held_out {
+            if cases.len() == self.args.max_users as usize {
+                break;
+            }
+            if ranker.model.history.entries(&case.user)?.is_empty() { new_users += 1 } else { cases.push(case) }
+        }
+        Ok(Trial { popular: popular(&built, &ranker), ranker, now: built.now, cases, new_users, properties_held_out: built.changes.held_out })
+    }
+}
+
+fn popular(built: &Built, ranker: &Ranker) -> Vec<String> {
+    let by_events = (0u32..).zip(&built.sampled.popularity.events).sorted_by_key(|(_, events)| Reverse(**events));
+    let is_present = |id: &&str| ranker.catalog.number(id).is_some_and(|item| ranker.catalog.is_present(item));
+    by_events.map(|(item, _)| built.prepared.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
+}
+
+fn read_test_folder(folder: &str, engine: &Engine) -> Result<Vec<HeldOut>> {
+    let (store, reading) = (Store::open_argument(folder)?, &engine.params.reading);
+    let is_primary = |rows: &EventRows, row: usize| reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some();
+    let mut users: BTreeMap<String, BTreeMap<String, f32>> = BTreeMap::new();
+    events::scan(&store, &Listing::read(&store)?.files, Wanted::All, is_primary, |event| {
+        let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());
+        users.entry(event.entity_id).or_default().extend(event.target_id.zip(rating));
+        Ok(())
+    })?;
+    Ok(users.into_iter().map(|(user, items)| HeldOut { user, items: items.into_iter().collect() }).collect())
+}

@@ -1,0 +1,190 @@
+//! Asks the ranker and the baselines for each test user's list, and scores the lists.
+
+use super::bench::Trial;
+use super::metrics::{self, Estimate, Mean, Metric};
+use super::split::HeldOut;
+use super::{EvalArgs, QueryKind};
+use anyhow::Result;
+use crossrec_kernel::sampling::{hash_id, mix};
+use crossrec_ranker::{Action, Request};
+use crossrec_schemas::answer::Results;
+use crossrec_schemas::json::{Count, Id};
+use crossrec_schemas::limits;
+use crossrec_schemas::query::Query;
+use foldhash::{HashMap, HashSet};
+use itertools::Itertools;
+use rayon::prelude::*;
+use serde::Serialize;
+
+/// Lists are held for this many users at a time.
+const USERS_PER_ROUND: usize = 2048;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    ModelOnly,
+    /// Also the baselines, and where the model's hits come from.
+    Full,
+}
+
+/// A line of the results, in their order.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Line {
+    Model,
+    Popular,
+    OwnSecondary,
+    Seen,
+    Unseen,
+    Only(usize, String),
+    Without(usize, String),
+}
+
+impl Line {
+    fn name(&self) -> String {
+        match self {
+            Self::Model => "model".into(),
+            Self::Popular => "baseline: popular".into(),
+            Self::OwnSecondary => "baseline: own secondary targets".into(),
+            Self::Seen => "seen items".into(),
+            Self::Unseen => "unseen items".into(),
+            Self::Only(_, event) => format!("only {event}"),
+            Self::Without(_, event) => format!("without {event}"),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Outcome {
+    pub name: String,
+    pub users: u64,
+    pub map: Estimate,
+    pub ndcg: Estimate,
+    pub recall: Estimate,
+    pub precision: Estimate,
+    pub hit_rate: Estimate,
+    /// The share of the catalogue that is in some user's list. It is a count, not a mean, so it has no interval.
+    pub coverage: Option<f64>,
+}
+
+impl Outcome {
+    pub fn get(&self, metric: Metric) -> Estimate {
+        [self.map, self.ndcg, self.recall, self.precision, self.hit_rate][metric as usize]
+    }
+}
+
+#[derive(Default)]
+pub struct Scores {
+    lines: std::collections::BTreeMap<Line, (Mean, HashSet<String>)>,
+    catalogue: usize,
+}
+
+impl Scores {
+    pub fn add(&mut self, trial: &Trial, args: &EvalArgs, query: QueryKind, depth: Depth) -> Result<()> {
+        let places = trial.popular.iter().map(String::as_str).zip(0..).collect();
+        let judge = Judge { trial, args, query, depth, places, catalogue: trial.ranker.catalog.present().collect() };
+        self.catalogue = self.catalogue.max(judge.catalogue.len());
+        for cases in trial.cases.chunks(USERS_PER_ROUND) {
+            let verdicts: Vec<_> = cases.par_iter().map(|case| judge.user(case)).collect::<Result<_>>()?;
+            for (line, metrics, list) in verdicts.into_iter().flatten() {
+                let (mean, shown) = self.lines.entry(line).or_default();
+                mean.add(metrics);
+                shown.extend(list);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn outcomes(&self) -> Vec<Outcome> {
+        let outcome = |(line, (mean, shown)): (&Line, &(Mean, HashSet<String>))| {
+            let [map, ndcg, recall, precision, hit_rate] = Metric::ALL.map(|metric| mean.estimate(metric));
+            let coverage = (![Line::Seen, Line::Unseen].contains(line)).then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
+            Outcome { name: line.name(), users: mean.users, map, ndcg, recall, precision, hit_rate, coverage }
+        };
+        self.lines.iter().map(outcome).collect()
+    }
+}
+
+struct Judge<'a> {
+    trial: &'a Trial,
+    args: &'a EvalArgs,
+    query: QueryKind,
+    depth: Depth,
+    /// Each item's place among the popular ones.
+    places: HashMap<&'a str, usize>,
+    catalogue: Vec<u32>,
+}
+
+type Verdict = (Line, [f64; 5], Vec<String>);
+
+impl Judge<'_> {
+    fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
+        let (ranker, k) = (&self.trial.ranker, usize::from(self.args.k));
+        let (params, mut history) = (&ranker.engine.params, ranker.model.history_of(&case.user)?);
+        history.sort_by_cached_key(|action| (action.recency().0, mix(action.recency().1, hash_id(case.user.as_bytes(), 0))));
+        // An item that the user is never shown cannot be asked of any method.
+        let hides = |action: &&Action| ranker.engine.defaults.blacklist_kinds.contains(&action.kind);
+        let hidden: HashSet<&str> = history.iter().filter(hides).map(|action| action.target.as_ref()).collect();
+        let wanted = case.items.iter().filter(|(_, rating)| !params.ranks_given_lists_only() || *rating >= self.args.min_rating);
+        let relevant: HashSet<&str> = wanted.map(|(item, _)| item.as_str()).filter(|item| !hidden.contains(item)).collect();
+        let Some(mut query) = self.query_for(case, &history, &hidden, &relevant) else { return Ok(Vec::new()) };
+
+        let ask = |query: &Query| -> Result<Vec<String>> {
+            Ok(match ranker.answer(&mut Request::new(query, history.clone(), self.trial.now))? {
+                Results::Recommended { item_scores } => item_scores.into_iter().map(|result| result.item).collect(),
+                Results::Ranked { items, .. } => items.into_iter().flat_map(|entry| entry.into_keys()).take(k).collect(),
+            })
+        };
+        let score = |list: &[String], relevant: &HashSet<&str>| metrics::of_user(list.iter().map(|item| relevant.contains(item.as_str())), relevant.len(), k);
+        let verdict = |line: Line, list: Vec<String>| (line, score(&list, &relevant), list);
+        let mut verdicts = vec![verdict(Line::Model, ask(&query)?)];
+        if self.depth == Depth::ModelOnly {
+            return Ok(verdicts);
+        }
+        let offered = query.iids.as_ref().map(|ids| ids.iter().map(|id| id.0.clone()).collect_vec());
+        verdicts.push(verdict(Line::Popular, match &offered {
+            Some(ids) => ids.iter().sorted_by_key(|id| self.places.get(id.as_str()).unwrap_or(&usize::MAX)).take(k).cloned().collect(),
+            None => self.trial.popular.iter().filter(|item| !hidden.contains(item.as_str())).take(k).cloned().collect(),
+        }));
+        let indicators = &params.reading.kinds[..params.indicators.len()];
+        let secondary = history.iter().filter(|action| (1..indicators.len()).contains(&action.kind)).map(|action| action.target.as_ref()).unique().collect_vec();
+        let may_show = |item: &&&str| !hidden.contains(**item) && offered.as_ref().map_or_else(|| ranker.catalog.number(item).is_some(), |ids| ids.iter().any(|id| id == **item));
+        if indicators.len() > 1 {
+            verdicts.push(verdict(Line::OwnSecondary, secondary.iter().filter(may_show).take(k).map(ToString::to_string).collect()));
+        }
+        let is_seen = |item: &&str| history.iter().any(|action| action.target == *item);
+        let (seen, unseen): (HashSet<&str>, HashSet<&str>) = relevant.iter().copied().partition(is_seen);
+        for (line, part) in [(Line::Seen, seen), (Line::Unseen, unseen)].into_iter().filter(|(_, part)| !part.is_empty()) {
+            verdicts.push((line, score(&verdicts[0].2, &part), Vec::new()));
+        }
+        for (kind, name) in indicators.iter().enumerate().filter(|_| indicators.len() > 1 && self.query != QueryKind::Item) {
+            query.event_names = Some(vec![name.clone()]);
+            verdicts.push(verdict(Line::Only(kind, name.clone()), ask(&query)?));
+            query.event_names = Some(indicators.iter().filter(|other| *other != name).cloned().collect());
+            verdicts.push(verdict(Line::Without(kind, name.clone()), ask(&query)?));
+        }
+        Ok(verdicts)
+    }
+
+    /// `None` if the user cannot be tested.
+    fn query_for(&self, case: &HeldOut, newest_first: &[Action], hidden: &HashSet<&str>, relevant: &HashSet<&str>) -> Option<Query> {
+        let id = |text: &str| Id(text.to_owned());
+        let query = Query { num: Some(Count(self.args.k.into())), ..Query::default() };
+        Some(match self.query {
+            _ if relevant.is_empty() => return None,
+            QueryKind::User => Query { user: Some(id(&case.user)), ..query },
+            QueryKind::Item => {
+                let latest = newest_first.iter().find(|action| action.kind == 0)?;
+                Query { item: Some(id(&latest.target)), blacklist_items: Some(hidden.iter().copied().map(id).collect()), ..query }
+            }
+            QueryKind::List => {
+                let (user, negatives) = (hash_id(case.user.as_bytes(), 0), usize::from(self.args.negatives));
+                let draws = (0..20 * negatives as u64).filter_map(|draw| self.catalogue.get((mix(user, draw) % self.catalogue.len().max(1) as u64) as usize));
+                let is_other = |item: &&str| !hidden.contains(item) && case.items.iter().all(|(held, _)| held != item);
+                let others = draws.unique().map(|&item| self.trial.ranker.catalog.id(item)).filter(is_other).take(negatives);
+                // Unscored items keep their given order, so that must not betray the answer.
+                let shuffled = relevant.iter().copied().chain(others).sorted_by_cached_key(|item| hash_id(item.as_bytes(), !user));
+                Query { uid: Some(id(&case.user)), iids: Some(shuffled.take(limits::LIST_LENGTH).map(id).collect()), ..query }
+            }
+        })
+    }
+}

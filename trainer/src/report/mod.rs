@@ -1,0 +1,82 @@
+//! Self-contained HTML reports. The templates escape every value, so users' text stays text.
+
+mod days;
+
+use crate::eval::Evaluation;
+use crate::eval::metrics::Metric;
+use crate::eval::tune::Tuning;
+use crate::progress::count;
+use crate::train::pipeline::Built;
+use anyhow::Result;
+use crossrec_schemas::model::Manifest;
+use itertools::Itertools;
+use minijinja::{Environment, context};
+use serde_json::{Value, json};
+
+fn render(name: &str, values: minijinja::Value) -> Result<String> {
+    let mut templates = Environment::new();
+    templates.add_template("page.html", include_str!("page.html"))?;
+    templates.add_template("training.html", include_str!("training.html"))?;
+    templates.add_template("evaluation.html", include_str!("evaluation.html"))?;
+    templates.add_filter("thousands", count);
+    templates.add_filter("fixed", |number: f64, digits: usize| format!("{number:.digits$}"));
+    templates.add_function("percent", |part: f64, whole: f64| format!("{:.1}%", if whole > 0.0 { 100.0 * part / whole } else { 0.0 }));
+    Ok(templates.get_template(name)?.render(values)?)
+}
+
+pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result<String> {
+    let (manifest, bars) = (&built.model.manifest, &built.correlators.totals.score_bars);
+    let label = |bar: usize| match bar {
+        0 => "below 1".to_owned(),
+        _ if bar == bars.len() - 1 => format!("{} and up", count(1 << (bar - 1))),
+        _ => format!("{} to {}", count(1 << (bar - 1)), count(1 << bar)),
+    };
+    let filled = bars.iter().positions(|&correlators| correlators > 0).minmax().into_option();
+    let histogram = filled.into_iter().flat_map(|(first, last)| first..=last).map(|bar| json!({"label": label(bar), "count": bars[bar]}));
+    let kinds = manifest.parameters.reading.kinds.iter().zip(&built.sampled.tally.kinds);
+    render("training.html", context! {
+        app,
+        manifest,
+        days => kinds.filter_map(|(name, tally)| days::chart(name, tally)).collect_vec(),
+        histogram => histogram.collect_vec(),
+        samples => samples(built),
+        previous => previous.map(|previous| json!({"version": previous.version, "changes": changes(previous, manifest)})),
+    })
+}
+
+fn samples(built: &Built) -> Vec<Value> {
+    let (dictionary, kinds) = (&built.prepared.dictionary, &built.model.manifest.parameters.reading.kinds);
+    let named = |column: u32| {
+        let id = dictionary.name(column);
+        json!({"id": id, "title": built.changes.states.get(id).and_then(|state| state.title())})
+    };
+    let items = built.correlators.samples.chunk_by(|a, b| a.item == b.item).map(|rows| {
+        let correlators = rows.iter().map(|row| {
+            json!({"event": kinds[dictionary.kind(row.column)], "target": named(row.column), "users": row.cooccurrences, "weight": row.weight})
+        });
+        json!({"item": named(rows[0].item), "correlators": correlators.collect_vec()})
+    });
+    items.collect()
+}
+
+fn changes(previous: &Manifest, current: &Manifest) -> Vec<Value> {
+    let figures = |manifest: &Manifest| {
+        let counts = &manifest.counts;
+        let whole = [("users", counts.users), ("items", counts.items), ("items with correlators", counts.items_with_correlators)];
+        let by_kind = counts.indicators.iter().flat_map(|kind| [(format!("{} events", kind.name), kind.events), (format!("{} correlators", kind.name), kind.correlators)]);
+        whole.into_iter().map(|(name, figure)| (name.to_owned(), figure)).chain(by_kind).collect_vec()
+    };
+    let earlier = figures(previous);
+    let change = |(name, now): (String, u64)| {
+        let before = earlier.iter().find(|(other, _)| *other == name).map_or(0, |(_, figure)| *figure);
+        let change = if before == 0 { String::new() } else { format!("{:+.1}%", 100.0 * (now as f64 / before as f64 - 1.0)) };
+        json!({"name": name, "before": before, "now": now, "change": change})
+    };
+    figures(current).into_iter().map(change).collect()
+}
+
+pub fn evaluation(app: &str, evaluation: &Evaluation, tuning: Option<&Tuning>) -> Result<String> {
+    let metrics = Metric::ALL.map(|metric| json!({"key": metric, "label": metric.label()}));
+    let chosen = tuning.map_or(Metric::Ndcg, |tuning| tuning.metric);
+    render("evaluation.html", context! { app, evaluation, tuning, metrics, chosen => metrics[chosen as usize].clone() })
+}

@@ -1,0 +1,102 @@
+//! Threads and memory, and how the memory limit is shared out.
+
+use anyhow::{Context, Result};
+use crossrec_schemas::require;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+const DEFAULT_MEMORY_SHARE: f64 = 0.6;
+const LEAST_MEMORY: u64 = 1 << 20;
+/// Below this DataFusion cannot even spill.
+const LEAST_PER_PARTITION: usize = 24 << 20;
+/// Positions within a block are 32-bit.
+const LARGEST_BLOCK: u64 = 8 << 30;
+
+#[derive(Debug, Clone, Default, clap::Args)]
+pub struct ResourceArgs {
+    /// Threads to compute on [default: all cores]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub threads: Option<u16>,
+    /// Memory for the whole job, such as 512M or 2G [default: 60% of the machine's or the container's]
+    #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
+    pub memory_limit: Option<u64>,
+    /// Where work files and spills go [default: the system's temporary folder]
+    #[arg(long, global = true, value_name = "FOLDER", alias = "tempDir")]
+    pub temp_dir: Option<PathBuf>,
+}
+
+/// K, M and G are powers of 1,024, with or without B or iB, as on the JVM.
+fn parse_size(text: &str) -> Result<u64, String> {
+    let number = text.trim().trim_end_matches(['b', 'B']).trim_end_matches('i');
+    let binary = if number.ends_with(char::is_alphabetic) { format!("{number}iB") } else { number.to_owned() };
+    let size = binary.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+    size.filter(|&size| size >= LEAST_MEMORY).ok_or_else(|| "expected a size of at least 1M, such as 512M or 2G".into())
+}
+
+fn machine_memory() -> u64 {
+    let mut system = sysinfo::System::new();
+    system.refresh_memory();
+    let container = system.cgroup_limits().map(|limits| limits.total_memory).filter(|&bytes| bytes > 0);
+    container.map_or(system.total_memory(), |bytes| bytes.min(system.total_memory()))
+}
+
+#[derive(Debug, Clone)]
+pub struct Resources {
+    /// Of this process, or of each executor.
+    pub threads: usize,
+    pub memory: u64,
+    /// How many parts a scan is cut into, and the least for other work.
+    pub partitions: usize,
+    pub temp_dir: PathBuf,
+}
+
+/// Bytes that blocks may take.
+#[derive(Debug, Clone, Copy)]
+pub struct Budget {
+    /// For the part of the matrices that all threads read.
+    pub shared: u64,
+    pub per_task: u64,
+}
+
+impl ResourceArgs {
+    pub fn resolve(&self) -> Result<Resources> {
+        let threads = self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from);
+        let memory = self.memory_limit.unwrap_or_else(|| (machine_memory() as f64 * DEFAULT_MEMORY_SHARE) as u64);
+        let temp_dir = std::path::absolute(self.temp_dir.clone().unwrap_or_else(std::env::temp_dir))?;
+        std::fs::create_dir_all(&temp_dir).with_context(|| format!("cannot create {}", temp_dir.display()))?;
+        // Fails only if it was set up before, with the same number.
+        let _ = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();
+        Ok(Resources { threads, memory, partitions: threads, temp_dir })
+    }
+}
+
+impl Resources {
+    pub fn datafusion_bytes(&self) -> usize {
+        (self.memory as usize / 2).max(LEAST_PER_PARTITION * self.partitions)
+    }
+
+    /// Shares out what is left beside the dictionary, the counters and the items' properties, which cannot be cut.
+    pub fn budget(&self, fixed: u64) -> Result<Budget> {
+        let needed = fixed + fixed / 4;
+        require!(
+            needed <= self.memory,
+            "the ids of the targets and the items' properties must stay in memory; raise --memory-limit to at least {}M",
+            (needed >> 20) + 1
+        );
+        let free = self.memory - fixed;
+        Ok(Budget { shared: (free * 2 / 5).min(LARGEST_BLOCK), per_task: (free * 2 / 5 / self.threads as u64).min(LARGEST_BLOCK) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_size;
+
+    #[test]
+    fn sizes_are_powers_of_two_in_every_spelling() {
+        for text in ["512M", "512m", "512MB", "512MiB", "512Mi", "0.5G", "536870912"] {
+            assert_eq!(parse_size(text), Ok(512 << 20), "{text}");
+        }
+        assert!(["", "lots", "512", "-1G"].map(parse_size).iter().all(Result::is_err));
+    }
+}

@@ -1,0 +1,116 @@
+//! Numbers every target, by kind and then in byte order. That number is the target's column.
+
+use super::pack::{Unpack, bytes, pack};
+use crate::dataflow::job::save;
+use crate::dataflow::runner::{Runner, Statement};
+use crate::dataflow::table::Table;
+use anyhow::{Context, Result};
+use arrow::array::AsArray;
+use arrow::datatypes::UInt8Type;
+use crossrec_kernel::names::Names;
+use crossrec_schemas::limits;
+use rayon::prelude::*;
+use std::ops::Range;
+
+/// Counters and statistics that are held per column: once, and by each thread.
+const BYTES_PER_COLUMN: usize = 64;
+const BYTES_PER_COLUMN_AND_THREAD: usize = 40;
+
+pub struct Dictionary {
+    kinds: Vec<Names>,
+    /// Each kind's first column, and then the number of columns.
+    starts: Vec<u32>,
+}
+
+impl Dictionary {
+    fn new(kinds: Vec<Names>) -> Result<Self> {
+        let mut starts = vec![0u32];
+        for names in &kinds {
+            let end = u32::try_from(starts[starts.len() - 1] as usize + names.len());
+            starts.push(end.context("there are more than 4 billion targets")?);
+        }
+        Ok(Self { kinds, starts })
+    }
+
+    /// Runs `targets.sql`. A repeated row is harmless, and a missing one fails the next stage.
+    pub fn gather(runner: &Runner, events: &Table, kinds: usize) -> Result<Self> {
+        let mut found = vec![Names::default(); kinds];
+        let statement = Statement { sql: include_str!("../../sql/targets.sql"), tables: vec![("events", events.clone())], parameters: vec![] };
+        runner.query(statement, |batch| {
+            let rows = batch.column(0).as_primitive::<UInt8Type>().values().iter().zip(batch.column(1).as_string_view());
+            for (&kind, target) in rows {
+                if let Some(target) = target.filter(|target| (1..=limits::ID_BYTES).contains(&target.len())) {
+                    found[kind as usize].intern(target);
+                }
+            }
+            runner.resources.budget(footprint(&found, runner.resources.threads)).map(drop)
+        })?;
+        let sorted = |names: Names| names.in_byte_order().into_iter().map(|number| names.name(number)).collect();
+        Self::new(found.into_par_iter().map(sorted).collect())
+    }
+
+    /// The memory that the dictionary and the arrays over its columns take.
+    pub fn footprint(&self, threads: usize) -> u64 {
+        footprint(&self.kinds, threads)
+    }
+
+    pub fn columns(&self) -> usize {
+        self.starts[self.kinds.len()] as usize
+    }
+
+    pub fn starts(&self) -> &[u32] {
+        &self.starts
+    }
+
+    pub fn range(&self, kind: usize) -> Range<u32> {
+        self.starts[kind]..self.starts[kind + 1]
+    }
+
+    #[inline]
+    pub fn column(&self, kind: usize, target: &str) -> Option<u32> {
+        Some(self.starts[kind] + self.kinds.get(kind)?.number(target)?)
+    }
+
+    #[inline]
+    pub fn kind(&self, column: u32) -> usize {
+        kind_of(&self.starts, column)
+    }
+
+    #[inline]
+    pub fn name(&self, column: u32) -> &str {
+        let kind = self.kind(column);
+        self.kinds[kind].name(column - self.starts[kind])
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.kinds.iter().flat_map(Names::iter)
+    }
+
+    pub fn save(&self, folder: &crossrec_schemas::store::Store) -> Result<String> {
+        let lengths: Vec<u32> = self.names().map(|name| name.len() as u32).collect();
+        save(folder, "dictionary", pack(&[bytes(&self.starts), bytes(&lengths), self.names().collect::<String>().as_bytes()]))
+    }
+
+    pub fn load(location: &str) -> Result<Self> {
+        let mut file = Unpack::fetch(location)?;
+        let (starts, lengths, text) = (file.next::<u32>()?, file.next::<u32>()?, file.next_bytes()?);
+        let mut rest = std::str::from_utf8(&text)?;
+        let mut names = lengths.into_iter().map_while(|length| {
+            let name;
+            (name, rest) = rest.split_at_checked(length as usize)?;
+            Some(name)
+        });
+        Self::new(starts.windows(2).map(|kind| names.by_ref().take((kind[1] - kind[0]) as usize).collect()).collect())
+    }
+}
+
+fn footprint(kinds: &[Names], threads: usize) -> u64 {
+    let per_column = BYTES_PER_COLUMN + BYTES_PER_COLUMN_AND_THREAD * threads;
+    kinds.iter().map(|names| (names.bytes() + names.len() * per_column) as u64).sum()
+}
+
+/// The kind of a column, given each kind's first column.
+#[inline]
+pub fn kind_of(starts: &[u32], column: u32) -> usize {
+    starts[1..].iter().filter(|&&start| start <= column).count()
+}

@@ -1,0 +1,222 @@
+//! The functions of `encode.sql`: targets to columns, and events into buckets of users.
+
+use super::dictionary::Dictionary;
+use super::usage::Usage;
+use crate::dataflow::events_table::map_repeated;
+use crate::dataflow::functions::{Sink, job_of};
+use crate::dataflow::job::{Job, Shared, save};
+use crate::dataflow::runner::{Runner, Statement};
+use crate::dataflow::table::Table;
+use crate::resources::Budget;
+use anyhow::{Result, bail, ensure};
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::datatypes::{DataType, Float32Type, TimestampMillisecondType, TimestampNanosecondType, UInt8Type, UInt32Type};
+use crossrec_kernel::names::Names;
+use crossrec_schemas::events::{DELETE, ERASE, SET, UNSET};
+use crossrec_schemas::limits::ID_BYTES;
+use crossrec_schemas::model::EventCount;
+use crossrec_schemas::model::history::{bucket_of, user_hash};
+use crossrec_schemas::time::{Millis, NO_TIME};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::ScalarFunctionArgs;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A bucket this small is grouped within the processor's cache.
+const CACHED_BUCKET_ROWS: u64 = 128 << 10;
+/// More buckets than this are made only if memory demands it, because each costs a read of every run.
+const CACHED_BUCKETS: u64 = 256;
+const LARGEST_BUCKET_ROWS: u64 = 32 << 20;
+/// What an event takes while its bucket is grouped, its history and its cell included.
+const BYTES_PER_ROW: u64 = 160;
+const RUN_BYTES_PER_BUCKET: u64 = 256 << 10;
+/// A column of ids under the name `event` must not grow the census without end.
+const NAMES_COUNTED: usize = 1000;
+const OTHER_NAMES: &str = "(other names)";
+const NO_COLUMN: u32 = u32::MAX;
+
+pub const NOT_NAMED: &str = "not named in the config";
+const TOO_LONG: &str = "an id past the length limit";
+
+#[derive(Serialize, Deserialize)]
+pub struct Encode {
+    dictionary_file: String,
+    buckets: usize,
+    run_bytes: usize,
+    rated: bool,
+    #[serde(skip)]
+    dictionary: Shared<Dictionary>,
+}
+
+/// A file of events, with one stretch per bucket.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Run {
+    pub location: String,
+    ends: Vec<u64>,
+}
+
+impl Run {
+    pub fn stretch(&self, bucket: usize) -> Range<u64> {
+        bucket.checked_sub(1).map_or(0, |previous| self.ends[previous])..self.ends[bucket]
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Encoded {
+    pub runs: Vec<Run>,
+    pub buckets: usize,
+    /// The events in the runs.
+    pub kept: u64,
+    pub census: BTreeMap<String, EventCount>,
+}
+
+/// The times of the usage events that count.
+pub type Window = Range<Millis>;
+
+pub fn window_parameters(window: &Window) -> Vec<(&'static str, ScalarValue)> {
+    let instant = |time: Millis| ScalarValue::TimestampMillisecond(Some(time), Some("UTC".into()));
+    vec![("since", instant(window.start)), ("until", instant(window.end))]
+}
+
+pub fn is_change(event: &str) -> bool {
+    [SET, UNSET, DELETE, ERASE].contains(&event)
+}
+
+pub struct Input<'a> {
+    pub events: &'a Table,
+    pub rows: u64,
+    pub dictionary: &'a Arc<Dictionary>,
+    pub dictionary_file: &'a str,
+    pub window: Window,
+    pub rated: bool,
+}
+
+/// Runs `encode.sql`, and checks that every row came through once.
+pub fn encode(runner: &Runner, input: &Input, budget: Budget) -> Result<Encoded> {
+    let (rows, resources) = (input.rows, &runner.resources);
+    let for_memory = rows.div_ceil((budget.per_task / BYTES_PER_ROW).clamp(1, LARGEST_BUCKET_ROWS));
+    let for_speed = rows.div_ceil(CACHED_BUCKET_ROWS).next_multiple_of(resources.partitions as u64).min(CACHED_BUCKETS);
+    let buckets = for_memory.max(for_speed).max(1);
+    // All partitions of a process fill their buffers at once; buffers grow by doubling, and are copied to be written.
+    let room = budget.per_task * resources.threads as u64 / resources.threads.max(input.events.partitions) as u64 / 3;
+    let job = runner.job("encode", Encode {
+        dictionary_file: input.dictionary_file.to_owned(),
+        buckets: buckets as usize,
+        run_bytes: (buckets * RUN_BYTES_PER_BUCKET).max(rows / 8).min(room) as usize,
+        rated: input.rated,
+        dictionary: input.dictionary.clone().into(),
+    })?;
+    let (sql, tables) = (include_str!("../../sql/encode.sql"), vec![("events", input.events.clone())]);
+    let mut all = Encoded { buckets: job.spec.buckets, ..Encoded::default() };
+    for part in runner.sink::<SpillByUser>(&job, Statement { sql, tables, parameters: window_parameters(&input.window) })? {
+        all.runs.extend(part.runs);
+        all.kept += part.kept;
+        for (name, count) in part.census {
+            let total = all.census.entry(name).or_default();
+            total.read += count.read;
+            count.skipped.into_iter().for_each(|(reason, skipped)| *total.skipped.entry(reason).or_default() += skipped);
+        }
+    }
+    let read: u64 = all.census.values().map(|count| count.read).sum();
+    ensure!(read == rows, "{read} events came through, of {rows} in the files");
+    Ok(all)
+}
+
+/// `target_column($job, kind, target)`
+pub fn target_column(arguments: &ScalarFunctionArgs) -> Result<ArrayRef> {
+    let job = job_of::<Encode>(&arguments.args[0])?;
+    let dictionary = job.spec.dictionary.get(|| Dictionary::load(&job.spec.dictionary_file))?;
+    let (kinds, targets) = (arguments.args[1].to_array(arguments.number_rows)?, arguments.args[2].to_array(arguments.number_rows)?);
+    let column = |(kind, target): (Option<u8>, Option<&str>)| match (kind, target) {
+        (_, Some(target)) if target.len() > ID_BYTES => Some(NO_COLUMN),
+        _ => dictionary.column(kind?.into(), target?),
+    };
+    Ok(Arc::new(UInt32Array::from_iter(kinds.as_primitive::<UInt8Type>().iter().zip(targets.as_string_view()).map(column))))
+}
+
+pub struct SpillByUser {
+    job: Arc<Job<Encode>>,
+    buffers: Vec<Vec<u8>>,
+    names: Names,
+    counts: Vec<EventCount>,
+    done: Encoded,
+}
+
+impl SpillByUser {
+    fn spill(&mut self) -> Result<()> {
+        let ends = self.buffers.iter().scan(0, |end, buffer| {
+            *end += buffer.len() as u64;
+            Some(*end)
+        });
+        let (ends, name) = (ends.collect(), uuid::Uuid::new_v4().to_string());
+        self.done.runs.push(Run { location: save(&self.job.folder, &name, self.buffers.concat())?, ends });
+        self.buffers.iter_mut().for_each(Vec::clear);
+        Ok(())
+    }
+
+    fn buffered(&self) -> usize {
+        self.buffers.iter().map(Vec::len).sum()
+    }
+}
+
+impl Sink for SpillByUser {
+    const NAME: &str = "spill_by_user";
+    type Spec = Encode;
+    type Receipt = Encoded;
+
+    fn new(job: Arc<Job<Encode>>) -> Result<Self> {
+        Ok(Self { buffers: vec![Vec::new(); job.spec.buckets], job, names: Names::default(), counts: Vec::new(), done: Encoded::default() })
+    }
+
+    fn add(&mut self, arguments: &[ArrayRef]) -> Result<()> {
+        let [events, users, columns, times, ids, ratings, arrivals, reasons] = arguments else { bail!("{} takes 9 arguments", Self::NAME) };
+        let names = map_repeated(events.as_string_view(), |name| {
+            let is_counted = self.names.len() < NAMES_COUNTED || is_change(name) || self.names.number(name).is_some();
+            self.names.intern(if is_counted { name } else { OTHER_NAMES })
+        });
+        self.counts.resize_with(self.names.len(), EventCount::default);
+        let (users, ids, columns) = (users.as_string_view(), ids.as_string_view(), columns.as_primitive::<UInt32Type>());
+        let (times, arrivals) = (times.as_primitive::<TimestampMillisecondType>(), arrivals.as_primitive::<TimestampNanosecondType>());
+        let (ratings, reasons) = (ratings.as_primitive::<Float32Type>(), arrow::compute::cast(reasons, &DataType::Utf8)?);
+        let (reasons, rated) = (reasons.as_string::<i32>(), self.job.spec.rated);
+        for (row, &name) in names.iter().enumerate() {
+            let count = &mut self.counts[name as usize];
+            count.read += 1;
+            let reason = match reasons.is_valid(row).then(|| reasons.value(row)) {
+                None if users.value(row).len() > ID_BYTES || columns.value(row) == NO_COLUMN => Some(TOO_LONG),
+                Some(NOT_NAMED) if is_change(self.names.name(name)) => continue,
+                reason => reason,
+            };
+            if let Some(reason) = reason {
+                match count.skipped.get_mut(reason) {
+                    Some(skipped) => *skipped += 1,
+                    None => drop(count.skipped.insert(reason.to_owned(), 1)),
+                }
+                continue;
+            }
+            ensure!(columns.is_valid(row), "a target is missing from the dictionary; did an event file change while it was read?");
+            let id = ids.is_valid(row).then(|| ids.value(row)).filter(|id| !id.is_empty());
+            let usage = Usage {
+                column: columns.value(row),
+                tag: id.map_or(0, |id| (user_hash(id.as_bytes()) as u32).max(1)),
+                time: if times.is_valid(row) { times.value(row) } else { NO_TIME },
+                arrival: arrivals.value(row),
+                rating: ratings.value(row),
+            };
+            let (user, buckets) = (users.value(row), self.buffers.len());
+            usage.write(user, rated, &mut self.buffers[bucket_of(user_hash(user.as_bytes()), buckets)]);
+            self.done.kept += 1;
+        }
+        if self.buffered() >= self.job.spec.run_bytes.max(1) { self.spill() } else { Ok(()) }
+    }
+
+    fn finish(mut self) -> Result<Encoded> {
+        if self.buffered() > 0 {
+            self.spill()?;
+        }
+        let census = self.names.iter().map(str::to_owned).zip(self.counts).filter(|(_, count)| count.read > 0);
+        Ok(Encoded { census: census.collect(), ..self.done })
+    }
+}

@@ -1,0 +1,148 @@
+//! A and every B, side by side, as one matrix of users by columns. It is stored in shards of users.
+
+use super::add_into;
+use super::dictionary::Dictionary;
+use super::pack::{Unpack, bytes, pack};
+use crate::dataflow::job::save;
+use anyhow::Result;
+use crossrec_kernel::sampling::hash_id;
+use crossrec_kernel::similarity::Moments;
+use crossrec_kernel::sparse::{Rows, Transposer};
+use crossrec_schemas::store::Store;
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+
+/// Some users' rows, each ascending.
+#[derive(Default)]
+pub struct Shard {
+    pub user_hashes: Vec<u64>,
+    pub rows: Rows,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ShardFile {
+    pub location: String,
+    pub users: u64,
+    pub cells: u64,
+}
+
+impl Shard {
+    pub fn save(&self, folder: &Store, number: usize) -> Result<ShardFile> {
+        let content = pack(&[bytes(&self.user_hashes), bytes(&self.rows.starts), bytes(&self.rows.ids), bytes(&self.rows.values)]);
+        Ok(ShardFile { location: save(folder, &format!("shard-{number}"), content)?, users: self.rows.len() as u64, cells: self.rows.ids.len() as u64 })
+    }
+}
+
+impl ShardFile {
+    pub fn load(&self) -> Result<Shard> {
+        let mut file = Unpack::fetch(&self.location)?;
+        Ok(Shard { user_hashes: file.next()?, rows: Rows { starts: file.next()?, ids: file.next()?, values: file.next()? } })
+    }
+}
+
+/// The seeded hash of each column's target, which every random choice about a cell starts from.
+pub fn target_hashes(dictionary: &Dictionary, seed: u64) -> Vec<u64> {
+    dictionary.names().map(|name| hash_id(name.as_bytes(), seed)).collect()
+}
+
+/// The margins of the matrix.
+pub struct Margins {
+    /// By column.
+    pub users: Vec<u32>,
+    /// By item: the cells in its users' rows, which is the sum of its counts and the work that it takes.
+    pub pairs: Vec<u64>,
+    /// By column, for item ranking only.
+    pub moments: Vec<Moments>,
+}
+
+impl Margins {
+    /// `starts` holds each kind's first column, and then the number of columns.
+    pub fn new(starts: &[u32], rated: bool) -> Self {
+        let columns = starts[starts.len() - 1] as usize;
+        Self { users: vec![0; columns], pairs: vec![0; starts[1] as usize], moments: vec![Moments::default(); if rated { columns } else { 0 }] }
+    }
+
+    pub fn add_rows(&mut self, rows: &Rows) {
+        rows.ids.iter().for_each(|&column| self.users[column as usize] += 1);
+        let items = self.pairs.len() as u32;
+        for row in (0..rows.len()).map(|row| rows.row(row)) {
+            row.iter().take_while(|&&column| column < items).for_each(|&item| self.pairs[item as usize] += row.len() as u64);
+        }
+        rows.ids.iter().zip(&rows.values).for_each(|(&column, &rating)| self.moments[column as usize].add(rating));
+    }
+
+    pub fn save(&self, folder: &Store, number: usize) -> Result<String> {
+        save(folder, &format!("margins-{number}"), pack(&[bytes(&self.users), bytes(&self.pairs), bytes(&self.moments)]))
+    }
+
+    pub fn load(location: &str) -> Result<Self> {
+        let mut file = Unpack::fetch(location)?;
+        Ok(Self { users: file.next()?, pairs: file.next()?, moments: file.next()? })
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        add_into(&mut self.users, &other.users);
+        add_into(&mut self.pairs, &other.pairs);
+        add_into(&mut self.moments, &other.moments);
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Matrix {
+    pub shards: Vec<ShardFile>,
+    pub margins_file: String,
+    /// The first column of each indicator, and then the number of columns. The first indicator's columns are the items.
+    pub starts: Vec<u32>,
+    pub rated: bool,
+}
+
+impl Matrix {
+    /// Joins the parts that tasks wrote, and sums their margins.
+    pub fn assemble(parts: &[(Vec<ShardFile>, String)], starts: &[u32], rated: bool, folder: &Store) -> Result<(Self, Margins)> {
+        let mut margins = Margins::new(starts, rated);
+        for (_, part) in parts {
+            margins.add(&Margins::load(part)?);
+        }
+        let shards = parts.iter().flat_map(|(shards, _)| shards.iter().cloned()).collect();
+        Ok((Self { shards, margins_file: margins.save(folder, 0)?, starts: starts.to_vec(), rated }, margins))
+    }
+
+    /// The N of the LLR.
+    pub fn users(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.users).sum()
+    }
+
+    pub fn indicators(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    pub fn columns(&self) -> usize {
+        self.starts[self.indicators()] as usize
+    }
+
+    pub fn bytes_per_cell(&self) -> u64 {
+        if self.rated { 8 } else { 4 }
+    }
+
+    /// Every user's row, cut down to a range of columns.
+    pub fn load_rows(&self, columns: &Range<u32>, margins: &Margins) -> Result<Rows> {
+        let cells = margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| users as usize).sum();
+        let mut all = Rows::default();
+        all.starts.reserve_exact(self.users() as usize);
+        all.ids.reserve_exact(cells);
+        all.values.reserve_exact(if self.rated { cells } else { 0 });
+        for shard in &self.shards {
+            all.append_columns(&shard.load()?.rows, columns);
+        }
+        Ok(all)
+    }
+
+    /// The users of each of a range of columns.
+    pub fn load_columns(&self, columns: &Range<u32>, margins: &Margins) -> Result<Rows> {
+        let mut transposer = Transposer::new(columns.start, &margins.users[columns.start as usize..columns.end as usize], self.rated);
+        for shard in &self.shards {
+            transposer.add(&shard.load()?.rows);
+        }
+        Ok(transposer.finish())
+    }
+}

@@ -1,0 +1,186 @@
+//! Writes Parquet from columns that are already dictionary-encoded.
+//!
+//! Arrow's writer hashes every value to build a dictionary of its own, even for a dictionary array. Ours are known,
+//! so this hands ready pages to the Parquet crate, which still writes the headers and the footer.
+
+use anyhow::Result;
+use arrow::datatypes::Schema;
+use bytes::Bytes;
+use parquet::arrow::ArrowSchemaConverter;
+use parquet::basic::{Encoding, PageType};
+use parquet::column::page::{CompressedPage, Page, PageWriter};
+use parquet::column::writer::ColumnCloseResult;
+use parquet::file::metadata::ColumnChunkMetaData;
+use parquet::file::statistics::Statistics;
+use parquet::file::writer::{SerializedFileWriter, SerializedPageWriter, TrackedWrite};
+use parquet::schema::types::ColumnDescPtr;
+
+const PAGE_ROWS: usize = 64 << 10;
+
+/// Values in Parquet's plain encoding.
+#[derive(Default)]
+pub struct Plain {
+    bytes: Vec<u8>,
+    count: usize,
+}
+
+impl Plain {
+    pub fn of_texts<'a>(texts: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut plain = Self::default();
+        for text in texts {
+            plain.bytes.extend_from_slice(&(text.len() as u32).to_le_bytes());
+            plain.bytes.extend_from_slice(text.as_bytes());
+            plain.count += 1;
+        }
+        plain
+    }
+
+    /// For 64-bit integers and floats alike.
+    pub fn of_numbers(numbers: impl IntoIterator<Item = [u8; 8]>) -> Self {
+        let bytes = numbers.into_iter().collect::<Vec<_>>().into_flattened();
+        Self { count: bytes.len() / 8, bytes }
+    }
+}
+
+/// A column without nulls.
+pub enum Column<'a> {
+    Numbers(Plain),
+    /// A dictionary, and each row's index in it.
+    Indexed(Plain, &'a [u32]),
+    /// A dictionary, and runs of an index and its number of rows.
+    Runs(Plain, &'a [(u32, u32)]),
+}
+
+fn push_varint(out: &mut Vec<u8>, mut value: usize) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+/// At whole bytes per index, bit-packing is just little-endian integers cut short.
+fn bit_packed(indexes: &[u32], width: usize) -> Vec<u8> {
+    fn cut<const WIDTH: usize>(indexes: &[u32], out: &mut [u8]) {
+        out.chunks_exact_mut(WIDTH).zip(indexes).for_each(|(out, index)| out.copy_from_slice(&index.to_le_bytes()[..WIDTH]));
+    }
+    let (mut page, groups) = (vec![8 * width as u8], indexes.len().div_ceil(8));
+    push_varint(&mut page, groups << 1 | 1);
+    let header = page.len();
+    page.resize(header + groups * 8 * width, 0);
+    [cut::<1>, cut::<2>, cut::<3>, cut::<4>][width - 1](indexes, &mut page[header..]);
+    page
+}
+
+fn run_lengths(runs: &[(u32, u32)], width: usize) -> Vec<u8> {
+    let mut page = vec![8 * width as u8];
+    for &(index, rows) in runs {
+        push_varint(&mut page, (rows as usize) << 1);
+        page.extend_from_slice(&index.to_le_bytes()[..width]);
+    }
+    page
+}
+
+impl Column<'_> {
+    fn pages(self) -> Vec<Page> {
+        let data = |buf: Bytes, rows: usize, encoding: Encoding| Page::DataPage {
+            buf,
+            num_values: rows as u32,
+            encoding,
+            def_level_encoding: Encoding::RLE,
+            rep_level_encoding: Encoding::RLE,
+            statistics: None,
+        };
+        let width = |dictionary: &Plain| (dictionary.count.max(1).ilog2() as usize / 8) + 1;
+        let (pages, dictionary): (Vec<_>, _) = match self {
+            Self::Numbers(plain) => {
+                let bytes = Bytes::from(plain.bytes);
+                return bytes.chunks(8 * PAGE_ROWS).map(|page| data(bytes.slice_ref(page), page.len() / 8, Encoding::PLAIN)).collect();
+            }
+            Self::Indexed(dictionary, indexes) => {
+                (indexes.chunks(PAGE_ROWS).map(|page| (bit_packed(page, width(&dictionary)), page.len())).collect(), dictionary)
+            }
+            Self::Runs(dictionary, runs) => {
+                (vec![(run_lengths(runs, width(&dictionary)), runs.iter().map(|run| run.1 as usize).sum())], dictionary)
+            }
+        };
+        let num_values = dictionary.count as u32;
+        let first = Page::DictionaryPage { buf: dictionary.bytes.into(), num_values, encoding: Encoding::PLAIN, is_sorted: false };
+        [first].into_iter().chain(pages.into_iter().map(|(page, rows)| data(page.into(), rows, Encoding::RLE_DICTIONARY))).collect()
+    }
+
+    fn chunk(self, descriptor: ColumnDescPtr, statistics: Option<Statistics>) -> Result<(Bytes, ColumnCloseResult)> {
+        let pages = self.pages();
+        let mut sink = TrackedWrite::new(Vec::with_capacity(pages.iter().map(|page| page.buffer().len() + 64).sum()));
+        let mut writer = SerializedPageWriter::new(&mut sink);
+        let (mut rows, mut first_data_page, mut dictionary_page) = (0, None, None);
+        for page in pages {
+            let size = page.buffer().len();
+            let written = writer.write_page(CompressedPage::new(page, size))?;
+            if written.page_type == PageType::DICTIONARY_PAGE {
+                dictionary_page = Some(written.offset as i64);
+            } else {
+                first_data_page.get_or_insert(written.offset as i64);
+                rows += u64::from(written.num_values);
+            }
+        }
+        let content = Bytes::from(sink.into_inner()?);
+        let encodings = [Encoding::PLAIN, Encoding::RLE].into_iter().chain(dictionary_page.map(|_| Encoding::RLE_DICTIONARY));
+        let mut metadata = ColumnChunkMetaData::builder(descriptor)
+            .set_encodings(encodings.collect())
+            .set_num_values(rows as i64)
+            .set_total_compressed_size(content.len() as i64)
+            .set_total_uncompressed_size(content.len() as i64)
+            .set_dictionary_page_offset(dictionary_page)
+            .set_data_page_offset(first_data_page.unwrap_or(0));
+        if let Some(statistics) = statistics {
+            metadata = metadata.set_statistics(statistics);
+        }
+        let (bytes_written, metadata) = (content.len() as u64, metadata.build()?);
+        Ok((content, ColumnCloseResult { bytes_written, rows_written: rows, metadata, bloom_filter: None, column_index: None, offset_index: None }))
+    }
+}
+
+/// A file of one row group, or of none if `columns` is empty. `bounds` are the first column's least and greatest text.
+pub fn file(schema: &Schema, columns: Vec<Column>, bounds: (&str, &str)) -> Result<Vec<u8>> {
+    let descriptor = ArrowSchemaConverter::new().convert(schema)?;
+    let mut statistics = Some(Statistics::byte_array(Some(bounds.0.into()), Some(bounds.1.into()), None, Some(0), false));
+    let chunks = columns.into_iter().zip(descriptor.columns()).map(|(column, descriptor)| column.chunk(descriptor.clone(), statistics.take()));
+    let chunks: Vec<_> = chunks.collect::<Result<_>>()?;
+    let out = Vec::with_capacity(chunks.iter().map(|(content, _)| content.len()).sum::<usize>() + (16 << 10));
+    let mut writer = SerializedFileWriter::new(out, descriptor.root_schema_ptr(), Default::default())?;
+    if !chunks.is_empty() {
+        let mut group = writer.next_row_group()?;
+        chunks.into_iter().try_for_each(|(content, chunk)| group.append_column(&content, chunk))?;
+        group.close()?;
+    }
+    Ok(writer.into_inner()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use arrow::array::AsArray;
+    use arrow::datatypes::{DataType, Field, Int64Type};
+    use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+
+    #[test]
+    fn the_parquet_crate_reads_back_every_width_and_several_pages() {
+        let schema = Schema::new(Vec::from_iter([DataType::Utf8, DataType::Int64, DataType::Int64].map(|kind| Field::new("c", kind, false))));
+        for distinct in [1, 255, 256, 257, 65_536, 70_001] {
+            let indexes: Vec<u32> = (0..140_003).map(|row| row % distinct).collect();
+            let numbers = |values: &mut dyn Iterator<Item = u32>| Plain::of_numbers(values.map(|value| i64::from(value).to_le_bytes()));
+            let columns = vec![
+                Column::Runs(Plain::of_texts(["a", "é"]), &[(1, 3), (0, 140_000)]),
+                Column::Indexed(numbers(&mut (0..distinct)), &indexes),
+                Column::Numbers(numbers(&mut indexes.iter().copied())),
+            ];
+            let content = Bytes::from(file(&schema, columns, ("a", "é")).unwrap());
+            let batch = ParquetRecordBatchReaderBuilder::try_new(content).unwrap().with_batch_size(1 << 20).build().unwrap().next().unwrap().unwrap();
+            assert_eq!([2, 3].map(|row| batch.column(0).as_string::<i32>().value(row)), ["é", "a"]);
+            for column in [1, 2] {
+                assert!(batch.column(column).as_primitive::<Int64Type>().values().iter().map(|&value| value as u32).eq(indexes.iter().copied()));
+            }
+        }
+    }
+}

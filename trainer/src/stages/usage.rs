@@ -1,0 +1,117 @@
+//! A usage event in numbers, and its bytes in the files that bring each user's events together.
+
+use anyhow::{Context, Result};
+use crossrec_kernel::names::Names;
+use crossrec_schemas::time::Millis;
+use std::cmp::Reverse;
+
+/// Set beside the length of the user's id, which is far smaller.
+const HAS_TAG: u16 = 1 << 15;
+const HAS_RATING: u16 = 1 << 14;
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Usage {
+    pub column: u32,
+    /// A hash of the event's id, or 0. It tells an event that was stored twice from one that happened twice.
+    pub tag: u32,
+    pub time: Millis,
+    /// Kept for item ranking only, like `rating`.
+    pub arrival: i64,
+    pub rating: f32,
+}
+
+impl Usage {
+    #[inline]
+    pub fn write(&self, user: &str, rated: bool, out: &mut Vec<u8>) {
+        let flags = if self.tag == 0 { 0 } else { HAS_TAG } | if rated { HAS_RATING } else { 0 };
+        let mut head = [0; 14];
+        head[..2].copy_from_slice(&(user.len() as u16 | flags).to_le_bytes());
+        head[2..6].copy_from_slice(&self.column.to_le_bytes());
+        head[6..].copy_from_slice(&self.time.to_le_bytes());
+        out.extend_from_slice(&head);
+        out.extend_from_slice(user.as_bytes());
+        if self.tag != 0 {
+            out.extend_from_slice(&self.tag.to_le_bytes());
+        }
+        if rated {
+            out.extend_from_slice(&self.rating.to_le_bytes());
+            out.extend_from_slice(&self.arrival.to_le_bytes());
+        }
+    }
+
+    #[inline]
+    fn read<'a>(bytes: &mut &'a [u8]) -> Option<(&'a [u8], Self)> {
+        fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+            bytes.split_off(..N)?.try_into().ok()
+        }
+        let head = u16::from_le_bytes(take(bytes)?);
+        let mut usage = Self { column: u32::from_le_bytes(take(bytes)?), time: i64::from_le_bytes(take(bytes)?), rating: 1.0, ..Self::default() };
+        let user = bytes.split_off(..usize::from(head & !(HAS_TAG | HAS_RATING)))?;
+        if head & HAS_TAG != 0 {
+            usage.tag = u32::from_le_bytes(take(bytes)?);
+        }
+        if head & HAS_RATING != 0 {
+            (usage.rating, usage.arrival) = (f32::from_le_bytes(take(bytes)?), i64::from_le_bytes(take(bytes)?));
+        }
+        Some((user, usage))
+    }
+
+    /// Sorts by column, and the newest first within one.
+    #[inline]
+    pub fn order(&self) -> (u32, Reverse<(Millis, i64)>) {
+        (self.column, Reverse((self.time, self.arrival)))
+    }
+}
+
+/// The events of one bucket of users. Its buffers serve one bucket after another.
+#[derive(Default)]
+pub struct Bucket {
+    pub users: Names,
+    pub events: Vec<Usage>,
+    owners: Vec<u32>,
+    grouped: Vec<u32>,
+}
+
+impl Bucket {
+    pub fn clear(&mut self) {
+        self.users.clear();
+        self.events.clear();
+        self.owners.clear();
+    }
+
+    pub fn add(&mut self, mut bytes: &[u8]) -> Result<()> {
+        while !bytes.is_empty() {
+            let (user, usage) = Usage::read(&mut bytes).context("a work file is cut short")?;
+            self.owners.push(self.users.intern_bytes(user)?);
+            self.events.push(usage);
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` with each user and their events, sorted by [`Usage::order`].
+    pub fn each_user(&mut self, mut visit: impl FnMut(&str, &mut Vec<Usage>) -> Result<()>) -> Result<()> {
+        let mut ends = vec![0u32; self.users.len() + 1];
+        self.owners.iter().for_each(|&owner| ends[owner as usize + 1] += 1);
+        (1..ends.len()).for_each(|user| ends[user] += ends[user - 1]);
+        self.grouped.resize(self.events.len(), 0);
+        for (&owner, position) in self.owners.iter().zip(0..) {
+            self.grouped[ends[owner as usize] as usize] = position;
+            ends[owner as usize] += 1;
+        }
+        let (mut start, mut keys, mut own) = (0, Vec::new(), Vec::new());
+        for (user, &end) in self.users.iter().zip(&ends) {
+            // Sorting plain integers is several times quicker than sorting the events.
+            keys.clear();
+            keys.extend(self.grouped[start..end as usize].iter().map(|&at| u64::from(self.events[at as usize].column) << 32 | u64::from(at)));
+            keys.sort_unstable();
+            own.clear();
+            own.extend(keys.iter().map(|&key| self.events[key as u32 as usize]));
+            for repeats in own.chunk_by_mut(|a, b| a.column == b.column).filter(|repeats| repeats.len() > 1) {
+                repeats.sort_unstable_by_key(Usage::order);
+            }
+            visit(user, &mut own)?;
+            start = end as usize;
+        }
+        Ok(())
+    }
+}

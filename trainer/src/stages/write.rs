@@ -1,0 +1,181 @@
+//! The function of `write.sql`: a block of items as a Parquet file of the model.
+
+use super::dictionary::Dictionary;
+use super::lists::{ListBlock, Lists};
+use super::matrix::{Margins, Matrix};
+use super::pack::Unpack;
+use super::pages::{self, Column, Plain};
+use crate::dataflow::functions::Task;
+use crate::dataflow::job::{Job, Shared};
+use anyhow::Result;
+use crossrec_kernel::llr::llr;
+use crossrec_schemas::model::{CORRELATORS, ModelFile, tables};
+use crossrec_schemas::store::Store;
+use serde::{Deserialize, Serialize};
+
+/// Correlators shown per sample item and indicator.
+const SAMPLE_LENGTH: usize = 5;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Weights {
+    ScaledLlr(f64),
+    /// A file with a weight for each column.
+    ByColumn(String),
+    /// A file for each block, and the scale.
+    Learned(Vec<String>, f64),
+    /// The lists' scores are the weights, and the LLR has yet to be worked out.
+    Similarity,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Write {
+    pub matrix: Matrix,
+    pub keep: Vec<usize>,
+    pub blocks: Vec<ListBlock>,
+    pub weights: Weights,
+    pub indicator_names: Vec<String>,
+    /// Items whose strongest correlators the report shows.
+    pub samples: Vec<u32>,
+    pub dictionary_file: String,
+    /// The files' bytes do not depend on the attempt, so attempts may share the folder.
+    pub model_location: String,
+    #[serde(skip)]
+    pub dictionary: Shared<Dictionary>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Sample {
+    pub item: u32,
+    pub column: u32,
+    pub cooccurrences: u32,
+    pub weight: f64,
+}
+
+/// A column's distinct values, and each row's index among them.
+struct Distinct<T> {
+    values: Vec<T>,
+    indexes: Vec<u32>,
+}
+
+impl Distinct<u32> {
+    fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
+        let (mut values, mut index_after) = (Vec::new(), vec![0u32; bound]);
+        let indexes = rows.map(|value| {
+            let known = &mut index_after[value as usize];
+            if *known == 0 {
+                values.push(value);
+                *known = values.len() as u32;
+            }
+            *known - 1
+        });
+        Self { indexes: indexes.collect(), values }
+    }
+}
+
+impl Distinct<f64> {
+    /// Most pairs have small counts, so few ratios recur often, and equal ones lie together.
+    fn of_floats(rows: impl Iterator<Item = f64>) -> Self {
+        let (mut values, mut known, mut last) = (Vec::new(), foldhash::HashMap::default(), (f64::NAN, 0));
+        let indexes = rows.map(|value| {
+            if value != last.0 {
+                let index = known.entry(value.to_bits()).or_insert_with(|| {
+                    values.push(value);
+                    values.len() as u32 - 1
+                });
+                last = (value, *index);
+            }
+            last.1
+        });
+        Self { indexes: indexes.collect(), values }
+    }
+}
+
+fn floats(values: impl IntoIterator<Item = f64>) -> Plain {
+    Plain::of_numbers(values.into_iter().map(f64::to_le_bytes))
+}
+
+/// The file of a model that has no correlators, so that the table still exists.
+pub fn empty_file(model: &Store) -> Result<ModelFile> {
+    ModelFile::write(model, &path_of(0), pages::file(&tables::correlators_schema(), Vec::new(), ("", ""))?)
+}
+
+fn path_of(block: usize) -> String {
+    format!("{CORRELATORS}{block:06}.parquet")
+}
+
+impl Task for Write {
+    const NAME: &str = "write_correlators";
+    const SQL: &str = include_str!("../../sql/write.sql");
+    /// No file, if the block has no correlators.
+    type Receipt = Option<(ModelFile, Vec<Sample>)>;
+
+    fn run(job: &Job<Self>, number: usize) -> Result<Self::Receipt> {
+        let (spec, block) = (&job.spec, &job.spec.blocks[number]);
+        let lists = block.load(&spec.matrix.starts, &spec.keep)?;
+        let Some(most) = lists.correlators.iter().map(|row| row.cooccurrences as usize).max() else { return Ok(None) };
+        let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+
+        let (mut items, mut item_runs, mut indicator_runs) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, item) in block.items.clone().enumerate().filter(|(index, _)| !lists.of(*index).is_empty()) {
+            item_runs.push((items.len() as u32, lists.of(index).len() as u32));
+            items.push(dictionary.name(item));
+            indicator_runs.extend(lists.by_indicator(index, &spec.matrix.starts).map(|(kind, span)| (kind as u32, span.len() as u32)));
+        }
+        let targets = Distinct::of_small(lists.correlators.iter().map(|row| row.column), spec.matrix.columns());
+        let counts = Distinct::of_small(lists.correlators.iter().map(|row| row.cooccurrences), most + 1);
+        let ratios = match spec.weights {
+            Weights::Similarity => Distinct::of_floats(spec.ratios_of_neighbours(block, &lists)?.into_iter()),
+            _ => Distinct::of_floats(lists.correlators.iter().map(|row| row.score)),
+        };
+        // Where the weight follows from another column, it shares that column's indexes.
+        let (weights, weight_indexes): (Vec<f64>, _) = match &spec.weights {
+            Weights::ScaledLlr(scale) => (ratios.values.iter().map(|ratio| ratio * scale).collect(), Some(&ratios.indexes)),
+            Weights::ByColumn(file) => {
+                let by_column: Vec<f64> = Unpack::fetch(file)?.next()?;
+                (targets.values.iter().map(|&column| by_column[column as usize]).collect(), Some(&targets.indexes))
+            }
+            Weights::Learned(files, scale) => {
+                (Unpack::fetch(&files[number])?.next::<f32>()?.into_iter().map(|weight| f64::from(weight) * scale).collect(), None)
+            }
+            Weights::Similarity => (lists.correlators.iter().map(|row| row.score).collect(), None),
+        };
+        let samples = spec.samples(block, &lists, |row| weights[weight_indexes.map_or(row, |indexes| indexes[row] as usize)]);
+        let columns = vec![
+            Column::Runs(Plain::of_texts(items.iter().copied()), &item_runs),
+            Column::Runs(Plain::of_texts(spec.indicator_names.iter().map(String::as_str)), &indicator_runs),
+            Column::Indexed(Plain::of_texts(targets.values.iter().map(|&column| dictionary.name(column))), &targets.indexes),
+            Column::Indexed(Plain::of_numbers(counts.values.iter().map(|&count| i64::from(count).to_le_bytes())), &counts.indexes),
+            Column::Indexed(floats(ratios.values.iter().copied()), &ratios.indexes),
+            match weight_indexes {
+                Some(indexes) => Column::Indexed(floats(weights), indexes),
+                None => Column::Numbers(floats(weights)),
+            },
+        ];
+        let content = pages::file(&tables::correlators_schema(), columns, (items[0], items[items.len() - 1]))?;
+        Ok(Some((ModelFile::write(&Store::open(&spec.model_location)?, &path_of(number), content)?, samples)))
+    }
+}
+
+impl Write {
+    fn ratios_of_neighbours(&self, block: &ListBlock, lists: &Lists) -> Result<Vec<f64>> {
+        let (users, all) = (&Margins::load(&self.matrix.margins_file)?.users, self.matrix.users() as u32);
+        let of_item = |(index, item): (usize, u32)| {
+            lists.of(index).iter().map(move |row| llr(row.cooccurrences, users[item as usize], users[row.column as usize], all))
+        };
+        Ok(block.items.clone().enumerate().flat_map(of_item).collect())
+    }
+
+    fn samples(&self, block: &ListBlock, lists: &Lists, weight: impl Fn(usize) -> f64) -> Vec<Sample> {
+        let mut samples = Vec::new();
+        for &item in self.samples.iter().filter(|item| block.items.contains(item)) {
+            for (_, span) in lists.by_indicator((item - block.items.start) as usize, &self.matrix.starts) {
+                let mut rows: Vec<usize> = span.collect();
+                rows.sort_by(|&a, &b| weight(b).total_cmp(&weight(a)));
+                samples.extend(rows.into_iter().take(SAMPLE_LENGTH).map(|row| {
+                    Sample { item, column: lists.correlators[row].column, cooccurrences: lists.correlators[row].cooccurrences, weight: weight(row) }
+                }));
+            }
+        }
+        samples
+    }
+}

@@ -1,0 +1,125 @@
+//! `trainer train`: from the event store to a published model.
+
+mod catalog;
+mod correlators;
+mod memo;
+pub mod pipeline;
+mod publish;
+mod scratch;
+mod summary;
+mod warnings;
+pub mod workspace;
+
+use crate::cluster::supervisor::Supervisor;
+use crate::dataflow::runner::Runner;
+use crate::progress::{self, Progress};
+use crate::resources::Resources;
+use crate::{Common, report};
+use anyhow::Result;
+use crossrec_schemas::config::{Engine, RecsModel};
+use crossrec_schemas::error::is_bad_input;
+use crossrec_schemas::events::despite_compaction;
+use crossrec_schemas::model::{ModelFolder, REPORT, pointer};
+use crossrec_schemas::store::Store;
+use crossrec_schemas::{bad_input, require};
+use pipeline::{Pipeline, Recipe};
+use publish::Lease;
+use std::time::{Duration, Instant};
+pub use scratch::Scratch;
+use workspace::Workspace;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Plan {
+    /// One function counts, scores and selects, an item at a time
+    #[default]
+    Fused,
+    /// A join, a GROUP BY and a window: the same model, far slower
+    Join,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, clap::Args)]
+#[command(next_help_heading = "Training")]
+pub struct TrainArgs {
+    /// How A'A and A'B are computed [default: fused]
+    #[arg(long)]
+    plan: Option<Plan>,
+    /// Train on the Ballista scheduler at df://HOST:PORT
+    #[arg(long, value_name = "URL")]
+    cluster: Option<String>,
+    /// Parts that a scan is cut into [default: the threads, or all executors' threads]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    partitions: Option<u16>,
+    /// On a cluster, run a stage again if it writes nothing for this long [default: 900]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
+    stall_timeout: Option<u32>,
+    /// Models to keep for rollback, the new one included [default: 5]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..))]
+    keep: Option<u16>,
+}
+
+pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
+    let (started, engine) = (Instant::now(), common.engine()?);
+    let mut resources = common.resources.resolve()?;
+    let stall = Duration::from_secs(args.stall_timeout.unwrap_or(900).into());
+    let supervisor = args.cluster.as_deref().map(|url| Supervisor::connect(url, stall)).transpose()?;
+    if let Some(supervisor) = &supervisor {
+        supervisor.fit(&mut resources, common.resources.memory_limit)?;
+    }
+    resources.partitions = args.partitions.map_or(resources.partitions, usize::from);
+    let models = Store::open(&engine.model_location)?;
+    let outcome = despite_compaction(|| train(&engine, &models, common, args, resources.clone(), supervisor.clone()))?;
+    summary::print(&outcome.model, &outcome.current, started.elapsed())
+}
+
+struct Outcome {
+    model: ModelFolder,
+    /// Another run's version, if that began later and finished sooner.
+    current: String,
+}
+
+fn train(engine: &Engine, models: &Store, common: &Common, args: &TrainArgs, mut resources: Resources, supervisor: Option<Supervisor>) -> Result<Outcome> {
+    // The version is fixed before the events are listed: a later version must have read all that this one does.
+    let version = pointer::new_version();
+    let previous = previous_model(engine, models)?;
+    let workspace = Workspace::create(&resources.temp_dir)?;
+    resources.temp_dir = workspace.path();
+    let events = pipeline::Events::list(engine)?;
+    let mut lease = Lease::take(models, &version, &workspace)?;
+    let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
+    let runner = Runner::new(resources, supervisor, work, Progress::default())?;
+    let mut pipeline = Pipeline::new(runner, events, args.plan.unwrap_or_default(), common.now);
+
+    let store = models.child(&version)?;
+    let correlators_from = previous.as_ref().filter(|_| engine.params.recs_model == RecsModel::Backfill);
+    let mut built = pipeline.build(&Recipe { correlators_from, ..Recipe::new(&engine.params, &version, &store) })?;
+    let previous = previous.map(|previous| previous.manifest);
+    let surprises = warnings::of(engine, &built, &pipeline.events.listing, previous.as_ref());
+    progress::warn(&surprises);
+    built.model.manifest.warnings = [engine.warnings.clone(), surprises].concat();
+    store.put(REPORT, report::training(&engine.app_name, &built, previous.as_ref())?)?;
+    let replaced = previous.map(|previous| previous.version);
+    let current = pipeline.runner.progress.stage("publish", || lease.publish(&built.model, replaced.as_deref()))?;
+    built.model.manifest.stages.extend(pipeline.runner.progress.take_stages());
+    if let Err(error) = lease.prune(args.keep.unwrap_or(5).into(), replaced.as_deref()) {
+        progress::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
+    }
+    Ok(Outcome { model: built.model, current })
+}
+
+fn previous_model(engine: &Engine, models: &Store) -> Result<Option<ModelFolder>> {
+    let found = ModelFolder::current(models);
+    if engine.params.recs_model != RecsModel::Backfill {
+        // Training is how a damaged model is mended, so that must not stop it; a store that cannot be reached must.
+        let is_damage = |error: &anyhow::Error| !is_bad_input(error) && !crossrec_schemas::store::is_unreachable(error);
+        return found.or_else(|error| if is_damage(&error) { Ok(None) } else { Err(error) });
+    }
+    let previous = found?.ok_or_else(|| {
+        bad_input!("recsModel \"backfill\" keeps the correlators of the current model, and there is none; train once with \"all\"")
+    })?;
+    let (old, new) = (&previous.manifest.parameters, &engine.params);
+    require!(
+        old.algorithm == new.algorithm && old.reading.kinds[..old.indicators.len()] == new.reading.kinds[..new.indicators.len()],
+        "recsModel \"backfill\" keeps the current correlators, which were trained for other indicators; train once with \"all\""
+    );
+    Ok(Some(previous))
+}

@@ -1,0 +1,134 @@
+//! Publishing a model, and removing old models and what killed runs left.
+
+use super::workspace::Workspace;
+use anyhow::{Result, ensure};
+use crossrec_schemas::model::{MANIFEST, ModelFolder, pointer};
+use crossrec_schemas::store::{Store, if_found};
+use crossrec_schemas::time;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+const LEASES: &str = "_runs";
+const CLUSTER_WORK: &str = "_work";
+const HEARTBEAT: Duration = Duration::from_secs(30);
+const LEASE_LIFETIME: Duration = Duration::from_secs(600);
+/// A disk syncs several files at once faster than in turn.
+const SYNC_THREADS: usize = 8;
+
+#[derive(Serialize, Deserialize)]
+struct Holder {
+    place: String,
+    workspace: PathBuf,
+}
+
+/// Tells other runs that a version is being written. Dropping it removes the version, unless that was published.
+pub struct Lease {
+    models: Store,
+    version: String,
+    place: String,
+    heart: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    may_be_current: bool,
+}
+
+impl Lease {
+    pub fn take(models: &Store, version: &str, workspace: &Workspace) -> Result<Self> {
+        let (path, holder) = (format!("{LEASES}/{version}"), serde_json::to_vec(&Holder { place: workspace.place(), workspace: workspace.path() })?);
+        models.put(&path, holder.clone())?;
+        let (stop, stopped) = mpsc::channel();
+        let store = models.clone();
+        let heart = std::thread::spawn(move || {
+            while stopped.recv_timeout(HEARTBEAT) == Err(RecvTimeoutError::Timeout) {
+                // A missed beat matters only if many follow, and then publishing notices.
+                let _ = store.put(&path, holder.clone());
+            }
+        });
+        Ok(Self { models: models.clone(), version: version.to_owned(), place: workspace.place(), heart: Some((stop, heart)), may_be_current: false })
+    }
+
+    /// Where a cluster's stages leave their files.
+    pub fn cluster_work(&self) -> Result<Store> {
+        self.models.child(&format!("{CLUSTER_WORK}/{}", self.version))
+    }
+
+    /// Checks the files, writes the manifest, and moves `current.json` last. Returns the version that is current.
+    pub fn publish(&mut self, model: &ModelFolder, at_start: Option<&str>) -> Result<String> {
+        let found: BTreeMap<_, _> = model.store.list("")?.into_iter().map(|file| (file.path, file.size)).collect();
+        for file in &model.manifest.files {
+            ensure!(found.get(&file.path) == Some(&file.size), "{} has vanished; nothing was published", model.store.describe(&file.path));
+        }
+        let paths: Vec<&String> = found.keys().collect();
+        std::thread::scope(|scope| {
+            let sync = |paths: &[&String]| paths.iter().try_for_each(|path| model.store.sync(path));
+            let threads: Vec<_> = paths.chunks(paths.len().div_ceil(SYNC_THREADS)).map(|paths| scope.spawn(move || sync(paths))).collect();
+            threads.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        })?;
+        model.store.put(MANIFEST, serde_json::to_vec_pretty(&model.manifest)?)?;
+        model.store.sync(MANIFEST)?;
+        // Even a put that reports failure may have gone through.
+        self.may_be_current = true;
+        pointer::advance(&self.models, &self.version, at_start)
+    }
+
+    /// Removes what dead runs left, and all but the newest `keep` models and those that a server may be loading.
+    pub fn prune(&self, keep: usize, replaced: Option<&str>) -> Result<()> {
+        let models = &self.models;
+        // Folders are listed before leases, and a run takes its lease before it makes a folder.
+        let (folders, work) = (models.folders("")?, models.folders(CLUSTER_WORK)?);
+        let (running, dead) = self.sort_leases()?;
+        let complete = pointer::versions(models)?;
+        let current = pointer::current(models)?;
+        let newest = complete.iter().rev().take(keep).chain(&running).chain(&current).map(String::as_str);
+        let kept: BTreeSet<&str> = newest.chain(replaced).collect();
+        for version in folders.iter().filter(|name| pointer::is_version(name) && !kept.contains(name.as_str())) {
+            // Without its manifest, a half-removed model is not offered for rollback.
+            models.delete([format!("{version}/{MANIFEST}").as_str()])?;
+            models.delete_folder(version)?;
+        }
+        for version in work.iter().filter(|version| !running.contains(version)) {
+            models.delete_folder(&format!("{CLUSTER_WORK}/{version}"))?;
+        }
+        models.delete(dead.iter().map(String::as_str))
+    }
+
+    /// The versions of running trainers, and the lease files of dead ones.
+    fn sort_leases(&self) -> Result<(Vec<String>, Vec<String>)> {
+        let (mut running, mut dead) = (Vec::new(), Vec::new());
+        for lease in self.models.list(LEASES)? {
+            let holder = if_found(self.models.get(&lease.path))?.and_then(|content| serde_json::from_slice::<Holder>(&content).ok());
+            let has_ended_here = holder.is_some_and(|holder| holder.place == self.place && Workspace::has_ended(&holder.workspace));
+            match has_ended_here || lease.modified / 1_000_000 + (LEASE_LIFETIME.as_millis() as i64) < time::now() {
+                true => dead.push(lease.path),
+                false => running.push(lease.path[LEASES.len() + 1..].to_owned()),
+            }
+        }
+        Ok((running, dead))
+    }
+
+    fn clear_up(&self) -> Result<()> {
+        if !self.may_be_current {
+            self.models.delete_folder(&self.version)?;
+        }
+        self.cluster_work()?.delete_folder("")?;
+        self.models.delete([format!("{LEASES}/{}", self.version).as_str()])?;
+        if let Some(folder) = self.models.local_folder() {
+            // Fails, rightly, while another run uses them.
+            [LEASES, CLUSTER_WORK].iter().for_each(|name| drop(std::fs::remove_dir(folder.join(name))));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        if let Some((stop, heart)) = self.heart.take() {
+            drop(stop);
+            let _ = heart.join();
+        }
+        // The next run removes whatever stays.
+        let _ = self.clear_up();
+    }
+}

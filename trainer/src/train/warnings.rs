@@ -1,0 +1,136 @@
+//! Says where a model will surprise, and what to do about it.
+
+use super::pipeline::Built;
+use crate::progress::count;
+use crate::stages::encode::NOT_NAMED;
+use crossrec_schemas::config::{AlgorithmName, Engine, RankingType, RecsModel};
+use crossrec_schemas::error::{nearest, quoted, quoted_list};
+use crossrec_schemas::events::Listing;
+use crossrec_schemas::json::{self, Scale};
+use crossrec_schemas::model::Manifest;
+use crossrec_schemas::time;
+
+const LITTLE_OVERLAP: f64 = 0.05;
+const LITTLE_COVERAGE: f64 = 0.3;
+const SHARP_DROP: f64 = 0.5;
+
+pub fn of(engine: &Engine, built: &Built, listing: &Listing, previous: Option<&Manifest>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if !listing.strays.is_empty() {
+        warnings.push(format!("files in the event store were not read, since they are not Parquet: {}. Use `trainer import`", quoted_list(&listing.strays)));
+    }
+    about_events(engine, built, &mut warnings);
+    about_correlators(engine, built, &mut warnings);
+    about_rankings(engine, built, &mut warnings);
+    about_properties(engine, built, &mut warnings);
+    let users = built.model.manifest.counts.users;
+    if let Some(before) = previous.map(|previous| previous.counts.users).filter(|&before| (users as f64) < SHARP_DROP * before as f64) {
+        warnings.push(format!("the model has {} users, and the one before had {}. If events are missing, `trainer rollback` restores it", count(users), count(before)));
+    }
+    warnings
+}
+
+fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
+    let (counts, reading) = (&built.model.manifest.counts, &engine.params.reading);
+    let primary = quoted(&reading.kinds[0]);
+    let unnamed: Vec<&str> = counts.events.iter().filter(|(_, count)| count.skipped.contains_key(NOT_NAMED)).map(|(name, _)| name.as_str()).collect();
+    for (kind, name) in reading.kinds.iter().enumerate().skip(1) {
+        let (tally, shown) = (&built.sampled.tally.kinds[kind], quoted(name));
+        let is_indicator = kind < engine.params.indicators.len();
+        if tally.events == 0 {
+            let hint = nearest(name, unnamed.iter().copied()).map(|found| format!("; the nearest unused name in the data is {}", quoted(found)));
+            warnings.push(format!("there are no {shown} events to use. Send some, or take the name out of the config{}", hint.unwrap_or_default()));
+        } else if is_indicator && tally.counted_users == 0 {
+            warnings.push(format!(
+                "no user with {shown} events also has {primary} events, so {shown} adds nothing. Check that both use the same user ids"
+            ));
+        } else if is_indicator && (tally.counted_users as f64) < LITTLE_OVERLAP * tally.users.min(counts.users) as f64 {
+            warnings.push(format!(
+                "only {} of the {} users with {shown} events also have {primary} events. Check that both use the same user ids",
+                count(tally.counted_users),
+                count(tally.users)
+            ));
+        }
+    }
+    for (name, events) in counts.events.iter().filter(|(name, _)| reading.kind_of(name).is_some()) {
+        for (reason, &skipped) in events.skipped.iter().filter(|(reason, _)| reason.starts_with("no ") || reason.starts_with("an id")) {
+            warnings.push(format!("{} {} events were skipped for having {reason}. Mend them at their source", count(skipped), quoted(name)));
+        }
+    }
+    for name in unnamed.iter().filter(|name| reading.events.keys().any(|named| named.eq_ignore_ascii_case(name.trim()))) {
+        warnings.push(format!("{} events were skipped, because names are exact. Add that spelling to the indicator's aliases", quoted(name)));
+    }
+}
+
+fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
+    let (params, counts) = (&engine.params, &built.model.manifest.counts);
+    if ![AlgorithmName::Ur, AlgorithmName::MahoutItemBased].contains(&params.algorithm) {
+        return;
+    }
+    let (margins, targeted) = (&built.sampled.margins, counts.indicators[0].targets);
+    if counts.items_with_correlators == 0 {
+        let cause = if margins.pairs.iter().zip(&margins.users).all(|(&pairs, &users)| pairs == u64::from(users)) {
+            "no user has events on two targets, so nothing occurs together. Check that a user keeps one id across events"
+        } else if params.ranks_given_lists_only() {
+            "no pair of items reaches the threshold. Lower it, or try another itemSimilarity"
+        } else if params.indicators.iter().any(|indicator| indicator.min_llr > 0.0) {
+            "no pair reaches minLLR. Lower it"
+        } else {
+            "every LLR is 0, or belongs to a pair that meets less often than chance. That happens when all users have the \
+             same items. Add events of users who differ"
+        };
+        let effect = match params.recs_model {
+            _ if params.ranks_given_lists_only() => "Lists will keep their given order",
+            RecsModel::CollabFiltering => "Answers will be empty",
+            _ => "Every score will be 0, and answers will fall back to popular items",
+        };
+        warnings.push(format!("the model has no correlators: {cause}. {effect}"));
+    } else if (counts.items_with_correlators as f64) < LITTLE_COVERAGE * targeted as f64 {
+        warnings.push(format!(
+            "only {} of {} items have correlators, so the rest score 0. Add a secondary event such as views, or more history",
+            count(counts.items_with_correlators),
+            count(targeted)
+        ));
+    }
+}
+
+fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
+    let windows = engine.params.rankings.iter().zip(&built.sampled.tally.events_in_window);
+    for (ranking, &events) in windows.filter(|_| !engine.params.ranks_given_lists_only()) {
+        let (name, end) = (quoted(&ranking.name), ranking.end.unwrap_or(built.now));
+        if ranking.counts_events() && events == 0 {
+            warnings.push(format!(
+                "the window of the ranking {name}, {} to {}, holds no event, so it orders nothing. Lengthen its duration, or set its endDate or --now",
+                time::format(end - ranking.duration),
+                time::format(end)
+            ));
+        } else if ranking.method == RankingType::UserDefined && built.changes.states.values().all(|state| state.get(&ranking.name).is_none()) {
+            warnings.push(format!("no item has the property {name} that a userDefined ranking reads. Set it with $set events"));
+        }
+    }
+}
+
+fn about_properties(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
+    let (defaults, items) = (&engine.defaults, built.model.manifest.counts.items);
+    let values = |name: &str| built.changes.states.values().filter_map(|state| state.get(name)).collect::<Vec<_>>();
+    for name in defaults.available_date_name.iter().chain(&defaults.expire_date_name) {
+        let is_date = |value: &serde_json::Value| json::measure(value).is_some_and(|(scale, _)| scale == Scale::Date);
+        let dated = values(name).into_iter().filter(|value| json::as_list(value).iter().any(is_date)).count() as u64;
+        if dated < items {
+            warnings.push(format!(
+                "{} of {} items have no date in {}, and will never be recommended. Set it on them, or take its name out of the config",
+                count(items - dated),
+                count(items),
+                quoted(name)
+            ));
+        }
+    }
+    for rule in defaults.rules.iter().filter(|rule| values(&rule.name).is_empty()) {
+        let effect = if rule.bias < 0.0 { "every answer will be empty" } else { "the rule does nothing" };
+        warnings.push(format!("no item has the property {} that a rule in the config names, so {effect}. Set it with $set events", quoted(&rule.name)));
+    }
+    let types = &engine.params.item_ranking.types_property;
+    if engine.params.algorithm == AlgorithmName::Featurebased && values(types).is_empty() {
+        warnings.push(format!("no item has the property {}, so nothing can be scored. Set it, or name another in attributeNames.itypes", quoted(types)));
+    }
+}
