@@ -9,6 +9,7 @@ pub mod limits;
 pub mod model;
 pub mod properties;
 pub mod query;
+pub mod scratch;
 pub mod store;
 pub mod text;
 pub mod time;

@@ -5,7 +5,7 @@ use crate::import::input::Input;
 use crate::import::{self, BadRow, ReadOptions, Setting, Visitor};
 use crate::train::Scratch;
 use crate::train::pipeline::Recipe;
-use crate::train::workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
 use crossrec_kernel::names::Names;

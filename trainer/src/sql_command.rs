@@ -7,7 +7,7 @@ use crate::dataflow::job::Job;
 use crate::dataflow::runner::{local_session, runtime};
 use crate::dataflow::table::{Batches, Source, Table};
 use crate::stages::share;
-use crate::train::workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};

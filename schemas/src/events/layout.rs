@@ -14,6 +14,7 @@ use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
 use serde_json::{Map, Value};
+use std::borrow::Borrow;
 use std::io::Write;
 use std::sync::Arc;
 
@@ -75,15 +76,16 @@ pub fn schema(columns: &[Column]) -> SchemaRef {
     Arc::new(Schema::new(Vec::from_iter(columns.iter().map(|column| Field::new(column.name(), column.data_type(), true)))))
 }
 
-pub fn to_batch(events: &[Event]) -> Result<RecordBatch> {
-    let texts = |pick: fn(&Event) -> Option<&str>| Arc::new(StringViewArray::from_iter(events.iter().map(pick))) as ArrayRef;
+pub fn to_batch(events: &[impl Borrow<Event>]) -> Result<RecordBatch> {
+    let events: Vec<&Event> = events.iter().map(Borrow::borrow).collect();
+    let texts = |pick: fn(&Event) -> Option<&str>| Arc::new(StringViewArray::from_iter(events.iter().copied().map(pick))) as ArrayRef;
     let arrays = vec![
         texts(|event| Some(&event.event)),
         texts(|event| Some(&event.entity_type)),
         texts(|event| Some(&event.entity_id)),
         texts(|event| event.target_type.as_deref()),
         texts(|event| event.target_id.as_deref()),
-        Arc::new(StringViewArray::from_iter(events.iter().map(Event::properties_text))),
+        Arc::new(StringViewArray::from_iter(events.iter().copied().map(Event::properties_text))),
         Arc::new(TimestampMillisecondArray::from_iter(events.iter().map(|event| event.time)).with_timezone("UTC")),
         texts(|event| event.id.as_deref()),
         Arc::new(TimestampNanosecondArray::from_iter_values(events.iter().map(|event| event.arrival)).with_timezone("UTC")),

@@ -91,8 +91,12 @@ impl Store {
         &self.location
     }
 
+    fn is_remote(&self) -> bool {
+        self.location.starts_with("s3://")
+    }
+
     pub fn local_folder(&self) -> Option<PathBuf> {
-        (!self.location.starts_with("s3://")).then(|| self.location.clone().into())
+        (!self.is_remote()).then(|| self.location.clone().into())
     }
 
     pub fn child(&self, folder: &str) -> Result<Self> {
@@ -122,7 +126,9 @@ impl Store {
 
     fn info(&self, meta: ObjectMeta) -> FileInfo {
         let path = meta.location.as_ref()[self.prefix.as_ref().len()..].trim_start_matches('/').to_owned();
-        FileInfo { path, size: meta.size, modified: meta.last_modified.timestamp_nanos_opt().unwrap_or(0) }
+        let nanos = meta.last_modified.timestamp_nanos_opt().unwrap_or(0);
+        // S3 gives milliseconds in a listing and seconds otherwise, and both must describe the same file.
+        FileInfo { path, size: meta.size, modified: if self.is_remote() { nanos - nanos % 1_000_000_000 } else { nanos } }
     }
 
     pub fn head(&self, path: &str) -> Result<FileInfo> {
@@ -153,7 +159,7 @@ impl Store {
     /// Writes a file, which appears whole or not at all.
     pub fn put(&self, path: &str, content: impl Into<Bytes>) -> Result<()> {
         let content = content.into();
-        if content.len() > PART_BYTES && self.local_folder().is_none() {
+        if content.len() > PART_BYTES && self.is_remote() {
             return self.upload(path, content.as_ref());
         }
         self.run("write", path, self.backend.put(&self.full(path)?, content.into())).map(drop)

@@ -140,6 +140,19 @@ impl Catalog {
         &self.ranks[item as usize * self.rankings.len()..][..self.rankings.len()]
     }
 
+    pub fn commonest_properties(&self, most: usize) -> Vec<&str> {
+        commonest(self.properties.iter().map(|(name, property)| (name.as_ref(), property.holders.len())), most)
+    }
+
+    pub fn commonest_values(&self, name: &str, most: usize) -> Vec<&str> {
+        let values = self.property(name).into_iter().flat_map(|property| &property.by_value);
+        commonest(values.map(|(value, items)| (value.as_ref(), items.len())), most)
+    }
+
+    pub(crate) fn tagged(&self, name: &str, value: &str) -> Option<&RoaringBitmap> {
+        self.property(name)?.by_value.get(value)
+    }
+
     pub(crate) fn property(&self, name: &str) -> Option<&PropertyIndex> {
         self.properties.get(name)
     }
@@ -227,6 +240,11 @@ impl Catalog {
         let in_place = numbers.filter(|&item| !self.items[item as usize].moved);
         in_place.merge_by(self.moved.values().copied(), |&a, &b| self.order(a, b).is_le())
     }
+}
+
+fn commonest<'a>(counted: impl Iterator<Item = (&'a str, u64)>, most: usize) -> Vec<&'a str> {
+    let held = counted.filter(|(_, items)| *items > 0);
+    held.k_smallest_by_key(most, |&(text, items)| (std::cmp::Reverse(items), text)).map(|(text, _)| text).collect()
 }
 
 fn compare(a: (&[Option<f64>], &str), b: (&[Option<f64>], &str)) -> Ordering {

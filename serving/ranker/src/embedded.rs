@@ -70,7 +70,7 @@ impl Index {
             self.postings(term).for_each(|(item, weight)| add(item, factor * f64::from(weight), true));
         }
         for boost in &plan.boosts {
-            let items = catalog.property(&boost.name).and_then(|property| property.by_value.get(boost.value.as_str()));
+            let items = catalog.tagged(&boost.name, &boost.value);
             items.into_iter().flatten().for_each(|item| add(item, boost.weight, !plan.matches_only));
         }
         scored
@@ -107,8 +107,7 @@ struct Filter<'a> {
 impl<'a> Filter<'a> {
     fn new(index: &Index, plan: &'a Plan, catalog: &'a Catalog) -> Self {
         let tagged = |tags: &Tags| {
-            let property = catalog.property(&tags.name);
-            let sets: Vec<_> = tags.values.iter().filter_map(|value| property?.by_value.get(value.as_str())).collect();
+            let sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
             if let [only] = sets[..] { Cow::Borrowed(only) } else { Cow::Owned(sets.union()) }
         };
         let matching = |terms: &Vec<Term>| Cow::Owned(terms.iter().flat_map(|&term| index.postings(term)).map(|(item, _)| item).collect());

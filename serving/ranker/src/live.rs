@@ -8,6 +8,7 @@ use crossrec_schemas::answer::Answer;
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::error::{describe, is_bad_input};
 use crossrec_schemas::events::{self, Column, ERASE, Erasures, Event, EventRows, Listing, Wanted, despite_compaction};
+use crossrec_schemas::limits;
 use crossrec_schemas::model::{ERASURES, ModelFolder};
 use crossrec_schemas::properties::ItemState;
 use crossrec_schemas::query::Query;
@@ -154,7 +155,7 @@ impl State {
         let (Some(kind), Some(target)) = (reading.kind_of(&event.event), &event.target_id) else { return Ok(()) };
         let Some(rating) = reading.rating(&event.event, |name| event.properties.get(name).cloned()) else { return Ok(()) };
         let is_too_old = reading.window.zip(event.time).is_some_and(|(window, time)| time < time::now() - window);
-        let is_too_long = event.entity_id.len().max(target.len()) > crossrec_schemas::limits::ID_BYTES;
+        let is_too_long = event.entity_id.len().max(target.len()) > limits::ID_BYTES;
         if is_too_old || is_too_long || self.erasures.is_deleted(event) {
             return Ok(());
         }

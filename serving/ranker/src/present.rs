@@ -1,6 +1,6 @@
 //! From a search's hits to the answer: dithering, ranks, reasons and properties.
 
-use crate::{Hit, Plan, Ranker, dither};
+use crate::{Boost, Hit, Plan, Ranker, dither};
 use crossrec_schemas::answer::{ItemScore, Reason, Results};
 use crossrec_schemas::query::Query;
 use serde_json::{Map, Value};
@@ -44,13 +44,12 @@ impl Ranker {
             let event = self.engine.params.reading.kinds[term.kind].clone();
             Some(Reason { event, field: None, target: self.model.target(term).to_owned(), weight: factor * f64::from(weight) })
         });
-        let boosted = plan.boosts.iter().filter_map(|boost| {
-            self.catalog.property(&boost.name)?.by_value.get(boost.value.as_str())?.contains(item).then(|| Reason {
-                event: "$boost".into(),
-                field: Some(boost.name.clone()),
-                target: boost.value.clone(),
-                weight: boost.weight,
-            })
+        let applies = |boost: &&Boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
+        let boosted = plan.boosts.iter().filter(applies).map(|boost| Reason {
+            event: "$boost".into(),
+            field: Some(boost.name.clone()),
+            target: boost.value.clone(),
+            weight: boost.weight,
         });
         let mut reasons: Vec<Reason> = matched.chain(boosted).filter(|reason| reason.weight > 0.0).collect();
         // A search server rounds the weights, and the reasons must still sum to its score.

@@ -5,7 +5,7 @@ use crate::dataflow::codec::Codec;
 use crate::dataflow::job;
 use crate::dataflow::runner::runtime;
 use crate::resources::Resources;
-use crate::train::workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 use anyhow::{Context, Result};
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};

@@ -6,7 +6,7 @@ use crate::Common;
 use crate::dataflow::job::fetch;
 use crate::train::Scratch;
 use crate::train::pipeline::{Built, Recipe};
-use crate::train::workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 use anyhow::Result;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_ranker::Ranker;

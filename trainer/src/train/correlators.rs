@@ -45,10 +45,13 @@ pub struct Correlators {
     pub samples: Vec<Sample>,
 }
 
+/// The run of downsampling, whether it was thinned, the method, and the blocks of items.
+type ListsKey = (usize, bool, Method, Vec<Range<u32>>);
+
 #[derive(Default)]
 pub struct Stages {
     thinned: Memo<usize, (Matrix, Margins)>,
-    lists: Memo<(usize, bool, Method, Vec<Range<u32>>), Vec<ListBlock>>,
+    lists: Memo<ListsKey, Vec<ListBlock>>,
 }
 
 impl Stages {

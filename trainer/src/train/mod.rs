@@ -8,7 +8,6 @@ mod publish;
 mod scratch;
 mod summary;
 mod warnings;
-pub mod workspace;
 
 use crate::cluster::supervisor::Supervisor;
 use crate::dataflow::runner::Runner;
@@ -26,7 +25,7 @@ use pipeline::{Pipeline, Recipe};
 use publish::Lease;
 use std::time::{Duration, Instant};
 pub use scratch::Scratch;
-use workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Plan {

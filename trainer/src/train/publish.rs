@@ -1,12 +1,13 @@
 //! Publishing a model, and removing old models and what killed runs left.
 
-use super::workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 use anyhow::{Result, ensure};
 use crossrec_schemas::model::{MANIFEST, ModelFolder, pointer};
 use crossrec_schemas::store::{Store, if_found};
 use crossrec_schemas::time;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
@@ -25,6 +26,13 @@ struct Holder {
     workspace: PathBuf,
 }
 
+/// Tells machines apart, and containers that each have their own temporary folder.
+fn place_of(workspace: &Workspace) -> String {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let parent = workspace.path().parent().and_then(|parent| parent.metadata().ok()).map(|meta| (meta.dev(), meta.ino()));
+    format!("{} {} {parent:?}", sysinfo::System::host_name().unwrap_or_default(), boot.trim())
+}
+
 /// Tells other runs that a version is being written. Dropping it removes the version, unless that was published.
 pub struct Lease {
     models: Store,
@@ -36,7 +44,7 @@ pub struct Lease {
 
 impl Lease {
     pub fn take(models: &Store, version: &str, workspace: &Workspace) -> Result<Self> {
-        let (path, holder) = (format!("{LEASES}/{version}"), serde_json::to_vec(&Holder { place: workspace.place(), workspace: workspace.path() })?);
+        let (path, holder) = (format!("{LEASES}/{version}"), serde_json::to_vec(&Holder { place: place_of(workspace), workspace: workspace.path() })?);
         models.put(&path, holder.clone())?;
         let (stop, stopped) = mpsc::channel();
         let store = models.clone();
@@ -46,7 +54,7 @@ impl Lease {
                 let _ = store.put(&path, holder.clone());
             }
         });
-        Ok(Self { models: models.clone(), version: version.to_owned(), place: workspace.place(), heart: Some((stop, heart)), may_be_current: false })
+        Ok(Self { models: models.clone(), version: version.to_owned(), place: place_of(workspace), heart: Some((stop, heart)), may_be_current: false })
     }
 
     /// Where a cluster's stages leave their files.

@@ -2,7 +2,7 @@
 
 use super::Plan;
 use super::pipeline::{Events, Pipeline};
-use super::workspace::Workspace;
+use crossrec_schemas::scratch::Workspace;
 use crate::Common;
 use crate::dataflow::runner::Runner;
 use crate::progress::Progress;

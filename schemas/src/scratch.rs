@@ -1,7 +1,7 @@
 //! A run's local folder. It is locked while the run lives, so that the next run can clear up after a killed one.
 
 use anyhow::{Context, Result};
-use crossrec_schemas::store::Store;
+use crate::store::Store;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
@@ -21,6 +21,7 @@ fn is_abandoned(folder: &Path) -> bool {
 impl Workspace {
     pub fn create(temp_dir: &Path) -> Result<Self> {
         let cannot_write = || format!("cannot write in {}; name another folder with --temp-dir", temp_dir.display());
+        std::fs::create_dir_all(temp_dir).with_context(cannot_write)?;
         for entry in std::fs::read_dir(temp_dir).with_context(cannot_write)?.flatten() {
             if entry.file_name().to_string_lossy().starts_with(PREFIX) && is_abandoned(&entry.path()) {
                 // Another run may be clearing it up too.
@@ -42,15 +43,7 @@ impl Workspace {
         Store::open_argument(&self.path().join(name).to_string_lossy())
     }
 
-    /// Tells machines apart, and containers that each have their own temporary folder.
-    pub fn place(&self) -> String {
-        use std::os::unix::fs::MetadataExt;
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let parent = self.folder.path().parent().and_then(|parent| parent.metadata().ok()).map(|meta| (meta.dev(), meta.ino()));
-        format!("{} {} {parent:?}", sysinfo::System::host_name().unwrap_or_default(), boot.trim())
-    }
-
-    /// Whether the run that had this workspace, at our [`Workspace::place`], has ended.
+    /// Whether the run that had this workspace, on this machine, has ended.
     pub fn has_ended(folder: &Path) -> bool {
         !folder.exists() || is_abandoned(folder)
     }

@@ -1,0 +1,77 @@
+//! `serving query` and `serving publish`, which need no server.
+
+use crate::app::Generation;
+use crate::cli::Common;
+use crate::intake::wal;
+use crate::search;
+use anyhow::Result;
+use crossrec_ranker::live::MemoryLog;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::error::{describe, is_bad_input};
+use crossrec_schemas::events::{Listing, despite_compaction};
+use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::query::Query;
+use crossrec_schemas::store::Store;
+use crossrec_schemas::{limits, require};
+use std::io::{BufRead, Read, Write};
+use std::sync::Arc;
+
+/// The current model with every event since, those still in a server's log included.
+fn load(engine: &Engine, common: &Common) -> Result<Generation> {
+    let (events, model) = (Store::open(&engine.events_location)?, ModelFolder::required(&Store::open(&engine.model_location)?)?);
+    let generation = Generation::load(engine, &model, &common.workspace()?.path(), Arc::new(MemoryLog::default()), search::Client::of(engine)?)?;
+    // The log first: an event leaves it only once it is in a file.
+    let logged = wal::read_all(&common.wal_dir(engine))?;
+    despite_compaction(|| generation.read_new_files(&events, &Listing::read(&events)?))?;
+    logged.iter().try_for_each(|event| generation.live.apply(event))?;
+    generation.live.rebuild_stale(&events, || logged)?;
+    Ok(generation)
+}
+
+fn runtime() -> Result<tokio::runtime::Runtime> {
+    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
+}
+
+pub fn query(engine: &Engine, common: &Common, given: Option<&str>) -> Result<()> {
+    let single = given.map(|text| Query::parse(text.as_bytes())).transpose()?;
+    let (generation, runtime) = (load(engine, common)?, runtime()?);
+    if let Some(index) = &generation.index {
+        runtime.block_on(index.ensure_published(&generation.live, &Store::open(&engine.model_location)?))?;
+    }
+    let answer = |(query, warnings): (Query, Vec<String>)| runtime.block_on(generation.answer(&query, warnings));
+    let mut out = std::io::stdout().lock();
+    if let Some(parsed) = single {
+        return Ok(writeln!(out, "{}", serde_json::to_string(&answer(parsed)?)?)?);
+    }
+    let (mut input, mut line, mut number, mut bad) = (std::io::stdin().lock(), Vec::new(), 0, Vec::new());
+    while input.by_ref().take(limits::QUERY_BYTES as u64 + 1).read_until(b'\n', &mut line)? > 0 {
+        number += 1;
+        if line.len() > limits::QUERY_BYTES && !line.ends_with(b"\n") {
+            input.skip_until(b'\n')?;
+        }
+        // A bad query gets a line too, so that answers stay beside their queries.
+        match (!line.trim_ascii().is_empty()).then(|| Query::parse(&line).and_then(answer)) {
+            None => {}
+            Some(Ok(answer)) => writeln!(out, "{}", serde_json::to_string(&answer)?)?,
+            Some(Err(error)) if is_bad_input(&error) => {
+                writeln!(out, "{}", serde_json::json!({"message": describe(&error)}))?;
+                bad.push(format!("line {number}: {}", describe(&error)));
+            }
+            Some(Err(error)) => return Err(error),
+        }
+        line.clear();
+    }
+    require!(bad.is_empty(), "{} queries were refused; the first, on {}", bad.len(), bad[0]);
+    Ok(())
+}
+
+pub fn publish(engine: &Engine, common: &Common) -> Result<()> {
+    require!(engine.search.is_some(), "there is nowhere to publish to; set search.url in the config");
+    let generation = load(engine, common)?;
+    let Some(index) = &generation.index else {
+        return Ok(writeln!(std::io::stdout(), "nothing to publish: item ranking is answered from memory")?);
+    };
+    let published = runtime()?.block_on(index.publish(&generation.live, &Store::open(&engine.model_location)?))?;
+    let items = generation.live.read().ranker.catalog.present().count();
+    Ok(writeln!(std::io::stdout(), "published {items} items of model {} as {published}", generation.version)?)
+}

@@ -1,0 +1,112 @@
+//! Live state on disk, so that memory does not grow with the number of users. It is derived from the events, and is
+//! thrown away with its owner.
+
+use anyhow::{Context, Result};
+use bytes::{Buf, BufMut};
+use crossrec_ranker::Action;
+use crossrec_ranker::live::ActionLog;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use parking_lot::RwLock;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+const CACHE_BYTES: u64 = 32 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// From this many keys on, writing a sorted table beats inserting them.
+const BULK_KEYS: usize = 50_000;
+
+/// A sorted set of keys. What a full disk refuses is kept in memory, so that an accepted event is always seen.
+pub struct KeySet {
+    folder: PathBuf,
+    /// Made at the first insert; `None` if that failed.
+    disk: OnceLock<Option<(Keyspace, Database)>>,
+    overflow: RwLock<BTreeSet<Vec<u8>>>,
+}
+
+impl KeySet {
+    pub fn new(scratch: &Path) -> Self {
+        Self { folder: scratch.join(uuid::Uuid::new_v4().to_string()), disk: OnceLock::new(), overflow: RwLock::default() }
+    }
+
+    fn keyspace(&self) -> Option<&Keyspace> {
+        let create = || {
+            let database = Database::builder(&self.folder).temporary(true).manual_journal_persist(true).cache_size(CACHE_BYTES).worker_threads(1).open()?;
+            let options = || KeyspaceCreateOptions::default().manual_journal_persist(true).max_memtable_size(MEMTABLE_BYTES);
+            fjall::Result::Ok((database.keyspace("keys", options)?, database))
+        };
+        let warn = |error: &fjall::Error| tracing::error!("live state stays in memory, since {} cannot be written: {error}", self.folder.display());
+        self.disk.get_or_init(|| create().inspect_err(warn).ok()).as_ref().map(|(keyspace, _)| keyspace)
+    }
+
+    pub fn insert(&self, key: &[u8]) {
+        if self.keyspace().is_none_or(|keyspace| keyspace.insert(key, []).is_err()) {
+            self.overflow.write().insert(key.to_vec());
+        }
+    }
+
+    pub fn insert_all<K: AsRef<[u8]> + Ord>(&self, mut keys: Vec<K>) {
+        keys.sort_unstable();
+        keys.dedup();
+        let ingest = |keyspace: &Keyspace| {
+            let mut table = keyspace.start_ingestion()?;
+            keys.iter().try_for_each(|key| table.write(key.as_ref(), []))?;
+            table.finish()
+        };
+        if keys.len() < BULK_KEYS || self.keyspace().is_none_or(|keyspace| ingest(keyspace).is_err()) {
+            keys.iter().for_each(|key| self.insert(key.as_ref()));
+        }
+    }
+
+    /// Calls `visit` with what follows `prefix` in each key that starts with it.
+    pub fn each_suffix(&self, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        for entry in self.disk.get().into_iter().flatten().flat_map(|(keyspace, _)| keyspace.prefix(prefix)) {
+            visit(&entry.key().context("cannot read the live state")?[prefix.len()..])?;
+        }
+        let overflow = self.overflow.read();
+        if overflow.is_empty() {
+            return Ok(());
+        }
+        overflow.range(prefix.to_vec()..).map_while(|key| key.strip_prefix(prefix)).try_for_each(visit)
+    }
+}
+
+/// Users' newer actions. The whole action is the key, so storing it twice changes nothing.
+pub struct DiskLog(KeySet);
+
+impl DiskLog {
+    pub fn new(scratch: &Path) -> Self {
+        Self(KeySet::new(scratch))
+    }
+}
+
+fn prefix_of(user: &str, epoch: u32) -> Vec<u8> {
+    let mut key = Vec::with_capacity(user.len() + 64);
+    key.put_u16(user.len() as u16);
+    key.put_slice(user.as_bytes());
+    key.put_u32(epoch);
+    key
+}
+
+impl ActionLog for DiskLog {
+    fn append(&self, user: &str, epoch: u32, action: Action<'static>) -> Result<()> {
+        let mut key = prefix_of(user, epoch);
+        key.put_u8(action.kind as u8);
+        key.put_i64(action.time);
+        key.put_i64(action.arrival);
+        key.put_f32(action.rating);
+        key.put_slice(action.target.as_bytes());
+        self.0.insert(&key);
+        Ok(())
+    }
+
+    fn read(&self, user: &str, epoch: u32) -> Result<Vec<Action<'static>>> {
+        let mut actions = Vec::new();
+        self.0.each_suffix(&prefix_of(user, epoch), |mut rest| {
+            let (kind, time, arrival, rating) = (rest.try_get_u8()?.into(), rest.try_get_i64()?, rest.try_get_i64()?, rest.try_get_f32()?);
+            actions.push(Action { kind, target: String::from_utf8(rest.to_vec())?.into(), time, rating, arrival });
+            Ok(())
+        })?;
+        Ok(actions)
+    }
+}

@@ -1,0 +1,106 @@
+//! Finding stored events, for the event server's reads and deletes. These scan the files; they are for upkeep, not
+//! for the path of a page view.
+
+use crate::app::App;
+use anyhow::Result;
+use crossrec_schemas::events::{self, Column, ERASE, Erasures, Event, EventRows, Listing, SeenIds, Stamp, Wanted, despite_compaction};
+use crossrec_schemas::require;
+use crossrec_schemas::time::{self, Millis};
+use std::cell::Cell;
+
+/// The answer is built in memory.
+const MOST_EVENTS: usize = 250_000;
+
+#[derive(Default)]
+pub struct Selection {
+    /// Exact values. A column that narrows the most comes first.
+    pub equal: Vec<(Column, String)>,
+    pub start: Option<Millis>,
+    pub until: Option<Millis>,
+    /// `None` for all.
+    pub limit: Option<usize>,
+    pub reversed: bool,
+}
+
+impl Selection {
+    pub fn by_id(id: &str) -> Self {
+        Self { equal: vec![(Column::Id, id.to_owned())], limit: Some(1), ..Self::default() }
+    }
+
+    fn matches(&self, rows: &EventRows, row: usize) -> bool {
+        let text = |column: Column| match column {
+            Column::EntityType => Some(rows.entity_type(row)),
+            Column::TargetType => rows.text(Column::TargetId, row).map(|_| rows.text(column, row).unwrap_or("item")),
+            _ => rows.text(column, row),
+        };
+        let time = rows.stamp(row).0;
+        self.equal.iter().all(|(column, value)| text(*column) == Some(value))
+            && self.start.is_none_or(|start| start <= time)
+            && self.until.is_none_or(|until| time < until)
+            && rows.name(row) != ERASE
+    }
+
+    /// Smaller comes first.
+    fn place(&self, (time, arrival): Stamp) -> Stamp {
+        if self.reversed { (!time, !arrival) } else { (time, arrival) }
+    }
+
+    fn keep_first(&self, found: &mut Vec<Event>, most: usize) {
+        let mut seen = SeenIds::default();
+        found.sort_by_key(|event| self.place(event.stamp()));
+        found.retain(|event| seen.is_first(event.id.as_deref()));
+        found.truncate(most);
+    }
+}
+
+pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
+    let most = selection.limit.unwrap_or(usize::MAX).min(MOST_EVENTS + 1);
+    // Taken before the listing: an event leaves the intake only once it is in a file.
+    let unwritten = app.intake.unwritten();
+    let found = despite_compaction(|| {
+        let (files, reading) = (Listing::read(&app.events)?.files, &app.engine.params.reading);
+        let mut erasures = Erasures::read(&app.events, &files, reading)?;
+        erasures.note_all(&unwritten, reading);
+        let last_place = Cell::new(None);
+        let keep = |rows: &EventRows, row: usize| {
+            last_place.get().is_none_or(|last| selection.place(rows.stamp(row)) < last) && selection.matches(rows, row) && !erasures.row_is_deleted(rows, row)
+        };
+        let batch = events::to_batch(&unwritten)?;
+        let rows = EventRows::new(&batch);
+        let mut found: Vec<Event> = unwritten.iter().enumerate().filter(|(row, _)| keep(&rows, *row)).map(|(_, event)| event.clone()).collect();
+        // A type that a file leaves out still has a value, so statistics cannot rule it out.
+        let narrowest = selection.equal.first().filter(|(column, _)| ![Column::EntityType, Column::TargetType].contains(column));
+        events::scan(&app.events, &files, narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value)), keep, |event| {
+            found.push(event);
+            if found.len() > most + most / 2 + 100 {
+                selection.keep_first(&mut found, most);
+                last_place.set(found.get(most.saturating_sub(1)).map(|event| selection.place(event.stamp())));
+            }
+            Ok(())
+        })?;
+        selection.keep_first(&mut found, most);
+        Ok(found)
+    });
+    // A damaged file is not the client's fault.
+    let found = found.map_err(|error| anyhow::anyhow!(crossrec_schemas::error::describe(&error)))?;
+    require!(found.len() <= MOST_EVENTS, "more than {MOST_EVENTS} events match; narrow the filters, or use `trainer export`");
+    Ok(found)
+}
+
+/// Deletes an event by its id, durably and from the next answer. Returns whether there was one.
+pub fn delete(app: &App, id: &str) -> Result<bool> {
+    let Some(event) = find(app, &Selection::by_id(id))?.pop() else { return Ok(false) };
+    let marker = Event {
+        event: ERASE.into(),
+        entity_type: event.entity_type,
+        entity_id: event.entity_id,
+        time: Some(time::now()),
+        id: event.id,
+        // The event may have come through a machine whose clock is ahead.
+        arrival: time::next_arrival().max(event.arrival),
+        ..Event::default()
+    };
+    app.accept(vec![marker], false)?;
+    app.generation.load_full().iter().try_for_each(|generation| app.rebuild_stale(generation))?;
+    Ok(true)
+}

@@ -1,0 +1,55 @@
+//! Routes for operators: health, metrics, reloading and rollback.
+
+use super::auth::Authorised;
+use super::{Context, Failure, Reply, Shared, parameters};
+use crate::upkeep;
+use axum::Json;
+use axum::extract::State;
+use axum::http::Uri;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use crossrec_schemas::model::pointer;
+use serde_json::{Value, json};
+use std::sync::atomic::Ordering;
+
+pub async fn alive() -> Json<Value> {
+    Json(json!({"status": "alive"}))
+}
+
+pub async fn ready_for_events(State(context): Shared) -> Reply {
+    match context.app.stopping.load(Ordering::Relaxed) {
+        true => Err(Failure::unavailable("the server is stopping")),
+        false => Ok(Json(json!({"status": "ready"}))),
+    }
+}
+
+pub async fn ready_for_queries(context: Shared) -> Reply {
+    let generation = context.generation()?;
+    if let Some(problem) = generation.index.as_ref().and_then(|index| index.problem()) {
+        return Err(Failure::unavailable(problem));
+    }
+    let Json(mut ready) = ready_for_events(context).await?;
+    ready["model"] = generation.version.clone().into();
+    Ok(Json(ready))
+}
+
+pub async fn metrics(State(context): Shared) -> Reply<impl IntoResponse> {
+    let text = context.app.metrics.encode().map_err(anyhow::Error::from)?;
+    Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+}
+
+async fn refresh(context: &Context, force: bool) -> Reply {
+    // Whatever is wrong with a model, it is not the request's fault.
+    context.blocking(move |app| upkeep::refresh(app, force)).await.map_err(|failure| Failure::unavailable(failure.1))?;
+    Ok(Json(json!({"model": context.generation()?.version})))
+}
+
+pub async fn reload(State(context): Shared, _: Authorised) -> Reply {
+    refresh(&context, true).await
+}
+
+pub async fn rollback(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
+    let wanted = parameters(&uri).remove("version");
+    context.blocking(move |app| pointer::roll_back(&app.models, wanted.as_deref())).await?;
+    refresh(&context, false).await
+}

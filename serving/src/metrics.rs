@@ -1,0 +1,67 @@
+//! Prometheus metrics.
+
+use crossrec_schemas::model::Manifest;
+use crossrec_schemas::time;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use std::time::Duration;
+
+type Labels<const N: usize> = [(&'static str, String); N];
+
+pub struct Metrics {
+    registry: Registry,
+    requests: Family<Labels<2>, Counter>,
+    durations: Family<Labels<1>, Histogram>,
+    failing: Family<Labels<1>, Gauge>,
+    model_time: Family<Labels<1>, Gauge>,
+    pub events_accepted: Counter,
+    pub unwritten_bytes: Gauge,
+    pub model_failures: Counter,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut metrics = Self {
+            registry: Registry::with_prefix("crossrec"),
+            requests: Family::default(),
+            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 2.0, 17))),
+            failing: Family::default(),
+            model_time: Family::default(),
+            events_accepted: Counter::default(),
+            unwritten_bytes: Gauge::default(),
+            model_failures: Counter::default(),
+        };
+        let registry = &mut metrics.registry;
+        registry.register("http_requests", "Requests by route and status", metrics.requests.clone());
+        registry.register("http_request_duration_seconds", "Time to answer, by route", metrics.durations.clone());
+        registry.register("task_failing", "1 while a background task fails", metrics.failing.clone());
+        registry.register("model_timestamp_seconds", "The present as the serving model's training saw it", metrics.model_time.clone());
+        registry.register("events_accepted", "Events written to the log", metrics.events_accepted.clone());
+        registry.register("unwritten_bytes", "Bytes of the log that the latest flush left behind", metrics.unwritten_bytes.clone());
+        registry.register("model_load_failures", "Attempts at a model that failed", metrics.model_failures.clone());
+        metrics
+    }
+
+    pub fn count_request(&self, route: &str, status: u16, took: Duration) {
+        self.requests.get_or_create(&[("route", route.to_owned()), ("status", status.to_string())]).inc();
+        self.durations.get_or_create(&[("route", route.to_owned())]).observe(took.as_secs_f64());
+    }
+
+    pub fn set_failing(&self, task: &str, failing: bool) {
+        self.failing.get_or_create(&[("task", task.to_owned())]).set(failing.into());
+    }
+
+    pub fn set_model(&self, manifest: &Manifest) {
+        self.model_time.clear();
+        let version = manifest.version.escape_default().to_string();
+        self.model_time.get_or_create(&[("version", version)]).set(time::parse_iso(&manifest.now).unwrap_or(0) / 1000);
+    }
+
+    pub fn encode(&self) -> Result<String, std::fmt::Error> {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
+    }
+}

@@ -1,0 +1,165 @@
+//! Requests to Elasticsearch or OpenSearch, and what is known of our indexes there.
+
+use super::documents::Features;
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use crossrec_schemas::config::{Engine, Search};
+use crossrec_schemas::{bad_input, refuse, require};
+use elasticsearch::Elasticsearch;
+use elasticsearch::auth::Credentials;
+use elasticsearch::cert::{Certificate, CertificateValidation};
+use elasticsearch::http::Method;
+use elasticsearch::http::headers::HeaderMap;
+use elasticsearch::http::transport::{SingleNodeConnectionPool, TransportBuilder};
+use serde_json::Value;
+use std::time::Duration;
+
+/// For requests that do real work on the server, such as a bulk request or a refresh.
+pub const PATIENT: Duration = Duration::from_secs(120);
+
+/// The server cannot be reached, or cannot answer just now.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub String);
+
+#[derive(Clone)]
+pub struct Client {
+    server: Elasticsearch,
+    pub settings: Search,
+}
+
+pub struct Reply {
+    pub status: u16,
+    pub body: Value,
+}
+
+impl Reply {
+    pub fn is_ok(&self) -> bool {
+        (200..300).contains(&self.status)
+    }
+
+    /// The server's own words for what went wrong.
+    pub fn reason(&self) -> String {
+        reason_of(&self.body["error"])
+    }
+}
+
+pub fn reason_of(error: &Value) -> String {
+    let cause = error["root_cause"].get(0).unwrap_or(error);
+    let words = [&cause["type"], &cause["reason"], &error["caused_by"]["reason"], error].into_iter().filter_map(Value::as_str);
+    words.collect::<Vec<_>>().join(": ").chars().take(400).collect()
+}
+
+/// One of our indexes, or someone else's that holds our alias.
+#[derive(Debug, Clone, PartialEq)]
+pub struct IndexInfo {
+    pub name: String,
+    /// `None` if it is not ours.
+    pub model: Option<String>,
+    pub has_alias: bool,
+    pub features: Features,
+}
+
+fn setting(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+fn credentials() -> Result<Option<Credentials>> {
+    if let Some(key) = setting("ES_API_KEY") {
+        let key = key.trim();
+        require!(key.bytes().all(|byte| byte.is_ascii_graphic()), "ES_API_KEY must be the encoded key, or id:key");
+        return Ok(Some(key.split_once(':').map_or_else(|| Credentials::EncodedApiKey(key.into()), |(id, key)| Credentials::ApiKey(id.into(), key.into()))));
+    }
+    match (setting("ES_USERNAME"), setting("ES_PASSWORD")) {
+        (Some(user), Some(password)) => Ok(Some(Credentials::Basic(user, password))),
+        (None, None) => Ok(None),
+        _ => refuse!("set both ES_USERNAME and ES_PASSWORD, or neither"),
+    }
+}
+
+impl Client {
+    /// `None` where the embedded index answers, and for item ranking, which searches nothing.
+    pub fn of(engine: &Engine) -> Result<Option<Self>> {
+        let Some(settings) = engine.search.clone().filter(|_| !engine.params.ranks_given_lists_only()) else { return Ok(None) };
+        let mut transport = TransportBuilder::new(SingleNodeConnectionPool::new(settings.url.clone()));
+        if ["localhost", "127.0.0.1", "[::1]"].contains(&settings.url.host_str().unwrap_or_default()) {
+            transport = transport.disable_proxy();
+        }
+        if let Some(credentials) = credentials()? {
+            transport = transport.auth(credentials);
+        }
+        if let Some(path) = setting("ES_CA_CERT").map(Into::into).or(settings.ca_cert.clone()) {
+            let pem = std::fs::read(&path).map_err(|error| bad_input!("cannot read the certificate {}: {error}", path.display()))?;
+            let certificate = Certificate::from_pem(&pem).map_err(|error| bad_input!("{} is not a PEM certificate: {error}", path.display()))?;
+            transport = transport.cert_validation(CertificateValidation::Full(certificate));
+        }
+        Ok(Some(Self { server: Elasticsearch::new(transport.build().context("cannot set up the search client")?), settings }))
+    }
+
+    fn unavailable(&self, cause: impl std::fmt::Display) -> anyhow::Error {
+        Unavailable(format!("the search server at {} {cause}", self.settings.url)).into()
+    }
+
+    /// Any status but a refusal of our credentials comes back as a reply.
+    pub async fn send(&self, method: Method, path: &str, body: Option<Bytes>, timeout: Duration) -> Result<Reply> {
+        let exchange = async {
+            let response = self.server.send(method, path, HeaderMap::new(), None::<&()>, body, Some(timeout)).await?;
+            Ok::<_, elasticsearch::Error>((response.status_code().as_u16(), response.bytes().await?))
+        };
+        let (status, bytes) = exchange.await.map_err(|error| match (error.is_timeout(), anyhow::Error::from(error).root_cause().to_string()) {
+            (true, _) => self.unavailable(format_args!("did not answer within {timeout:?}")),
+            (_, cause) if cause.contains("certificate") => self.unavailable(format_args!("is not trusted ({cause}); name its CA in search.caCert")),
+            (_, cause) => self.unavailable(format_args!("cannot be reached: {cause}")),
+        })?;
+        let reply = Reply { status, body: serde_json::from_slice(&bytes).unwrap_or_default() };
+        match status {
+            401 => Err(self.unavailable("refused the credentials (401); check ES_API_KEY, or ES_USERNAME and ES_PASSWORD")),
+            403 => Err(self.unavailable(format_args!("refused the request (403): {}", reply.reason()))),
+            _ => Ok(reply),
+        }
+    }
+
+    /// An error for a reply that is not a success.
+    pub fn refusal(&self, doing: &str, reply: &Reply) -> anyhow::Error {
+        match reply.status {
+            429 | 502..=504 => self.unavailable(format_args!("is too busy or not ready to {doing} ({}) {}", reply.status, reply.reason())),
+            status => anyhow::anyhow!("the search server at {} would not {doing} ({status}) {}", self.settings.url, reply.reason()),
+        }
+    }
+
+    /// Sends JSON, and insists on success.
+    pub async fn call(&self, doing: &str, method: Method, path: &str, body: Option<&Value>, timeout: Duration) -> Result<Value> {
+        let reply = self.send(method, path, body.map(|body| body.to_string().into()), timeout).await?;
+        if reply.is_ok() && reply.body.is_object() { Ok(reply.body) } else { Err(self.refusal(doing, &reply)) }
+    }
+
+    pub fn index_prefix(&self) -> String {
+        format!("{}-crossrec-", self.settings.alias)
+    }
+
+    /// An index is ours by its name and by a mark in its mappings, so that nobody else's is ever removed.
+    pub async fn indexes(&self) -> Result<Vec<IndexInfo>> {
+        let (alias, prefix) = (&self.settings.alias, self.index_prefix());
+        let path = format!("{alias},{prefix}*?ignore_unavailable=true");
+        let mut found = self.call("list indexes", Method::Get, &path, None, self.settings.timeout).await;
+        // An index that is removed during the listing fails it.
+        if found.as_ref().is_err_and(|error| !error.is::<Unavailable>()) {
+            found = self.call("list indexes", Method::Get, &path, None, self.settings.timeout).await;
+        }
+        let found = found?;
+        require!(
+            found.get(alias).is_none(),
+            "the search server has an index named {alias:?}, and an alias cannot share its name; remove that index, or set another indexName"
+        );
+        let info = |(name, index): (&String, &Value)| {
+            let mark = &index["mappings"]["_meta"]["crossrec"];
+            IndexInfo {
+                name: name.clone(),
+                model: mark["model"].as_str().filter(|_| name.starts_with(&prefix) && mark["alias"] == **alias).map(str::to_owned),
+                has_alias: index["aliases"].get(alias).is_some(),
+                features: Features::of_mappings(&index["mappings"]),
+            }
+        };
+        Ok(found.as_object().into_iter().flatten().map(info).filter(|index| index.model.is_some() || index.has_alias).collect())
+    }
+}

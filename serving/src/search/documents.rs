@@ -1,0 +1,102 @@
+//! Items as documents. The mappings are fixed, whatever the properties are called, so they never grow or guess.
+//!
+//! Correlators and properties go in as hashes. A name then cannot be a path, be too long or be analysed, and it means
+//! the same in every model, so a server that has yet to load a new model can already search its index.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use crossrec_ranker::{Ranker, Term};
+use crossrec_schemas::json::Scale;
+use serde_json::{Value, json};
+use std::io::Write;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
+
+/// The field type that holds the weights.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Features {
+    /// Elasticsearch's, from 8.11.
+    SparseVector,
+    /// OpenSearch's.
+    RankFeatures,
+}
+
+impl Features {
+    fn field_type(self) -> &'static str {
+        if self == Self::SparseVector { "sparse_vector" } else { "rank_features" }
+    }
+
+    pub fn of_mappings(mappings: &Value) -> Self {
+        if mappings["properties"]["weights"]["type"] == Self::RankFeatures.field_type() { Self::RankFeatures } else { Self::SparseVector }
+    }
+}
+
+pub fn rank_field(ranking: usize) -> String {
+    format!("rank{ranking}")
+}
+
+pub fn mappings(features: Features, rankings: usize, mark: Value) -> Value {
+    let filter_only = json!({"type": "keyword", "doc_values": false});
+    let mut fields = json!({
+        "id": {"type": "keyword"},
+        "weights": {"type": features.field_type()},
+        "correlators": filter_only,
+        "tags": filter_only,
+        "measures": filter_only,
+    });
+    (0..rankings).for_each(|ranking| fields[rank_field(ranking)] = json!({"type": "double"}));
+    json!({"dynamic": "strict", "_meta": {"crossrec": mark}, "_source": {"includes": ["id", "rank*"]}, "properties": fields})
+}
+
+pub fn feature(ranker: &Ranker, term: Term) -> String {
+    let kind = xxh3_64(ranker.engine.params.reading.kinds[term.kind].as_bytes());
+    BASE64_URL_SAFE_NO_PAD.encode(xxh3_64_with_seed(ranker.model.target(term).as_bytes(), kind).to_le_bytes())
+}
+
+pub fn tag(name: &str, value: &str) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(xxh3_128_with_seed(value.as_bytes(), xxh3_64(name.as_bytes())).to_le_bytes())
+}
+
+/// Text that sorts as the number does, after a prefix for the property, so that one keyword field serves every range.
+pub fn measure(name: &str, scale: Scale, value: f64) -> String {
+    let bits = (value + 0.0).to_bits();
+    format!("{:016x}{:016x}", xxh3_64_with_seed(name.as_bytes(), scale as u64), if bits >> 63 == 0 { bits | 1 << 63 } else { !bits })
+}
+
+/// One item's part of a bulk request: its document, or its removal.
+pub fn action(ranker: &Ranker, item: u32) -> std::io::Result<Vec<u8>> {
+    let (catalog, mut out) = (&ranker.catalog, Vec::new());
+    // An id may be longer than the server allows.
+    let (id, key) = (catalog.id(item), tag("", catalog.id(item)));
+    if !catalog.is_present(item) {
+        return writeln!(out, r#"{{"delete":{{"_id":"{key}"}}}}"#).map(|()| out);
+    }
+    let state = catalog.state(item).into_iter();
+    let tags: Vec<_> = state.clone().flat_map(crossrec_ranker::tags).map(|(name, value)| tag(name, &value)).collect();
+    let measures: Vec<_> = state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
+    let weights: std::collections::BTreeMap<String, f32> = ranker.model.correlators(item).map(|(term, weight)| (feature(ranker, term), weight)).collect();
+    let mut fields = json!({"id": id, "tags": tags, "measures": measures});
+    catalog.ranks(item).iter().enumerate().for_each(|(ranking, rank)| fields[rank_field(ranking)] = json!(rank.map(|rank| rank + 0.0)));
+
+    #[derive(serde::Serialize)]
+    struct Document<'a> {
+        #[serde(flatten)]
+        fields: Value,
+        correlators: Vec<&'a String>,
+        weights: &'a std::collections::BTreeMap<String, f32>,
+    }
+    writeln!(out, r#"{{"index":{{"_id":"{key}"}}}}"#)?;
+    serde_json::to_writer(&mut out, &Document { fields, correlators: weights.keys().collect(), weights: &weights })?;
+    writeln!(out).map(|()| out)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn measures_sort_as_their_numbers_do() {
+        let texts = [f64::MIN, -2.5, -1e-300, 0.0, 1e-300, 9.0, 10.0, f64::MAX].map(|value| measure("price", Scale::Number, value));
+        assert!(texts.is_sorted_by(|a, b| a < b));
+        assert_eq!(measure("price", Scale::Number, -0.0), texts[3]);
+    }
+}

@@ -1,0 +1,179 @@
+//! Elasticsearch or OpenSearch as the back end: it runs the search plan, and everything else stays in the ranker.
+
+mod bulk;
+mod client;
+mod documents;
+mod publish;
+mod request;
+
+pub use client::{Client, Unavailable};
+
+use anyhow::{Context, Result};
+use client::{IndexInfo, Reply};
+use crossrec_ranker::live::Live;
+use crossrec_ranker::{Hit, Plan, Ranker};
+use crossrec_schemas::answer::Answer;
+use crossrec_schemas::error::describe;
+use crossrec_schemas::query::Query;
+use crossrec_schemas::store::Store;
+use crossrec_schemas::time;
+use elasticsearch::http::Method;
+use parking_lot::Mutex;
+use request::Style;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+/// A search can meet an index just as a swap removes it.
+const SEARCH_ATTEMPTS: u32 = 4;
+
+/// The index behind the alias, and the latest live change that it is known to have.
+#[derive(Clone)]
+struct Target {
+    index: IndexInfo,
+    changes: u64,
+}
+
+/// One model's view of the search server.
+pub struct Index {
+    client: Client,
+    model: String,
+    /// By kind and target: its greatest weight in any item.
+    strongest: Vec<Vec<f32>>,
+    target: Mutex<Option<Target>>,
+    pushing: tokio::sync::Mutex<()>,
+    /// Set once the server has refused a query for its number of clauses.
+    limits_clauses: AtomicBool,
+    problem: Mutex<Option<String>>,
+}
+
+impl Index {
+    pub fn new(client: Client, ranker: &Ranker) -> Self {
+        let mut strongest: Vec<_> = (0..ranker.engine.params.indicators.len()).map(|kind| vec![0f32; ranker.model.target_count(kind)]).collect();
+        for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.model.correlators(item)) {
+            let known = &mut strongest[term.kind][term.target as usize];
+            *known = known.max(weight);
+        }
+        let model = ranker.model.manifest.version.clone();
+        Self { client, model, strongest, target: Mutex::default(), pushing: Default::default(), limits_clauses: false.into(), problem: Mutex::default() }
+    }
+
+    /// Why the latest look at the server failed.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.lock().clone()
+    }
+
+    /// Publishes the model whether or not it is there already. Returns the index's name.
+    pub async fn publish(&self, live: &Live, models: &Store) -> Result<String> {
+        let index = publish::publish(&self.client, live, &self.model, models).await?;
+        tracing::info!(index = index.name, "published");
+        self.aim_at(index.clone());
+        self.push_changes(live).await.map(|()| index.name)
+    }
+
+    /// Publishes the model unless it is there or has been overtaken, and brings the index up to date.
+    pub async fn ensure_published(&self, live: &Live, models: &Store) -> Result<()> {
+        let found = self.look().await;
+        *self.problem.lock() = found.as_ref().err().map(describe);
+        if found? || publish::is_outdated(models, &self.model).await? {
+            return self.push_changes(live).await;
+        }
+        self.publish(live, models).await.map(drop)
+    }
+
+    /// Notes where the alias points. Returns whether that is this model.
+    async fn look(&self) -> Result<bool> {
+        let indexes = self.client.indexes().await?;
+        indexes.iter().filter(|index| index.has_alias && index.model.is_some()).take(1).for_each(|index| self.aim_at(index.clone()));
+        Ok(publish::serving(&indexes, &self.model).is_some())
+    }
+
+    fn aim_at(&self, index: IndexInfo) {
+        let mut target = self.target.lock();
+        // Whoever filled a new index may not have seen all of our changes.
+        if target.as_ref().is_none_or(|known| known.index != index) {
+            *target = Some(Target { index, changes: 0 });
+        }
+    }
+
+    fn target(&self) -> Result<Target> {
+        self.target.lock().clone().context("the model has not been published to the search server yet")
+    }
+
+    /// Sends the items that live events have changed, so that the next search sees them.
+    async fn push_changes(&self, live: &Live) -> Result<()> {
+        // Another model's index has other correlators, which our documents would overwrite.
+        let is_behind = |target: &Target| target.changes < live.read().changes && target.index.model.as_ref() == Some(&self.model);
+        if !is_behind(&self.target()?) {
+            return Ok(());
+        }
+        let _alone = self.pushing.lock().await;
+        let target = self.target()?;
+        if !is_behind(&target) {
+            return Ok(());
+        }
+        let (items, changes) = {
+            let state = live.read();
+            (state.items_changed_after(target.changes), state.changes)
+        };
+        let (name, timeout) = (&target.index.name, self.client.settings.timeout);
+        bulk::write(&self.client, name, live, &items, bulk::Patience { attempts: 4, timeout }).await?;
+        self.client.call("refresh an index", Method::Post, &format!("{name}/_refresh"), None, timeout).await?;
+        self.target.lock().iter_mut().filter(|now| now.index == target.index).for_each(|now| now.changes = changes);
+        Ok(())
+    }
+
+    pub async fn answer(&self, live: &Live, query: &Query) -> Result<Answer> {
+        let (plan, warnings) = {
+            let state = live.read();
+            let mut request = state.request(query, time::now())?;
+            (state.ranker.plan(&mut request)?, request.warnings)
+        };
+        let mut attempt = 1;
+        let hits = loop {
+            match self.search(live, &plan).await {
+                Err(error) if attempt < SEARCH_ATTEMPTS && !error.is::<Unavailable>() => {
+                    tokio::time::sleep(Duration::from_millis(20) * attempt).await;
+                    // The query is not to blame for a clash of names.
+                    self.look().await.map_err(|error| anyhow::anyhow!(describe(&error)))?;
+                    attempt += 1;
+                }
+                hits => break hits?,
+            }
+        };
+        Ok(Answer { results: live.read().ranker.present(query, &plan, hits), warnings })
+    }
+
+    async fn search(&self, live: &Live, plan: &Plan) -> Result<Vec<Hit>> {
+        self.push_changes(live).await?;
+        // Matches alone are far quicker to find, and usually enough.
+        if plan.matches_only || !(plan.terms.is_empty() && plan.boosts.is_empty()) {
+            let hits = self.run(live, plan, false).await?;
+            if plan.matches_only || hits.len() == plan.size {
+                return Ok(hits);
+            }
+        }
+        self.run(live, plan, true).await
+    }
+
+    async fn run(&self, live: &Live, plan: &Plan, fill: bool) -> Result<Vec<Hit>> {
+        let style = Style { features: self.target()?.index.features, limit_clauses: self.limits_clauses.load(Ordering::Relaxed), fill };
+        let body = request::body(&live.read().ranker, plan, &style, |term| self.strongest[term.kind][term.target as usize]).to_string();
+        let path = format!("{}/_search?allow_partial_search_results=false", self.client.settings.alias);
+        let reply = self.client.send(Method::Post, &path, Some(body.into()), self.client.settings.timeout).await?;
+        if !reply.is_ok() && ["too_many_clauses", "too_many_nested_clauses", "maxClauseCount", "too many clauses"].iter().any(|sign| reply.body.to_string().contains(sign)) {
+            self.limits_clauses.store(true, Ordering::Relaxed);
+        }
+        hits_of(&reply).with_context(|| format!("the search server at {} failed the search ({}) {}", self.client.settings.url, reply.status, reply.reason()))
+    }
+}
+
+/// `None` unless every shard answered.
+fn hits_of(reply: &Reply) -> Option<Vec<Hit>> {
+    let shards = &reply.body["_shards"];
+    let is_whole = reply.is_ok() && reply.body["timed_out"] == false && shards["failed"] == 0 && shards["total"] != 0 && shards["successful"] == shards["total"];
+    let hits = reply.body["hits"]["hits"].as_array().filter(|_| is_whole)?.iter().map(|hit| {
+        let sort = hit["sort"].as_array()?;
+        Some(Hit { item: sort.last()?.as_str()?.to_owned(), score: sort.first()?.as_f64()? })
+    });
+    hits.collect()
+}

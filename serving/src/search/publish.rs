@@ -1,0 +1,113 @@
+//! Puts a model in a fresh index, and moves the alias to it in one step.
+
+use super::bulk::{self, WHEN_PUBLISHING};
+use super::client::{Client, IndexInfo, PATIENT};
+use super::documents::{self, Features};
+use anyhow::{Result, ensure};
+use crossrec_ranker::live::Live;
+use crossrec_schemas::limits;
+use crossrec_schemas::model::pointer;
+use crossrec_schemas::store::Store;
+use elasticsearch::http::Method;
+use serde_json::json;
+
+const SWAP_ATTEMPTS: usize = 5;
+/// Dithering fetches whole blocks, which may end past the last result.
+const RESULT_WINDOW: usize = 2 * limits::RESULT_WINDOW;
+
+/// The index that the alias names, if it holds this model.
+pub fn serving<'a>(indexes: &'a [IndexInfo], model: &str) -> Option<&'a IndexInfo> {
+    let mut aliased = indexes.iter().filter(|index| index.has_alias);
+    aliased.next().filter(|index| index.model.as_deref() == Some(model) && aliased.next().is_none())
+}
+
+/// Whether another model has become current, so that this one must not take the alias.
+pub async fn is_outdated(models: &Store, model: &str) -> Result<bool> {
+    let models = models.clone();
+    let current = tokio::task::spawn_blocking(move || crossrec_schemas::model::ModelFolder::current(&models)).await?;
+    // A current model that cannot be read will not be published either.
+    Ok(current.ok().flatten().is_some_and(|current| current.manifest.version != model))
+}
+
+/// Returns the index that serves the model: ours, or that of a publisher who finished first.
+pub async fn publish(client: &Client, live: &Live, model: &str, models: &Store) -> Result<IndexInfo> {
+    let before = serving(&client.indexes().await?, model).cloned();
+    let version = if pointer::is_version(model) { model } else { "model" };
+    let name = format!("{}{version}-{}", client.index_prefix(), &uuid::Uuid::new_v4().simple().to_string()[..8]);
+    let ours = async {
+        let rankings = live.read().ranker.catalog.rankings().len();
+        create(client, &name, model, rankings).await?;
+        fill(client, &name, live).await?;
+        swap(client, &name, model, before.as_ref(), models).await
+    };
+    let outcome = ours.await;
+    // The state decides, not the replies: a swap whose answer was lost has still happened.
+    let after = match client.indexes().await {
+        Ok(after) => after,
+        Err(error) => return Err(outcome.err().unwrap_or(error)),
+    };
+    if after.iter().any(|index| index.name == name && !index.has_alias) {
+        // If this fails, the next publisher removes it.
+        let _ = client.send(Method::Delete, &name, None, PATIENT).await;
+    }
+    match serving(&after, model).filter(|&now| Some(now) != before.as_ref()) {
+        Some(index) => Ok(index.clone()),
+        None => Err(outcome.err().unwrap_or_else(|| anyhow::anyhow!("the alias was moved to another model meanwhile"))),
+    }
+}
+
+/// Servers differ in the field type that they offer, and asking for their version takes a right that we may lack.
+async fn create(client: &Client, name: &str, model: &str, rankings: usize) -> Result<()> {
+    let settings = &client.settings;
+    let mut index = json!({"number_of_shards": settings.shards, "max_result_window": RESULT_WINDOW, "refresh_interval": "60s"});
+    match settings.replicas {
+        Some(replicas) => index["number_of_replicas"] = replicas.into(),
+        None => index["auto_expand_replicas"] = "0-1".into(),
+    }
+    let body = |features: Features| {
+        let mappings = documents::mappings(features, rankings, json!({"alias": settings.alias, "model": model}));
+        json!({"settings": {"index": index}, "mappings": mappings, "aliases": {bulk::write_alias(name): {}}})
+    };
+    let mut reply = client.send(Method::Put, name, Some(body(Features::SparseVector).to_string().into()), PATIENT).await?;
+    if reply.status == 400 && reply.body["error"]["type"] == "mapper_parsing_exception" {
+        reply = client.send(Method::Put, name, Some(body(Features::RankFeatures).to_string().into()), PATIENT).await?;
+    }
+    if reply.is_ok() { Ok(()) } else { Err(client.refusal("create an index", &reply)) }
+}
+
+async fn fill(client: &Client, name: &str, live: &Live) -> Result<()> {
+    let (items, changes): (Vec<u32>, _) = {
+        let state = live.read();
+        (state.ranker.catalog.present().collect(), state.changes)
+    };
+    bulk::write(client, name, live, &items, WHEN_PUBLISHING).await?;
+    client.call("refresh an index", Method::Post, &format!("{name}/_refresh"), None, PATIENT).await?;
+    let counted = client.call("count an index", Method::Get, &format!("{name}/_count"), None, PATIENT).await?["count"].as_u64().unwrap_or(0) as usize;
+    // An item that changed meanwhile may have been deleted before its turn came.
+    let changed = live.read().items_changed_after(changes).len();
+    ensure!((items.len().saturating_sub(changed)..=items.len()).contains(&counted), "the new index has a count of {counted}, and {} items were sent", items.len());
+    Ok(())
+}
+
+/// The request fails as a whole if an index that it removes is gone, or if it would leave two write indexes. So of
+/// several publishers exactly one wins, and removes the others' indexes as it does.
+async fn swap(client: &Client, name: &str, model: &str, before: Option<&IndexInfo>, models: &Store) -> Result<()> {
+    let (alias, mut attempts) = (&client.settings.alias, 0);
+    loop {
+        let indexes = client.indexes().await?;
+        if serving(&indexes, model).is_some_and(|now| Some(now) != before) {
+            return Ok(());
+        }
+        ensure!(!is_outdated(models, model).await?, "another model became current while {model} was being published");
+        let retire = indexes.iter().filter(|index| index.name != name).map(|index| match index.model {
+            Some(_) => json!({"remove_index": {"index": index.name}}),
+            None => json!({"remove": {"index": index.name, "alias": alias}}),
+        });
+        let actions: Vec<_> = retire.chain([json!({"add": {"index": name, "alias": alias, "is_write_index": true}})]).collect();
+        let moved = client.call("move the alias", Method::Post, "_aliases", Some(&json!({"actions": actions})), PATIENT).await;
+        attempts += 1;
+        if moved.is_ok() || attempts == SWAP_ATTEMPTS {
+            return moved.map(drop);
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! A search plan in the server's query language. Users' text enters only as JSON values and as hashes.
+
+use super::documents::{Features, feature, measure, rank_field, tag};
+use crossrec_ranker::{Plan, Ranker, Tags, Term};
+use serde_json::{Value, json};
+
+/// The least that any server allows, less some for the query's own structure.
+const CLAUSES: usize = 1000;
+/// A `terms` query takes 65,536 values by default.
+const VALUES_PER_TERMS: usize = 50_000;
+
+pub struct Style {
+    pub features: Features,
+    /// Keep only as many terms as every server allows, the strongest first.
+    pub limit_clauses: bool,
+    /// Also return items that match nothing. That makes the server look at every item.
+    pub fill: bool,
+}
+
+fn any_of(field: &str, values: Vec<String>) -> Value {
+    let parts: Vec<Value> = values.chunks(VALUES_PER_TERMS).map(|part| json!({"terms": {field: part}})).collect();
+    match parts.len() {
+        0 => json!({"match_none": {}}),
+        _ => json!({"bool": {"should": parts}}),
+    }
+}
+
+/// `strongest` gives a term's greatest weight in any item.
+pub fn body(ranker: &Ranker, plan: &Plan, style: &Style, strongest: impl Fn(Term) -> f32) -> Value {
+    let tagged = |tags: &Tags| any_of("tags", tags.values.iter().map(|value| tag(&tags.name, value)).collect());
+    let matched = |terms: &Vec<Term>| any_of("correlators", terms.iter().map(|&term| feature(ranker, term)).collect());
+    let spans = plan.spans.iter().map(|span| json!({"range": {"measures": {"gte": measure(&span.name, span.scale, span.low), "lte": measure(&span.name, span.scale, span.high)}}}));
+    let mut filters: Vec<Value> = plan.required_tags.iter().map(tagged).chain(plan.required_terms.iter().map(matched)).chain(spans).collect();
+    filters.push(json!({"match_all": {}}));
+    let excluded = any_of("id", plan.excluded.iter().map(|&item| ranker.catalog.id(item).to_owned()).collect());
+    let forbidden: Vec<Value> = plan.forbidden_tags.iter().map(tagged).chain([excluded]).collect();
+    // A `terms` query would give one score however many values match.
+    let boosts = plan.boosts.iter().map(|boost| json!({"constant_score": {"filter": {"term": {"tags": tag(&boost.name, &boost.value)}}, "boost": boost.weight}}));
+
+    let mut terms: Vec<(Term, f64)> = plan.terms.iter().copied().filter(|&(term, _)| strongest(term) > 0.0).collect();
+    let room = CLAUSES.saturating_sub(filters.len() + forbidden.len() + boosts.len());
+    if style.limit_clauses && terms.len() > room {
+        let strength = |&(term, factor): &(Term, f64)| factor * f64::from(strongest(term));
+        terms.sort_by(|a, b| strength(b).total_cmp(&strength(a)));
+        terms.truncate(room);
+    }
+    let weighted = terms.iter().map(|&(term, boost)| match style.features {
+        Features::SparseVector => json!({"term": {"weights": {"value": feature(ranker, term), "boost": boost}}}),
+        Features::RankFeatures => json!({"rank_feature": {"field": format!("weights.{}", feature(ranker, term)), "linear": {}, "boost": boost}}),
+    });
+    let weighted: Vec<Value> = weighted.chain([json!({"match_none": {}})]).collect();
+    let mut query = json!({"filter": filters, "must_not": forbidden});
+    if plan.matches_only {
+        query["must"] = json!({"bool": {"should": weighted}});
+        query["should"] = boosts.collect();
+    } else {
+        query["should"] = weighted.into_iter().chain(boosts).collect();
+        query["minimum_should_match"] = u8::from(!style.fill).into();
+    }
+    let ranks = (0..ranker.catalog.rankings().len()).map(|ranking| json!({rank_field(ranking): {"order": "desc", "missing": "_last", "unmapped_type": "double"}}));
+    let order: Vec<Value> = [json!("_score")].into_iter().chain(ranks).chain([json!("id")]).collect();
+    // Each hit's sort values hold its score and its id, so nothing has to be fetched.
+    json!({"query": {"bool": query}, "sort": order, "from": plan.from, "size": plan.size, "track_total_hits": false, "stored_fields": "_none_"})
+}

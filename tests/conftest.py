@@ -1,0 +1,54 @@
+import os
+import uuid
+
+import pytest
+
+import services
+import shop
+from product import Project
+
+
+@pytest.fixture
+def project(tmp_path):
+    project = Project(tmp_path / "project")
+    # Killed programs leave their scratch folders behind.
+    project.env["TMPDIR"] = str(tmp_path)
+    yield project
+    project.close()
+
+
+@pytest.fixture(scope="session")
+def shop_events(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shop")
+    shop.write(100_000, folder)
+    return folder
+
+
+@pytest.fixture
+def synthetic(project, shop_events):
+    """A project on 100,000 generated events, which it must not change."""
+    project.top["storage"] = {"events": str(shop_events)}
+    return project.configure(shop.EVENT_NAMES)
+
+
+@pytest.fixture(scope="session")
+def search_server():
+    server = services.start_search(os.environ.get("CROSSREC_SEARCH", "elasticsearch"))
+    yield server
+    server.stop()
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    server = services.start_s3()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def on_s3(project, s3_server):
+    project.prefix = uuid.uuid4().hex
+    base = f"s3://{services.S3_BUCKET}/{project.prefix}"
+    project.top["storage"] = {"events": f"{base}/events", "model": f"{base}/model"}
+    project.env |= services.s3_environment(s3_server.url)
+    return project

@@ -1,0 +1,102 @@
+"""Training on a real Ballista cluster of separate processes."""
+
+import signal
+import time
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import shop
+from product import Cluster
+from samples import change, usage
+from services import wait_until
+
+
+@pytest.fixture
+def site(on_s3, shop_events):
+    on_s3.configure(shop.EVENT_NAMES).trainer("import", shop_events)
+    return on_s3.add([change("$set", "i1", {"a": 1}), change("$delete", "u1", at=900, entity_type="user")])
+
+
+@pytest.mark.parametrize("scoring", ["learned", "classic"])
+def test_local_limited_and_cluster_runs_give_one_model(site, scoring):
+    site.configure(shop.EVENT_NAMES, scoring=scoring).train()
+    expected, answer = site.fingerprint(), site.answers([{"user": "u2", "withRanks": True}])
+    cluster = Cluster(site, executors=2)
+    on_cluster = ["--cluster", cluster.url]
+    for flags in [
+        ["--memory-limit", "6M", "--partitions", 16],
+        [*on_cluster, "--partitions", 1],
+        [*on_cluster, "--partitions", 16],
+        [*on_cluster, "--memory-limit", "6M"],
+        [*on_cluster, "--plan", "join"],
+    ]:
+        assert "again" not in site.trainer(*flags)
+        assert (site.fingerprint(), site.answers([{"user": "u2", "withRanks": True}])) == (expected, answer), flags
+
+
+def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
+    site.train()
+    expected, cluster, retries = site.fingerprint(), Cluster(site, executors=1), 0
+    moments = [(stage, "fused", 0.05) for stage in ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]]
+    for stage, plan, delay in [*moments, ("correlate", "join", 0.5)]:
+        victim = cluster.add_executor()
+        run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--plan", plan)
+        wait_until(lambda run=run, stage=stage: f"{stage} ..." in run.log(), stage, 120)
+        time.sleep(delay)
+        victim.stop()
+        assert run.wait(240) == 0, run.log()
+        assert site.fingerprint() == expected, stage
+        retries += "running the stage again" in run.log()
+        cluster.wait_for_executors(1)
+    assert retries > 0
+
+
+def test_a_frozen_executor_is_left_behind(site):
+    site.train()
+    expected, cluster = site.fingerprint(), Cluster(site, executors=2)
+    run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--stall-timeout", 3)
+    wait_until(lambda: "encode ..." in run.log(), "encoding")
+    cluster.executors[0].process.send_signal(signal.SIGSTOP)
+    assert run.wait(240) == 0 and "running the stage again" in run.log(), run.log()
+    assert site.fingerprint() == expected
+
+
+@pytest.mark.parametrize(("lost", "named"), [("executors", "no executors"), ("scheduler", "no Crossrec scheduler answers")])
+def test_losing_the_cluster_fails_within_a_minute_with_nothing_published(site, lost, named):
+    version, cluster = site.train(), Cluster(site, executors=2)
+    run = site.start("trainer", "--cluster", cluster.url)
+    wait_until(lambda: "downsample ..." in run.log(), "downsampling")
+    for process in cluster.executors if lost == "executors" else [cluster.scheduler]:
+        process.stop()
+    assert run.wait(60) == 1 and named in run.log() and "nothing was published" in run.log()
+    assert site.trainer("models").split() == [version, "current"]
+
+
+def test_an_executor_of_another_version_is_refused(project):
+    cluster = Cluster(project, executors=0)
+    project.env["CROSSREC_BUILD_TAG"] = "other"
+    assert "run one version everywhere" in project.refusal(*cluster.executor_command())
+    assert "+other" in project.configure(["purchase"]).refusal("--cluster", cluster.url)
+
+
+def test_long_ids_and_wide_lists_pass_the_message_limit(project):
+    def long(number):
+        return f"{number:06}" * 170
+
+    events = [usage("view", long(user), long(1000 * user + item)) for user in range(24) for item in range(900)]
+    events += [usage("purchase", long(user), long(user // 2)) for user in range(24)]
+    project.configure(["purchase", "view"], scoring="llr", maxEventsPerEventType=1000, maxCorrelatorsPerEventType=2000)
+    project.add(events).train()
+    expected = project.fingerprint()
+    project.train("--cluster", Cluster(project, executors=1).url, "--partitions", 1)
+    assert project.fingerprint() == expected and expected[0]["n"] == 21_600
+
+
+def test_bad_input_on_a_cluster_is_reported_as_such(project):
+    project.configure(["purchase"]).add([usage("purchase", "u", "i")])
+    bad = {"event": ["purchase"], "entityId": ["u"], "targetEntityId": ["i"], "eventTime": ["soon"]}
+    pq.write_table(pa.table(bad), project.event_folder / "bad.parquet")
+    message = project.refusal("--cluster", Cluster(project, executors=1).url)
+    assert "bad.parquet" in message and "again" not in message

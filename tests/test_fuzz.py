@@ -1,0 +1,90 @@
+"""Seeded mutations of good input, through the real programs. None may crash or hang them.
+
+CROSSREC_FUZZ_ROUNDS sets the number per parser, for a longer run.
+"""
+
+import io
+import json
+import os
+import random
+
+import openpyxl
+import pytest
+
+from samples import change, day, tastes, usage, write_parquet
+from test_config import HARNESS, UR_0_2
+from test_import import SAVED_FORMS
+
+ROUNDS = int(os.environ.get("CROSSREC_FUZZ_ROUNDS", 150))
+TOKENS = [*(bytes([byte]) for byte in b'",;\t\n\r{}[]\\:/-.\0\xff'), "é“\ufeff".encode(), b"::", b"/*", b"null", b"1e999", b"9" * 20, b"%"]
+VALUES = [None, True, -1, 0, 0.5, 2**63, 1e308, 1e-320, "", "é", "9999-12-31", "$set", [], [[]], [None], {}, {"name": "a"}]
+QUERY = {
+    **{"user": "a-user0", "item": "a0", "itemSet": ["b0"], "userBias": 2, "itemBias": -1, "num": 5, "from": 1},
+    **{"fields": [{"name": "a", "values": [1], "bias": 1}], "ranges": [{"name": "a", "gt": 0}], "explain": True},
+    **{"dateRange": {"name": "d", "after": day(0)}, "dither": {"epsilon": 2, "seed": 1}, "history": {"view": ["c0"]}},
+}
+
+
+def mutate(rng, content):
+    content = bytearray(content)
+    for _ in range(rng.randint(1, 4)):
+        at, span = rng.randrange(len(content) + 1), rng.choice([0, 1, 1, 3, 20])
+        content[at : at + span] = rng.choice([b"", rng.choice(TOKENS), rng.randbytes(span), content[at // 2 : at]])
+    return bytes(content)
+
+
+def mutate_value(rng, value):
+    """Keeps the JSON valid, so that the mutation gets past the parser."""
+    if not isinstance(value, dict | list) or not value or rng.random() < 0.05:
+        return rng.choice(VALUES)
+    value, key = value.copy(), rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
+    value[key] = mutate_value(rng, value[key])
+    return value
+
+
+def mutate_json(rng, value):
+    return mutate(rng, json.dumps(value).encode()) if rng.random() < 0.3 else json.dumps(mutate_value(rng, value)).encode()
+
+
+def survives(project, file, content, *args):
+    (project.folder / file).write_bytes(content)
+    done = project.run("trainer", *args, status=None)
+    assert done.returncode in (0, 2) and "panicked" not in done.stderr, (content[:2000], done.stderr)
+    return done.returncode
+
+
+@pytest.mark.parametrize("kind", ["table", "items", "json", "workbook", "parquet"])
+def test_imported_files(project, kind):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in [["user", "item", "event"], ["u", 1, "view"]]:
+        book.active.append(row)
+    book.save(saved)
+    write_parquet(project.folder / "good.parquet", [("view", "u", "i", 1), ("view", "v", "j", 2)], compression="none")
+    events = [usage("view", "u", "i"), change("$set", "i", {"a": [1]})]
+    seeds = {
+        "json": [json.dumps(events, indent=1).encode(), "\n".join(map(json.dumps, events)).encode()],
+        "workbook": [saved.getvalue()],
+        "parquet": [(project.folder / "good.parquet").read_bytes()],
+    }.get(kind, list(SAVED_FORMS.values()))
+    flags = ["--properties", "--list-separator", "a"] if kind == "items" else ["--skip-bad-rows"]
+    project.configure(["purchase", "view"])
+    rng = random.Random(kind)
+    outcomes = {survives(project, "file", mutate(rng, rng.choice(seeds)), "import", "file", *flags) for _ in range(ROUNDS)}
+    assert 2 in outcomes
+
+
+def test_configs(project):
+    project.configure(["purchase", "view"]).add(tastes())
+    rng = random.Random(0)
+    contents = (rng.choice([mutate(rng, UR_0_2.encode()), mutate_json(rng, json.loads(HARNESS))]) for _ in range(ROUNDS))
+    assert {survives(project, "engine.json", content) for content in contents} == {0, 2}
+
+
+def test_queries_and_events(project):
+    project.configure(["purchase", "view"]).add([*tastes(), change("$set", "a1", {"a": 1, "d": day(1)})]).train()
+    server, rng, statuses = project.serve(), random.Random(0), set()
+    for _ in range(4 * ROUNDS):
+        for url, good in [(f"{server.url}/queries.json", QUERY), (f"{server.event_url}/events.json", rng.choice([usage("view", "a-user0", "a0"), change("$set", "a1", {"a": [1]})]))]:
+            statuses.add(server.session.post(url, data=mutate_json(rng, good), params=server.key, timeout=30).status_code)
+    assert statuses == {200, 201, 400} and "panicked" not in server.program.log()
+    server.wait_for_model(project.train())

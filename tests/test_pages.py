@@ -1,0 +1,86 @@
+"""The reports and the playground, in headless Chromium."""
+
+import json
+import shutil
+import subprocess
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from product import KEY
+from samples import change, tastes
+
+HOSTILE = "<script>window.ran=1</script><img src=x onerror='window.ran=1'>"
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic", "--no-first-run"]
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        page, problems, urls = browser.new_page(), [], []
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("request", lambda request: urls.append(request.url))
+        yield page
+        assert not problems and page.evaluate("window.ran") is None and page.locator("img").count() == 0
+        assert all(url.startswith(("file:", "data:", "http://127.0.0.1:")) for url in urls)
+        browser.close()
+
+
+@pytest.fixture
+def hostile(project):
+    """The item b0, the event view and the app have markup for names."""
+    events = json.loads(json.dumps(tastes()).replace('"b0"', json.dumps(HOSTILE)).replace('"view"', json.dumps(f"view{HOSTILE}")))
+    described = [change("$set", "b1", {"title": f"Title{HOSTILE}", HOSTILE: HOSTILE}), change("$set", "c0", {"title": "Teapot"})]
+    project.configure(["purchase", f"view{HOSTILE}", "cart"]).add(events + described).train()
+    return project
+
+
+def test_the_training_report(hostile, page):
+    hostile.train()
+    page.goto((hostile.current() / "report.html").as_uri())
+    headings = " ".join(page.locator("h2").all_inner_texts())
+    assert all(word in headings for word in ["Warnings", "by kind and day", "Overlap", "Coverage", "LLR", "stage", "previous", "correlators"])
+    text = page.locator("body").inner_text()
+    assert f"Title{HOSTILE}" in text and f"view{HOSTILE}" in text and 'there are no "cart" events' in text and "+0.0%" in text
+    assert page.locator("svg rect").count() == 2 and page.locator("script").count() == 0
+
+
+@pytest.mark.parametrize("command", [["eval"], ["tune", "--grid", "lambda=1,2"]])
+def test_the_evaluation_reports(hostile, page, command):
+    hostile.trainer(*command, "--split", "last")
+    page.goto((hostile.folder / f"{command[0]}.html").as_uri())
+    text = page.locator("body").inner_text()
+    assert f"only view{HOSTILE}" in text and ("lambda=2" in text) == (command[0] == "tune")
+    assert page.locator(".track i").first.bounding_box()["width"] > 10
+
+
+def test_the_playground(hostile, page):
+    server = hostile.serve()
+    page.goto(server.url)
+    names = page.locator("#results .name")
+    expect(names.first).to_have_text("a0")
+
+    page.fill("#user", "b-user0")
+    page.click("#ask")
+    expect(names.first).to_have_text(HOSTILE)
+    expect(page.locator("#history")).to_contain_text("Enter the access key")
+    assert page.locator("#results .chip").count() == 0
+    assert server.session.get(f"{server.url}/playground/users.json?user=b-user0").status_code == 401
+    page.fill("#key", KEY)
+    page.click("#ask")
+    expect(page.locator("#history")).to_contain_text(f"Title{HOSTILE}")
+    expect(page.locator("#results li").first).to_contain_text(f"purchase Title{HOSTILE}")
+
+    page.fill("#user", "")
+    page.fill("#cart-item", "c1")
+    page.press("#cart-item", "Enter")
+    expect(names.first).to_contain_text("Teapot")
+    page.fill("#item", HOSTILE)
+    page.click("#add-rule")
+    page.get_by_label("Property").fill(HOSTILE)
+    page.get_by_label("Value").fill(HOSTILE)
+    page.click("#ask")
+    expect(names).to_have_text([f"Title{HOSTILE} b1"])
+    copied = subprocess.run(["sh", "-c", page.inner_text("#curl")], capture_output=True, check=True, env=hostile.env | {"no_proxy": "*"})
+    assert [result["item"] for result in json.loads(copied.stdout)["itemScores"]] == ["b1"]

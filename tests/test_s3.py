@@ -1,0 +1,112 @@
+"""Every command and both servers on a real S3 server."""
+
+import io
+import json
+import random
+import signal
+import time
+
+import pyarrow.parquet as pq
+import pytest
+
+import services
+from proxy import Proxy
+from samples import change, tastes, usage
+from services import S3_BUCKET, wait_until
+
+NAMES = ["purchase", "view"]
+
+
+def test_every_command_and_both_servers(on_s3, s3_server):
+    client, base = services.s3_client(s3_server.url), f"s3://{S3_BUCKET}/{on_s3.prefix}"
+    lines = "".join(json.dumps(event) + "\n" for event in tastes())
+    client.put_object(Bucket=S3_BUCKET, Key=f"{on_s3.prefix}/in/a b.jsonl", Body=lines.encode())
+    assert '"purchase"' in on_s3.trainer("init", f"{base}/in")
+    on_s3.configure(NAMES).trainer("import", f"{base}/in")
+    assert "already imported" in on_s3.trainer("import", f"{base}/in/a b.jsonl")
+    first = on_s3.train()
+
+    one, other = on_s3.serve(), on_s3.serve()
+    event_id = one.send(usage("view", "visitor", "c0"))
+    wait_until(lambda: other.items(user="visitor")[0][0] == "c", "the event to cross")
+    assert other.events("DELETE", f"/events/{event_id}.json").ok
+    one.send(change("$delete", "a0"))
+    assert one.program.stop(signal.SIGTERM) == 0
+    assert "compacted" in on_s3.trainer("compact")
+    other.wait_for_model(on_s3.train())
+    assert "a0" not in other.items() and on_s3.items(user="visitor") == other.items()
+    assert first in on_s3.trainer("rollback")
+
+    assert on_s3.sql("SELECT count(*) AS n FROM items") == [{"n": 12}]
+    assert on_s3.json("eval", "--split", "last")["users"] == 36
+    assert len(on_s3.json("tune", "--split", "last", "--grid", "lambda=1")["candidates"]) == 2
+    on_s3.trainer("recommend", "--output", f"{base}/top.parquet", "-n", 1)
+    top = client.get_object(Bucket=S3_BUCKET, Key=f"{on_s3.prefix}/top.parquet")["Body"].read()
+    assert pq.read_table(io.BytesIO(top)).num_rows == 36
+    client.put_object(Bucket=S3_BUCKET, Key=f"{on_s3.prefix}/prefs.csv", Body=b"1,1\n1,2\n")
+    assert "1 pairs" in on_s3.trainer("itemsimilarity", "-i", f"{base}/prefs.csv", "-o", f"{base}/similar", "-s", "SIMILARITY_COSINE")
+
+
+def test_a_large_file_goes_up_in_parts_and_comes_back_whole(on_s3, s3_server):
+    rng = random.Random(0)
+    events = [change("$set", f"i{item}", {"blob": rng.randbytes(100_000).hex()}) for item in range(120)]
+    on_s3.configure(NAMES).add(events).trainer("export", "--output", f"s3://{S3_BUCKET}/{on_s3.prefix}/out.jsonl")
+    files = services.s3_client(s3_server.url).list_objects_v2(Bucket=S3_BUCKET, Prefix=on_s3.prefix)["Contents"]
+    assert [("-" in file["ETag"]) for file in files if file["Size"] > 10**7] == [True, True]
+    assert [event["properties"] for event in on_s3.export()] == [event["properties"] for event in events]
+
+
+@pytest.mark.parametrize(
+    ("env", "bucket", "named"),
+    [
+        ({"AWS_ACCESS_KEY_ID": "", "AWS_SECRET_ACCESS_KEY": ""}, S3_BUCKET, "no S3 credentials"),
+        ({"AWS_SECRET_ACCESS_KEY": ""}, S3_BUCKET, "AWS_SECRET_ACCESS_KEY is missing"),
+        ({"AWS_SECRET_ACCESS_KEY": "hunter2"}, S3_BUCKET, "AWS_SECRET_ACCESS_KEY"),
+        ({"AWS_ACCESS_KEY_ID": "hunter2"}, S3_BUCKET, "AWS_ACCESS_KEY_ID"),
+        ({}, "no-such-bucket", "bucket does not exist"),
+    ],
+)
+def test_a_wrong_setting_is_named(on_s3, env, bucket, named):
+    on_s3.env |= env
+    on_s3.top["storage"] = {"events": f"s3://{bucket}/events", "model": f"s3://{bucket}/model"}
+    for program in ["trainer", "serving"]:
+        message = on_s3.configure(NAMES).refusal(program=program)
+        assert named in message and "hunter2" not in message
+
+
+def test_overlapping_runs_all_land(on_s3):
+    on_s3.configure(NAMES)
+    for part in range(4):
+        (on_s3.folder / f"{part}.json").write_text(json.dumps(tastes()[part::4]))
+    assert [run.wait() for run in [on_s3.start("trainer", "import", f"{part}.json") for part in range(4)]] == [0] * 4
+    assert len(on_s3.export()) == len(tastes())
+    assert [run.wait() for run in [on_s3.start("trainer") for _ in range(3)]] == [0] * 3
+    versions = on_s3.trainer("models").splitlines()
+    assert len(versions) == 3 and versions[-1].endswith("current")
+
+
+def test_an_outage_in_mid_run_is_survived_or_fails_with_nothing_published(on_s3, s3_server):
+    on_s3.configure(NAMES).add(tastes())
+    with Proxy(s3_server.port) as proxy:
+        on_s3.env["AWS_ENDPOINT_URL"] = proxy.url
+
+        def outage(seconds):
+            ends = []
+
+            def handle(request):
+                if "correlators" in request.path and not ends:
+                    ends.append(time.monotonic() + seconds)
+                return (503, {}, b"") if ends and time.monotonic() < ends[0] else proxy.forward(request)
+
+            proxy.handle = handle
+
+        outage(1)
+        version = on_s3.train()
+        server = on_s3.serve()
+        outage(10_000)
+        assert "cannot write" in on_s3.run("trainer", status=1).stderr
+        server.send(usage("view", "meanwhile", "c0"))
+        assert server.items(user="meanwhile")[0][0] == "c"
+        proxy.handle = proxy.forward
+        assert on_s3.trainer("models").split() == [version, "current"]
+        wait_until(lambda: len(on_s3.export()) == len(tastes()) + 1, "the log to be written out", 60)

@@ -1,0 +1,189 @@
+"""Publishing to a real search server. The proxy only injects faults."""
+
+import json
+import subprocess
+import time
+import uuid
+
+import pytest
+
+import services
+from product import http
+from proxy import Proxy
+from samples import change, in_background, tastes
+from services import wait_until
+
+NAMES = ["purchase", "view"]
+
+
+def point(project, url, **search):
+    project.top["search"] = {"url": url, "timeout": 20} | search
+    return project.configure(NAMES, indexName=project.alias)
+
+
+@pytest.fixture
+def site(project, search_server):
+    project.alias = f"t{uuid.uuid4().hex}"
+    project.call = lambda method, path, body=None: http().request(method, f"{search_server.url}/{path}", json=body).json()
+    project.indexes = lambda: {name: project.alias in index["aliases"] for name, index in project.call("GET", f"{project.alias}*").items()}
+    point(project, search_server.url).add(tastes()).train()
+    return project
+
+
+@pytest.fixture
+def proxy(site, search_server):
+    with Proxy(search_server.port) as proxy:
+        point(site, proxy.url)
+        yield proxy
+
+
+def test_publishing_removes_only_our_own_old_indexes(site):
+    others = [f"{site.alias}_other", f"{site.alias}-crossrec-mine", f"{site.alias}_1500000000"]
+    for name in others:
+        site.call("PUT", name)
+    site.call("PUT", f"{others[2]}/_alias/{site.alias}")
+    for _ in range(2):
+        version = site.train()
+        assert "published 12 items" in site.run("serving", "publish").stdout
+        indexes = site.indexes()
+        assert [indexes.pop(name) for name in others] == [False] * 3
+        assert [(version in name, has_alias) for name, has_alias in indexes.items()] == [(True, True)]
+
+
+def test_an_index_with_the_aliass_name_is_explained(site):
+    site.call("PUT", site.alias)
+    assert "an alias cannot share its name" in site.refusal("publish", program="serving")
+    assert site.indexes() == {site.alias: False}
+
+
+def test_properties_do_not_grow_the_mappings(site):
+    def fields():
+        site.run("serving", "publish")
+        return next(iter(site.call("GET", f"{site.alias}/_mapping").values()))["mappings"]["properties"]
+
+    before = fields()
+    site.add([change("$set", "a0", {f"p{number}": "2020-01-01" for number in range(1500)})]).train()
+    assert fields() == before
+
+
+def test_several_publishers_end_with_one_good_index(site):
+    for _ in range(3):
+        runs = [site.start("serving", "publish") for _ in range(4)]
+        assert [run.wait() for run in runs] == [0] * 4, [run.log() for run in runs]
+        assert list(site.indexes().values()) == [True] and site.call("GET", f"{site.alias}/_count")["count"] == 12
+        site.train()
+
+
+def test_queries_during_five_republishes_never_fail_or_come_back_empty(site):
+    servers = [site.serve().wait_for_model() for _ in range(2)]
+    servers[0].send(change("$set", "b0", {"sale": 1}, None))
+    on_sale = [{"name": "sale", "values": [1], "bias": -1}]
+
+    def ask():
+        assert servers[0].items(fields=on_sale) == ["b0"]
+        assert servers[1].items(user="b-user0")[0] == "b0"
+
+    with in_background(ask, threads=2):
+        for _ in range(5):
+            version = site.train()
+            for server in servers:
+                server.wait_for_model(version)
+            site.run("serving", "publish")
+    assert list(site.indexes().values()) == [True]
+
+
+def spoil_first_item(proxy, status, times):
+    """Keeps the first item of a bulk request from the server, and reports `status` for it."""
+    left = [times]
+
+    def handle(request):
+        if "_bulk" not in request.path or not left[0]:
+            return proxy.forward(request)
+        left[0] -= 1
+        request.body = request.body.split(b"\n", 2)[2]
+        del request.headers["content-length"]
+        rest = json.loads(proxy.forward(request)[2])["items"] if request.body else []
+        spoiled = {"index": {"status": status, "error": {"type": "injected", "reason": "by the test"}}}
+        return 200, {}, json.dumps({"errors": True, "items": [spoiled, *rest]}).encode()
+
+    proxy.handle = handle
+    return left
+
+
+def test_a_429_is_retried(site, proxy):
+    left = spoil_first_item(proxy, 429, 3)
+    site.run("serving", "publish")
+    assert left == [0] and site.call("GET", f"{site.alias}/_count")["count"] == 12
+    busy = [(429, {}, b"{}")] * 2
+    proxy.handle = lambda request: busy.pop() if busy and "_bulk" in request.path else proxy.forward(request)
+    site.run("serving", "publish")
+    assert not busy
+
+
+@pytest.mark.parametrize(("status", "named"), [(400, 'refused the item "a0" (400) injected'), (201, "count of 11")])
+def test_a_refused_or_lost_item_stops_publishing_and_the_old_index_serves(site, proxy, status, named):
+    site.run("serving", "publish")
+    before = site.indexes()
+    site.train()
+    spoil_first_item(proxy, status, 1)
+    assert named in site.run("serving", "publish", status=1).stderr
+    assert site.indexes() == before
+
+
+def test_an_outage_gives_503_with_its_cause_and_ends_without_a_restart(site, proxy):
+    point(site, proxy.url, timeout=2)
+    proxy.handle = lambda _: None
+    server = site.serve()
+    wait_until(lambda: "cannot be reached" in server.ask({}).json()["message"], "the cause")
+    proxy.handle = proxy.forward
+    server.wait_for_model()
+    for fault, cause in [(lambda _: None, "cannot be reached"), (lambda _: time.sleep(3), "did not answer within")]:
+        proxy.handle = fault
+        reply = server.ask({})
+        assert reply.status_code == 503 and cause in reply.json()["message"]
+    server.send(change("$delete", "a0", at=None))
+    proxy.handle = proxy.forward
+    assert server.items()[0] == "a1"
+    site.call("DELETE", next(iter(site.indexes())))
+    wait_until(lambda: server.ask({}).ok, "the lost index to be published again")
+    assert server.items()[0] == "a1"
+
+
+def test_an_api_key_is_sent_and_never_shown(site, proxy):
+    site.env["ES_API_KEY"], seen = "c2VjcmV0OmtleQ==", set()
+    proxy.handle = lambda request: seen.add(request.headers.pop("authorization")) or proxy.forward(request)
+    site.run("serving", "publish")
+    assert seen == {"ApiKey c2VjcmV0OmtleQ=="}
+    proxy.handle = lambda _: (401, {}, b"{}")
+    message = site.run("serving", "publish", status=1).stderr
+    assert "ES_API_KEY" in message and "c2VjcmV0" not in message
+
+
+def test_https_with_a_private_authority_and_a_password(project):
+    authority = project.folder / "ca.pem"
+
+    def prepare(home):
+        def openssl(words):
+            subprocess.run(["openssl", *words.split()], cwd=home / "config", check=True, capture_output=True)
+
+        new_key = "req -x509 -days 2 -newkey rsa:2048 -nodes"
+        openssl(f"{new_key} -subj /CN=authority -keyout ca.key -out ca.pem")
+        extensions = "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
+        openssl(f"{new_key} -subj /CN=server -CA ca.pem -CAkey ca.key {extensions} -keyout server.key -out server.pem")
+        authority.write_bytes((home / "config/ca.pem").read_bytes())
+        add_user = [home / "bin/elasticsearch-users", "useradd", "shop", "-p", "correct-horse", "-r", "superuser"]
+        subprocess.run(add_user, env=project.env | services.java_environment(), check=True, capture_output=True)
+
+    ssl = {"enabled": "true", "key": "server.key", "certificate": "server.pem"}
+    settings = {"xpack.security.enabled": "true"} | {f"xpack.security.http.ssl.{key}": value for key, value in ssl.items()}
+    secured = services.start_search("elasticsearch", settings=settings, prepare=prepare)
+    try:
+        project.alias, url = "urindex", secured.url.replace("http:", "https:")
+        point(project, url).add(tastes()).train()
+        assert "search.caCert" in project.run("serving", "publish", status=1).stderr
+        point(project, url, caCert="ca.pem")
+        assert "ES_USERNAME" in project.run("serving", "publish", status=1).stderr
+        project.env |= {"ES_USERNAME": "shop", "ES_PASSWORD": "correct-horse"}
+        assert project.items(user="b-user0")[0] == "b0"
+    finally:
+        secured.stop()
