@@ -74,7 +74,9 @@ impl ItemState {
     /// A name that a person would know the item by.
     pub fn title(&self) -> Option<&str> {
         let named = |wanted: &str| self.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted));
-        ["title", "name", "description"].into_iter().find_map(|name| crate::json::as_list(named(name)?.1).first()?.as_str())
+        ["title", "name", "description"]
+            .into_iter()
+            .find_map(|name| crate::json::as_list(named(name)?.1).first()?.as_str())
     }
 }
 

@@ -143,6 +143,10 @@ pub(crate) fn check_rules(rules: &[Rule]) -> Result<()> {
         require!(values <= limit, "fields[{index}].values has {values} entries, past the limit of {limit}");
     }
     let boosted: usize = rules.iter().filter(|rule| rule.bias > 0.0).map(|rule| rule.values.len()).sum();
-    require!(boosted <= limits::BOOST_VALUES, "fields boosts {boosted} values, past the limit of {}", limits::BOOST_VALUES);
+    require!(
+        boosted <= limits::BOOST_VALUES,
+        "fields boosts {boosted} values, past the limit of {}",
+        limits::BOOST_VALUES
+    );
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! A run's local folder. It is locked while the run lives, so that the next run can clear up after a killed one.
 
-use anyhow::{Context, Result};
 use crate::store::Store;
+use anyhow::{Context, Result};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 

@@ -61,7 +61,9 @@ pub fn straighten(text: &str) -> String {
             (Within::Code, _, _) if is_curly(c) => ('"', Within::Curly),
             (Within::Code, '/', Some('/')) => (c, Within::LineComment),
             (Within::Code, '/', Some('*')) => (c, Within::BlockComment),
-            (Within::Code, '\u{a0}' | '\u{2000}'..='\u{200d}' | '\u{202f}' | '\u{3000}' | '\u{feff}', _) => (' ', within),
+            (Within::Code, '\u{a0}' | '\u{2000}'..='\u{200d}' | '\u{202f}' | '\u{3000}' | '\u{feff}', _) => {
+                (' ', within)
+            }
             (Within::Straight | Within::Curly, '"', _) | (Within::LineComment, '\n' | '\r', _) => (c, Within::Code),
             (Within::Curly, _, _) if is_curly(c) => ('"', Within::Code),
             (Within::BlockComment, '/', _) if out.ends_with('*') => (c, Within::Code),

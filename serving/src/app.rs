@@ -27,7 +27,13 @@ pub struct Generation {
 }
 
 impl Generation {
-    pub fn load(engine: &Engine, model: &ModelFolder, scratch: &Path, log: Arc<dyn ActionLog>, search: Option<search::Client>) -> Result<Self> {
+    pub fn load(
+        engine: &Engine,
+        model: &ModelFolder,
+        scratch: &Path,
+        log: Arc<dyn ActionLog>,
+        search: Option<search::Client>,
+    ) -> Result<Self> {
         let live = Live::load(engine, model, scratch, search.is_none(), log)?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let index = search.map(|client| search::Index::new(client, &live.read().ranker));
@@ -35,7 +41,10 @@ impl Generation {
     }
 
     pub fn read_new_files(&self, events: &Store, listing: &Listing) -> Result<()> {
-        self.live.read_new_files(events, listing)?.iter().for_each(|warning| tracing::warn!("an event file is left out: {warning}"));
+        self.live
+            .read_new_files(events, listing)?
+            .iter()
+            .for_each(|warning| tracing::warn!("an event file is left out: {warning}"));
         Ok(())
     }
 
@@ -84,7 +93,9 @@ impl App {
     }
 
     pub fn flush(&self) -> Result<()> {
-        let flushed = self.intake.flush(|file| self.generation.load().iter().for_each(|generation| generation.live.mark_read(file.clone())));
+        let flushed = self
+            .intake
+            .flush(|file| self.generation.load().iter().for_each(|generation| generation.live.mark_read(file.clone())));
         self.metrics.unwritten_bytes.set(self.intake.unwritten_bytes() as i64);
         flushed
     }

@@ -11,11 +11,15 @@ use std::time::Duration;
 
 /// Answers queries and takes events, as PredictionIO's two servers do. Without a command, it runs both.
 #[derive(Debug, Parser)]
-#[command(name = "serving", version, after_help = "\
+#[command(
+    name = "serving",
+    version,
+    after_help = "\
 Examples:
   serving                                       queries on port 8000, events on 7070
   CROSSREC_ACCESS_KEY=... serving --host 0.0.0.0
-  serving query '{\"user\": \"u1\", \"num\": 4}'      one answer, with no server")]
+  serving query '{\"user\": \"u1\", \"num\": 4}'      one answer, with no server"
+)]
 pub struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -57,7 +61,14 @@ pub struct ServerArgs {
     #[arg(long, default_value_t = 7070)]
     pub event_port: u16,
     /// A key for events, /reload and /rollback; several may be given, with commas between
-    #[arg(long, env = "CROSSREC_ACCESS_KEY", hide_env_values = true, value_name = "KEY", value_delimiter = ',', allow_hyphen_values = true)]
+    #[arg(
+        long,
+        env = "CROSSREC_ACCESS_KEY",
+        hide_env_values = true,
+        value_name = "KEY",
+        value_delimiter = ',',
+        allow_hyphen_values = true
+    )]
     pub access_key: Vec<String>,
     /// An origin whose pages may call both servers, or *; may be repeated
     #[arg(long, value_name = "ORIGIN")]
@@ -79,7 +90,9 @@ pub struct ServerArgs {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Answer one query, or one per line of standard input, with no server
-    #[command(after_help = "Examples:\n  serving query '{\"item\": \"Tamper\", \"explain\": true}'\n  serving query < queries.jsonl")]
+    #[command(
+        after_help = "Examples:\n  serving query '{\"item\": \"Tamper\", \"explain\": true}'\n  serving query < queries.jsonl"
+    )]
     Query { json: Option<String> },
     /// Push the current model to Elasticsearch
     #[command(after_help = "Example:\n  ES_API_KEY=... serving publish -v shop.json")]
@@ -103,7 +116,9 @@ impl Common {
 
     /// One folder per event store, so that a log is never replayed into another.
     pub fn wal_dir(&self, engine: &Engine) -> PathBuf {
-        let for_remote_store = |base: PathBuf| base.join(format!("{:016x}", xxhash_rust::xxh3::xxh3_64(engine.events_location.as_bytes())));
+        let for_remote_store = |base: PathBuf| {
+            base.join(format!("{:016x}", xxhash_rust::xxh3::xxh3_64(engine.events_location.as_bytes())))
+        };
         match (&self.wal_dir, engine.events_location.starts_with("s3://")) {
             (Some(given), _) => given.clone(),
             (None, true) => for_remote_store(engine.folder.join("data/wal")),
@@ -115,7 +130,11 @@ impl Common {
 fn start_logging(format: Option<LogFormat>) {
     let is_terminal = std::io::stderr().is_terminal();
     let filter = tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,serving=info".into());
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(is_terminal).log_internal_errors(false);
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_ansi(is_terminal)
+        .log_internal_errors(false);
     match format.unwrap_or(if is_terminal { LogFormat::Text } else { LogFormat::Json }) {
         LogFormat::Text => logs.with_target(false).init(),
         LogFormat::Json => logs.json().flatten_event(true).init(),
@@ -125,7 +144,10 @@ fn start_logging(format: Option<LogFormat>) {
 impl Cli {
     pub fn run(self) -> Result<()> {
         start_logging(if self.command.is_some() { Some(LogFormat::Text) } else { self.server.log_format });
-        let engine = || Engine::load(&self.common.config).inspect(|engine| engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}")));
+        let engine = || {
+            Engine::load(&self.common.config)
+                .inspect(|engine| engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}")))
+        };
         match &self.command {
             None => server::run(engine()?, &self.common, &self.server),
             Some(Command::Query { json }) => commands::query(&engine()?, &self.common, json.as_deref()),

@@ -18,8 +18,15 @@ use std::sync::Arc;
 
 /// The current model with every event since, those still in a server's log included.
 fn load(engine: &Engine, common: &Common) -> Result<Generation> {
-    let (events, model) = (Store::open(&engine.events_location)?, ModelFolder::required(&Store::open(&engine.model_location)?)?);
-    let generation = Generation::load(engine, &model, &common.workspace()?.path(), Arc::new(MemoryLog::default()), search::Client::of(engine)?)?;
+    let (events, model) =
+        (Store::open(&engine.events_location)?, ModelFolder::required(&Store::open(&engine.model_location)?)?);
+    let generation = Generation::load(
+        engine,
+        &model,
+        &common.workspace()?.path(),
+        Arc::new(MemoryLog::default()),
+        search::Client::of(engine)?,
+    )?;
     // The log first: an event leaves it only once it is in a file.
     let logged = wal::read_all(&common.wal_dir(engine))?;
     despite_compaction(|| generation.read_new_files(&events, &Listing::read(&events)?))?;

@@ -26,16 +26,28 @@ pub struct KeySet {
 
 impl KeySet {
     pub fn new(scratch: &Path) -> Self {
-        Self { folder: scratch.join(uuid::Uuid::new_v4().to_string()), disk: OnceLock::new(), overflow: RwLock::default() }
+        Self {
+            folder: scratch.join(uuid::Uuid::new_v4().to_string()),
+            disk: OnceLock::new(),
+            overflow: RwLock::default(),
+        }
     }
 
     fn keyspace(&self) -> Option<&Keyspace> {
         let create = || {
-            let database = Database::builder(&self.folder).temporary(true).manual_journal_persist(true).cache_size(CACHE_BYTES).worker_threads(1).open()?;
-            let options = || KeyspaceCreateOptions::default().manual_journal_persist(true).max_memtable_size(MEMTABLE_BYTES);
+            let database = Database::builder(&self.folder)
+                .temporary(true)
+                .manual_journal_persist(true)
+                .cache_size(CACHE_BYTES)
+                .worker_threads(1)
+                .open()?;
+            let options =
+                || KeyspaceCreateOptions::default().manual_journal_persist(true).max_memtable_size(MEMTABLE_BYTES);
             fjall::Result::Ok((database.keyspace("keys", options)?, database))
         };
-        let warn = |error: &fjall::Error| tracing::error!("live state stays in memory, since {} cannot be written: {error}", self.folder.display());
+        let warn = |error: &fjall::Error| {
+            tracing::error!("live state stays in memory, since {} cannot be written: {error}", self.folder.display())
+        };
         self.disk.get_or_init(|| create().inspect_err(warn).ok()).as_ref().map(|(keyspace, _)| keyspace)
     }
 
@@ -103,7 +115,8 @@ impl ActionLog for DiskLog {
     fn read(&self, user: &str, epoch: u32) -> Result<Vec<Action<'static>>> {
         let mut actions = Vec::new();
         self.0.each_suffix(&prefix_of(user, epoch), |mut rest| {
-            let (kind, time, arrival, rating) = (rest.try_get_u8()?.into(), rest.try_get_i64()?, rest.try_get_i64()?, rest.try_get_f32()?);
+            let (kind, time, arrival, rating) =
+                (rest.try_get_u8()?.into(), rest.try_get_i64()?, rest.try_get_i64()?, rest.try_get_f32()?);
             actions.push(Action { kind, target: String::from_utf8(rest.to_vec())?.into(), time, rating, arrival });
             Ok(())
         })?;

@@ -3,7 +3,9 @@
 
 use crate::app::App;
 use anyhow::Result;
-use crossrec_schemas::events::{self, Column, ERASE, Erasures, Event, EventRows, Listing, SeenIds, Stamp, Wanted, despite_compaction};
+use crossrec_schemas::events::{
+    self, Column, ERASE, Erasures, Event, EventRows, Listing, SeenIds, Stamp, Wanted, despite_compaction,
+};
 use crossrec_schemas::require;
 use crossrec_schemas::time::{self, Millis};
 use std::cell::Cell;
@@ -63,27 +65,40 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
         erasures.note_all(&unwritten, reading);
         let last_place = Cell::new(None);
         let keep = |rows: &EventRows, row: usize| {
-            last_place.get().is_none_or(|last| selection.place(rows.stamp(row)) < last) && selection.matches(rows, row) && !erasures.row_is_deleted(rows, row)
+            last_place.get().is_none_or(|last| selection.place(rows.stamp(row)) < last)
+                && selection.matches(rows, row)
+                && !erasures.row_is_deleted(rows, row)
         };
         let batch = events::to_batch(&unwritten)?;
         let rows = EventRows::new(&batch);
-        let mut found: Vec<Event> = unwritten.iter().enumerate().filter(|(row, _)| keep(&rows, *row)).map(|(_, event)| event.clone()).collect();
+        let mut found: Vec<Event> =
+            unwritten.iter().enumerate().filter(|(row, _)| keep(&rows, *row)).map(|(_, event)| event.clone()).collect();
         // A type that a file leaves out still has a value, so statistics cannot rule it out.
-        let narrowest = selection.equal.first().filter(|(column, _)| ![Column::EntityType, Column::TargetType].contains(column));
-        events::scan(&app.events, &files, narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value)), keep, |event| {
-            found.push(event);
-            if found.len() > most + most / 2 + 100 {
-                selection.keep_first(&mut found, most);
-                last_place.set(found.get(most.saturating_sub(1)).map(|event| selection.place(event.stamp())));
-            }
-            Ok(())
-        })?;
+        let narrowest =
+            selection.equal.first().filter(|(column, _)| ![Column::EntityType, Column::TargetType].contains(column));
+        events::scan(
+            &app.events,
+            &files,
+            narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value)),
+            keep,
+            |event| {
+                found.push(event);
+                if found.len() > most + most / 2 + 100 {
+                    selection.keep_first(&mut found, most);
+                    last_place.set(found.get(most.saturating_sub(1)).map(|event| selection.place(event.stamp())));
+                }
+                Ok(())
+            },
+        )?;
         selection.keep_first(&mut found, most);
         Ok(found)
     });
     // A damaged file is not the client's fault.
     let found = found.map_err(|error| anyhow::anyhow!(crossrec_schemas::error::describe(&error)))?;
-    require!(found.len() <= MOST_EVENTS, "more than {MOST_EVENTS} events match; narrow the filters, or use `trainer export`");
+    require!(
+        found.len() <= MOST_EVENTS,
+        "more than {MOST_EVENTS} events match; narrow the filters, or use `trainer export`"
+    );
     Ok(found)
 }
 

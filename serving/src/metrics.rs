@@ -38,9 +38,17 @@ impl Metrics {
         registry.register("http_requests", "Requests by route and status", metrics.requests.clone());
         registry.register("http_request_duration_seconds", "Time to answer, by route", metrics.durations.clone());
         registry.register("task_failing", "1 while a background task fails", metrics.failing.clone());
-        registry.register("model_timestamp_seconds", "The present as the serving model's training saw it", metrics.model_time.clone());
+        registry.register(
+            "model_timestamp_seconds",
+            "The present as the serving model's training saw it",
+            metrics.model_time.clone(),
+        );
         registry.register("events_accepted", "Events written to the log", metrics.events_accepted.clone());
-        registry.register("unwritten_bytes", "Bytes of the log that the latest flush left behind", metrics.unwritten_bytes.clone());
+        registry.register(
+            "unwritten_bytes",
+            "Bytes of the log that the latest flush left behind",
+            metrics.unwritten_bytes.clone(),
+        );
         registry.register("model_load_failures", "Attempts at a model that failed", metrics.model_failures.clone());
         metrics
     }

@@ -29,9 +29,17 @@ const SIGXFSZ: i32 = 25;
 
 pub fn run(engine: Engine, common: &Common, args: &ServerArgs) -> Result<()> {
     let keys = http::Keys::new(&args.access_key);
-    let addresses = (args.host.as_str(), 0).to_socket_addrs().map_err(|error| bad_input!("--host {} is not an address: {error}", args.host))?;
-    let Some(host) = addresses.map(|address| address.ip()).next() else { return Err(bad_input!("--host {} has no address", args.host)) };
-    require!(host.is_loopback() || keys.are_required(), "--host {} would let anyone write and read events; set CROSSREC_ACCESS_KEY or --access-key", args.host);
+    let addresses = (args.host.as_str(), 0)
+        .to_socket_addrs()
+        .map_err(|error| bad_input!("--host {} is not an address: {error}", args.host))?;
+    let Some(host) = addresses.map(|address| address.ip()).next() else {
+        return Err(bad_input!("--host {} has no address", args.host));
+    };
+    require!(
+        host.is_loopback() || keys.are_required(),
+        "--host {} would let anyone write and read events; set CROSSREC_ACCESS_KEY or --access-key",
+        args.host
+    );
 
     let (runtime, workspace) = (tokio::runtime::Runtime::new()?, common.workspace()?);
     let entered = runtime.enter();
@@ -58,7 +66,9 @@ pub fn run(engine: Engine, common: &Common, args: &ServerArgs) -> Result<()> {
     let (queries, events) = http::routers(&app, keys, args)?;
     // A client that finds the port open should find the model loaded. Publishing to a search server can take
     // minutes, though, and events must not wait for that.
-    if app.search.is_none() && let Err(error) = upkeep::refresh(&app, false) {
+    if app.search.is_none()
+        && let Err(error) = upkeep::refresh(&app, false)
+    {
         tracing::error!("{}", describe(&error));
     }
     runtime.block_on(async {
@@ -94,7 +104,11 @@ async fn serve(listener: TcpListener, routes: Router, timeout: Duration, stop: &
             Ok((stream, _)) => {
                 // A connection that fails here fails again, visibly, when it is read.
                 let _ = stream.set_nodelay(true);
-                tokio::spawn(connections.watch(protocol.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()))));
+                tokio::spawn(
+                    connections.watch(
+                        protocol.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone())),
+                    ),
+                );
             }
             Err(error) => {
                 // Usually too many open files, which closing connections will mend.

@@ -16,12 +16,18 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(300);
 
 /// Repeats `work` on a thread of its own. A failure is logged when it begins and when it ends.
-fn repeat(app: &Arc<App>, name: &'static str, interval: Duration, mut work: impl FnMut(&App) -> Result<()> + Send + 'static) -> Result<()> {
+fn repeat(
+    app: &Arc<App>,
+    name: &'static str,
+    interval: Duration,
+    mut work: impl FnMut(&App) -> Result<()> + Send + 'static,
+) -> Result<()> {
     let app = app.clone();
     std::thread::Builder::new().name(name.into()).spawn(move || {
         let mut failing = false;
         while !app.stopping.load(Ordering::Relaxed) {
-            let result = catch_unwind(AssertUnwindSafe(|| work(&app))).unwrap_or_else(|_| Err(anyhow::anyhow!("it panicked")));
+            let result =
+                catch_unwind(AssertUnwindSafe(|| work(&app))).unwrap_or_else(|_| Err(anyhow::anyhow!("it panicked")));
             match (&result, failing) {
                 (Err(error), false) => tracing::error!(task = name, "{}", describe(error)),
                 (Ok(()), true) => tracing::info!(task = name, "working again"),
@@ -79,7 +85,11 @@ pub fn refresh(app: &App, force: bool) -> Result<()> {
         let Some(version) = pointer::current(&app.models)? else { return Ok(()) };
         match app.generation.load_full().filter(|serving| serving.version == version && !force) {
             Some(serving) => keep_index(app, &serving),
-            None => take_on(app, &version).with_context(|| format!("model {version} is not being served")).inspect_err(|_| { app.metrics.model_failures.inc(); }),
+            None => take_on(app, &version).with_context(|| format!("model {version} is not being served")).inspect_err(
+                |_| {
+                    app.metrics.model_failures.inc();
+                },
+            ),
         }
     };
     let result = refresh();
@@ -88,7 +98,10 @@ pub fn refresh(app: &App, force: bool) -> Result<()> {
 }
 
 fn keep_index(app: &App, generation: &Generation) -> Result<()> {
-    generation.index.iter().try_for_each(|index| app.runtime.block_on(index.ensure_published(&generation.live, &app.models)))
+    generation
+        .index
+        .iter()
+        .try_for_each(|index| app.runtime.block_on(index.ensure_published(&generation.live, &app.models)))
 }
 
 fn take_on(app: &App, version: &str) -> Result<()> {
@@ -96,7 +109,13 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     // Loading takes a while, so it waits until it can lead somewhere.
     app.search.iter().try_for_each(|client| app.runtime.block_on(client.indexes()).map(drop))?;
     let log = Arc::new(DiskLog::new(&app.scratch));
-    let mut generation = Generation::load(&app.engine, &ModelFolder::open(&app.models, version)?, &app.scratch, log, app.search.clone())?;
+    let mut generation = Generation::load(
+        &app.engine,
+        &ModelFolder::open(&app.models, version)?,
+        &app.scratch,
+        log,
+        app.search.clone(),
+    )?;
     // The folder's name counts, also for a model that was copied to another.
     generation.version = version.to_owned();
     let catch_up = || despite_compaction(|| generation.read_new_files(&app.events, &Listing::read(&app.events)?));

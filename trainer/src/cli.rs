@@ -15,14 +15,18 @@ use std::path::PathBuf;
 
 /// Trains Crossrec's models. Without a command, it trains and publishes.
 #[derive(Debug, Parser)]
-#[command(name = "trainer", version, after_help = "\
+#[command(
+    name = "trainer",
+    version,
+    after_help = "\
 Examples:
   trainer init orders.csv       look at a file, and write engine.json
   trainer import orders.csv     put its events in the store
   trainer                       train, and publish the model
   trainer eval                  measure how good it is
 
-Exit status: 0, 2 for bad usage, config or input, and 1 otherwise.")]
+Exit status: 0, 2 for bad usage, config or input, and 1 otherwise."
+)]
 pub struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
@@ -48,7 +52,9 @@ pub struct Common {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Train, then publish the model
-    #[command(after_help = "Examples:\n  trainer train --memory-limit 2G\n  trainer train --cluster df://scheduler:50050")]
+    #[command(
+        after_help = "Examples:\n  trainer train --memory-limit 2G\n  trainer train --cluster df://scheduler:50050"
+    )]
     Train(TrainArgs),
     /// Look at some events, and write a config for them
     #[command(after_help = "Examples:\n  trainer init orders.csv\n  trainer init s3://shop/events --primary checkout")]
@@ -69,13 +75,17 @@ enum Command {
     #[command(after_help = "Examples:\n  trainer eval\n  trainer eval --split last -k 20 --json")]
     Eval(eval::EvalArgs),
     /// Search parameters, and write best.json
-    #[command(after_help = "Examples:\n  trainer tune\n  trainer tune --grid lambda=10,30,100 --grid maxCorrelatorsPerEventType=50,100")]
+    #[command(
+        after_help = "Examples:\n  trainer tune\n  trainer tune --grid lambda=10,30,100 --grid maxCorrelatorsPerEventType=50,100"
+    )]
     Tune(eval::tune::TuneArgs),
     /// Write the top N for every user or every item, as Parquet
     #[command(after_help = "Example:\n  trainer recommend --for items -n 5 --output s3://shop/similar.parquet")]
     Recommend(recommend::RecommendArgs),
     /// Query the tables events, correlators and items
-    #[command(after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\"")]
+    #[command(
+        after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\""
+    )]
     Sql(sql_command::SqlArgs),
     /// List the models that are kept
     Models,
@@ -87,13 +97,17 @@ enum Command {
         version: Option<String>,
     },
     /// Mahout's itemsimilarity job; needs no config
-    #[command(after_help = "Example:\n  trainer itemsimilarity -i ratings.dat -o similar -s SIMILARITY_LOGLIKELIHOOD -b TRUE")]
+    #[command(
+        after_help = "Example:\n  trainer itemsimilarity -i ratings.dat -o similar -s SIMILARITY_LOGLIKELIHOOD -b TRUE"
+    )]
     Itemsimilarity(itemsimilarity::ItemSimilarityArgs),
     /// Run a Ballista scheduler; needs no config
     #[command(after_help = "Example:\n  trainer scheduler --port 50050")]
     Scheduler(cluster::scheduler::SchedulerArgs),
     /// Run a Ballista executor; needs no config
-    #[command(after_help = "Example:\n  trainer executor --scheduler df://127.0.0.1:50050 --port 50051 --grpc-port 50052")]
+    #[command(
+        after_help = "Example:\n  trainer executor --scheduler df://127.0.0.1:50050 --port 50051 --grpc-port 50052"
+    )]
     Executor(cluster::executor::ExecutorArgs),
     /// Print the JSON Schema of engine.json
     Schema,
@@ -116,7 +130,10 @@ impl Common {
 impl Cli {
     pub fn run(self) -> Result<()> {
         let common = &self.common;
-        require!(self.command.is_none() || self.train == TrainArgs::default(), "training's flags go after `train`, and with no other command");
+        require!(
+            self.command.is_none() || self.train == TrainArgs::default(),
+            "training's flags go after `train`, and with no other command"
+        );
         let models = || Store::open(&common.engine()?.model_location);
         let print = |text: &str| Ok(writeln!(std::io::stdout(), "{}", text.trim_end())?);
         match self.command.unwrap_or(Command::Train(self.train)) {
@@ -130,7 +147,9 @@ impl Cli {
             Command::Recommend(args) => recommend::run(common, &args),
             Command::Sql(args) => sql_command::run(common, &args),
             Command::Models => print(&list_models(&models()?)?),
-            Command::Rollback { version } => print(&format!("the current model is {}", pointer::roll_back(&models()?, version.as_deref())?)),
+            Command::Rollback { version } => {
+                print(&format!("the current model is {}", pointer::roll_back(&models()?, version.as_deref())?))
+            }
             Command::Itemsimilarity(args) => itemsimilarity::run(common, &args),
             Command::Scheduler(args) => cluster::scheduler::run(&args),
             Command::Executor(args) => cluster::executor::run(&args, &common.resources.resolve()?),
@@ -149,5 +168,8 @@ fn list_models(models: &Store) -> Result<String> {
     if versions.is_empty() {
         return Err(bad_input!("there is no model in {} yet; run `trainer`", models.location()));
     }
-    Ok(versions.iter().map(|version| format!("{version}{}\n", if current.as_ref() == Some(version) { "  current" } else { "" })).collect())
+    Ok(versions
+        .iter()
+        .map(|version| format!("{version}{}\n", if current.as_ref() == Some(version) { "  current" } else { "" }))
+        .collect())
 }

@@ -2,7 +2,9 @@
 
 use crate::Common;
 use anyhow::Result;
-use crossrec_schemas::events::{self, Column, ERASE, Erasures, EventRows, Listing, SeenIds, Wanted, despite_compaction};
+use crossrec_schemas::events::{
+    self, Column, ERASE, Erasures, EventRows, Listing, SeenIds, Wanted, despite_compaction,
+};
 use crossrec_schemas::store::Store;
 use std::io::{BufWriter, Seek, Write};
 
@@ -20,8 +22,11 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
     let (mut lines, events) = despite_compaction(|| {
         let files = Listing::read(&store)?.files;
         let erasures = Erasures::read(&store, &files, &engine.params.reading)?;
-        let (mut lines, mut seen, mut events) = (BufWriter::new(tempfile::tempfile_in(&temp_dir)?), SeenIds::default(), 0);
-        let stands = |rows: &EventRows, row: usize| rows.name(row) != ERASE && !erasures.row_is_deleted(rows, row) && rows.text(Column::EntityId, row).is_some();
+        let (mut lines, mut seen, mut events) =
+            (BufWriter::new(tempfile::tempfile_in(&temp_dir)?), SeenIds::default(), 0);
+        let stands = |rows: &EventRows, row: usize| {
+            rows.name(row) != ERASE && !erasures.row_is_deleted(rows, row) && rows.text(Column::EntityId, row).is_some()
+        };
         events::scan(&store, &files, Wanted::All, stands, |event| {
             if seen.is_first(event.id.as_deref()) {
                 events += 1;

@@ -5,7 +5,6 @@ use crate::import::input::Input;
 use crate::import::{self, BadRow, ReadOptions, Setting, Visitor};
 use crate::train::Scratch;
 use crate::train::pipeline::Recipe;
-use crossrec_schemas::scratch::Workspace;
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
 use crossrec_kernel::names::Names;
@@ -14,6 +13,7 @@ use crossrec_schemas::config::Engine;
 use crossrec_schemas::events::{Event, Staging};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{CORRELATORS, ModelFolder};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::{limits, refuse, require};
 use itertools::Itertools;
@@ -64,7 +64,9 @@ pub struct ItemSimilarityArgs {
 fn parse_measure(text: &str) -> Result<Formula, String> {
     let class = text.rsplit('.').next().unwrap_or(text);
     let found = MEASURES.iter().find(|(name, class_name, _)| name.eq_ignore_ascii_case(text) || *class_name == class);
-    found.map(|measure| measure.2).ok_or_else(|| format!("the measures are {}", MEASURES.iter().map(|measure| measure.0).join(", ")))
+    found
+        .map(|measure| measure.2)
+        .ok_or_else(|| format!("the measures are {}", MEASURES.iter().map(|measure| measure.0).join(", ")))
 }
 
 struct Preferences {
@@ -95,7 +97,8 @@ impl Visitor for Preferences {
 
 pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     require!(args.threshold.is_none_or(f64::is_finite), "--threshold must be a number");
-    let (workspace, output) = (Workspace::create(&common.resources.resolve()?.temp_dir)?, Store::open_argument(&args.output)?);
+    let (workspace, output) =
+        (Workspace::create(&common.resources.resolve()?.temp_dir)?, Store::open_argument(&args.output)?);
     let document = json!({
         "storage": {"events": "events", "model": "model"},
         "datasource": {"params": {"actions": ["rate"], "minEventsPerUser": args.min_prefs_per_user, "eventWindow": {"removeDuplicates": true}}},
@@ -107,24 +110,36 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
         }}],
     });
     let engine = Engine::from_document(serde_json::from_value(document)?, &workspace.path())?;
-    let mut preferences = Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
+    let mut preferences =
+        Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
     let options = ReadOptions { time_format: Some("epoch".into()), ..ReadOptions::default() };
     for input in Input::find(std::slice::from_ref(&args.input), &workspace.path())? {
-        import::read(&input, &Setting { options: &options, reading: Some(&engine.params.reading), default_event: None }, &mut preferences)?;
+        import::read(
+            &input,
+            &Setting { options: &options, reading: Some(&engine.params.reading), default_event: None },
+            &mut preferences,
+        )?;
     }
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
     preferences.staging.upload(&Store::open(&engine.events_location)?, "preferences")?;
 
     let mut scratch = Scratch::new(common, &engine, workspace)?;
     let store = scratch.model_store()?;
-    let built = scratch.pipeline.build(&Recipe { mahout_job: Some(args.similarity_classname), ..Recipe::new(&engine.params, "job", &store) })?;
+    let built = scratch
+        .pipeline
+        .build(&Recipe { mahout_job: Some(args.similarity_classname), ..Recipe::new(&engine.params, "job", &store) })?;
     let mut lines = BufWriter::new(tempfile::tempfile_in(scratch.workspace.path())?);
     let pairs = write_pairs(&built.model, built.prepared.dictionary.names().collect(), &mut lines)?;
     let mut lines = lines.into_inner()?;
     lines.rewind()?;
     output.upload("part-r-00000", lines)?;
     output.put("_SUCCESS", Vec::new())?;
-    Ok(writeln!(std::io::stdout(), "wrote {} pairs to {}", crate::progress::count(pairs as u64), output.describe("part-r-00000"))?)
+    Ok(writeln!(
+        std::io::stdout(),
+        "wrote {} pairs to {}",
+        crate::progress::count(pairs as u64),
+        output.describe("part-r-00000")
+    )?)
 }
 
 /// Each pair once, with the smaller id first. `ids` are in byte order.

@@ -27,7 +27,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    let worker = std::thread::Builder::new().name("trainer".into()).stack_size(dataflow::runner::STACK_BYTES).spawn(move || cli.run());
+    let worker = std::thread::Builder::new()
+        .name("trainer".into())
+        .stack_size(dataflow::runner::STACK_BYTES)
+        .spawn(move || cli.run());
     match worker.map(std::thread::JoinHandle::join) {
         Ok(Ok(result)) => crossrec_schemas::error::exit_status(result),
         // The panic has been printed.

@@ -51,7 +51,10 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     require!(query.iids.is_none(), "--query cannot hold iids");
     query.num = args.num.map(Count).or(query.num);
     let output = Store::open_argument(&args.output)?;
-    require!(!lies_within(output.location(), &engine.events_location), "--output lies in the event store, where it would be read as events");
+    require!(
+        !lies_within(output.location(), &engine.events_location),
+        "--output lies in the event store, where it would be read as events"
+    );
     let name = if args.output.ends_with(".parquet") { "" } else { "recommendations.parquet" };
 
     let (model, log) = (ModelFolder::required(&Store::open(&engine.model_location)?)?, Arc::new(MemoryLog::default()));
@@ -59,22 +62,34 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     progress::warn([warnings, live.catch_up(&Store::open(&engine.events_location)?)?].concat());
     let (state, now) = (live.read(), common.now.unwrap_or_else(time::now));
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-    let mut writer = ArrowWriter::try_new(tempfile::tempfile_in(&temp_dir)?, batch(args.subject, &[])?.schema(), Some(properties))?;
+    let mut writer =
+        ArrowWriter::try_new(tempfile::tempfile_in(&temp_dir)?, batch(args.subject, &[])?.schema(), Some(properties))?;
     let (mut lists, round) = (0, ROUND_ROWS / query.num.as_deref().unwrap_or(&engine.defaults.num).max(&1) + 1);
     let state: &State = &state;
     let mut answer_all = |ids: Vec<String>| {
         ids.chunks(round).try_for_each(|ids| {
-            let answers: Vec<_> = ids.par_iter().map(|id| Ok((id, answer(state, &query, args.subject, id, now)?))).collect::<Result<_>>()?;
+            let answers: Vec<_> = ids
+                .par_iter()
+                .map(|id| Ok((id, answer(state, &query, args.subject, id, now)?)))
+                .collect::<Result<_>>()?;
             lists += answers.iter().filter(|(_, results)| !results.is_empty()).count() as u64;
             anyhow::Ok(writer.write(&batch(args.subject, &answers)?)?)
         })
     };
     if args.subject == Subject::Items {
-        answer_all(state.ranker.catalog.present().map(|item| state.ranker.catalog.id(item).to_owned()).sorted().collect())?;
+        answer_all(
+            state.ranker.catalog.present().map(|item| state.ranker.catalog.id(item).to_owned()).sorted().collect(),
+        )?;
     } else {
         let (history, newer) = (&state.ranker.model.history, log.users());
         for bucket in 0..history.buckets() {
-            answer_all(history.users_in(bucket)?.map_ok(|(user, _)| user).filter_ok(|user| !newer.contains(user)).try_collect()?)?;
+            answer_all(
+                history
+                    .users_in(bucket)?
+                    .map_ok(|(user, _)| user)
+                    .filter_ok(|user| !newer.contains(user))
+                    .try_collect()?,
+            )?;
         }
         answer_all(newer.into_iter().sorted().collect())?;
     }
@@ -101,9 +116,15 @@ fn answer(state: &State, common: &Query, subject: Subject, id: &str, now: i64) -
 }
 
 fn batch(subject: Subject, answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
-    let rows = answers.iter().flat_map(|(id, results)| results.iter().zip(1..).map(move |(result, rank)| (id, rank, result))).collect_vec();
+    let rows = answers
+        .iter()
+        .flat_map(|(id, results)| results.iter().zip(1..).map(move |(result, rank)| (id, rank, result)))
+        .collect_vec();
     let columns: [(&str, ArrayRef); 4] = [
-        (if subject == Subject::Users { "user" } else { "source" }, Arc::new(StringArray::from_iter_values(rows.iter().map(|row| row.0)))),
+        (
+            if subject == Subject::Users { "user" } else { "source" },
+            Arc::new(StringArray::from_iter_values(rows.iter().map(|row| row.0))),
+        ),
         ("rank", Arc::new(Int32Array::from_iter_values(rows.iter().map(|row| row.1)))),
         ("item", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.2.item)))),
         ("score", Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| row.2.score)))),

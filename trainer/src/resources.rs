@@ -60,7 +60,8 @@ pub struct Budget {
 
 impl ResourceArgs {
     pub fn resolve(&self) -> Result<Resources> {
-        let threads = self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from);
+        let threads =
+            self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from);
         let memory = self.memory_limit.unwrap_or_else(|| (machine_memory() as f64 * DEFAULT_MEMORY_SHARE) as u64);
         let temp_dir = std::path::absolute(self.temp_dir.clone().unwrap_or_else(std::env::temp_dir))?;
         std::fs::create_dir_all(&temp_dir).with_context(|| format!("cannot create {}", temp_dir.display()))?;
@@ -84,7 +85,10 @@ impl Resources {
             (needed >> 20) + 1
         );
         let free = self.memory - fixed;
-        Ok(Budget { shared: (free * 2 / 5).min(LARGEST_BLOCK), per_task: (free * 2 / 5 / self.threads as u64).min(LARGEST_BLOCK) })
+        Ok(Budget {
+            shared: (free * 2 / 5).min(LARGEST_BLOCK),
+            per_task: (free * 2 / 5 / self.threads as u64).min(LARGEST_BLOCK),
+        })
     }
 }
 

@@ -7,13 +7,13 @@ use crate::dataflow::job::Job;
 use crate::dataflow::runner::{local_session, runtime};
 use crate::dataflow::table::{Batches, Source, Table};
 use crate::stages::share;
-use crossrec_schemas::scratch::Workspace;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};
 use crossrec_schemas::error::{describe, is_bad_input};
 use crossrec_schemas::events::{Erasures, Listing};
 use crossrec_schemas::model::{CORRELATORS, ITEMS, ModelFolder};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::parquet::ParquetFile;
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::{bad_input, require};
@@ -51,14 +51,21 @@ struct ModelTable {
 
 pub fn read_model_table(job: &str, partition: usize, schema: SchemaRef) -> Result<Batches> {
     let spec = &Job::<ModelTable>::find(job)?.spec;
-    let (store, files) = (Store::open(&spec.location)?, spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec());
+    let (store, files) =
+        (Store::open(&spec.location)?, spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec());
     let read = move |info: FileInfo| {
         let (file, schema) = (ParquetFile::open(&store, &info)?, schema.clone());
-        let columns: Vec<usize> = schema.fields().iter().map(|field| file.schema().index_of(field.name())).try_collect()?;
+        let columns: Vec<usize> =
+            schema.fields().iter().map(|field| file.schema().index_of(field.name())).try_collect()?;
         anyhow::Ok(file.read(&columns, (0..file.footer().num_row_groups()).collect())?.map(move |batch| {
             let batch = batch?;
-            let arrays = schema.fields().iter().filter_map(|field| batch.column_by_name(field.name()).cloned()).collect();
-            Ok(RecordBatch::try_new_with_options(schema.clone(), arrays, &RecordBatchOptions::new().with_row_count(Some(batch.num_rows())))?)
+            let arrays =
+                schema.fields().iter().filter_map(|field| batch.column_by_name(field.name()).cloned()).collect();
+            Ok(RecordBatch::try_new_with_options(
+                schema.clone(),
+                arrays,
+                &RecordBatchOptions::new().with_row_count(Some(batch.num_rows())),
+            )?)
         }))
     };
     Ok(Box::new(files.into_iter().map(read).flatten_ok().map(Result::flatten)))
@@ -69,7 +76,10 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
     let workspace = Workspace::create(&resources.temp_dir)?;
     resources.temp_dir = workspace.path();
     // So that entityId needs no quotes.
-    let session = local_session(&resources, SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false))?;
+    let session = local_session(
+        &resources,
+        SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false),
+    )?;
     let wrong_query = |error| bad_input!("{}", describe(&from_datafusion(error)));
     let statement = session.state().sql_to_statement(&args.query, &Default::default()).map_err(wrong_query)?;
 
@@ -81,7 +91,11 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
             "events" => {
                 let (store, reading) = (Store::open(&engine.events_location)?, &engine.params.reading);
                 let files = Listing::read(&store)?.files;
-                let scan = Inventory::read(&store, &files)?.scan(resources.partitions, reading, &Erasures::read(&store, &files, reading)?);
+                let scan = Inventory::read(&store, &files)?.scan(
+                    resources.partitions,
+                    reading,
+                    &Erasures::read(&store, &files, reading)?,
+                );
                 let job = Job::register(scan.for_people(), folder);
                 jobs.push(job.clone());
                 EventScan::table(&job)
@@ -89,15 +103,24 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
             known @ ("correlators" | "items") => {
                 let model = ModelFolder::required(&Store::open(&engine.model_location)?)?;
                 let files = model.files(if known == "items" { ITEMS } else { CORRELATORS });
-                let files = files.map(|file| FileInfo { path: file.path.clone(), size: file.size, modified: 0 }).collect_vec();
-                let schema = ParquetFile::open(&model.store, files.first().context("the model has no such files")?)?.schema().clone();
+                let files =
+                    files.map(|file| FileInfo { path: file.path.clone(), size: file.size, modified: 0 }).collect_vec();
+                let schema = ParquetFile::open(&model.store, files.first().context("the model has no such files")?)?
+                    .schema()
+                    .clone();
                 let partitions = resources.partitions.min(files.len());
-                let job = Job::register(ModelTable { location: model.store.location().to_owned(), files, partitions }, folder);
+                let job = Job::register(
+                    ModelTable { location: model.store.location().to_owned(), files, partitions },
+                    folder,
+                );
                 jobs.push(job.clone());
                 Table { source: Some(Source::ModelTable(job.location().to_owned())), partitions, schema }
             }
             _ => {
-                require!(session.table_function(name).is_ok(), "there is no table {name:?}; the tables are events, correlators and items");
+                require!(
+                    session.table_function(name).is_ok(),
+                    "there is no table {name:?}; the tables are events, correlators and items"
+                );
                 continue;
             }
         };
@@ -113,7 +136,8 @@ async fn print(session: &SessionContext, args: &SqlArgs) -> Result<()> {
         error => bad_input!("{}", describe(&error)),
     };
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
-    let mut batches = session.sql_with_options(&args.query, read_only).await.map_err(blame)?.execute_stream().await.map_err(blame)?;
+    let mut batches =
+        session.sql_with_options(&args.query, read_only).await.map_err(blame)?.execute_stream().await.map_err(blame)?;
     let (mut out, mut held) = (std::io::stdout().lock(), vec![RecordBatch::new_empty(batches.schema())]);
     let mut text = Vec::new();
     if let Format::Csv = args.format {
@@ -122,8 +146,14 @@ async fn print(session: &SessionContext, args: &SqlArgs) -> Result<()> {
     while let Some(batch) = batches.try_next().await.map_err(blame)? {
         match args.format {
             Format::Table => held.push(batch),
-            Format::Csv => arrow::csv::WriterBuilder::new().with_header(false).build(&mut text).write(&without_formulas(&batch)?)?,
-            Format::Json => arrow::json::WriterBuilder::new().with_explicit_nulls(true).build::<_, arrow::json::writer::LineDelimited>(&mut text).write(&batch)?,
+            Format::Csv => arrow::csv::WriterBuilder::new()
+                .with_header(false)
+                .build(&mut text)
+                .write(&without_formulas(&batch)?)?,
+            Format::Json => arrow::json::WriterBuilder::new()
+                .with_explicit_nulls(true)
+                .build::<_, arrow::json::writer::LineDelimited>(&mut text)
+                .write(&batch)?,
         }
         out.write_all(&std::mem::take(&mut text))?;
     }
@@ -140,10 +170,14 @@ fn without_formulas(batch: &RecordBatch) -> Result<RecordBatch> {
         }
         let texts = crossrec_schemas::events::json_text(array)?;
         let guarded = texts.as_string_view().iter().map(|text| {
-            text.map(|text| if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text.to_owned() })
+            text.map(|text| {
+                if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text.to_owned() }
+            })
         });
         anyhow::Ok(Arc::new(StringArray::from_iter(guarded)) as ArrayRef)
     };
     let arrays: Vec<_> = batch.columns().iter().map(guard).try_collect()?;
-    crossrec_schemas::store::parquet::table(batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays))
+    crossrec_schemas::store::parquet::table(
+        batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays),
+    )
 }

@@ -14,7 +14,10 @@ pub fn render(header: &[&str], rows: Vec<Vec<String>>) -> String {
     });
     let (layout, header) = (layout.collect_vec(), header.iter().map(ToString::to_string).collect_vec());
     let line = |row: &Vec<String>| {
-        let mut cells = row.iter().zip(&layout).map(|(cell, &(width, right))| if right { format!("{cell:>width$}") } else { format!("{cell:<width$}") });
+        let mut cells = row
+            .iter()
+            .zip(&layout)
+            .map(|(cell, &(width, right))| if right { format!("{cell:>width$}") } else { format!("{cell:<width$}") });
         cells.join("  ").trim_end().to_owned() + "\n"
     };
     [&header].into_iter().chain(&rows).map(line).collect()

@@ -42,14 +42,30 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
     require!(eval_k.is_none_or(|folds| (2..=100).contains(&folds)), "evalK must be from 2 to 100");
     let search = file.search.map(|search| self::search(search, given.index_name, folder)).transpose()?;
     let folder = folder.to_owned();
-    Ok(Engine { app_name, events_location, model_location, search, params, defaults, eval_k, warnings, folder, document })
+    Ok(Engine {
+        app_name,
+        events_location,
+        model_location,
+        search,
+        params,
+        defaults,
+        eval_k,
+        warnings,
+        folder,
+        document,
+    })
 }
 
 fn locations(storage: file::Storage, app_name: &str, folder: &Path) -> Result<(String, String)> {
     let locate = |given: Option<String>, key: &str| {
         let is_folder_name = !["", ".", ".."].contains(&app_name) && !app_name.contains(['/', '\\']);
-        require!(given.is_some() || is_folder_name, "appName {} cannot name a folder; set storage.{key}", quoted(app_name));
-        store::locate(&given.unwrap_or_else(|| format!("data/{app_name}/{key}")), folder).context(format!("storage.{key}"))
+        require!(
+            given.is_some() || is_folder_name,
+            "appName {} cannot name a folder; set storage.{key}",
+            quoted(app_name)
+        );
+        store::locate(&given.unwrap_or_else(|| format!("data/{app_name}/{key}")), folder)
+            .context(format!("storage.{key}"))
     };
     let (events, model) = (locate(storage.events, "events")?, locate(storage.model, "model")?);
     require!(
@@ -144,7 +160,9 @@ fn params(
     let scoring = given.scoring.unwrap_or_default();
     let per_item: usize = indicators.iter().map(|indicator| indicator.max_correlators).sum();
     require!(
-        algorithm != AlgorithmName::Ur || scoring != Scoring::Learned || per_item <= limits::LEARNED_CORRELATORS_PER_ITEM,
+        algorithm != AlgorithmName::Ur
+            || scoring != Scoring::Learned
+            || per_item <= limits::LEARNED_CORRELATORS_PER_ITEM,
         "the indicators keep {per_item} correlators per item, past learned scoring's limit of {}; lower \
          maxCorrelatorsPerEventType, or set \"scoring\": \"llr\"",
         limits::LEARNED_CORRELATORS_PER_ITEM
@@ -220,7 +238,12 @@ fn read_indicators(
         indicators.push(Indicator {
             max_targets_per_user: count(&key("maxItemsPerUser"), &indicator.max_items_per_user, targets, usize::MAX)?,
             max_query_targets: indicator.max_items_per_user.as_deref().copied().unwrap_or(query_targets),
-            max_correlators: count(&key("maxCorrelatorsPerItem"), &indicator.max_correlators_per_item, correlators, most)?,
+            max_correlators: count(
+                &key("maxCorrelatorsPerItem"),
+                &indicator.max_correlators_per_item,
+                correlators,
+                most,
+            )?,
             min_llr: number(&key("minLLR"), indicator.min_llr, 0.0, 1e12)?,
         });
     }
@@ -233,9 +256,13 @@ fn read_actions(
     preparator: &PreparatorParams,
     reading: &mut Reading,
 ) -> Result<Indicator> {
-    let defaults: BTreeMap<_, _> = DEFAULT_RATINGS.iter().map(|&(action, rating)| (action.to_owned(), rating)).collect();
+    let defaults: BTreeMap<_, _> =
+        DEFAULT_RATINGS.iter().map(|&(action, rating)| (action.to_owned(), rating)).collect();
     let mapped = preparator.actions.as_ref().unwrap_or(&defaults);
-    let listed = source.actions.as_ref().or(source.attribute_names.as_ref().and_then(|names| names.user_to_item_actions.as_ref()));
+    let listed = source
+        .actions
+        .as_ref()
+        .or(source.attribute_names.as_ref().and_then(|names| names.user_to_item_actions.as_ref()));
     let mut ratings = BTreeMap::new();
     for action in listed.cloned().unwrap_or_else(|| mapped.keys().cloned().collect()) {
         let Some(&rating) = mapped.get(&action).or(defaults.get(&action)) else {
@@ -249,7 +276,12 @@ fn read_actions(
     reading.kinds.push(RATED_KIND.into());
     reading.ratings = Some(ratings);
     Ok(Indicator {
-        max_targets_per_user: count("maxEventsPerEventType", &given.max_events_per_event_type, u32::MAX as usize, usize::MAX)?,
+        max_targets_per_user: count(
+            "maxEventsPerEventType",
+            &given.max_events_per_event_type,
+            u32::MAX as usize,
+            usize::MAX,
+        )?,
         max_correlators: count("numSimilarItems", &given.num_similar_items, 50, limits::CORRELATORS_PER_INDICATOR)?,
         max_query_targets: count("numUserActions", &given.num_user_actions, 50, usize::MAX)?,
         min_llr: 0.0,
@@ -281,11 +313,17 @@ fn rankings(given: &AlgorithmParams, reading: &mut Reading, warnings: &mut Vec<S
         let end = match ranking.end_date.as_deref() {
             None => None,
             Some("ISO8601-date") => {
-                warnings.push(format!("the endDate of {} is the placeholder \"ISO8601-date\"; using the present", quoted(&name)));
+                warnings.push(format!(
+                    "the endDate of {} is the placeholder \"ISO8601-date\"; using the present",
+                    quoted(&name)
+                ));
                 None
             }
             Some(text) => Some(time::parse_iso(text).ok_or_else(|| {
-                bad_input!("rankings[{index}].endDate: expected a date such as 2025-01-31T12:00:00Z, not {}", quoted(text))
+                bad_input!(
+                    "rankings[{index}].endDate: expected a date such as 2025-01-31T12:00:00Z, not {}",
+                    quoted(text)
+                )
             })?),
         };
         let kinds = kinds_of(&ranking.event_names.clone().filter(|names| !names.is_empty()), reading)?;

@@ -55,7 +55,9 @@ impl Event {
             Some(given) => {
                 let time = given.as_str().map_or_else(|| time::from_epoch(given.as_f64()?), time::parse_iso);
                 let found = || quoted(&json::scalar_text(given).unwrap_or_default());
-                Some(time.ok_or_else(|| bad_input!("eventTime {} is not a time such as 2025-01-31T12:00:00Z", found()))?)
+                Some(
+                    time.ok_or_else(|| bad_input!("eventTime {} is not a time such as 2025-01-31T12:00:00Z", found()))?,
+                )
             }
         };
         let event = Self { event, entity_type, entity_id, target_type, target_id, properties, time, id, arrival };
@@ -75,14 +77,25 @@ impl Event {
             json::check_id_length(text.map_or("", String::as_str)).map_err(|cause| bad_input!("{field}: {cause}"))?;
         }
         let name = self.event.as_str();
-        require!(self.target_type.is_some() == self.target_id.is_some(), "targetEntityType and targetEntityId must be given together");
+        require!(
+            self.target_type.is_some() == self.target_id.is_some(),
+            "targetEntityType and targetEntityId must be given together"
+        );
         if name.starts_with('$') {
-            require!([SET, UNSET, DELETE].contains(&name), "event {} is reserved; only $set, $unset and $delete may start with $", quoted(name));
+            require!(
+                [SET, UNSET, DELETE].contains(&name),
+                "event {} is reserved; only $set, $unset and $delete may start with $",
+                quoted(name)
+            );
             require!(self.target_id.is_none(), "a {name} event cannot have a targetEntityId");
             require!(name != UNSET || !self.properties.is_empty(), "$unset needs properties: the names to remove");
         }
         let bytes = self.properties_text().map_or(0, |text| text.len());
-        require!(bytes <= limits::PROPERTIES_BYTES, "properties has {bytes} bytes, past the limit of {}", limits::PROPERTIES_BYTES);
+        require!(
+            bytes <= limits::PROPERTIES_BYTES,
+            "properties has {bytes} bytes, past the limit of {}",
+            limits::PROPERTIES_BYTES
+        );
         Ok(())
     }
 

@@ -73,12 +73,16 @@ impl Column {
 }
 
 pub fn schema(columns: &[Column]) -> SchemaRef {
-    Arc::new(Schema::new(Vec::from_iter(columns.iter().map(|column| Field::new(column.name(), column.data_type(), true)))))
+    Arc::new(Schema::new(Vec::from_iter(
+        columns.iter().map(|column| Field::new(column.name(), column.data_type(), true)),
+    )))
 }
 
 pub fn to_batch(events: &[impl Borrow<Event>]) -> Result<RecordBatch> {
     let events: Vec<&Event> = events.iter().map(Borrow::borrow).collect();
-    let texts = |pick: fn(&Event) -> Option<&str>| Arc::new(StringViewArray::from_iter(events.iter().copied().map(pick))) as ArrayRef;
+    let texts = |pick: fn(&Event) -> Option<&str>| {
+        Arc::new(StringViewArray::from_iter(events.iter().copied().map(pick))) as ArrayRef
+    };
     let arrays = vec![
         texts(|event| Some(&event.event)),
         texts(|event| Some(&event.entity_type)),
@@ -88,7 +92,9 @@ pub fn to_batch(events: &[impl Borrow<Event>]) -> Result<RecordBatch> {
         Arc::new(StringViewArray::from_iter(events.iter().copied().map(Event::properties_text))),
         Arc::new(TimestampMillisecondArray::from_iter(events.iter().map(|event| event.time)).with_timezone("UTC")),
         texts(|event| event.id.as_deref()),
-        Arc::new(TimestampNanosecondArray::from_iter_values(events.iter().map(|event| event.arrival)).with_timezone("UTC")),
+        Arc::new(
+            TimestampNanosecondArray::from_iter_values(events.iter().map(|event| event.arrival)).with_timezone("UTC"),
+        ),
     ];
     Ok(RecordBatch::try_new(schema(&Column::ALL), arrays)?)
 }
@@ -155,7 +161,8 @@ impl<'a> EventRows<'a> {
     /// Files of other tools may leave the type out: then `$` events are about items, and the rest about users.
     #[inline]
     pub fn entity_type(&self, row: usize) -> &'a str {
-        self.text(Column::EntityType, row).unwrap_or_else(|| if self.name(row).starts_with('$') { "item" } else { "user" })
+        self.text(Column::EntityType, row)
+            .unwrap_or_else(|| if self.name(row).starts_with('$') { "item" } else { "user" })
     }
 
     #[inline]

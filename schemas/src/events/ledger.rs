@@ -64,12 +64,17 @@ impl Ledger {
 
     /// Hides a new run, writes its files through `write`, and reveals them together with the change that `write`
     /// returns. The files' names must start with the text that `write` is given. After a failure they are removed.
-    pub fn transact<C: FnMut(&mut Self) -> Result<()>>(store: &Store, kind: RunKind, write: impl FnOnce(&str) -> Result<C>) -> Result<()> {
+    pub fn transact<C: FnMut(&mut Self) -> Result<()>>(
+        store: &Store,
+        kind: RunKind,
+        write: impl FnOnce(&str) -> Result<C>,
+    ) -> Result<()> {
         let run = format!("{}{}", kind.prefix(), uuid::Uuid::now_v7().simple());
         Self::update(store, |ledger| {
             if kind == RunKind::Compaction {
                 // Two compactions must not both replace one file, so the newer one ousts the older.
-                let is_dead = |run: &String, started: &mut Millis| run.starts_with(kind.prefix()) || *started < time::now() - DAY;
+                let is_dead =
+                    |run: &String, started: &mut Millis| run.starts_with(kind.prefix()) || *started < time::now() - DAY;
                 let dead: Vec<_> = ledger.pending.extract_if(.., is_dead).collect();
                 ledger.abandoned.extend(dead);
             }
@@ -78,7 +83,10 @@ impl Ledger {
         })?;
         let result = write(&run).and_then(|mut change| {
             Self::update(store, |ledger| {
-                ensure!(!ledger.abandoned.contains_key(&run), "a compaction that began meanwhile has taken over; nothing was changed");
+                ensure!(
+                    !ledger.abandoned.contains_key(&run),
+                    "a compaction that began meanwhile has taken over; nothing was changed"
+                );
                 // In neither list: the put went through, and only its answer was lost.
                 ledger.pending.remove(&run).map_or(Ok(()), |_| change(ledger))
             })
@@ -170,7 +178,8 @@ impl Listing {
             let extension = file_name(&file.path).rsplit_once('.').map(|(_, extension)| extension.to_lowercase());
             extension.is_none_or(|extension| ["parquet", "parq", "pq"].contains(&extension.as_str()))
         };
-        let visible = found.into_iter().filter(|file| file.size > 0 && !is_bookkeeping(&file.path) && !ledger.hides(file));
+        let visible =
+            found.into_iter().filter(|file| file.size > 0 && !is_bookkeeping(&file.path) && !ledger.hides(file));
         let (files, strays): (Vec<_>, Vec<_>) = visible.partition(is_parquet);
         Self { files, strays: strays.into_iter().map(|file| file.path).collect(), ledger }
     }

@@ -12,9 +12,9 @@ pub use erasures::Erasures;
 pub use event::{DELETE, ERASE, Event, SET, Stamp, UNSET};
 pub use layout::{Column, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
 pub use ledger::{Ledger, Listing, RunKind};
+pub use reader::{EventFile, Wanted, find, ids_as_text, json_text, scan, times_as_millis};
 pub use seen_ids::SeenIds;
 pub use staging::Staging;
-pub use reader::{EventFile, Wanted, find, ids_as_text, json_text, scan, times_as_millis};
 
 use crate::store::is_not_found;
 use anyhow::Result;

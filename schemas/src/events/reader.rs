@@ -54,7 +54,8 @@ impl EventFile {
                 parquet.name()
             );
         }
-        let folders: Vec<(&str, &str)> = info.path.rsplit('/').skip(1).filter_map(|part| part.split_once('=')).collect();
+        let folders: Vec<(&str, &str)> =
+            info.path.rsplit('/').skip(1).filter_map(|part| part.split_once('=')).collect();
         let names: Vec<&str> = parquet.schema().fields().iter().map(|field| field.name().as_str()).collect();
         let origins = Column::ALL.map(|column| {
             let exact = names.iter().position(|name| *name == column.name());
@@ -114,7 +115,11 @@ impl EventFile {
             Origin::Folder(value) => Some((low..=high).contains(&value.as_str())),
             Origin::Stored(index) => {
                 let field = self.parquet.schema().field(*index);
-                let chunk = footer.row_group(group).columns().iter().find(|chunk| chunk.column_path().parts() == [field.name().clone()]);
+                let chunk = footer
+                    .row_group(group)
+                    .columns()
+                    .iter()
+                    .find(|chunk| chunk.column_path().parts() == [field.name().clone()]);
                 // Old writers ordered bytes as signed, and numbers do not sort as their text does.
                 let trusted = chunk?.statistics().filter(|stats| !stats.is_min_max_deprecated());
                 let statistics = trusted.filter(|_| field.data_type() == &DataType::Utf8View)?;
@@ -125,7 +130,11 @@ impl EventFile {
     }
 
     /// The columns, in this order and with the types of [`schema`].
-    pub fn read(&self, columns: &[Column], row_groups: Vec<usize>) -> impl Iterator<Item = Result<RecordBatch>> + Send + use<> {
+    pub fn read(
+        &self,
+        columns: &[Column],
+        row_groups: Vec<usize>,
+    ) -> impl Iterator<Item = Result<RecordBatch>> + Send + use<> {
         let shared = Arc::new((self.clone(), columns.to_vec()));
         row_groups.into_iter().flat_map(move |group| {
             let (file, columns) = &*shared;
@@ -137,7 +146,8 @@ impl EventFile {
                 Ok(batches) => (Some(batches), None),
                 Err(error) => (None, Some(Err(error))),
             };
-            let (shared, mut first_row) = (shared.clone(), (0..group).map(|earlier| file.rows_in(earlier)).sum::<u64>());
+            let (shared, mut first_row) =
+                (shared.clone(), (0..group).map(|earlier| file.rows_in(earlier)).sum::<u64>());
             batches.into_iter().flatten().chain(failure).map(move |batch| {
                 let ((file, columns), batch) = (&*shared, batch?);
                 let converted = file.convert(&batch, columns, first_row);
@@ -166,8 +176,13 @@ impl EventFile {
             }
         };
         let place = |column: Column| format!("{}, column {}", self.parquet.name(), column.name());
-        let arrays = columns.iter().map(|&column| convert(column).with_context(|| place(column))).collect::<Result<_>>()?;
-        Ok(RecordBatch::try_new_with_options(schema(columns), arrays, &RecordBatchOptions::new().with_row_count(Some(rows)))?)
+        let arrays =
+            columns.iter().map(|&column| convert(column).with_context(|| place(column))).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new_with_options(
+            schema(columns),
+            arrays,
+            &RecordBatchOptions::new().with_row_count(Some(rows)),
+        )?)
     }
 
     /// Rows that do not say when they arrived came with their file, in its order.
@@ -183,7 +198,8 @@ impl EventFile {
 
 fn strict_cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     let strict = CastOptions { safe: false, ..Default::default() };
-    cast_with_options(array, to, &strict).map_err(|error| bad_input!("cannot read {} values: {error}", array.data_type()))
+    cast_with_options(array, to, &strict)
+        .map_err(|error| bad_input!("cannot read {} values: {error}", array.data_type()))
 }
 
 /// Any scalar column as string views.
@@ -210,7 +226,8 @@ pub fn json_text(array: &ArrayRef) -> Result<ArrayRef> {
         return ids_as_text(array);
     }
     let (field, options) = (Arc::new(Field::new("", array.data_type().clone(), true)), EncoderOptions::default());
-    let mut encoder = make_encoder(&field, array, &options).map_err(|error| bad_input!("cannot be read as JSON: {error}"))?;
+    let mut encoder =
+        make_encoder(&field, array, &options).map_err(|error| bad_input!("cannot be read as JSON: {error}"))?;
     let texts = (0..array.len()).map(|row| {
         let mut text = Vec::new();
         array.is_valid(row).then(|| {
@@ -233,7 +250,8 @@ pub fn times_as_millis(array: &ArrayRef, first_row: u64) -> Result<ArrayRef> {
     let times = texts.as_string_view().iter().zip(first_row + 1..).map(|(text, row)| {
         let Some(text) = text.filter(|text| !text.is_empty()) else { return Ok(None) };
         let time = text.parse().map_or_else(|_| time::parse_iso(text), time::from_epoch);
-        time.map(Some).ok_or_else(|| bad_input!("row {row}: {} is not a time such as 2025-01-31T12:00:00Z", quoted(text)))
+        time.map(Some)
+            .ok_or_else(|| bad_input!("row {row}: {} is not a time such as 2025-01-31T12:00:00Z", quoted(text)))
     });
     Ok(Arc::new(times.collect::<Result<TimestampMillisecondArray>>()?.with_timezone("UTC")))
 }
@@ -260,7 +278,12 @@ pub fn scan(
 }
 
 /// The events that [`scan`] would visit, for when they are few.
-pub fn find(store: &Store, files: &[FileInfo], wanted: Wanted, keep: impl Fn(&EventRows, usize) -> bool) -> Result<Vec<Event>> {
+pub fn find(
+    store: &Store,
+    files: &[FileInfo],
+    wanted: Wanted,
+    keep: impl Fn(&EventRows, usize) -> bool,
+) -> Result<Vec<Event>> {
     let mut found = Vec::new();
     scan(store, files, wanted, keep, |event| {
         found.push(event);

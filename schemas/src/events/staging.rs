@@ -27,9 +27,17 @@ impl Staging {
     }
 
     pub fn add(&mut self, event: Event) -> Result<()> {
-        self.waiting_properties += event.properties.values().map(|value| 1 + value.as_str().map_or(crate::json::as_list(value).len(), |text| text.len() / 64)).sum::<usize>();
+        self.waiting_properties += event
+            .properties
+            .values()
+            .map(|value| 1 + value.as_str().map_or(crate::json::as_list(value).len(), |text| text.len() / 64))
+            .sum::<usize>();
         self.waiting.push(event);
-        if self.waiting.len() >= BATCH_ROWS || self.waiting_properties >= WAITING_PROPERTIES { self.write_waiting() } else { Ok(()) }
+        if self.waiting.len() >= BATCH_ROWS || self.waiting_properties >= WAITING_PROPERTIES {
+            self.write_waiting()
+        } else {
+            Ok(())
+        }
     }
 
     fn write_waiting(&mut self) -> Result<()> {

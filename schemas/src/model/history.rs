@@ -80,8 +80,10 @@ impl HistoryWriter {
         }
         let end = u32::try_from(self.content.len()).context("one bucket of users has over 4 GB of history")?;
         let hash = user_hash(user.as_bytes());
-        let places = (0..self.slots).map(|step| HEADER_BYTES + (hash as usize).wrapping_add(step) % self.slots * SLOT_BYTES);
-        let free = places.into_iter().find(|&at| Slot::read(&self.content[at..]).length == 0).context("too many users")?;
+        let places =
+            (0..self.slots).map(|step| HEADER_BYTES + (hash as usize).wrapping_add(step) % self.slots * SLOT_BYTES);
+        let free =
+            places.into_iter().find(|&at| Slot::read(&self.content[at..]).length == 0).context("too many users")?;
         let mut slot = &mut self.content[free..];
         slot.put_u64_le(hash);
         slot.put_u32_le(start as u32);
@@ -130,7 +132,11 @@ impl HistoryReader {
             ensure!(content.starts_with(MAGIC) && content.len() >= HEADER_BYTES, "{} is not a history file", part.path);
             let mut header = &content[MAGIC.len()..];
             let (entry_bytes, slots) = (header.get_u32_le() as usize, header.get_u32_le() as usize);
-            ensure!([PLAIN_ENTRY_BYTES, RATED_ENTRY_BYTES].contains(&entry_bytes) && slots > 0, "{} is damaged", part.path);
+            ensure!(
+                [PLAIN_ENTRY_BYTES, RATED_ENTRY_BYTES].contains(&entry_bytes) && slots > 0,
+                "{} is damaged",
+                part.path
+            );
             file.write_all(&content).with_context(no_room)?;
             buckets.push(Bucket { start, slots, entry_bytes });
             start += part.size;
@@ -151,7 +157,8 @@ impl HistoryReader {
         let (user, entries) = rest.split_at_checked(length.into()).context("a history record is damaged")?;
         let entries = entries.chunks_exact(bucket.entry_bytes).map(|mut bytes| {
             let (column, time) = (bytes.get_u32_le(), bytes.get_i64_le());
-            let (rating, arrival) = if bytes.is_empty() { (1.0, i64::MIN) } else { (bytes.get_f32_le(), bytes.get_i64_le()) };
+            let (rating, arrival) =
+                if bytes.is_empty() { (1.0, i64::MIN) } else { (bytes.get_f32_le(), bytes.get_i64_le()) };
             Entry { column, time, rating, arrival }
         });
         Ok((String::from_utf8(user.to_vec())?, entries.collect()))
@@ -165,7 +172,11 @@ impl HistoryReader {
         while probed < bucket.slots {
             let first = (hash as usize).wrapping_add(probed) % bucket.slots;
             let count = SLOTS_PER_READ.min(bucket.slots - first);
-            for slot in self.read(bucket, HEADER_BYTES + first * SLOT_BYTES, count * SLOT_BYTES)?.chunks(SLOT_BYTES).map(Slot::read) {
+            for slot in self
+                .read(bucket, HEADER_BYTES + first * SLOT_BYTES, count * SLOT_BYTES)?
+                .chunks(SLOT_BYTES)
+                .map(Slot::read)
+            {
                 if slot.length == 0 {
                     return Ok(Vec::new());
                 }

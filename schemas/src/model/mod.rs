@@ -39,7 +39,8 @@ impl ModelFolder {
 
     /// Like [`ModelFolder::current`], for commands that cannot do without.
     pub fn required(models: &Store) -> Result<Self> {
-        Self::current(models)?.ok_or_else(|| crate::bad_input!("there is no model in {} yet; run `trainer`", models.location()))
+        Self::current(models)?
+            .ok_or_else(|| crate::bad_input!("there is no model in {} yet; run `trainer`", models.location()))
     }
 
     /// The files below a folder such as [`CORRELATORS`], in order.
@@ -63,7 +64,11 @@ impl ModelFolder {
     }
 
     /// Calls `visit` with every batch of a table.
-    pub fn each_batch(&self, folder: &str, mut visit: impl FnMut(&arrow::array::RecordBatch) -> Result<()>) -> Result<()> {
+    pub fn each_batch(
+        &self,
+        folder: &str,
+        mut visit: impl FnMut(&arrow::array::RecordBatch) -> Result<()>,
+    ) -> Result<()> {
         self.files(folder).try_for_each(|file| self.parquet(file)?.read_all()?.try_for_each(|batch| visit(&batch?)))
     }
 }

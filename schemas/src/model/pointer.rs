@@ -28,7 +28,8 @@ fn parse(content: &[u8]) -> Option<String> {
 }
 
 pub fn current(models: &Store) -> Result<Option<String>> {
-    let damaged = || format!("{} does not name a version; train again, or run `trainer rollback`", models.describe(POINTER));
+    let damaged =
+        || format!("{} does not name a version; train again, or run `trainer rollback`", models.describe(POINTER));
     if_found(models.get(POINTER))?.map(|content| parse(&content).with_context(damaged)).transpose()
 }
 
@@ -70,7 +71,12 @@ pub fn roll_back(models: &Store, wanted: Option<&str>) -> Result<String> {
             earlier.ok_or_else(|| bad_input!("there is no earlier model in {}", models.location()))?
         }
     };
-    require!(kept.iter().any(|kept| kept == version), "there is no model {}; kept are {}", quoted(version), quoted_list(&kept));
+    require!(
+        kept.iter().any(|kept| kept == version),
+        "there is no model {}; kept are {}",
+        quoted(version),
+        quoted_list(&kept)
+    );
     let folder = ModelFolder::open(models, version)?;
     folder.manifest.files.iter().try_for_each(|file| folder.fetch(file).map(drop))?;
     models.update(POINTER, |_| Ok(Some(content(version))))?;

@@ -43,10 +43,12 @@ pub struct ItemRow<'a> {
 }
 
 pub fn items(rankings: &[&str], rows: &[ItemRow]) -> Result<RecordBatch> {
-    let properties = |row: &ItemRow| serde_json::Value::from(row.state.map(ItemState::to_map).unwrap_or_default()).to_string();
-    let ranks = rankings.iter().enumerate().map(|(at, name)| {
-        (*name, Arc::new(Float64Array::from_iter(rows.iter().map(|row| row.ranks[at]))) as ArrayRef)
-    });
+    let properties =
+        |row: &ItemRow| serde_json::Value::from(row.state.map(ItemState::to_map).unwrap_or_default()).to_string();
+    let ranks = rankings
+        .iter()
+        .enumerate()
+        .map(|(at, name)| (*name, Arc::new(Float64Array::from_iter(rows.iter().map(|row| row.ranks[at]))) as ArrayRef));
     let leading = [(ITEM, texts(rows.iter().map(|row| row.item))), (PROPERTIES, texts(rows.iter().map(properties)))];
     table(leading.into_iter().chain(ranks))
 }
@@ -63,9 +65,15 @@ pub fn states(rows: &[(&String, &ItemState)]) -> Result<RecordBatch> {
 }
 
 pub fn text_column<'a>(batch: &'a RecordBatch, name: &str) -> Result<&'a StringViewArray> {
-    batch.column_by_name(name).and_then(|array| array.as_string_view_opt()).with_context(|| format!("no text column {name}"))
+    batch
+        .column_by_name(name)
+        .and_then(|array| array.as_string_view_opt())
+        .with_context(|| format!("no text column {name}"))
 }
 
 pub fn number_column<'a, T: ArrowPrimitiveType>(batch: &'a RecordBatch, name: &str) -> Result<&'a PrimitiveArray<T>> {
-    batch.column_by_name(name).and_then(|array| array.as_primitive_opt()).with_context(|| format!("no number column {name}"))
+    batch
+        .column_by_name(name)
+        .and_then(|array| array.as_primitive_opt())
+        .with_context(|| format!("no number column {name}"))
 }

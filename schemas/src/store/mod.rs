@@ -78,7 +78,8 @@ impl Store {
             }
             None => (Arc::new(object_store::local::LocalFileSystem::new()) as _, location),
         };
-        let prefix = Path::parse(prefix).map_err(|error| bad_input!("{location} cannot be used as a folder: {error}"))?;
+        let prefix =
+            Path::parse(prefix).map_err(|error| bad_input!("{location} cannot be used as a folder: {error}"))?;
         Ok(Self { backend, prefix, location: location.to_owned() })
     }
 
@@ -128,7 +129,11 @@ impl Store {
         let path = meta.location.as_ref()[self.prefix.as_ref().len()..].trim_start_matches('/').to_owned();
         let nanos = meta.last_modified.timestamp_nanos_opt().unwrap_or(0);
         // S3 gives milliseconds in a listing and seconds otherwise, and both must describe the same file.
-        FileInfo { path, size: meta.size, modified: if self.is_remote() { nanos - nanos % 1_000_000_000 } else { nanos } }
+        FileInfo {
+            path,
+            size: meta.size,
+            modified: if self.is_remote() { nanos - nanos % 1_000_000_000 } else { nanos },
+        }
     }
 
     pub fn head(&self, path: &str) -> Result<FileInfo> {
@@ -199,7 +204,9 @@ impl Store {
         let Some(folder) = self.local_folder() else { return Ok(()) };
         let file = folder.join(path);
         for part in file.ancestors().take_while(|part| part.starts_with(&folder)) {
-            std::fs::File::open(part).and_then(|part| part.sync_all()).with_context(|| format!("cannot sync {}", part.display()))?;
+            std::fs::File::open(part)
+                .and_then(|part| part.sync_all())
+                .with_context(|| format!("cannot sync {}", part.display()))?;
         }
         Ok(())
     }
@@ -274,7 +281,9 @@ impl Store {
         change: impl FnOnce(Option<&[u8]>) -> Result<Option<Vec<u8>>>,
     ) -> Result<()> {
         let lock = std::fs::create_dir_all(folder).and_then(|()| std::fs::File::create(folder.join(".lock")));
-        let _lock = lock.and_then(|file| file.lock().map(|()| file)).with_context(|| format!("cannot lock {}", self.location))?;
+        let _lock = lock
+            .and_then(|file| file.lock().map(|()| file))
+            .with_context(|| format!("cannot lock {}", self.location))?;
         let Some(content) = change(if_found(self.get(path))?.as_deref())? else { return Ok(()) };
         let draft = format!(".{path}.new");
         self.put(&draft, content)?;

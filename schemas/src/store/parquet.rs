@@ -170,7 +170,8 @@ pub fn table<'a>(columns: impl IntoIterator<Item = (&'a str, ArrayRef)>) -> Resu
 
 /// A whole file from one batch of mostly distinct values.
 pub fn encode(batch: &RecordBatch) -> Result<Vec<u8>> {
-    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).set_dictionary_enabled(false).build();
+    let properties =
+        WriterProperties::builder().set_compression(Compression::SNAPPY).set_dictionary_enabled(false).build();
     let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties))?;
     writer.write(batch)?;
     Ok(writer.into_inner()?)

@@ -42,12 +42,16 @@ fn connect(bucket: &str) -> Result<Arc<dyn ObjectStore>> {
         setting("AWS_ACCESS_KEY_ID").is_none() || setting("AWS_SECRET_ACCESS_KEY").is_some(),
         "AWS_ACCESS_KEY_ID is set, but AWS_SECRET_ACCESS_KEY is missing; set both"
     );
-    let backoff = BackoffConfig { init_backoff: Duration::from_millis(250), max_backoff: Duration::from_secs(4), base: 3.0 };
+    let backoff =
+        BackoffConfig { init_backoff: Duration::from_millis(250), max_backoff: Duration::from_secs(4), base: 3.0 };
     let retry = RetryConfig { backoff, max_retries: 30, retry_timeout: Duration::from_secs(20) };
     let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
     if let Some(endpoint) = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"].into_iter().find_map(setting) {
         let url = url::Url::parse(&endpoint).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
-        require!(url.is_some_and(|url| url.username().is_empty()), "AWS_ENDPOINT_URL must look like http://localhost:9000");
+        require!(
+            url.is_some_and(|url| url.username().is_empty()),
+            "AWS_ENDPOINT_URL must look like http://localhost:9000"
+        );
         let allow_http = AmazonS3ConfigKey::Client(ClientConfigKey::AllowHttp);
         builder = builder.with_config(allow_http, endpoint.starts_with("http:").to_string()).with_endpoint(endpoint);
     }
@@ -64,7 +68,9 @@ pub fn explain(error: object_store::Error) -> anyhow::Error {
     } else if text.contains("SignatureDoesNotMatch") {
         bad_input!("S3 refused the signature; check the credentials in AWS_SECRET_ACCESS_KEY, and AWS_REGION")
     } else if text.contains("403 Forbidden") || text.contains("401 Unauthorized") {
-        bad_input!("S3 denied access; check the credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their rights")
+        bad_input!(
+            "S3 denied access; check the credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their rights"
+        )
     } else {
         error.into()
     }

@@ -19,12 +19,16 @@ use std::collections::BTreeMap;
 
 /// Every value that a rule can match, with its property's name.
 pub fn tags(state: &ItemState) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
-    state.iter().flat_map(|(name, value)| json::as_list(value).iter().filter_map(move |value| Some((name, json::scalar_text(value)?))))
+    state.iter().flat_map(|(name, value)| {
+        json::as_list(value).iter().filter_map(move |value| Some((name, json::scalar_text(value)?)))
+    })
 }
 
 /// Every value that a range can match, with its property's name.
 pub fn measures(state: &ItemState) -> impl Iterator<Item = (&str, (Scale, f64))> {
-    state.iter().flat_map(|(name, value)| json::as_list(value).iter().filter_map(move |value| Some((name, json::measure(value)?))))
+    state.iter().flat_map(|(name, value)| {
+        json::as_list(value).iter().filter_map(move |value| Some((name, json::measure(value)?)))
+    })
 }
 
 #[derive(Default)]
@@ -71,9 +75,13 @@ impl Catalog {
         let mut rows: Vec<(Box<str>, Vec<Option<f64>>)> = Vec::new();
         folder.each_batch(ITEMS, |batch| {
             let ids = text_column(batch, tables::ITEM)?;
-            let ranks: Vec<_> = rankings.iter().map(|ranking| number_column::<Float64Type>(batch, &ranking.name)).try_collect()?;
+            let ranks: Vec<_> =
+                rankings.iter().map(|ranking| number_column::<Float64Type>(batch, &ranking.name)).try_collect()?;
             rows.extend((0..batch.num_rows()).map(|row| {
-                (ids.value(row).into(), ranks.iter().map(|ranks| ranks.is_valid(row).then(|| ranks.value(row))).collect())
+                (
+                    ids.value(row).into(),
+                    ranks.iter().map(|ranks| ranks.is_valid(row).then(|| ranks.value(row))).collect(),
+                )
             }));
             Ok(())
         })?;

@@ -19,7 +19,8 @@ pub fn reorder(hits: &mut [Hit], start: usize, epsilon: f64, seed: u64) {
     let spread = epsilon.ln().sqrt();
     for (block, first) in hits.chunks_mut(BLOCK).zip((start..).step_by(BLOCK)) {
         let mut random = StdRng::seed_from_u64(crossrec_kernel::sampling::mix(seed, first as u64));
-        let noisy = |rank: usize| (rank as f64).ln() + spread * Distribution::<f64>::sample(&StandardNormal, &mut random);
+        let noisy =
+            |rank: usize| (rank as f64).ln() + spread * Distribution::<f64>::sample(&StandardNormal, &mut random);
         let mut keyed: Vec<(f64, Hit)> = (first + 1..).map(noisy).zip(block.iter().cloned()).collect();
         keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
         block.iter_mut().zip(keyed).for_each(|(place, (_, hit))| *place = hit);

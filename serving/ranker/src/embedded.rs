@@ -46,7 +46,9 @@ impl Index {
         let mut best = best_of(&scored, &scores, wanted, &filter);
         if best.len() < wanted && !plan.matches_only {
             let unmatched = catalog.in_order(filter.candidates()).filter(|&item| scores[item as usize] == 0.0);
-            best.extend(unmatched.filter(|&item| filter.passes(item)).take(wanted - best.len()).map(|item| (item, 0.0)));
+            best.extend(
+                unmatched.filter(|&item| filter.passes(item)).take(wanted - best.len()).map(|item| (item, 0.0)),
+            );
         }
         scored.iter().for_each(|&item| scores[item as usize] = 0.0);
         SCORES.set(scores);
@@ -110,7 +112,9 @@ impl<'a> Filter<'a> {
             let sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
             if let [only] = sets[..] { Cow::Borrowed(only) } else { Cow::Owned(sets.union()) }
         };
-        let matching = |terms: &Vec<Term>| Cow::Owned(terms.iter().flat_map(|&term| index.postings(term)).map(|(item, _)| item).collect());
+        let matching = |terms: &Vec<Term>| {
+            Cow::Owned(terms.iter().flat_map(|&term| index.postings(term)).map(|(item, _)| item).collect())
+        };
         let mut excluded = FixedBitSet::with_capacity(plan.excluded.iter().max().map_or(0, |&last| last as usize + 1));
         plan.excluded.iter().for_each(|&item| excluded.insert(item as usize));
         Self {

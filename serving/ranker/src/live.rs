@@ -67,8 +67,15 @@ pub struct Live {
 }
 
 impl Live {
-    pub fn load(engine: &Engine, folder: &ModelFolder, scratch: &Path, embedded: bool, log: Arc<dyn ActionLog>) -> Result<Self> {
-        let erasures = folder.files(ERASURES).next().map(|file| anyhow::Ok(serde_json::from_slice(&folder.fetch(file)?)?));
+    pub fn load(
+        engine: &Engine,
+        folder: &ModelFolder,
+        scratch: &Path,
+        embedded: bool,
+        log: Arc<dyn ActionLog>,
+    ) -> Result<Self> {
+        let erasures =
+            folder.files(ERASURES).next().map(|file| anyhow::Ok(serde_json::from_slice(&folder.fetch(file)?)?));
         let erasures: Erasures = erasures.transpose()?.unwrap_or_default();
         let state = State {
             ranker: Ranker::load(engine, folder, scratch, embedded)?,
@@ -105,11 +112,16 @@ impl Live {
     pub fn read_new_files(&self, store: &Store, listing: &Listing) -> Result<Vec<String>> {
         let new: Vec<&FileInfo> = {
             let (state, read) = (self.state.read(), self.files_read.lock());
-            listing.files.iter().filter(|file| !read.contains(file) && !state.ranker.model.manifest.covers(file, listing)).collect()
+            listing
+                .files
+                .iter()
+                .filter(|file| !read.contains(file) && !state.ranker.model.manifest.covers(file, listing))
+                .collect()
         };
         let mut warnings = Vec::new();
         for file in new {
-            match events::scan(store, std::slice::from_ref(file), Wanted::All, |_, _| true, |event| self.apply(&event)) {
+            match events::scan(store, std::slice::from_ref(file), Wanted::All, |_, _| true, |event| self.apply(&event))
+            {
                 Err(error) if is_bad_input(&error) => warnings.push(describe(&error)),
                 result => result?,
             }
@@ -144,8 +156,10 @@ impl Live {
 }
 
 fn events_of(store: &Store, entities: &HashSet<String>) -> Result<Vec<Event>> {
-    let (low, high) = (entities.iter().min().map_or("", String::as_str), entities.iter().max().map_or("", String::as_str));
-    let is_theirs = |rows: &EventRows, row: usize| rows.text(Column::EntityId, row).is_some_and(|id| entities.contains(id));
+    let (low, high) =
+        (entities.iter().min().map_or("", String::as_str), entities.iter().max().map_or("", String::as_str));
+    let is_theirs =
+        |rows: &EventRows, row: usize| rows.text(Column::EntityId, row).is_some_and(|id| entities.contains(id));
     events::find(store, &Listing::read(store)?.files, Wanted::Between(Column::EntityId, low, high), is_theirs)
 }
 
@@ -153,13 +167,21 @@ impl State {
     fn record(&self, event: &Event) -> Result<()> {
         let reading = &self.ranker.engine.params.reading;
         let (Some(kind), Some(target)) = (reading.kind_of(&event.event), &event.target_id) else { return Ok(()) };
-        let Some(rating) = reading.rating(&event.event, |name| event.properties.get(name).cloned()) else { return Ok(()) };
+        let Some(rating) = reading.rating(&event.event, |name| event.properties.get(name).cloned()) else {
+            return Ok(());
+        };
         let is_too_old = reading.window.zip(event.time).is_some_and(|(window, time)| time < time::now() - window);
         let is_too_long = event.entity_id.len().max(target.len()) > limits::ID_BYTES;
         if is_too_old || is_too_long || self.erasures.is_deleted(event) {
             return Ok(());
         }
-        let action = Action { kind, target: target.clone().into(), time: event.time.unwrap_or(NO_TIME), rating, arrival: event.arrival };
+        let action = Action {
+            kind,
+            target: target.clone().into(),
+            time: event.time.unwrap_or(NO_TIME),
+            rating,
+            arrival: event.arrival,
+        };
         self.log.append(&event.entity_id, self.epochs.get(&event.entity_id).copied().unwrap_or(0), action)
     }
 

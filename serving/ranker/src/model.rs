@@ -43,7 +43,9 @@ impl Model {
         let mut model = Self {
             manifest: folder.manifest.clone(),
             history: HistoryReader::open(folder, scratch)?,
-            warnings: untrained.map(|kind| format!("the model was trained without {} events; train again", quoted(kind))).collect(),
+            warnings: untrained
+                .map(|kind| format!("the model was trained without {} events; train again", quoted(kind)))
+                .collect(),
             targets: vec![Names::default(); kinds.len()],
             column_starts: Vec::new(),
             lists: vec![Rows::default(); engine.params.indicators.len()],

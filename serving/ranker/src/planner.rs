@@ -20,7 +20,11 @@ impl Ranker {
     pub fn plan(&self, request: &mut Request) -> Result<Plan> {
         let (query, defaults) = (request.query, &self.engine.defaults);
         let (from, num) = self.page(query);
-        require!(from.saturating_add(num) <= limits::RESULT_WINDOW, "from + num is past the limit of {}", limits::RESULT_WINDOW);
+        require!(
+            from.saturating_add(num) <= limits::RESULT_WINDOW,
+            "from + num is past the limit of {}",
+            limits::RESULT_WINDOW
+        );
         let (from, size) = if query.dither.is_some() { dither::window(from, num) } else { (from, num) };
         let matches_only = self.engine.params.recs_model == RecsModel::CollabFiltering;
         let mut plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
@@ -37,7 +41,8 @@ impl Ranker {
             plan.add_part(terms.map(|term| (term, 1.0)).collect(), query.item_set_bias.unwrap_or(1.0));
         }
         plan.terms.sort_by_key(|(term, _)| *term);
-        plan.terms = plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
+        plan.terms =
+            plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
 
         for rule in defaults.rules.iter().chain(query.fields.iter().flatten()) {
             self.add_rule(rule, &mut plan);
@@ -57,18 +62,24 @@ impl Ranker {
             let kind = params.reading.kind_of(name);
             if kind.is_none() && request.warnings.len() < limits::RULES {
                 let known = quoted_list(indicators);
-                request.warnings.push(format!("{field} names {}, which is not one of the indicators {known}", quoted(name)));
+                request
+                    .warnings
+                    .push(format!("{field} names {}, which is not one of the indicators {known}", quoted(name)));
             }
             kind
         };
-        let wanted: Option<Vec<usize>> =
-            query.event_names.as_ref().map(|names| names.iter().filter_map(|name| kind_of("eventNames", name)).collect());
-        let given: Vec<_> = query.history.iter().flatten().filter_map(|(name, ids)| Some((kind_of("history", name)?, ids))).collect();
+        let wanted: Option<Vec<usize>> = query
+            .event_names
+            .as_ref()
+            .map(|names| names.iter().filter_map(|name| kind_of("eventNames", name)).collect());
+        let given: Vec<_> =
+            query.history.iter().flatten().filter_map(|(name, ids)| Some((kind_of("history", name)?, ids))).collect();
         let mut terms = Vec::new();
         for (kind, indicator) in params.indicators.iter().enumerate() {
             if wanted.as_ref().is_none_or(|wanted| wanted.contains(&kind)) {
                 let stored = newest_targets(&request.history, kind, indicator.max_query_targets);
-                let given = given.iter().filter(|given| given.0 == kind).flat_map(|given| given.1).map(|id| id.as_str());
+                let given =
+                    given.iter().filter(|given| given.0 == kind).flat_map(|given| given.1).map(|id| id.as_str());
                 terms.extend(stored.into_iter().chain(given).filter_map(|target| self.model.term(kind, target)));
             }
         }
@@ -82,8 +93,11 @@ impl Ranker {
         if self.model.manifest.parameters.scoring == Scoring::Classic {
             return own.map(|(term, _)| (term, 1.0)).collect();
         }
-        let as_history = (0..self.engine.params.indicators.len()).filter_map(|kind| self.model.term(kind, id)).map(|term| (term, 1.0));
-        static MODE: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| std::env::var("ITEM_MODE").unwrap_or_default());
+        let as_history = (0..self.engine.params.indicators.len())
+            .filter_map(|kind| self.model.term(kind, id))
+            .map(|term| (term, 1.0));
+        static MODE: std::sync::LazyLock<String> =
+            std::sync::LazyLock::new(|| std::env::var("ITEM_MODE").unwrap_or_default());
         let own: Vec<_> = own.collect();
         let total: f64 = own.iter().map(|x| f64::from(x.1)).sum();
         match MODE.as_str() {
@@ -91,7 +105,9 @@ impl Ranker {
             "own" => own.into_iter().map(|(term, _)| (term, 1.0)).collect(),
             "ownw" => own.into_iter().map(|(term, w)| (term, f64::from(w))).collect(),
             "history" | "" => as_history.collect(),
-            mix => as_history.chain(own.into_iter().map(|(term, w)| (term, mix.parse::<f64>().unwrap() * f64::from(w) / total))).collect(),
+            mix => as_history
+                .chain(own.into_iter().map(|(term, w)| (term, mix.parse::<f64>().unwrap() * f64::from(w) / total)))
+                .collect(),
         }
     }
 
@@ -99,9 +115,16 @@ impl Ranker {
         let (query, defaults) = (request.query, &self.engine.defaults);
         let hides = |kind: usize| defaults.blacklist_kinds.contains(&kind);
         let stored = request.history.iter().filter(|action| hides(action.kind)).map(|action| action.target.as_ref());
-        let given = query.history.iter().flatten().filter(|(name, _)| self.engine.params.reading.kind_of(name).is_some_and(hides));
+        let given = query
+            .history
+            .iter()
+            .flatten()
+            .filter(|(name, _)| self.engine.params.reading.kind_of(name).is_some_and(hides));
         let own = query.item.iter().filter(|_| !query.return_self.unwrap_or(defaults.return_self));
-        let listed = given.flat_map(|(_, ids)| ids).chain(own).chain(query.item_set.iter().chain(&query.blacklist_items).flatten());
+        let listed = given
+            .flat_map(|(_, ids)| ids)
+            .chain(own)
+            .chain(query.item_set.iter().chain(&query.blacklist_items).flatten());
         stored.chain(listed.map(|id| id.as_str())).filter_map(|id| self.catalog.number(id)).collect()
     }
 
@@ -121,9 +144,13 @@ impl Ranker {
 
     /// In `classic`, a boost counts as the original's search engine counts it: by BM25's idf of the value.
     fn boost_factor(&self, name: &str, value: &str) -> f64 {
-        let property = self.catalog.property(name).filter(|_| self.model.manifest.parameters.scoring == Scoring::Classic);
+        let property =
+            self.catalog.property(name).filter(|_| self.model.manifest.parameters.scoring == Scoring::Classic);
         property.map_or(1.0, |property| {
-            crossrec_kernel::llr::idf(property.by_value.get(value).map_or(0, |items| items.len()), property.holders.len())
+            crossrec_kernel::llr::idf(
+                property.by_value.get(value).map_or(0, |items| items.len()),
+                property.holders.len(),
+            )
         })
     }
 
@@ -140,7 +167,11 @@ impl Ranker {
                 refuse!("dateRange needs a name, since engine.json has no dateName");
             };
             require!(range.after.is_some() || range.before.is_some(), "dateRange needs after or before");
-            return Ok(vec![span(name, range.after.as_deref().map(|after| after + 1), range.before.as_deref().map(|before| before - 1))]);
+            return Ok(vec![span(
+                name,
+                range.after.as_deref().map(|after| after + 1),
+                range.before.as_deref().map(|before| before - 1),
+            )]);
         }
         let date = query.current_date.as_deref().copied().unwrap_or(now);
         let available = defaults.available_date_name.iter().map(|name| span(name, None, Some(date)));
@@ -150,11 +181,13 @@ impl Ranker {
 
 fn span_of(range: &Range) -> Result<Span, &'static str> {
     let ends = [&range.gte, &range.gt, &range.lte, &range.lt];
-    let scale = ends.into_iter().flatten().map(|limit| limit.0.0).all_equal_value().map_err(|unequal| match unequal {
-        None => "needs gte, gt, lte or lt",
-        Some(_) => "mixes numbers and dates",
-    })?;
-    let end = |limit: &Option<Limit>, open: f64, step: fn(f64) -> f64| limit.as_ref().map_or(open, |limit| step(limit.0.1));
+    let scale =
+        ends.into_iter().flatten().map(|limit| limit.0.0).all_equal_value().map_err(|unequal| match unequal {
+            None => "needs gte, gt, lte or lt",
+            Some(_) => "mixes numbers and dates",
+        })?;
+    let end =
+        |limit: &Option<Limit>, open: f64, step: fn(f64) -> f64| limit.as_ref().map_or(open, |limit| step(limit.0.1));
     Ok(Span {
         name: range.name.clone(),
         scale,

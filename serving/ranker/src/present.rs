@@ -9,15 +9,24 @@ impl Ranker {
     pub fn present(&self, query: &Query, plan: &Plan, mut hits: Vec<Hit>) -> Results {
         let (from, num) = self.page(query);
         if let Some(dither) = &query.dither {
-            dither::reorder(&mut hits, plan.from, dither.epsilon, dither.seed.as_deref().copied().unwrap_or_else(rand::random));
+            dither::reorder(
+                &mut hits,
+                plan.from,
+                dither.epsilon,
+                dither.seed.as_deref().copied().unwrap_or_else(rand::random),
+            );
         }
         let describe = |hit: Hit| {
             // A search server may hold an item of a model that this process has yet to load.
             let item = || self.catalog.number(&hit.item).into_iter();
             ItemScore {
                 ranks: (query.with_ranks == Some(true)).then(|| item().flat_map(|item| self.ranks(item)).collect()),
-                because: (query.explain == Some(true)).then(|| item().flat_map(|item| self.reasons(item, plan, hit.score)).collect()),
-                properties: query.with_properties.as_ref().map(|names| item().flat_map(|item| self.properties(item, names)).collect()),
+                because: (query.explain == Some(true))
+                    .then(|| item().flat_map(|item| self.reasons(item, plan, hit.score)).collect()),
+                properties: query
+                    .with_properties
+                    .as_ref()
+                    .map(|names| item().flat_map(|item| self.properties(item, names)).collect()),
                 item: hit.item,
                 score: hit.score,
             }
@@ -42,9 +51,15 @@ impl Ranker {
         let matched = self.model.correlators(item).filter_map(|(term, weight)| {
             let factor = plan.terms[plan.terms.binary_search_by_key(&term, |(term, _)| *term).ok()?].1;
             let event = self.engine.params.reading.kinds[term.kind].clone();
-            Some(Reason { event, field: None, target: self.model.target(term).to_owned(), weight: factor * f64::from(weight) })
+            Some(Reason {
+                event,
+                field: None,
+                target: self.model.target(term).to_owned(),
+                weight: factor * f64::from(weight),
+            })
         });
-        let applies = |boost: &&Boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
+        let applies =
+            |boost: &&Boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
         let boosted = plan.boosts.iter().filter(applies).map(|boost| Reason {
             event: "$boost".into(),
             field: Some(boost.name.clone()),

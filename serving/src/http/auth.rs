@@ -14,7 +14,13 @@ pub struct Keys(Vec<blake3::Hash>);
 
 impl Keys {
     pub fn new(keys: &[String]) -> Self {
-        Self(keys.iter().map(|key| key.trim()).filter(|key| !key.is_empty()).map(|key| blake3::hash(key.as_bytes())).collect())
+        Self(
+            keys.iter()
+                .map(|key| key.trim())
+                .filter(|key| !key.is_empty())
+                .map(|key| blake3::hash(key.as_bytes()))
+                .collect(),
+        )
     }
 
     pub fn are_required(&self) -> bool {
@@ -32,7 +38,8 @@ pub struct Authorised;
 
 fn basic_user(request: &Parts) -> Option<String> {
     let (scheme, encoded) = request.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    let decoded = String::from_utf8_lossy(&base64::prelude::BASE64_STANDARD.decode(encoded.trim()).unwrap_or_default()).into_owned();
+    let decoded = String::from_utf8_lossy(&base64::prelude::BASE64_STANDARD.decode(encoded.trim()).unwrap_or_default())
+        .into_owned();
     scheme.eq_ignore_ascii_case("basic").then(|| decoded.split(':').next().unwrap_or_default().to_owned())
 }
 

@@ -58,8 +58,13 @@ pub async fn create_batch(State(context): Shared, _: Authorised, body: Body) -> 
     let _turn = if is_small { None } else { context.large_batches.acquire().await.ok() };
     let body = context.read_body(body, limits::BATCH_BYTES).await?;
     let results = context.blocking(move |app| {
-        let texts: Vec<&RawValue> = serde_json::from_slice(&body).map_err(|error| bad_input!("the body must be a JSON array of events: {error}"))?;
-        require!(texts.len() <= limits::BATCH_EVENTS, "Batch request must have less than or equal to {} events", limits::BATCH_EVENTS);
+        let texts: Vec<&RawValue> = serde_json::from_slice(&body)
+            .map_err(|error| bad_input!("the body must be a JSON array of events: {error}"))?;
+        require!(
+            texts.len() <= limits::BATCH_EVENTS,
+            "Batch request must have less than or equal to {} events",
+            limits::BATCH_EVENTS
+        );
         store(app, &Vec::from_iter(texts.iter().map(|text| text.get().as_bytes())))
     });
     let receipt = |result: Result<String>| match result {
@@ -73,15 +78,28 @@ fn selection(uri: &Uri) -> Result<Selection> {
     let given = parameters(uri);
     let time = |name: &str| {
         // A plus sign that was not escaped arrives as a space.
-        let parse = |text: &String| time::parse_iso(text).or_else(|| time::parse_iso(&text.rsplit_once(' ').map(|(time, zone)| format!("{time}+{zone}"))?));
-        given.get(name).map(|text| parse(text).ok_or_else(|| bad_input!("{name} {} is not a time such as 2025-01-31T12:00:00Z", quoted(text)))).transpose()
+        let parse = |text: &String| {
+            time::parse_iso(text)
+                .or_else(|| time::parse_iso(&text.rsplit_once(' ').map(|(time, zone)| format!("{time}+{zone}"))?))
+        };
+        given
+            .get(name)
+            .map(|text| {
+                parse(text)
+                    .ok_or_else(|| bad_input!("{name} {} is not a time such as 2025-01-31T12:00:00Z", quoted(text)))
+            })
+            .transpose()
     };
     let limit = match given.get("limit").map(String::as_str) {
         None => Some(DEFAULT_LIMIT),
         Some("-1") => None,
-        Some(text) => Some(text.parse().map_err(|_| bad_input!("limit {} must be a whole number, or -1 for all", quoted(text)))?),
+        Some(text) => {
+            Some(text.parse().map_err(|_| bad_input!("limit {} must be a whole number, or -1 for all", quoted(text)))?)
+        }
     };
-    let reversed = given.get("reversed").map_or(Ok(false), |text| text.to_lowercase().parse().map_err(|_| bad_input!("reversed must be true or false")))?;
+    let reversed = given.get("reversed").map_or(Ok(false), |text| {
+        text.to_lowercase().parse().map_err(|_| bad_input!("reversed must be true or false"))
+    })?;
     let columns = [Column::EntityId, Column::TargetId, Column::Event, Column::EntityType, Column::TargetType];
     let equal = columns.into_iter().filter_map(|column| Some((column, given.get(column.name())?.clone()))).collect();
     Ok(Selection { equal, start: time("startTime")?, until: time("untilTime")?, limit, reversed })
@@ -89,7 +107,9 @@ fn selection(uri: &Uri) -> Result<Selection> {
 
 async fn find(State(context): Shared, selection: Selection) -> Reply<Vec<Value>> {
     let _turn = context.scans.acquire().await;
-    let events: Vec<Value> = context.blocking(move |app| Ok(event_reads::find(app, &selection)?.into_iter().map(|event| event.to_json()).collect())).await?;
+    let events: Vec<Value> = context
+        .blocking(move |app| Ok(event_reads::find(app, &selection)?.into_iter().map(|event| event.to_json()).collect()))
+        .await?;
     if events.is_empty() { Err(Failure::not_found()) } else { Ok(events) }
 }
 
@@ -98,7 +118,11 @@ pub async fn list(context: Shared, _: Authorised, uri: Uri) -> Reply {
 }
 
 fn id_in(uri: &Uri) -> Reply<String> {
-    let encoded = uri.path().strip_prefix("/events/").and_then(|file| file.strip_suffix(".json")).ok_or_else(Failure::not_found)?;
+    let encoded = uri
+        .path()
+        .strip_prefix("/events/")
+        .and_then(|file| file.strip_suffix(".json"))
+        .ok_or_else(Failure::not_found)?;
     Ok(percent_encoding::percent_decode_str(encoded).decode_utf8_lossy().into_owned())
 }
 

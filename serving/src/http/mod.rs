@@ -60,7 +60,10 @@ impl Failure {
 /// Whatever is not the client's fault is a disk, a store or a search server that may come back.
 impl From<anyhow::Error> for Failure {
     fn from(error: anyhow::Error) -> Self {
-        Self(if is_bad_input(&error) { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE }, describe(&error))
+        Self(
+            if is_bad_input(&error) { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE },
+            describe(&error),
+        )
     }
 }
 
@@ -72,29 +75,41 @@ impl IntoResponse for Failure {
 
 impl Context {
     async fn read_body(&self, body: Body, limit: usize) -> Reply<Bytes> {
-        let too_large = || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is past the limit of {limit} bytes"));
+        let too_large =
+            || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is past the limit of {limit} bytes"));
         if body.size_hint().lower() > limit as u64 {
             return Err(too_large());
         }
         match tokio::time::timeout(self.timeout, axum::body::to_bytes(body, limit)).await {
             // A client that hung up reads no answer, so only the limit matters here.
             Ok(read) => read.map_err(|_| too_large()),
-            Err(_) => Err(Failure(StatusCode::REQUEST_TIMEOUT, format!("the body took longer than {:?} to arrive", self.timeout))),
+            Err(_) => Err(Failure(
+                StatusCode::REQUEST_TIMEOUT,
+                format!("the body took longer than {:?} to arrive", self.timeout),
+            )),
         }
     }
 
     fn generation(&self) -> Reply<Arc<Generation>> {
         self.app.generation.load_full().ok_or_else(|| {
-            let waiting = if self.app.search.is_some() { "there is no model yet, or it is still being published" } else { "there is no model yet; run `trainer`" };
+            let waiting = if self.app.search.is_some() {
+                "there is no model yet, or it is still being published"
+            } else {
+                "there is no model yet; run `trainer`"
+            };
             Failure::unavailable(self.app.model_problem.lock().clone().unwrap_or_else(|| waiting.into()))
         })
     }
 
     /// Runs work that blocks. It goes on to its end even if the client hangs up.
-    async fn blocking<T: Send + 'static>(&self, work: impl FnOnce(&App) -> anyhow::Result<T> + Send + 'static) -> Reply<T> {
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&App) -> anyhow::Result<T> + Send + 'static,
+    ) -> Reply<T> {
         let app = self.app.clone();
         let done = tokio::task::spawn_blocking(move || work(&app)).await;
-        Ok(done.map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "internal error; see the server's log".into()))??)
+        Ok(done
+            .map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "internal error; see the server's log".into()))??)
     }
 }
 
@@ -122,7 +137,10 @@ fn cors(origins: &[String]) -> anyhow::Result<CorsLayer> {
         true => AllowOrigin::any(),
         false => AllowOrigin::list(origins.iter().map(header).collect::<anyhow::Result<Vec<_>>>()?),
     };
-    Ok(CorsLayer::new().allow_origin(allowed).allow_methods([Method::GET, Method::POST, Method::DELETE]).allow_headers([AUTHORIZATION, CONTENT_TYPE]))
+    Ok(CorsLayer::new()
+        .allow_origin(allowed)
+        .allow_methods([Method::GET, Method::POST, Method::DELETE])
+        .allow_headers([AUTHORIZATION, CONTENT_TYPE]))
 }
 
 /// The query server's routes and the event server's.

@@ -19,32 +19,55 @@ fn parameter(name: &str, place: &str, kind: &str) -> Value {
 
 /// An operation with its successful answer; every failure is a `Message`.
 fn operation(summary: &str, status: &str, answer: Value, extra: Value) -> Value {
-    let failure = content("400 bad input, 401 no valid key, 404 not found, 408 too slow, 413 too large, 503 unavailable", reference("Message"));
-    let mut operation = json!({"summary": summary, "responses": {status: content("Success", answer), "default": failure}});
+    let failure = content(
+        "400 bad input, 401 no valid key, 404 not found, 408 too slow, 413 too large, 503 unavailable",
+        reference("Message"),
+    );
+    let mut operation =
+        json!({"summary": summary, "responses": {status: content("Success", answer), "default": failure}});
     extra.as_object().into_iter().flatten().for_each(|(key, value)| operation[key] = value.clone());
     operation
 }
 
 pub fn document() -> Value {
-    let mut generator = SchemaSettings::draft2020_12().with(|settings| settings.definitions_path = "/components/schemas".into()).into_generator();
-    let (query, answer) = (generator.subschema_for::<Query>().to_value(), generator.subschema_for::<Answer>().to_value());
+    let mut generator = SchemaSettings::draft2020_12()
+        .with(|settings| settings.definitions_path = "/components/schemas".into())
+        .into_generator();
+    let (query, answer) =
+        (generator.subschema_for::<Query>().to_value(), generator.subschema_for::<Answer>().to_value());
     let mut schemas = generator.take_definitions(true);
-    let (text, time, object) = (json!({"type": "string"}), json!({"type": ["string", "null"], "format": "date-time"}), json!({"type": "object"}));
-    schemas.insert("Message".into(), json!({"type": "object", "required": ["message"], "properties": {"message": text}}));
-    schemas.insert("Receipt".into(), json!({"type": "object", "properties": {"status": {"type": "integer"}, "eventId": text, "message": text}}));
-    schemas.insert("Event".into(), json!({
-        "type": "object",
-        "required": ["event", "entityType", "entityId"],
-        "properties": {
-            "event": text, "entityType": text, "entityId": reference("Id"), "targetEntityType": text,
-            "targetEntityId": reference("Id"), "properties": object, "eventTime": time, "eventId": text,
-        },
-    }));
+    let (text, time, object) = (
+        json!({"type": "string"}),
+        json!({"type": ["string", "null"], "format": "date-time"}),
+        json!({"type": "object"}),
+    );
+    schemas
+        .insert("Message".into(), json!({"type": "object", "required": ["message"], "properties": {"message": text}}));
+    schemas.insert(
+        "Receipt".into(),
+        json!({"type": "object", "properties": {"status": {"type": "integer"}, "eventId": text, "message": text}}),
+    );
+    schemas.insert(
+        "Event".into(),
+        json!({
+            "type": "object",
+            "required": ["event", "entityType", "entityId"],
+            "properties": {
+                "event": text, "entityType": text, "entityId": reference("Id"), "targetEntityType": text,
+                "targetEntityId": reference("Id"), "properties": object, "eventTime": time, "eventId": text,
+            },
+        }),
+    );
 
     let list_of = |name: &str| json!({"type": "array", "items": reference(name)});
-    let (keyed, event_server) = (json!([{"accessKey": []}, {"basic": []}]), json!([{"url": "http://127.0.0.1:7070", "description": "The event server"}]));
-    let filters = ["startTime", "untilTime", "entityType", "entityId", "event", "targetEntityType", "targetEntityId"].map(|name| parameter(name, "query", "string"));
-    let filters = [&filters[..], &[parameter("limit", "query", "integer"), parameter("reversed", "query", "boolean")]].concat();
+    let (keyed, event_server) = (
+        json!([{"accessKey": []}, {"basic": []}]),
+        json!([{"url": "http://127.0.0.1:7070", "description": "The event server"}]),
+    );
+    let filters = ["startTime", "untilTime", "entityType", "entityId", "event", "targetEntityType", "targetEntityId"]
+        .map(|name| parameter(name, "query", "string"));
+    let filters =
+        [&filters[..], &[parameter("limit", "query", "integer"), parameter("reversed", "query", "boolean")]].concat();
     let plain = |summary: &str| json!({"get": operation(summary, "200", object.clone(), json!({}))});
     json!({
         "openapi": "3.1.0",

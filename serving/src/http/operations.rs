@@ -40,7 +40,10 @@ pub async fn metrics(State(context): Shared) -> Reply<impl IntoResponse> {
 
 async fn refresh(context: &Context, force: bool) -> Reply {
     // Whatever is wrong with a model, it is not the request's fault.
-    context.blocking(move |app| upkeep::refresh(app, force)).await.map_err(|failure| Failure::unavailable(failure.1))?;
+    context
+        .blocking(move |app| upkeep::refresh(app, force))
+        .await
+        .map_err(|failure| Failure::unavailable(failure.1))?;
     Ok(Json(json!({"model": context.generation()?.version})))
 }
 

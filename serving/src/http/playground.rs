@@ -43,16 +43,20 @@ pub async fn catalog(State(context): Shared, uri: Uri) -> Reply {
     let (generation, given) = (context.generation()?, parameters(&uri));
     let look_up = move |_: &_| {
         let state = generation.live.read();
-        let (catalog, wanted) = (&state.ranker.catalog, given.get("q").map(|text| text.to_lowercase()).unwrap_or_default());
+        let (catalog, wanted) =
+            (&state.ranker.catalog, given.get("q").map(|text| text.to_lowercase()).unwrap_or_default());
         let named = |id: &str| json!({"id": id, "title": title(catalog, id)});
         if let Some(ids) = given.get("ids") {
-            let ids: Vec<String> = serde_json::from_str(ids).map_err(|_| crossrec_schemas::bad_input!("ids must be a JSON list of texts"))?;
+            let ids: Vec<String> = serde_json::from_str(ids)
+                .map_err(|_| crossrec_schemas::bad_input!("ids must be a JSON list of texts"))?;
             return Ok(json!({"items": Value::from_iter(ids.iter().map(|id| named(id)))}));
         }
         if let Some(name) = given.get("property") {
             return Ok(json!({"values": catalog.commonest_values(name, SUGGESTIONS)}));
         }
-        let matches = |id: &&str| [Some(*id), title(catalog, id)].into_iter().flatten().any(|text| text.to_lowercase().contains(&wanted));
+        let matches = |id: &&str| {
+            [Some(*id), title(catalog, id)].into_iter().flatten().any(|text| text.to_lowercase().contains(&wanted))
+        };
         let items = catalog.present().map(|item| catalog.id(item)).filter(matches).take(SUGGESTIONS).map(named);
         Ok(json!({"items": Value::from_iter(items), "properties": catalog.commonest_properties(SUGGESTIONS)}))
     };
@@ -67,7 +71,8 @@ pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
         let (ranker, trained) = (&state.ranker, &state.ranker.model.history);
         let Some(user) = user else {
             let mut users = Vec::new();
-            for entry in (0..trained.buckets()).flat_map(|bucket| trained.users_in(bucket)).flatten().take(SUGGESTIONS) {
+            for entry in (0..trained.buckets()).flat_map(|bucket| trained.users_in(bucket)).flatten().take(SUGGESTIONS)
+            {
                 let user = entry?.0;
                 users.extend((!state.history_of(&user)?.is_empty()).then_some(user));
             }
@@ -76,7 +81,10 @@ pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
         let mut history = state.history_of(&user)?;
         history.sort_by_cached_key(|action| action.recency());
         let shown = history.iter().take(HISTORY_SHOWN).map(|action| {
-            let (event, time) = (&ranker.engine.params.reading.kinds[action.kind], (action.time != NO_TIME).then(|| time::format(action.time)));
+            let (event, time) = (
+                &ranker.engine.params.reading.kinds[action.kind],
+                (action.time != NO_TIME).then(|| time::format(action.time)),
+            );
             json!({"event": event, "id": action.target, "title": title(&ranker.catalog, &action.target), "time": time})
         });
         Ok(json!({"total": history.len(), "history": Value::from_iter(shown)}))

@@ -14,8 +14,10 @@ const QUICK_QUERY_BYTES: usize = 32 << 10;
 
 pub async fn answer(State(context): Shared, body: Body) -> Reply<Json<Answer>> {
     let body = context.read_body(body, limits::QUERY_BYTES).await?;
-    let is_quick = body.len() <= QUICK_QUERY_BYTES && context.app.engine.params.algorithm != AlgorithmName::NcMahoutItemBased;
-    let (query, warnings) = if is_quick { Query::parse(&body)? } else { context.blocking(move |_| Query::parse(&body)).await? };
+    let is_quick =
+        body.len() <= QUICK_QUERY_BYTES && context.app.engine.params.algorithm != AlgorithmName::NcMahoutItemBased;
+    let (query, warnings) =
+        if is_quick { Query::parse(&body)? } else { context.blocking(move |_| Query::parse(&body)).await? };
     let generation = context.generation()?;
     let answer = async move { generation.answer(&query, warnings).await };
     Ok(Json(if is_quick { answer.await? } else { context.blocking(|app| app.runtime.block_on(answer)).await? }))

@@ -78,7 +78,10 @@ impl IdIndex {
         for batch in file.read(&[Column::Event, Column::Id, Column::Arrival], row_groups) {
             let batch = batch?;
             let rows = EventRows::new(&batch);
-            keys.extend((0..batch.num_rows()).filter_map(|row| Some(key(rows.text(Column::Id, row)?, rows.stamp(row).1, rows.name(row)))));
+            keys.extend(
+                (0..batch.num_rows())
+                    .filter_map(|row| Some(key(rows.text(Column::Id, row)?, rows.stamp(row).1, rows.name(row)))),
+            );
             if keys.len() >= KEYS_PER_INSERT {
                 self.keys.insert_all(std::mem::take(&mut keys));
             }

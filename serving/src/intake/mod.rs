@@ -3,11 +3,13 @@
 mod ids;
 pub mod wal;
 
+use ahash::HashSet;
 use anyhow::{Context, Result, anyhow, ensure};
 use crossrec_schemas::error::{describe, is_bad_input};
-use crossrec_schemas::events::{self, Column, Event, EventRows, EventWriter, Listing, Wanted, despite_compaction, to_batch};
+use crossrec_schemas::events::{
+    self, Column, Event, EventRows, EventWriter, Listing, Wanted, despite_compaction, to_batch,
+};
 use crossrec_schemas::store::{FileInfo, Store};
-use ahash::HashSet;
 use ids::IdIndex;
 use parking_lot::{Mutex, MutexGuard};
 use std::collections::VecDeque;
@@ -126,7 +128,11 @@ impl Intake {
 
     /// Returns the segment's name.
     fn write(&self, open: &mut Option<Segment>, group: &mut [Submission]) -> Result<String> {
-        ensure!(self.unwritten_bytes() < UNWRITTEN_BYTES, "too many events are waiting for {}; try again later", self.store.location());
+        ensure!(
+            self.unwritten_bytes() < UNWRITTEN_BYTES,
+            "too many events are waiting for {}; try again later",
+            self.store.location()
+        );
         let mut in_group = HashSet::default();
         for submission in group.iter_mut().filter(|submission| submission.has_given_ids) {
             let mut fresh = Vec::new();
@@ -141,7 +147,9 @@ impl Intake {
         let cannot_write = || format!("cannot write the log in {}", self.folder.display());
         let segment = open.take().map_or_else(|| Segment::create(&self.folder), Ok).with_context(cannot_write)?;
         let segment = open.insert(segment);
-        segment.append(&Vec::from_iter(group.iter().map(|submission| submission.record.as_slice()))).with_context(cannot_write)?;
+        segment
+            .append(&Vec::from_iter(group.iter().map(|submission| submission.record.as_slice())))
+            .with_context(cannot_write)?;
         Ok(segment.name.clone())
     }
 
@@ -181,10 +189,22 @@ impl Intake {
         let mut sealed = self.sealed.lock();
         // While the store is down, one segment grows rather than many piling up.
         for seals_open in [false, true] {
-            sealed.extend(seals_open.then(|| self.open.lock().take()).flatten().map(|segment| Sealed { segment, is_adopted: false }));
+            sealed.extend(
+                seals_open
+                    .then(|| self.open.lock().take())
+                    .flatten()
+                    .map(|segment| Sealed { segment, is_adopted: false }),
+            );
             while let Some(Sealed { segment, is_adopted }) = sealed.front() {
                 let is_its = |(name, ..): &(String, usize, Batch)| *name == segment.name;
-                let batches: Vec<Batch> = self.unwritten.lock().batches.iter().filter(|batch| is_its(batch)).map(|(.., batch)| batch.clone()).collect();
+                let batches: Vec<Batch> = self
+                    .unwritten
+                    .lock()
+                    .batches
+                    .iter()
+                    .filter(|batch| is_its(batch))
+                    .map(|(.., batch)| batch.clone())
+                    .collect();
                 let mut events: Vec<&Event> = batches.iter().flat_map(|batch| batch.iter()).collect();
                 let path = format!("live/{}.parquet", segment.name);
                 if *is_adopted {
@@ -204,7 +224,9 @@ impl Intake {
             return Ok(None);
         }
         let mut writer = EventWriter::new(Vec::new())?;
-        events.chunks(crossrec_schemas::store::parquet::BATCH_ROWS).try_for_each(|events| writer.write(&to_batch(events)?))?;
+        events
+            .chunks(crossrec_schemas::store::parquet::BATCH_ROWS)
+            .try_for_each(|events| writer.write(&to_batch(events)?))?;
         self.store.put(path, writer.finish()?)?;
         // A compaction may have taken the file already, and then holds its events durably.
         match self.store.sync(path).and_then(|()| self.store.head(path)) {
@@ -215,9 +237,12 @@ impl Intake {
 
     /// Writing a segment again only replaces its own file, unless a compaction has moved its events since.
     fn drop_stored(&self, events: &mut Vec<&Event>, own_path: &str) -> Result<()> {
-        let keys: HashSet<(&str, i64)> = events.iter().filter_map(|event| Some((event.id.as_deref()?, event.arrival))).collect();
+        let keys: HashSet<(&str, i64)> =
+            events.iter().filter_map(|event| Some((event.id.as_deref()?, event.arrival))).collect();
         let (Some((low, _)), Some((high, _))) = (keys.iter().min(), keys.iter().max()) else { return Ok(()) };
-        let is_ours = |rows: &EventRows, row: usize| rows.text(Column::Id, row).is_some_and(|id| keys.contains(&(id, rows.stamp(row).1)));
+        let is_ours = |rows: &EventRows, row: usize| {
+            rows.text(Column::Id, row).is_some_and(|id| keys.contains(&(id, rows.stamp(row).1)))
+        };
         let stored = despite_compaction(|| {
             let mut files = Listing::read(&self.store)?.files;
             files.retain(|file| file.path != own_path && file.path.contains("compacted-"));

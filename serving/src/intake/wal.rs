@@ -36,7 +36,8 @@ pub fn record(events: &[Event]) -> Result<Vec<u8>> {
 /// The events of the record that starts here, and its length.
 fn read_record(mut bytes: &[u8]) -> Option<(Vec<Event>, usize)> {
     let (length, checksum) = (bytes.try_get_u32_le().ok()? as usize, bytes.try_get_u32_le().ok()?);
-    let payload = bytes.get(..length).filter(|payload| payload.starts_with(b"[") && crc32fast::hash(payload) == checksum)?;
+    let payload =
+        bytes.get(..length).filter(|payload| payload.starts_with(b"[") && crc32fast::hash(payload) == checksum)?;
     Some((serde_json::from_slice(payload).ok()?, RECORD_HEADER_BYTES + length))
 }
 
@@ -51,12 +52,20 @@ struct Content {
 /// Reads on past damage, since the records after it were acknowledged too.
 fn parse(bytes: &[u8], path: &Path) -> Result<Content> {
     if let [b'C', b'R', b'W', version @ b'2'..=b'9', ..] = bytes {
-        refuse!("{} has log format version {}, and this program knows up to 1; upgrade Crossrec", path.display(), char::from(*version));
+        refuse!(
+            "{} has log format version {}, and this program knows up to 1; upgrade Crossrec",
+            path.display(),
+            char::from(*version)
+        );
     }
     let (mut content, mut rest) = (Content::default(), bytes.get(MAGIC.len()..).unwrap_or_default());
     while !rest.is_empty() {
         let (events, length) = read_record(rest).unwrap_or((Vec::new(), 1));
-        if length == 1 { content.torn += 1 } else { content.damaged += std::mem::take(&mut content.torn) }
+        if length == 1 {
+            content.torn += 1
+        } else {
+            content.damaged += std::mem::take(&mut content.torn)
+        }
         content.events.extend(events);
         rest = &rest[length..];
     }
@@ -68,7 +77,11 @@ fn segments_in(folder: &Path) -> Result<Vec<PathBuf>> {
         return Ok(Vec::new());
     }
     let entries = std::fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))?;
-    let mut paths: Vec<_> = entries.flatten().map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|end| end == EXTENSION)).collect();
+    let mut paths: Vec<_> = entries
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|path| path.extension().is_some_and(|end| end == EXTENSION))
+        .collect();
     paths.sort();
     Ok(paths)
 }
@@ -79,7 +92,9 @@ pub fn read_all(folder: &Path) -> Result<Vec<Event>> {
     for path in segments_in(folder)? {
         match std::fs::read(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
-            bytes => events.extend(parse(&bytes.with_context(|| format!("cannot read {}", path.display()))?, &path)?.events),
+            bytes => {
+                events.extend(parse(&bytes.with_context(|| format!("cannot read {}", path.display()))?, &path)?.events)
+            }
         }
     }
     Ok(events)
@@ -95,7 +110,11 @@ impl Segment {
         let name = uuid::Uuid::now_v7().simple().to_string();
         let path = folder.join(&name).with_extension(EXTENSION);
         let file = draft.persist(&path)?;
-        folder.ancestors().take(2).filter(|folder| folder.is_dir()).try_for_each(|folder| File::open(folder)?.sync_all())?;
+        folder
+            .ancestors()
+            .take(2)
+            .filter(|folder| folder.is_dir())
+            .try_for_each(|folder| File::open(folder)?.sync_all())?;
         Ok(Self { name, path, file, length: MAGIC.len() as u64 })
     }
 
@@ -104,14 +123,20 @@ impl Segment {
         let mut adopted = Vec::new();
         for path in segments_in(folder)? {
             // Its owner removes a segment before it lets go of the lock.
-            let Some(mut file) = File::open(&path).ok().filter(|file| file.try_lock().is_ok() && path.exists()) else { continue };
+            let Some(mut file) = File::open(&path).ok().filter(|file| file.try_lock().is_ok() && path.exists()) else {
+                continue;
+            };
             let mut bytes = Vec::new();
             file.read_to_end(&mut bytes).with_context(|| format!("cannot read {}", path.display()))?;
             let content = parse(&bytes, &path)?;
             if content.damaged > 0 {
                 let copy = path.with_extension("damaged");
                 std::fs::write(&copy, &bytes).with_context(|| format!("cannot write {}", copy.display()))?;
-                tracing::error!(bytes = content.damaged, "part of the log is damaged; the rest is replayed, and {} is a copy", copy.display());
+                tracing::error!(
+                    bytes = content.damaged,
+                    "part of the log is damaged; the rest is replayed, and {} is a copy",
+                    copy.display()
+                );
             } else if content.torn > 0 {
                 tracing::warn!(bytes = content.torn, "dropped the torn last record of {}", path.display());
             }
@@ -140,7 +165,9 @@ impl Segment {
 
     pub fn remove(&self) -> Result<()> {
         match std::fs::remove_file(&self.path) {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error).with_context(|| format!("cannot remove {}", self.path.display())),
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                Err(error).with_context(|| format!("cannot remove {}", self.path.display()))
+            }
             _ => Ok(()),
         }
     }

@@ -49,7 +49,9 @@ pub async fn write(client: &Client, index: &str, live: &Live, items: &[u32], pat
         }
         Some(Ok(actions))
     });
-    futures::stream::iter(requests).try_for_each_concurrent(PARALLEL_REQUESTS, |actions| send(client, index, actions, patience)).await
+    futures::stream::iter(requests)
+        .try_for_each_concurrent(PARALLEL_REQUESTS, |actions| send(client, index, actions, patience))
+        .await
 }
 
 async fn send(client: &Client, index: &str, mut actions: Vec<Action>, patience: Patience) -> Result<()> {
@@ -69,13 +71,21 @@ async fn send(client: &Client, index: &str, mut actions: Vec<Action>, patience: 
             return Ok(());
         }
     }
-    bail!(Unavailable(format!("the search server at {} stayed too busy (429) for {} attempts", client.settings.url, patience.attempts)))
+    bail!(Unavailable(format!(
+        "the search server at {} stayed too busy (429) for {} attempts",
+        client.settings.url, patience.attempts
+    )))
 }
 
 /// A reply of 200 says nothing about its items.
 fn to_retry(actions: Vec<Action>, reply: &Reply) -> Result<Vec<Action>> {
     let outcomes = reply.body["items"].as_array().map_or(&[][..], Vec::as_slice);
-    ensure!(outcomes.len() == actions.len(), "the search server answered for {} of {} items", outcomes.len(), actions.len());
+    ensure!(
+        outcomes.len() == actions.len(),
+        "the search server answered for {} of {} items",
+        outcomes.len(),
+        actions.len()
+    );
     let mut busy = Vec::new();
     for (action, outcome) in actions.into_iter().zip(outcomes) {
         let outcome: &Value = outcome.get("index").unwrap_or(&outcome["delete"]);
@@ -83,7 +93,12 @@ fn to_retry(actions: Vec<Action>, reply: &Reply) -> Result<Vec<Action>> {
             Some(200 | 201) => {}
             Some(404) if outcome["result"] == "not_found" => {}
             Some(429 | 503) => busy.push(action),
-            status => bail!("the search server refused the item {} ({}) {}", quoted(&action.0), status.unwrap_or(0), reason_of(&outcome["error"])),
+            status => bail!(
+                "the search server refused the item {} ({}) {}",
+                quoted(&action.0),
+                status.unwrap_or(0),
+                reason_of(&outcome["error"])
+            ),
         }
     }
     Ok(busy)

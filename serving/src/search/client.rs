@@ -46,7 +46,8 @@ impl Reply {
 
 pub fn reason_of(error: &Value) -> String {
     let cause = error["root_cause"].get(0).unwrap_or(error);
-    let words = [&cause["type"], &cause["reason"], &error["caused_by"]["reason"], error].into_iter().filter_map(Value::as_str);
+    let words =
+        [&cause["type"], &cause["reason"], &error["caused_by"]["reason"], error].into_iter().filter_map(Value::as_str);
     words.collect::<Vec<_>>().join(": ").chars().take(400).collect()
 }
 
@@ -68,7 +69,10 @@ fn credentials() -> Result<Option<Credentials>> {
     if let Some(key) = setting("ES_API_KEY") {
         let key = key.trim();
         require!(key.bytes().all(|byte| byte.is_ascii_graphic()), "ES_API_KEY must be the encoded key, or id:key");
-        return Ok(Some(key.split_once(':').map_or_else(|| Credentials::EncodedApiKey(key.into()), |(id, key)| Credentials::ApiKey(id.into(), key.into()))));
+        return Ok(Some(key.split_once(':').map_or_else(
+            || Credentials::EncodedApiKey(key.into()),
+            |(id, key)| Credentials::ApiKey(id.into(), key.into()),
+        )));
     }
     match (setting("ES_USERNAME"), setting("ES_PASSWORD")) {
         (Some(user), Some(password)) => Ok(Some(Credentials::Basic(user, password))),
@@ -80,7 +84,9 @@ fn credentials() -> Result<Option<Credentials>> {
 impl Client {
     /// `None` where the embedded index answers, and for item ranking, which searches nothing.
     pub fn of(engine: &Engine) -> Result<Option<Self>> {
-        let Some(settings) = engine.search.clone().filter(|_| !engine.params.ranks_given_lists_only()) else { return Ok(None) };
+        let Some(settings) = engine.search.clone().filter(|_| !engine.params.ranks_given_lists_only()) else {
+            return Ok(None);
+        };
         let mut transport = TransportBuilder::new(SingleNodeConnectionPool::new(settings.url.clone()));
         if ["localhost", "127.0.0.1", "[::1]"].contains(&settings.url.host_str().unwrap_or_default()) {
             transport = transport.disable_proxy();
@@ -89,11 +95,16 @@ impl Client {
             transport = transport.auth(credentials);
         }
         if let Some(path) = setting("ES_CA_CERT").map(Into::into).or(settings.ca_cert.clone()) {
-            let pem = std::fs::read(&path).map_err(|error| bad_input!("cannot read the certificate {}: {error}", path.display()))?;
-            let certificate = Certificate::from_pem(&pem).map_err(|error| bad_input!("{} is not a PEM certificate: {error}", path.display()))?;
+            let pem = std::fs::read(&path)
+                .map_err(|error| bad_input!("cannot read the certificate {}: {error}", path.display()))?;
+            let certificate = Certificate::from_pem(&pem)
+                .map_err(|error| bad_input!("{} is not a PEM certificate: {error}", path.display()))?;
             transport = transport.cert_validation(CertificateValidation::Full(certificate));
         }
-        Ok(Some(Self { server: Elasticsearch::new(transport.build().context("cannot set up the search client")?), settings }))
+        Ok(Some(Self {
+            server: Elasticsearch::new(transport.build().context("cannot set up the search client")?),
+            settings,
+        }))
     }
 
     fn unavailable(&self, cause: impl std::fmt::Display) -> anyhow::Error {
@@ -106,14 +117,20 @@ impl Client {
             let response = self.server.send(method, path, HeaderMap::new(), None::<&()>, body, Some(timeout)).await?;
             Ok::<_, elasticsearch::Error>((response.status_code().as_u16(), response.bytes().await?))
         };
-        let (status, bytes) = exchange.await.map_err(|error| match (error.is_timeout(), anyhow::Error::from(error).root_cause().to_string()) {
-            (true, _) => self.unavailable(format_args!("did not answer within {timeout:?}")),
-            (_, cause) if cause.contains("certificate") => self.unavailable(format_args!("is not trusted ({cause}); name its CA in search.caCert")),
-            (_, cause) => self.unavailable(format_args!("cannot be reached: {cause}")),
+        let (status, bytes) = exchange.await.map_err(|error| {
+            match (error.is_timeout(), anyhow::Error::from(error).root_cause().to_string()) {
+                (true, _) => self.unavailable(format_args!("did not answer within {timeout:?}")),
+                (_, cause) if cause.contains("certificate") => {
+                    self.unavailable(format_args!("is not trusted ({cause}); name its CA in search.caCert"))
+                }
+                (_, cause) => self.unavailable(format_args!("cannot be reached: {cause}")),
+            }
         })?;
         let reply = Reply { status, body: serde_json::from_slice(&bytes).unwrap_or_default() };
         match status {
-            401 => Err(self.unavailable("refused the credentials (401); check ES_API_KEY, or ES_USERNAME and ES_PASSWORD")),
+            401 => {
+                Err(self.unavailable("refused the credentials (401); check ES_API_KEY, or ES_USERNAME and ES_PASSWORD"))
+            }
             403 => Err(self.unavailable(format_args!("refused the request (403): {}", reply.reason()))),
             _ => Ok(reply),
         }
@@ -122,13 +139,28 @@ impl Client {
     /// An error for a reply that is not a success.
     pub fn refusal(&self, doing: &str, reply: &Reply) -> anyhow::Error {
         match reply.status {
-            429 | 502..=504 => self.unavailable(format_args!("is too busy or not ready to {doing} ({}) {}", reply.status, reply.reason())),
-            status => anyhow::anyhow!("the search server at {} would not {doing} ({status}) {}", self.settings.url, reply.reason()),
+            429 | 502..=504 => self.unavailable(format_args!(
+                "is too busy or not ready to {doing} ({}) {}",
+                reply.status,
+                reply.reason()
+            )),
+            status => anyhow::anyhow!(
+                "the search server at {} would not {doing} ({status}) {}",
+                self.settings.url,
+                reply.reason()
+            ),
         }
     }
 
     /// Sends JSON, and insists on success.
-    pub async fn call(&self, doing: &str, method: Method, path: &str, body: Option<&Value>, timeout: Duration) -> Result<Value> {
+    pub async fn call(
+        &self,
+        doing: &str,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+        timeout: Duration,
+    ) -> Result<Value> {
         let reply = self.send(method, path, body.map(|body| body.to_string().into()), timeout).await?;
         if reply.is_ok() && reply.body.is_object() { Ok(reply.body) } else { Err(self.refusal(doing, &reply)) }
     }
@@ -155,11 +187,20 @@ impl Client {
             let mark = &index["mappings"]["_meta"]["crossrec"];
             IndexInfo {
                 name: name.clone(),
-                model: mark["model"].as_str().filter(|_| name.starts_with(&prefix) && mark["alias"] == **alias).map(str::to_owned),
+                model: mark["model"]
+                    .as_str()
+                    .filter(|_| name.starts_with(&prefix) && mark["alias"] == **alias)
+                    .map(str::to_owned),
                 has_alias: index["aliases"].get(alias).is_some(),
                 features: Features::of_mappings(&index["mappings"]),
             }
         };
-        Ok(found.as_object().into_iter().flatten().map(info).filter(|index| index.model.is_some() || index.has_alias).collect())
+        Ok(found
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(info)
+            .filter(|index| index.model.is_some() || index.has_alias)
+            .collect())
     }
 }

@@ -26,7 +26,11 @@ impl Features {
     }
 
     pub fn of_mappings(mappings: &Value) -> Self {
-        if mappings["properties"]["weights"]["type"] == Self::RankFeatures.field_type() { Self::RankFeatures } else { Self::SparseVector }
+        if mappings["properties"]["weights"]["type"] == Self::RankFeatures.field_type() {
+            Self::RankFeatures
+        } else {
+            Self::SparseVector
+        }
     }
 }
 
@@ -59,7 +63,11 @@ pub fn tag(name: &str, value: &str) -> String {
 /// Text that sorts as the number does, after a prefix for the property, so that one keyword field serves every range.
 pub fn measure(name: &str, scale: Scale, value: f64) -> String {
     let bits = (value + 0.0).to_bits();
-    format!("{:016x}{:016x}", xxh3_64_with_seed(name.as_bytes(), scale as u64), if bits >> 63 == 0 { bits | 1 << 63 } else { !bits })
+    format!(
+        "{:016x}{:016x}",
+        xxh3_64_with_seed(name.as_bytes(), scale as u64),
+        if bits >> 63 == 0 { bits | 1 << 63 } else { !bits }
+    )
 }
 
 /// One item's part of a bulk request: its document, or its removal.
@@ -72,10 +80,16 @@ pub fn action(ranker: &Ranker, item: u32) -> std::io::Result<Vec<u8>> {
     }
     let state = catalog.state(item).into_iter();
     let tags: Vec<_> = state.clone().flat_map(crossrec_ranker::tags).map(|(name, value)| tag(name, &value)).collect();
-    let measures: Vec<_> = state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
-    let weights: std::collections::BTreeMap<String, f32> = ranker.model.correlators(item).map(|(term, weight)| (feature(ranker, term), weight)).collect();
+    let measures: Vec<_> =
+        state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
+    let weights: std::collections::BTreeMap<String, f32> =
+        ranker.model.correlators(item).map(|(term, weight)| (feature(ranker, term), weight)).collect();
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
-    catalog.ranks(item).iter().enumerate().for_each(|(ranking, rank)| fields[rank_field(ranking)] = json!(rank.map(|rank| rank + 0.0)));
+    catalog
+        .ranks(item)
+        .iter()
+        .enumerate()
+        .for_each(|(ranking, rank)| fields[rank_field(ranking)] = json!(rank.map(|rank| rank + 0.0)));
 
     #[derive(serde::Serialize)]
     struct Document<'a> {
@@ -95,7 +109,8 @@ mod tests {
 
     #[test]
     fn measures_sort_as_their_numbers_do() {
-        let texts = [f64::MIN, -2.5, -1e-300, 0.0, 1e-300, 9.0, 10.0, f64::MAX].map(|value| measure("price", Scale::Number, value));
+        let texts = [f64::MIN, -2.5, -1e-300, 0.0, 1e-300, 9.0, 10.0, f64::MAX]
+            .map(|value| measure("price", Scale::Number, value));
         assert!(texts.is_sorted_by(|a, b| a < b));
         assert_eq!(measure("price", Scale::Number, -0.0), texts[3]);
     }

@@ -48,13 +48,23 @@ pub struct Index {
 
 impl Index {
     pub fn new(client: Client, ranker: &Ranker) -> Self {
-        let mut strongest: Vec<_> = (0..ranker.engine.params.indicators.len()).map(|kind| vec![0f32; ranker.model.target_count(kind)]).collect();
+        let mut strongest: Vec<_> = (0..ranker.engine.params.indicators.len())
+            .map(|kind| vec![0f32; ranker.model.target_count(kind)])
+            .collect();
         for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.model.correlators(item)) {
             let known = &mut strongest[term.kind][term.target as usize];
             *known = known.max(weight);
         }
         let model = ranker.model.manifest.version.clone();
-        Self { client, model, strongest, target: Mutex::default(), pushing: Default::default(), limits_clauses: false.into(), problem: Mutex::default() }
+        Self {
+            client,
+            model,
+            strongest,
+            target: Mutex::default(),
+            pushing: Default::default(),
+            limits_clauses: false.into(),
+            problem: Mutex::default(),
+        }
     }
 
     /// Why the latest look at the server failed.
@@ -83,7 +93,11 @@ impl Index {
     /// Notes where the alias points. Returns whether that is this model.
     async fn look(&self) -> Result<bool> {
         let indexes = self.client.indexes().await?;
-        indexes.iter().filter(|index| index.has_alias && index.model.is_some()).take(1).for_each(|index| self.aim_at(index.clone()));
+        indexes
+            .iter()
+            .filter(|index| index.has_alias && index.model.is_some())
+            .take(1)
+            .for_each(|index| self.aim_at(index.clone()));
         Ok(publish::serving(&indexes, &self.model).is_some())
     }
 
@@ -102,7 +116,8 @@ impl Index {
     /// Sends the items that live events have changed, so that the next search sees them.
     async fn push_changes(&self, live: &Live) -> Result<()> {
         // Another model's index has other correlators, which our documents would overwrite.
-        let is_behind = |target: &Target| target.changes < live.read().changes && target.index.model.as_ref() == Some(&self.model);
+        let is_behind =
+            |target: &Target| target.changes < live.read().changes && target.index.model.as_ref() == Some(&self.model);
         if !is_behind(&self.target()?) {
             return Ok(());
         }
@@ -156,21 +171,42 @@ impl Index {
     }
 
     async fn run(&self, live: &Live, plan: &Plan, fill: bool) -> Result<Vec<Hit>> {
-        let style = Style { features: self.target()?.index.features, limit_clauses: self.limits_clauses.load(Ordering::Relaxed), fill };
-        let body = request::body(&live.read().ranker, plan, &style, |term| self.strongest[term.kind][term.target as usize]).to_string();
+        let style = Style {
+            features: self.target()?.index.features,
+            limit_clauses: self.limits_clauses.load(Ordering::Relaxed),
+            fill,
+        };
+        let body =
+            request::body(&live.read().ranker, plan, &style, |term| self.strongest[term.kind][term.target as usize])
+                .to_string();
         let path = format!("{}/_search?allow_partial_search_results=false", self.client.settings.alias);
         let reply = self.client.send(Method::Post, &path, Some(body.into()), self.client.settings.timeout).await?;
-        if !reply.is_ok() && ["too_many_clauses", "too_many_nested_clauses", "maxClauseCount", "too many clauses"].iter().any(|sign| reply.body.to_string().contains(sign)) {
+        if !reply.is_ok()
+            && ["too_many_clauses", "too_many_nested_clauses", "maxClauseCount", "too many clauses"]
+                .iter()
+                .any(|sign| reply.body.to_string().contains(sign))
+        {
             self.limits_clauses.store(true, Ordering::Relaxed);
         }
-        hits_of(&reply).with_context(|| format!("the search server at {} failed the search ({}) {}", self.client.settings.url, reply.status, reply.reason()))
+        hits_of(&reply).with_context(|| {
+            format!(
+                "the search server at {} failed the search ({}) {}",
+                self.client.settings.url,
+                reply.status,
+                reply.reason()
+            )
+        })
     }
 }
 
 /// `None` unless every shard answered.
 fn hits_of(reply: &Reply) -> Option<Vec<Hit>> {
     let shards = &reply.body["_shards"];
-    let is_whole = reply.is_ok() && reply.body["timed_out"] == false && shards["failed"] == 0 && shards["total"] != 0 && shards["successful"] == shards["total"];
+    let is_whole = reply.is_ok()
+        && reply.body["timed_out"] == false
+        && shards["failed"] == 0
+        && shards["total"] != 0
+        && shards["successful"] == shards["total"];
     let hits = reply.body["hits"]["hits"].as_array().filter(|_| is_whole)?.iter().map(|hit| {
         let sort = hit["sort"].as_array()?;
         Some(Hit { item: sort.last()?.as_str()?.to_owned(), score: sort.first()?.as_f64()? })

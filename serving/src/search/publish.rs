@@ -59,7 +59,8 @@ pub async fn publish(client: &Client, live: &Live, model: &str, models: &Store) 
 /// Servers differ in the field type that they offer, and asking for their version takes a right that we may lack.
 async fn create(client: &Client, name: &str, model: &str, rankings: usize) -> Result<()> {
     let settings = &client.settings;
-    let mut index = json!({"number_of_shards": settings.shards, "max_result_window": RESULT_WINDOW, "refresh_interval": "60s"});
+    let mut index =
+        json!({"number_of_shards": settings.shards, "max_result_window": RESULT_WINDOW, "refresh_interval": "60s"});
     match settings.replicas {
         Some(replicas) => index["number_of_replicas"] = replicas.into(),
         None => index["auto_expand_replicas"] = "0-1".into(),
@@ -68,7 +69,8 @@ async fn create(client: &Client, name: &str, model: &str, rankings: usize) -> Re
         let mappings = documents::mappings(features, rankings, json!({"alias": settings.alias, "model": model}));
         json!({"settings": {"index": index}, "mappings": mappings, "aliases": {bulk::write_alias(name): {}}})
     };
-    let mut reply = client.send(Method::Put, name, Some(body(Features::SparseVector).to_string().into()), PATIENT).await?;
+    let mut reply =
+        client.send(Method::Put, name, Some(body(Features::SparseVector).to_string().into()), PATIENT).await?;
     if reply.status == 400 && reply.body["error"]["type"] == "mapper_parsing_exception" {
         reply = client.send(Method::Put, name, Some(body(Features::RankFeatures).to_string().into()), PATIENT).await?;
     }
@@ -82,10 +84,16 @@ async fn fill(client: &Client, name: &str, live: &Live) -> Result<()> {
     };
     bulk::write(client, name, live, &items, WHEN_PUBLISHING).await?;
     client.call("refresh an index", Method::Post, &format!("{name}/_refresh"), None, PATIENT).await?;
-    let counted = client.call("count an index", Method::Get, &format!("{name}/_count"), None, PATIENT).await?["count"].as_u64().unwrap_or(0) as usize;
+    let counted = client.call("count an index", Method::Get, &format!("{name}/_count"), None, PATIENT).await?["count"]
+        .as_u64()
+        .unwrap_or(0) as usize;
     // An item that changed meanwhile may have been deleted before its turn came.
     let changed = live.read().items_changed_after(changes).len();
-    ensure!((items.len().saturating_sub(changed)..=items.len()).contains(&counted), "the new index has a count of {counted}, and {} items were sent", items.len());
+    ensure!(
+        (items.len().saturating_sub(changed)..=items.len()).contains(&counted),
+        "the new index has a count of {counted}, and {} items were sent",
+        items.len()
+    );
     Ok(())
 }
 
@@ -103,8 +111,10 @@ async fn swap(client: &Client, name: &str, model: &str, before: Option<&IndexInf
             Some(_) => json!({"remove_index": {"index": index.name}}),
             None => json!({"remove": {"index": index.name, "alias": alias}}),
         });
-        let actions: Vec<_> = retire.chain([json!({"add": {"index": name, "alias": alias, "is_write_index": true}})]).collect();
-        let moved = client.call("move the alias", Method::Post, "_aliases", Some(&json!({"actions": actions})), PATIENT).await;
+        let actions: Vec<_> =
+            retire.chain([json!({"add": {"index": name, "alias": alias, "is_write_index": true}})]).collect();
+        let moved =
+            client.call("move the alias", Method::Post, "_aliases", Some(&json!({"actions": actions})), PATIENT).await;
         attempts += 1;
         if moved.is_ok() || attempts == SWAP_ATTEMPTS {
             return moved.map(drop);

@@ -30,7 +30,8 @@ pub fn body(ranker: &Ranker, plan: &Plan, style: &Style, strongest: impl Fn(Term
     let tagged = |tags: &Tags| any_of("tags", tags.values.iter().map(|value| tag(&tags.name, value)).collect());
     let matched = |terms: &Vec<Term>| any_of("correlators", terms.iter().map(|&term| feature(ranker, term)).collect());
     let spans = plan.spans.iter().map(|span| json!({"range": {"measures": {"gte": measure(&span.name, span.scale, span.low), "lte": measure(&span.name, span.scale, span.high)}}}));
-    let mut filters: Vec<Value> = plan.required_tags.iter().map(tagged).chain(plan.required_terms.iter().map(matched)).chain(spans).collect();
+    let mut filters: Vec<Value> =
+        plan.required_tags.iter().map(tagged).chain(plan.required_terms.iter().map(matched)).chain(spans).collect();
     filters.push(json!({"match_all": {}}));
     let excluded = any_of("id", plan.excluded.iter().map(|&item| ranker.catalog.id(item).to_owned()).collect());
     let forbidden: Vec<Value> = plan.forbidden_tags.iter().map(tagged).chain([excluded]).collect();
@@ -57,7 +58,8 @@ pub fn body(ranker: &Ranker, plan: &Plan, style: &Style, strongest: impl Fn(Term
         query["should"] = weighted.into_iter().chain(boosts).collect();
         query["minimum_should_match"] = u8::from(!style.fill).into();
     }
-    let ranks = (0..ranker.catalog.rankings().len()).map(|ranking| json!({rank_field(ranking): {"order": "desc", "missing": "_last", "unmapped_type": "double"}}));
+    let ranks = (0..ranker.catalog.rankings().len())
+        .map(|ranking| json!({rank_field(ranking): {"order": "desc", "missing": "_last", "unmapped_type": "double"}}));
     let order: Vec<Value> = [json!("_score")].into_iter().chain(ranks).chain([json!("id")]).collect();
     // Each hit's sort values hold its score and its id, so nothing has to be fetched.
     json!({"query": {"bool": query}, "sort": order, "from": plan.from, "size": plan.size, "track_total_hits": false, "stored_fields": "_none_"})

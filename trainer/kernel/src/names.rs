@@ -60,7 +60,9 @@ impl Names {
         let number = ends.len() as u32;
         text.push_str(name);
         ends.push(text.len());
-        numbers.insert_unique(hasher.hash_one(name.as_bytes()), number, |&other| hasher.hash_one(slice(text, ends, other).as_bytes()));
+        numbers.insert_unique(hasher.hash_one(name.as_bytes()), number, |&other| {
+            hasher.hash_one(slice(text, ends, other).as_bytes())
+        });
         number
     }
 

@@ -52,7 +52,8 @@ impl Moments {
 
 impl std::ops::AddAssign for Moments {
     fn add_assign(&mut self, other: Self) {
-        *self = Self { count: self.count + other.count, sum: self.sum + other.sum, squares: self.squares + other.squares };
+        *self =
+            Self { count: self.count + other.count, sum: self.sum + other.sum, squares: self.squares + other.squares };
     }
 }
 

@@ -65,7 +65,9 @@ impl Rows {
     pub fn append_columns(&mut self, part: &Self, columns: &Range<u32>) {
         for row in 0..part.len() {
             let (mut span, ids) = (part.span(row), part.row(row));
-            if ids.first().is_some_and(|first| *first < columns.start) || ids.last().is_some_and(|last| *last >= columns.end) {
+            if ids.first().is_some_and(|first| *first < columns.start)
+                || ids.last().is_some_and(|last| *last >= columns.end)
+            {
                 let before = |column: u32| span.start + ids.partition_point(|&id| id < column);
                 span = before(columns.start)..before(columns.end);
             }

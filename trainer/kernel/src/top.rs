@@ -70,7 +70,8 @@ mod tests {
 
     #[test]
     fn equals_a_full_sort_with_many_ties() {
-        let candidate = |column: u32| Correlator { column, cooccurrences: 1, score: (mix(column.into(), 1) % 9) as f64 };
+        let candidate =
+            |column: u32| Correlator { column, cooccurrences: 1, score: (mix(column.into(), 1) % 9) as f64 };
         let mut sorted: Vec<_> = (0..500).map(candidate).filter(|c| c.score >= 2.0).collect();
         sorted.sort_by(best_first);
         for k in [0, 1, 7, 100, 1000] {

@@ -5,11 +5,11 @@ use crate::dataflow::codec::Codec;
 use crate::dataflow::job;
 use crate::dataflow::runner::runtime;
 use crate::resources::Resources;
-use crossrec_schemas::scratch::Workspace;
 use anyhow::{Context, Result};
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use crossrec_schemas::error::is_bad_input;
+use crossrec_schemas::scratch::Workspace;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -38,7 +38,8 @@ pub fn run(args: &ExecutorArgs, resources: &Resources) -> Result<()> {
     super::start_logging();
     let scheduler = SchedulerAddress::parse(&args.scheduler)?;
     for port in [args.port, args.grpc_port] {
-        std::net::TcpListener::bind((args.host.as_str(), port)).with_context(|| format!("cannot listen on {}:{port}", args.host))?;
+        std::net::TcpListener::bind((args.host.as_str(), port))
+            .with_context(|| format!("cannot listen on {}:{port}", args.host))?;
     }
     let workspace = Workspace::create(&resources.temp_dir)?;
     let config = ExecutorProcessConfig {
@@ -55,7 +56,9 @@ pub fn run(args: &ExecutorArgs, resources: &Resources) -> Result<()> {
         executor_heartbeat_interval_seconds: 1,
         grpc_max_decoding_message_size: MESSAGE_BYTES as u32,
         grpc_max_encoding_message_size: MESSAGE_BYTES as u32,
-        override_function_registry: Some(Arc::new(BallistaFunctionRegistry::from(&super::session_state(super::session_config())?))),
+        override_function_registry: Some(Arc::new(BallistaFunctionRegistry::from(&super::session_state(
+            super::session_config(),
+        )?))),
         override_config_producer: Some(Arc::new(super::session_config)),
         override_logical_codec: Some(Arc::new(Codec::default())),
         override_physical_codec: Some(Arc::new(Codec::default())),

@@ -24,7 +24,8 @@ const EXECUTOR_PREFIX: &str = "crossrec";
 /// What all processes of a cluster must share. Work files have no format version, so nothing looser will do.
 /// CROSSREC_BUILD_TAG tells apart builds of one version, such as two commits.
 pub fn build() -> String {
-    let tag = std::env::var("CROSSREC_BUILD_TAG").map(|tag| format!("+{}", tag.replace(|c: char| !c.is_ascii_alphanumeric(), "-")));
+    let tag = std::env::var("CROSSREC_BUILD_TAG")
+        .map(|tag| format!("+{}", tag.replace(|c: char| !c.is_ascii_alphanumeric(), "-")));
     format!("{}{}", env!("CARGO_PKG_VERSION"), tag.unwrap_or_default())
 }
 
@@ -60,10 +61,12 @@ struct SchedulerAddress {
 impl SchedulerAddress {
     fn parse(given: &str) -> Result<Self> {
         let url = url::Url::parse(given).ok().filter(|url| ["df", "http"].contains(&url.scheme()));
-        let parts = url.and_then(|url| Some((url.host_str()?.to_owned(), url.port().unwrap_or(scheduler::DEFAULT_PORT))));
+        let parts =
+            url.and_then(|url| Some((url.host_str()?.to_owned(), url.port().unwrap_or(scheduler::DEFAULT_PORT))));
         let (host, port) = parts.ok_or_else(|| bad_input!("the scheduler's URL must look like df://HOST:PORT"))?;
         // Requests are made from several runtimes, so connections are not kept.
-        let client = reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(Duration::from_secs(5)).build()?;
+        let client =
+            reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(Duration::from_secs(5)).build()?;
         Ok(Self { host, port, client })
     }
 
@@ -77,7 +80,12 @@ impl SchedulerAddress {
 
     async fn status(&self) -> Result<Status> {
         let status: Status = self.client.get(self.url(STATUS_ROUTE)).send().await?.error_for_status()?.json().await?;
-        require!(status.build == build(), "the scheduler is version {}, and this program is {}; run one version everywhere", status.build, build());
+        require!(
+            status.build == build(),
+            "the scheduler is version {}, and this program is {}; run one version everywhere",
+            status.build,
+            build()
+        );
         Ok(status)
     }
 }

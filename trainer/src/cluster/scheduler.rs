@@ -59,9 +59,13 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
         override_physical_codec: Some(Arc::new(Codec::default())),
         ..SchedulerConfig::default()
     };
-    let scheduler: Scheduler = create_scheduler(BallistaCluster::new_from_config(&config).await?, Arc::new(config)).await?;
-    let grpc = SchedulerGrpcServer::new(scheduler.clone()).max_decoding_message_size(MESSAGE_BYTES).max_encoding_message_size(MESSAGE_BYTES);
-    let routes = Router::new().route(STATUS_ROUTE, get(status)).route(CANCEL_ROUTE, post(cancel)).fallback_service(grpc);
+    let scheduler: Scheduler =
+        create_scheduler(BallistaCluster::new_from_config(&config).await?, Arc::new(config)).await?;
+    let grpc = SchedulerGrpcServer::new(scheduler.clone())
+        .max_decoding_message_size(MESSAGE_BYTES)
+        .max_encoding_message_size(MESSAGE_BYTES);
+    let routes =
+        Router::new().route(STATUS_ROUTE, get(status)).route(CANCEL_ROUTE, post(cancel)).fallback_service(grpc);
     tracing::info!("scheduler {} is listening on df://{address}", build());
     let mut terminate = signal(SignalKind::terminate())?;
     // Without this, each small gRPC reply waits for a delayed acknowledgement.
@@ -74,11 +78,12 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
 
 async fn status(State(scheduler): State<Scheduler>) -> Json<Status> {
     let known = scheduler.state.executor_manager.get_executors_state().await.unwrap_or_default();
-    let alive = known.into_iter().filter(|(_, last_beat, _)| last_beat.is_some()).map(|(executor, ..)| ExecutorStatus {
-        address: format!("{}:{}", executor.host, executor.port),
-        threads: executor.specification.vcores as usize,
-        id: executor.id,
-    });
+    let alive =
+        known.into_iter().filter(|(_, last_beat, _)| last_beat.is_some()).map(|(executor, ..)| ExecutorStatus {
+            address: format!("{}:{}", executor.host, executor.port),
+            threads: executor.specification.vcores as usize,
+            id: executor.id,
+        });
     Json(Status { build: build(), executors: itertools::sorted(alive).collect() })
 }
 

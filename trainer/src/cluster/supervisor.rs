@@ -40,8 +40,10 @@ impl Supervisor {
     /// Sizes the blocks for the executor with the least memory per thread.
     pub fn fit(&self, resources: &mut Resources, memory_limit: Option<u64>) -> Result<()> {
         let executors = block_on(self.executors())?;
-        let sizes = executors.iter().filter_map(|executor| Some((executor.build_and_memory()?.1, executor.threads.max(1))));
-        resources.memory = sizes.clone().map(|(memory, _)| memory).chain(memory_limit).min().unwrap_or(resources.memory);
+        let sizes =
+            executors.iter().filter_map(|executor| Some((executor.build_and_memory()?.1, executor.threads.max(1))));
+        resources.memory =
+            sizes.clone().map(|(memory, _)| memory).chain(memory_limit).min().unwrap_or(resources.memory);
         resources.threads = sizes.clone().map(|(_, threads)| threads).max().unwrap_or(1);
         resources.partitions = sizes.map(|(_, threads)| threads).sum();
         Ok(())
@@ -78,7 +80,12 @@ impl Supervisor {
     }
 
     /// Runs one statement on the cluster. `work` is watched for signs of progress.
-    pub async fn watch(&self, partitions: usize, work: &Store, run: impl AsyncFnOnce(SessionContext) -> Result<()>) -> Result<()> {
+    pub async fn watch(
+        &self,
+        partitions: usize,
+        work: &Store,
+        run: impl AsyncFnOnce(SessionContext) -> Result<()>,
+    ) -> Result<()> {
         let executors = self.executors().await?;
         let name = uuid::Uuid::new_v4().to_string();
         let state = super::session_state(configure(super::session_config(), partitions).with_ballista_job_name(&name))?;
@@ -114,7 +121,8 @@ impl Supervisor {
             }
             last_look = Instant::now();
             let work = work.clone();
-            let found = tokio::task::spawn_blocking(move || work.list("")).await.map_err(|error| anyhow!(error))??.len();
+            let found =
+                tokio::task::spawn_blocking(move || work.list("")).await.map_err(|error| anyhow!(error))??.len();
             if files.replace(found) != Some(found) {
                 last_progress = last_look;
             } else if last_progress.elapsed() > self.stall_timeout {
@@ -127,7 +135,12 @@ impl Supervisor {
 fn check_builds(executors: Vec<ExecutorStatus>) -> Result<Vec<ExecutorStatus>> {
     for executor in &executors {
         let found = executor.build_and_memory().map_or("unknown", |(build, _)| build);
-        require!(found == build(), "the executor at {} is version {found}, and this program is {}; run one version everywhere", executor.address, build());
+        require!(
+            found == build(),
+            "the executor at {} is version {found}, and this program is {}; run one version everywhere",
+            executor.address,
+            build()
+        );
     }
     Ok(executors)
 }

@@ -43,7 +43,9 @@ pub fn run(common: &Common) -> Result<()> {
         let outcome = &outcome;
         Ok(move |ledger: &mut Ledger| {
             outcome.replaced.iter().for_each(|file| drop(ledger.read_by_model.remove(&file.path)));
-            ledger.read_by_model.extend(outcome.written.iter().filter_map(|(path, model)| Some((path.clone(), model.clone()?))));
+            ledger
+                .read_by_model
+                .extend(outcome.written.iter().filter_map(|(path, model)| Some((path.clone(), model.clone()?))));
             ledger.replaced.extend(outcome.replaced.iter().cloned());
             Ok(())
         })
@@ -53,14 +55,26 @@ pub fn run(common: &Common) -> Result<()> {
     if outcome.replaced.is_empty() {
         return Ok(writeln!(out, "nothing to compact in {}", store.location())?);
     }
-    writeln!(out, "compacted {} files into {}", count(outcome.replaced.len() as u64), count(outcome.written.len() as u64))?;
-    outcome.removed.iter().try_for_each(|(reason, &events)| Ok(writeln!(out, "removed {} events: {reason}", count(events))?))
+    writeln!(
+        out,
+        "compacted {} files into {}",
+        count(outcome.replaced.len() as u64),
+        count(outcome.written.len() as u64)
+    )?;
+    outcome
+        .removed
+        .iter()
+        .try_for_each(|(reason, &events)| Ok(writeln!(out, "removed {} events: {reason}", count(events))?))
 }
 
 fn rewrite(engine: &Engine, store: &Store, run: &str, now: i64, temp_dir: &Path) -> Result<Outcome> {
     let listing = Listing::read(store)?;
     // The model only spares servers some reading, so a damaged one is no reason to stop.
-    let model = Store::open(&engine.model_location).and_then(|models| ModelFolder::current(&models)).ok().flatten().map(|model| model.manifest);
+    let model = Store::open(&engine.model_location)
+        .and_then(|models| ModelFolder::current(&models))
+        .ok()
+        .flatten()
+        .map(|model| model.manifest);
     let mut sieve = Sieve::new(store, &listing.files, &engine.params.reading, now)?;
     let (mut outcome, mut mergeable) = (Outcome::default(), [Vec::new(), Vec::new()]);
     for info in &listing.files {
@@ -85,17 +99,22 @@ fn rewrite(engine: &Engine, store: &Store, run: &str, now: i64, temp_dir: &Path)
             let mut staging = Staging::new(temp_dir);
             for (info, keep) in files {
                 let file = EventFile::open(store, info)?;
-                kept_rows(file.read(&Column::ALL, file.row_groups(Wanted::All)), keep).try_for_each(|batch| staging.add_batch(&batch?))?;
+                kept_rows(file.read(&Column::ALL, file.row_groups(Wanted::All)), keep)
+                    .try_for_each(|batch| staging.add_batch(&batch?))?;
                 outcome.replaced.push((*info).clone());
             }
-            let paths = staging.upload(store, &format!("{run}-{}", if read_by.is_some() { "trained" } else { "new" }))?;
+            let paths =
+                staging.upload(store, &format!("{run}-{}", if read_by.is_some() { "trained" } else { "new" }))?;
             outcome.written.extend(paths.into_iter().map(|path| (path, read_by.clone())).collect_vec());
         }
     }
     Ok(Outcome { removed: sieve.removed, ..outcome })
 }
 
-fn kept_rows(batches: impl Iterator<Item = Result<RecordBatch>>, keep: &BooleanArray) -> impl Iterator<Item = Result<RecordBatch>> {
+fn kept_rows(
+    batches: impl Iterator<Item = Result<RecordBatch>>,
+    keep: &BooleanArray,
+) -> impl Iterator<Item = Result<RecordBatch>> {
     let mut done = 0;
     batches.map(move |batch| {
         let batch = batch?;
@@ -108,7 +127,8 @@ fn kept_rows(batches: impl Iterator<Item = Result<RecordBatch>>, keep: &BooleanA
 fn filter_in_place(store: &Store, file: &EventFile, keep: &BooleanArray, path: &str, temp_dir: &Path) -> Result<()> {
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
-    let mut writer = ArrowWriter::try_new_with_options(tempfile::tempfile_in(temp_dir)?, file.parquet().schema().clone(), options)?;
+    let mut writer =
+        ArrowWriter::try_new_with_options(tempfile::tempfile_in(temp_dir)?, file.parquet().schema().clone(), options)?;
     kept_rows(file.parquet().read_all()?, keep).try_for_each(|batch| anyhow::Ok(writer.write(&batch?)?))?;
     let mut written = writer.into_inner()?;
     written.rewind()?;

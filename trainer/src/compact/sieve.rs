@@ -3,7 +3,9 @@
 use anyhow::Result;
 use arrow::array::{BooleanArray, BooleanBufferBuilder};
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{self, Column, ERASE, Erasures, EventFile, EventRows, SET, SeenIds, Stamp, UNSET, Wanted};
+use crossrec_schemas::events::{
+    self, Column, ERASE, Erasures, EventFile, EventRows, SET, SeenIds, Stamp, UNSET, Wanted,
+};
 use crossrec_schemas::properties::ItemState;
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::time::Millis;
@@ -27,7 +29,9 @@ pub struct Sieve<'a> {
 
 fn likeness(rows: &EventRows, row: usize) -> u128 {
     let mut hasher = Xxh3::new();
-    [Column::Event, Column::EntityId, Column::TargetId, Column::Properties].map(|column| rows.text(column, row)).hash(&mut hasher);
+    [Column::Event, Column::EntityId, Column::TargetId, Column::Properties]
+        .map(|column| rows.text(column, row))
+        .hash(&mut hasher);
     rows.entity_type(row).hash(&mut hasher);
     hasher.digest128()
 }
@@ -48,14 +52,18 @@ impl<'a> Sieve<'a> {
         let mut ids = SeenIds::default();
         for info in files.iter().filter(|_| reading.remove_duplicates) {
             each_row(&EventFile::open(store, info)?, |rows, row| {
-                if !rows.name(row).starts_with('$') && !erasures.row_is_deleted(rows, row) && ids.is_first(rows.text(Column::Id, row)) {
+                if !rows.name(row).starts_with('$')
+                    && !erasures.row_is_deleted(rows, row)
+                    && ids.is_first(rows.text(Column::Id, row))
+                {
                     let known = newest.entry(likeness(rows, row)).or_insert(rows.stamp(row));
                     *known = rows.stamp(row).max(*known);
                 }
             })?;
         }
         if reading.compress_properties {
-            let stands = |rows: &EventRows, row: usize| rows.name(row).starts_with('$') && !erasures.row_is_deleted(rows, row);
+            let stands =
+                |rows: &EventRows, row: usize| rows.name(row).starts_with('$') && !erasures.row_is_deleted(rows, row);
             events::scan(store, files, Wanted::Special, stands, |event| {
                 if reading.changes_item(&event) {
                     states.entry(event.entity_id.clone()).or_default().apply(&event);
@@ -97,7 +105,10 @@ impl<'a> Sieve<'a> {
             Some("of deleted users")
         } else if is_usage && rows.time(row).zip(self.window_start).is_some_and(|(time, start)| time < start) {
             Some("older than eventWindow")
-        } else if is_usage && self.reading.remove_duplicates && self.newest.get(&likeness(rows, row)).is_some_and(|&newest| stamp < newest) {
+        } else if is_usage
+            && self.reading.remove_duplicates
+            && self.newest.get(&likeness(rows, row)).is_some_and(|&newest| stamp < newest)
+        {
             Some("repeats")
         } else {
             None

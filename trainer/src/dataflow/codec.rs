@@ -41,12 +41,23 @@ impl LogicalExtensionCodec for Codec {
         not_impl_err!("training has no logical extensions")
     }
 
-    fn try_decode_table_provider(&self, bytes: &[u8], _: &TableReference, schema: SchemaRef, _: &TaskContext) -> Result<Arc<dyn TableProvider>> {
+    fn try_decode_table_provider(
+        &self,
+        bytes: &[u8],
+        _: &TableReference,
+        schema: SchemaRef,
+        _: &TaskContext,
+    ) -> Result<Arc<dyn TableProvider>> {
         let (source, partitions) = decode(bytes)?;
         Ok(Arc::new(Table { source, partitions, schema }))
     }
 
-    fn try_encode_table_provider(&self, name: &TableReference, table: Arc<dyn TableProvider>, out: &mut Vec<u8>) -> Result<()> {
+    fn try_encode_table_provider(
+        &self,
+        name: &TableReference,
+        table: Arc<dyn TableProvider>,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         match (table.as_ref() as &dyn Any).downcast_ref::<Table>() {
             Some(table) => encode((&table.source, table.partitions), out),
             None => not_impl_err!("the table {name} is not one of training's"),
@@ -70,7 +81,12 @@ impl PhysicalExtensionCodec for Codec {
         Ok(Arc::new(ReadExec::new(input.clone(), source, Arc::new(schema))))
     }
 
-    fn try_encode(&self, plan: Arc<dyn ExecutionPlan>, out: &mut Vec<u8>, converter: &dyn PhysicalProtoConverterExtension) -> Result<()> {
+    fn try_encode(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        out: &mut Vec<u8>,
+        converter: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
         let Some(read) = plan.downcast_ref::<ReadExec>() else { return self.ballista.try_encode(plan, out, converter) };
         let mut dictionaries = arrow::ipc::writer::DictionaryTracker::new(false);
         let schema = arrow::ipc::writer::IpcDataGenerator::default().schema_to_bytes_with_dictionary_tracker(

@@ -48,7 +48,12 @@ impl Inventory {
         let pieces_of = |info: &FileInfo| {
             let file = EventFile::open(store, info)?;
             let special = file.row_groups(Wanted::Special);
-            let piece = |row_group| Piece { file: info.clone(), row_group, rows: file.rows_in(row_group), special: special.contains(&row_group) };
+            let piece = |row_group| Piece {
+                file: info.clone(),
+                row_group,
+                rows: file.rows_in(row_group),
+                special: special.contains(&row_group),
+            };
             Ok(file.row_groups(Wanted::All).into_iter().map(piece).filter(|piece| piece.rows > 0).collect())
         };
         let readers = rayon::ThreadPoolBuilder::new().num_threads(files.len().clamp(1, FOOTER_READERS)).build()?;
@@ -62,7 +67,10 @@ impl Inventory {
 
     /// Only the row groups that may hold `$` events.
     pub fn special(&self) -> Self {
-        Self { location: self.location.clone(), pieces: self.pieces.iter().filter(|piece| piece.special).cloned().collect() }
+        Self {
+            location: self.location.clone(),
+            pieces: self.pieces.iter().filter(|piece| piece.special).cloned().collect(),
+        }
     }
 
     /// Deals the row groups into partitions of about equal size.
@@ -77,7 +85,13 @@ impl Inventory {
             }
         }
         let partitions = dealt.into_iter().map(|(_, pieces)| pieces).collect();
-        EventScan { location: self.location.clone(), partitions, reading: reading.clone(), erasures: erasures.clone(), hide_deleted: false }
+        EventScan {
+            location: self.location.clone(),
+            partitions,
+            reading: reading.clone(),
+            erasures: erasures.clone(),
+            hide_deleted: false,
+        }
     }
 }
 
@@ -99,8 +113,13 @@ impl EventScan {
     pub fn table(job: &Job<Self>) -> Table {
         let added = [(KIND, DataType::UInt8), (RATING, DataType::Float32), (ERASED, DataType::Boolean)];
         let added = added.map(|(name, data_type)| Arc::new(Field::new(name, data_type, true)));
-        let fields = [&events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }].concat();
-        Table { source: Some(Source::Events(job.location().to_owned())), partitions: job.spec.partitions.len(), schema: Arc::new(Schema::new(fields)) }
+        let fields =
+            [&events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }].concat();
+        Table {
+            source: Some(Source::Events(job.location().to_owned())),
+            partitions: job.spec.partitions.len(),
+            schema: Arc::new(Schema::new(fields)),
+        }
     }
 
     fn columns_for(&self, schema: &Schema) -> Vec<Column> {
@@ -125,28 +144,38 @@ impl EventScan {
                 RATING => Arc::new(Float32Array::from_iter((0..count).map(|row| self.rating(&rows, row)))),
                 ERASED if self.erasures.is_empty() => Arc::new(BooleanArray::from(BooleanBuffer::new_unset(count))),
                 ERASED => Arc::new(BooleanArray::from(BooleanBuffer::collect_bool(count, |row| {
-                    self.erasures.row_is_deleted(&rows, row) || self.erasures.row_is_of_deleted_user(&rows, row, &self.reading)
+                    self.erasures.row_is_deleted(&rows, row)
+                        || self.erasures.row_is_of_deleted_user(&rows, row, &self.reading)
                 }))),
                 name => batch.column_by_name(name).context("a column was not read")?.clone(),
             })
         };
         let arrays = schema.fields().iter().map(column).collect::<Result<_>>()?;
-        let shaped = RecordBatch::try_new_with_options(schema.clone(), arrays, &RecordBatchOptions::new().with_row_count(Some(count)))?;
+        let shaped = RecordBatch::try_new_with_options(
+            schema.clone(),
+            arrays,
+            &RecordBatchOptions::new().with_row_count(Some(count)),
+        )?;
         if !self.hide_deleted || self.erasures.is_empty() {
             return Ok(shaped);
         }
-        let shown = BooleanBuffer::collect_bool(count, |row| rows.name(row) != ERASE && !self.erasures.row_is_deleted(&rows, row));
+        let shown = BooleanBuffer::collect_bool(count, |row| {
+            rows.name(row) != ERASE && !self.erasures.row_is_deleted(&rows, row)
+        });
         Ok(arrow::compute::filter_record_batch(&shaped, &shown.into())?)
     }
 
     fn kinds(&self, names: &StringViewArray) -> UInt8Array {
         let kinds = map_repeated(names, |name| self.reading.kind_of(name).map_or(u8::MAX, |kind| kind as u8));
-        let known = kinds.contains(&u8::MAX).then(|| NullBuffer::new(BooleanBuffer::collect_bool(kinds.len(), |row| kinds[row] != u8::MAX)));
+        let known = kinds
+            .contains(&u8::MAX)
+            .then(|| NullBuffer::new(BooleanBuffer::collect_bool(kinds.len(), |row| kinds[row] != u8::MAX)));
         UInt8Array::new(kinds.into(), known)
     }
 
     fn rating(&self, rows: &EventRows, row: usize) -> Option<f32> {
-        let property = |name: &str| json::parse(rows.text(Column::Properties, row)?.as_bytes()).ok()?.get(name).cloned();
+        let property =
+            |name: &str| json::parse(rows.text(Column::Properties, row)?.as_bytes()).ok()?.get(name).cloned();
         self.reading.rating(rows.name(row), property)
     }
 }
@@ -158,7 +187,8 @@ pub fn map_repeated<T: Copy>(texts: &StringViewArray, mut map: impl FnMut(&str) 
     let mut recent = [(0u128, for_empty); 64];
     let mapped = texts.views().iter().enumerate().map(|(row, &view)| {
         let view = if texts.is_null(row) { 0 } else { view };
-        let slot = &mut recent[((view as u64 ^ (view >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize];
+        let slot =
+            &mut recent[((view as u64 ^ (view >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize];
         if slot.0 != view {
             *slot = (view, if view == 0 { for_empty } else { map(texts.value(row)) });
         }

@@ -11,8 +11,8 @@ use datafusion::common::ScalarValue;
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{
-    Accumulator, AggregateUDF, AggregateUDFImpl, ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
-    Volatility,
+    Accumulator, AggregateUDF, AggregateUDFImpl, ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
+    Signature, Volatility,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -73,14 +73,17 @@ fn task<T: Task>() -> Function {
     Function::of(T::NAME, DataType::Utf8, Volatility::Volatile, |arguments| {
         let (job, blocks) = (job_of::<T>(&arguments.args[0])?, arguments.args[1].to_array(arguments.number_rows)?);
         let run = |&block: &u32| Ok(serde_json::to_string(&(block, T::run(&job, block as usize)?))?);
-        let receipts: Vec<String> = blocks.as_primitive::<UInt32Type>().values().iter().map(run).collect::<Result<_>>()?;
+        let receipts: Vec<String> =
+            blocks.as_primitive::<UInt32Type>().values().iter().map(run).collect::<Result<_>>()?;
         Ok(Arc::new(StringArray::from(receipts)))
     })
 }
 
 fn integers(arguments: &ScalarFunctionArgs) -> Result<Vec<arrow::array::Int64Array>> {
     let integer = |argument: &ColumnarValue| {
-        Ok(arrow::compute::cast(&argument.to_array(arguments.number_rows)?, &DataType::Int64)?.as_primitive::<Int64Type>().clone())
+        Ok(arrow::compute::cast(&argument.to_array(arguments.number_rows)?, &DataType::Int64)?
+            .as_primitive::<Int64Type>()
+            .clone())
     };
     arguments.args.iter().map(integer).collect()
 }
@@ -172,7 +175,9 @@ impl AggregateUDFImpl for Aggregate {
 }
 
 fn sink<S: Sink>() -> Aggregate {
-    Aggregate::of(S::NAME, DataType::Utf8, Volatility::Volatile, || Box::new(Receipts::<S> { sink: None, lines: String::new() }))
+    Aggregate::of(S::NAME, DataType::Utf8, Volatility::Volatile, || {
+        Box::new(Receipts::<S> { sink: None, lines: String::new() })
+    })
 }
 
 /// The state of a sink's aggregate: one line of JSON per finished partition.

@@ -40,13 +40,18 @@ pub struct Runner {
 }
 
 pub fn runtime(threads: usize) -> Result<tokio::runtime::Runtime> {
-    Ok(tokio::runtime::Builder::new_multi_thread().worker_threads(threads).thread_stack_size(STACK_BYTES).enable_all().build()?)
+    Ok(tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()?)
 }
 
 /// A session on this machine that knows our functions, and spills within the memory limit.
 pub fn local_session(resources: &Resources, config: SessionConfig) -> Result<SessionContext> {
     let pool = Arc::new(FairSpillPool::new(resources.datafusion_bytes()));
-    let environment = RuntimeEnvBuilder::new().with_memory_pool(pool).with_temp_file_path(&resources.temp_dir).build_arc()?;
+    let environment =
+        RuntimeEnvBuilder::new().with_memory_pool(pool).with_temp_file_path(&resources.temp_dir).build_arc()?;
     let builder = SessionStateBuilder::new().with_default_features().with_runtime_env(environment);
     let mut state = builder.with_config(configure(config, resources.partitions)).build();
     functions::register(&mut state)?;
@@ -71,7 +76,9 @@ impl Runner {
 
     /// Removes the folders made between two readings of [`Runner::folders_made`].
     pub fn remove_folders(&self, made: std::ops::Range<usize>) -> Result<()> {
-        let is_meant = |name: &&String| name.split('-').next().and_then(|number| number.parse().ok()).is_some_and(|number| made.contains(&number));
+        let is_meant = |name: &&String| {
+            name.split('-').next().and_then(|number| number.parse().ok()).is_some_and(|number| made.contains(&number))
+        };
         self.work.folders("")?.iter().filter(is_meant).try_for_each(|name| self.work.delete_folder(name))
     }
 
@@ -124,7 +131,11 @@ impl Runner {
         }
         self.persist(|| {
             let job = self.job(T::NAME, spec())?;
-            let statement = Statement { sql: T::SQL, tables: vec![("blocks", Table::blocks(blocks))], parameters: vec![job_parameter(&job)] };
+            let statement = Statement {
+                sql: T::SQL,
+                tables: vec![("blocks", Table::blocks(blocks))],
+                parameters: vec![job_parameter(&job)],
+            };
             let mut receipts: Vec<(usize, T::Receipt)> = Vec::new();
             self.query(statement, |batch| {
                 for receipt in batch.column(0).as_string::<i32>().iter().flatten() {
@@ -134,7 +145,11 @@ impl Runner {
                 Ok(())
             })?;
             receipts.sort_by_key(|(block, _)| *block);
-            ensure!(receipts.iter().map(|(block, _)| *block).eq(0..blocks), "{} receipts came back for {blocks} blocks", receipts.len());
+            ensure!(
+                receipts.iter().map(|(block, _)| *block).eq(0..blocks),
+                "{} receipts came back for {blocks} blocks",
+                receipts.len()
+            );
             self.count_output(&job.folder)?;
             Ok(receipts.into_iter().map(|(_, receipt)| receipt).collect())
         })

@@ -75,12 +75,21 @@ impl TableProvider for Table {
         TableType::Base
     }
 
-    async fn scan(&self, _: &dyn Session, projection: Option<&Vec<usize>>, _: &[Expr], _: Option<usize>) -> Result<Arc<dyn ExecutionPlan>> {
-        let number = |number: u32| Ok(vec![RecordBatch::try_new(numbers_schema(), vec![Arc::new(UInt32Array::from(vec![number]))])?]);
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let number = |number: u32| {
+            Ok(vec![RecordBatch::try_new(numbers_schema(), vec![Arc::new(UInt32Array::from(vec![number]))])?])
+        };
         let partitions: Vec<_> = (0..self.partitions.max(1) as u32).map(number).collect::<Result<_>>()?;
         let numbers = MemorySourceConfig::try_new_exec(&partitions, numbers_schema(), None)?;
         let Some(source) = self.source.clone() else { return Ok(numbers) };
-        let schema = projection.map_or(Ok(self.schema.clone()), |columns| self.schema.project(columns).map(Arc::new))?;
+        let schema =
+            projection.map_or(Ok(self.schema.clone()), |columns| self.schema.project(columns).map(Arc::new))?;
         Ok(Arc::new(ReadExec::new(numbers, source, schema)))
     }
 }
@@ -96,8 +105,12 @@ pub struct ReadExec {
 impl ReadExec {
     pub fn new(input: Arc<dyn ExecutionPlan>, source: Source, schema: SchemaRef) -> Self {
         let partitioning = Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
-        let properties =
-            PlanProperties::new(EquivalenceProperties::new(schema), partitioning, EmissionType::Incremental, Boundedness::Bounded);
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitioning,
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
         Self { input, source, properties: Arc::new(properties) }
     }
 }
@@ -125,7 +138,10 @@ impl ExecutionPlan for ReadExec {
         vec![false]
     }
 
-    fn apply_expressions(&self, _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>) -> Result<TreeNodeRecursion> {
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
         Ok(TreeNodeRecursion::Continue)
     }
 
@@ -139,7 +155,9 @@ impl ExecutionPlan for ReadExec {
             let numbers = numbers.column(0).as_primitive::<UInt32Type>().values().to_vec();
             let (source, schema) = (source.clone(), schema.clone());
             let batches = numbers.into_iter().flat_map(move |number| {
-                source.read(number as usize, schema.clone()).unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
+                source
+                    .read(number as usize, schema.clone())
+                    .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))))
             });
             // Yielding lets the operators downstream run, and lets a cancelled job stop.
             futures::stream::iter(batches).then(|batch| async {

@@ -6,12 +6,12 @@ use crate::Common;
 use crate::dataflow::job::fetch;
 use crate::train::Scratch;
 use crate::train::pipeline::{Built, Recipe};
-use crossrec_schemas::scratch::Workspace;
 use anyhow::Result;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_ranker::Ranker;
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::events::{self, Column, EventRows, Listing, Wanted};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::{Store, lies_within};
 use crossrec_schemas::time::Millis;
 use crossrec_schemas::{bad_input, require};
@@ -62,11 +62,20 @@ impl<'a> Bench<'a> {
         require!(!lists_only || query == QueryKind::List, "an item ranking algorithm answers only --query list");
         if let Some(folder) = &args.test {
             let store = Store::open_argument(folder)?;
-            let overlaps = lies_within(store.location(), &engine.events_location) || lies_within(&engine.events_location, store.location());
-            require!(!overlaps, "--test {folder} overlaps the event store, so the model would train on it; keep them apart");
+            let overlaps = lies_within(store.location(), &engine.events_location)
+                || lies_within(&engine.events_location, store.location());
+            require!(
+                !overlaps,
+                "--test {folder} overlaps the event store, so the model would train on it; keep them apart"
+            );
             require!(!Listing::read(&store)?.files.is_empty(), "--test {folder} holds no Parquet files of events");
         }
-        Ok(Self { args, query, latest_stages: Vec::new(), scratch: Scratch::new(common, engine, Workspace::create(&common.resources.resolve()?.temp_dir)?)? })
+        Ok(Self {
+            args,
+            query,
+            latest_stages: Vec::new(),
+            scratch: Scratch::new(common, engine, Workspace::create(&common.resources.resolve()?.temp_dir)?)?,
+        })
     }
 
     pub fn test_holdouts(&mut self, engine: &Engine) -> Result<Vec<Holdout>> {
@@ -95,7 +104,13 @@ impl<'a> Bench<'a> {
         Ok(Holdout { splits: [&test.splits[..], &[split]].concat(), folder: None })
     }
 
-    fn splits(&mut self, engine: &Engine, kind: Option<SplitKind>, folds: Option<u64>, end: Millis) -> Result<Vec<Split>> {
+    fn splits(
+        &mut self,
+        engine: &Engine,
+        kind: Option<SplitKind>,
+        folds: Option<u64>,
+        end: Millis,
+    ) -> Result<Vec<Split>> {
         let of = folds.unwrap_or(DEFAULT_FOLDS);
         match kind {
             Some(SplitKind::Last) => return Ok(vec![Split::Last]),
@@ -108,7 +123,10 @@ impl<'a> Bench<'a> {
         if kind.is_none() && span < LEAST_TIME_SPAN {
             return Ok(vec![Split::Last]);
         }
-        require!(span > 0, "there is nothing to test by time: the primary events have no times, or all the same one; try --split last");
+        require!(
+            span > 0,
+            "there is nothing to test by time: the primary events have no times, or all the same one; try --split last"
+        );
         let place = (times.len() as f64 * (1.0 - self.args.test_share)) as usize;
         let first_later = times.partition_point(|&time| time == times[0]);
         Ok(vec![Split::Time(times[place.clamp(first_later, times.len() - 1)])])
@@ -116,13 +134,23 @@ impl<'a> Bench<'a> {
 
     pub fn train(&mut self, engine: &Engine, holdout: &Holdout) -> Result<Trial> {
         let store = self.scratch.model_store()?;
-        let recipe = Recipe { splits: &holdout.splits, keep_properties: self.args.keep_properties, ..Recipe::new(&engine.params, "trial", &store) };
+        let recipe = Recipe {
+            splits: &holdout.splits,
+            keep_properties: self.args.keep_properties,
+            ..Recipe::new(&engine.params, "trial", &store)
+        };
         let built = self.scratch.pipeline.build(&recipe)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
         let ranker = Ranker::load(engine, &built.model, &self.scratch.workspace.path(), true)?;
         let mut held_out = match &holdout.folder {
             Some(folder) => read_test_folder(folder, engine)?,
-            None => built.sampled.held_out_files.iter().map(|file| Ok(serde_json::from_slice::<Vec<_>>(&fetch(file)?)?)).flatten_ok().collect::<Result<_>>()?,
+            None => built
+                .sampled
+                .held_out_files
+                .iter()
+                .map(|file| Ok(serde_json::from_slice::<Vec<_>>(&fetch(file)?)?))
+                .flatten_ok()
+                .collect::<Result<_>>()?,
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
@@ -133,7 +161,14 @@ impl<'a> Bench<'a> {
             }
             if ranker.model.history.entries(&case.user)?.is_empty() { new_users += 1 } else { cases.push(case) }
         }
-        Ok(Trial { popular: popular(&built, &ranker), ranker, now: built.now, cases, new_users, properties_held_out: built.changes.held_out })
+        Ok(Trial {
+            popular: popular(&built, &ranker),
+            ranker,
+            now: built.now,
+            cases,
+            new_users,
+            properties_held_out: built.changes.held_out,
+        })
     }
 }
 
@@ -145,7 +180,9 @@ fn popular(built: &Built, ranker: &Ranker) -> Vec<String> {
 
 fn read_test_folder(folder: &str, engine: &Engine) -> Result<Vec<HeldOut>> {
     let (store, reading) = (Store::open_argument(folder)?, &engine.params.reading);
-    let is_primary = |rows: &EventRows, row: usize| reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some();
+    let is_primary = |rows: &EventRows, row: usize| {
+        reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some()
+    };
     let mut users: BTreeMap<String, BTreeMap<String, f32>> = BTreeMap::new();
     events::scan(&store, &Listing::read(&store)?.files, Wanted::All, is_primary, |event| {
         let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());

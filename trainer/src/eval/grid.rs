@@ -15,7 +15,8 @@ pub type Overrides = Map<String, Value>;
 pub fn parse_axis(text: &str) -> Result<(String, Value), String> {
     let (key, values) = text.split_once('=').ok_or("expected a parameter and its values, such as lambda=10,30,100")?;
     let one = |value: &str| serde_json::from_str(value).unwrap_or_else(|_| Value::from(value.trim()));
-    let values = serde_json::from_str::<Value>(&format!("[{values}]")).unwrap_or_else(|_| values.split(',').map(one).collect());
+    let values =
+        serde_json::from_str::<Value>(&format!("[{values}]")).unwrap_or_else(|_| values.split(',').map(one).collect());
     Ok((key.trim().to_owned(), values))
 }
 
@@ -40,14 +41,18 @@ fn default_grid(engine: &Engine) -> Value {
 
 /// Every combination of one grid, in which a value that is not a list is the only choice.
 fn expand(grid: &Value) -> Result<Vec<Overrides>> {
-    let Some(axes) = grid.as_object() else { refuse!("a grid is an object such as {{\"lambda\": [30, 100]}}, or a list of such objects") };
+    let Some(axes) = grid.as_object() else {
+        refuse!("a grid is an object such as {{\"lambda\": [30, 100]}}, or a list of such objects")
+    };
     let mut size = 1usize;
     for (key, values) in axes {
         require!(!json::as_list(values).is_empty(), "the grid has no values for {}", quoted(key));
         size = size.saturating_mul(json::as_list(values).len());
     }
     require!(size <= MOST_CANDIDATES, "the grid has {size} combinations, past the limit of {MOST_CANDIDATES}");
-    let choices = axes.iter().map(|(key, values)| json::as_list(values).iter().map(|value| (key.clone(), value.clone())).collect_vec());
+    let choices = axes
+        .iter()
+        .map(|(key, values)| json::as_list(values).iter().map(|value| (key.clone(), value.clone())).collect_vec());
     Ok(choices.multi_cartesian_product().map(Map::from_iter).collect())
 }
 
@@ -56,7 +61,11 @@ pub fn candidates(engine: &Engine, axes: &[(String, Value)], sets: &[String]) ->
     let mut overrides = vec![Overrides::new()];
     for set in sets {
         let parsed = json::parse(set.as_bytes()).ok().and_then(|value| value.as_object().cloned());
-        overrides.push(parsed.ok_or_else(|| bad_input!("--params {} must be a JSON object such as {{\"lambda\": 30}}", quoted(set)))?);
+        overrides.push(
+            parsed.ok_or_else(|| {
+                bad_input!("--params {} must be a JSON object such as {{\"lambda\": 30}}", quoted(set))
+            })?,
+        );
     }
     let grids = match (axes.is_empty(), sets.is_empty()) {
         (false, _) => Value::Object(axes.iter().cloned().collect()),
@@ -69,7 +78,8 @@ pub fn candidates(engine: &Engine, axes: &[(String, Value)], sets: &[String]) ->
     }
     let mut candidates: Vec<(Overrides, Engine)> = Vec::new();
     for overrides in overrides {
-        let changed = engine.with_overrides(&overrides).with_context(|| format!("with {}", Value::from(overrides.clone())))?;
+        let changed =
+            engine.with_overrides(&overrides).with_context(|| format!("with {}", Value::from(overrides.clone())))?;
         require!(changed.events_location == engine.events_location, "tuning cannot change appName");
         if !candidates.iter().any(|(_, other)| other.params == changed.params && other.defaults == changed.defaults) {
             candidates.push((overrides, changed));

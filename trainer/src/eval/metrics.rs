@@ -34,7 +34,13 @@ pub fn of_user(hits: impl Iterator<Item = bool>, relevant: usize, k: usize) -> [
         gains += gain(place);
     }
     let possible = relevant.min(k);
-    [precisions / possible as f64, gains / (1..=possible).map(gain).sum::<f64>(), found / relevant as f64, found / k as f64, f64::min(found, 1.0)]
+    [
+        precisions / possible as f64,
+        gains / (1..=possible).map(gain).sum::<f64>(),
+        found / relevant as f64,
+        found / k as f64,
+        f64::min(found, 1.0),
+    ]
 }
 
 #[derive(Debug, Clone, Copy, Serialize)]
@@ -83,7 +89,10 @@ mod tests {
     #[test]
     fn equals_cases_worked_by_arithmetic() {
         // Hits at places 2 and 4 of 4, with 3 relevant: MAP (1/2 + 2/4) / 3, NDCG (0.6309 + 0.4307) / 2.1309.
-        assert_close(of_user([false, true, false, true, true].into_iter(), 3, 4), [1.0 / 3.0, 0.4982, 2.0 / 3.0, 0.5, 1.0]);
+        assert_close(
+            of_user([false, true, false, true, true].into_iter(), 3, 4),
+            [1.0 / 3.0, 0.4982, 2.0 / 3.0, 0.5, 1.0],
+        );
         // More relevant items than places: a perfect list scores 1, except in recall.
         assert_close(of_user([true, true].into_iter(), 5, 2), [1.0, 1.0, 0.4, 1.0, 1.0]);
         // A short list does not raise precision.

@@ -86,7 +86,10 @@ pub struct EvalArgs {
 }
 
 fn parse_share(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| 0.0 < *share && *share < 1.0).ok_or("expected a share between 0 and 1, such as 0.2")
+    text.parse()
+        .ok()
+        .filter(|share| 0.0 < *share && *share < 1.0)
+        .ok_or("expected a share between 0 and 1, such as 0.2")
 }
 
 #[derive(Serialize)]
@@ -112,15 +115,25 @@ pub fn run(common: &Common, args: &EvalArgs) -> Result<()> {
 
 /// Writes the report, and prints the result for people or as JSON.
 fn finish(args: &EvalArgs, default_report: &Path, page: &str, result: &impl Serialize, text: &str) -> Result<()> {
-    writeln!(std::io::stdout(), "{}", if args.json { serde_json::to_string_pretty(result)? } else { text.trim_end().to_owned() })?;
+    writeln!(
+        std::io::stdout(),
+        "{}",
+        if args.json { serde_json::to_string_pretty(result)? } else { text.trim_end().to_owned() }
+    )?;
     let path = args.report.as_deref().unwrap_or(default_report);
-    std::fs::write(path, page).with_context(|| format!("cannot write {}; name another place with --report", path.display()))?;
+    std::fs::write(path, page)
+        .with_context(|| format!("cannot write {}; name another place with --report", path.display()))?;
     eprintln!("report: {}", path.display());
     Ok(())
 }
 
 impl Bench<'_> {
-    fn evaluate(&mut self, engine: &crossrec_schemas::config::Engine, holdouts: &[Holdout], depth: Depth) -> Result<Evaluation> {
+    fn evaluate(
+        &mut self,
+        engine: &crossrec_schemas::config::Engine,
+        holdouts: &[Holdout],
+        depth: Depth,
+    ) -> Result<Evaluation> {
         let (mut scores, mut new_users) = (Scores::default(), 0);
         for holdout in holdouts {
             if depth == Depth::Full {
@@ -128,33 +141,54 @@ impl Bench<'_> {
             }
             let trial = self.train(engine, holdout)?;
             if depth == Depth::Full && trial.properties_held_out > 0 {
-                progress::warn([format!("{} property events are newer than the split, and were held out too; see --keep-properties", trial.properties_held_out)]);
+                progress::warn([format!(
+                    "{} property events are newer than the split, and were held out too; see --keep-properties",
+                    trial.properties_held_out
+                )]);
             }
             new_users += trial.new_users;
             scores.add(&trial, self.args, self.query, depth)?;
         }
-        let held_out = if let [only] = holdouts { only.describe() } else { format!("each of {} folds", holdouts.len()) };
+        let held_out =
+            if let [only] = holdouts { only.describe() } else { format!("each of {} folds", holdouts.len()) };
         let results = scores.outcomes();
         crossrec_schemas::require!(
             !results.is_empty(),
             "there is nothing to test: with {held_out} held out, no user has both some history and a held-out item that is \
              new to them. Try another --split, or add events"
         );
-        Ok(Evaluation { held_out, query: self.query, k: self.args.k, users: results[0].users, new_users_left_out: new_users, results })
+        Ok(Evaluation {
+            held_out,
+            query: self.query,
+            k: self.args.k,
+            users: results[0].users,
+            new_users_left_out: new_users,
+            results,
+        })
     }
 }
 
 impl Evaluation {
     fn to_text(&self) -> String {
         let labels = Metric::ALL.map(|metric| format!("{}@{}", metric.label(), self.k));
-        let header = ["", "users"].into_iter().chain(labels.iter().map(String::as_str)).chain(["coverage"]).collect_vec();
+        let header =
+            ["", "users"].into_iter().chain(labels.iter().map(String::as_str)).chain(["coverage"]).collect_vec();
         let row = |outcome: &Outcome| {
-            let metrics = Metric::ALL.map(|metric| outcome.get(metric)).map(|estimate| format!("{:.4} ±{:.4}", estimate.value, estimate.margin));
+            let metrics = Metric::ALL
+                .map(|metric| outcome.get(metric))
+                .map(|estimate| format!("{:.4} ±{:.4}", estimate.value, estimate.margin));
             let coverage = outcome.coverage.map(|share| format!("{:.1}%", 100.0 * share)).unwrap_or_default();
-            [outcome.name.clone(), progress::count(outcome.users)].into_iter().chain(metrics).chain([coverage]).collect()
+            [outcome.name.clone(), progress::count(outcome.users)]
+                .into_iter()
+                .chain(metrics)
+                .chain([coverage])
+                .collect()
         };
         let table = text_table::render(&header, self.results.iter().map(row).collect());
         let left_out = progress::count(self.new_users_left_out);
-        format!("Held out: {}. Left out: {left_out} users with no history. ± is the 95% interval.\n\n{table}", self.held_out)
+        format!(
+            "Held out: {}. Left out: {left_out} users with no history. ± is the 95% interval.\n\n{table}",
+            self.held_out
+        )
     }
 }

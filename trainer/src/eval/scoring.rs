@@ -97,7 +97,8 @@ impl Scores {
     pub fn outcomes(&self) -> Vec<Outcome> {
         let outcome = |(line, (mean, shown)): (&Line, &(Mean, HashSet<String>))| {
             let [map, ndcg, recall, precision, hit_rate] = Metric::ALL.map(|metric| mean.estimate(metric));
-            let coverage = (![Line::Seen, Line::Unseen].contains(line)).then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
+            let coverage = (![Line::Seen, Line::Unseen].contains(line))
+                .then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
             Outcome { name: line.name(), users: mean.users, map, ndcg, recall, precision, hit_rate, coverage }
         };
         self.lines.iter().map(outcome).collect()
@@ -120,43 +121,78 @@ impl Judge<'_> {
     fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
         let (ranker, k) = (&self.trial.ranker, usize::from(self.args.k));
         let (params, mut history) = (&ranker.engine.params, ranker.model.history_of(&case.user)?);
-        history.sort_by_cached_key(|action| (action.recency().0, mix(action.recency().1, hash_id(case.user.as_bytes(), 0))));
+        history.sort_by_cached_key(|action| {
+            (action.recency().0, mix(action.recency().1, hash_id(case.user.as_bytes(), 0)))
+        });
         // An item that the user is never shown cannot be asked of any method.
         let hides = |action: &&Action| ranker.engine.defaults.blacklist_kinds.contains(&action.kind);
         let hidden: HashSet<&str> = history.iter().filter(hides).map(|action| action.target.as_ref()).collect();
-        let wanted = case.items.iter().filter(|(_, rating)| !params.ranks_given_lists_only() || *rating >= self.args.min_rating);
-        let relevant: HashSet<&str> = wanted.map(|(item, _)| item.as_str()).filter(|item| !hidden.contains(item)).collect();
+        let wanted =
+            case.items.iter().filter(|(_, rating)| !params.ranks_given_lists_only() || *rating >= self.args.min_rating);
+        let relevant: HashSet<&str> =
+            wanted.map(|(item, _)| item.as_str()).filter(|item| !hidden.contains(item)).collect();
         let Some(mut query) = self.query_for(case, &history, &hidden, &relevant) else { return Ok(Vec::new()) };
 
         let ask = |query: &Query| -> Result<Vec<String>> {
             Ok(match ranker.answer(&mut Request::new(query, history.clone(), self.trial.now))? {
                 Results::Recommended { item_scores } => item_scores.into_iter().map(|result| result.item).collect(),
-                Results::Ranked { items, .. } => items.into_iter().flat_map(|entry| entry.into_keys()).take(k).collect(),
+                Results::Ranked { items, .. } => {
+                    items.into_iter().flat_map(|entry| entry.into_keys()).take(k).collect()
+                }
             })
         };
-        let score = |list: &[String], relevant: &HashSet<&str>| metrics::of_user(list.iter().map(|item| relevant.contains(item.as_str())), relevant.len(), k);
+        let score = |list: &[String], relevant: &HashSet<&str>| {
+            metrics::of_user(list.iter().map(|item| relevant.contains(item.as_str())), relevant.len(), k)
+        };
         let verdict = |line: Line, list: Vec<String>| (line, score(&list, &relevant), list);
         let mut verdicts = vec![verdict(Line::Model, ask(&query)?)];
         if self.depth == Depth::ModelOnly {
             return Ok(verdicts);
         }
         let offered = query.iids.as_ref().map(|ids| ids.iter().map(|id| id.0.clone()).collect_vec());
-        verdicts.push(verdict(Line::Popular, match &offered {
-            Some(ids) => ids.iter().sorted_by_key(|id| self.places.get(id.as_str()).unwrap_or(&usize::MAX)).take(k).cloned().collect(),
-            None => self.trial.popular.iter().filter(|item| !hidden.contains(item.as_str())).take(k).cloned().collect(),
-        }));
+        verdicts.push(verdict(
+            Line::Popular,
+            match &offered {
+                Some(ids) => ids
+                    .iter()
+                    .sorted_by_key(|id| self.places.get(id.as_str()).unwrap_or(&usize::MAX))
+                    .take(k)
+                    .cloned()
+                    .collect(),
+                None => {
+                    self.trial.popular.iter().filter(|item| !hidden.contains(item.as_str())).take(k).cloned().collect()
+                }
+            },
+        ));
         let indicators = &params.reading.kinds[..params.indicators.len()];
-        let secondary = history.iter().filter(|action| (1..indicators.len()).contains(&action.kind)).map(|action| action.target.as_ref()).unique().collect_vec();
-        let may_show = |item: &&&str| !hidden.contains(**item) && offered.as_ref().map_or_else(|| ranker.catalog.number(item).is_some(), |ids| ids.iter().any(|id| id == **item));
+        let secondary = history
+            .iter()
+            .filter(|action| (1..indicators.len()).contains(&action.kind))
+            .map(|action| action.target.as_ref())
+            .unique()
+            .collect_vec();
+        let may_show = |item: &&&str| {
+            !hidden.contains(**item)
+                && offered
+                    .as_ref()
+                    .map_or_else(|| ranker.catalog.number(item).is_some(), |ids| ids.iter().any(|id| id == **item))
+        };
         if indicators.len() > 1 {
-            verdicts.push(verdict(Line::OwnSecondary, secondary.iter().filter(may_show).take(k).map(ToString::to_string).collect()));
+            verdicts.push(verdict(
+                Line::OwnSecondary,
+                secondary.iter().filter(may_show).take(k).map(ToString::to_string).collect(),
+            ));
         }
         let is_seen = |item: &&str| history.iter().any(|action| action.target == *item);
         let (seen, unseen): (HashSet<&str>, HashSet<&str>) = relevant.iter().copied().partition(is_seen);
-        for (line, part) in [(Line::Seen, seen), (Line::Unseen, unseen)].into_iter().filter(|(_, part)| !part.is_empty()) {
+        for (line, part) in
+            [(Line::Seen, seen), (Line::Unseen, unseen)].into_iter().filter(|(_, part)| !part.is_empty())
+        {
             verdicts.push((line, score(&verdicts[0].2, &part), Vec::new()));
         }
-        for (kind, name) in indicators.iter().enumerate().filter(|_| indicators.len() > 1 && self.query != QueryKind::Item) {
+        for (kind, name) in
+            indicators.iter().enumerate().filter(|_| indicators.len() > 1 && self.query != QueryKind::Item)
+        {
             query.event_names = Some(vec![name.clone()]);
             verdicts.push(verdict(Line::Only(kind, name.clone()), ask(&query)?));
             query.event_names = Some(indicators.iter().filter(|other| *other != name).cloned().collect());
@@ -166,7 +202,13 @@ impl Judge<'_> {
     }
 
     /// `None` if the user cannot be tested.
-    fn query_for(&self, case: &HeldOut, newest_first: &[Action], hidden: &HashSet<&str>, relevant: &HashSet<&str>) -> Option<Query> {
+    fn query_for(
+        &self,
+        case: &HeldOut,
+        newest_first: &[Action],
+        hidden: &HashSet<&str>,
+        relevant: &HashSet<&str>,
+    ) -> Option<Query> {
         let id = |text: &str| Id(text.to_owned());
         let query = Query { num: Some(Count(self.args.k.into())), ..Query::default() };
         Some(match self.query {
@@ -174,16 +216,28 @@ impl Judge<'_> {
             QueryKind::User => Query { user: Some(id(&case.user)), ..query },
             QueryKind::Item => {
                 let latest = newest_first.iter().find(|action| action.kind == 0)?;
-                Query { item: Some(id(&latest.target)), blacklist_items: Some(hidden.iter().copied().map(id).collect()), ..query }
+                Query {
+                    item: Some(id(&latest.target)),
+                    blacklist_items: Some(hidden.iter().copied().map(id).collect()),
+                    ..query
+                }
             }
             QueryKind::List => {
                 let (user, negatives) = (hash_id(case.user.as_bytes(), 0), usize::from(self.args.negatives));
-                let draws = (0..20 * negatives as u64).filter_map(|draw| self.catalogue.get((mix(user, draw) % self.catalogue.len().max(1) as u64) as usize));
+                let draws = (0..20 * negatives as u64).filter_map(|draw| {
+                    self.catalogue.get((mix(user, draw) % self.catalogue.len().max(1) as u64) as usize)
+                });
                 let is_other = |item: &&str| !hidden.contains(item) && case.items.iter().all(|(held, _)| held != item);
-                let others = draws.unique().map(|&item| self.trial.ranker.catalog.id(item)).filter(is_other).take(negatives);
+                let others =
+                    draws.unique().map(|&item| self.trial.ranker.catalog.id(item)).filter(is_other).take(negatives);
                 // Unscored items keep their given order, so that must not betray the answer.
-                let shuffled = relevant.iter().copied().chain(others).sorted_by_cached_key(|item| hash_id(item.as_bytes(), !user));
-                Query { uid: Some(id(&case.user)), iids: Some(shuffled.take(limits::LIST_LENGTH).map(id).collect()), ..query }
+                let shuffled =
+                    relevant.iter().copied().chain(others).sorted_by_cached_key(|item| hash_id(item.as_bytes(), !user));
+                Query {
+                    uid: Some(id(&case.user)),
+                    iids: Some(shuffled.take(limits::LIST_LENGTH).map(id).collect()),
+                    ..query
+                }
             }
         })
     }

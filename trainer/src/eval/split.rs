@@ -38,15 +38,24 @@ impl Split {
     /// Columns below `items` are primary.
     pub fn take(&self, events: &mut Vec<Usage>, items: u32, hash: impl Fn(u32) -> u64) -> Vec<Usage> {
         match *self {
-            Self::Time(start) => events.extract_if(.., |event| event.time >= start).filter(|event| event.column < items).collect(),
-            Self::Fold { index, of } => events.extract_if(.., |event| event.column < items && hash(event.column) % of == index).collect(),
+            Self::Time(start) => {
+                events.extract_if(.., |event| event.time >= start).filter(|event| event.column < items).collect()
+            }
+            Self::Fold { index, of } => {
+                events.extract_if(.., |event| event.column < items && hash(event.column) % of == index).collect()
+            }
             Self::Last => {
                 let primary = events.chunk_by(|a, b| a.column == b.column).take_while(|same| same[0].column < items);
                 let firsts = primary.map(|same| (same[same.len() - 1].time, hash(same[0].column), same[0].column));
                 // A user's only item stays, or nothing would be known of their taste.
-                let Some((time, _, column)) = firsts.clone().max().filter(|_| firsts.count() > 1) else { return Vec::new() };
+                let Some((time, _, column)) = firsts.clone().max().filter(|_| firsts.count() > 1) else {
+                    return Vec::new();
+                };
                 let is_later = |event: &Usage| time != NO_TIME && event.time > time;
-                events.extract_if(.., |event| event.column == column || is_later(event)).filter(|event| event.column == column).collect()
+                events
+                    .extract_if(.., |event| event.column == column || is_later(event))
+                    .filter(|event| event.column == column)
+                    .collect()
             }
         }
     }

@@ -59,28 +59,48 @@ pub struct Tuning {
 }
 
 fn label(overrides: &Overrides) -> String {
-    let pairs = overrides.iter().map(|(key, value)| format!("{key}={}", value.as_str().map_or_else(|| value.to_string(), str::to_owned)));
+    let pairs = overrides
+        .iter()
+        .map(|(key, value)| format!("{key}={}", value.as_str().map_or_else(|| value.to_string(), str::to_owned)));
     if overrides.is_empty() { "(the config as it is)".into() } else { pairs.collect_vec().join(" ") }
 }
 
 /// Sorts candidates that share the most stages next to each other.
 fn stage_order(engine: &Engine) -> String {
     let params = &engine.params;
-    json!([params.reading, Settings::new(params, 0, &[]), params.algorithm, params.scoring == Scoring::Classic, params.indicators]).to_string()
+    json!([
+        params.reading,
+        Settings::new(params, 0, &[]),
+        params.algorithm,
+        params.scoring == Scoring::Classic,
+        params.indicators
+    ])
+    .to_string()
 }
 
 pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
     let engine = common.engine()?;
     let engines = grid::candidates(&engine, &args.grid, &args.params)?;
-    let mut bench = Bench::new(common, &args.eval, &engine, engines.iter().any(|(_, engine)| engine.params.ranks_given_lists_only()))?;
+    let mut bench = Bench::new(
+        common,
+        &args.eval,
+        &engine,
+        engines.iter().any(|(_, engine)| engine.params.ranks_given_lists_only()),
+    )?;
     // With folds, the others were training data while choosing, so only the first is untouched.
     let test = [bench.test_holdouts(&engine)?.swap_remove(0)];
     let validation = [bench.validation_holdout(&engine, &test[0], args.validation)?];
     let metric = format!("{}@{}", args.metric.label(), args.eval.k);
-    eprintln!("choosing among {} parameter sets by {metric}, on {} of the training data", engines.len(), validation[0].describe());
+    eprintln!(
+        "choosing among {} parameter sets by {metric}, on {} of the training data",
+        engines.len(),
+        validation[0].describe()
+    );
 
     let mut scored = Vec::new();
-    for (place, (overrides, candidate)) in engines.iter().enumerate().sorted_by_cached_key(|(_, (_, engine))| stage_order(engine)) {
+    for (place, (overrides, candidate)) in
+        engines.iter().enumerate().sorted_by_cached_key(|(_, (_, engine))| stage_order(engine))
+    {
         let (started, label) = (Instant::now(), label(overrides));
         let score = bench.evaluate(candidate, &validation, Depth::ModelOnly)?.results[0].get(args.metric);
         eprintln!("{:>4}/{}  {:.4}  {label}", scored.len() + 1, engines.len(), score.value);
@@ -99,7 +119,9 @@ pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
         test_before: bench.evaluate(&engine, &test, Depth::ModelOnly)?.results[0].get(args.metric),
         test: bench.evaluate(best, &test, Depth::Full)?,
     };
-    let rows = tuning.candidates.iter().map(|candidate| vec![format!("{:.4} ±{:.4}", candidate.score.value, candidate.score.margin), candidate.label.clone()]);
+    let rows = tuning.candidates.iter().map(|candidate| {
+        vec![format!("{:.4} ±{:.4}", candidate.score.value, candidate.score.margin), candidate.label.clone()]
+    });
     let text = format!(
         "Validation. Held out: {} of the training data.\n\n{}\nTest, with the best parameters. {}\nTest {metric}: {:.4} with the config as it is, {:.4} with the best.\nUse it with `trainer -v {best}` and `serving -v {best}`.",
         tuning.validation_held_out,
@@ -122,5 +144,6 @@ fn write_config(best: &Engine, path: &Path) -> Result<()> {
             document["search"]["caCert"] = json!(certificate);
         }
     }
-    std::fs::write(path, format!("{document:#}\n")).with_context(|| format!("cannot write {}; name another place with --output", path.display()))
+    std::fs::write(path, format!("{document:#}\n"))
+        .with_context(|| format!("cannot write {}; name another place with --output", path.display()))
 }

@@ -26,7 +26,10 @@ pub enum Role {
 /// In lower case, without spaces or punctuation.
 const USUAL_NAMES: [(Role, &str); 9] = [
     (Role::User, "user userid uid customer customerid visitor visitorid entityid memberid clientid"),
-    (Role::Item, "item itemid iid movie movieid product productid sku stockcode articleid asin target targetid targetentityid"),
+    (
+        Role::Item,
+        "item itemid iid movie movieid product productid sku stockcode articleid asin target targetid targetentityid",
+    ),
     (Role::Event, "event eventname eventtype action behavior behaviour behaviortype interaction"),
     (Role::Time, "time timestamp eventtime date datetime ts createdat eventdate invoicedate orderdate purchasedate"),
     (Role::Rating, "rating piorating stars"),
@@ -79,8 +82,16 @@ impl Role {
 pub fn by_flag(table: &Table, role: Role, wanted: &str) -> Result<usize> {
     let exact = table.names.iter().position(|name| name == wanted);
     let named = exact.or_else(|| table.names.iter().position(|name| same_name(name, wanted)));
-    let numbered = || wanted.parse::<usize>().ok().filter(|position| (1..=table.width).contains(position)).map(|position| position - 1);
-    named.or_else(numbered).ok_or_else(|| bad_input!("{} {} names no column; {}", role.flag(), quoted(wanted), choices(table)))
+    let numbered = || {
+        wanted
+            .parse::<usize>()
+            .ok()
+            .filter(|position| (1..=table.width).contains(position))
+            .map(|position| position - 1)
+    };
+    named
+        .or_else(numbered)
+        .ok_or_else(|| bad_input!("{} {} names no column; {}", role.flag(), quoted(wanted), choices(table)))
 }
 
 pub fn choices(table: &Table) -> String {
@@ -94,7 +105,12 @@ pub fn choices(table: &Table) -> String {
 pub fn only(table: &Table, role: Role, candidates: &[usize]) -> Result<Option<usize>> {
     match candidates {
         [] | [_] => Ok(candidates.first().copied()),
-        _ => refuse!("{} could each be the {}; pick one with {}", candidates.iter().map(|&column| table.name(column)).join(" and "), role.word(), role.flag()),
+        _ => refuse!(
+            "{} could each be the {}; pick one with {}",
+            candidates.iter().map(|&column| table.name(column)).join(" and "),
+            role.word(),
+            role.flag()
+        ),
     }
 }
 
@@ -136,7 +152,11 @@ impl Finder<'_> {
     fn by_content(&mut self, setting: &Setting) -> Result<()> {
         let table = self.table;
         let is_event = |text: &str| {
-            let mut named = setting.reading.iter().flat_map(|reading| reading.events.keys().map(String::as_str)).chain(USUAL_EVENTS);
+            let mut named = setting
+                .reading
+                .iter()
+                .flat_map(|reading| reading.events.keys().map(String::as_str))
+                .chain(USUAL_EVENTS);
             named.any(|name| name.eq_ignore_ascii_case(text))
         };
         let number = |text: &str| text.replace(',', ".").parse::<f64>().ok();
@@ -147,25 +167,40 @@ impl Finder<'_> {
             let first = self.free(|_| true).first().copied();
             self.found.entry(role).or_insert(first);
         }
-        let is_epoch = |column: usize| mostly(table, column, |text| number(text).is_some_and(|value| value >= LEAST_EPOCH));
+        let is_epoch =
+            |column: usize| mostly(table, column, |text| number(text).is_some_and(|value| value >= LEAST_EPOCH));
         self.settle(Role::Time, is_epoch)?;
         if ids_were_given {
             return Ok(());
         }
         // MovieLens's and Mahout's order: user, item, rating, time.
         for role in [Role::Rating, Role::Time] {
-            let next = self.free(|_| true).first().copied().filter(|&column| mostly(table, column, |text| number(text).is_some()));
+            let next = self
+                .free(|_| true)
+                .first()
+                .copied()
+                .filter(|&column| mostly(table, column, |text| number(text).is_some()));
             self.found.entry(role).or_insert(next);
         }
         let left = self.free(|column| table.sampled(column).next().is_some());
-        require!(left.is_empty(), "there is no header, and it is not clear what {} holds; give positions with --user, --item, --event-column and --time", table.name(left[0]));
+        require!(
+            left.is_empty(),
+            "there is no header, and it is not clear what {} holds; give positions with --user, --item, --event-column and --time",
+            table.name(left[0])
+        );
         Ok(())
     }
 }
 
 pub fn of_events(table: &Table, setting: &Setting) -> Result<BTreeMap<Role, usize>> {
     let (options, mut finder) = (setting.options, Finder { table, found: BTreeMap::new() });
-    let flags = [(Role::User, &options.user), (Role::Item, &options.item), (Role::Event, &options.event_column), (Role::Time, &options.time), (Role::Rating, &options.rating)];
+    let flags = [
+        (Role::User, &options.user),
+        (Role::Item, &options.item),
+        (Role::Event, &options.event_column),
+        (Role::Time, &options.time),
+        (Role::Rating, &options.rating),
+    ];
     for (role, wanted) in flags {
         match wanted.as_deref() {
             Some("none") if role > Role::Event => drop(finder.found.insert(role, None)),
@@ -175,7 +210,11 @@ pub fn of_events(table: &Table, setting: &Setting) -> Result<BTreeMap<Role, usiz
         }
     }
     require!(finder.found.values().flatten().all_unique(), "two flags name the same column");
-    if table.names.is_empty() { finder.by_content(setting)? } else { finder.by_names()? }
+    if table.names.is_empty() {
+        finder.by_content(setting)?
+    } else {
+        finder.by_names()?
+    }
     let found: BTreeMap<_, _> = finder.found.into_iter().filter_map(|(role, column)| Some((role, column?))).collect();
     let missing = [Role::User, Role::Item].into_iter().filter(|role| !found.contains_key(role)).collect_vec();
     require!(

@@ -68,11 +68,19 @@ impl Input {
                 inputs.extend(Self::in_store(argument)?);
             }
         }
-        let unpack = |input: Self| match start_of(input.raw())?.starts_with(GZIP) && binary_format(&start_of(input.content()?)?).is_some() {
+        let unpack = |input: Self| match start_of(input.raw())?.starts_with(GZIP)
+            && binary_format(&start_of(input.content()?)?).is_some()
+        {
             true => Self::copy_of(&input.name, input.content()?, temp_dir),
             false => Ok(input),
         };
-        inputs.into_iter().map(|input| { let name = input.name.clone(); unpack(input).context(name) }).collect()
+        inputs
+            .into_iter()
+            .map(|input| {
+                let name = input.name.clone();
+                unpack(input).context(name)
+            })
+            .collect()
     }
 
     fn in_store(argument: &str) -> Result<Vec<Self>> {
@@ -86,17 +94,26 @@ impl Input {
         let is_data = |file: &FileInfo| {
             let name = file.path.rsplit('/').next().unwrap_or_default().to_lowercase();
             let is_hidden = file.path.split('/').any(|part| part.starts_with(['.', '_', '~']) && !part.contains('='));
-            !(is_hidden || name.starts_with("readme") || name.starts_with("license") || NOT_DATA.iter().any(|end| name.ends_with(end)))
+            !(is_hidden
+                || name.starts_with("readme")
+                || name.starts_with("license")
+                || NOT_DATA.iter().any(|end| name.ends_with(end)))
         };
         let files: Vec<_> = store.list("")?.into_iter().filter(is_data).collect();
         require!(!files.is_empty(), "{argument}: no such file, and no folder with files to import");
-        let input = |file: FileInfo| Self { name: format!("{}/{}", argument.trim_end_matches('/'), file.path), store: store.clone(), file, _copy: None };
+        let input = |file: FileInfo| Self {
+            name: format!("{}/{}", argument.trim_end_matches('/'), file.path),
+            store: store.clone(),
+            file,
+            _copy: None,
+        };
         Ok(files.into_iter().map(input).collect())
     }
 
     fn copy_of(name: &str, mut content: impl Read, temp_dir: &Path) -> Result<Self> {
         let mut copy = NamedTempFile::new_in(temp_dir)?;
-        std::io::copy(&mut content, &mut copy).with_context(|| format!("cannot copy {name} to {}", temp_dir.display()))?;
+        std::io::copy(&mut content, &mut copy)
+            .with_context(|| format!("cannot copy {name} to {}", temp_dir.display()))?;
         let found = Self::in_store(&copy.path().to_string_lossy())?.pop().context("the copy has vanished")?;
         Ok(Self { name: name.to_owned(), _copy: Some(copy), ..found })
     }
@@ -112,7 +129,11 @@ impl Input {
     /// The bytes, unzipped.
     pub fn content(&self) -> Result<Box<dyn Read>> {
         let mut raw = BufReader::with_capacity(64 << 10, self.raw());
-        Ok(if raw.fill_buf().map_err(read_error)?.starts_with(GZIP) { Box::new(flate2::bufread::MultiGzDecoder::new(raw)) } else { Box::new(raw) })
+        Ok(if raw.fill_buf().map_err(read_error)?.starts_with(GZIP) {
+            Box::new(flate2::bufread::MultiGzDecoder::new(raw))
+        } else {
+            Box::new(raw)
+        })
     }
 
     /// The text without its byte-order mark: in UTF-8 if its encoding is given or evident, and otherwise as it is.
@@ -121,10 +142,16 @@ impl Input {
         let start = start_of(&mut content)?;
         let named = options.encoding.as_deref().map(|label| {
             let label = label.to_lowercase().replace("latin-", "latin").replace("cp932", "shift_jis");
-            Encoding::for_label(label.as_bytes()).ok_or_else(|| bad_input!("--encoding {} is unknown; try windows-1252, windows-1251 or shift_jis", quoted(&label)))
+            Encoding::for_label(label.as_bytes()).ok_or_else(|| {
+                bad_input!("--encoding {} is unknown; try windows-1252, windows-1251 or shift_jis", quoted(&label))
+            })
         });
         let encoding = text::evident_encoding(&start)?.or(named.transpose()?).filter(|&encoding| encoding != UTF_8);
-        let decoder = DecodeReaderBytesBuilder::new().encoding(encoding).utf8_passthru(true).strip_bom(true).build(Cursor::new(start).chain(content));
+        let decoder = DecodeReaderBytesBuilder::new()
+            .encoding(encoding)
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(Cursor::new(start).chain(content));
         Ok(Box::new(BufReader::with_capacity(256 << 10, decoder)))
     }
 
@@ -134,12 +161,16 @@ impl Input {
         }
         let start = start_of(self.text(options)?)?;
         if start.iter().any(|byte| matches!(byte, 0..=8 | 14..=25)) {
-            refuse!("this is not JSON, Parquet, a spreadsheet or delimited text; if it is compressed other than by gzip, unpack it");
+            refuse!(
+                "this is not JSON, Parquet, a spreadsheet or delimited text; if it is compressed other than by gzip, unpack it"
+            );
         }
         let mut visible = start.iter().filter(|byte| !byte.is_ascii_whitespace());
         Ok(match (visible.next(), visible.next()) {
             (None, _) if (start.len() as u64) < SNIFFED_BYTES => Format::Empty,
-            (Some(b'{'), Some(b'"' | b'}' | b'\'' | 0xe2) | None) | (Some(b'['), Some(b'{' | b'[' | b']') | None) => Format::Json,
+            (Some(b'{'), Some(b'"' | b'}' | b'\'' | 0xe2) | None) | (Some(b'['), Some(b'{' | b'[' | b']') | None) => {
+                Format::Json
+            }
             _ => Format::Delimited,
         })
     }

@@ -27,7 +27,11 @@ pub fn read(input: &Input, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
     let mut lines = Lines::new(input.text(options)?);
     while lines.advance()? {
         // Joined files keep their byte-order marks.
-        let line = if lines.is_too_long() { &lines.line } else { lines.line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&lines.line).trim_ascii() };
+        let line = if lines.is_too_long() {
+            &lines.line
+        } else {
+            lines.line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&lines.line).trim_ascii()
+        };
         if !line.is_empty() {
             visit(lines.number, line)?;
         }
@@ -38,7 +42,8 @@ pub fn read(input: &Input, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
 fn event_of(text: &[u8]) -> Result<Event> {
     let (value, now) = (json::parse(text)?, time::next_arrival());
     // An export says when each event arrived, to the millisecond; the order of the lines settles the rest.
-    let created = value["creationTime"].as_str().and_then(time::parse_iso).and_then(|millis| millis.checked_mul(1_000_000));
+    let created =
+        value["creationTime"].as_str().and_then(time::parse_iso).and_then(|millis| millis.checked_mul(1_000_000));
     static ROWS: std::sync::atomic::AtomicI64 = std::sync::atomic::AtomicI64::new(0);
     let within = ROWS.fetch_add(1, std::sync::atomic::Ordering::Relaxed) % 1_000_000;
     Event::from_json(value, created.filter(|&created| created < now).map_or(now, |created| created + within))

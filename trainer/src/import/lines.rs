@@ -20,7 +20,8 @@ pub fn too_long() -> String {
 }
 
 /// What a line that is not UTF-8 is told.
-pub const NOT_UTF8: &str = "the text is not UTF-8; name its code page, such as --encoding windows-1252, or save it as UTF-8";
+pub const NOT_UTF8: &str =
+    "the text is not UTF-8; name its code page, such as --encoding windows-1252, or save it as UTF-8";
 
 impl<R: BufRead> Lines<R> {
     pub fn new(text: R) -> Self {

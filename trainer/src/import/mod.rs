@@ -127,22 +127,32 @@ pub trait Visitor {
 
 pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
     let options = setting.options;
-    let names_columns = [&options.user, &options.item, &options.event_column, &options.event, &options.time, &options.rating];
+    let names_columns =
+        [&options.user, &options.item, &options.event_column, &options.event, &options.time, &options.rating];
     let is_table = options.properties || names_columns.iter().any(|flag| flag.is_some());
     let mut read = || {
         let table = match input.format(options)? {
             Format::Empty => return Ok(()),
             Format::Json => {
-                require!(!is_table, "this is JSON, whose events name their own fields; leave out the flags that pick columns");
+                require!(
+                    !is_table,
+                    "this is JSON, whose events name their own fields; leave out the flags that pick columns"
+                );
                 return json_events::read(input, options, visitor);
             }
-            Format::Parquet if !is_table && parquet::has_event_layout(input) => return parquet::read_events(input, visitor),
+            Format::Parquet if !is_table && parquet::has_event_layout(input) => {
+                return parquet::read_events(input, visitor);
+            }
             Format::Parquet => parquet::table(input)?,
             Format::Spreadsheet => spreadsheet::table(input, options)?,
             Format::Delimited => delimited::table(input, options)?,
         };
         let Some(table) = table.find_header(options)? else { return Ok(()) };
-        if options.properties { item_table::read(&table, options, visitor) } else { event_table::read(&table, setting, visitor) }
+        if options.properties {
+            item_table::read(&table, options, visitor)
+        } else {
+            event_table::read(&table, setting, visitor)
+        }
     };
     read().with_context(|| input.name.clone())
 }
@@ -177,7 +187,11 @@ impl Visitor for Importer {
         };
         self.skipped += 1;
         self.first_bad_row.get_or_insert_with(|| format!("{}, line {}: {}", self.file, row.line, row.cause));
-        Ok(writeln!(aside, "{}", serde_json::json!({"file": self.file, "line": row.line, "cause": row.cause, "row": row.text}))?)
+        Ok(writeln!(
+            aside,
+            "{}",
+            serde_json::json!({"file": self.file, "line": row.line, "cause": row.cause, "row": row.text})
+        )?)
     }
 
     fn note(&mut self, note: String) {
@@ -202,14 +216,20 @@ pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
     };
     let mut out = std::io::stdout().lock();
     for input in Input::find(&args.files, &temp_dir)? {
-        let is_in_store = crossrec_schemas::store::lies_within(&input.location(), store.location()) && input.name.ends_with(".parquet");
-        require!(!(is_in_store && parquet::has_event_layout(&input)), "{} lies in the event store, and trains as it is; there is no need to import it", input.name);
+        let is_in_store = crossrec_schemas::store::lies_within(&input.location(), store.location())
+            && input.name.ends_with(".parquet");
+        require!(
+            !(is_in_store && parquet::has_event_layout(&input)),
+            "{} lies in the event store, and trains as it is; there is no need to import it",
+            input.name
+        );
         let fingerprint = input.fingerprint(&args.read)?;
         if known.contains(&fingerprint) || !fingerprints.insert(fingerprint.clone()) {
             writeln!(out, "{} is already imported, with these flags; nothing changed", input.name)?;
             continue;
         }
-        (importer.id_prefix, importer.file, importer.rows_in_file) = (fingerprint[..16].to_owned(), input.name.clone(), 0);
+        (importer.id_prefix, importer.file, importer.rows_in_file) =
+            (fingerprint[..16].to_owned(), input.name.clone(), 0);
         read(&input, &setting, &mut importer)?;
     }
     let Some(first) = fingerprints.first() else { return Ok(()) };
@@ -218,9 +238,11 @@ pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
         Some(first) => require!(!events.is_empty(), "every row is bad, so nothing was imported; the first: {first}"),
         None => require!(!events.is_empty(), "there are no events in {}", args.files.join(", ")),
     }
-    let aside_path = args.bad_rows.clone().unwrap_or_else(|| engine.folder.join(format!("data/bad-rows/{}.jsonl", &first[..16])));
+    let aside_path =
+        args.bad_rows.clone().unwrap_or_else(|| engine.folder.join(format!("data/bad-rows/{}.jsonl", &first[..16])));
     if let Some(aside) = aside.filter(|_| skipped > 0) {
-        keep_aside(aside, &aside_path).with_context(|| format!("cannot write {}; name another place with --bad-rows", aside_path.display()))?;
+        keep_aside(aside, &aside_path)
+            .with_context(|| format!("cannot write {}; name another place with --bad-rows", aside_path.display()))?;
     }
     commit(&store, staging, &fingerprints)?;
 
@@ -230,7 +252,10 @@ pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
     if let Some(first) = first_bad_row {
         writeln!(out, "skipped {} bad rows, written to {}; the first: {first}", count(skipped), aside_path.display())?;
     }
-    let unnamed = events.keys().filter(|name| !name.starts_with('$') && engine.params.reading.kind_of(name).is_none()).collect_vec();
+    let unnamed = events
+        .keys()
+        .filter(|name| !name.starts_with('$') && engine.params.reading.kind_of(name).is_none())
+        .collect_vec();
     if !unnamed.is_empty() {
         let names = crossrec_schemas::error::quoted_list(unnamed);
         crate::progress::warn([format!("the config does not name the events {names}, so training will skip them")]);
@@ -250,7 +275,10 @@ fn commit(store: &Store, staging: Staging, fingerprints: &BTreeSet<String>) -> R
     Ledger::transact(store, RunKind::Import, |run| {
         staging.upload(store, run)?;
         Ok(|ledger: &mut Ledger| {
-            anyhow::ensure!(ledger.imports.is_disjoint(fingerprints), "another run has just imported the same file; nothing changed");
+            anyhow::ensure!(
+                ledger.imports.is_disjoint(fingerprints),
+                "another run has just imported the same file; nothing changed"
+            );
             ledger.imports.extend(fingerprints.iter().cloned());
             Ok(())
         })
@@ -260,5 +288,13 @@ fn commit(store: &Store, staging: Staging, fingerprints: &BTreeSet<String>) -> R
 /// A usage event from a table's cells.
 fn usage_event(name: String, user: String, item: String) -> Event {
     let (entity_type, target_type) = ("user".into(), Some("item".into()));
-    Event { event: name, entity_type, entity_id: user, target_type, target_id: Some(item), arrival: time::next_arrival(), ..Event::default() }
+    Event {
+        event: name,
+        entity_type,
+        entity_id: user,
+        target_type,
+        target_id: Some(item),
+        arrival: time::next_arrival(),
+        ..Event::default()
+    }
 }

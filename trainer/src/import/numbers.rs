@@ -12,15 +12,18 @@ const MOST_DIGITS: usize = 15;
 pub fn parse(text: &str, decimal: char) -> Option<f64> {
     let text = text.replace('\u{2212}', "-");
     let unsigned = text.strip_prefix('-').unwrap_or(&text);
-    let (whole, fraction) = unsigned.split_once(decimal).map_or((unsigned, None), |(whole, fraction)| (whole, Some(fraction)));
-    let groups: Vec<&str> = whole.split([if decimal == '.' { ',' } else { '.' }, ' ', '\u{a0}', '\u{202f}', '\'', '’']).collect();
+    let (whole, fraction) =
+        unsigned.split_once(decimal).map_or((unsigned, None), |(whole, fraction)| (whole, Some(fraction)));
+    let groups: Vec<&str> =
+        whole.split([if decimal == '.' { ',' } else { '.' }, ' ', '\u{a0}', '\u{202f}', '\'', '’']).collect();
     let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
     let is_grouped = groups.len() == 1 || (groups[0].len() <= 3 && groups[1..].iter().all(|group| group.len() == 3));
     let digits = groups.concat();
     let is_plain = (digits == "0" || !digits.starts_with('0')) && digits.len() <= MOST_DIGITS;
     let has_whole = groups.iter().all(|group| is_digits(group)) || (whole.is_empty() && fraction.is_some());
     let sign = if text.starts_with('-') { "-" } else { "" };
-    (has_whole && is_grouped && is_plain && fraction.is_none_or(is_digits)).then(|| format!("{sign}0{digits}.{}", fraction.unwrap_or("0")).parse().ok())?
+    (has_whole && is_grouped && is_plain && fraction.is_none_or(is_digits))
+        .then(|| format!("{sign}0{digits}.{}", fraction.unwrap_or("0")).parse().ok())?
 }
 
 pub fn to_json(number: f64) -> Value {
@@ -52,11 +55,16 @@ impl Evidence {
     pub fn mark(&self, given: Option<&str>, delimiter: Option<&str>) -> Result<char> {
         match (given, self.needs_point, self.needs_comma, &self.open) {
             (Some(given), ..) => Ok(if given == "," { ',' } else { '.' }),
-            (_, true, true, _) => refuse!("some numbers have a decimal point and others a decimal comma; make them alike, or pass --decimal"),
+            (_, true, true, _) => refuse!(
+                "some numbers have a decimal point and others a decimal comma; make them alike, or pass --decimal"
+            ),
             (_, _, true, _) => Ok(','),
             // Only those who write decimal commas save with semicolons, so elsewhere a point is what it seems.
             (_, false, _, Some((line, text))) if text.contains(',') || delimiter == Some(";") => {
-                refuse!("line {line}: {} may have a decimal mark or a thousands mark; pass --decimal . or --decimal ,", quoted(text))
+                refuse!(
+                    "line {line}: {} may have a decimal mark or a thousands mark; pass --decimal . or --decimal ,",
+                    quoted(text)
+                )
             }
             _ => Ok('.'),
         }
@@ -71,7 +79,10 @@ mod tests {
     fn reads_both_marks_and_leaves_codes_alone() {
         assert_eq!(["1234.5", "1,234.5", "1'234.50"].map(|text| parse(text, '.')), [Some(1234.5); 3]);
         assert_eq!(["-1234,5", "-1.234,5", "\u{2212}1\u{a0}234,5"].map(|text| parse(text, ',')), [Some(-1234.5); 3]);
-        assert_eq!(["007", "1,23", "1e5", "", "-", "1.2.3", "1234567890123456"].map(|text| parse(text, '.')), [None; 7]);
+        assert_eq!(
+            ["007", "1,23", "1e5", "", "-", "1.2.3", "1234567890123456"].map(|text| parse(text, '.')),
+            [None; 7]
+        );
     }
 
     #[test]

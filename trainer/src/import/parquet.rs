@@ -38,10 +38,18 @@ pub fn read_events(input: &Input, visitor: &mut dyn Visitor) -> Result<()> {
 fn cells_of(array: &ArrayRef) -> Result<Vec<Cell>> {
     if matches!(array.data_type(), DataType::Timestamp(..) | DataType::Date32 | DataType::Date64) {
         let times = events::times_as_millis(array, 0)?;
-        return Ok(times.as_primitive::<TimestampMillisecondType>().iter().map(|time| Cell::exact(time.map(time::format).unwrap_or_default())).collect());
+        return Ok(times
+            .as_primitive::<TimestampMillisecondType>()
+            .iter()
+            .map(|time| Cell::exact(time.map(time::format).unwrap_or_default()))
+            .collect());
     }
-    let is_typed = array.data_type().is_nested() || array.data_type().is_numeric() || array.data_type() == &DataType::Boolean;
-    let cell = |text: Option<&str>| Cell { is_json: is_typed && text.is_some(), ..Cell::exact(text.unwrap_or_default().to_owned()) };
+    let is_typed =
+        array.data_type().is_nested() || array.data_type().is_numeric() || array.data_type() == &DataType::Boolean;
+    let cell = |text: Option<&str>| Cell {
+        is_json: is_typed && text.is_some(),
+        ..Cell::exact(text.unwrap_or_default().to_owned())
+    };
     Ok(events::json_text(array)?.as_string_view().iter().map(cell).collect())
 }
 
@@ -51,7 +59,8 @@ pub fn table(input: &Input) -> Result<RawTable<'_>> {
     let open = move || -> Result<Rows> {
         let rows_of = |batch: Result<arrow::array::RecordBatch>| {
             let batch = batch?;
-            let mut columns: Vec<_> = batch.columns().iter().map(|array| cells_of(array).map(Vec::into_iter)).try_collect()?;
+            let mut columns: Vec<_> =
+                batch.columns().iter().map(|array| cells_of(array).map(Vec::into_iter)).try_collect()?;
             anyhow::Ok((0..batch.num_rows()).map(move |_| columns.iter_mut().flat_map(Iterator::next).collect_vec()))
         };
         let rows = file.read_all()?.map(rows_of).flatten_ok().zip(1..);

@@ -30,13 +30,21 @@ fn cell_of(data: &Data) -> Cell {
 }
 
 pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
-    require!(input.file.size <= WORKBOOK_BYTES, "the workbook is past the limit of {WORKBOOK_BYTES} bytes; save it as CSV");
+    require!(
+        input.file.size <= WORKBOOK_BYTES,
+        "the workbook is past the limit of {WORKBOOK_BYTES} bytes; save it as CSV"
+    );
     let mut content = Vec::new();
     input.content()?.read_to_end(&mut content).map_err(read_error)?;
-    let unreadable = |error: calamine::Error| bad_input!("this is not a readable workbook ({error}); if it is a zip archive, unpack it");
-    let mut workbook = calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))).map_err(unreadable)?;
+    let unreadable = |error: calamine::Error| {
+        bad_input!("this is not a readable workbook ({error}); if it is a zip archive, unpack it")
+    };
+    let mut workbook =
+        calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))).map_err(unreadable)?;
     let (names, mut sheets) = (workbook.sheet_names(), Vec::new());
-    for name in names.iter().filter(|name| options.sheet.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name))) {
+    for name in
+        names.iter().filter(|name| options.sheet.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
+    {
         let cells = workbook.worksheet_range(name).map_err(unreadable)?;
         if !cells.is_empty() {
             sheets.push((name, Rc::new(cells)));
@@ -46,7 +54,10 @@ pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
         ([(_, cells)], _) => cells.clone(),
         ([], Some(wanted)) => refuse!("no sheet {} has data; the sheets are {}", quoted(wanted), quoted_list(&names)),
         ([], None) => refuse!("the workbook is empty"),
-        _ => refuse!("several sheets have data ({}); pick one with --sheet", quoted_list(sheets.iter().map(|sheet| sheet.0))),
+        _ => refuse!(
+            "several sheets have data ({}); pick one with --sheet",
+            quoted_list(sheets.iter().map(|sheet| sheet.0))
+        ),
     };
     let open = move || -> Result<Rows> {
         let (cells, (top, left)) = (cells.clone(), cells.start().unwrap_or_default());

@@ -30,8 +30,13 @@ impl Cell {
     pub fn typed_by_hand(bytes: &[u8]) -> Self {
         let Ok(text) = std::str::from_utf8(bytes) else { return Self::exact(bytes.trim_ascii()) };
         let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}' || c == '\u{200b}');
-        let unwrapped = text.strip_prefix('=').unwrap_or(text).strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-        Self::exact(unwrapped.filter(|inner| !inner.contains('"')).unwrap_or(if MISSING.contains(&text) { "" } else { text }))
+        let unwrapped =
+            text.strip_prefix('=').unwrap_or(text).strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+        Self::exact(unwrapped.filter(|inner| !inner.contains('"')).unwrap_or(if MISSING.contains(&text) {
+            ""
+        } else {
+            text
+        }))
     }
 
     pub fn lossy(&self) -> std::borrow::Cow<'_, str> {
@@ -58,7 +63,8 @@ impl Row {
 
     /// Empty if the row is short.
     pub fn text(&self, column: usize) -> Result<&str> {
-        std::str::from_utf8(self.cells.get(column).map_or(&[], |cell| &cell.bytes)).map_err(|_| bad_input!("{NOT_UTF8}"))
+        std::str::from_utf8(self.cells.get(column).map_or(&[], |cell| &cell.bytes))
+            .map_err(|_| bad_input!("{NOT_UTF8}"))
     }
 
     /// An id, which must be there and must have survived spreadsheets and stray quotes.
@@ -66,8 +72,14 @@ impl Row {
         let id = self.text(column)?;
         require!(!id.trim().is_empty(), "the {what} is empty");
         require!(!id.contains('\n'), "the {what} {} spans lines; look for a stray quote", quoted(id));
-        let is_rounded = id.split_once("E+").is_some_and(|(digits, power)| power.parse::<u8>().is_ok() && digits.replace(',', ".").parse::<f64>().is_ok());
-        require!(!is_rounded, "the {what} {} was rounded by a spreadsheet; format its column as text, and export again", quoted(id));
+        let is_rounded = id.split_once("E+").is_some_and(|(digits, power)| {
+            power.parse::<u8>().is_ok() && digits.replace(',', ".").parse::<f64>().is_ok()
+        });
+        require!(
+            !is_rounded,
+            "the {what} {} was rounded by a spreadsheet; format its column as text, and export again",
+            quoted(id)
+        );
         Ok(id.to_owned())
     }
 }
@@ -114,9 +126,15 @@ impl<'a> RawTable<'a> {
             None => options.columns.is_empty().then(|| header_place(&sample, options)).flatten(),
         };
         let header = place.and_then(|place| sample.drain(..=place).next_back());
-        let written = header.as_ref().map(|header| header.cells.iter().map(|cell| cell.lossy().trim().to_owned()).collect());
-        let names = Some(options.columns.clone()).filter(|names| !names.is_empty()).or(self.names.clone()).or(written).unwrap_or_default();
-        let usual_width = sample.iter().map(|row| row.cells.len()).counts().into_iter().max_by_key(|&(width, rows)| (rows, width));
+        let written =
+            header.as_ref().map(|header| header.cells.iter().map(|cell| cell.lossy().trim().to_owned()).collect());
+        let names = Some(options.columns.clone())
+            .filter(|names| !names.is_empty())
+            .or(self.names.clone())
+            .or(written)
+            .unwrap_or_default();
+        let usual_width =
+            sample.iter().map(|row| row.cells.len()).counts().into_iter().max_by_key(|&(width, rows)| (rows, width));
         let width = if names.is_empty() { usual_width.map_or(0, |(width, _)| width) } else { names.len() };
         Ok(Some(Table { raw: self, header, names, width, sample, encoding_is_given: options.encoding.is_some() }))
     }
@@ -126,20 +144,31 @@ impl<'a> RawTable<'a> {
 fn header_place(sample: &[Row], options: &ReadOptions) -> Option<usize> {
     let flags = [&options.user, &options.item, &options.event_column, &options.time, &options.rating];
     let is_known = |name: &str| {
-        Role::of(name).is_some() || flags.iter().flat_map(|flag| flag.iter()).any(|flag| flag.parse::<usize>().is_err() && columns::same_name(flag, name))
+        Role::of(name).is_some()
+            || flags
+                .iter()
+                .flat_map(|flag| flag.iter())
+                .any(|flag| flag.parse::<usize>().is_err() && columns::same_name(flag, name))
     };
     let known = |row: &Row| row.cells.iter().filter(|cell| is_known(&cell.lossy())).count();
     let widest = sample.iter().map(Row::filled).counts().into_iter().max_by_key(|&(filled, rows)| (rows, filled))?.0;
     let first_wide = sample.iter().take(TITLE_ROWS).position(|row| row.filled() >= widest.min(2))?;
-    let has_digit = |row: &Row, column: usize| row.cells.get(column).is_some_and(|cell| cell.bytes.iter().any(u8::is_ascii_digit));
+    let has_digit =
+        |row: &Row, column: usize| row.cells.get(column).is_some_and(|cell| cell.bytes.iter().any(u8::is_ascii_digit));
     let looks_unlike_the_rest = || {
         let (row, rest) = (&sample[first_wide], &sample[first_wide + 1..]);
-        let stands_out = |column: usize| !row.cells[column].bytes.is_empty() && rest.iter().all(|row| has_digit(row, column));
+        let stands_out =
+            |column: usize| !row.cells[column].bytes.is_empty() && rest.iter().all(|row| has_digit(row, column));
         let is_digitless = (0..row.cells.len()).all(|column| !has_digit(row, column));
         is_digitless && rest.len() > 1 && (0..row.cells.len()).any(stands_out)
     };
     let named = sample.iter().take(TITLE_ROWS).position(|row| known(row) >= 2);
-    let partly_named = || sample.iter().take(first_wide + 3).position(|row| known(row) == 1 && row.filled() >= widest && options.properties);
+    let partly_named = || {
+        sample
+            .iter()
+            .take(first_wide + 3)
+            .position(|row| known(row) == 1 && row.filled() >= widest && options.properties)
+    };
     named.or_else(partly_named).or_else(|| looks_unlike_the_rest().then_some(first_wide))
 }
 
@@ -153,7 +182,10 @@ impl Table<'_> {
     }
 
     pub fn name(&self, column: usize) -> String {
-        self.names.get(column).filter(|name| !name.is_empty()).map_or_else(|| format!("column {}", column + 1), |name| quoted(name))
+        self.names
+            .get(column)
+            .filter(|name| !name.is_empty())
+            .map_or_else(|| format!("column {}", column + 1), |name| quoted(name))
     }
 
     /// The sample's filled cells in one column.
@@ -163,14 +195,19 @@ impl Table<'_> {
 
     /// The rows of data, without blank ones or the header again, as in files that were joined.
     pub fn rows(&self) -> Result<impl Iterator<Item = Result<Row>>> {
-        let is_data = |row: &Row| !row.is_blank() && self.header.as_ref().is_none_or(|header| row.line > header.line && row.cells != header.cells);
+        let is_data = |row: &Row| {
+            !row.is_blank()
+                && self.header.as_ref().is_none_or(|header| row.line > header.line && row.cells != header.cells)
+        };
         Ok((self.raw.open)()?.filter_ok(is_data))
     }
 
     /// The filled cells of one column, each with its line.
     pub fn cells(&self, column: usize) -> Result<impl Iterator<Item = Result<(u64, String)>>> {
         let rows = self.rows()?.filter_ok(|row| !self.is_too_wide(row));
-        Ok(rows.filter_map_ok(move |row| Some((row.line, row.text(column).ok().filter(|text| !text.is_empty())?.to_owned()))))
+        Ok(rows.filter_map_ok(move |row| {
+            Some((row.line, row.text(column).ok().filter(|text| !text.is_empty())?.to_owned()))
+        }))
     }
 
     pub fn is_too_wide(&self, row: &Row) -> bool {
@@ -189,11 +226,17 @@ impl Table<'_> {
             let row = row?;
             let text = || row.cells.iter().map(Cell::lossy).join(self.delimiter().unwrap_or(","));
             let misfit = || format!("the row has {} cells, and the table has {} columns", row.cells.len(), self.width);
-            if let Some(cause) = row.fault.clone().or_else(|| (self.is_too_wide(&row) || row.cells.len() < least_width).then(misfit)) {
+            if let Some(cause) =
+                row.fault.clone().or_else(|| (self.is_too_wide(&row) || row.cells.len() < least_width).then(misfit))
+            {
                 visitor.bad_row(BadRow { line: row.line, cause, text: text() })?;
                 continue;
             }
-            require!(self.encoding_is_given || needed.iter().all(|&column| row.text(column).is_ok()), "line {}: {NOT_UTF8}", row.line);
+            require!(
+                self.encoding_is_given || needed.iter().all(|&column| row.text(column).is_ok()),
+                "line {}: {NOT_UTF8}",
+                row.line
+            );
             visitor.row(row.line, convert(&row).and_then(|event| event.check().map(|()| event)), &text)?;
         }
         Ok(())

@@ -10,7 +10,8 @@ use crossrec_schemas::{bad_input, refuse, require};
 /// A spreadsheet's day numbers for 1954 to 2119. As seconds they would all fall on the first day of 1970.
 const SERIAL_DAYS: std::ops::Range<f64> = 20_000.0..80_000.0;
 const SERIAL_OF_1970: f64 = 25_569.0;
-const UNAMBIGUOUS_DATES: [&str; 9] = ["%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d-%b-%y", "%d-%B-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y", "%A, %B %d, %Y"];
+const UNAMBIGUOUS_DATES: [&str; 9] =
+    ["%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d-%b-%y", "%d-%B-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y", "%A, %B %d, %Y"];
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct TimeStyle {
@@ -30,7 +31,9 @@ enum Numbers {
 
 /// A time of day, as milliseconds.
 pub fn clock(text: &str) -> Option<Millis> {
-    let time = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"].iter().find_map(|format| NaiveTime::parse_from_str(text, format).ok())?;
+    let time = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S %p", "%I:%M %p"]
+        .iter()
+        .find_map(|format| NaiveTime::parse_from_str(text, format).ok())?;
     Some(i64::from(time.num_seconds_from_midnight()) * 1000 + i64::from(time.nanosecond() / 1_000_000))
 }
 
@@ -58,7 +61,9 @@ fn midnight(date: NaiveDate) -> Option<Millis> {
 }
 
 fn compact(text: &str) -> Option<Millis> {
-    let is_shaped = [8, 14].contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_digit()) && ["19", "20"].contains(&&text[..2]);
+    let is_shaped = [8, 14].contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_digit())
+        && ["19", "20"].contains(&&text[..2]);
     time::parse_iso(&format!("{}T{:0<6}", text.get(..8).filter(|_| is_shaped)?, &text[8..]))
 }
 
@@ -68,7 +73,10 @@ fn number(text: &str) -> Option<f64> {
 
 /// Whether the text spells a date, in either order of day and month. Bare numbers do not count.
 pub fn looks_like_date(text: &str) -> bool {
-    number(text).is_none() && [false, true].into_iter().any(|month_first| TimeStyle { month_first, ..TimeStyle::default() }.read(text).is_some())
+    number(text).is_none()
+        && [false, true]
+            .into_iter()
+            .any(|month_first| TimeStyle { month_first, ..TimeStyle::default() }.read(text).is_some())
 }
 
 impl TimeStyle {
@@ -81,9 +89,15 @@ impl TimeStyle {
         for cell in cells {
             let (line, text) = cell?;
             match split_clock(&text).and_then(|(date, _)| numeric_date(date)) {
-                Some((first, second, _)) if (first > 12) != (second > 12) => return Ok(Self { month_first: second > 12, ..Self::default() }),
+                Some((first, second, _)) if (first > 12) != (second > 12) => {
+                    return Ok(Self { month_first: second > 12, ..Self::default() });
+                }
                 // Nobody puts the month first between dots.
-                Some((first, second, _)) if first != second && first <= 12 && !text.split(' ').next().is_some_and(|date| date.contains('.')) => {
+                Some((first, second, _))
+                    if first != second
+                        && first <= 12
+                        && !text.split(' ').next().is_some_and(|date| date.contains('.')) =>
+                {
                     open.get_or_insert((line, text));
                 }
                 Some(_) => {}
@@ -97,7 +111,10 @@ impl TimeStyle {
             }
         }
         if let Some((line, text)) = open {
-            refuse!("line {line}: {} may have the day or the month first, and no other row settles it; pass --time-format dmy or --time-format mdy", quoted(&text));
+            refuse!(
+                "line {line}: {} may have the day or the month first, and no other row settles it; pass --time-format dmy or --time-format mdy",
+                quoted(&text)
+            );
         }
         let all = |test: fn(&(bool, bool)) -> bool| !numbers.is_empty() && numbers.iter().all(test);
         let numbers = match (all(|number| number.0), all(|number| number.1)) {
@@ -110,13 +127,20 @@ impl TimeStyle {
 
     fn given(format: &str) -> Result<Self> {
         if format.contains('%') {
-            require!(!StrftimeItems::new(format).any(|item| item == Item::Error), "--time-format {} is not a valid strftime pattern", quoted(format));
+            require!(
+                !StrftimeItems::new(format).any(|item| item == Item::Error),
+                "--time-format {} is not a valid strftime pattern",
+                quoted(format)
+            );
             return Ok(Self { pattern: Some(format.to_owned()), ..Self::default() });
         }
         match format.to_lowercase().chars().next() {
             Some('d' | 'e' | 'i' | 'y') => Ok(Self::default()),
             Some('m') => Ok(Self { month_first: true, ..Self::default() }),
-            _ => refuse!("--time-format {} is unknown; use dmy, mdy, epoch, or a pattern such as \"%d/%m/%Y %H:%M\"", quoted(format)),
+            _ => refuse!(
+                "--time-format {} is unknown; use dmy, mdy, epoch, or a pattern such as \"%d/%m/%Y %H:%M\"",
+                quoted(format)
+            ),
         }
     }
 
@@ -124,7 +148,10 @@ impl TimeStyle {
         self.read(text.trim()).ok_or_else(|| {
             let order = if self.month_first { "month" } else { "day" };
             match (&self.pattern, split_clock(text).and_then(|(date, _)| numeric_date(date))) {
-                (None, Some(_)) => bad_input!("{} is not a date with the {order} first, as the other rows have it; see --time-format", quoted(text)),
+                (None, Some(_)) => bad_input!(
+                    "{} is not a date with the {order} first, as the other rows have it; see --time-format",
+                    quoted(text)
+                ),
                 _ => bad_input!("{} is not a time that can be read; see --time-format", quoted(text)),
             }
         })
@@ -138,7 +165,9 @@ impl TimeStyle {
             return match self.numbers {
                 Numbers::Epoch => time::from_epoch(value),
                 // A spreadsheet shows the day's fraction to about a second.
-                Numbers::SerialDays => SERIAL_DAYS.contains(&value).then(|| ((value - SERIAL_OF_1970) * DAY as f64 / 1e3).round() as Millis * 1000),
+                Numbers::SerialDays => SERIAL_DAYS
+                    .contains(&value)
+                    .then(|| ((value - SERIAL_OF_1970) * DAY as f64 / 1e3).round() as Millis * 1000),
                 Numbers::Compact => compact(text),
             };
         }
@@ -147,11 +176,15 @@ impl TimeStyle {
             let date = match numeric_date(date) {
                 Some((month, day, year)) if self.month_first => NaiveDate::from_ymd_opt(year, month, day),
                 Some((day, month, year)) => NaiveDate::from_ymd_opt(year, month, day),
-                None => UNAMBIGUOUS_DATES.iter().find_map(|format| NaiveDate::parse_from_str(date, format).ok().filter(|date| date.year() >= 1000)),
+                None => UNAMBIGUOUS_DATES
+                    .iter()
+                    .find_map(|format| NaiveDate::parse_from_str(date, format).ok().filter(|date| date.year() >= 1000)),
             };
             Some(midnight(date?)? + clock)
         };
-        time::parse_iso(text).or_else(spelled).or_else(|| time::valid(chrono::DateTime::parse_from_rfc2822(text).ok()?.timestamp_millis()))
+        time::parse_iso(text)
+            .or_else(spelled)
+            .or_else(|| time::valid(chrono::DateTime::parse_from_rfc2822(text).ok()?.timestamp_millis()))
     }
 }
 

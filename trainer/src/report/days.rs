@@ -24,5 +24,12 @@ pub fn chart<'a>(name: &'a str, tally: &KindTally) -> Option<Chart<'a>> {
     let date = |day: u32| time::format(i64::from(day) * DAY)[..10].to_owned();
     let bar = |day: u32| (date(day), tally.by_day.range(day..day + days_per_bar).map(|(_, events)| events).sum());
     let bars: Vec<(String, u64)> = (first..=last).step_by(days_per_bar as usize).map(bar).collect();
-    Some(Chart { name, days_per_bar, without_time: tally.without_time, last_day: date(last), peak: bars.iter().map(|bar| bar.1).max()?, bars })
+    Some(Chart {
+        name,
+        days_per_bar,
+        without_time: tally.without_time,
+        last_day: date(last),
+        peak: bars.iter().map(|bar| bar.1).max()?,
+        bars,
+    })
 }

@@ -20,7 +20,9 @@ fn render(name: &str, values: minijinja::Value) -> Result<String> {
     templates.add_template("evaluation.html", include_str!("evaluation.html"))?;
     templates.add_filter("thousands", count);
     templates.add_filter("fixed", |number: f64, digits: usize| format!("{number:.digits$}"));
-    templates.add_function("percent", |part: f64, whole: f64| format!("{:.1}%", if whole > 0.0 { 100.0 * part / whole } else { 0.0 }));
+    templates.add_function("percent", |part: f64, whole: f64| {
+        format!("{:.1}%", if whole > 0.0 { 100.0 * part / whole } else { 0.0 })
+    });
     Ok(templates.get_template(name)?.render(values)?)
 }
 
@@ -32,16 +34,22 @@ pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result
         _ => format!("{} to {}", count(1 << (bar - 1)), count(1 << bar)),
     };
     let filled = bars.iter().positions(|&correlators| correlators > 0).minmax().into_option();
-    let histogram = filled.into_iter().flat_map(|(first, last)| first..=last).map(|bar| json!({"label": label(bar), "count": bars[bar]}));
+    let histogram = filled
+        .into_iter()
+        .flat_map(|(first, last)| first..=last)
+        .map(|bar| json!({"label": label(bar), "count": bars[bar]}));
     let kinds = manifest.parameters.reading.kinds.iter().zip(&built.sampled.tally.kinds);
-    render("training.html", context! {
-        app,
-        manifest,
-        days => kinds.filter_map(|(name, tally)| days::chart(name, tally)).collect_vec(),
-        histogram => histogram.collect_vec(),
-        samples => samples(built),
-        previous => previous.map(|previous| json!({"version": previous.version, "changes": changes(previous, manifest)})),
-    })
+    render(
+        "training.html",
+        context! {
+            app,
+            manifest,
+            days => kinds.filter_map(|(name, tally)| days::chart(name, tally)).collect_vec(),
+            histogram => histogram.collect_vec(),
+            samples => samples(built),
+            previous => previous.map(|previous| json!({"version": previous.version, "changes": changes(previous, manifest)})),
+        },
+    )
 }
 
 fn samples(built: &Built) -> Vec<Value> {
@@ -62,14 +70,21 @@ fn samples(built: &Built) -> Vec<Value> {
 fn changes(previous: &Manifest, current: &Manifest) -> Vec<Value> {
     let figures = |manifest: &Manifest| {
         let counts = &manifest.counts;
-        let whole = [("users", counts.users), ("items", counts.items), ("items with correlators", counts.items_with_correlators)];
-        let by_kind = counts.indicators.iter().flat_map(|kind| [(format!("{} events", kind.name), kind.events), (format!("{} correlators", kind.name), kind.correlators)]);
+        let whole = [
+            ("users", counts.users),
+            ("items", counts.items),
+            ("items with correlators", counts.items_with_correlators),
+        ];
+        let by_kind = counts.indicators.iter().flat_map(|kind| {
+            [(format!("{} events", kind.name), kind.events), (format!("{} correlators", kind.name), kind.correlators)]
+        });
         whole.into_iter().map(|(name, figure)| (name.to_owned(), figure)).chain(by_kind).collect_vec()
     };
     let earlier = figures(previous);
     let change = |(name, now): (String, u64)| {
         let before = earlier.iter().find(|(other, _)| *other == name).map_or(0, |(_, figure)| *figure);
-        let change = if before == 0 { String::new() } else { format!("{:+.1}%", 100.0 * (now as f64 / before as f64 - 1.0)) };
+        let change =
+            if before == 0 { String::new() } else { format!("{:+.1}%", 100.0 * (now as f64 / before as f64 - 1.0)) };
         json!({"name": name, "before": before, "now": now, "change": change})
     };
     figures(current).into_iter().map(change).collect()

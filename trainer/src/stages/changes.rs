@@ -37,34 +37,44 @@ impl Changes {
         if first.erasures.deletes_events() { fold(&first.erasures) } else { Ok(first) }
     }
 
-    fn fold(runner: &Runner, special: &Inventory, reading: &Reading, until: Option<Millis>, known: &Erasures) -> Result<Self> {
+    fn fold(
+        runner: &Runner,
+        special: &Inventory,
+        reading: &Reading,
+        until: Option<Millis>,
+        known: &Erasures,
+    ) -> Result<Self> {
         let scan = runner.job("changes", special.scan(runner.resources.partitions, reading, &Erasures::default()))?;
         let tables = vec![("events", EventScan::table(&scan))];
         let (mut changes, mut markers) = (Self::default(), Vec::<Event>::new());
-        runner.query(Statement { sql: include_str!("../../sql/changes.sql"), tables, parameters: vec![] }, |batch| {
-            let rows = EventRows::new(&batch);
-            changes.rows += batch.num_rows() as u64;
-            for row in 0..batch.num_rows() {
-                if [ERASE, DELETE].contains(&rows.name(row)) {
-                    markers.push(rows.event(row)?);
+        runner.query(
+            Statement { sql: include_str!("../../sql/changes.sql"), tables, parameters: vec![] },
+            |batch| {
+                let rows = EventRows::new(&batch);
+                changes.rows += batch.num_rows() as u64;
+                for row in 0..batch.num_rows() {
+                    if [ERASE, DELETE].contains(&rows.name(row)) {
+                        markers.push(rows.event(row)?);
+                    }
+                    let is_item = reading.is_item_type(rows.entity_type(row))
+                        && rows.text(Column::EntityId, row).is_some_and(|id| !id.is_empty());
+                    if !is_item || rows.name(row) == ERASE || known.row_is_deleted(&rows, row) {
+                        continue;
+                    }
+                    if until.is_some_and(|until| rows.stamp(row).0 >= until) {
+                        changes.held_out += 1;
+                        continue;
+                    }
+                    let event = rows.event(row)?;
+                    if !changes.states.contains_key(&event.entity_id) {
+                        let text = rows.text(Column::Properties, row).map_or(0, str::len) as u64;
+                        changes.footprint += STATE_BYTES_PER_ITEM + STATE_BYTES_PER_TEXT_BYTE * text;
+                    }
+                    changes.states.entry(event.entity_id.clone()).or_default().apply(&event);
                 }
-                let is_item = reading.is_item_type(rows.entity_type(row)) && rows.text(Column::EntityId, row).is_some_and(|id| !id.is_empty());
-                if !is_item || rows.name(row) == ERASE || known.row_is_deleted(&rows, row) {
-                    continue;
-                }
-                if until.is_some_and(|until| rows.stamp(row).0 >= until) {
-                    changes.held_out += 1;
-                    continue;
-                }
-                let event = rows.event(row)?;
-                if !changes.states.contains_key(&event.entity_id) {
-                    let text = rows.text(Column::Properties, row).map_or(0, str::len) as u64;
-                    changes.footprint += STATE_BYTES_PER_ITEM + STATE_BYTES_PER_TEXT_BYTE * text;
-                }
-                changes.states.entry(event.entity_id.clone()).or_default().apply(&event);
-            }
-            runner.resources.budget(changes.footprint).map(drop)
-        })?;
+                runner.resources.budget(changes.footprint).map(drop)
+            },
+        )?;
         changes.erasures.note_all(&markers, reading);
         Ok(changes)
     }

@@ -40,10 +40,17 @@ pub fn largest_block(budget: Budget) -> u64 {
 }
 
 /// Cuts the items into blocks that fit in a task's memory and keep every thread busy.
-pub fn item_blocks(margins: &Margins, bytes_of_item: impl Fn(u64) -> u64, budget: Budget, partitions: usize) -> Vec<Range<u32>> {
-    let costs = || margins.pairs.iter().zip(&margins.users).map(|(&pairs, &users)| bytes_of_item(pairs) + 8 * u64::from(users));
+pub fn item_blocks(
+    margins: &Margins,
+    bytes_of_item: impl Fn(u64) -> u64,
+    budget: Budget,
+    partitions: usize,
+) -> Vec<Range<u32>> {
+    let costs =
+        || margins.pairs.iter().zip(&margins.users).map(|(&pairs, &users)| bytes_of_item(pairs) + 8 * u64::from(users));
     let (total, largest) = (costs().sum::<u64>(), largest_block(budget));
-    let blocks = total.div_ceil(largest).max(BLOCKS_PER_PARTITION * partitions as u64).next_multiple_of(partitions as u64);
+    let blocks =
+        total.div_ceil(largest).max(BLOCKS_PER_PARTITION * partitions as u64).next_multiple_of(partitions as u64);
     // The slack keeps a last sliver from becoming a block of its own.
     let even = total / blocks + costs().max().unwrap_or(0);
     ranges_within(costs(), even.max(LEAST_BLOCK_BYTES).min(largest))
@@ -65,14 +72,23 @@ pub struct Correlate {
 }
 
 /// Runs as many rounds as memory demands; one, if the matrices fit.
-pub fn correlate(runner: &Runner, matrix: &Matrix, margins: &Margins, method: &Method, blocks: &[Range<u32>], budget: Budget) -> Result<Vec<ListBlock>> {
+pub fn correlate(
+    runner: &Runner,
+    matrix: &Matrix,
+    margins: &Margins,
+    method: &Method,
+    blocks: &[Range<u32>],
+    budget: Budget,
+) -> Result<Vec<ListBlock>> {
     let bytes_of = |columns: &Range<u32>| {
-        margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| u64::from(users)).sum::<u64>() * matrix.bytes_per_cell()
+        margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| u64::from(users)).sum::<u64>()
+            * matrix.bytes_per_cell()
     };
     let for_items = bytes_of(&(0..matrix.starts[1])).min(budget.shared / 3);
     // Every block of columns has an offset per user. Past this share of the budget, more blocks would not help.
     let for_columns = (budget.shared - for_items).saturating_sub(4 * matrix.users()).max(budget.shared / 3);
-    let column_blocks = ranges_within((0..matrix.columns() as u32).map(|column| bytes_of(&(column..column + 1))), for_columns);
+    let column_blocks =
+        ranges_within((0..matrix.columns() as u32).map(|column| bytes_of(&(column..column + 1))), for_columns);
     let mut lists: Vec<_> = blocks.iter().map(|items| ListBlock { items: items.clone(), parts: Vec::new() }).collect();
     for group in ranges_within(blocks.iter().map(bytes_of), for_items) {
         let group = group.start as usize..group.end as usize;
@@ -86,7 +102,10 @@ pub fn correlate(runner: &Runner, matrix: &Matrix, margins: &Margins, method: &M
                 rows: Shared::default(),
                 users_of_items: Shared::default(),
             };
-            lists[group.clone()].iter_mut().zip(runner.tasks(round, group.len())?).for_each(|(list, part)| list.parts.push(part));
+            lists[group.clone()]
+                .iter_mut()
+                .zip(runner.tasks(round, group.len())?)
+                .for_each(|(list, part)| list.parts.push(part));
         }
     }
     Ok(lists)
@@ -102,7 +121,8 @@ impl Task for Correlate {
         let Self { matrix, method, columns, blocks, .. } = &job.spec;
         let margins = job.spec.margins.get(|| Margins::load(&matrix.margins_file))?;
         let (all_items, users) = (blocks[0].start..blocks[blocks.len() - 1].end, u32::try_from(matrix.users())?);
-        let load_items = || job.spec.users_of_items.get(|| Ok((matrix.load_columns(&all_items, &margins)?, LlrTable::new(users))));
+        let load_items =
+            || job.spec.users_of_items.get(|| Ok((matrix.load_columns(&all_items, &margins)?, LlrTable::new(users))));
         if job.spec.rows.is_busy() {
             load_items()?;
         }
@@ -113,7 +133,11 @@ impl Task for Correlate {
         let items = blocks[block].clone().map(|item| (item, (item - all_items.start) as usize));
         match method.score {
             Score::Llr { keep_repelled } => {
-                let selection = |kind: usize| Selection { end: matrix.starts[kind + 1], keep: method.keep[kind], min_llr: method.least[kind] };
+                let selection = |kind: usize| Selection {
+                    end: matrix.starts[kind + 1],
+                    keep: method.keep[kind],
+                    min_llr: method.least[kind],
+                };
                 let selections: Vec<_> = (0..matrix.indicators()).map(selection).collect();
                 let mut counter = correlate::Correlate::new(table, &margins.users, &selections, keep_repelled);
                 for (item, index) in items {
@@ -123,7 +147,8 @@ impl Task for Correlate {
             }
             Score::Similarity { formula, weighted, include_disjoint } => {
                 let similarity = Similarity { formula, weighted, users, include_disjoint };
-                let mut neighbours = Neighbours::new(similarity, &margins.moments, columns.clone(), method.keep[0], method.least[0]);
+                let mut neighbours =
+                    Neighbours::new(similarity, &margins.moments, columns.clone(), method.keep[0], method.least[0]);
                 for (item, index) in items {
                     neighbours.item(item, users_of_items.cells(index), &rows, &mut lists.correlators);
                     lists.end_item();

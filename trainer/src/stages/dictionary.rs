@@ -35,9 +35,14 @@ impl Dictionary {
     /// Runs `targets.sql`. A repeated row is harmless, and a missing one fails the next stage.
     pub fn gather(runner: &Runner, events: &Table, kinds: usize) -> Result<Self> {
         let mut found = vec![Names::default(); kinds];
-        let statement = Statement { sql: include_str!("../../sql/targets.sql"), tables: vec![("events", events.clone())], parameters: vec![] };
+        let statement = Statement {
+            sql: include_str!("../../sql/targets.sql"),
+            tables: vec![("events", events.clone())],
+            parameters: vec![],
+        };
         runner.query(statement, |batch| {
-            let rows = batch.column(0).as_primitive::<UInt8Type>().values().iter().zip(batch.column(1).as_string_view());
+            let rows =
+                batch.column(0).as_primitive::<UInt8Type>().values().iter().zip(batch.column(1).as_string_view());
             for (&kind, target) in rows {
                 if let Some(target) = target.filter(|target| (1..=limits::ID_BYTES).contains(&target.len())) {
                     found[kind as usize].intern(target);
@@ -88,7 +93,11 @@ impl Dictionary {
 
     pub fn save(&self, folder: &crossrec_schemas::store::Store) -> Result<String> {
         let lengths: Vec<u32> = self.names().map(|name| name.len() as u32).collect();
-        save(folder, "dictionary", pack(&[bytes(&self.starts), bytes(&lengths), self.names().collect::<String>().as_bytes()]))
+        save(
+            folder,
+            "dictionary",
+            pack(&[bytes(&self.starts), bytes(&lengths), self.names().collect::<String>().as_bytes()]),
+        )
     }
 
     pub fn load(location: &str) -> Result<Self> {

@@ -131,8 +131,13 @@ pub struct Popularity {
 
 impl Popularity {
     pub fn new(dictionary: &Dictionary, rankings: &[Ranking]) -> Self {
-        let columns = |ranking: &Ranking| ranking.kinds.last().filter(|_| ranking.counts_events()).map_or(0, |&kind| dictionary.range(kind).end);
-        Self { events: vec![0; dictionary.range(0).len()], ranks: rankings.iter().map(|ranking| vec![0; columns(ranking) as usize]).collect() }
+        let columns = |ranking: &Ranking| {
+            ranking.kinds.last().filter(|_| ranking.counts_events()).map_or(0, |&kind| dictionary.range(kind).end)
+        };
+        Self {
+            events: vec![0; dictionary.range(0).len()],
+            ranks: rankings.iter().map(|ranking| vec![0; columns(ranking) as usize]).collect(),
+        }
     }
 
     fn pack(&self) -> Vec<u8> {
@@ -176,7 +181,8 @@ impl Task for Downsample {
             for run in &spec.runs {
                 bucket.add(&Store::open(&run.location)?.get_range("", run.stretch(number))?)?;
             }
-            let (mut history, mut shard) = (HistoryWriter::new(bucket.users.len(), bucket.events.len(), rated), Shard::default());
+            let (mut history, mut shard) =
+                (HistoryWriter::new(bucket.users.len(), bucket.events.len(), rated), Shard::default());
             bucket.each_user(|user, events| worker.add_user(user, events, &mut history, &mut shard))?;
             margins.add_rows(&shard.rows);
             shards.push(shard.save(&job.folder, number)?);
@@ -203,7 +209,11 @@ impl<'a> Worker<'a> {
             settings,
             dictionary,
             target_hashes,
-            tally: Tally { kinds: vec![KindTally::default(); kinds], events_in_window: vec![0; settings.rankings.len()], ..Tally::default() },
+            tally: Tally {
+                kinds: vec![KindTally::default(); kinds],
+                events_in_window: vec![0; settings.rankings.len()],
+                ..Tally::default()
+            },
             days: vec![vec![0; DAYS]; kinds],
             popularity: Popularity::new(dictionary, &settings.rankings),
             held_out: Vec::new(),
@@ -211,7 +221,13 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn add_user(&mut self, user: &str, events: &mut Vec<Usage>, history: &mut HistoryWriter, shard: &mut Shard) -> Result<()> {
+    fn add_user(
+        &mut self,
+        user: &str,
+        events: &mut Vec<Usage>,
+        history: &mut HistoryWriter,
+        shard: &mut Shard,
+    ) -> Result<()> {
         let (settings, starts) = (self.settings, self.dictionary.starts());
         let user_hash = hash_id(user.as_bytes(), settings.seed);
         self.tally.events_in += events.len() as u64;
@@ -240,7 +256,10 @@ impl<'a> Worker<'a> {
         if settings.conflict.is_none() {
             events.dedup_by_key(|event| event.column);
         }
-        history.add(user, events.iter().map(|&Usage { column, time, rating, arrival, .. }| Entry { column, time, rating, arrival }))
+        history.add(
+            user,
+            events.iter().map(|&Usage { column, time, rating, arrival, .. }| Entry { column, time, rating, arrival }),
+        )
     }
 
     fn drop_duplicates(&mut self, events: &mut Vec<Usage>) {
@@ -265,7 +284,9 @@ impl<'a> Worker<'a> {
             taken = split.take(events, items, |column| mix(mix(user_hash, self.target_hashes[column as usize]), turn));
         }
         if !taken.is_empty() {
-            let items = taken.chunk_by(|a, b| a.column == b.column).map(|item| (self.dictionary.name(item[0].column).to_owned(), self.rating(item)));
+            let items = taken
+                .chunk_by(|a, b| a.column == b.column)
+                .map(|item| (self.dictionary.name(item[0].column).to_owned(), self.rating(item)));
             self.held_out.push(HeldOut { user: user.to_owned(), items: items.collect() });
         }
     }
@@ -289,7 +310,9 @@ impl<'a> Worker<'a> {
         if kind == 0 {
             events.iter().for_each(|event| self.popularity.events[event.column as usize] += 1);
         }
-        for (at, ranking) in self.settings.rankings.iter().enumerate().filter(|(_, ranking)| ranking.kinds.contains(&kind)) {
+        for (at, ranking) in
+            self.settings.rankings.iter().enumerate().filter(|(_, ranking)| ranking.kinds.contains(&kind))
+        {
             for event in events {
                 if let Some(amount) = rankings::contribution(ranking, self.settings.now, event.time) {
                     self.popularity.ranks[at][event.column as usize] += amount;
@@ -301,11 +324,15 @@ impl<'a> Worker<'a> {
 
     fn add_cells(&mut self, kind: usize, events: &[Usage], user_hash: u64, shard: &mut Shard) {
         let mut distinct = std::mem::take(&mut self.distinct);
-        distinct.extend(events.chunk_by(|a, b| a.column == b.column).map(|same| Usage { rating: self.rating(same), ..same[0] }));
+        distinct.extend(
+            events.chunk_by(|a, b| a.column == b.column).map(|same| Usage { rating: self.rating(same), ..same[0] }),
+        );
         let cap = self.settings.caps[kind];
         if distinct.len() > cap {
             self.tally.kinds[kind].sampled_away += (distinct.len() - cap) as u64;
-            distinct.select_nth_unstable_by_key(cap, |cell| (Reverse(cell.time), mix(user_hash, self.target_hashes[cell.column as usize])));
+            distinct.select_nth_unstable_by_key(cap, |cell| {
+                (Reverse(cell.time), mix(user_hash, self.target_hashes[cell.column as usize]))
+            });
             distinct.truncate(cap);
             distinct.sort_unstable_by_key(|cell| cell.column);
         }

@@ -10,7 +10,9 @@ use crate::dataflow::table::Table;
 use crate::resources::Budget;
 use anyhow::{Result, bail, ensure};
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
-use arrow::datatypes::{DataType, Float32Type, TimestampMillisecondType, TimestampNanosecondType, UInt8Type, UInt32Type};
+use arrow::datatypes::{
+    DataType, Float32Type, TimestampMillisecondType, TimestampNanosecondType, UInt8Type, UInt32Type,
+};
 use crossrec_kernel::names::Names;
 use crossrec_schemas::events::{DELETE, ERASE, SET, UNSET};
 use crossrec_schemas::limits::ID_BYTES;
@@ -101,22 +103,30 @@ pub fn encode(runner: &Runner, input: &Input, budget: Budget) -> Result<Encoded>
     let buckets = for_memory.max(for_speed).max(1);
     // All partitions of a process fill their buffers at once; buffers grow by doubling, and are copied to be written.
     let room = budget.per_task * resources.threads as u64 / resources.threads.max(input.events.partitions) as u64 / 3;
-    let job = runner.job("encode", Encode {
-        dictionary_file: input.dictionary_file.to_owned(),
-        buckets: buckets as usize,
-        run_bytes: (buckets * RUN_BYTES_PER_BUCKET).max(rows / 8).min(room) as usize,
-        rated: input.rated,
-        dictionary: input.dictionary.clone().into(),
-    })?;
+    let job = runner.job(
+        "encode",
+        Encode {
+            dictionary_file: input.dictionary_file.to_owned(),
+            buckets: buckets as usize,
+            run_bytes: (buckets * RUN_BYTES_PER_BUCKET).max(rows / 8).min(room) as usize,
+            rated: input.rated,
+            dictionary: input.dictionary.clone().into(),
+        },
+    )?;
     let (sql, tables) = (include_str!("../../sql/encode.sql"), vec![("events", input.events.clone())]);
     let mut all = Encoded { buckets: job.spec.buckets, ..Encoded::default() };
-    for part in runner.sink::<SpillByUser>(&job, Statement { sql, tables, parameters: window_parameters(&input.window) })? {
+    for part in
+        runner.sink::<SpillByUser>(&job, Statement { sql, tables, parameters: window_parameters(&input.window) })?
+    {
         all.runs.extend(part.runs);
         all.kept += part.kept;
         for (name, count) in part.census {
             let total = all.census.entry(name).or_default();
             total.read += count.read;
-            count.skipped.into_iter().for_each(|(reason, skipped)| *total.skipped.entry(reason).or_default() += skipped);
+            count
+                .skipped
+                .into_iter()
+                .for_each(|(reason, skipped)| *total.skipped.entry(reason).or_default() += skipped);
         }
     }
     let read: u64 = all.census.values().map(|count| count.read).sum();
@@ -128,12 +138,15 @@ pub fn encode(runner: &Runner, input: &Input, budget: Budget) -> Result<Encoded>
 pub fn target_column(arguments: &ScalarFunctionArgs) -> Result<ArrayRef> {
     let job = job_of::<Encode>(&arguments.args[0])?;
     let dictionary = job.spec.dictionary.get(|| Dictionary::load(&job.spec.dictionary_file))?;
-    let (kinds, targets) = (arguments.args[1].to_array(arguments.number_rows)?, arguments.args[2].to_array(arguments.number_rows)?);
+    let (kinds, targets) =
+        (arguments.args[1].to_array(arguments.number_rows)?, arguments.args[2].to_array(arguments.number_rows)?);
     let column = |(kind, target): (Option<u8>, Option<&str>)| match (kind, target) {
         (_, Some(target)) if target.len() > ID_BYTES => Some(NO_COLUMN),
         _ => dictionary.column(kind?.into(), target?),
     };
-    Ok(Arc::new(UInt32Array::from_iter(kinds.as_primitive::<UInt8Type>().iter().zip(targets.as_string_view()).map(column))))
+    Ok(Arc::new(UInt32Array::from_iter(
+        kinds.as_primitive::<UInt8Type>().iter().zip(targets.as_string_view()).map(column),
+    )))
 }
 
 pub struct SpillByUser {
@@ -167,19 +180,30 @@ impl Sink for SpillByUser {
     type Receipt = Encoded;
 
     fn new(job: Arc<Job<Encode>>) -> Result<Self> {
-        Ok(Self { buffers: vec![Vec::new(); job.spec.buckets], job, names: Names::default(), counts: Vec::new(), done: Encoded::default() })
+        Ok(Self {
+            buffers: vec![Vec::new(); job.spec.buckets],
+            job,
+            names: Names::default(),
+            counts: Vec::new(),
+            done: Encoded::default(),
+        })
     }
 
     fn add(&mut self, arguments: &[ArrayRef]) -> Result<()> {
-        let [events, users, columns, times, ids, ratings, arrivals, reasons] = arguments else { bail!("{} takes 9 arguments", Self::NAME) };
+        let [events, users, columns, times, ids, ratings, arrivals, reasons] = arguments else {
+            bail!("{} takes 9 arguments", Self::NAME)
+        };
         let names = map_repeated(events.as_string_view(), |name| {
             let is_counted = self.names.len() < NAMES_COUNTED || is_change(name) || self.names.number(name).is_some();
             self.names.intern(if is_counted { name } else { OTHER_NAMES })
         });
         self.counts.resize_with(self.names.len(), EventCount::default);
-        let (users, ids, columns) = (users.as_string_view(), ids.as_string_view(), columns.as_primitive::<UInt32Type>());
-        let (times, arrivals) = (times.as_primitive::<TimestampMillisecondType>(), arrivals.as_primitive::<TimestampNanosecondType>());
-        let (ratings, reasons) = (ratings.as_primitive::<Float32Type>(), arrow::compute::cast(reasons, &DataType::Utf8)?);
+        let (users, ids, columns) =
+            (users.as_string_view(), ids.as_string_view(), columns.as_primitive::<UInt32Type>());
+        let (times, arrivals) =
+            (times.as_primitive::<TimestampMillisecondType>(), arrivals.as_primitive::<TimestampNanosecondType>());
+        let (ratings, reasons) =
+            (ratings.as_primitive::<Float32Type>(), arrow::compute::cast(reasons, &DataType::Utf8)?);
         let (reasons, rated) = (reasons.as_string::<i32>(), self.job.spec.rated);
         for (row, &name) in names.iter().enumerate() {
             let count = &mut self.counts[name as usize];
@@ -196,7 +220,10 @@ impl Sink for SpillByUser {
                 }
                 continue;
             }
-            ensure!(columns.is_valid(row), "a target is missing from the dictionary; did an event file change while it was read?");
+            ensure!(
+                columns.is_valid(row),
+                "a target is missing from the dictionary; did an event file change while it was read?"
+            );
             let id = ids.is_valid(row).then(|| ids.value(row)).filter(|id| !id.is_empty());
             let usage = Usage {
                 column: columns.value(row),

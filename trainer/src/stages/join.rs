@@ -30,20 +30,43 @@ pub struct Join {
 }
 
 /// Runs the statement for one block of items after another.
-pub fn correlate(runner: &Runner, matrix: &Matrix, margins: &Margins, method: &Method, keep_repelled: bool, blocks: &[Range<u32>]) -> Result<Vec<ListBlock>> {
+pub fn correlate(
+    runner: &Runner,
+    matrix: &Matrix,
+    margins: &Margins,
+    method: &Method,
+    keep_repelled: bool,
+    blocks: &[Range<u32>],
+) -> Result<Vec<ListBlock>> {
     let partitions = runner.resources.partitions.min(matrix.shards.len());
-    let integers = ["user_row", "indicator", "target", "users", "keep"].map(|name| Field::new(name, DataType::Int64, false));
+    let integers =
+        ["user_row", "indicator", "target", "users", "keep"].map(|name| Field::new(name, DataType::Int64, false));
     let schema = Arc::new(Schema::new([&integers[..], &[Field::new("min_llr", DataType::Float64, false)]].concat()));
     let run = |items: &Range<u32>| {
-        let job = runner.job("join", Join { matrix: matrix.clone(), method: method.clone(), items: items.clone(), partitions, margins: Shared::default() })?;
-        let cells = |items_only| Table { source: Some(Source::Cells(job.location().to_owned(), items_only)), partitions, schema: schema.clone() };
+        let job = runner.job(
+            "join",
+            Join {
+                matrix: matrix.clone(),
+                method: method.clone(),
+                items: items.clone(),
+                partitions,
+                margins: Shared::default(),
+            },
+        )?;
+        let cells = |items_only| Table {
+            source: Some(Source::Cells(job.location().to_owned(), items_only)),
+            partitions,
+            schema: schema.clone(),
+        };
         let statement = Statement {
             sql: include_str!("../../sql/correlate_join.sql"),
             tables: vec![("a", cells(true)), ("b", cells(false))],
             parameters: vec![("users", (matrix.users() as i64).into()), ("keep_repelled", keep_repelled.into())],
         };
-        let (parts, counted): (Vec<String>, Vec<u64>) = runner.sink::<StoreCorrelators>(&job, statement)?.into_iter().unzip();
-        let (counted, expected) = (counted.iter().sum::<u64>(), margins.pairs[items.start as usize..items.end as usize].iter().sum::<u64>());
+        let (parts, counted): (Vec<String>, Vec<u64>) =
+            runner.sink::<StoreCorrelators>(&job, statement)?.into_iter().unzip();
+        let (counted, expected) =
+            (counted.iter().sum::<u64>(), margins.pairs[items.start as usize..items.end as usize].iter().sum::<u64>());
         ensure!(counted == expected, "the join counted {counted} pairs, and the matrices hold {expected}");
         Ok(ListBlock { items: items.clone(), parts })
     };
@@ -61,12 +84,18 @@ pub fn read_cells(job: &str, items_only: bool, partition: usize, schema: SchemaR
     let shards = share(job.spec.matrix.shards.len(), job.spec.partitions, partition);
     let read_shard = move |number: usize| -> Result<Vec<RecordBatch>> {
         let Join { matrix, method, items, .. } = &job.spec;
-        let (rows, first_row) = (matrix.shards[number].load()?.rows, matrix.shards[..number].iter().map(|shard| shard.users as i64).sum::<i64>());
-        let cells = (0..rows.len()).flat_map(|row| rows.row(row).iter().map(move |&column| (first_row + row as i64, column)));
+        let (rows, first_row) = (
+            matrix.shards[number].load()?.rows,
+            matrix.shards[..number].iter().map(|shard| shard.users as i64).sum::<i64>(),
+        );
+        let cells =
+            (0..rows.len()).flat_map(|row| rows.row(row).iter().map(move |&column| (first_row + row as i64, column)));
         let cells = cells.filter(|(_, column)| !items_only || items.contains(column)).collect_vec();
         let batch = |cells: &[(i64, u32)]| {
             let kind = |cell: &(i64, u32)| kind_of(&matrix.starts, cell.1);
-            let integers = |value: &dyn Fn(&(i64, u32)) -> i64| Arc::new(Int64Array::from_iter_values(cells.iter().map(value))) as ArrayRef;
+            let integers = |value: &dyn Fn(&(i64, u32)) -> i64| {
+                Arc::new(Int64Array::from_iter_values(cells.iter().map(value))) as ArrayRef
+            };
             let arrays = schema.fields().iter().map(|field| match field.name().as_str() {
                 "user_row" => integers(&|cell| cell.0),
                 "indicator" => integers(&|cell| kind(cell) as i64),
@@ -105,13 +134,17 @@ impl Sink for StoreCorrelators {
         let ratios = ratios.as_primitive::<Float64Type>();
         self.pairs += counts.iter().sum::<i64>() as u64;
         self.kept.extend(keep.as_boolean().values().set_indices().map(|row| {
-            (items[row] as u32, Correlator { column: targets[row] as u32, cooccurrences: counts[row] as u32, score: ratios.value(row) })
+            (
+                items[row] as u32,
+                Correlator { column: targets[row] as u32, cooccurrences: counts[row] as u32, score: ratios.value(row) },
+            )
         }));
         Ok(())
     }
 
     fn finish(mut self) -> Result<Self::Receipt> {
-        let place = |(item, correlator): &(u32, Correlator)| (*item, kind_of(&self.job.spec.matrix.starts, correlator.column));
+        let place =
+            |(item, correlator): &(u32, Correlator)| (*item, kind_of(&self.job.spec.matrix.starts, correlator.column));
         self.kept.sort_unstable_by(|a, b| place(a).cmp(&place(b)).then(best_first(&a.1, &b.1)));
         let (mut lists, mut rows) = (Lists::default(), self.kept.into_iter().peekable());
         for item in self.job.spec.items.clone() {

@@ -33,7 +33,11 @@ impl Lists {
     }
 
     /// The indicators in an item's list, each with its stretch of `correlators`.
-    pub fn by_indicator<'a>(&'a self, index: usize, starts: &'a [u32]) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
+    pub fn by_indicator<'a>(
+        &'a self,
+        index: usize,
+        starts: &'a [u32],
+    ) -> impl Iterator<Item = (usize, Range<usize>)> + 'a {
         let mut rest = self.span(index);
         std::iter::from_fn(move || {
             let list = &self.correlators[rest.clone()];

@@ -28,15 +28,27 @@ pub struct ShardFile {
 
 impl Shard {
     pub fn save(&self, folder: &Store, number: usize) -> Result<ShardFile> {
-        let content = pack(&[bytes(&self.user_hashes), bytes(&self.rows.starts), bytes(&self.rows.ids), bytes(&self.rows.values)]);
-        Ok(ShardFile { location: save(folder, &format!("shard-{number}"), content)?, users: self.rows.len() as u64, cells: self.rows.ids.len() as u64 })
+        let content = pack(&[
+            bytes(&self.user_hashes),
+            bytes(&self.rows.starts),
+            bytes(&self.rows.ids),
+            bytes(&self.rows.values),
+        ]);
+        Ok(ShardFile {
+            location: save(folder, &format!("shard-{number}"), content)?,
+            users: self.rows.len() as u64,
+            cells: self.rows.ids.len() as u64,
+        })
     }
 }
 
 impl ShardFile {
     pub fn load(&self) -> Result<Shard> {
         let mut file = Unpack::fetch(&self.location)?;
-        Ok(Shard { user_hashes: file.next()?, rows: Rows { starts: file.next()?, ids: file.next()?, values: file.next()? } })
+        Ok(Shard {
+            user_hashes: file.next()?,
+            rows: Rows { starts: file.next()?, ids: file.next()?, values: file.next()? },
+        })
     }
 }
 
@@ -59,20 +71,30 @@ impl Margins {
     /// `starts` holds each kind's first column, and then the number of columns.
     pub fn new(starts: &[u32], rated: bool) -> Self {
         let columns = starts[starts.len() - 1] as usize;
-        Self { users: vec![0; columns], pairs: vec![0; starts[1] as usize], moments: vec![Moments::default(); if rated { columns } else { 0 }] }
+        Self {
+            users: vec![0; columns],
+            pairs: vec![0; starts[1] as usize],
+            moments: vec![Moments::default(); if rated { columns } else { 0 }],
+        }
     }
 
     pub fn add_rows(&mut self, rows: &Rows) {
         rows.ids.iter().for_each(|&column| self.users[column as usize] += 1);
         let items = self.pairs.len() as u32;
         for row in (0..rows.len()).map(|row| rows.row(row)) {
-            row.iter().take_while(|&&column| column < items).for_each(|&item| self.pairs[item as usize] += row.len() as u64);
+            row.iter()
+                .take_while(|&&column| column < items)
+                .for_each(|&item| self.pairs[item as usize] += row.len() as u64);
         }
         rows.ids.iter().zip(&rows.values).for_each(|(&column, &rating)| self.moments[column as usize].add(rating));
     }
 
     pub fn save(&self, folder: &Store, number: usize) -> Result<String> {
-        save(folder, &format!("margins-{number}"), pack(&[bytes(&self.users), bytes(&self.pairs), bytes(&self.moments)]))
+        save(
+            folder,
+            &format!("margins-{number}"),
+            pack(&[bytes(&self.users), bytes(&self.pairs), bytes(&self.moments)]),
+        )
     }
 
     pub fn load(location: &str) -> Result<Self> {
@@ -98,7 +120,12 @@ pub struct Matrix {
 
 impl Matrix {
     /// Joins the parts that tasks wrote, and sums their margins.
-    pub fn assemble(parts: &[(Vec<ShardFile>, String)], starts: &[u32], rated: bool, folder: &Store) -> Result<(Self, Margins)> {
+    pub fn assemble(
+        parts: &[(Vec<ShardFile>, String)],
+        starts: &[u32],
+        rated: bool,
+        folder: &Store,
+    ) -> Result<(Self, Margins)> {
         let mut margins = Margins::new(starts, rated);
         for (_, part) in parts {
             margins.add(&Margins::load(part)?);
@@ -126,7 +153,8 @@ impl Matrix {
 
     /// Every user's row, cut down to a range of columns.
     pub fn load_rows(&self, columns: &Range<u32>, margins: &Margins) -> Result<Rows> {
-        let cells = margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| users as usize).sum();
+        let cells =
+            margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| users as usize).sum();
         let mut all = Rows::default();
         all.starts.reserve_exact(self.users() as usize);
         all.ids.reserve_exact(cells);
@@ -139,7 +167,8 @@ impl Matrix {
 
     /// The users of each of a range of columns.
     pub fn load_columns(&self, columns: &Range<u32>, margins: &Margins) -> Result<Rows> {
-        let mut transposer = Transposer::new(columns.start, &margins.users[columns.start as usize..columns.end as usize], self.rated);
+        let mut transposer =
+            Transposer::new(columns.start, &margins.users[columns.start as usize..columns.end as usize], self.rated);
         for shard in &self.shards {
             transposer.add(&shard.load()?.rows);
         }

@@ -62,7 +62,9 @@ fn push_varint(out: &mut Vec<u8>, mut value: usize) {
 /// At whole bytes per index, bit-packing is just little-endian integers cut short.
 fn bit_packed(indexes: &[u32], width: usize) -> Vec<u8> {
     fn cut<const WIDTH: usize>(indexes: &[u32], out: &mut [u8]) {
-        out.chunks_exact_mut(WIDTH).zip(indexes).for_each(|(out, index)| out.copy_from_slice(&index.to_le_bytes()[..WIDTH]));
+        out.chunks_exact_mut(WIDTH)
+            .zip(indexes)
+            .for_each(|(out, index)| out.copy_from_slice(&index.to_le_bytes()[..WIDTH]));
     }
     let (mut page, groups) = (vec![8 * width as u8], indexes.len().div_ceil(8));
     push_varint(&mut page, groups << 1 | 1);
@@ -95,18 +97,30 @@ impl Column<'_> {
         let (pages, dictionary): (Vec<_>, _) = match self {
             Self::Numbers(plain) => {
                 let bytes = Bytes::from(plain.bytes);
-                return bytes.chunks(8 * PAGE_ROWS).map(|page| data(bytes.slice_ref(page), page.len() / 8, Encoding::PLAIN)).collect();
+                return bytes
+                    .chunks(8 * PAGE_ROWS)
+                    .map(|page| data(bytes.slice_ref(page), page.len() / 8, Encoding::PLAIN))
+                    .collect();
             }
-            Self::Indexed(dictionary, indexes) => {
-                (indexes.chunks(PAGE_ROWS).map(|page| (bit_packed(page, width(&dictionary)), page.len())).collect(), dictionary)
-            }
+            Self::Indexed(dictionary, indexes) => (
+                indexes.chunks(PAGE_ROWS).map(|page| (bit_packed(page, width(&dictionary)), page.len())).collect(),
+                dictionary,
+            ),
             Self::Runs(dictionary, runs) => {
                 (vec![(run_lengths(runs, width(&dictionary)), runs.iter().map(|run| run.1 as usize).sum())], dictionary)
             }
         };
         let num_values = dictionary.count as u32;
-        let first = Page::DictionaryPage { buf: dictionary.bytes.into(), num_values, encoding: Encoding::PLAIN, is_sorted: false };
-        [first].into_iter().chain(pages.into_iter().map(|(page, rows)| data(page.into(), rows, Encoding::RLE_DICTIONARY))).collect()
+        let first = Page::DictionaryPage {
+            buf: dictionary.bytes.into(),
+            num_values,
+            encoding: Encoding::PLAIN,
+            is_sorted: false,
+        };
+        [first]
+            .into_iter()
+            .chain(pages.into_iter().map(|(page, rows)| data(page.into(), rows, Encoding::RLE_DICTIONARY)))
+            .collect()
     }
 
     fn chunk(self, descriptor: ColumnDescPtr, statistics: Option<Statistics>) -> Result<(Bytes, ColumnCloseResult)> {
@@ -125,7 +139,8 @@ impl Column<'_> {
             }
         }
         let content = Bytes::from(sink.into_inner()?);
-        let encodings = [Encoding::PLAIN, Encoding::RLE].into_iter().chain(dictionary_page.map(|_| Encoding::RLE_DICTIONARY));
+        let encodings =
+            [Encoding::PLAIN, Encoding::RLE].into_iter().chain(dictionary_page.map(|_| Encoding::RLE_DICTIONARY));
         let mut metadata = ColumnChunkMetaData::builder(descriptor)
             .set_encodings(encodings.collect())
             .set_num_values(rows as i64)
@@ -137,15 +152,29 @@ impl Column<'_> {
             metadata = metadata.set_statistics(statistics);
         }
         let (bytes_written, metadata) = (content.len() as u64, metadata.build()?);
-        Ok((content, ColumnCloseResult { bytes_written, rows_written: rows, metadata, bloom_filter: None, column_index: None, offset_index: None }))
+        Ok((
+            content,
+            ColumnCloseResult {
+                bytes_written,
+                rows_written: rows,
+                metadata,
+                bloom_filter: None,
+                column_index: None,
+                offset_index: None,
+            },
+        ))
     }
 }
 
 /// A file of one row group, or of none if `columns` is empty. `bounds` are the first column's least and greatest text.
 pub fn file(schema: &Schema, columns: Vec<Column>, bounds: (&str, &str)) -> Result<Vec<u8>> {
     let descriptor = ArrowSchemaConverter::new().convert(schema)?;
-    let mut statistics = Some(Statistics::byte_array(Some(bounds.0.into()), Some(bounds.1.into()), None, Some(0), false));
-    let chunks = columns.into_iter().zip(descriptor.columns()).map(|(column, descriptor)| column.chunk(descriptor.clone(), statistics.take()));
+    let mut statistics =
+        Some(Statistics::byte_array(Some(bounds.0.into()), Some(bounds.1.into()), None, Some(0), false));
+    let chunks = columns
+        .into_iter()
+        .zip(descriptor.columns())
+        .map(|(column, descriptor)| column.chunk(descriptor.clone(), statistics.take()));
     let chunks: Vec<_> = chunks.collect::<Result<_>>()?;
     let out = Vec::with_capacity(chunks.iter().map(|(content, _)| content.len()).sum::<usize>() + (16 << 10));
     let mut writer = SerializedFileWriter::new(out, descriptor.root_schema_ptr(), Default::default())?;
@@ -166,20 +195,39 @@ mod tests {
 
     #[test]
     fn the_parquet_crate_reads_back_every_width_and_several_pages() {
-        let schema = Schema::new(Vec::from_iter([DataType::Utf8, DataType::Int64, DataType::Int64].map(|kind| Field::new("c", kind, false))));
+        let schema = Schema::new(Vec::from_iter(
+            [DataType::Utf8, DataType::Int64, DataType::Int64].map(|kind| Field::new("c", kind, false)),
+        ));
         for distinct in [1, 255, 256, 257, 65_536, 70_001] {
             let indexes: Vec<u32> = (0..140_003).map(|row| row % distinct).collect();
-            let numbers = |values: &mut dyn Iterator<Item = u32>| Plain::of_numbers(values.map(|value| i64::from(value).to_le_bytes()));
+            let numbers = |values: &mut dyn Iterator<Item = u32>| {
+                Plain::of_numbers(values.map(|value| i64::from(value).to_le_bytes()))
+            };
             let columns = vec![
                 Column::Runs(Plain::of_texts(["a", "é"]), &[(1, 3), (0, 140_000)]),
                 Column::Indexed(numbers(&mut (0..distinct)), &indexes),
                 Column::Numbers(numbers(&mut indexes.iter().copied())),
             ];
             let content = Bytes::from(file(&schema, columns, ("a", "é")).unwrap());
-            let batch = ParquetRecordBatchReaderBuilder::try_new(content).unwrap().with_batch_size(1 << 20).build().unwrap().next().unwrap().unwrap();
+            let batch = ParquetRecordBatchReaderBuilder::try_new(content)
+                .unwrap()
+                .with_batch_size(1 << 20)
+                .build()
+                .unwrap()
+                .next()
+                .unwrap()
+                .unwrap();
             assert_eq!([2, 3].map(|row| batch.column(0).as_string::<i32>().value(row)), ["é", "a"]);
             for column in [1, 2] {
-                assert!(batch.column(column).as_primitive::<Int64Type>().values().iter().map(|&value| value as u32).eq(indexes.iter().copied()));
+                assert!(
+                    batch
+                        .column(column)
+                        .as_primitive::<Int64Type>()
+                        .values()
+                        .iter()
+                        .map(|&value| value as u32)
+                        .eq(indexes.iter().copied())
+                );
             }
         }
     }

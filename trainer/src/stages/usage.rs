@@ -45,7 +45,12 @@ impl Usage {
             bytes.split_off(..N)?.try_into().ok()
         }
         let head = u16::from_le_bytes(take(bytes)?);
-        let mut usage = Self { column: u32::from_le_bytes(take(bytes)?), time: i64::from_le_bytes(take(bytes)?), rating: 1.0, ..Self::default() };
+        let mut usage = Self {
+            column: u32::from_le_bytes(take(bytes)?),
+            time: i64::from_le_bytes(take(bytes)?),
+            rating: 1.0,
+            ..Self::default()
+        };
         let user = bytes.split_off(..usize::from(head & !(HAS_TAG | HAS_RATING)))?;
         if head & HAS_TAG != 0 {
             usage.tag = u32::from_le_bytes(take(bytes)?);
@@ -102,7 +107,11 @@ impl Bucket {
         for (user, &end) in self.users.iter().zip(&ends) {
             // Sorting plain integers is several times quicker than sorting the events.
             keys.clear();
-            keys.extend(self.grouped[start..end as usize].iter().map(|&at| u64::from(self.events[at as usize].column) << 32 | u64::from(at)));
+            keys.extend(
+                self.grouped[start..end as usize]
+                    .iter()
+                    .map(|&at| u64::from(self.events[at as usize].column) << 32 | u64::from(at)),
+            );
             keys.sort_unstable();
             own.clear();
             own.extend(keys.iter().map(|&key| self.events[key as u32 as usize]));

@@ -119,7 +119,9 @@ impl Task for Write {
         for (index, item) in block.items.clone().enumerate().filter(|(index, _)| !lists.of(*index).is_empty()) {
             item_runs.push((items.len() as u32, lists.of(index).len() as u32));
             items.push(dictionary.name(item));
-            indicator_runs.extend(lists.by_indicator(index, &spec.matrix.starts).map(|(kind, span)| (kind as u32, span.len() as u32)));
+            indicator_runs.extend(
+                lists.by_indicator(index, &spec.matrix.starts).map(|(kind, span)| (kind as u32, span.len() as u32)),
+            );
         }
         let targets = Distinct::of_small(lists.correlators.iter().map(|row| row.column), spec.matrix.columns());
         let counts = Distinct::of_small(lists.correlators.iter().map(|row| row.cooccurrences), most + 1);
@@ -129,22 +131,36 @@ impl Task for Write {
         };
         // Where the weight follows from another column, it shares that column's indexes.
         let (weights, weight_indexes): (Vec<f64>, _) = match &spec.weights {
-            Weights::ScaledLlr(scale) => (ratios.values.iter().map(|ratio| ratio * scale).collect(), Some(&ratios.indexes)),
+            Weights::ScaledLlr(scale) => {
+                (ratios.values.iter().map(|ratio| ratio * scale).collect(), Some(&ratios.indexes))
+            }
             Weights::ByColumn(file) => {
                 let by_column: Vec<f64> = Unpack::fetch(file)?.next()?;
                 (targets.values.iter().map(|&column| by_column[column as usize]).collect(), Some(&targets.indexes))
             }
-            Weights::Learned(files, scale) => {
-                (Unpack::fetch(&files[number])?.next::<f32>()?.into_iter().map(|weight| f64::from(weight) * scale).collect(), None)
-            }
+            Weights::Learned(files, scale) => (
+                Unpack::fetch(&files[number])?
+                    .next::<f32>()?
+                    .into_iter()
+                    .map(|weight| f64::from(weight) * scale)
+                    .collect(),
+                None,
+            ),
             Weights::Similarity => (lists.correlators.iter().map(|row| row.score).collect(), None),
         };
-        let samples = spec.samples(block, &lists, |row| weights[weight_indexes.map_or(row, |indexes| indexes[row] as usize)]);
+        let samples =
+            spec.samples(block, &lists, |row| weights[weight_indexes.map_or(row, |indexes| indexes[row] as usize)]);
         let columns = vec![
             Column::Runs(Plain::of_texts(items.iter().copied()), &item_runs),
             Column::Runs(Plain::of_texts(spec.indicator_names.iter().map(String::as_str)), &indicator_runs),
-            Column::Indexed(Plain::of_texts(targets.values.iter().map(|&column| dictionary.name(column))), &targets.indexes),
-            Column::Indexed(Plain::of_numbers(counts.values.iter().map(|&count| i64::from(count).to_le_bytes())), &counts.indexes),
+            Column::Indexed(
+                Plain::of_texts(targets.values.iter().map(|&column| dictionary.name(column))),
+                &targets.indexes,
+            ),
+            Column::Indexed(
+                Plain::of_numbers(counts.values.iter().map(|&count| i64::from(count).to_le_bytes())),
+                &counts.indexes,
+            ),
             Column::Indexed(floats(ratios.values.iter().copied()), &ratios.indexes),
             match weight_indexes {
                 Some(indexes) => Column::Indexed(floats(weights), indexes),
@@ -160,7 +176,10 @@ impl Write {
     fn ratios_of_neighbours(&self, block: &ListBlock, lists: &Lists) -> Result<Vec<f64>> {
         let (users, all) = (&Margins::load(&self.matrix.margins_file)?.users, self.matrix.users() as u32);
         let of_item = |(index, item): (usize, u32)| {
-            lists.of(index).iter().map(move |row| llr(row.cooccurrences, users[item as usize], users[row.column as usize], all))
+            lists
+                .of(index)
+                .iter()
+                .map(move |row| llr(row.cooccurrences, users[item as usize], users[row.column as usize], all))
         };
         Ok(block.items.clone().enumerate().flat_map(of_item).collect())
     }
@@ -171,8 +190,11 @@ impl Write {
             for (_, span) in lists.by_indicator((item - block.items.start) as usize, &self.matrix.starts) {
                 let mut rows: Vec<usize> = span.collect();
                 rows.sort_by(|&a, &b| weight(b).total_cmp(&weight(a)));
-                samples.extend(rows.into_iter().take(SAMPLE_LENGTH).map(|row| {
-                    Sample { item, column: lists.correlators[row].column, cooccurrences: lists.correlators[row].cooccurrences, weight: weight(row) }
+                samples.extend(rows.into_iter().take(SAMPLE_LENGTH).map(|row| Sample {
+                    item,
+                    column: lists.correlators[row].column,
+                    cooccurrences: lists.correlators[row].cooccurrences,
+                    weight: weight(row),
                 }));
             }
         }

@@ -15,34 +15,59 @@ use itertools::Itertools;
 const FILE_ROWS: usize = 100_000;
 
 /// Returns the number of items, and the files.
-pub fn write(recipe: &Recipe, dictionary: &Dictionary, popularity: &Popularity, changes: &Changes) -> Result<(u64, Vec<ModelFile>)> {
+pub fn write(
+    recipe: &Recipe,
+    dictionary: &Dictionary,
+    popularity: &Popularity,
+    changes: &Changes,
+) -> Result<(u64, Vec<ModelFile>)> {
     let (params, store) = (recipe.params, recipe.store);
     let rank = |item: &str, ranking: &Ranking, counts: &[i64]| match ranking.counts_events() {
-        true => Some(ranking.kinds.iter().filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize])).sum::<i64>() as f64),
-        false => ranking.rank_without_events(item, changes.states.get(item).and_then(|state| state.get(&ranking.name)), params.seed),
+        true => Some(
+            ranking.kinds.iter().filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize])).sum::<i64>()
+                as f64,
+        ),
+        false => ranking.rank_without_events(
+            item,
+            changes.states.get(item).and_then(|state| state.get(&ranking.name)),
+            params.seed,
+        ),
     };
-    let targeted = dictionary.range(0).filter(|&item| popularity.events[item as usize] > 0).map(|item| dictionary.name(item));
+    let targeted =
+        dictionary.range(0).filter(|&item| popularity.events[item as usize] > 0).map(|item| dictionary.name(item));
     let described = changes.states.iter().filter(|(_, state)| state.is_set()).map(|(item, _)| item.as_str());
     let rows = targeted.merge(described).dedup().filter_map(|item| {
-        let ranks = params.rankings.iter().zip(&popularity.ranks).map(|(ranking, counts)| rank(item, ranking, counts)).collect();
+        let ranks = params
+            .rankings
+            .iter()
+            .zip(&popularity.ranks)
+            .map(|(ranking, counts)| rank(item, ranking, counts))
+            .collect();
         let state = changes.states.get(item);
         (!state.is_some_and(|state| state.is_deleted())).then_some(ItemRow { item, state, ranks })
     });
     let names = params.rankings.iter().map(|ranking| ranking.name.as_str()).collect_vec();
-    let targets = (0..dictionary.columns() as u32).map(|column| (params.reading.kinds[dictionary.kind(column)].as_str(), dictionary.name(column)));
+    let targets = (0..dictionary.columns() as u32)
+        .map(|column| (params.reading.kinds[dictionary.kind(column)].as_str(), dictionary.name(column)));
 
     let mut items = 0;
     let (item_files, target_files) = rayon::join(
         || write_table(store, ITEMS, rows.inspect(|_| items += 1), |rows| tables::items(&names, rows)),
         || write_table(store, TARGETS, targets, tables::targets),
     );
-    let mut files = [item_files?, target_files?, write_table(store, STATES, changes.states.iter(), tables::states)?].concat();
+    let mut files =
+        [item_files?, target_files?, write_table(store, STATES, changes.states.iter(), tables::states)?].concat();
     files.push(ModelFile::write(store, ERASURES, serde_json::to_vec(&changes.erasures)?)?);
     Ok((items, files))
 }
 
 /// Always writes at least one file, so that an empty table still has its columns.
-fn write_table<T>(store: &Store, folder: &str, rows: impl Iterator<Item = T>, batch: impl Fn(&[T]) -> Result<RecordBatch>) -> Result<Vec<ModelFile>> {
+fn write_table<T>(
+    store: &Store,
+    folder: &str,
+    rows: impl Iterator<Item = T>,
+    batch: impl Fn(&[T]) -> Result<RecordBatch>,
+) -> Result<Vec<ModelFile>> {
     let (mut rows, mut files) = (rows.peekable(), Vec::new());
     while files.is_empty() || rows.peek().is_some() {
         let content = parquet::encode(&batch(&rows.by_ref().take(FILE_ROWS).collect_vec())?)?;

@@ -61,11 +61,18 @@ impl Stages {
             return runner.progress.stage("copy", || copy(kept, recipe));
         }
         let Some((method, weighting)) = method_of(recipe) else {
-            return Ok(Correlators { files: vec![write::empty_file(recipe.store)?], totals: Totals::new(1), samples: Vec::new() });
+            return Ok(Correlators {
+                files: vec![write::empty_file(recipe.store)?],
+                totals: Totals::new(1),
+                samples: Vec::new(),
+            });
         };
         let thins = weighting == Weighting::Idf || recipe.mahout_job.is_some();
-        let thinned = thins.then(|| self.thinned.get(runner, input.sampled_run, || runner.progress.stage("thin", || thin(input)))).transpose()?;
-        let (matrix, margins) = thinned.as_deref().map_or((&input.sampled.matrix, &input.sampled.margins), |both| (&both.0, &both.1));
+        let thinned = thins
+            .then(|| self.thinned.get(runner, input.sampled_run, || runner.progress.stage("thin", || thin(input))))
+            .transpose()?;
+        let (matrix, margins) =
+            thinned.as_deref().map_or((&input.sampled.matrix, &input.sampled.margins), |both| (&both.0, &both.1));
 
         let (budget, most) = (input.prepared.budget, method.keep.iter().sum::<usize>() as u64);
         let learns = matches!(weighting, Weighting::Learned(_));
@@ -73,23 +80,33 @@ impl Stages {
         let length = |pairs: u64| if params.ranks_given_lists_only() { most } else { most.min(pairs) };
         let gram_bytes = |pairs: u64| if learns { gram::bytes_per_item(length(pairs) as usize + 1) as u64 } else { 0 };
         let gram_room = budget.per_task.min(LARGEST_GRAM_BYTES);
-        let item_bytes = |pairs: u64| (length(pairs) * BYTES_PER_CORRELATOR).max(gram_bytes(pairs) * correlate::largest_block(budget) / gram_room);
+        let item_bytes = |pairs: u64| {
+            (length(pairs) * BYTES_PER_CORRELATOR).max(gram_bytes(pairs) * correlate::largest_block(budget) / gram_room)
+        };
         let blocks = correlate::item_blocks(margins, item_bytes, budget, runner.resources.partitions);
         let lists = self.lists.get(runner, (input.sampled_run, thins, method.clone(), blocks.clone()), || {
             runner.progress.stage("correlate", || match (input.plan, &method.score) {
                 (Plan::Fused, _) => correlate::correlate(runner, matrix, margins, &method, &blocks, budget),
                 (Plan::Join, score) => {
-                    require!(matches!(score, Score::Llr { .. }), "--plan join states the `ur` algorithm only; leave it out");
+                    require!(
+                        matches!(score, Score::Llr { .. }),
+                        "--plan join states the `ur` algorithm only; leave it out"
+                    );
                     join::correlate(runner, matrix, margins, &method, weighting == Weighting::Idf, &blocks)
                 }
             })
         })?;
 
-        let costs = blocks.iter().map(|items| margins.pairs[items.start as usize..items.end as usize].iter().map(|&pairs| gram_bytes(pairs)).sum());
+        let costs = blocks.iter().map(|items| {
+            margins.pairs[items.start as usize..items.end as usize].iter().map(|&pairs| gram_bytes(pairs)).sum()
+        });
         let groups = group_blocks(&costs.collect_vec(), gram_room, runner.resources.partitions);
         let first_folder = runner.folders_made();
-        let weighed = runner.progress.stage("weigh", || weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, budget.shared))?;
-        let correlators = runner.progress.stage("write", || write_files(input, matrix, &method, &lists, &weighting, weighed))?;
+        let weighed = runner.progress.stage("weigh", || {
+            weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, budget.shared)
+        })?;
+        let correlators =
+            runner.progress.stage("write", || write_files(input, matrix, &method, &lists, &weighting, weighed))?;
         runner.remove_folders(first_folder..runner.folders_made())?;
         Ok(correlators)
     }
@@ -111,11 +128,18 @@ fn method_of(recipe: &Recipe) -> Option<(Method, Weighting)> {
                     popularity_discount: params.popularity_discount,
                 }),
             };
-            Some((Method { keep, least, score: Score::Llr { keep_repelled: params.scoring == Scoring::Classic } }, weighting))
+            Some((
+                Method { keep, least, score: Score::Llr { keep_repelled: params.scoring == Scoring::Classic } },
+                weighting,
+            ))
         }
         AlgorithmName::MahoutItemBased => {
             let formula = recipe.mahout_job.unwrap_or(crossrec_ranker::formula_of(ranking.measure));
-            let score = Score::Similarity { formula, weighted: ranking.weighted, include_disjoint: recipe.mahout_job.is_none() };
+            let score = Score::Similarity {
+                formula,
+                weighted: ranking.weighted,
+                include_disjoint: recipe.mahout_job.is_none(),
+            };
             Some((Method { keep, least: vec![ranking.threshold], score }, Weighting::Score))
         }
         _ => None,
@@ -149,7 +173,14 @@ fn thin(input: &Input) -> Result<(Matrix, Margins)> {
     Matrix::assemble(&runner.tasks(spec, blocks)?, &matrix.starts, matrix.rated, &runner.folder("matrix")?)
 }
 
-fn write_files(input: &Input, matrix: &Matrix, method: &Method, lists: &[ListBlock], weighting: &Weighting, weighed: Weighed) -> Result<Correlators> {
+fn write_files(
+    input: &Input,
+    matrix: &Matrix,
+    method: &Method,
+    lists: &[ListBlock],
+    weighting: &Weighting,
+    weighed: Weighed,
+) -> Result<Correlators> {
     let (runner, recipe, totals) = (input.runner, input.recipe, weighed.totals);
     let weights = match weighting {
         Weighting::Score if recipe.params.ranks_given_lists_only() => Weights::Similarity,
@@ -161,11 +192,17 @@ fn write_files(input: &Input, matrix: &Matrix, method: &Method, lists: &[ListBlo
                 add_into(&mut holders, &Unpack::fetch(file)?.next()?);
             }
             let lists_of_kind = |column: u32| totals.items[input.prepared.dictionary.kind(column)];
-            let idf = holders.iter().zip(0..).map(|(&holders, column)| llr::idf(holders.into(), lists_of_kind(column))).collect_vec();
+            let idf = holders
+                .iter()
+                .zip(0..)
+                .map(|(&holders, column)| llr::idf(holders.into(), lists_of_kind(column)))
+                .collect_vec();
             Weights::ByColumn(save(&runner.folder("idf")?, "idf", pack(&[bytes(&idf)]))?)
         }
     };
-    let popular = (0u32..).zip(&input.sampled.popularity.events).k_smallest_by_key(SAMPLE_ITEMS, |&(item, events)| (Reverse(*events), item));
+    let popular = (0u32..)
+        .zip(&input.sampled.popularity.events)
+        .k_smallest_by_key(SAMPLE_ITEMS, |&(item, events)| (Reverse(*events), item));
     let samples = popular.map(|(item, _)| item).collect_vec();
     let spec = || Write {
         matrix: matrix.clone(),
@@ -183,16 +220,19 @@ fn write_files(input: &Input, matrix: &Matrix, method: &Method, lists: &[ListBlo
         files.push(write::empty_file(recipe.store)?);
     }
     runner.progress.wrote(files.iter().map(|file| file.size).sum());
-    let samples = rows.concat().into_iter().sorted_by_key(|row| samples.iter().position(|&item| item == row.item)).collect();
+    let samples =
+        rows.concat().into_iter().sorted_by_key(|row| samples.iter().position(|&item| item == row.item)).collect();
     Ok(Correlators { files, totals, samples })
 }
 
 /// For `backfill`. A model folder is whole by itself, so the files are copied rather than shared.
 fn copy(kept: &ModelFolder, recipe: &Recipe) -> Result<Correlators> {
-    let files = kept.files(CORRELATORS).map(|file| recipe.store.put(&file.path, kept.fetch(file)?).map(|()| file.clone()));
+    let files =
+        kept.files(CORRELATORS).map(|file| recipe.store.put(&file.path, kept.fetch(file)?).map(|()| file.clone()));
     let counts = &kept.manifest.counts;
     let mut totals = Totals::new(0);
-    (totals.correlators, totals.items) = counts.indicators.iter().map(|counts| (counts.correlators, counts.items_with_correlators)).unzip();
+    (totals.correlators, totals.items) =
+        counts.indicators.iter().map(|counts| (counts.correlators, counts.items_with_correlators)).unzip();
     totals.items_with_any = counts.items_with_correlators;
     Ok(Correlators { files: files.collect::<Result<_>>()?, totals, samples: Vec::new() })
 }

@@ -19,13 +19,13 @@ use crossrec_schemas::config::{Engine, RecsModel};
 use crossrec_schemas::error::is_bad_input;
 use crossrec_schemas::events::despite_compaction;
 use crossrec_schemas::model::{ModelFolder, REPORT, pointer};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::{bad_input, require};
 use pipeline::{Pipeline, Recipe};
 use publish::Lease;
-use std::time::{Duration, Instant};
 pub use scratch::Scratch;
-use crossrec_schemas::scratch::Workspace;
+use std::time::{Duration, Instant};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Plan {
@@ -76,7 +76,14 @@ struct Outcome {
     current: String,
 }
 
-fn train(engine: &Engine, models: &Store, common: &Common, args: &TrainArgs, mut resources: Resources, supervisor: Option<Supervisor>) -> Result<Outcome> {
+fn train(
+    engine: &Engine,
+    models: &Store,
+    common: &Common,
+    args: &TrainArgs,
+    mut resources: Resources,
+    supervisor: Option<Supervisor>,
+) -> Result<Outcome> {
     // The version is fixed before the events are listed: a later version must have read all that this one does.
     let version = pointer::new_version();
     let previous = previous_model(engine, models)?;
@@ -117,7 +124,8 @@ fn previous_model(engine: &Engine, models: &Store) -> Result<Option<ModelFolder>
     })?;
     let (old, new) = (&previous.manifest.parameters, &engine.params);
     require!(
-        old.algorithm == new.algorithm && old.reading.kinds[..old.indicators.len()] == new.reading.kinds[..new.indicators.len()],
+        old.algorithm == new.algorithm
+            && old.reading.kinds[..old.indicators.len()] == new.reading.kinds[..new.indicators.len()],
         "recsModel \"backfill\" keeps the current correlators, which were trained for other indicators; train once with \"all\""
     );
     Ok(Some(previous))

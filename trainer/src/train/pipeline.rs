@@ -40,8 +40,16 @@ impl Events {
         let store = Store::open(&engine.events_location)?;
         let listing = Listing::read(&store)?;
         let inventory = Inventory::read(&store, &listing.files)?;
-        let strays = if listing.strays.is_empty() { String::new() } else { format!(" (not Parquet: {})", quoted_list(&listing.strays)) };
-        require!(inventory.rows() > 0, "there are no events in {}{strays}; add some with `trainer import FILE`, or set storage.events", store.location());
+        let strays = if listing.strays.is_empty() {
+            String::new()
+        } else {
+            format!(" (not Parquet: {})", quoted_list(&listing.strays))
+        };
+        require!(
+            inventory.rows() > 0,
+            "there are no events in {}{strays}; add some with `trainer import FILE`, or set storage.events",
+            store.location()
+        );
         Ok(Self { listing, inventory, location: store.location().to_owned() })
     }
 }
@@ -134,7 +142,9 @@ impl Pipeline {
 
     fn changes(&mut self, reading: &Reading, until: Option<Millis>) -> Result<Arc<Changes>> {
         let (runner, inventory) = (&self.runner, &self.events.inventory);
-        self.changes.get(runner, (reading.clone(), until), || runner.progress.stage("properties", || Changes::read(runner, inventory, reading, until)))
+        self.changes.get(runner, (reading.clone(), until), || {
+            runner.progress.stage("properties", || Changes::read(runner, inventory, reading, until))
+        })
     }
 
     fn scan(runner: &Runner, events: &Events, reading: &Reading, changes: &Changes) -> Result<Arc<Job<EventScan>>> {
@@ -147,10 +157,13 @@ impl Pipeline {
         let scan = Self::scan(&self.runner, &self.events, reading, &changes)?;
         let (sql, tables) = (include_str!("../../sql/event_times.sql"), vec![("events", EventScan::table(&scan))]);
         let mut times = Vec::new();
-        self.runner.query(Statement { sql, tables, parameters: encode::window_parameters(&self.window(reading)) }, |batch| {
-            times.extend(batch.column(0).as_primitive::<TimestampMillisecondType>().iter().flatten());
-            Ok(())
-        })?;
+        self.runner.query(
+            Statement { sql, tables, parameters: encode::window_parameters(&self.window(reading)) },
+            |batch| {
+                times.extend(batch.column(0).as_primitive::<TimestampMillisecondType>().iter().flatten());
+                Ok(())
+            },
+        )?;
         times.sort_unstable();
         Ok(times)
     }
@@ -160,7 +173,8 @@ impl Pipeline {
         let now = recipe.cut_off().unwrap_or(self.now);
         let changes = self.changes(reading, recipe.cut_off().filter(|_| !recipe.keep_properties))?;
         let (window, runner, events) = (self.window(reading), &self.runner, &self.events);
-        let prepared = self.prepared.get(runner, reading.clone(), || prepare(runner, events, reading, &changes, window))?;
+        let prepared =
+            self.prepared.get(runner, reading.clone(), || prepare(runner, events, reading, &changes, window))?;
         let settings = Settings::new(params, now, recipe.splits);
         let sampled = self.sampled.get(runner, (self.prepared.runs, settings.clone()), || {
             runner.progress.stage("downsample", || sample(runner, recipe, &prepared, &settings))
@@ -171,9 +185,18 @@ impl Pipeline {
             params.min_events_per_user,
             quoted(&reading.kinds[0])
         );
-        let input = correlators::Input { runner, recipe, prepared: &prepared, sampled: &sampled, sampled_run: self.sampled.runs, plan: self.plan };
+        let input = correlators::Input {
+            runner,
+            recipe,
+            prepared: &prepared,
+            sampled: &sampled,
+            sampled_run: self.sampled.runs,
+            plan: self.plan,
+        };
         let correlators = self.correlators.build(&input)?;
-        let (items, tables) = runner.progress.stage("catalogue", || catalog::write(recipe, &prepared.dictionary, &sampled.popularity, &changes))?;
+        let (items, tables) = runner
+            .progress
+            .stage("catalogue", || catalog::write(recipe, &prepared.dictionary, &sampled.popularity, &changes))?;
 
         let mut parameters = params.clone();
         if let Some(kept) = recipe.correlators_from {
@@ -191,7 +214,14 @@ impl Pipeline {
             files: [correlators.files.clone(), tables, sampled.history.clone()].concat(),
             event_files: events.listing.files.clone(),
         };
-        Ok(Built { model: ModelFolder { store: recipe.store.clone(), manifest }, now, changes, prepared, sampled, correlators })
+        Ok(Built {
+            model: ModelFolder { store: recipe.store.clone(), manifest },
+            now,
+            changes,
+            prepared,
+            sampled,
+            correlators,
+        })
     }
 }
 
@@ -206,10 +236,22 @@ fn prepare(runner: &Runner, events: &Events, reading: &Reading, changes: &Change
     })?;
     let budget = runner.resources.budget(dictionary.footprint(runner.resources.threads) + changes.footprint)?;
     let (rows, rated) = (events.inventory.rows(), reading.ratings.is_some());
-    let input = encode::Input { events: &table, rows, dictionary: &dictionary, dictionary_file: &dictionary_file, window, rated };
+    let input = encode::Input {
+        events: &table,
+        rows,
+        dictionary: &dictionary,
+        dictionary_file: &dictionary_file,
+        window,
+        rated,
+    };
     let encoded = runner.progress.stage("encode", || runner.persist(|| encode::encode(runner, &input, budget)))?;
-    let special: u64 = encoded.census.iter().filter(|(name, _)| encode::is_change(name)).map(|(_, count)| count.read).sum();
-    ensure!(special == changes.rows, "{} property events came through, of {special} in the files; train again", changes.rows);
+    let special: u64 =
+        encoded.census.iter().filter(|(name, _)| encode::is_change(name)).map(|(_, count)| count.read).sum();
+    ensure!(
+        special == changes.rows,
+        "{} property events came through, of {special} in the files; train again",
+        changes.rows
+    );
     require_primary_events(&encoded, reading, &events.location)?;
     Ok(Prepared { dictionary, dictionary_file, encoded, budget })
 }
@@ -221,10 +263,16 @@ fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) 
         return Ok(());
     }
     let (wanted, found) = (quoted_list(&names), quoted_list(encoded.census.keys()));
-    let reasons: Vec<String> = counts().flat_map(|count| &count.skipped).map(|(reason, events)| format!("{events}: {reason}")).collect();
+    let reasons: Vec<String> =
+        counts().flat_map(|count| &count.skipped).map(|(reason, events)| format!("{events}: {reason}")).collect();
     match reasons.is_empty() {
-        true => refuse!("{location} holds no primary events ({wanted}); the event names found are {found}. Put the one to recommend first in eventNames"),
-        false => refuse!("every primary event ({wanted}) was skipped ({}); the event names found are {found}", reasons.join("; ")),
+        true => refuse!(
+            "{location} holds no primary events ({wanted}); the event names found are {found}. Put the one to recommend first in eventNames"
+        ),
+        false => refuse!(
+            "every primary event ({wanted}) was skipped ({}); the event names found are {found}",
+            reasons.join("; ")
+        ),
     }
 }
 
@@ -250,7 +298,12 @@ fn sample(runner: &Runner, recipe: &Recipe, prepared: &Prepared, settings: &Sett
         history.extend(receipt.history);
         held_out_files.push(receipt.held_out_file);
     }
-    ensure!(tally.events_in == encoded.kept, "{} events reached their users, of {} that were spilled", tally.events_in, encoded.kept);
+    ensure!(
+        tally.events_in == encoded.kept,
+        "{} events reached their users, of {} that were spilled",
+        tally.events_in,
+        encoded.kept
+    );
     runner.progress.wrote(history.iter().map(|file| file.size).sum());
     let starts = &dictionary.starts()[..=settings.caps.len()];
     let (matrix, margins) = Matrix::assemble(&parts, starts, settings.conflict.is_some(), &runner.folder("matrix")?)?;
@@ -259,7 +312,8 @@ fn sample(runner: &Runner, recipe: &Recipe, prepared: &Prepared, settings: &Sett
 
 fn counts(params: &Params, prepared: &Prepared, sampled: &Sampled, correlators: &Correlators, items: u64) -> Counts {
     let mut events = prepared.encoded.census.clone();
-    for (name, tally) in params.reading.kinds.iter().zip(&sampled.tally.kinds).filter(|(_, tally)| tally.duplicates > 0) {
+    for (name, tally) in params.reading.kinds.iter().zip(&sampled.tally.kinds).filter(|(_, tally)| tally.duplicates > 0)
+    {
         events.entry(name.clone()).or_default().skipped.insert("duplicate".into(), tally.duplicates);
     }
     let indicator = |kind: usize| {

@@ -1,8 +1,8 @@
 //! Publishing a model, and removing old models and what killed runs left.
 
-use crossrec_schemas::scratch::Workspace;
 use anyhow::{Result, ensure};
 use crossrec_schemas::model::{MANIFEST, ModelFolder, pointer};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::{Store, if_found};
 use crossrec_schemas::time;
 use serde::{Deserialize, Serialize};
@@ -29,7 +29,8 @@ struct Holder {
 /// Tells machines apart, and containers that each have their own temporary folder.
 fn place_of(workspace: &Workspace) -> String {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    let parent = workspace.path().parent().and_then(|parent| parent.metadata().ok()).map(|meta| (meta.dev(), meta.ino()));
+    let parent =
+        workspace.path().parent().and_then(|parent| parent.metadata().ok()).map(|meta| (meta.dev(), meta.ino()));
     format!("{} {} {parent:?}", sysinfo::System::host_name().unwrap_or_default(), boot.trim())
 }
 
@@ -44,7 +45,10 @@ pub struct Lease {
 
 impl Lease {
     pub fn take(models: &Store, version: &str, workspace: &Workspace) -> Result<Self> {
-        let (path, holder) = (format!("{LEASES}/{version}"), serde_json::to_vec(&Holder { place: place_of(workspace), workspace: workspace.path() })?);
+        let (path, holder) = (
+            format!("{LEASES}/{version}"),
+            serde_json::to_vec(&Holder { place: place_of(workspace), workspace: workspace.path() })?,
+        );
         models.put(&path, holder.clone())?;
         let (stop, stopped) = mpsc::channel();
         let store = models.clone();
@@ -54,7 +58,13 @@ impl Lease {
                 let _ = store.put(&path, holder.clone());
             }
         });
-        Ok(Self { models: models.clone(), version: version.to_owned(), place: place_of(workspace), heart: Some((stop, heart)), may_be_current: false })
+        Ok(Self {
+            models: models.clone(),
+            version: version.to_owned(),
+            place: place_of(workspace),
+            heart: Some((stop, heart)),
+            may_be_current: false,
+        })
     }
 
     /// Where a cluster's stages leave their files.
@@ -66,13 +76,22 @@ impl Lease {
     pub fn publish(&mut self, model: &ModelFolder, at_start: Option<&str>) -> Result<String> {
         let found: BTreeMap<_, _> = model.store.list("")?.into_iter().map(|file| (file.path, file.size)).collect();
         for file in &model.manifest.files {
-            ensure!(found.get(&file.path) == Some(&file.size), "{} has vanished; nothing was published", model.store.describe(&file.path));
+            ensure!(
+                found.get(&file.path) == Some(&file.size),
+                "{} has vanished; nothing was published",
+                model.store.describe(&file.path)
+            );
         }
         let paths: Vec<&String> = found.keys().collect();
         std::thread::scope(|scope| {
             let sync = |paths: &[&String]| paths.iter().try_for_each(|path| model.store.sync(path));
-            let threads: Vec<_> = paths.chunks(paths.len().div_ceil(SYNC_THREADS)).map(|paths| scope.spawn(move || sync(paths))).collect();
-            threads.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            let threads: Vec<_> = paths
+                .chunks(paths.len().div_ceil(SYNC_THREADS))
+                .map(|paths| scope.spawn(move || sync(paths)))
+                .collect();
+            threads
+                .into_iter()
+                .try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
         model.store.put(MANIFEST, serde_json::to_vec_pretty(&model.manifest)?)?;
         model.store.sync(MANIFEST)?;
@@ -106,8 +125,10 @@ impl Lease {
     fn sort_leases(&self) -> Result<(Vec<String>, Vec<String>)> {
         let (mut running, mut dead) = (Vec::new(), Vec::new());
         for lease in self.models.list(LEASES)? {
-            let holder = if_found(self.models.get(&lease.path))?.and_then(|content| serde_json::from_slice::<Holder>(&content).ok());
-            let has_ended_here = holder.is_some_and(|holder| holder.place == self.place && Workspace::has_ended(&holder.workspace));
+            let holder = if_found(self.models.get(&lease.path))?
+                .and_then(|content| serde_json::from_slice::<Holder>(&content).ok());
+            let has_ended_here =
+                holder.is_some_and(|holder| holder.place == self.place && Workspace::has_ended(&holder.workspace));
             match has_ended_here || lease.modified / 1_000_000 + (LEASE_LIFETIME.as_millis() as i64) < time::now() {
                 true => dead.push(lease.path),
                 false => running.push(lease.path[LEASES.len() + 1..].to_owned()),

@@ -2,12 +2,12 @@
 
 use super::Plan;
 use super::pipeline::{Events, Pipeline};
-use crossrec_schemas::scratch::Workspace;
 use crate::Common;
 use crate::dataflow::runner::Runner;
 use crate::progress::Progress;
 use anyhow::Result;
 use crossrec_schemas::config::Engine;
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 
 pub struct Scratch {

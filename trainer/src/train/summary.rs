@@ -11,15 +11,37 @@ use std::time::Duration;
 
 pub fn print(model: &ModelFolder, current: &str, elapsed: Duration) -> Result<()> {
     let (manifest, counts) = (&model.manifest, &model.manifest.counts);
-    let rows = counts.events.iter().filter(|(name, _)| *name != ERASE).sorted_by_key(|(_, events)| std::cmp::Reverse(events.read)).take(30).map(|(name, events)| {
-        let correlators = counts.indicators.iter().find(|indicator| indicator.name == *name).map(|indicator| count(indicator.correlators));
-        let reasons = events.skipped.iter().map(|(reason, &skipped)| format!("{} {reason}", count(skipped))).join(", ");
-        vec![name.clone(), count(events.read), count(events.skipped.values().sum()), correlators.unwrap_or_default(), reasons]
-    });
+    let rows = counts
+        .events
+        .iter()
+        .filter(|(name, _)| *name != ERASE)
+        .sorted_by_key(|(_, events)| std::cmp::Reverse(events.read))
+        .take(30)
+        .map(|(name, events)| {
+            let correlators = counts
+                .indicators
+                .iter()
+                .find(|indicator| indicator.name == *name)
+                .map(|indicator| count(indicator.correlators));
+            let reasons =
+                events.skipped.iter().map(|(reason, &skipped)| format!("{} {reason}", count(skipped))).join(", ");
+            vec![
+                name.clone(),
+                count(events.read),
+                count(events.skipped.values().sum()),
+                correlators.unwrap_or_default(),
+                reasons,
+            ]
+        });
     let mut out = std::io::stdout().lock();
     write!(out, "{}", text_table::render(&["event", "read", "skipped", "correlators", ""], rows.collect()))?;
     writeln!(out, "users   {} counted, of {} with history", count(counts.users), count(counts.users_with_history))?;
-    writeln!(out, "items   {} with correlators, of {} in the catalogue", count(counts.items_with_correlators), count(counts.items))?;
+    writeln!(
+        out,
+        "items   {} with correlators, of {} in the catalogue",
+        count(counts.items_with_correlators),
+        count(counts.items)
+    )?;
     let stages = manifest.stages.iter().map(|stage| format!("{} {:.2}", stage.name, stage.seconds)).join(", ");
     writeln!(out, "time    {:.2} s ({stages})", elapsed.as_secs_f64())?;
     writeln!(out, "model   {}", model.store.location())?;

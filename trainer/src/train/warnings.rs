@@ -17,15 +17,24 @@ const SHARP_DROP: f64 = 0.5;
 pub fn of(engine: &Engine, built: &Built, listing: &Listing, previous: Option<&Manifest>) -> Vec<String> {
     let mut warnings = Vec::new();
     if !listing.strays.is_empty() {
-        warnings.push(format!("files in the event store were not read, since they are not Parquet: {}. Use `trainer import`", quoted_list(&listing.strays)));
+        warnings.push(format!(
+            "files in the event store were not read, since they are not Parquet: {}. Use `trainer import`",
+            quoted_list(&listing.strays)
+        ));
     }
     about_events(engine, built, &mut warnings);
     about_correlators(engine, built, &mut warnings);
     about_rankings(engine, built, &mut warnings);
     about_properties(engine, built, &mut warnings);
     let users = built.model.manifest.counts.users;
-    if let Some(before) = previous.map(|previous| previous.counts.users).filter(|&before| (users as f64) < SHARP_DROP * before as f64) {
-        warnings.push(format!("the model has {} users, and the one before had {}. If events are missing, `trainer rollback` restores it", count(users), count(before)));
+    if let Some(before) =
+        previous.map(|previous| previous.counts.users).filter(|&before| (users as f64) < SHARP_DROP * before as f64)
+    {
+        warnings.push(format!(
+            "the model has {} users, and the one before had {}. If events are missing, `trainer rollback` restores it",
+            count(users),
+            count(before)
+        ));
     }
     warnings
 }
@@ -33,13 +42,22 @@ pub fn of(engine: &Engine, built: &Built, listing: &Listing, previous: Option<&M
 fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
     let (counts, reading) = (&built.model.manifest.counts, &engine.params.reading);
     let primary = quoted(&reading.kinds[0]);
-    let unnamed: Vec<&str> = counts.events.iter().filter(|(_, count)| count.skipped.contains_key(NOT_NAMED)).map(|(name, _)| name.as_str()).collect();
+    let unnamed: Vec<&str> = counts
+        .events
+        .iter()
+        .filter(|(_, count)| count.skipped.contains_key(NOT_NAMED))
+        .map(|(name, _)| name.as_str())
+        .collect();
     for (kind, name) in reading.kinds.iter().enumerate().skip(1) {
         let (tally, shown) = (&built.sampled.tally.kinds[kind], quoted(name));
         let is_indicator = kind < engine.params.indicators.len();
         if tally.events == 0 {
-            let hint = nearest(name, unnamed.iter().copied()).map(|found| format!("; the nearest unused name in the data is {}", quoted(found)));
-            warnings.push(format!("there are no {shown} events to use. Send some, or take the name out of the config{}", hint.unwrap_or_default()));
+            let hint = nearest(name, unnamed.iter().copied())
+                .map(|found| format!("; the nearest unused name in the data is {}", quoted(found)));
+            warnings.push(format!(
+                "there are no {shown} events to use. Send some, or take the name out of the config{}",
+                hint.unwrap_or_default()
+            ));
         } else if is_indicator && tally.counted_users == 0 {
             warnings.push(format!(
                 "no user with {shown} events also has {primary} events, so {shown} adds nothing. Check that both use the same user ids"
@@ -53,12 +71,22 @@ fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
         }
     }
     for (name, events) in counts.events.iter().filter(|(name, _)| reading.kind_of(name).is_some()) {
-        for (reason, &skipped) in events.skipped.iter().filter(|(reason, _)| reason.starts_with("no ") || reason.starts_with("an id")) {
-            warnings.push(format!("{} {} events were skipped for having {reason}. Mend them at their source", count(skipped), quoted(name)));
+        for (reason, &skipped) in
+            events.skipped.iter().filter(|(reason, _)| reason.starts_with("no ") || reason.starts_with("an id"))
+        {
+            warnings.push(format!(
+                "{} {} events were skipped for having {reason}. Mend them at their source",
+                count(skipped),
+                quoted(name)
+            ));
         }
     }
-    for name in unnamed.iter().filter(|name| reading.events.keys().any(|named| named.eq_ignore_ascii_case(name.trim()))) {
-        warnings.push(format!("{} events were skipped, because names are exact. Add that spelling to the indicator's aliases", quoted(name)));
+    for name in unnamed.iter().filter(|name| reading.events.keys().any(|named| named.eq_ignore_ascii_case(name.trim())))
+    {
+        warnings.push(format!(
+            "{} events were skipped, because names are exact. Add that spelling to the indicator's aliases",
+            quoted(name)
+        ));
     }
 }
 
@@ -104,8 +132,12 @@ fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
                 time::format(end - ranking.duration),
                 time::format(end)
             ));
-        } else if ranking.method == RankingType::UserDefined && built.changes.states.values().all(|state| state.get(&ranking.name).is_none()) {
-            warnings.push(format!("no item has the property {name} that a userDefined ranking reads. Set it with $set events"));
+        } else if ranking.method == RankingType::UserDefined
+            && built.changes.states.values().all(|state| state.get(&ranking.name).is_none())
+        {
+            warnings.push(format!(
+                "no item has the property {name} that a userDefined ranking reads. Set it with $set events"
+            ));
         }
     }
 }
@@ -127,10 +159,16 @@ fn about_properties(engine: &Engine, built: &Built, warnings: &mut Vec<String>) 
     }
     for rule in defaults.rules.iter().filter(|rule| values(&rule.name).is_empty()) {
         let effect = if rule.bias < 0.0 { "every answer will be empty" } else { "the rule does nothing" };
-        warnings.push(format!("no item has the property {} that a rule in the config names, so {effect}. Set it with $set events", quoted(&rule.name)));
+        warnings.push(format!(
+            "no item has the property {} that a rule in the config names, so {effect}. Set it with $set events",
+            quoted(&rule.name)
+        ));
     }
     let types = &engine.params.item_ranking.types_property;
     if engine.params.algorithm == AlgorithmName::Featurebased && values(types).is_empty() {
-        warnings.push(format!("no item has the property {}, so nothing can be scored. Set it, or name another in attributeNames.itypes", quoted(types)));
+        warnings.push(format!(
+            "no item has the property {}, so nothing can be scored. Set it, or name another in attributeNames.itypes",
+            quoted(types)
+        ));
     }
 }

@@ -58,10 +58,14 @@ impl LiveSimilarity {
             for (item, near) in items.iter().zip(&mut near) {
                 let Some(item) = item.filter(|&item| item != own && is_counted(item)) else { continue };
                 let mut overlap = Overlap::default();
-                let pairs = self.raters.cells(item as usize).map(|(user, rating)| (rating, rating_by_user[user as usize]));
+                let pairs =
+                    self.raters.cells(item as usize).map(|(user, rating)| (rating, rating_by_user[user as usize]));
                 pairs.filter(|pair| !pair.1.is_nan()).for_each(|(a, b)| overlap.add(a, b));
-                let similarity = self.similarity.between(&self.moments[item as usize], &self.moments[own as usize], &overlap);
-                near.extend(similarity.filter(|&value| value >= settings.threshold).map(|value| (value, own, own_rating)));
+                let similarity =
+                    self.similarity.between(&self.moments[item as usize], &self.moments[own as usize], &overlap);
+                near.extend(
+                    similarity.filter(|&value| value >= settings.threshold).map(|value| (value, own, own_rating)),
+                );
             }
             self.raters.row(own as usize).iter().for_each(|&user| rating_by_user[user as usize] = f32::NAN);
         }

@@ -15,8 +15,8 @@ use crossrec_schemas::model::{CORRELATORS, ModelFolder};
 use crossrec_schemas::time::{self, Millis};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
-pub use live_similarity::formula_of;
 use live_similarity::LiveSimilarity;
+pub use live_similarity::formula_of;
 
 /// What each algorithm holds beyond the model.
 pub enum ListRanker {
@@ -63,7 +63,10 @@ fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)>
     actions.dedup_by_key(|action| (&action.target, action.time, action.arrival));
     let mut items: Vec<&[&Action]> = actions.chunk_by(|a, b| a.target == b.target).collect();
     items.sort_by_cached_key(|item| item[0].recency());
-    items.into_iter().map(|item| (item[0].target.as_ref(), conflict.settle(item.iter().map(|action| action.rating)))).collect()
+    items
+        .into_iter()
+        .map(|item| (item[0].target.as_ref(), conflict.settle(item.iter().map(|action| action.rating))))
+        .collect()
 }
 
 pub fn rank(ranker: &Ranker, request: &mut Request) -> Results {
@@ -97,20 +100,25 @@ fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) ->
 fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f64>> {
     let (params, model) = (&ranker.engine.params, &ranker.model);
     let target = |id: &str| model.term(0, id).map(|term| term.target);
-    let known = |rated: &[(&str, f32)]| rated.iter().filter_map(|&(id, rating)| Some((target(id)?, rating))).collect_vec();
+    let known =
+        |rated: &[(&str, f32)]| rated.iter().filter_map(|&(id, rating)| Some((target(id)?, rating))).collect_vec();
     let conflict = params.item_ranking.conflict;
     match &ranker.lists {
         ListRanker::Correlators => {
             let terms: HashSet<_> = ranker.history_terms(request).into_iter().collect();
             let matched = |item: u32| model.correlators(item).filter(|(term, _)| terms.contains(term));
-            ids.iter().map(|id| matched(ranker.catalog.number(id)?).map(|(_, weight)| f64::from(weight)).sum1()).collect()
+            ids.iter()
+                .map(|id| matched(ranker.catalog.number(id)?).map(|(_, weight)| f64::from(weight)).sum1())
+                .collect()
         }
         ListRanker::Neighbours(neighbours) => {
             let mut rated = ratings(&request.history, conflict);
             rated.truncate(params.indicators[0].max_query_targets);
             let rated: HashMap<u32, f32> = known(&rated).into_iter().collect();
             let score = |item: u32| {
-                let terms = neighbours[item as usize].iter().filter_map(|(other, similarity)| Some(similarity * f64::from(*rated.get(other)?)));
+                let terms = neighbours[item as usize]
+                    .iter()
+                    .filter_map(|(other, similarity)| Some(similarity * f64::from(*rated.get(other)?)));
                 terms.take(params.item_ranking.nearest_n).sum1()
             };
             ids.iter().map(|id| score(target(id)?)).collect()
@@ -121,10 +129,14 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f6
         }
         ListRanker::Features => {
             let mut taste: HashMap<String, f64> = HashMap::default();
-            for (feature, share) in ratings(&request.history, conflict).into_iter().flat_map(|(id, _)| features(ranker, id)) {
+            for (feature, share) in
+                ratings(&request.history, conflict).into_iter().flat_map(|(id, _)| features(ranker, id))
+            {
                 *taste.entry(feature).or_default() += share;
             }
-            ids.iter().map(|id| features(ranker, id).filter_map(|(feature, share)| Some(taste.get(&feature)? * share)).sum1()).collect()
+            ids.iter()
+                .map(|id| features(ranker, id).filter_map(|(feature, share)| Some(taste.get(&feature)? * share)).sum1())
+                .collect()
         }
         ListRanker::Random => {
             let hash = |id: &str| hash_id(id.as_bytes(), params.seed);
@@ -137,7 +149,9 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f6
 /// An item's types, each with an equal share of 1.
 fn features(ranker: &Ranker, id: &str) -> impl Iterator<Item = (String, f64)> + use<> {
     let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
-    let types = state.and_then(|state| state.get(&ranker.engine.params.item_ranking.types_property)).map_or(&[][..], json::as_list);
+    let types = state
+        .and_then(|state| state.get(&ranker.engine.params.item_ranking.types_property))
+        .map_or(&[][..], json::as_list);
     let types = types.iter().filter_map(json::scalar_text).map(String::from).unique().collect_vec();
     let share = 1.0 / types.len() as f64;
     types.into_iter().map(move |name| (name, share))

@@ -43,7 +43,11 @@ pub struct SharedUsers {
 }
 
 pub fn columns_of(lists: &Lists) -> Rows {
-    Rows { starts: lists.starts.clone(), ids: lists.correlators.iter().map(|correlator| correlator.column).collect(), values: Vec::new() }
+    Rows {
+        starts: lists.starts.clone(),
+        ids: lists.correlators.iter().map(|correlator| correlator.column).collect(),
+        values: Vec::new(),
+    }
 }
 
 impl Ranks {
@@ -59,7 +63,13 @@ impl Ranks {
 
 impl Learning {
     /// Fills in the values of `blocks`, which hold each item's correlators.
-    pub fn learn(&self, matrix: &Matrix, shared: &SharedUsers, shared_bytes: u64, blocks: &mut [(Range<u32>, Rows)]) -> Result<()> {
+    pub fn learn(
+        &self,
+        matrix: &Matrix,
+        shared: &SharedUsers,
+        shared_bytes: u64,
+        blocks: &mut [(Range<u32>, Rows)],
+    ) -> Result<()> {
         let ranks = shared.ranks.get(|| Ranks::load(matrix))?;
         let rank = |column: u32| ranks.of_column[column as usize];
         // An item's own column joins its correlators, so that X'a comes with X'X.
@@ -67,7 +77,14 @@ impl Learning {
         for (items, lists) in blocks.iter() {
             for (index, item) in items.clone().enumerate() {
                 sorted.clear();
-                sorted.extend(lists.row(index).iter().chain([&item]).zip(0..).map(|(&column, place)| u64::from(rank(column)) << 32 | place));
+                sorted.extend(
+                    lists
+                        .row(index)
+                        .iter()
+                        .chain([&item])
+                        .zip(0..)
+                        .map(|(&column, place)| u64::from(rank(column)) << 32 | place),
+                );
                 sorted.sort_unstable();
                 members.ids.extend(sorted.iter().map(|member| (member >> 32) as u32));
                 places.extend(sorted.iter().map(|&member| member as u16));
@@ -85,9 +102,15 @@ impl Learning {
                 let (span, places) = (lists.span(index), &places[members.span(solved)]);
                 let own = places.iter().position(|&place| usize::from(place) == span.len()).unwrap_or_default();
                 let weights = ridge.solve(&grams, solved, places.len(), own, lambda);
-                for (&place, &weight) in places.iter().zip(weights).filter(|(place, _)| usize::from(**place) < span.len()) {
+                for (&place, &weight) in
+                    places.iter().zip(weights).filter(|(place, _)| usize::from(**place) < span.len())
+                {
                     let at = span.start + usize::from(place);
-                    lists.values[at] = weight * self.discount(ranks.users_of_column[item as usize], ranks.users_of_column[lists.ids[at] as usize]);
+                    lists.values[at] = weight
+                        * self.discount(
+                            ranks.users_of_column[item as usize],
+                            ranks.users_of_column[lists.ids[at] as usize],
+                        );
                 }
                 solved += 1;
             }
@@ -96,11 +119,22 @@ impl Learning {
     }
 
     fn discount(&self, item_users: u32, target_users: u32) -> f32 {
-        if self.popularity_discount == 0.0 { 1.0 } else { (f64::from(target_users) / f64::from(item_users)).powf(self.popularity_discount) as f32 }
+        if self.popularity_discount == 0.0 {
+            1.0
+        } else {
+            (f64::from(target_users) / f64::from(item_users)).powf(self.popularity_discount) as f32
+        }
     }
 
     /// Counts add up over users, so when the matrix does not fit, each task takes one group of users at a time.
-    fn add_all_users(&self, matrix: &Matrix, shared: &SharedUsers, shared_bytes: u64, ranks: &Ranks, grams: &mut Grams) -> Result<()> {
+    fn add_all_users(
+        &self,
+        matrix: &Matrix,
+        shared: &SharedUsers,
+        shared_bytes: u64,
+        ranks: &Ranks,
+        grams: &mut Grams,
+    ) -> Result<()> {
         let bytes = || matrix.shards.iter().map(|shard| 8 * shard.cells + 5 * shard.users);
         let typical_length = matrix.shards.iter().map(|shard| shard.cells).sum::<u64>() as f64 / matrix.users() as f64;
         if bytes().sum::<u64>() <= shared_bytes {
@@ -109,7 +143,8 @@ impl Learning {
             return Ok(());
         }
         for group in ranges_within(bytes(), shared_bytes / rayon::current_num_threads() as u64) {
-            let users = self.load_users(&matrix.shards[group.start as usize..group.end as usize], ranks, typical_length)?;
+            let users =
+                self.load_users(&matrix.shards[group.start as usize..group.end as usize], ranks, typical_length)?;
             grams.add_users(&users.rows, &users.columns, &users.weights);
         }
         Ok(())
@@ -125,12 +160,22 @@ impl Learning {
         let mut rows = Rows::default();
         rows.ids.reserve_exact(shards.iter().map(|shard| shard.cells as usize).sum());
         for some in shards.chunks(2 * rayon::current_num_threads()) {
-            some.par_iter().map(ranked).collect::<Result<Vec<_>>>()?.iter().for_each(|part| rows.append_columns(part, &(0..u32::MAX)));
+            some.par_iter()
+                .map(ranked)
+                .collect::<Result<Vec<_>>>()?
+                .iter()
+                .for_each(|part| rows.append_columns(part, &(0..u32::MAX)));
         }
         let weight = |row: usize| match self.activity_discount {
             0.0 => 1,
-            discount => (TYPICAL_USER * (typical_length / rows.span(row).len() as f64).powf(discount)).round().clamp(1.0, 255.0) as u8,
+            discount => (TYPICAL_USER * (typical_length / rows.span(row).len() as f64).powf(discount))
+                .round()
+                .clamp(1.0, 255.0) as u8,
         };
-        Ok(Users { columns: rows.transposed(ranks.of_column.len()), weights: (0..rows.len()).map(weight).collect(), rows })
+        Ok(Users {
+            columns: rows.transposed(ranks.of_column.len()),
+            weights: (0..rows.len()).map(weight).collect(),
+            rows,
+        })
     }
 }

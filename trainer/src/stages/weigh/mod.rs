@@ -81,7 +81,8 @@ impl Totals {
             }
         }
         for correlator in &lists.correlators {
-            self.score_bars[((u32::BITS - (correlator.score as u32).leading_zeros()) as usize).min(SCORE_BARS - 1)] += 1;
+            self.score_bars[((u32::BITS - (correlator.score as u32).leading_zeros()) as usize).min(SCORE_BARS - 1)] +=
+                1;
         }
     }
 
@@ -109,7 +110,15 @@ pub struct Weighed {
     pub files: Vec<String>,
 }
 
-pub fn weigh(runner: &Runner, matrix: &Matrix, keep: &[usize], blocks: &[ListBlock], groups: &[Range<u32>], weighting: &Weighting, shared_bytes: u64) -> Result<Weighed> {
+pub fn weigh(
+    runner: &Runner,
+    matrix: &Matrix,
+    keep: &[usize],
+    blocks: &[ListBlock],
+    groups: &[Range<u32>],
+    weighting: &Weighting,
+    shared_bytes: u64,
+) -> Result<Weighed> {
     let spec = || Weigh {
         matrix: matrix.clone(),
         keep: keep.to_vec(),
@@ -136,20 +145,25 @@ impl Task for Weigh {
         let Self { matrix, keep, weighting, .. } = &job.spec;
         let blocks = &job.spec.blocks[job.spec.groups[group].start as usize..job.spec.groups[group].end as usize];
         let (mut totals, mut files) = (Totals::new(matrix.indicators()), Vec::new());
-        let (mut holders, mut held) = (vec![0u32; if *weighting == Weighting::Idf { matrix.columns() } else { 0 }], Vec::new());
+        let (mut holders, mut held) =
+            (vec![0u32; if *weighting == Weighting::Idf { matrix.columns() } else { 0 }], Vec::new());
         for block in blocks {
             let lists = block.load(&matrix.starts, keep)?;
             totals.add_lists(&lists, &matrix.starts);
             match weighting {
-                Weighting::Score => (0..block.items.len()).for_each(|index| totals.add_item_weights(lists.of(index).iter().map(|kept| kept.score))),
-                Weighting::Idf => lists.correlators.iter().for_each(|correlator| holders[correlator.column as usize] += 1),
+                Weighting::Score => (0..block.items.len())
+                    .for_each(|index| totals.add_item_weights(lists.of(index).iter().map(|kept| kept.score))),
+                Weighting::Idf => {
+                    lists.correlators.iter().for_each(|correlator| holders[correlator.column as usize] += 1)
+                }
                 Weighting::Learned(_) => held.push((block.items.clone(), learn::columns_of(&lists))),
             }
         }
         if let Weighting::Learned(learning) = weighting {
             learning.learn(matrix, &job.spec.users, job.spec.shared_bytes, &mut held)?;
             for (items, lists) in &held {
-                (0..lists.len()).for_each(|index| totals.add_item_weights(lists.cells(index).map(|(_, weight)| weight.into())));
+                (0..lists.len())
+                    .for_each(|index| totals.add_item_weights(lists.cells(index).map(|(_, weight)| weight.into())));
                 files.push(save(&job.folder, &format!("weights-{}", items.start), pack(&[bytes(&lists.values)]))?);
             }
         } else if *weighting == Weighting::Idf {

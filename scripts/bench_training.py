@@ -1,0 +1,71 @@
+"""Training time and peak memory, beside DuckDB, Mahout on Spark and `implicit`, in turn on the same cores."""
+
+import argparse
+import shutil
+import sys
+from pathlib import Path
+
+import duckdb
+
+import mahout
+import shop
+from benchmarking import header, peer, project_on, row, shop_events, stage_times
+from product import BIN, Measured, Project, measure
+
+SCAN = "import sys, pyarrow.dataset as d; print(sum(b.num_rows for b in d.dataset(sys.argv[1]).to_batches()))"
+# Set on some machines for old builds of OpenBLAS; they would slow a current one.
+FULL_SPEED = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE"]
+
+
+def show(label: str, result: Measured, limit: float, note: str = "") -> None:
+    row(label, f"over {limit:.0f}" if result.timed_out else f"{result.seconds:.2f}", f"{result.peak_megabytes:.0f}", note)
+
+
+def ours(project: Project, names: list[str], scoring: str, repeats: int, *flags: object) -> None:
+    project.configure(names, scoring=scoring)
+    runs = []
+    for _ in range(repeats):
+        shutil.rmtree(project.model_folder, ignore_errors=True)
+        runs.append((measure([BIN / "trainer", *flags], project.folder), stage_times(project)))
+    median, stages = sorted(runs, key=lambda run: run[0].seconds)[repeats // 2]
+    show(" ".join(map(str, [scoring, *flags])), median, 0, stages)
+
+
+def peers(project: Project, events: Path, names: list[str], limit: float) -> None:
+    for name in names:
+        pairs = duckdb.read_parquet(f"{events}/**/*.parquet").filter(duckdb.ColumnExpression("event") == duckdb.ConstantExpression(name))
+        pairs.select("entityId", "targetEntityId").write_csv(f"{project.folder}/{name}.tsv", sep="\t", header=False)
+    for label, command in [
+        ("bare scan", [sys.executable, "-c", SCAN, events]),
+        ("DuckDB", [*peer("peer_duckdb.py"), events, "duckdb", *names]),
+        ("implicit item-kNN", [*FULL_SPEED, *peer("peer_implicit.py"), "knn", events, names[0]]),
+        ("implicit ALS", [*FULL_SPEED, *peer("peer_implicit.py"), "als", events, names[0]]),
+        ("Mahout on Spark", [*mahout.spark_trainer(), "mahout", *(f"{name}.tsv" for name in names)]),
+    ]:
+        spark = {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_DIRS": str(project.folder)}
+        show(label, measure(command, project.folder, limit, spark), limit)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", nargs="*", default=["1e6", "1e7"])
+    parser.add_argument("--taobao", type=Path, help="its train folder")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for each peer")
+    parser.add_argument("--repeats", type=int, default=3, help="of our runs; the median is shown")
+    parser.add_argument("--no-peers", action="store_true")
+    args = parser.parse_args()
+    data = [(size, shop_events(size), shop.EVENT_NAMES) for size in args.sizes]
+    data += [("Taobao", args.taobao.resolve(), ["buy", "cart", "view"])] if args.taobao else []
+    for title, events, names in data:
+        header(title, "seconds", "peak MB", "stages")
+        with project_on(events) as project:
+            for scoring in ["llr", "classic", "learned"]:
+                ours(project, names, scoring, args.repeats)
+            for scoring in ["llr", "learned"]:
+                ours(project, names, scoring, args.repeats, "--threads", 1)
+            if not args.no_peers:
+                peers(project, events, names, args.limit)
+
+
+if __name__ == "__main__":
+    main()
