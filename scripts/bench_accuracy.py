@@ -16,7 +16,9 @@ def show(label: str, line: Json) -> None:
     row(label, line["users"], *(f"{line[metric]['value']:.4f}" for metric in METRICS))
 
 
-def compare(title: str, project: Project, events: Path, names: list[str], k: int, test: Path | None, tune: bool) -> None:
+def compare(
+    title: str, project: Project, events: Path, names: list[str], k: int, test: Path | None, tune: bool
+) -> None:
     flags = ["-k", k, *(["--test", test] if test else [])]
     header(title, "users", f"HR@{k}", f"Recall@{k}", f"NDCG@{k}")
     default = project.configure(names).json("eval", *flags)

@@ -25,7 +25,12 @@ def main() -> None:
     for size, limit in (run.split(":") for run in args.runs):
         with project_on(shop_events(size)) as project:
             for scoring in args.scorings:
-                train(project.configure(shop.EVENT_NAMES, scoring=scoring), f"{size} {scoring}, {limit}", "--memory-limit", limit)
+                train(
+                    project.configure(shop.EVENT_NAMES, scoring=scoring),
+                    f"{size} {scoring}, {limit}",
+                    "--memory-limit",
+                    limit,
+                )
     with project_on(shop_events(args.cluster_size)) as project:
         cluster = Cluster(project.configure(shop.EVENT_NAMES), executors=0)
         for count, core in enumerate(sorted(os.sched_getaffinity(0))[:2], 1):

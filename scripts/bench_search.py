@@ -36,7 +36,9 @@ def agreement(url: str, name: str, taobao: Path) -> None:
         project.configure(["buy", "cart", "view"]).train()
         for label, top in [("embedded", {}), (name, {"search": {"url": url, "timeout": 20}})]:
             project.top |= top
-            answers = project.configure(["buy", "cart", "view"], indexName="taobao").answers({"user": case["entityId"], "num": 10} for case in test)
+            answers = project.configure(["buy", "cart", "view"], indexName="taobao").answers(
+                {"user": case["entityId"], "num": 10} for case in test
+            )
             lists = [[result["item"] for result in answer["itemScores"]] for answer in answers]
             figures = accuracy(lists, [{str(case["targetEntityId"])} for case in test], 10)
             row(label, f"{figures['hitRate']:.4f}", f"{figures['ndcg']:.4f}")

@@ -15,7 +15,10 @@ BATCH = 500
 def rank_lists(server: Server, project: Project, size: str, label: str, seconds: int) -> None:
     rng, events = random.Random(2), int(float(size))
     bodies: list[object] = [
-        {"uid": f"u{rng.randrange(shop.user_count(events))}", "iids": [f"i{item}" for item in rng.sample(range(shop.item_count(events)), 1000)]}
+        {
+            "uid": f"u{rng.randrange(shop.user_count(events))}",
+            "iids": [f"i{item}" for item in rng.sample(range(shop.item_count(events)), 1000)],
+        }
         for _ in range(500)
     ]
     result = load.run(f"{server.url}/queries.json", bodies, project.folder, 1, seconds)
@@ -25,11 +28,20 @@ def rank_lists(server: Server, project: Project, size: str, label: str, seconds:
 def send_events(server: Server, project: Project, batch: int, connections: int, seconds: int) -> None:
     rng = random.Random(3)
     kinds = {"event": "view", "entityType": "user", "targetEntityType": "item"}
-    events = [kinds | {"entityId": f"u{rng.randrange(10**6)}", "targetEntityId": f"i{rng.randrange(1000)}"} for _ in range(200_000)]
+    events = [
+        kinds | {"entityId": f"u{rng.randrange(10**6)}", "targetEntityId": f"i{rng.randrange(1000)}"}
+        for _ in range(200_000)
+    ]
     bodies: list[object] = [events[at : at + batch] if batch > 1 else events[at] for at in range(0, len(events), batch)]
     url = f"{server.event_url}{'/batch' if batch > 1 else ''}/events.json?accessKey={KEY}"
     result = load.run(url, bodies, project.folder, connections, seconds)
-    row(f"durable events, {batch} a request", connections, f"{batch * result.per_second:.0f}", f"{result.median_ms:.2f}", f"{result.p99_ms:.2f}")
+    row(
+        f"durable events, {batch} a request",
+        connections,
+        f"{batch * result.per_second:.0f}",
+        f"{result.median_ms:.2f}",
+        f"{result.p99_ms:.2f}",
+    )
 
 
 def main() -> None:
@@ -39,7 +51,9 @@ def main() -> None:
     args = parser.parse_args()
     header("Load", "connections", "a second", "median ms", "p99 ms")
     with project_on(None) as project:
-        load.stock(project, args.size).top["preparator"] = {"params": {"actions": {"view": 3, "cart": 4, "purchase": 5}}}
+        load.stock(project, args.size).top["preparator"] = {
+            "params": {"actions": {"view": 3, "cart": 4, "purchase": 5}}
+        }
         project.configure([], name="mahoutItemBased").train()
         server = Server(project)
         rank_lists(server, project, args.size, "mahoutItemBased", args.seconds)
@@ -57,7 +71,10 @@ def main() -> None:
         load.queries(server, project.folder, args.size, "after those events: ", 16, args.seconds)
         after_events = server.program.peak_megabytes()
         server.session.post(f"{server.url}/reload", params=server.key, timeout=600).raise_for_status()
-        print(f"\nStart-up: {start_up:.1f} s. Peak memory: {after_queries:.0f} MB after the queries, {after_events:.0f} MB", end=" ")
+        print(
+            f"\nStart-up: {start_up:.1f} s. Peak memory: {after_queries:.0f} MB after queries, {after_events:.0f} MB",
+            end=" ",
+        )
         print(f"after the events, {server.program.peak_megabytes():.0f} MB after a model swap.")
 
 

@@ -18,7 +18,12 @@ FULL_SPEED = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE"]
 
 
 def show(label: str, result: Measured, limit: float, note: str = "") -> None:
-    row(label, f"over {limit:.0f}" if result.timed_out else f"{result.seconds:.2f}", f"{result.peak_megabytes:.0f}", note)
+    row(
+        label,
+        f"over {limit:.0f}" if result.timed_out else f"{result.seconds:.2f}",
+        f"{result.peak_megabytes:.0f}",
+        note,
+    )
 
 
 def ours(project: Project, names: list[str], scoring: str, repeats: int, *flags: object) -> None:
@@ -33,15 +38,18 @@ def ours(project: Project, names: list[str], scoring: str, repeats: int, *flags:
 
 def peers(project: Project, events: Path, names: list[str], limit: float) -> None:
     for name in names:
-        pairs = duckdb.read_parquet(f"{events}/**/*.parquet").filter(duckdb.ColumnExpression("event") == duckdb.ConstantExpression(name))
+        pairs = duckdb.read_parquet(f"{events}/**/*.parquet").filter(
+            duckdb.ColumnExpression("event") == duckdb.ConstantExpression(name)
+        )
         pairs.select("entityId", "targetEntityId").write_csv(f"{project.folder}/{name}.tsv", sep="\t", header=False)
-    for label, command in [
+    commands: list[tuple[str, list[object]]] = [
         ("bare scan", [sys.executable, "-c", SCAN, events]),
         ("DuckDB", [*peer("peer_duckdb.py"), events, "duckdb", *names]),
         ("implicit item-kNN", [*FULL_SPEED, *peer("peer_implicit.py"), "knn", events, names[0]]),
         ("implicit ALS", [*FULL_SPEED, *peer("peer_implicit.py"), "als", events, names[0]]),
         ("Mahout on Spark", [*mahout.spark_trainer(), "mahout", *(f"{name}.tsv" for name in names)]),
-    ]:
+    ]
+    for label, command in commands:
         spark = {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_DIRS": str(project.folder)}
         show(label, measure(command, project.folder, limit, spark), limit)
 

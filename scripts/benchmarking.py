@@ -52,4 +52,6 @@ def header(*cells: str) -> None:
 
 
 def stage_times(project: Project) -> str:
-    return ", ".join(f"{stage['name']} {stage['seconds']:.2f}" for stage in project.manifest()["stages"] if stage["seconds"] >= 0.005)
+    return ", ".join(
+        f"{stage['name']} {stage['seconds']:.2f}" for stage in project.manifest()["stages"] if stage["seconds"] >= 0.005
+    )

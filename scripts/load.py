@@ -40,8 +40,22 @@ class Load:
 def run(url: str, bodies: list[object], folder: Path, connections: int, seconds: int) -> Load:
     (folder / "load.lua").write_text(SCRIPT)
     (folder / "bodies").write_text("".join(json.dumps(body) + "\n" for body in bodies))
-    command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "20s", "-s", "load.lua", url, "--", "bodies"]
-    *figures, errors = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout.splitlines()[-1].split()
+    command = [
+        "wrk",
+        "-t1",
+        f"-c{connections}",
+        f"-d{seconds}s",
+        "--timeout",
+        "20s",
+        "-s",
+        "load.lua",
+        url,
+        "--",
+        "bodies",
+    ]
+    *figures, errors = (
+        subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout.splitlines()[-1].split()
+    )
     if int(errors):
         raise RuntimeError(f"{errors} requests to {url} failed")
     return Load(*map(float, figures))
@@ -53,8 +67,13 @@ def stock(project: Project, size: str) -> Project:
     for file in shop_events(size).iterdir():
         (project.event_folder / file.name).symlink_to(file)
     rng = random.Random(0)
-    lines = [f"i{item},c{rng.randrange(CATEGORIES)},b{rng.randrange(BRANDS)}\n" for item in range(shop.item_count(int(float(size))))]
-    project.configure(shop.EVENT_NAMES).run("trainer", "import", "-", "--properties", stdin="item,category,brand\n" + "".join(lines))
+    lines = [
+        f"i{item},c{rng.randrange(CATEGORIES)},b{rng.randrange(BRANDS)}\n"
+        for item in range(shop.item_count(int(float(size))))
+    ]
+    project.configure(shop.EVENT_NAMES).run(
+        "trainer", "import", "-", "--properties", stdin="item,category,brand\n" + "".join(lines)
+    )
     return project
 
 

@@ -7,7 +7,15 @@ from pathlib import Path
 from services import CACHE
 
 SOURCES = Path(__file__).with_name("mahout")
-JAVA_PACKAGES = ["java.lang", "java.lang.invoke", "java.net", "java.nio", "java.util", "java.util.concurrent", "sun.nio.ch"]
+JAVA_PACKAGES = [
+    "java.lang",
+    "java.lang.invoke",
+    "java.net",
+    "java.nio",
+    "java.util",
+    "java.util.concurrent",
+    "sun.nio.ch",
+]
 
 
 def _install(name: str, artifact: str, source: str) -> Path:
@@ -21,9 +29,13 @@ def _install(name: str, artifact: str, source: str) -> Path:
             "<project><modelVersion>4.0.0</modelVersion><groupId>crossrec</groupId><artifactId>peer</artifactId>"
             f"<version>1</version><dependencies><dependency>{dependency}</dependency></dependencies></project>"
         )
-        subprocess.run(["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=jars"], cwd=home, check=True)
+        subprocess.run(
+            ["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=jars"], cwd=home, check=True
+        )
         (home / "ready").touch()
-    subprocess.run(["javac", "-proc:none", "-nowarn", "-cp", f"{home}/jars/*", "-d", home, SOURCES / source], check=True)
+    subprocess.run(
+        ["javac", "-proc:none", "-nowarn", "-cp", f"{home}/jars/*", "-d", home, SOURCES / source], check=True
+    )
     return home
 
 

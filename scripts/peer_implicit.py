@@ -19,9 +19,13 @@ import scipy.sparse
 import threadpoolctl
 
 
-def matrices(events: pa.Table, primary: str) -> tuple[scipy.sparse.csr_matrix, scipy.sparse.csr_matrix, pa.Array, pa.Array]:
+def matrices(
+    events: pa.Table, primary: str
+) -> tuple[scipy.sparse.csr_matrix, scipy.sparse.csr_matrix, pa.Array, pa.Array]:
     """All events and the primary ones as matrices, and the ids of their rows and columns."""
-    users, items = (events[name].cast(pa.string()).combine_chunks().dictionary_encode() for name in ["entityId", "targetEntityId"])
+    users, items = (
+        events[name].cast(pa.string()).combine_chunks().dictionary_encode() for name in ["entityId", "targetEntityId"]
+    )
 
     def ones(name: str) -> scipy.sparse.csr_matrix:
         rows = pc.equal(events["event"], name).to_numpy()
@@ -38,7 +42,9 @@ def accuracy(lists: list[list[str]], wanted: list[set[str]], k: int) -> dict[str
     scores = []
     for shown, relevant in zip(lists, wanted, strict=True):
         hits = np.array([item in relevant for item in shown])
-        scores.append([hits.any(), hits.sum() / len(relevant), gains[: len(hits)] @ hits / gains[: len(relevant)].sum()])
+        scores.append(
+            [hits.any(), hits.sum() / len(relevant), gains[: len(hits)] @ hits / gains[: len(relevant)].sum()]
+        )
     return dict(zip(["hitRate", "recall", "ndcg"], np.mean(scores, axis=0), strict=True)) | {"users": len(lists)}
 
 
@@ -62,7 +68,9 @@ def main() -> None:
     if args.method == "knn":
         model = implicit.nearest_neighbours.CosineRecommender(K=100)
     else:
-        model = implicit.als.AlternatingLeastSquares(factors=64, regularization=10, alpha=20, iterations=15, random_state=0)
+        model = implicit.als.AlternatingLeastSquares(
+            factors=64, regularization=10, alpha=20, iterations=15, random_state=0
+        )
     model.fit(everything, show_progress=False)
     if test is None:
         return
@@ -74,7 +82,11 @@ def main() -> None:
     for row, user in enumerate(users.to_pylist()):
         hidden = primary[row].indices
         if relevant := held_out[user] - set(names[hidden]):
-            scores = (everything[row] @ model.similarity).toarray()[0] if args.method == "knn" else model.item_factors @ model.user_factors[row]
+            scores = (
+                (everything[row] @ model.similarity).toarray()[0]
+                if args.method == "knn"
+                else model.item_factors @ model.user_factors[row]
+            )
             scores[hidden] = -np.inf
             top = np.argpartition(-scores, args.k)[: args.k]
             lists.append(list(names[top[np.argsort(-scores[top])]]))

@@ -40,7 +40,9 @@ class Measured:
     timed_out: bool
 
 
-def measure(command: Sequence[object], folder: Path, limit: float = 3600, env: dict[str, str] | None = None) -> Measured:
+def measure(
+    command: Sequence[object], folder: Path, limit: float = 3600, env: dict[str, str] | None = None
+) -> Measured:
     """The wall time and peak resident memory of a command that must succeed, unless it passes the limit."""
     with tempfile.TemporaryFile() as output, tempfile.NamedTemporaryFile("r") as peak:
         # GNU time is small. A child of this process would start from this process's own peak.
@@ -61,7 +63,9 @@ class Process:
     def __init__(self, command: Sequence[object], folder: Path, env: dict[str, str]) -> None:
         handle, name = tempfile.mkstemp(".log", dir=folder)
         self.log_file = Path(name)
-        self.process = subprocess.Popen([str(word) for word in command], cwd=folder, env=env, stdout=handle, stderr=handle)
+        self.process = subprocess.Popen(
+            [str(word) for word in command], cwd=folder, env=env, stdout=handle, stderr=handle
+        )
         os.close(handle)
 
     def log(self) -> str:
@@ -93,7 +97,9 @@ class Server:
         self.url, self.event_url = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{event_port}"
         self.session, self.key = http(), {"accessKey": key}
         keys = ["--access-key", key] if key else []
-        self.program = project.start("serving", "--port", port, "--event-port", event_port, *keys, *flags, wrapper=wrapper)
+        self.program = project.start(
+            "serving", "--port", port, "--event-port", event_port, *keys, *flags, wrapper=wrapper
+        )
         self.program.wait_for_port(port)
 
     def ask(self, query: Json) -> requests.Response:
@@ -141,13 +147,24 @@ class Project:
         (self.folder / "engine.json").write_text(json.dumps(config | self.top))
         return self
 
-    def run(self, program: str, *args: object, status: int | None = 0, stdin: str = "") -> subprocess.CompletedProcess[str]:
+    def run(
+        self, program: str, *args: object, status: int | None = 0, stdin: str = ""
+    ) -> subprocess.CompletedProcess[str]:
         command = [str(BIN / program), *map(str, args)]
         done = subprocess.run(
-            command, cwd=self.folder, env=self.env, input=stdin, capture_output=True, text=True, errors="replace", timeout=1800
+            command,
+            cwd=self.folder,
+            env=self.env,
+            input=stdin,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=1800,
         )
         if status is not None and done.returncode != status:
-            raise RuntimeError(f"{command} gave {done.returncode}, not {status}:\n{done.stdout[-2000:]}{done.stderr[-3000:]}")
+            raise RuntimeError(
+                f"{command} gave {done.returncode}, not {status}:\n{done.stdout[-2000:]}{done.stderr[-3000:]}"
+            )
         return done
 
     def trainer(self, *args: object) -> str:

@@ -54,7 +54,10 @@ def test_both_plans_equal_a_naive_count(project, plan, seed):
             assert (row["cooccurrences"], row["llr"]) == pytest.approx(eligible[target], abs=1e-9)
             for other in eligible.keys() - kept.keys():
                 assert eligible[other][1] <= row["llr"] + 1e-9
-                if (eligible[other][0], len(columns[event, other])) == (eligible[target][0], len(columns[event, target])):
+                if (eligible[other][0], len(columns[event, other])) == (
+                    eligible[target][0],
+                    len(columns[event, target]),
+                ):
                     assert target.encode() < other.encode()
 
 
@@ -85,7 +88,9 @@ def test_learned_weights_equal_scipys_solver(project, seed, penalty, discount):
         x = np.array([[user in columns[key[1:]] for key in keys] for user in sorted(users)], float)
         target = np.r_[[user in a for user in sorted(users)], np.zeros(len(keys))]
         weights = nnls(np.vstack([x, penalty**0.5 * np.eye(len(keys))]), target)[0]
-        expected |= {key: w * (len(columns[key[1:]]) / len(a)) ** discount for key, w in zip(keys, weights, strict=True)}
+        expected |= {
+            key: w * (len(columns[key[1:]]) / len(a)) ** discount for key, w in zip(keys, weights, strict=True)
+        }
     scale = 1 / np.mean(list(expected.values()))
     assert {key: row["weight"] for key, row in model.items()} == pytest.approx(
         {key: weight * scale for key, weight in expected.items()}, abs=0.005
@@ -125,7 +130,9 @@ def test_row_order_files_and_threads_change_nothing(project, params):
 @pytest.mark.parametrize("params", [{}, {"scoring": "classic"}, {"scoring": "llr"}])
 def test_a_memory_limit_changes_nothing_with_a_hub_item_and_a_huge_user(project, params):
     rng = random.Random(3)
-    rows = [(rng.choice(NAMES), f"u{rng.randrange(3000)}", f"i{int(300 * rng.random() ** 2)}", t) for t in range(90_000)]
+    rows = [
+        (rng.choice(NAMES), f"u{rng.randrange(3000)}", f"i{int(300 * rng.random() ** 2)}", t) for t in range(90_000)
+    ]
     rows += [("buy", f"u{user}", "hub", 0) for user in range(2900)]
     rows += [("view", "u0", f"i{t % 900}", t) for t in range(20_000)]
     write_parquet(project.event_folder / "events.parquet", rows, row_group_size=20_000)
@@ -151,7 +158,9 @@ def test_a_user_over_the_cap_is_sampled_down_and_not_dropped(project):
 
 
 def test_classic_samples_a_popular_target_down_to_about_the_cap(project):
-    rows = [("buy", f"u{user}", "hub", 0) for user in range(2000)]
+    # Each of the hub's users also has one of 20 items that stay under the cap.
+    rows = [("buy", f"u{user}", item, 0) for user in range(2000) for item in ["hub", f"i{user % 20}"]]
+    rows += [("buy", f"other{user}", f"own{user}", 0) for user in range(777)]
     write_parquet(project.event_folder / "events.parquet", rows)
     project.configure(["buy"], scoring="classic", maxEventsPerEventType=200).train()
-    assert 160 < project.manifest()["counts"]["indicators"][0]["cells"] < 240
+    assert 160 < sum(row["cooccurrences"] for row in lists_of(project)["hub", "buy"].values()) < 240

@@ -39,7 +39,10 @@ def test_local_limited_and_cluster_runs_give_one_model(site, scoring):
 def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
     site.train()
     expected, cluster, retries = site.fingerprint(), Cluster(site, executors=1), 0
-    moments = [(stage, "fused", 0.05) for stage in ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]]
+    moments = [
+        (stage, "fused", 0.05)
+        for stage in ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]
+    ]
     for stage, plan, delay in [*moments, ("correlate", "join", 0.5)]:
         victim = cluster.add_executor()
         run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--plan", plan)
@@ -63,7 +66,9 @@ def test_a_frozen_executor_is_left_behind(site):
     assert site.fingerprint() == expected
 
 
-@pytest.mark.parametrize(("lost", "named"), [("executors", "no executors"), ("scheduler", "no Crossrec scheduler answers")])
+@pytest.mark.parametrize(
+    ("lost", "named"), [("executors", "no executors"), ("scheduler", "no Crossrec scheduler answers")]
+)
 def test_losing_the_cluster_fails_within_a_minute_with_nothing_published(site, lost, named):
     version, cluster = site.train(), Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url)

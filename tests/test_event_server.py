@@ -35,8 +35,16 @@ def test_the_real_sdk(server):
         time = datetime(2025, 3, 1, 12, tzinfo=UTC)
         event_id = events.record_user_action_on_item("view", "é", "c0", {"page": 2}, time).json_body["eventId"]
         stored = events.get_event(event_id)
-        assert (stored["entityId"], stored["properties"], stored["eventTime"]) == ("é", {"page": 2}, "2025-03-01T12:00:00.000Z")
-        assert [event["event"] for event in events.get_events(entityId="é", reversed=True)] == ["$unset", "$set", "view"]
+        assert (stored["entityId"], stored["properties"], stored["eventTime"]) == (
+            "é",
+            {"page": 2},
+            "2025-03-01T12:00:00.000Z",
+        )
+        assert [event["event"] for event in events.get_events(entityId="é", reversed=True)] == [
+            "$unset",
+            "$set",
+            "view",
+        ]
         assert items(user="é")[0][0] == "c"
         events.delete_event(event_id)
         assert items(user="é") == items()
@@ -63,13 +71,18 @@ def test_keys_are_checked_and_never_logged(project):
     project.env |= {"RUST_LOG": "debug", "CROSSREC_ACCESS_KEY": f"first,{KEY}"}
     server = project.configure(NAMES).serve(key=None)
     for url in [f"{server.event_url}/events.json", f"{server.url}/reload", f"{server.url}/rollback"]:
-        refusals = [server.session.post(url, **way) for way in [{}, {"params": {"accessKey": KEY + "x"}}, {"auth": ("no", KEY)}]]
+        refusals = [
+            server.session.post(url, **way) for way in [{}, {"params": {"accessKey": KEY + "x"}}, {"auth": ("no", KEY)}]
+        ]
         assert [(reply.status_code, reply.json()["message"]) for reply in refusals] == [
             (401, "Missing accessKey."),
             *[(401, "Invalid accessKey.")] * 2,
         ]
     for way in [{"params": {"accessKey": KEY}}, {"auth": ("first", "")}]:
-        assert server.session.post(f"{server.event_url}/events.json", json=usage("view", "u", "i"), **way).status_code == 201
+        assert (
+            server.session.post(f"{server.event_url}/events.json", json=usage("view", "u", "i"), **way).status_code
+            == 201
+        )
     assert KEY not in server.program.log() + server.session.get(f"{server.url}/metrics").text
     assert KEY not in project.run("serving", "--help").stdout
     assert all("level" in json.loads(line) for line in server.program.log().splitlines())
@@ -77,7 +90,10 @@ def test_keys_are_checked_and_never_logged(project):
 
 def test_without_a_key_any_is_accepted_but_only_on_loopback(project):
     assert "CROSSREC_ACCESS_KEY" in project.configure(NAMES).refusal("--host", "0.0.0.0", program="serving")
-    assert project.serve(key=None).events("POST", "/events.json", usage("view", "u", "i"), accessKey="any").status_code == 201
+    assert (
+        project.serve(key=None).events("POST", "/events.json", usage("view", "u", "i"), accessKey="any").status_code
+        == 201
+    )
 
 
 BAD_EVENTS = [
@@ -96,7 +112,9 @@ BAD_EVENTS = [
 
 
 def test_a_bad_event_is_refused_alone_and_in_a_batch(server):
-    batch = server.events("POST", "/batch/events.json", [event for event, _ in BAD_EVENTS] + [usage("view", "good", "a0")])
+    batch = server.events(
+        "POST", "/batch/events.json", [event for event, _ in BAD_EVENTS] + [usage("view", "good", "a0")]
+    )
     assert batch.status_code == 200
     for (event, named), in_batch in zip(BAD_EVENTS, batch.json(), strict=False):
         alone = server.events("POST", "/events.json", event)
@@ -111,7 +129,10 @@ def test_a_batch_takes_ten_thousand(server):
     assert server.events("POST", "/batch/events.json", batch).status_code == 400
     assert {reply["status"] for reply in server.events("POST", "/batch/events.json", batch[1:]).json()} == {201}
     assert len(server.events("GET", "/events.json", entityId="bulk", limit=-1).json()) == 10_000
-    assert [e["targetEntityId"] for e in server.events("GET", "/events.json", entityId="bulk", limit=2, reversed="true").json()] == ["10000", "9999"]
+    assert [
+        e["targetEntityId"]
+        for e in server.events("GET", "/events.json", entityId="bulk", limit=2, reversed="true").json()
+    ] == ["10000", "9999"]
 
 
 def test_reads_filter_stored_and_unwritten_events_alike(project):
@@ -188,6 +209,12 @@ def test_metrics_cors_and_the_openapi_document(project, server):
             assert reply.status_code in (200, 400, 401), (method, path)
 
     open_server = project.serve("--cors", "https://shop.example")
-    for one, origin, allowed in [(server, "https://shop.example", False), (open_server, "https://shop.example", True), (open_server, "https://other.example", False)]:
-        reply = one.session.options(f"{one.url}/queries.json", headers={"Origin": origin, "Access-Control-Request-Method": "POST"})
+    for one, origin, allowed in [
+        (server, "https://shop.example", False),
+        (open_server, "https://shop.example", True),
+        (open_server, "https://other.example", False),
+    ]:
+        reply = one.session.options(
+            f"{one.url}/queries.json", headers={"Origin": origin, "Access-Control-Request-Method": "POST"}
+        )
         assert ("access-control-allow-origin" in reply.headers) == allowed

@@ -16,8 +16,35 @@ from test_config import HARNESS, UR_0_2
 from test_import import SAVED_FORMS
 
 ROUNDS = int(os.environ.get("CROSSREC_FUZZ_ROUNDS", 150))
-TOKENS = [*(bytes([byte]) for byte in b'",;\t\n\r{}[]\\:/-.\0\xff'), "é“\ufeff".encode(), b"::", b"/*", b"null", b"1e999", b"9" * 20, b"%"]
-VALUES = [None, True, -1, 0, 0.5, 2**63, 1e308, 1e-320, "", "é", "9999-12-31", "$set", [], [[]], [None], {}, {"name": "a"}]
+TOKENS = [
+    *(bytes([byte]) for byte in b'",;\t\n\r{}[]\\:/-.\0\xff'),
+    "é“\ufeff".encode(),
+    b"::",
+    b"/*",
+    b"null",
+    b"1e999",
+    b"9" * 20,
+    b"%",
+]
+VALUES = [
+    None,
+    True,
+    -1,
+    0,
+    0.5,
+    2**63,
+    1e308,
+    1e-320,
+    "",
+    "é",
+    "9999-12-31",
+    "$set",
+    [],
+    [[]],
+    [None],
+    {},
+    {"name": "a"},
+]
 QUERY = {
     **{"user": "a-user0", "item": "a0", "itemSet": ["b0"], "userBias": 2, "itemBias": -1, "num": 5, "from": 1},
     **{"fields": [{"name": "a", "values": [1], "bias": 1}], "ranges": [{"name": "a", "gt": 0}], "explain": True},
@@ -43,7 +70,9 @@ def mutate_value(rng, value):
 
 
 def mutate_json(rng, value):
-    return mutate(rng, json.dumps(value).encode()) if rng.random() < 0.3 else json.dumps(mutate_value(rng, value)).encode()
+    return (
+        mutate(rng, json.dumps(value).encode()) if rng.random() < 0.3 else json.dumps(mutate_value(rng, value)).encode()
+    )
 
 
 def survives(project, file, content, *args):
@@ -69,14 +98,18 @@ def test_imported_files(project, kind):
     flags = ["--properties", "--list-separator", "a"] if kind == "items" else ["--skip-bad-rows"]
     project.configure(["purchase", "view"])
     rng = random.Random(kind)
-    outcomes = {survives(project, "file", mutate(rng, rng.choice(seeds)), "import", "file", *flags) for _ in range(ROUNDS)}
+    outcomes = {
+        survives(project, "file", mutate(rng, rng.choice(seeds)), "import", "file", *flags) for _ in range(ROUNDS)
+    }
     assert 2 in outcomes
 
 
 def test_configs(project):
     project.configure(["purchase", "view"]).add(tastes())
     rng = random.Random(0)
-    contents = (rng.choice([mutate(rng, UR_0_2.encode()), mutate_json(rng, json.loads(HARNESS))]) for _ in range(ROUNDS))
+    contents = (
+        rng.choice([mutate(rng, UR_0_2.encode()), mutate_json(rng, json.loads(HARNESS))]) for _ in range(ROUNDS)
+    )
     assert {survives(project, "engine.json", content) for content in contents} == {0, 2}
 
 
@@ -84,7 +117,15 @@ def test_queries_and_events(project):
     project.configure(["purchase", "view"]).add([*tastes(), change("$set", "a1", {"a": 1, "d": day(1)})]).train()
     server, rng, statuses = project.serve(), random.Random(0), set()
     for _ in range(4 * ROUNDS):
-        for url, good in [(f"{server.url}/queries.json", QUERY), (f"{server.event_url}/events.json", rng.choice([usage("view", "a-user0", "a0"), change("$set", "a1", {"a": [1]})]))]:
-            statuses.add(server.session.post(url, data=mutate_json(rng, good), params=server.key, timeout=30).status_code)
+        for url, good in [
+            (f"{server.url}/queries.json", QUERY),
+            (
+                f"{server.event_url}/events.json",
+                rng.choice([usage("view", "a-user0", "a0"), change("$set", "a1", {"a": [1]})]),
+            ),
+        ]:
+            statuses.add(
+                server.session.post(url, data=mutate_json(rng, good), params=server.key, timeout=30).status_code
+            )
     assert statuses == {200, 201, 400} and "panicked" not in server.program.log()
     server.wait_for_model(project.train())

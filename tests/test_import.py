@@ -9,7 +9,10 @@ import pytest
 
 from samples import change, day, tastes, usage
 
-CLEAN = "user,item,event,time,rating\n007,Café crème,purchase,2025-02-13T18:30:00Z,4.5\nu 2,\"a,b\",view,2025-03-01T00:00:00Z,3\n"
+CLEAN = """user,item,event,time,rating
+007,Café crème,purchase,2025-02-13T18:30:00Z,4.5
+u 2,"a,b",view,2025-03-01T00:00:00Z,3
+"""
 EXPECTED = [
     ("007", "Café crème", "purchase", "2025-02-13T18:30:00.000Z", {"pio_rating": 4.5}),
     ("u 2", "a,b", "view", "2025-03-01T00:00:00.000Z", {"pio_rating": 3}),
@@ -70,13 +73,18 @@ def test_a_table_reads_the_same_however_it_was_saved(store, form):
 
 def test_a_workbook_and_a_parquet_table_read_the_same(store):
     header = ["user", "item", "event", "time", "rating"]
-    cells = [["007", "Café crème", "purchase", datetime(2025, 2, 13, 18, 30), 4.5], ["u 2", "a,b", "view", datetime(2025, 3, 1), 3]]
+    cells = [
+        ["007", "Café crème", "purchase", datetime(2025, 2, 13, 18, 30), 4.5],
+        ["u 2", "a,b", "view", datetime(2025, 3, 1), 3],
+    ]
     book = openpyxl.Workbook()
     for row in [["Orders"], [], header, *cells]:
         book.active.append(row)
     book.create_sheet("notes").append(["hello"])
     book.save(store.folder / "book.xlsx")
-    pq.write_table(pa.Table.from_pylist([dict(zip(header, row, strict=True)) for row in cells]), store.folder / "t.parquet")
+    pq.write_table(
+        pa.Table.from_pylist([dict(zip(header, row, strict=True)) for row in cells]), store.folder / "t.parquet"
+    )
     assert "--sheet" in store.refusal("import", "book.xlsx")
     store.trainer("import", "book.xlsx", "t.parquet", "--sheet", "Sheet")
     assert rows(store) == EXPECTED * 2
@@ -104,7 +112,11 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(store, content, named,
 def test_the_originals_sample_order_and_movielens_need_no_flags(store):
     store.trainer("import", save(store, "u1,purchase,Iphone 6\nu2,view,Nexus\n"))
     store.configure(["rate"]).trainer("import", save(store, "1::10::5::978300760\n"))
-    assert [row[:3] for row in rows(store)] == [("u1", "Iphone 6", "purchase"), ("u2", "Nexus", "view"), ("1", "10", "rate")]
+    assert [row[:3] for row in rows(store)] == [
+        ("u1", "Iphone 6", "purchase"),
+        ("u2", "Nexus", "view"),
+        ("1", "10", "rate"),
+    ]
     assert rows(store)[2][3:] == ("2000-12-31T22:12:40.000Z", {"pio_rating": 5})
 
 
@@ -179,7 +191,9 @@ def test_importing_twice_changes_nothing(store):
 
 
 def test_an_export_imports_as_the_same_events(store):
-    store.add([*tastes(), change("$set", "a0", {"price": 1.5})]).trainer("import", save(store, "user,item\nu,i"), "--event", "view")
+    store.add([*tastes(), change("$set", "a0", {"price": 1.5})]).trainer(
+        "import", save(store, "user,item\nu,i"), "--event", "view"
+    )
     exported = store.export()
     store.trainer("export", "--output", "out/events.jsonl")
     store.top["storage"] = {"events": "copy"}
@@ -190,8 +204,10 @@ def test_an_export_imports_as_the_same_events(store):
 @pytest.mark.parametrize(
     "content",
     [
-        "sku,tags,price,code,live,from\n007,a|b,1234.5,012,TRUE,2025-02-13T00:00:00.000Z\n8,c,2,9,false,\n".encode(),
-        "Products\n\nsku;tags;price;code;live;from\r\n007;a | b;1.234,5;012;true;13.02.2025\r\n8;c;2;9;False;\r\n".encode("utf-16"),
+        b"sku,tags,price,code,live,from\n007,a|b,1234.5,012,TRUE,2025-02-13T00:00:00.000Z\n8,c,2,9,false,\n",
+        "Shop\n\nsku;tags;price;code;live;from\r\n007;a | b;1.234,5;012;true;13.02.2025\r\n8;c;2;9;False;\r\n".encode(
+            "utf-16"
+        ),
     ],
 )
 def test_an_item_table_gets_one_type_per_column(store, content):
@@ -204,7 +220,9 @@ def test_an_item_table_gets_one_type_per_column(store, content):
 
 def test_init_writes_a_config_whose_next_steps_work(project):
     lines = [f"{event['entityId']};{event['event']};{event['targetEntityId']}" for event in tastes()]
-    output = project.trainer("init", save(project, "\n".join(["Kunde;event;item", *lines, ";view;a0"])), "--user", "Kunde")
+    output = project.trainer(
+        "init", save(project, "\n".join(["Kunde;event;item", *lines, ";view;a0"])), "--user", "Kunde"
+    )
     assert "trainer import file.csv --user Kunde --skip-bad-rows" in output and '"purchase"' in output
     project.trainer("import", "file.csv", "--user", "Kunde", "--skip-bad-rows")
     project.train()

@@ -14,7 +14,15 @@ from samples import change, correlators, tastes, usage
 ITEMS = 14
 SET_MEASURES = ["LogLikelihoodSimilarity", "TanimotoCoefficientSimilarity", "CityBlockSimilarity"]
 RATING_MEASURES = ["EuclideanDistanceSimilarity", "PearsonCorrelationSimilarity", "UncenteredCosineSimilarity"]
-JOB_MEASURES = ["COOCCURRENCE", "LOGLIKELIHOOD", "TANIMOTO_COEFFICIENT", "CITY_BLOCK", "COSINE", "PEARSON_CORRELATION", "EUCLIDEAN_DISTANCE"]
+JOB_MEASURES = [
+    "COOCCURRENCE",
+    "LOGLIKELIHOOD",
+    "TANIMOTO_COEFFICIENT",
+    "CITY_BLOCK",
+    "COSINE",
+    "PEARSON_CORRELATION",
+    "EUCLIDEAN_DISTANCE",
+]
 TANIMOTO = {"itemSimilarity": "TanimotoCoefficientSimilarity"}
 
 
@@ -39,12 +47,17 @@ def java():
 @pytest.fixture(scope="module")
 def ratings(tmp_path_factory):
     rng, file = random.Random(2), tmp_path_factory.mktemp("ratings") / "ratings.csv"
-    rows = [(user, item, rng.randint(1, 5)) for user in range(30) for item in rng.sample(range(ITEMS), rng.randint(1, 5))]
+    rows = [
+        (user, item, rng.randint(1, 5)) for user in range(30) for item in rng.sample(range(ITEMS), rng.randint(1, 5))
+    ]
     file.write_text("".join(f"{user},{item},{rating}\n" for user, item, rating in rows))
     return file
 
 
-@pytest.mark.parametrize(("measure", "weighted"), [(name, False) for name in SET_MEASURES + RATING_MEASURES] + [(name, True) for name in RATING_MEASURES])
+@pytest.mark.parametrize(
+    ("measure", "weighted"),
+    [(name, False) for name in SET_MEASURES + RATING_MEASURES] + [(name, True) for name in RATING_MEASURES],
+)
 def test_the_measures_agree_with_mahout(project, java, ratings, measure, weighted):
     command = [*java, "Similarities", ratings, str(ITEMS), measure, "weighted" if weighted else "plain"]
     lines = map(str.split, subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines())
@@ -53,18 +66,29 @@ def test_the_measures_agree_with_mahout(project, java, ratings, measure, weighte
     project.configure([], name="mahoutItemBased", **params).trainer("import", ratings)
     for flags in [[], ["--memory-limit", "1M", "--partitions", 3]]:
         project.train(*flags)
-        assert {(a, b): row["weight"] for (a, _, b), row in correlators(project).items()} == pytest.approx(expected, abs=1e-9)
+        assert {(a, b): row["weight"] for (a, _, b), row in correlators(project).items()} == pytest.approx(
+            expected, abs=1e-9
+        )
 
 
 def pairs(file):
     return {(a, b): float(value) for a, b, value in map(str.split, file.read_text().splitlines())}
 
 
-@pytest.mark.parametrize(("measure", "flags"), [(name, []) for name in JOB_MEASURES] + [("COSINE", ["-b", "TRUE", "--threshold", "0.3", "--minPrefsPerUser", "3"])])
+@pytest.mark.parametrize(
+    ("measure", "flags"),
+    [(name, []) for name in JOB_MEASURES]
+    + [("COSINE", ["-b", "TRUE", "--threshold", "0.3", "--minPrefsPerUser", "3"])],
+)
 def test_itemsimilarity_agrees_with_mahouts_job(project, java, ratings, measure, flags):
     flags = ["--input", ratings, "--similarityClassname", f"SIMILARITY_{measure}", *flags]
     job = "org.apache.mahout.cf.taste.hadoop.similarity.item.ItemSimilarityJob"
-    subprocess.run([*java, job, *flags, "--output", "theirs", "--tempDir", "temp"], cwd=project.folder, check=True, capture_output=True)
+    subprocess.run(
+        [*java, job, *flags, "--output", "theirs", "--tempDir", "temp"],
+        cwd=project.folder,
+        check=True,
+        capture_output=True,
+    )
     project.trainer("itemsimilarity", *flags, "--output", "ours", "--tempDir", "spills")
     ours, theirs = [pairs(project.folder / name / "part-r-00000") for name in ["ours", "theirs"]]
     # Rounding leaves each with some pairs that are 0 in truth.
@@ -74,7 +98,9 @@ def test_itemsimilarity_agrees_with_mahouts_job(project, java, ratings, measure,
 
 def test_itemsimilarity_writes_a_pair_that_either_item_keeps(project):
     (project.folder / "in.dat").write_text("1::b\n1::a\n2::a\n2::b\n3::a\n3::10\n3::9\n")
-    project.trainer("itemsimilarity", "-i", "in.dat", "-o", "out", "-s", "SIMILARITY_COOCCURRENCE", "--maxSimilaritiesPerItem", 1)
+    project.trainer(
+        "itemsimilarity", "-i", "in.dat", "-o", "out", "-s", "SIMILARITY_COOCCURRENCE", "--maxSimilaritiesPerItem", 1
+    )
     assert (project.folder / "out/part-r-00000").read_text() == "10\t9\t1.0\na\tb\t2.0\n"
     assert "SIMILARITY_CITY_BLOCK" in project.refusal("itemsimilarity", "-i", "in.dat", "-o", "out", "-s", "JACCARD")
 
@@ -106,7 +132,9 @@ def test_the_item_based_algorithms(project, name, params, expected):
 @pytest.mark.parametrize(("conflict", "rating"), [("latest", 3), ("highest", 7), ("lowest", 1), ("sum", 11)])
 def test_conflicts_settle_alike_in_the_model_and_live(project, conflict, rating):
     project.top["preparator"] = {"params": {"actions": {"rate": None, "share": 7, "view": 3}, "conflict": conflict}}
-    project.configure([], name="mahoutItemBased", **TANIMOTO).add([*TRIO, usage("share", "me", "a", 1), usage("rate", "me", "a", 9)]).train()
+    project.configure([], name="mahoutItemBased", **TANIMOTO).add(
+        [*TRIO, usage("share", "me", "a", 1), usage("rate", "me", "a", 9)]
+    ).train()
     project.add([usage("view", "me", "a", 3), rate("me", "a", 1, 2)])
     for step in ["train", "compact", "models"]:
         assert scores(project, "me", ["x"]) == {"x": 0.5 * rating}
@@ -117,7 +145,10 @@ def test_features_and_freshness(project):
     now = datetime.now(UTC)
     types = {"a": ["t1", "t2"], "b": ["t1"], "x": ["t1", "t3"], "y": ["t2"], "z": ["t3"]}
     starts = {"x": (now - timedelta(days=200)).isoformat(), "y": (now + timedelta(days=9)).isoformat()}
-    described = [change("$set", item, {"pio_itypes": kinds, "pio_starttime": starts.get(item)}, entity_type="pio_item") for item, kinds in types.items()]
+    described = [
+        change("$set", item, {"pio_itypes": kinds, "pio_starttime": starts.get(item)}, entity_type="pio_item")
+        for item, kinds in types.items()
+    ]
     project.configure([], name="featurebased").add(MINE + described).train()
     assert ranked(project, "me", ["z", "y", "x"]) == ([("x", 0.75), ("y", 0.5), ("z", 0)], False)
     project.configure([], name="featurebased", freshness=7, freshnessTimeUnit=100 * 86400)
@@ -134,7 +165,9 @@ def test_the_random_order_hangs_on_the_seed(project):
 
 @pytest.mark.parametrize("name", ["ur", "mahoutItemBased", "ncMahoutItemBased"])
 def test_unknown_repeated_and_numeric_ids_and_an_empty_list(project, name):
-    project.configure(["rate"] if name == "ur" else [], name=name).add([*TRIO, rate(7, "a", 5), *[rate(user, "z", 1) for user in "tuvw"]]).train()
+    project.configure(["rate"] if name == "ur" else [], name=name).add(
+        [*TRIO, rate(7, "a", 5), *[rate(user, "z", 1) for user in "tuvw"]]
+    ).train()
     items, is_original = ranked(project, 7, ["none", 5, "x", "z", "x", "5"])
     assert [item for item, _ in items] == ["x", "none", "5", "z"] and items[0][1] > 0 and not is_original
     assert ranked(project, "nobody", ["z", "x"]) == ([("z", 0), ("x", 0)], True)
@@ -145,7 +178,10 @@ def test_unknown_repeated_and_numeric_ids_and_an_empty_list(project, name):
 def test_errors_list_what_is_valid(project):
     message = project.configure([], name="mahoutItemBased", itemSimilarity="Jaccard").refusal()
     assert all(measure in message for measure in SET_MEASURES + RATING_MEASURES)
-    assert '"booleanData": false' in project.configure([], name="mahoutItemBased", itemSimilarity=RATING_MEASURES[1]).refusal()
+    assert (
+        '"booleanData": false'
+        in project.configure([], name="mahoutItemBased", itemSimilarity=RATING_MEASURES[1]).refusal()
+    )
     assert "preparator.params.actions" in project.configure([], {"actions": ["share"]}, name="rand").refusal()
     project.configure([], name="rand").add(MINE).train()
     assert "iids is required" in project.refusal("query", '{"user": "me"}', program="serving")

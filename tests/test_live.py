@@ -34,7 +34,9 @@ def test_repeated_kills_under_concurrent_writes_lose_and_double_nothing(trained)
 
         def write(server=server):
             try:
-                replies = server.events("POST", "/batch/events.json", [usage("view", "writer", "a0")] * rng.choice([1, 50])).json()
+                replies = server.events(
+                    "POST", "/batch/events.json", [usage("view", "writer", "a0")] * rng.choice([1, 50])
+                ).json()
             except requests.RequestException:
                 return time.sleep(0.01)
             acknowledged.extend(reply["eventId"] for reply in replies)
@@ -125,7 +127,9 @@ def test_servers_see_each_others_events_and_imported_files(trained):
     one, other = trained.serve(), trained.serve()
     event_id = one.send(usage("view", "shared", "c0"))
     trained.add([change("$delete", "a0")])
-    wait_until(lambda: other.items(user="shared")[0][0] == "c" and "a0" not in other.items() + one.items(), "the events")
+    wait_until(
+        lambda: other.items(user="shared")[0][0] == "c" and "a0" not in other.items() + one.items(), "the events"
+    )
     other.events("DELETE", f"/events/{event_id}.json")
     wait_until(lambda: one.items(user="shared") == one.items(), "the deletion")
     stranded = trained.serve(flush=60)
@@ -135,8 +139,14 @@ def test_servers_see_each_others_events_and_imported_files(trained):
 
 
 def test_deleting_a_trained_event_undoes_it(project):
-    mine = [usage("purchase", "me", "c0", eventId="bought"), usage("view", "me", "b0"), change("$delete", "a0") | {"eventId": "gone"}]
-    project.configure(NAMES).add([*tastes(), *mine, change("$set", "a1", {"v": 1}), change("$set", "a1", {"v": 2}, 1) | {"eventId": "edit"}]).train()
+    mine = [
+        usage("purchase", "me", "c0", eventId="bought"),
+        usage("view", "me", "b0"),
+        change("$delete", "a0") | {"eventId": "gone"},
+    ]
+    project.configure(NAMES).add(
+        [*tastes(), *mine, change("$set", "a1", {"v": 1}), change("$set", "a1", {"v": 2}, 1) | {"eventId": "edit"}]
+    ).train()
     server = project.serve()
     for event_id in ["bought", "gone", "edit"]:
         assert server.events("DELETE", f"/events/{event_id}.json").ok
@@ -175,7 +185,9 @@ def test_a_damaged_model_is_refused_and_the_old_one_stays(trained, damaged):
     assert server.model() == good.name and server.items(user="b-user0")[0] == "b0"
     newest = trained.train()
     assert server.session.post(f"{server.url}/reload", params=server.key).json() == {"model": newest}
-    assert server.session.post(f"{server.url}/rollback", params=server.key | {"version": good.name}).json() == {"model": good.name}
+    assert server.session.post(f"{server.url}/rollback", params=server.key | {"version": good.name}).json() == {
+        "model": good.name
+    }
 
 
 def event_files(project):
@@ -196,7 +208,9 @@ def test_compaction_merges_files_and_changes_no_model(project):
 
 def test_new_events_count_through_train_add_compact_train(trained):
     server = trained.serve()
-    write_parquet(trained.event_folder / "more.parquet", [("purchase", f"n{user}", "fresh", 1_700_000_000) for user in range(40)])
+    write_parquet(
+        trained.event_folder / "more.parquet", [("purchase", f"n{user}", "fresh", 1_700_000_000) for user in range(40)]
+    )
     trained.add([usage("view", "late", "c0")]).trainer("compact")
     assert server.wait_for_model(trained.train()).items()[0] == "fresh"
     assert server.items(user="late")[0][0] == "c"
@@ -211,13 +225,19 @@ def test_compaction_applies_the_window_and_erases_for_good(project):
     project.configure(NAMES, {"eventWindow": window}).add([*gone, *kept, usage("view", "u", "secret", 19, eventId="x")])
     theirs = project.event_folder / "event=view"
     theirs.mkdir()
-    pq.write_table(pa.table({"entityId": ["leaver", "u"], "targetEntityId": ["secret", "own"], "extra": [1, 2]}), theirs / "a.parquet")
+    pq.write_table(
+        pa.table({"entityId": ["leaver", "u"], "targetEntityId": ["secret", "own"], "extra": [1, 2]}),
+        theirs / "a.parquet",
+    )
     server = project.serve()
     server.events("DELETE", "/events/x.json")
     server.program.stop(signal.SIGTERM)
     project.trainer("compact", "--now", day(20))
     left = {(event["event"], event["eventTime"]) for event in project.export()}
-    assert left == {(event["event"], event["eventTime"]) for event in kept} | {("view", None)} and len(project.export()) == 6
+    assert (
+        left == {(event["event"], event["eventTime"]) for event in kept} | {("view", None)}
+        and len(project.export()) == 6
+    )
     assert all("secret" not in str(pq.ParquetFile(file).read().to_pydict()) for file in event_files(project))
     assert pq.read_table(theirs).to_pylist() == [{"entityId": "u", "targetEntityId": "own", "extra": 2}]
 

@@ -11,7 +11,13 @@ from product import KEY
 from samples import change, tastes
 
 HOSTILE = "<script>window.ran=1</script><img src=x onerror='window.ran=1'>"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic", "--no-first-run"]
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
 
 
 @pytest.fixture
@@ -30,8 +36,13 @@ def page():
 @pytest.fixture
 def hostile(project):
     """The item b0, the event view and the app have markup for names."""
-    events = json.loads(json.dumps(tastes()).replace('"b0"', json.dumps(HOSTILE)).replace('"view"', json.dumps(f"view{HOSTILE}")))
-    described = [change("$set", "b1", {"title": f"Title{HOSTILE}", HOSTILE: HOSTILE}), change("$set", "c0", {"title": "Teapot"})]
+    events = json.loads(
+        json.dumps(tastes()).replace('"b0"', json.dumps(HOSTILE)).replace('"view"', json.dumps(f"view{HOSTILE}"))
+    )
+    described = [
+        change("$set", "b1", {"title": f"Title{HOSTILE}", HOSTILE: HOSTILE}),
+        change("$set", "c0", {"title": "Teapot"}),
+    ]
     project.configure(["purchase", f"view{HOSTILE}", "cart"]).add(events + described).train()
     return project
 
@@ -40,9 +51,17 @@ def test_the_training_report(hostile, page):
     hostile.train()
     page.goto((hostile.current() / "report.html").as_uri())
     headings = " ".join(page.locator("h2").all_inner_texts())
-    assert all(word in headings for word in ["Warnings", "by kind and day", "Overlap", "Coverage", "LLR", "stage", "previous", "correlators"])
+    assert all(
+        word in headings
+        for word in ["Warnings", "by kind and day", "Overlap", "Coverage", "LLR", "stage", "previous", "correlators"]
+    )
     text = page.locator("body").inner_text()
-    assert f"Title{HOSTILE}" in text and f"view{HOSTILE}" in text and 'there are no "cart" events' in text and "+0.0%" in text
+    assert (
+        f"Title{HOSTILE}" in text
+        and f"view{HOSTILE}" in text
+        and 'there are no "cart" events' in text
+        and "+0.0%" in text
+    )
     assert page.locator("svg rect").count() == 2 and page.locator("script").count() == 0
 
 
@@ -82,5 +101,7 @@ def test_the_playground(hostile, page):
     page.get_by_label("Value").fill(HOSTILE)
     page.click("#ask")
     expect(names).to_have_text([f"Title{HOSTILE} b1"])
-    copied = subprocess.run(["sh", "-c", page.inner_text("#curl")], capture_output=True, check=True, env=hostile.env | {"no_proxy": "*"})
+    copied = subprocess.run(
+        ["sh", "-c", page.inner_text("#curl")], capture_output=True, check=True, env=hostile.env | {"no_proxy": "*"}
+    )
     assert [result["item"] for result in json.loads(copied.stdout)["itemScores"]] == ["b1"]

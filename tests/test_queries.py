@@ -39,7 +39,9 @@ class BackEnd:
 
 @pytest.fixture(scope="module", params=["embedded", "search"])
 def back_end(request, tmp_path_factory):
-    back_end = BackEnd(request.getfixturevalue("search_server").url if request.param == "search" else None, tmp_path_factory)
+    back_end = BackEnd(
+        request.getfixturevalue("search_server").url if request.param == "search" else None, tmp_path_factory
+    )
     yield back_end
     for project in back_end.projects:
         project.close()
@@ -68,13 +70,19 @@ def test_a_score_is_the_sum_of_the_matched_weights(back_end, scoring):
         history = {(event["event"], event["targetEntityId"]) for event in events if event["entityId"] == user}
         found = scores(server, user=user, userBias=bias)
         shown = [item for item in server.items() if ("purchase", item) not in history]
-        expected = {item: bias * sum(model.get((item, *term), {"weight": 0})["weight"] for term in history) for item in shown}
+        expected = {
+            item: bias * sum(model.get((item, *term), {"weight": 0})["weight"] for term in history) for item in shown
+        }
         assert found == pytest.approx(expected, rel=back_end.tolerance)
         assert list(found.values()) == sorted(found.values(), reverse=True)
         ranked = server.query(uid=user, iids=shown)["items"]
-        assert {item: bias * score for entry in ranked for item, score in entry.items()} == pytest.approx(expected, rel=1e-6)
+        assert {item: bias * score for entry in ranked for item, score in entry.items()} == pytest.approx(
+            expected, rel=1e-6
+        )
     similar = server.query(item="i1", explain=True)["itemScores"][0]
-    assert similar["score"] > 0 and sum(reason["weight"] for reason in similar["because"]) == pytest.approx(similar["score"])
+    assert similar["score"] > 0 and sum(reason["weight"] for reason in similar["because"]) == pytest.approx(
+        similar["score"]
+    )
     if scoring == "classic":
         assert all(("i1", reason["event"], reason["target"]) in model for reason in similar["because"])
 
@@ -153,16 +161,25 @@ def test_a_classic_boost_counts_by_its_idf(back_end):
     assert scores(server, fields=rule("tags", ["big"], 3))["b0"] == pytest.approx(3 * 0.693147, rel=1e-5)
 
 
-@pytest.mark.parametrize(("params", "hidden"), [({}, {"a0"}), ({"blacklistEvents": []}, set()), ({"blacklistEvents": ["view"]}, {"b0"})])
+@pytest.mark.parametrize(
+    ("params", "hidden"), [({}, {"a0"}), ({"blacklistEvents": []}, set()), ({"blacklistEvents": ["view"]}, {"b0"})]
+)
 def test_blacklist_events(back_end, params, hidden):
     server = back_end.serve([*tastes(), usage("purchase", "me", "a0"), usage("view", "me", "b0")], **params)
     assert set(POPULAR) - set(server.items(user="me")) == hidden
 
 
 def test_the_newest_history_decides_and_the_whole_history_is_hidden(back_end):
-    events = [usage("view", f"{taste}-fan{fan}", f"{taste}{item}") for taste in ("old", "new") for fan in range(3) for item in range(100)]
+    events = [
+        usage("view", f"{taste}-fan{fan}", f"{taste}{item}")
+        for taste in ("old", "new")
+        for fan in range(3)
+        for item in range(100)
+    ]
     events += [usage("purchase", f"{taste}-fan{fan}", f"{taste}-goal") for taste in ("old", "new") for fan in range(3)]
-    events += [usage("view", "me", f"{taste}{item}", at) for at, taste in enumerate(["old", "new"]) for item in range(100)]
+    events += [
+        usage("view", "me", f"{taste}{item}", at) for at, taste in enumerate(["old", "new"]) for item in range(100)
+    ]
     server = back_end.serve([*events, change("$set", "old0", {"a": 1})], blacklistEvents=["view"])
     found = scores(server, user="me")
     assert found["new-goal"] > 0 and found["old-goal"] == 0 and "old0" not in found
@@ -284,7 +301,9 @@ def test_live_events_change_the_next_answer_and_outlast_a_swap(back_end):
     server.send(change("$delete", "b-user0", at=None, entity_type="user"))
     for _ in range(2):
         assert server.items(user="visitor")[0][0] == "c"
-        assert server.items(fields=rule("sale", ["yes"], -1)) == ["b2"] and not server.items(fields=rule("old", [1], -1))
+        assert server.items(fields=rule("sale", ["yes"], -1)) == ["b2"] and not server.items(
+            fields=rule("old", [1], -1)
+        )
         assert server.items() == server.items(user="b-user0") == ["brand new", *server.items()[1:]]
         assert "a0" not in server.items(item="a1")
         server.wait_for_model(server.project.train())

@@ -44,7 +44,9 @@ def test_every_command_and_both_servers(on_s3, s3_server):
     top = client.get_object(Bucket=S3_BUCKET, Key=f"{on_s3.prefix}/top.parquet")["Body"].read()
     assert pq.read_table(io.BytesIO(top)).num_rows == 36
     client.put_object(Bucket=S3_BUCKET, Key=f"{on_s3.prefix}/prefs.csv", Body=b"1,1\n1,2\n")
-    assert "1 pairs" in on_s3.trainer("itemsimilarity", "-i", f"{base}/prefs.csv", "-o", f"{base}/similar", "-s", "SIMILARITY_COSINE")
+    assert "1 pairs" in on_s3.trainer(
+        "itemsimilarity", "-i", f"{base}/prefs.csv", "-o", f"{base}/similar", "-s", "SIMILARITY_COSINE"
+    )
 
 
 def test_a_large_file_goes_up_in_parts_and_comes_back_whole(on_s3, s3_server):

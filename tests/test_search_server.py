@@ -24,8 +24,12 @@ def point(project, url, **search):
 @pytest.fixture
 def site(project, search_server):
     project.alias = f"t{uuid.uuid4().hex}"
-    project.call = lambda method, path, body=None: http().request(method, f"{search_server.url}/{path}", json=body).json()
-    project.indexes = lambda: {name: project.alias in index["aliases"] for name, index in project.call("GET", f"{project.alias}*").items()}
+    project.call = lambda method, path, body=None: (
+        http().request(method, f"{search_server.url}/{path}", json=body).json()
+    )
+    project.indexes = lambda: {
+        name: project.alias in index["aliases"] for name, index in project.call("GET", f"{project.alias}*").items()
+    }
     point(project, search_server.url).add(tastes()).train()
     return project
 
@@ -175,7 +179,9 @@ def test_https_with_a_private_authority_and_a_password(project):
         subprocess.run(add_user, env=project.env | services.java_environment(), check=True, capture_output=True)
 
     ssl = {"enabled": "true", "key": "server.key", "certificate": "server.pem"}
-    settings = {"xpack.security.enabled": "true"} | {f"xpack.security.http.ssl.{key}": value for key, value in ssl.items()}
+    settings = {"xpack.security.enabled": "true"} | {
+        f"xpack.security.http.ssl.{key}": value for key, value in ssl.items()
+    }
     secured = services.start_search("elasticsearch", settings=settings, prepare=prepare)
     try:
         project.alias, url = "urindex", secured.url.replace("http:", "https:")

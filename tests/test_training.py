@@ -88,7 +88,9 @@ def test_all_five_rankings(project):
     days = {"rising": [1, 3, 5, 5.5], "falling": [0, 0.5, 1, 2.5, 6], "old": [-1]}
     events = [usage("purchase", f"u{at}", item, at) for item, times in days.items() for at in times]
     events += [usage("like", "u", "old", 1), change("$set", "old", {"userRank": 2.5})]
-    rankings = [{"type": kind, "duration": "6 days"} for kind in ["popular", "trending", "hot", "random", "userDefined"]]
+    rankings = [
+        {"type": kind, "duration": "6 days"} for kind in ["popular", "trending", "hot", "random", "userDefined"]
+    ]
     rankings += [{"name": "liked", "eventNames": ["like"]}, {"name": "early", "duration": 86400, "endDate": day(1)}]
     project.configure(["purchase"], rankings=rankings).add(events).train("--now", day(6))
     items = {row.pop("item"): row for row in project.sql("SELECT * FROM items")}
@@ -137,7 +139,10 @@ def test_properties_follow_event_time_and_deletions_apply(project):
 
 
 def test_aliases_count_as_their_indicator(project):
-    events = [event | {"event": "order"} if index % 2 and event["event"] == "purchase" else event for index, event in enumerate(tastes())]
+    events = [
+        event | {"event": "order"} if index % 2 and event["event"] == "purchase" else event
+        for index, event in enumerate(tastes())
+    ]
     project.configure([], indicators=[{"name": "purchase", "aliases": ["order"]}]).add(events).train()
     assert correlators(project)["a0", "purchase", "a1"]["cooccurrences"] == 8
 
@@ -188,9 +193,13 @@ def test_sql_reads_all_three_tables_and_writes_nothing(project):
     assert project.sql("SELECT COUNT(DISTINCT entityId) AS users FROM events") == [{"users": 37}]
     assert "no model" in project.refusal("sql", "SELECT * FROM items")
     project.train()
-    joined = "SELECT count(*) AS n FROM correlators JOIN items USING (item) WHERE items.item = 'a0' AND \"popRank\" = 12"
+    joined = (
+        "SELECT count(*) AS n FROM correlators JOIN items USING (item) WHERE items.item = 'a0' AND \"popRank\" = 12"
+    )
     assert project.sql(joined) == [{"n": 7}]
-    csv = project.trainer("sql", "--format", "csv", "SELECT entityId, targetEntityId FROM events WHERE entityId LIKE '=%'")
+    csv = project.trainer(
+        "sql", "--format", "csv", "SELECT entityId, targetEntityId FROM events WHERE entityId LIKE '=%'"
+    )
     assert csv == 'entityId,targetEntityId\n\'=1+1,"say ""hi"", ok"\n'
     for query in ["SELEC 1", "SELECT nothing FROM events", "SELECT * FROM users", "COPY (SELECT 1) TO 'x.csv'"]:
         assert project.refusal("sql", query).startswith("error: ")

@@ -2,6 +2,7 @@
 
 mod document;
 pub mod file;
+mod indicators;
 mod resolve;
 mod unknown_keys;
 

@@ -1,5 +1,6 @@
 //! Events, and the store that holds them as Parquet.
 
+mod convert;
 mod erasures;
 mod event;
 mod layout;
@@ -8,11 +9,12 @@ mod reader;
 mod seen_ids;
 mod staging;
 
+pub use convert::{json_text, times_as_millis};
 pub use erasures::Erasures;
 pub use event::{DELETE, ERASE, Event, SET, Stamp, UNSET};
 pub use layout::{Column, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
 pub use ledger::{Ledger, Listing, RunKind};
-pub use reader::{EventFile, Wanted, find, ids_as_text, json_text, scan, times_as_millis};
+pub use reader::{EventFile, Wanted, find, scan};
 pub use seen_ids::SeenIds;
 pub use staging::Staging;
 

@@ -5,6 +5,7 @@
 mod location;
 pub mod parquet;
 mod s3;
+mod update;
 
 pub use location::{lies_within, locate};
 
@@ -13,7 +14,7 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion, WriteMultipart};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, WriteMultipart};
 use serde::{Deserialize, Serialize};
 use std::io::Read;
 use std::ops::Range;
@@ -21,7 +22,6 @@ use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
 const PART_BYTES: usize = 8 << 20;
-const UPDATE_ATTEMPTS: u64 = 30;
 
 /// Waits for a future on any thread, even one of another runtime.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
@@ -246,50 +246,6 @@ impl Store {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
             result => result.with_context(|| format!("cannot remove {}", self.describe(folder))),
         }
-    }
-
-    /// Replaces a small file by a conditional put, calling `change` again whenever another writer came between.
-    /// `change` gets the content, if any, and returns the new one, or `None` to leave it.
-    pub fn update(&self, path: &str, mut change: impl FnMut(Option<&[u8]>) -> Result<Option<Vec<u8>>>) -> Result<()> {
-        if let Some(folder) = self.local_folder() {
-            return self.update_under_lock(&folder, path, change);
-        }
-        let full = self.full(path)?;
-        for attempt in 1..=UPDATE_ATTEMPTS {
-            let current = if_found(self.run("read", path, async {
-                let found = self.backend.get(&full).await?;
-                let version = UpdateVersion { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() };
-                Ok((version, found.bytes().await?))
-            }))?;
-            let Some(content) = change(current.as_ref().map(|(_, content)| content.as_ref()))? else { return Ok(()) };
-            let mode = current.map_or(PutMode::Create, |(version, _)| PutMode::Update(version));
-            match block_on(self.backend.put_opts(&full, content.into(), mode.into())) {
-                Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => {
-                    std::thread::sleep(std::time::Duration::from_millis(10 * attempt));
-                }
-                result => return self.run("write", path, async { result }).map(drop),
-            }
-        }
-        anyhow::bail!("{} kept changing; try again when fewer jobs are running", self.describe(path))
-    }
-
-    /// A disk has no conditional put, so a lock stands in. The system releases it when its holder dies.
-    fn update_under_lock(
-        &self,
-        folder: &std::path::Path,
-        path: &str,
-        change: impl FnOnce(Option<&[u8]>) -> Result<Option<Vec<u8>>>,
-    ) -> Result<()> {
-        let lock = std::fs::create_dir_all(folder).and_then(|()| std::fs::File::create(folder.join(".lock")));
-        let _lock = lock
-            .and_then(|file| file.lock().map(|()| file))
-            .with_context(|| format!("cannot lock {}", self.location))?;
-        let Some(content) = change(if_found(self.get(path))?.as_deref())? else { return Ok(()) };
-        let draft = format!(".{path}.new");
-        self.put(&draft, content)?;
-        self.sync(&draft)?;
-        self.run("write", path, self.backend.rename(&self.full(&draft)?, &self.full(path)?))?;
-        self.sync(path)
     }
 }
 

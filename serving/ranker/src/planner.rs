@@ -30,7 +30,27 @@ impl Ranker {
         let mut plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
 
         if query.user.is_some() || query.history.is_some() {
-            let terms = self.history_terms(request).into_iter().map(|term| (term, 1.0)).collect();
+            static HALF: std::sync::LazyLock<Option<f64>> =
+                std::sync::LazyLock::new(|| std::env::var("HALF_LIFE").ok()?.parse().ok());
+            let terms = self
+                .history_terms(request)
+                .into_iter()
+                .map(|term| {
+                    (
+                        term,
+                        HALF.map_or(1.0, |days| {
+                            let time = request
+                                .history
+                                .iter()
+                                .filter(|a| a.kind == term.kind && a.target == self.model.target(term))
+                                .map(|a| a.time)
+                                .max()
+                                .unwrap_or(0);
+                            if time < 0 { 1.0 } else { 0.5f64.powf((request.now - time) as f64 / 86_400_000.0 / days) }
+                        }),
+                    )
+                })
+                .collect();
             plan.add_part(terms, query.user_bias.unwrap_or(defaults.user_bias));
         }
         if let Some(item) = &query.item {

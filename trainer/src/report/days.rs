@@ -1,6 +1,6 @@
 //! The chart of one kind's events over time.
 
-use crate::stages::downsample::KindTally;
+use crate::stages::tally::KindTally;
 use crossrec_schemas::time::{self, DAY};
 use serde::Serialize;
 

@@ -3,9 +3,9 @@
 use super::dictionary::{Dictionary, kind_of};
 use super::encode::Run;
 use super::matrix::{Margins, Shard, ShardFile, target_hashes};
-use super::pack::{Unpack, bytes, pack};
+use super::tally::{KindTally, Popularity, Tally};
 use super::usage::{Bucket, Usage};
-use super::{add_into, rankings, share};
+use super::{rankings, share};
 use crate::dataflow::functions::Task;
 use crate::dataflow::job::{Job, Shared, save};
 use crate::eval::split::{HeldOut, Split};
@@ -18,7 +18,6 @@ use crossrec_schemas::store::Store;
 use crossrec_schemas::time::{DAY, Millis, NO_TIME};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
 
 /// Days from 1970 that the report's chart can show.
 const DAYS: usize = 1 << 15;
@@ -77,78 +76,6 @@ pub struct Receipt {
     pub held_out_file: String,
     pub history: Vec<ModelFile>,
     pub tally: Tally,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct KindTally {
-    pub events: u64,
-    pub without_time: u64,
-    pub duplicates: u64,
-    pub users: u64,
-    pub counted_users: u64,
-    pub uncounted_events: u64,
-    pub sampled_away: u64,
-    /// By days since 1970.
-    pub by_day: BTreeMap<u32, u64>,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Tally {
-    pub events_in: u64,
-    pub users: u64,
-    pub kinds: Vec<KindTally>,
-    /// By ranking.
-    pub events_in_window: Vec<u64>,
-}
-
-impl Tally {
-    pub fn add(&mut self, other: &Self) {
-        self.events_in += other.events_in;
-        self.users += other.users;
-        self.events_in_window.resize(other.events_in_window.len(), 0);
-        add_into(&mut self.events_in_window, &other.events_in_window);
-        self.kinds.resize(other.kinds.len(), KindTally::default());
-        for (sum, kind) in self.kinds.iter_mut().zip(&other.kinds) {
-            sum.events += kind.events;
-            sum.without_time += kind.without_time;
-            sum.duplicates += kind.duplicates;
-            sum.users += kind.users;
-            sum.counted_users += kind.counted_users;
-            sum.uncounted_events += kind.uncounted_events;
-            sum.sampled_away += kind.sampled_away;
-            kind.by_day.iter().for_each(|(&day, &events)| *sum.by_day.entry(day).or_default() += events);
-        }
-    }
-}
-
-/// Counts over all users, whether or not they enter the matrix.
-pub struct Popularity {
-    /// By item: its primary events.
-    pub events: Vec<u64>,
-    /// By ranking and column; empty for a ranking that counts no events.
-    pub ranks: Vec<Vec<i64>>,
-}
-
-impl Popularity {
-    pub fn new(dictionary: &Dictionary, rankings: &[Ranking]) -> Self {
-        let columns = |ranking: &Ranking| {
-            ranking.kinds.last().filter(|_| ranking.counts_events()).map_or(0, |&kind| dictionary.range(kind).end)
-        };
-        Self {
-            events: vec![0; dictionary.range(0).len()],
-            ranks: rankings.iter().map(|ranking| vec![0; columns(ranking) as usize]).collect(),
-        }
-    }
-
-    fn pack(&self) -> Vec<u8> {
-        pack(&Vec::from_iter([bytes(&self.events)].into_iter().chain(self.ranks.iter().map(|ranks| bytes(ranks)))))
-    }
-
-    pub fn add_file(&mut self, location: &str) -> Result<()> {
-        let mut file = Unpack::fetch(location)?;
-        add_into(&mut self.events, &file.next()?);
-        self.ranks.iter_mut().try_for_each(|ranks| file.next().map(|part| add_into(ranks, &part)))
-    }
 }
 
 struct Worker<'a> {

@@ -139,6 +139,10 @@ impl Matrix {
         self.shards.iter().map(|shard| shard.users).sum()
     }
 
+    pub fn cells(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.cells).sum()
+    }
+
     pub fn indicators(&self) -> usize {
         self.starts.len() - 1
     }

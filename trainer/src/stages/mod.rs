@@ -11,6 +11,7 @@ pub mod matrix;
 pub mod pack;
 pub mod pages;
 pub mod rankings;
+pub mod tally;
 pub mod thin;
 pub mod usage;
 pub mod weigh;

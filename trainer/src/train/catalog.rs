@@ -3,7 +3,7 @@
 use super::pipeline::Recipe;
 use crate::stages::changes::Changes;
 use crate::stages::dictionary::Dictionary;
-use crate::stages::downsample::Popularity;
+use crate::stages::tally::Popularity;
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use crossrec_schemas::config::Ranking;

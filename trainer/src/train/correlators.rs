@@ -2,7 +2,8 @@
 
 use super::Plan;
 use super::memo::Memo;
-use super::pipeline::{Prepared, Recipe, Sampled};
+use super::pipeline::Recipe;
+use super::prepare::{Prepared, Sampled};
 use crate::dataflow::job::save;
 use crate::dataflow::runner::Runner;
 use crate::stages::correlate::{self, Method, Score};
@@ -10,7 +11,7 @@ use crate::stages::lists::ListBlock;
 use crate::stages::matrix::{Margins, Matrix};
 use crate::stages::pack::{Unpack, bytes, pack};
 use crate::stages::thin::Thin;
-use crate::stages::weigh::{self, Learning, Totals, Weighed, Weighting};
+use crate::stages::weigh::{self, Learning, Room, Totals, Weighed, Weighting};
 use crate::stages::write::{self, Sample, Weights, Write};
 use crate::stages::{add_into, join};
 use anyhow::Result;
@@ -25,8 +26,12 @@ use std::ops::Range;
 
 /// A correlator in a list, its copy on the way to a file, and its Parquet row.
 const BYTES_PER_CORRELATOR: u64 = 56;
-/// Larger groups repeat less counting, with little to gain beyond this.
-const LARGEST_GRAM_BYTES: u64 = 320 << 20;
+/// Each pass of `learned` walks the whole matrix. With this much room per cell, walking is a small part of a pass.
+const GRAM_BYTES_PER_CELL: u64 = 96;
+/// Positions within a pass are 32-bit.
+const GRAM_BYTES: Range<u64> = 256 << 20..3 << 30;
+/// A task's last pass is only partly full, so a task gets several.
+const PASSES_PER_TASK: u64 = 8;
 const SAMPLE_ITEMS: usize = 12;
 
 pub struct Input<'a> {
@@ -78,8 +83,9 @@ impl Stages {
         let learns = matches!(weighting, Weighting::Learned(_));
         // An item has no more correlators than pairs, unless the measure scores items that never meet.
         let length = |pairs: u64| if params.ranks_given_lists_only() { most } else { most.min(pairs) };
-        let gram_bytes = |pairs: u64| if learns { gram::bytes_per_item(length(pairs) as usize + 1) as u64 } else { 0 };
-        let gram_room = budget.per_task.min(LARGEST_GRAM_BYTES);
+        let gram_bytes = |pairs: u64| if learns { gram::most_bytes(length(pairs) + 1) } else { 0 };
+        let useful_room = (GRAM_BYTES_PER_CELL * matrix.cells()).clamp(GRAM_BYTES.start, GRAM_BYTES.end);
+        let gram_room = useful_room.min(budget.per_task * runner.resources.threads as u64);
         let item_bytes = |pairs: u64| {
             (length(pairs) * BYTES_PER_CORRELATOR).max(gram_bytes(pairs) * correlate::largest_block(budget) / gram_room)
         };
@@ -100,11 +106,14 @@ impl Stages {
         let costs = blocks.iter().map(|items| {
             margins.pairs[items.start as usize..items.end as usize].iter().map(|&pairs| gram_bytes(pairs)).sum()
         });
-        let groups = group_blocks(&costs.collect_vec(), gram_room, runner.resources.partitions);
+        // On one machine, one task that learns keeps every thread busy.
+        let workers = if learns && !runner.is_on_cluster() { 1 } else { runner.resources.partitions };
+        let groups = group_blocks(&costs.collect_vec(), PASSES_PER_TASK * gram_room, workers);
+        let room = Room { users: budget.shared, grams: gram_room };
         let first_folder = runner.folders_made();
-        let weighed = runner.progress.stage("weigh", || {
-            weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, budget.shared)
-        })?;
+        let weighed = runner
+            .progress
+            .stage("weigh", || weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, room))?;
         let correlators =
             runner.progress.stage("write", || write_files(input, matrix, &method, &lists, &weighting, weighed))?;
         runner.remove_folders(first_folder..runner.folders_made())?;

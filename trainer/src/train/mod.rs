@@ -4,6 +4,7 @@ mod catalog;
 mod correlators;
 mod memo;
 pub mod pipeline;
+mod prepare;
 mod publish;
 mod scratch;
 mod summary;
@@ -89,7 +90,7 @@ fn train(
     let previous = previous_model(engine, models)?;
     let workspace = Workspace::create(&resources.temp_dir)?;
     resources.temp_dir = workspace.path();
-    let events = pipeline::Events::list(engine)?;
+    let events = prepare::Events::list(engine)?;
     let mut lease = Lease::take(models, &version, &workspace)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
     let runner = Runner::new(resources, supervisor, work, Progress::default())?;

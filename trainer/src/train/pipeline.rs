@@ -2,57 +2,25 @@
 
 use super::correlators::{self, Correlators};
 use super::memo::Memo;
+use super::prepare::{Events, Prepared, Sampled, prepare, sample};
 use super::{Plan, catalog};
-use crate::dataflow::events_table::{EventScan, Inventory};
-use crate::dataflow::job::Job;
+use crate::dataflow::events_table::EventScan;
 use crate::dataflow::runner::{Runner, Statement};
 use crate::eval::split::Split;
-use crate::resources::Budget;
 use crate::stages::changes::Changes;
-use crate::stages::dictionary::Dictionary;
-use crate::stages::downsample::{Downsample, Popularity, Settings, Tally};
-use crate::stages::encode::{self, Encoded, Window};
-use crate::stages::matrix::{Margins, Matrix};
-use anyhow::{Result, ensure};
+use crate::stages::downsample::Settings;
+use crate::stages::encode::{self, Window};
+use anyhow::Result;
 use arrow::array::AsArray;
 use arrow::datatypes::TimestampMillisecondType;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::config::{Engine, Params, Reading};
-use crossrec_schemas::error::{quoted, quoted_list};
-use crossrec_schemas::events::Listing;
-use crossrec_schemas::model::{Counts, FORMAT_VERSION, IndicatorCounts, Manifest, ModelFile, ModelFolder};
+use crossrec_schemas::config::{Params, Reading};
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::model::{Counts, FORMAT_VERSION, IndicatorCounts, Manifest, ModelFolder};
+use crossrec_schemas::require;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time::{self, Millis};
-use crossrec_schemas::{refuse, require};
 use std::sync::Arc;
-
-const BLOCKS_PER_PARTITION: usize = 2;
-
-/// The event files at one moment.
-pub struct Events {
-    pub listing: Listing,
-    inventory: Inventory,
-    location: String,
-}
-
-impl Events {
-    pub fn list(engine: &Engine) -> Result<Self> {
-        let store = Store::open(&engine.events_location)?;
-        let listing = Listing::read(&store)?;
-        let inventory = Inventory::read(&store, &listing.files)?;
-        let strays = if listing.strays.is_empty() {
-            String::new()
-        } else {
-            format!(" (not Parquet: {})", quoted_list(&listing.strays))
-        };
-        require!(
-            inventory.rows() > 0,
-            "there are no events in {}{strays}; add some with `trainer import FILE`, or set storage.events",
-            store.location()
-        );
-        Ok(Self { listing, inventory, location: store.location().to_owned() })
-    }
-}
 
 /// What to build, and where.
 pub struct Recipe<'a> {
@@ -76,23 +44,6 @@ impl<'a> Recipe<'a> {
     fn cut_off(&self) -> Option<Millis> {
         self.splits.iter().filter_map(Split::time).min()
     }
-}
-
-/// The events, in numbers and by user.
-pub struct Prepared {
-    pub dictionary: Arc<Dictionary>,
-    pub dictionary_file: String,
-    pub encoded: Encoded,
-    pub budget: Budget,
-}
-
-pub struct Sampled {
-    pub matrix: Matrix,
-    pub margins: Margins,
-    pub popularity: Popularity,
-    pub tally: Tally,
-    pub held_out_files: Vec<String>,
-    history: Vec<ModelFile>,
 }
 
 /// A model whose manifest is not written yet, with what was learned on the way.
@@ -147,14 +98,10 @@ impl Pipeline {
         })
     }
 
-    fn scan(runner: &Runner, events: &Events, reading: &Reading, changes: &Changes) -> Result<Arc<Job<EventScan>>> {
-        runner.job("events", events.inventory.scan(runner.resources.partitions, reading, &changes.erasures))
-    }
-
     /// The sorted times of the primary events, or of a sample of them.
     pub fn primary_times(&mut self, reading: &Reading) -> Result<Vec<Millis>> {
         let changes = self.changes(reading, None)?;
-        let scan = Self::scan(&self.runner, &self.events, reading, &changes)?;
+        let scan = self.events.scan(&self.runner, reading, &changes)?;
         let (sql, tables) = (include_str!("../../sql/event_times.sql"), vec![("events", EventScan::table(&scan))]);
         let mut times = Vec::new();
         self.runner.query(
@@ -223,91 +170,6 @@ impl Pipeline {
             correlators,
         })
     }
-}
-
-fn prepare(runner: &Runner, events: &Events, reading: &Reading, changes: &Changes, window: Window) -> Result<Prepared> {
-    let scan = Pipeline::scan(runner, events, reading, changes)?;
-    let table = EventScan::table(&scan);
-    let (dictionary, dictionary_file) = runner.progress.stage("targets", || {
-        let dictionary = runner.persist(|| Dictionary::gather(runner, &table, reading.kinds.len()))?;
-        // On one machine the tasks share this process's copy.
-        let file = if runner.is_on_cluster() { dictionary.save(&runner.folder("targets")?)? } else { String::new() };
-        Ok((Arc::new(dictionary), file))
-    })?;
-    let budget = runner.resources.budget(dictionary.footprint(runner.resources.threads) + changes.footprint)?;
-    let (rows, rated) = (events.inventory.rows(), reading.ratings.is_some());
-    let input = encode::Input {
-        events: &table,
-        rows,
-        dictionary: &dictionary,
-        dictionary_file: &dictionary_file,
-        window,
-        rated,
-    };
-    let encoded = runner.progress.stage("encode", || runner.persist(|| encode::encode(runner, &input, budget)))?;
-    let special: u64 =
-        encoded.census.iter().filter(|(name, _)| encode::is_change(name)).map(|(_, count)| count.read).sum();
-    ensure!(
-        special == changes.rows,
-        "{} property events came through, of {special} in the files; train again",
-        changes.rows
-    );
-    require_primary_events(&encoded, reading, &events.location)?;
-    Ok(Prepared { dictionary, dictionary_file, encoded, budget })
-}
-
-fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) -> Result<()> {
-    let names: Vec<&String> = reading.events.iter().filter(|(_, kind)| **kind == 0).map(|(name, _)| name).collect();
-    let counts = || names.iter().filter_map(|name| encoded.census.get(*name));
-    if counts().any(|count| count.read > count.skipped.values().sum()) {
-        return Ok(());
-    }
-    let (wanted, found) = (quoted_list(&names), quoted_list(encoded.census.keys()));
-    let reasons: Vec<String> =
-        counts().flat_map(|count| &count.skipped).map(|(reason, events)| format!("{events}: {reason}")).collect();
-    match reasons.is_empty() {
-        true => refuse!(
-            "{location} holds no primary events ({wanted}); the event names found are {found}. Put the one to recommend first in eventNames"
-        ),
-        false => refuse!(
-            "every primary event ({wanted}) was skipped ({}); the event names found are {found}",
-            reasons.join("; ")
-        ),
-    }
-}
-
-fn sample(runner: &Runner, recipe: &Recipe, prepared: &Prepared, settings: &Settings) -> Result<Sampled> {
-    let Prepared { dictionary, encoded, .. } = prepared;
-    let blocks = encoded.buckets.min(BLOCKS_PER_PARTITION * runner.resources.partitions);
-    let spec = || Downsample {
-        settings: settings.clone(),
-        runs: encoded.runs.clone(),
-        buckets: encoded.buckets,
-        blocks,
-        dictionary_file: prepared.dictionary_file.clone(),
-        model_location: recipe.store.location().to_owned(),
-        dictionary: dictionary.clone().into(),
-        target_hashes: Default::default(),
-    };
-    let (mut tally, mut popularity) = (Tally::default(), Popularity::new(dictionary, &recipe.params.rankings));
-    let (mut parts, mut history, mut held_out_files) = (Vec::new(), Vec::new(), Vec::new());
-    for receipt in runner.tasks(spec, blocks)? {
-        tally.add(&receipt.tally);
-        popularity.add_file(&receipt.popularity_file)?;
-        parts.push((receipt.shards, receipt.margins_file));
-        history.extend(receipt.history);
-        held_out_files.push(receipt.held_out_file);
-    }
-    ensure!(
-        tally.events_in == encoded.kept,
-        "{} events reached their users, of {} that were spilled",
-        tally.events_in,
-        encoded.kept
-    );
-    runner.progress.wrote(history.iter().map(|file| file.size).sum());
-    let starts = &dictionary.starts()[..=settings.caps.len()];
-    let (matrix, margins) = Matrix::assemble(&parts, starts, settings.conflict.is_some(), &runner.folder("matrix")?)?;
-    Ok(Sampled { matrix, margins, popularity, tally, held_out_files, history })
 }
 
 fn counts(params: &Params, prepared: &Prepared, sampled: &Sampled, correlators: &Correlators, items: u64) -> Counts {

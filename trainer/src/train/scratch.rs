@@ -1,7 +1,8 @@
 //! Training on this machine, for models that are read at once and never published.
 
 use super::Plan;
-use super::pipeline::{Events, Pipeline};
+use super::pipeline::Pipeline;
+use super::prepare::Events;
 use crate::Common;
 use crate::dataflow::runner::Runner;
 use crate::progress::Progress;

@@ -1,19 +1,23 @@
-//! `learned` weights for some blocks of items: gather each item's X'X, then solve its regression.
+//! `learned` weights: gather each item's X'X, then solve its regression.
+//!
+//! Every pass over the users costs the same however many items it serves. So all threads work on one pass, and a
+//! pass takes as many blocks of items as memory allows.
 
-use crate::dataflow::job::Shared;
-use crate::stages::lists::Lists;
-use crate::stages::matrix::{Margins, Matrix, ShardFile};
+use super::users::{Ranks, UserGroups};
+use super::{Totals, Weigh, Weighed};
+use crate::dataflow::job::{Job, save};
+use crate::stages::lists::ListBlock;
+use crate::stages::pack::{bytes, pack};
 use anyhow::Result;
-use crossrec_kernel::gram::Grams;
+use crossrec_kernel::gram::{self, Grams};
 use crossrec_kernel::ridge::Ridge;
-use crossrec_kernel::sparse::{Rows, ranges_within};
+use crossrec_kernel::sparse::Rows;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
-use std::cmp::Reverse;
 use std::ops::Range;
 
-/// With a discount, users count in whole steps of this fraction of a typical user, so that counts stay exact integers.
-const TYPICAL_USER: f64 = 32.0;
+/// Enough for a thread that finishes early to find more work.
+const PARTS_PER_THREAD: usize = 16;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Learning {
@@ -22,160 +26,101 @@ pub struct Learning {
     pub popularity_discount: f64,
 }
 
-/// Columns renumbered from the most popular down, as [`Grams`] wants them.
-struct Ranks {
-    of_column: Vec<u32>,
-    users_of_column: Vec<u32>,
+/// A block's lists as [`Grams`] wants them. An item's own column joins its correlators, so that X'a comes with X'X.
+struct Block {
+    items: Range<u32>,
+    /// By item: the ranks of its columns, ascending.
+    members: Rows,
+    /// By member: its place in the item's list, where the item itself comes last.
+    places: Vec<u16>,
+    footprint: u64,
+    totals: Totals,
 }
 
-/// Some users' rows in ranks, their transpose, and what each user counts for.
-struct Users {
-    rows: Rows,
-    columns: Rows,
-    weights: Vec<u8>,
-}
-
-#[derive(Default)]
-pub struct SharedUsers {
-    ranks: Shared<Ranks>,
-    /// Used only if all users fit in memory at once.
-    all: Shared<Users>,
-}
-
-pub fn columns_of(lists: &Lists) -> Rows {
-    Rows {
-        starts: lists.starts.clone(),
-        ids: lists.correlators.iter().map(|correlator| correlator.column).collect(),
-        values: Vec::new(),
-    }
-}
-
-impl Ranks {
-    fn load(matrix: &Matrix) -> Result<Self> {
-        let users_of_column = Margins::load(&matrix.margins_file)?.users;
-        let mut columns: Vec<_> = users_of_column.iter().map(|&users| Reverse(users)).zip(0u32..).collect();
-        columns.sort_unstable();
-        let mut of_column = vec![0; columns.len()];
-        columns.iter().zip(0..).for_each(|(&(_, column), rank)| of_column[column as usize] = rank);
-        Ok(Self { of_column, users_of_column })
+impl Block {
+    fn load(spec: &Weigh, block: &ListBlock, ranks: &Ranks) -> Result<Self> {
+        let lists = block.load(&spec.matrix.starts, &spec.keep)?;
+        let mut totals = Totals::new(spec.matrix.indicators());
+        totals.add_lists(&lists, &spec.matrix.starts);
+        let (mut members, mut sorted, mut footprint) = (Rows::default(), Vec::new(), 0);
+        let mut places = Vec::with_capacity(lists.correlators.len() + block.items.len());
+        members.ids.reserve_exact(places.capacity());
+        for (index, item) in block.items.clone().enumerate() {
+            let columns = lists.of(index).iter().map(|correlator| correlator.column).chain([item]);
+            sorted.clear();
+            sorted.extend(columns.zip(0..).map(|(column, place)| u64::from(ranks.of(column)) << 32 | place));
+            sorted.sort_unstable();
+            members.ids.extend(sorted.iter().map(|member| (member >> 32) as u32));
+            places.extend(sorted.iter().map(|&member| member as u16));
+            members.end_row();
+            footprint += gram::triangle_bytes(members.row(index), &ranks.cell_widths);
+        }
+        footprint += (gram::BYTES_PER_MEMBER * places.len()) as u64;
+        Ok(Self { items: block.items.clone(), members, places, footprint, totals })
     }
 }
 
 impl Learning {
-    /// Fills in the values of `blocks`, which hold each item's correlators.
-    pub fn learn(
-        &self,
-        matrix: &Matrix,
-        shared: &SharedUsers,
-        shared_bytes: u64,
-        blocks: &mut [(Range<u32>, Rows)],
-    ) -> Result<()> {
-        let ranks = shared.ranks.get(|| Ranks::load(matrix))?;
-        let rank = |column: u32| ranks.of_column[column as usize];
-        // An item's own column joins its correlators, so that X'a comes with X'X.
-        let (mut members, mut places, mut sorted) = (Rows::default(), Vec::<u16>::new(), Vec::new());
-        for (items, lists) in blocks.iter() {
-            for (index, item) in items.clone().enumerate() {
-                sorted.clear();
-                sorted.extend(
-                    lists
-                        .row(index)
-                        .iter()
-                        .chain([&item])
-                        .zip(0..)
-                        .map(|(&column, place)| u64::from(rank(column)) << 32 | place),
-                );
-                sorted.sort_unstable();
-                members.ids.extend(sorted.iter().map(|member| (member >> 32) as u32));
-                places.extend(sorted.iter().map(|&member| member as u16));
-                members.end_row();
-            }
-        }
-        let mut grams = Grams::new(&members, matrix.columns());
-        self.add_all_users(matrix, shared, shared_bytes, &ranks, &mut grams)?;
-
-        let (mut ridge, mut solved) = (Ridge::default(), 0);
-        let lambda = (self.lambda * if self.activity_discount > 0.0 { TYPICAL_USER } else { 1.0 }) as f32;
-        for (items, lists) in blocks {
-            lists.values = vec![0.0; lists.ids.len()];
-            for (index, item) in items.clone().enumerate() {
-                let (span, places) = (lists.span(index), &places[members.span(solved)]);
-                let own = places.iter().position(|&place| usize::from(place) == span.len()).unwrap_or_default();
-                let weights = ridge.solve(&grams, solved, places.len(), own, lambda);
-                for (&place, &weight) in
-                    places.iter().zip(weights).filter(|(place, _)| usize::from(**place) < span.len())
-                {
-                    let at = span.start + usize::from(place);
-                    lists.values[at] = weight
-                        * self.discount(
-                            ranks.users_of_column[item as usize],
-                            ranks.users_of_column[lists.ids[at] as usize],
-                        );
+    /// Writes a file of weights for each of `blocks`.
+    pub fn learn(&self, job: &Job<Weigh>, blocks: &[ListBlock]) -> Result<Weighed> {
+        let spec = &job.spec;
+        let _alone = spec.turn.lock();
+        let users = spec.users.get(|| UserGroups::load(&spec.matrix, self.activity_discount, spec.room.users))?;
+        let mut done = Weighed { totals: Totals::new(spec.matrix.indicators()), files: Vec::new() };
+        let mut held: Vec<Block> = Vec::new();
+        for some in blocks.chunks(rayon::current_num_threads()) {
+            let loaded = some.par_iter().map(|block| Block::load(spec, block, &users.ranks));
+            for block in loaded.collect::<Result<Vec<_>>>()? {
+                let footprint = held.iter().map(|block| block.footprint).sum::<u64>() + block.footprint;
+                if footprint > spec.room.grams && !held.is_empty() {
+                    self.pass(job, &users, std::mem::take(&mut held), &mut done)?;
                 }
-                solved += 1;
+                held.push(block);
             }
         }
+        self.pass(job, &users, held, &mut done).map(|()| done)
+    }
+
+    fn pass(&self, job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, done: &mut Weighed) -> Result<()> {
+        let mut members = Rows::default();
+        members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
+        blocks.iter_mut().for_each(|block| members.append_columns(&std::mem::take(&mut block.members), &(0..u32::MAX)));
+        let mut grams = Grams::new(&members, &users.ranks.cell_widths);
+        users.each(|users| {
+            let parts = grams.parts(PARTS_PER_THREAD * rayon::current_num_threads());
+            parts.into_par_iter().with_max_len(1).for_each(|mut part| part.add_users(users));
+        })?;
+
+        let (lambda, mut first_row) = (self.lambda as f32 * users.typical_weight(), 0);
+        for block in blocks {
+            let first_member = members.starts[first_row] as usize;
+            let solve = |ridge: &mut Ridge, row: usize| {
+                let (ranks, mut weights) = (members.row(row), vec![0.0; members.row(row).len() - 1]);
+                let places = &block.places[members.starts[row] as usize - first_member..][..ranks.len()];
+                let own = places.iter().position(|&place| usize::from(place) == weights.len()).unwrap_or_default();
+                let solved = ridge.solve(&grams, row, ranks.len(), own, lambda);
+                for member in (0..ranks.len()).filter(|&member| member != own) {
+                    weights[usize::from(places[member])] =
+                        solved[member] * self.discount(&users.ranks, ranks[own], ranks[member]);
+                }
+                weights
+            };
+            let rows = first_row..first_row + block.items.len();
+            let weights: Vec<Vec<f32>> = rows.into_par_iter().map_init(Ridge::default, solve).collect();
+            done.totals.add(&block.totals);
+            weights.iter().for_each(|item| done.totals.add_item_weights(item.iter().copied().map(f64::from)));
+            let name = format!("weights-{}", block.items.start);
+            done.files.push(save(&job.folder, &name, pack(&[bytes(&weights.concat())]))?);
+            first_row += block.items.len();
+        }
         Ok(())
     }
 
-    fn discount(&self, item_users: u32, target_users: u32) -> f32 {
+    fn discount(&self, ranks: &Ranks, item: u32, target: u32) -> f32 {
         if self.popularity_discount == 0.0 {
-            1.0
-        } else {
-            (f64::from(target_users) / f64::from(item_users)).powf(self.popularity_discount) as f32
+            return 1.0;
         }
-    }
-
-    /// Counts add up over users, so when the matrix does not fit, each task takes one group of users at a time.
-    fn add_all_users(
-        &self,
-        matrix: &Matrix,
-        shared: &SharedUsers,
-        shared_bytes: u64,
-        ranks: &Ranks,
-        grams: &mut Grams,
-    ) -> Result<()> {
-        let bytes = || matrix.shards.iter().map(|shard| 8 * shard.cells + 5 * shard.users);
-        let typical_length = matrix.shards.iter().map(|shard| shard.cells).sum::<u64>() as f64 / matrix.users() as f64;
-        if bytes().sum::<u64>() <= shared_bytes {
-            let users = shared.all.get(|| self.load_users(&matrix.shards, ranks, typical_length))?;
-            grams.add_users(&users.rows, &users.columns, &users.weights);
-            return Ok(());
-        }
-        for group in ranges_within(bytes(), shared_bytes / rayon::current_num_threads() as u64) {
-            let users =
-                self.load_users(&matrix.shards[group.start as usize..group.end as usize], ranks, typical_length)?;
-            grams.add_users(&users.rows, &users.columns, &users.weights);
-        }
-        Ok(())
-    }
-
-    fn load_users(&self, shards: &[ShardFile], ranks: &Ranks, typical_length: f64) -> Result<Users> {
-        let ranked = |shard: &ShardFile| {
-            let mut rows = shard.load()?.rows;
-            rows.ids.iter_mut().for_each(|column| *column = ranks.of_column[*column as usize]);
-            (0..rows.len()).for_each(|row| rows.sort_row(row));
-            Ok(rows)
-        };
-        let mut rows = Rows::default();
-        rows.ids.reserve_exact(shards.iter().map(|shard| shard.cells as usize).sum());
-        for some in shards.chunks(2 * rayon::current_num_threads()) {
-            some.par_iter()
-                .map(ranked)
-                .collect::<Result<Vec<_>>>()?
-                .iter()
-                .for_each(|part| rows.append_columns(part, &(0..u32::MAX)));
-        }
-        let weight = |row: usize| match self.activity_discount {
-            0.0 => 1,
-            discount => (TYPICAL_USER * (typical_length / rows.span(row).len() as f64).powf(discount))
-                .round()
-                .clamp(1.0, 255.0) as u8,
-        };
-        Ok(Users {
-            columns: rows.transposed(ranks.of_column.len()),
-            weights: (0..rows.len()).map(weight).collect(),
-            rows,
-        })
+        let [item, target] = [item, target].map(|rank| f64::from(ranks.users[rank as usize]));
+        (target / item).powf(self.popularity_discount) as f32
     }
 }

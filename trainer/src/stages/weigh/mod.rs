@@ -1,6 +1,7 @@
 //! The function of `weigh.sql`: each correlator's weight, and the totals that scale and describe the model.
 
 mod learn;
+mod users;
 
 pub use learn::Learning;
 
@@ -9,7 +10,7 @@ use super::lists::{ListBlock, Lists};
 use super::matrix::Matrix;
 use super::pack::{bytes, pack};
 use crate::dataflow::functions::Task;
-use crate::dataflow::job::{Job, save};
+use crate::dataflow::job::{Job, Shared, save};
 use crate::dataflow::runner::Runner;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -37,9 +38,19 @@ pub struct Weigh {
     /// Each task's blocks.
     groups: Vec<Range<u32>>,
     weighting: Weighting,
-    shared_bytes: u64,
+    room: Room,
     #[serde(skip)]
-    users: learn::SharedUsers,
+    users: Shared<users::UserGroups>,
+    /// A task that learns takes all of its process's threads and memory.
+    #[serde(skip)]
+    turn: parking_lot::Mutex<()>,
+}
+
+/// The bytes that learning may hold in one process.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Room {
+    pub users: u64,
+    pub grams: u64,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -117,7 +128,7 @@ pub fn weigh(
     blocks: &[ListBlock],
     groups: &[Range<u32>],
     weighting: &Weighting,
-    shared_bytes: u64,
+    room: Room,
 ) -> Result<Weighed> {
     let spec = || Weigh {
         matrix: matrix.clone(),
@@ -125,8 +136,9 @@ pub fn weigh(
         blocks: blocks.to_vec(),
         groups: groups.to_vec(),
         weighting: weighting.clone(),
-        shared_bytes,
+        room,
         users: Default::default(),
+        turn: Default::default(),
     };
     let mut all = Weighed { totals: Totals::new(matrix.indicators()), files: Vec::new() };
     for part in runner.tasks(spec, groups.len())? {
@@ -144,29 +156,21 @@ impl Task for Weigh {
     fn run(job: &Job<Self>, group: usize) -> Result<Weighed> {
         let Self { matrix, keep, weighting, .. } = &job.spec;
         let blocks = &job.spec.blocks[job.spec.groups[group].start as usize..job.spec.groups[group].end as usize];
+        if let Weighting::Learned(learning) = weighting {
+            return learning.learn(job, blocks);
+        }
         let (mut totals, mut files) = (Totals::new(matrix.indicators()), Vec::new());
-        let (mut holders, mut held) =
-            (vec![0u32; if *weighting == Weighting::Idf { matrix.columns() } else { 0 }], Vec::new());
+        let mut holders = (*weighting == Weighting::Idf).then(|| vec![0u32; matrix.columns()]);
         for block in blocks {
             let lists = block.load(&matrix.starts, keep)?;
             totals.add_lists(&lists, &matrix.starts);
-            match weighting {
-                Weighting::Score => (0..block.items.len())
+            match &mut holders {
+                Some(holders) => lists.correlators.iter().for_each(|kept| holders[kept.column as usize] += 1),
+                None => (0..block.items.len())
                     .for_each(|index| totals.add_item_weights(lists.of(index).iter().map(|kept| kept.score))),
-                Weighting::Idf => {
-                    lists.correlators.iter().for_each(|correlator| holders[correlator.column as usize] += 1)
-                }
-                Weighting::Learned(_) => held.push((block.items.clone(), learn::columns_of(&lists))),
             }
         }
-        if let Weighting::Learned(learning) = weighting {
-            learning.learn(matrix, &job.spec.users, job.spec.shared_bytes, &mut held)?;
-            for (items, lists) in &held {
-                (0..lists.len())
-                    .for_each(|index| totals.add_item_weights(lists.cells(index).map(|(_, weight)| weight.into())));
-                files.push(save(&job.folder, &format!("weights-{}", items.start), pack(&[bytes(&lists.values)]))?);
-            }
-        } else if *weighting == Weighting::Idf {
+        if let Some(holders) = holders {
             files.push(save(&job.folder, &format!("holders-{group}"), pack(&[bytes(&holders)]))?);
         }
         Ok(Weighed { totals, files })

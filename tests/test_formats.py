@@ -1,0 +1,56 @@
+"""What earlier releases stored must open whole. `formats/v1` is such a store, and is never written again."""
+
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+SAMPLE = Path(__file__).with_name("formats") / "v1"
+EXPECTED = json.loads((SAMPLE / "expected.json").read_text())
+
+
+@pytest.fixture
+def stored(project):
+    shutil.copytree(SAMPLE, project.folder, dirs_exist_ok=True)
+    project.event_folder, project.model_folder = project.folder / "events", project.folder / "model"
+    return project
+
+
+def test_the_model_answers_as_it_did_with_the_events_in_the_log(stored):
+    assert stored.answers(EXPECTED["queries"]) == EXPECTED["answers"]
+
+
+def test_the_events_and_the_log_are_read_whole_and_train(stored):
+    assert stored.serve().program.stop(signal.SIGTERM) == 0
+    assert sorted(stored.export(), key=lambda event: event["eventId"]) == EXPECTED["events"]
+    assert "already imported" in stored.trainer("import", "imported.jsonl")
+    stored.trainer("compact")
+    stored.train()
+    assert stored.items(user="in-log")[0][0] == "c"
+
+
+def raise_json(file):
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"formatVersion": 2}))
+
+
+def raise_parquet(file):
+    pq.write_table(pq.read_table(file).replace_schema_metadata({"crossrec.events.version": "2"}), file)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "raise_version", "command"),
+    [
+        ("model/*/manifest.json", raise_json, ["serving", "query", "{}"]),
+        ("events/_ledger.json", raise_json, ["trainer"]),
+        ("events/*.parquet", raise_parquet, ["trainer"]),
+        ("events/_wal/*.wal", lambda file: file.write_bytes(b"CRW2"), ["serving", "query", "{}"]),
+    ],
+)
+def test_a_newer_version_is_refused_by_name(stored, pattern, raise_version, command):
+    file = next(stored.folder.glob(pattern))
+    raise_version(file)
+    message = stored.run(*command, status=2).stderr
+    assert file.name in message and "format version 2" in message
