@@ -76,11 +76,12 @@ def test_llr_weights_have_a_mean_of_one_and_classic_weights_are_idf(project):
         assert row["weight"] == pytest.approx(log(1 + (lists[event] - n + 0.5) / (n + 0.5)))
 
 
-@pytest.mark.parametrize(("seed", "penalty", "discount"), [(0, 100, 0), (1, 1, 0), (2, 10, 0), (3, 10, 0.3)])
-def test_learned_weights_equal_scipys_solver(project, seed, penalty, discount):
-    rows = random_rows(seed, users=80, events=1500)
+@pytest.mark.parametrize(("seed", "penalty"), [(0, 100), (1, 1), (2, 10), (3, 30)])
+def test_learned_weights_equal_scipys_solver(project, seed, penalty):
+    # The last case has counts that take more than a byte.
+    rows = random_rows(seed, *([1200, 20_000] if seed == 3 else [80, 1500]))
     write_parquet(project.event_folder / "events.parquet", rows)
-    project.configure(NAMES, popularityDiscount=discount, **{"lambda": penalty}).train()
+    project.configure(NAMES, **{"lambda": penalty}).train()
     users, columns = naive.matrices(rows, NAMES)
     model, expected = correlators(project), {}
     for item in {key[0] for key in model}:
@@ -88,9 +89,7 @@ def test_learned_weights_equal_scipys_solver(project, seed, penalty, discount):
         x = np.array([[user in columns[key[1:]] for key in keys] for user in sorted(users)], float)
         target = np.r_[[user in a for user in sorted(users)], np.zeros(len(keys))]
         weights = nnls(np.vstack([x, penalty**0.5 * np.eye(len(keys))]), target)[0]
-        expected |= {
-            key: w * (len(columns[key[1:]]) / len(a)) ** discount for key, w in zip(keys, weights, strict=True)
-        }
+        expected |= dict(zip(keys, weights, strict=True))
     scale = 1 / np.mean(list(expected.values()))
     assert {key: row["weight"] for key, row in model.items()} == pytest.approx(
         {key: weight * scale for key, weight in expected.items()}, abs=0.005
@@ -105,11 +104,11 @@ def test_both_plans_equal_duckdb(synthetic, shop_events, tmp_path, plan):
         SELECT count(*), count(*) FILTER (a.cooccurrences = b.cooccurrences AND abs(a.llr - b.llr) < 1e-9)
         FROM '{synthetic.current()}/correlators/*.parquet' a FULL JOIN '{tmp_path}/duck/*.parquet' b
         USING (item, indicator, correlator)"""
-    rows, equal = duckdb.sql(compared).fetchone()
+    [(rows, equal)] = duckdb.sql(compared).fetchall()
     assert rows == equal > 100_000
 
 
-@pytest.mark.parametrize("params", [{}, {"scoring": "llr"}, {"scoring": "classic"}, {"activityDiscount": 0.5}])
+@pytest.mark.parametrize("params", [{}, {"scoring": "llr"}, {"scoring": "classic"}])
 def test_row_order_files_and_threads_change_nothing(project, params):
     # With so few times and so low a cap, the seeded choices decide.
     rows = [(*row[:3], row[3] % 2) for row in random_rows(5, users=60, events=3000)]

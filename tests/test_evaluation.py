@@ -80,13 +80,14 @@ def test_a_split_with_nothing_to_test_says_so(project, flags):
 def test_tune_reuses_stages_and_writes_a_config_that_works(project):
     project.configure(["purchase"], {"eventNames": ["purchase", "search"]}).add(planted())
     better = {"eventNames": ["purchase", "search"]}
-    sets = [better, better | {"lambda": 3}, better | {"maxCorrelatorsPerEventType": 2}]
+    sets = [better, better | {"lambda": 3}, better | {"maxCorrelatorsPerEventType": 2}, better | {"maxQueryEvents": 9}]
     tuning = project.json("tune", "-k", 1, *(word for params in sets for word in ["--params", json.dumps(params)]))
-    assert len(tuning["candidates"]) == 4 and tuning["candidates"][-1]["parameters"] == {}
+    assert len(tuning["candidates"]) == 5 and tuning["candidates"][-1]["parameters"] == {}
     assert tuning["validationHeldOut"] < tuning["test"]["heldOut"]
     assert tuning["testBefore"]["value"] < 0.15 and lines(tuning["test"], "ndcg")["model"] > 0.9
     stages = [candidate["stages"] for candidate in tuning["candidates"]]
     assert sum("encode" in ran for ran in stages) == 2 and sum("correlate" in ran for ran in stages) == 3
+    assert sum("weigh" in ran for ran in stages) == 4
     project.trainer("-v", "best.json")
     answer = project.run("serving", "-v", "best.json", "query", '{"history": {"search": ["term3"]}}').stdout
     assert json.loads(answer)["itemScores"][0]["item"] == "wish3"

@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 import mahout
-from samples import change, correlators, tastes, usage
+from samples import change, correlators, usage
 
 ITEMS = 14
 SET_MEASURES = ["LogLikelihoodSimilarity", "TanimotoCoefficientSimilarity", "CityBlockSimilarity"]
@@ -205,9 +205,11 @@ def test_the_older_three_files_with_renamed_attributes(project):
 
 def test_eval_and_tune_choose_among_the_algorithms(project):
     project.top["preparator"] = {"params": {"actions": {"purchase": 5}}}
-    project.configure([], name="rand").add(tastes())
+    # Users buy five of the six items of their circle.
+    bought = [(user, f"{user % 10}-{item}") for user in range(180) for item in range(6) if item != user // 10 % 6]
+    project.configure([], name="rand").add(usage("purchase", *pair) for pair in bought)
     assert project.json("eval", "-k", 1)["results"][0]["hitRate"]["value"] < 0.4
-    tuning = project.json("tune", "-k", 2)
+    tuning = project.json("tune", "-k", 3)
     assert "MahoutItemBased".lower() in tuning["candidates"][0]["parameters"]["name"].lower()
     assert tuning["test"]["query"] == "list" and tuning["test"]["results"][0]["hitRate"]["value"] > 0.9
     project.trainer("-v", "best.json")

@@ -238,7 +238,9 @@ def test_compaction_applies_the_window_and_erases_for_good(project):
         left == {(event["event"], event["eventTime"]) for event in kept} | {("view", None)}
         and len(project.export()) == 6
     )
-    assert all("secret" not in str(pq.ParquetFile(file).read().to_pydict()) for file in event_files(project))
+    columns = [cells for file in event_files(project) for cells in pq.ParquetFile(file).read().columns]
+    texts = [cells for cells in columns if not pa.types.is_timestamp(cells.type)]
+    assert not any("secret" in str(cells.to_pylist()) for cells in texts)
     assert pq.read_table(theirs).to_pylist() == [{"entityId": "u", "targetEntityId": "own", "extra": 2}]
 
 

@@ -89,7 +89,7 @@ def test_the_playground(hostile, page):
     page.fill("#key", KEY)
     page.click("#ask")
     expect(page.locator("#history")).to_contain_text(f"Title{HOSTILE}")
-    expect(page.locator("#results li").first).to_contain_text(f"purchase Title{HOSTILE}")
+    expect(page.locator("#results li").first).to_contain_text(f"view{HOSTILE} Title{HOSTILE} +")
 
     page.fill("#user", "")
     page.fill("#cart-item", "c1")

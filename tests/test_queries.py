@@ -101,6 +101,11 @@ def test_user_item_and_item_set(shop):
     assert "c0" not in shop.items(history={"purchase": ["c0"]})
 
 
+def test_two_items_that_go_only_with_each_other_are_similar(back_end):
+    pairs = [(1, "a"), (1, "b"), (2, "a"), (2, "b"), (3, "c"), (4, "c"), (5, "c")]
+    assert back_end.serve(usage("purchase", *pair) for pair in pairs).items(item="a") == ["b", "c"]
+
+
 def test_parts_add_up_and_a_negative_bias_filters(shop, back_end):
     apart = [scores(shop, **query)["b1"] for query in [{"user": "b-user1"}, {"item": "b0"}, {"itemSet": ["b2"]}]]
     together = scores(shop, user="b-user1", item="b0", itemBias=2, itemSet=["b2"], itemSetBias=0.5)["b1"]

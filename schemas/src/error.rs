@@ -1,6 +1,9 @@
 //! Keeps the user's mistakes apart from failures, and turns both into exit statuses.
 
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
 use std::process::ExitCode;
+use std::sync::Once;
 
 /// Something the user can mend: usage, config or input. The text says what, where and what to do.
 #[derive(Debug, thiserror::Error)]
@@ -53,6 +56,24 @@ pub fn exit_status(result: anyhow::Result<()>) -> ExitCode {
     }
     eprintln!("error: {}", describe(&error));
     ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
+}
+
+/// Runs a library's decoder that may panic on a damaged file. That gives `None`, and prints nothing.
+pub fn contain_panic<T>(decode: impl FnOnce() -> T) -> Option<T> {
+    thread_local!(static IS_CONTAINED: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let print = panic::take_hook();
+        panic::set_hook(Box::new(move |details| {
+            if !IS_CONTAINED.get() {
+                print(details);
+            }
+        }));
+    });
+    let outer = IS_CONTAINED.replace(true);
+    let decoded = panic::catch_unwind(AssertUnwindSafe(decode)).ok();
+    IS_CONTAINED.set(outer);
+    decoded
 }
 
 /// The user's text in quotes, cut short so that a huge value cannot flood a message.

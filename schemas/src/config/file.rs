@@ -148,10 +148,6 @@ pub struct AlgorithmParams {
     pub scoring: Option<Scoring>,
     /// Ridge penalty of `learned`. Default: 100.
     pub lambda: Option<f64>,
-    /// `learned`: from 0 (the default) to 1, how much less a very active user counts.
-    pub activity_discount: Option<f64>,
-    /// `learned`: from 0 (the default) to 1, how much a popular item's weights are lowered.
-    pub popularity_discount: Option<f64>,
     /// Drives all sampling and random ranks.
     pub seed: Option<Seed>,
     pub recs_model: Option<RecsModel>,

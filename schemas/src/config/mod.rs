@@ -57,8 +57,6 @@ pub struct Params {
     pub min_events_per_user: usize,
     pub scoring: Scoring,
     pub lambda: f64,
-    pub activity_discount: f64,
-    pub popularity_discount: f64,
     pub seed: u64,
     pub recs_model: RecsModel,
     pub rankings: Vec<Ranking>,

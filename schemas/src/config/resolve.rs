@@ -170,8 +170,6 @@ fn params(
         min_events_per_user: source.min_events_per_user.as_deref().map_or(1, |&least| least.max(1)),
         scoring,
         lambda: number("lambda", given.lambda, 100.0, 1e12)?,
-        activity_discount: number("activityDiscount", given.activity_discount, 0.0, 1.0)?,
-        popularity_discount: number("popularityDiscount", given.popularity_discount, 0.0, 1.0)?,
         seed: given.seed.as_deref().copied().unwrap_or(0),
         recs_model: given.recs_model.unwrap_or_default(),
         item_ranking,

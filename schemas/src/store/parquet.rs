@@ -2,6 +2,7 @@
 
 use super::{FileInfo, Store};
 use crate::bad_input;
+use crate::error::contain_panic;
 use anyhow::Result;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -14,7 +15,6 @@ use parquet::basic::Compression;
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
 use parquet::file::properties::WriterProperties;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 pub const BATCH_ROWS: usize = 8192;
@@ -47,9 +47,9 @@ impl Source {
 
     /// The decoder panics on some damaged files.
     fn decode<T>(&self, step: impl FnOnce() -> parquet::errors::Result<T>) -> Result<T> {
-        match catch_unwind(AssertUnwindSafe(step)) {
-            Ok(result) => result.map_err(|error| self.damaged(&error)),
-            Err(_) => Err(self.damaged(&"its data is damaged")),
+        match contain_panic(step) {
+            Some(result) => result.map_err(|error| self.damaged(&error)),
+            None => Err(self.damaged(&"its data is damaged")),
         }
     }
 }

@@ -172,8 +172,15 @@ impl Catalog {
         self.replace(&event.entity_id, state)
     }
 
+    /// Forgets an item's changes. A primary target that was deleted before training is back in the catalogue.
+    pub(crate) fn reset(&mut self, item: u32, is_target: bool) {
+        self.items[item as usize].trained = is_target;
+        let id = self.id(item).to_owned();
+        self.replace(&id, ItemState::default());
+    }
+
     /// Sets an item's whole state, and returns its number.
-    pub fn replace(&mut self, id: &str, state: ItemState) -> u32 {
+    fn replace(&mut self, id: &str, state: ItemState) -> u32 {
         let item = self.ids.intern(id);
         let is_new = item as usize == self.items.len();
         if is_new {

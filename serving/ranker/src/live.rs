@@ -10,7 +10,6 @@ use crossrec_schemas::error::{describe, is_bad_input};
 use crossrec_schemas::events::{self, Column, ERASE, Erasures, Event, EventRows, Listing, Wanted, despite_compaction};
 use crossrec_schemas::limits;
 use crossrec_schemas::model::{ERASURES, ModelFolder};
-use crossrec_schemas::properties::ItemState;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::time::{self, Millis, NO_TIME};
@@ -209,8 +208,9 @@ impl State {
         }
         self.erasures.note_all(events, &self.ranker.engine.params.reading);
         for entity in entities {
-            if self.ranker.catalog.number(entity).is_some_and(|item| self.ranker.catalog.state(item).is_some()) {
-                let item = self.ranker.catalog.replace(entity, ItemState::default());
+            let Ranker { catalog, model, .. } = &mut self.ranker;
+            if let Some(item) = catalog.number(entity).filter(|&item| catalog.state(item).is_some()) {
+                catalog.reset(item, model.term(0, entity).is_some());
                 self.note_change(item);
             }
         }

@@ -30,35 +30,14 @@ impl Ranker {
         let mut plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
 
         if query.user.is_some() || query.history.is_some() {
-            static HALF: std::sync::LazyLock<Option<f64>> =
-                std::sync::LazyLock::new(|| std::env::var("HALF_LIFE").ok()?.parse().ok());
-            let terms = self
-                .history_terms(request)
-                .into_iter()
-                .map(|term| {
-                    (
-                        term,
-                        HALF.map_or(1.0, |days| {
-                            let time = request
-                                .history
-                                .iter()
-                                .filter(|a| a.kind == term.kind && a.target == self.model.target(term))
-                                .map(|a| a.time)
-                                .max()
-                                .unwrap_or(0);
-                            if time < 0 { 1.0 } else { 0.5f64.powf((request.now - time) as f64 / 86_400_000.0 / days) }
-                        }),
-                    )
-                })
-                .collect();
-            plan.add_part(terms, query.user_bias.unwrap_or(defaults.user_bias));
+            plan.add_part(self.history_terms(request), query.user_bias.unwrap_or(defaults.user_bias));
         }
         if let Some(item) = &query.item {
             plan.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias));
         }
         if let Some(set) = &query.item_set {
             let terms = set.iter().filter_map(|id| self.model.term(0, id)).sorted_unstable().dedup();
-            plan.add_part(terms.map(|term| (term, 1.0)).collect(), query.item_set_bias.unwrap_or(1.0));
+            plan.add_part(terms.collect(), query.item_set_bias.unwrap_or(1.0));
         }
         plan.terms.sort_by_key(|(term, _)| *term);
         plan.terms =
@@ -108,27 +87,11 @@ impl Ranker {
         terms
     }
 
-    fn item_terms(&self, id: &str) -> Vec<(Term, f64)> {
+    /// The item's own correlators. Without the item itself, two items that go only with each other would not match.
+    fn item_terms(&self, id: &str) -> Vec<Term> {
         let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
-        if self.model.manifest.parameters.scoring == Scoring::Classic {
-            return own.map(|(term, _)| (term, 1.0)).collect();
-        }
-        let as_history = (0..self.engine.params.indicators.len())
-            .filter_map(|kind| self.model.term(kind, id))
-            .map(|term| (term, 1.0));
-        static MODE: std::sync::LazyLock<String> =
-            std::sync::LazyLock::new(|| std::env::var("ITEM_MODE").unwrap_or_default());
-        let own: Vec<_> = own.collect();
-        let total: f64 = own.iter().map(|x| f64::from(x.1)).sum();
-        match MODE.as_str() {
-            "primary" => as_history.filter(|t| t.0.kind == 0).collect(),
-            "own" => own.into_iter().map(|(term, _)| (term, 1.0)).collect(),
-            "ownw" => own.into_iter().map(|(term, w)| (term, f64::from(w))).collect(),
-            "history" | "" => as_history.collect(),
-            mix => as_history
-                .chain(own.into_iter().map(|(term, w)| (term, mix.parse::<f64>().unwrap() * f64::from(w) / total)))
-                .collect(),
-        }
+        let itself = self.model.term(0, id).filter(|_| self.model.manifest.parameters.scoring != Scoring::Classic);
+        own.map(|(term, _)| term).chain(itself).collect()
     }
 
     fn excluded(&self, request: &Request) -> Vec<u32> {
@@ -217,11 +180,11 @@ fn span_of(range: &Range) -> Result<Span, &'static str> {
 }
 
 impl Plan {
-    fn add_part(&mut self, terms: Vec<(Term, f64)>, bias: f64) {
+    fn add_part(&mut self, terms: Vec<Term>, bias: f64) {
         if bias < 0.0 {
-            self.required_terms.push(terms.into_iter().map(|(term, _)| term).collect());
+            self.required_terms.push(terms);
         } else if bias > 0.0 {
-            self.terms.extend(terms.into_iter().map(|(term, weight)| (term, weight * bias)));
+            self.terms.extend(terms.into_iter().map(|term| (term, bias)));
         }
     }
 }

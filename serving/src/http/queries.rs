@@ -14,6 +14,8 @@ const QUICK_QUERY_BYTES: usize = 32 << 10;
 
 pub async fn answer(State(context): Shared, body: Body) -> Reply<Json<Answer>> {
     let body = context.read_body(body, limits::QUERY_BYTES).await?;
+    // PredictionIO's Python SDK sends the empty query as no body at all.
+    let body = if body.is_empty() { "{}".into() } else { body };
     let is_quick =
         body.len() <= QUICK_QUERY_BYTES && context.app.engine.params.algorithm != AlgorithmName::NcMahoutItemBased;
     let (query, warnings) =

@@ -84,7 +84,7 @@ impl<'a> Correlate<'a> {
 /// Adds the users' rows to `counts`, lists each column once in `touched`, and returns their number.
 fn count(users: &[u32], b: &Rows, counts: &mut [u32], touched: &mut [u32]) -> usize {
     let mut distinct = 0;
-    b.visit(users, |_, row| {
+    b.visit(users, |row| {
         for &column in row {
             // Written without a branch: whether a column is new cannot be predicted.
             let count = &mut counts[column as usize];

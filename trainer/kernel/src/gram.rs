@@ -18,7 +18,7 @@ pub fn most_bytes(members: u64) -> u64 {
 }
 
 /// The bytes of a cell that holds counts up to `most`.
-pub fn cell_width(most: u64) -> u8 {
+pub fn cell_width(most: u32) -> u8 {
     match most {
         0..0x100 => 1,
         0x100..0x1_0000 => 2,
@@ -31,11 +31,10 @@ pub fn triangle_bytes(members: &[u32], widths: &[u8]) -> u64 {
     members.iter().zip(1..).map(|(&column, cells)| cells * u64::from(widths[column as usize])).sum()
 }
 
-/// Some users' rows, each ascending, their transpose, and what each user counts for.
+/// Some users' rows, each ascending, and their transpose.
 pub struct Users {
     pub rows: Rows,
     pub columns: Rows,
-    pub weights: Vec<u8>,
 }
 
 /// The lower triangles, diagonals included, of the block's matrices. The rows of one column lie together.
@@ -134,23 +133,20 @@ fn value_of<const WIDTH: usize>(cell: &[u8; WIDTH]) -> u32 {
 impl Part<'_> {
     /// Counts add up, so the users may come in several groups.
     pub fn add_users(&mut self, users: &Users) {
-        // Counts sit above a rising base, so the counter is never cleared between columns.
+        // Counts sit above a rising base, so the counter is never cleared between columns. The base
+        // rises by one per cell of the users, so it cannot overflow.
         let (mut counts, mut base) = (vec![0u32; self.columns.end as usize], 0u32);
         for column in self.columns.start as usize..self.columns.end as usize {
             let (holders, starts) = (users.columns.row(column), &self.layout.column_starts);
             if holders.is_empty() || starts[column] == starts[column + 1] {
                 continue;
             }
-            if u64::from(base) + 255 * holders.len() as u64 > u64::from(u32::MAX) {
-                counts.fill(0);
-                base = 0;
-            }
+
             let counts = &mut counts[..=column];
-            users.rows.visit(holders, |user, row| {
-                let weight = u32::from(users.weights[user as usize]);
+            users.rows.visit(holders, |row| {
                 for &other in row {
                     let Some(count) = counts.get_mut(other as usize) else { break };
-                    *count = (*count).max(base) + weight;
+                    *count = (*count).max(base) + 1;
                 }
             });
             match self.layout.widths[column] {
@@ -184,7 +180,7 @@ impl Part<'_> {
 impl Grams<'_> {
     pub(crate) fn add_plain_users(&mut self, rows: &[Vec<u32>]) {
         let rows = Rows::from_lists(rows);
-        let users = Users { columns: rows.transposed(self.layout.widths.len()), weights: vec![1; rows.len()], rows };
+        let users = Users { columns: rows.transposed(self.layout.widths.len()), rows };
         self.parts(3).iter_mut().for_each(|part| part.add_users(&users));
     }
 }

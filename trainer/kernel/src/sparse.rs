@@ -88,7 +88,7 @@ impl Rows {
 
     /// Calls `visit` with each listed row. The rows lie far apart, so later ones are fetched meanwhile.
     #[inline(always)]
-    pub fn visit(&self, rows: &[u32], mut visit: impl FnMut(u32, &[u32])) {
+    pub fn visit(&self, rows: &[u32], mut visit: impl FnMut(&[u32])) {
         for (at, &row) in rows.iter().enumerate() {
             if let Some(&far) = rows.get(at + 8) {
                 prefetch(&self.starts, far as usize);
@@ -98,7 +98,7 @@ impl Rows {
                 prefetch(&self.ids, start);
                 prefetch(&self.ids, start + 16);
             }
-            visit(row, self.row(row as usize));
+            visit(self.row(row as usize));
         }
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use crossrec_schemas::config::{AlgorithmName, Engine};
 use crossrec_schemas::error::quoted;
-use crossrec_schemas::{bad_input, json, refuse, require};
+use crossrec_schemas::{bad_input, json, limits, refuse, require};
 use itertools::Itertools;
 use serde_json::{Map, Value, json};
 
@@ -21,13 +21,13 @@ pub fn parse_axis(text: &str) -> Result<(String, Value), String> {
 }
 
 fn default_grid(engine: &Engine) -> Value {
+    let longest = 200.min(limits::LEARNED_CORRELATORS_PER_ITEM / engine.params.indicators.len());
     match engine.params.algorithm {
         AlgorithmName::Ur => json!({
-            "maxCorrelatorsPerEventType": [50, 150],
             "scoring": ["learned"],
-            "lambda": [30, 100, 300],
-            "activityDiscount": [0, 0.5],
-            "popularityDiscount": [0, 0.15, 0.3],
+            "lambda": [30, 50, 100, 300],
+            "maxCorrelatorsPerEventType": [20, 50, longest],
+            "maxQueryEvents": [100, 500],
         }),
         _ => json!([
             {"name": ["mahoutItemBased"], "booleanData": [true], "itemSimilarity": ["LogLikelihoodSimilarity", "TanimotoCoefficientSimilarity"],

@@ -68,12 +68,15 @@ fn label(overrides: &Overrides) -> String {
 /// Sorts candidates that share the most stages next to each other.
 fn stage_order(engine: &Engine) -> String {
     let params = &engine.params;
+    let lists = params.indicators.iter().map(|indicator| (indicator.max_correlators, indicator.min_llr)).collect_vec();
     json!([
         params.reading,
         Settings::new(params, 0, &[]),
         params.algorithm,
         params.scoring == Scoring::Classic,
-        params.indicators
+        lists,
+        params.scoring,
+        params.lambda
     ])
     .to_string()
 }

@@ -5,7 +5,7 @@ use super::input::{Input, read_error};
 use super::table::{Cell, RawTable, Row, Rows};
 use anyhow::Result;
 use calamine::{Data, Reader};
-use crossrec_schemas::error::{quoted, quoted_list};
+use crossrec_schemas::error::{contain_panic, quoted, quoted_list};
 use crossrec_schemas::{bad_input, refuse, require, time};
 use std::io::{Cursor, Read};
 use std::rc::Rc;
@@ -29,6 +29,11 @@ fn cell_of(data: &Data) -> Cell {
     }
 }
 
+fn decode<T>(step: impl FnOnce() -> Result<T, calamine::Error>) -> Result<T> {
+    let decoded = contain_panic(step).unwrap_or(Err(calamine::Error::Msg("it is damaged")));
+    decoded.map_err(|error| bad_input!("this is not a readable workbook ({error}); if it is a zip archive, unpack it"))
+}
+
 pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
     require!(
         input.file.size <= WORKBOOK_BYTES,
@@ -36,16 +41,13 @@ pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
     );
     let mut content = Vec::new();
     input.content()?.read_to_end(&mut content).map_err(read_error)?;
-    let unreadable = |error: calamine::Error| {
-        bad_input!("this is not a readable workbook ({error}); if it is a zip archive, unpack it")
-    };
-    let mut workbook =
-        calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))).map_err(unreadable)?;
+
+    let mut workbook = decode(|| calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))))?;
     let (names, mut sheets) = (workbook.sheet_names(), Vec::new());
     for name in
         names.iter().filter(|name| options.sheet.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
     {
-        let cells = workbook.worksheet_range(name).map_err(unreadable)?;
+        let cells = decode(|| workbook.worksheet_range(name))?;
         if !cells.is_empty() {
             sheets.push((name, Rc::new(cells)));
         }

@@ -11,7 +11,7 @@ use crate::stages::lists::ListBlock;
 use crate::stages::matrix::{Margins, Matrix};
 use crate::stages::pack::{Unpack, bytes, pack};
 use crate::stages::thin::Thin;
-use crate::stages::weigh::{self, Learning, Room, Totals, Weighed, Weighting};
+use crate::stages::weigh::{self, Room, Totals, Weighed, Weighting};
 use crate::stages::write::{self, Sample, Weights, Write};
 use crate::stages::{add_into, join};
 use anyhow::Result;
@@ -23,6 +23,7 @@ use crossrec_schemas::require;
 use itertools::Itertools;
 use std::cmp::Reverse;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// A correlator in a list, its copy on the way to a file, and its Parquet row.
 const BYTES_PER_CORRELATOR: u64 = 56;
@@ -57,19 +58,23 @@ type ListsKey = (usize, bool, Method, Vec<Range<u32>>);
 pub struct Stages {
     thinned: Memo<usize, (Matrix, Margins)>,
     lists: Memo<ListsKey, Vec<ListBlock>>,
+    /// By the run of `lists` and the weighting. The files are the latest that were written to the model's folder.
+    written: Memo<Option<(usize, Weighting)>, Correlators>,
 }
 
 impl Stages {
-    pub fn build(&mut self, input: &Input) -> Result<Correlators> {
+    pub fn build(&mut self, input: &Input) -> Result<Arc<Correlators>> {
         let (runner, recipe, params) = (input.runner, input.recipe, input.recipe.params);
         if let Some(kept) = recipe.correlators_from {
-            return runner.progress.stage("copy", || copy(kept, recipe));
+            return runner.progress.stage("copy", || copy(kept, recipe)).map(Arc::new);
         }
         let Some((method, weighting)) = method_of(recipe) else {
-            return Ok(Correlators {
-                files: vec![write::empty_file(recipe.store)?],
-                totals: Totals::new(1),
-                samples: Vec::new(),
+            return self.written.get(runner, None, || {
+                Ok(Correlators {
+                    files: vec![write::empty_file(recipe.store)?],
+                    totals: Totals::new(1),
+                    samples: Vec::new(),
+                })
             });
         };
         let thins = weighting == Weighting::Idf || recipe.mahout_job.is_some();
@@ -80,7 +85,7 @@ impl Stages {
             thinned.as_deref().map_or((&input.sampled.matrix, &input.sampled.margins), |both| (&both.0, &both.1));
 
         let (budget, most) = (input.prepared.budget, method.keep.iter().sum::<usize>() as u64);
-        let learns = matches!(weighting, Weighting::Learned(_));
+        let learns = matches!(weighting, Weighting::Learned { .. });
         // An item has no more correlators than pairs, unless the measure scores items that never meet.
         let length = |pairs: u64| if params.ranks_given_lists_only() { most } else { most.min(pairs) };
         let gram_bytes = |pairs: u64| if learns { gram::most_bytes(length(pairs) + 1) } else { 0 };
@@ -110,14 +115,12 @@ impl Stages {
         let workers = if learns && !runner.is_on_cluster() { 1 } else { runner.resources.partitions };
         let groups = group_blocks(&costs.collect_vec(), PASSES_PER_TASK * gram_room, workers);
         let room = Room { users: budget.shared, grams: gram_room };
-        let first_folder = runner.folders_made();
-        let weighed = runner
-            .progress
-            .stage("weigh", || weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, room))?;
-        let correlators =
-            runner.progress.stage("write", || write_files(input, matrix, &method, &lists, &weighting, weighed))?;
-        runner.remove_folders(first_folder..runner.folders_made())?;
-        Ok(correlators)
+        self.written.get(runner, Some((self.lists.runs, weighting.clone())), || {
+            let weighed = runner
+                .progress
+                .stage("weigh", || weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, room))?;
+            runner.progress.stage("write", || write_files(input, matrix, &method, &lists, &weighting, weighed))
+        })
     }
 }
 
@@ -131,11 +134,7 @@ fn method_of(recipe: &Recipe) -> Option<(Method, Weighting)> {
             let weighting = match params.scoring {
                 Scoring::Classic => Weighting::Idf,
                 Scoring::Llr => Weighting::Score,
-                Scoring::Learned => Weighting::Learned(Learning {
-                    lambda: params.lambda,
-                    activity_discount: params.activity_discount,
-                    popularity_discount: params.popularity_discount,
-                }),
+                Scoring::Learned => Weighting::Learned { lambda: params.lambda },
             };
             Some((
                 Method { keep, least, score: Score::Llr { keep_repelled: params.scoring == Scoring::Classic } },
@@ -194,7 +193,7 @@ fn write_files(
     let weights = match weighting {
         Weighting::Score if recipe.params.ranks_given_lists_only() => Weights::Similarity,
         Weighting::Score => Weights::ScaledLlr(totals.scale()),
-        Weighting::Learned(_) => Weights::Learned(weighed.files, totals.scale()),
+        Weighting::Learned { .. } => Weights::Learned(weighed.files, totals.scale()),
         Weighting::Idf => {
             let mut holders = vec![0u32; matrix.columns()];
             for file in &weighed.files {

@@ -53,7 +53,7 @@ pub struct Built {
     pub changes: Arc<Changes>,
     pub prepared: Arc<Prepared>,
     pub sampled: Arc<Sampled>,
-    pub correlators: Correlators,
+    pub correlators: Arc<Correlators>,
 }
 
 pub struct Pipeline {

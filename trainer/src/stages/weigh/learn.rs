@@ -13,18 +13,10 @@ use crossrec_kernel::gram::{self, Grams};
 use crossrec_kernel::ridge::Ridge;
 use crossrec_kernel::sparse::Rows;
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// Enough for a thread that finishes early to find more work.
 const PARTS_PER_THREAD: usize = 16;
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Learning {
-    pub lambda: f64,
-    pub activity_discount: f64,
-    pub popularity_discount: f64,
-}
 
 /// A block's lists as [`Grams`] wants them. An item's own column joins its correlators, so that X'a comes with X'X.
 struct Block {
@@ -60,67 +52,57 @@ impl Block {
     }
 }
 
-impl Learning {
-    /// Writes a file of weights for each of `blocks`.
-    pub fn learn(&self, job: &Job<Weigh>, blocks: &[ListBlock]) -> Result<Weighed> {
-        let spec = &job.spec;
-        let _alone = spec.turn.lock();
-        let users = spec.users.get(|| UserGroups::load(&spec.matrix, self.activity_discount, spec.room.users))?;
-        let mut done = Weighed { totals: Totals::new(spec.matrix.indicators()), files: Vec::new() };
-        let mut held: Vec<Block> = Vec::new();
-        for some in blocks.chunks(rayon::current_num_threads()) {
-            let loaded = some.par_iter().map(|block| Block::load(spec, block, &users.ranks));
-            for block in loaded.collect::<Result<Vec<_>>>()? {
-                let footprint = held.iter().map(|block| block.footprint).sum::<u64>() + block.footprint;
-                if footprint > spec.room.grams && !held.is_empty() {
-                    self.pass(job, &users, std::mem::take(&mut held), &mut done)?;
-                }
-                held.push(block);
+/// Writes a file of weights for each of `blocks`.
+pub fn learn(job: &Job<Weigh>, blocks: &[ListBlock], lambda: f32) -> Result<Weighed> {
+    let spec = &job.spec;
+    let _alone = spec.turn.lock();
+    let users = spec.users.get(|| UserGroups::load(&spec.matrix, spec.room.users))?;
+    let mut done = Weighed { totals: Totals::new(spec.matrix.indicators()), files: Vec::new() };
+    let mut held: Vec<Block> = Vec::new();
+    for some in blocks.chunks(rayon::current_num_threads()) {
+        let loaded = some.par_iter().map(|block| Block::load(spec, block, &users.ranks));
+        for block in loaded.collect::<Result<Vec<_>>>()? {
+            let footprint = held.iter().map(|block| block.footprint).sum::<u64>() + block.footprint;
+            if footprint > spec.room.grams && !held.is_empty() {
+                pass(job, &users, std::mem::take(&mut held), lambda, &mut done)?;
             }
+            held.push(block);
         }
-        self.pass(job, &users, held, &mut done).map(|()| done)
     }
+    pass(job, &users, held, lambda, &mut done).map(|()| done)
+}
 
-    fn pass(&self, job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, done: &mut Weighed) -> Result<()> {
-        let mut members = Rows::default();
-        members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
-        blocks.iter_mut().for_each(|block| members.append_columns(&std::mem::take(&mut block.members), &(0..u32::MAX)));
-        let mut grams = Grams::new(&members, &users.ranks.cell_widths);
-        users.each(|users| {
-            let parts = grams.parts(PARTS_PER_THREAD * rayon::current_num_threads());
-            parts.into_par_iter().with_max_len(1).for_each(|mut part| part.add_users(users));
-        })?;
+fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f32, done: &mut Weighed) -> Result<()> {
+    let mut members = Rows::default();
+    members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
+    blocks.iter_mut().for_each(|block| members.append_columns(&std::mem::take(&mut block.members), &(0..u32::MAX)));
+    let mut grams = Grams::new(&members, &users.ranks.cell_widths);
+    users.each(|users| {
+        let parts = grams.parts(PARTS_PER_THREAD * rayon::current_num_threads());
+        parts.into_par_iter().with_max_len(1).for_each(|mut part| part.add_users(users));
+    })?;
 
-        let (lambda, mut first_row) = (self.lambda as f32 * users.typical_weight(), 0);
-        for block in blocks {
-            let first_member = members.starts[first_row] as usize;
-            let solve = |ridge: &mut Ridge, row: usize| {
-                let (ranks, mut weights) = (members.row(row), vec![0.0; members.row(row).len() - 1]);
-                let places = &block.places[members.starts[row] as usize - first_member..][..ranks.len()];
-                let own = places.iter().position(|&place| usize::from(place) == weights.len()).unwrap_or_default();
-                let solved = ridge.solve(&grams, row, ranks.len(), own, lambda);
-                for member in (0..ranks.len()).filter(|&member| member != own) {
-                    weights[usize::from(places[member])] =
-                        solved[member] * self.discount(&users.ranks, ranks[own], ranks[member]);
-                }
-                weights
-            };
-            let rows = first_row..first_row + block.items.len();
-            let weights: Vec<Vec<f32>> = rows.into_par_iter().map_init(Ridge::default, solve).collect();
-            done.totals.add(&block.totals);
-            weights.iter().for_each(|item| done.totals.add_item_weights(item.iter().copied().map(f64::from)));
-            let name = format!("weights-{}", block.items.start);
-            done.files.push(save(&job.folder, &name, pack(&[bytes(&weights.concat())]))?);
-            first_row += block.items.len();
-        }
-        Ok(())
+    let mut first_row = 0;
+    for block in blocks {
+        let first_member = members.starts[first_row] as usize;
+        let solve = |ridge: &mut Ridge, row: usize| {
+            let span = members.span(row);
+            let (places, mut weights) =
+                (&block.places[span.start - first_member..span.end - first_member], vec![0.0; span.len()]);
+            let own = places.iter().position(|&place| usize::from(place) == span.len() - 1).unwrap_or_default();
+            for (&place, &weight) in places.iter().zip(ridge.solve(&grams, row, span.len(), own, lambda)) {
+                weights[usize::from(place)] = weight;
+            }
+            weights.pop();
+            weights
+        };
+        let rows = first_row..first_row + block.items.len();
+        let weights: Vec<Vec<f32>> = rows.into_par_iter().map_init(Ridge::default, solve).collect();
+        done.totals.add(&block.totals);
+        weights.iter().for_each(|item| done.totals.add_item_weights(item.iter().copied().map(f64::from)));
+        let name = format!("weights-{}", block.items.start);
+        done.files.push(save(&job.folder, &name, pack(&[bytes(&weights.concat())]))?);
+        first_row += block.items.len();
     }
-
-    fn discount(&self, ranks: &Ranks, item: u32, target: u32) -> f32 {
-        if self.popularity_discount == 0.0 {
-            return 1.0;
-        }
-        let [item, target] = [item, target].map(|rank| f64::from(ranks.users[rank as usize]));
-        (target / item).powf(self.popularity_discount) as f32
-    }
+    Ok(())
 }

@@ -3,8 +3,6 @@
 mod learn;
 mod users;
 
-pub use learn::Learning;
-
 use super::add_into;
 use super::lists::{ListBlock, Lists};
 use super::matrix::Matrix;
@@ -27,7 +25,9 @@ pub enum Weighting {
     Score,
     /// Needs the number of lists that hold each column.
     Idf,
-    Learned(Learning),
+    Learned {
+        lambda: f64,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -156,8 +156,8 @@ impl Task for Weigh {
     fn run(job: &Job<Self>, group: usize) -> Result<Weighed> {
         let Self { matrix, keep, weighting, .. } = &job.spec;
         let blocks = &job.spec.blocks[job.spec.groups[group].start as usize..job.spec.groups[group].end as usize];
-        if let Weighting::Learned(learning) = weighting {
-            return learning.learn(job, blocks);
+        if let Weighting::Learned { lambda } = *weighting {
+            return learn::learn(job, blocks, lambda as f32);
         }
         let (mut totals, mut files) = (Totals::new(matrix.indicators()), Vec::new());
         let mut holders = (*weighting == Weighting::Idf).then(|| vec![0u32; matrix.columns()]);

@@ -7,27 +7,23 @@ use crossrec_kernel::sparse::{Rows, ranges_within};
 use rayon::prelude::*;
 use std::cmp::Reverse;
 
-/// With a discount, users count in whole steps of this fraction of a typical user, so that counts stay exact integers.
-const TYPICAL_USER: f64 = 32.0;
-
 /// Columns renumbered from the most popular down.
 pub struct Ranks {
     of_column: Vec<u32>,
-    /// By rank, like `cell_widths`.
-    pub users: Vec<u32>,
+    /// By rank.
     pub cell_widths: Vec<u8>,
 }
 
 impl Ranks {
-    fn load(matrix: &Matrix, heaviest_user: u8) -> Result<Self> {
+    fn load(matrix: &Matrix) -> Result<Self> {
         let mut columns: Vec<_> =
             Margins::load(&matrix.margins_file)?.users.into_iter().map(Reverse).zip(0u32..).collect();
         columns.sort_unstable();
         let mut of_column = vec![0; columns.len()];
         columns.iter().zip(0..).for_each(|(&(_, column), rank)| of_column[column as usize] = rank);
-        let users: Vec<u32> = columns.into_iter().map(|(Reverse(users), _)| users).collect();
-        let cell_widths = users.iter().map(|&users| cell_width(u64::from(users) * u64::from(heaviest_user))).collect();
-        Ok(Self { of_column, users, cell_widths })
+
+        let cell_widths = columns.into_iter().map(|(Reverse(users), _)| cell_width(users)).collect();
+        Ok(Self { of_column, cell_widths })
     }
 
     pub fn of(&self, column: u32) -> u32 {
@@ -40,32 +36,23 @@ pub struct UserGroups {
     groups: Vec<Vec<ShardFile>>,
     /// The only group stays loaded between passes.
     only: Option<Users>,
-    activity_discount: f64,
-    typical_length: f64,
 }
 
 impl UserGroups {
-    pub fn load(matrix: &Matrix, activity_discount: f64, room: u64) -> Result<Self> {
-        let ranges = ranges_within(matrix.shards.iter().map(|shard| 8 * shard.cells + 5 * shard.users), room);
+    pub fn load(matrix: &Matrix, room: u64) -> Result<Self> {
+        let ranges = ranges_within(matrix.shards.iter().map(|shard| 8 * shard.cells + 4 * shard.users), room);
         let mut all = Self {
-            ranks: Ranks::load(matrix, if activity_discount > 0.0 { u8::MAX } else { 1 })?,
+            ranks: Ranks::load(matrix)?,
             groups: ranges
                 .iter()
                 .map(|range| matrix.shards[range.start as usize..range.end as usize].to_vec())
                 .collect(),
             only: None,
-            activity_discount,
-            typical_length: matrix.cells() as f64 / matrix.users() as f64,
         };
         if let [only] = &all.groups[..] {
             all.only = Some(all.load_group(only)?);
         }
         Ok(all)
-    }
-
-    /// What a typical user counts for.
-    pub fn typical_weight(&self) -> f32 {
-        if self.activity_discount > 0.0 { TYPICAL_USER as f32 } else { 1.0 }
     }
 
     pub fn each(&self, mut visit: impl FnMut(&Users)) -> Result<()> {
@@ -89,15 +76,7 @@ impl UserGroups {
             let parts: Vec<Rows> = some.par_iter().map(ranked).collect::<Result<_>>()?;
             parts.iter().for_each(|part| rows.append_columns(part, &(0..u32::MAX)));
         }
-        let weights = (0..rows.len()).map(|row| self.weight(rows.span(row).len())).collect();
-        Ok(Users { columns: rows.transposed(self.ranks.users.len()), weights, rows })
-    }
 
-    fn weight(&self, cells: usize) -> u8 {
-        if self.activity_discount == 0.0 {
-            return 1;
-        }
-        let share = (self.typical_length / cells as f64).powf(self.activity_discount);
-        (TYPICAL_USER * share).round().clamp(1.0, 255.0) as u8
+        Ok(Users { columns: rows.transposed(self.ranks.of_column.len()), rows })
     }
 }
