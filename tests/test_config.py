@@ -83,6 +83,17 @@ def test_a_bad_file_is_explained(project, content, named):
     assert "engine.json" in message and named in message and "hunter2" not in message
 
 
+def test_a_choice_may_be_in_any_letter_case(project):
+    project.configure(["purchase"], name="UR", scoring="LLR", rankings=[{"type": "UserDefined", "name": "HOT"}])
+    project.add(tastes()).train()
+    found = project.manifest()["parameters"]
+    assert (found["scoring"], found["rankings"][0]["type"], found["rankings"][0]["name"]) == (
+        "llr",
+        "userDefined",
+        "HOT",
+    )
+
+
 def test_a_missing_config_points_to_init(project):
     assert "trainer init" in project.refusal()
 

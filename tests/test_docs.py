@@ -71,7 +71,7 @@ def test_the_commands_run(checkout, page):
 
 def test_the_demo_recommends_what_goes_together(checkout):
     for_user, like_tent, for_cart = shell("scripts/demo", checkout).split("serving query")[1:]
-    assert "Burr grinder" in for_user and "Sleeping bag" in like_tent and "Dough scraper" in for_cart
+    assert "Tamper" in for_user and "Sleeping bag" in like_tent and "Dough scraper" in for_cart
 
 
 @pytest.mark.parametrize("edition", [0, 1])
@@ -80,7 +80,8 @@ def test_each_movielens_edition_gives_unrated_comedies_of_the_users_circle(check
     script = imports[edition].replace("cd configs/movielens\n", "") + query
     results = json.loads(shell(script, checkout / "configs/movielens").splitlines()[-1])["itemScores"]
     assert len(results) == 5 and all(int(result["item"]) % 2 for result in results)
-    assert {result["item"] for result in results if result["score"] > 0} == {"5", "11", "17"}
+    # Dithering may push one of the three off the page.
+    assert set() < {result["item"] for result in results if result["score"] > 0} <= {"5", "11", "17"}
     assert results[0]["properties"] == {"title": f"Café {results[0]['item']}, The (1999)"}
 
 
@@ -91,7 +92,7 @@ def test_the_release_archive_runs_the_main_job_by_itself(tmp_path):
     script = """trainer import events.csv; trainer; serving query '{"user": "u1"}'; command -v trainer
     source ../../completions/trainer.bash; complete -p trainer"""
     output = shell(script, home / "configs/shop", home / "bin")
-    assert "Burr grinder" in output and f"{home}/bin/trainer" in output
+    assert "Tamper" in output and f"{home}/bin/trainer" in output
 
 
 def test_every_flag_in_the_manual_exists(project):

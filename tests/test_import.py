@@ -218,6 +218,40 @@ def test_an_item_table_gets_one_type_per_column(store, content):
     }
 
 
+def test_an_item_table_reads_what_spreadsheets_make_of_numbers_and_dates(store):
+    content = "sku,price,expireDate,sold\na,1.2345E+03,45701,45701\nb,#DIV/0!,n/a,45702\n"
+    assert "warning" not in store.trainer("import", save(store, content), "--properties")
+    assert properties(store) == {
+        "a": {"price": 1234.5, "expireDate": "2025-02-13T00:00:00.000Z", "sold": 45701},
+        "b": {"sold": 45702},
+    }
+
+
+@pytest.mark.parametrize(
+    ("last_row", "status", "named"),
+    [
+        ("c,ask us", 0, '"price" is read as text, since line 4 has "ask us"'),
+        ("c,$3", 0, '"price" is read as text'),
+        ("Total,3", 0, "looks like a total"),
+        ("Prices include tax", 2, "line 4: the row has 1 cells"),
+    ],
+)
+def test_a_surprise_in_an_item_table_is_named(store, last_row, status, named):
+    file = save(store, f"sku,price\na,1\nb,2\n{last_row}\n")
+    assert named in store.run("trainer", "import", file, "--properties", status=status).stderr
+
+
+@pytest.mark.parametrize("remark", ["```json", "// exported today"])
+def test_json_after_a_remark_is_explained(store, remark):
+    assert "line 1: the JSON follows" in store.refusal("import", save(store, f"{remark}\n{json.dumps(tastes())}"))
+
+
+def test_init_ranks_old_events_too(project):
+    project.trainer("init", save(project, "user,item,time\nu1,b,2001-01-01\nu2,b,2001-01-01\nu3,a,2001-01-01\n"))
+    project.trainer("import", "file.csv")
+    assert "popRank" not in project.trainer() and project.items() == ["b", "a"]
+
+
 def test_init_writes_a_config_whose_next_steps_work(project):
     lines = [f"{event['entityId']};{event['event']};{event['targetEntityId']}" for event in tastes()]
     output = project.trainer(

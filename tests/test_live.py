@@ -51,6 +51,14 @@ def test_repeated_kills_under_concurrent_writes_lose_and_double_nothing(trained)
     assert len(acknowledged) > 100 and set(acknowledged) <= set(stored) and len(stored) == len(set(stored))
 
 
+def test_a_burst_is_written_out_before_the_interval(trained):
+    server = trained.serve(flush=600)
+    server.events(
+        "POST", "/batch/events.json", [usage("view", "writer", "a0", properties={"pad": "x" * 100_000})] * 100
+    )
+    wait_until(lambda: len(stored_ids(trained)) == 100, "the flush")
+
+
 def test_a_torn_last_record_is_survived(trained):
     server = trained.serve(flush=60)
     ids = [server.send(usage("view", "writer", item)) for item in ["c0", "c1", "b0"]]

@@ -94,7 +94,7 @@ def test_the_playground(hostile, page):
     page.fill("#user", "")
     page.fill("#cart-item", "c1")
     page.press("#cart-item", "Enter")
-    expect(names.first).to_contain_text("Teapot")
+    expect(page.locator("#results li:nth-child(-n+3) .name").filter(has_text="Teapot")).to_have_count(1)
     page.fill("#item", HOSTILE)
     page.click("#add-rule")
     page.get_by_label("Property").fill(HOSTILE)

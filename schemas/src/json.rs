@@ -31,7 +31,10 @@ pub fn check_nesting(text: &[u8]) -> Result<()> {
 pub fn parse(text: &[u8]) -> Result<Value> {
     check_nesting(text)?;
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
-    serde_json::from_slice(text).map_err(|error| bad_input!("not valid JSON: {error}"))
+    serde_json::from_slice(text).map_err(|error| match crate::text::evident_encoding(text) {
+        Ok(Some(encoding)) => bad_input!("the text is {}; send it as UTF-8", encoding.name()),
+        _ => bad_input!("not valid JSON: {error}"),
+    })
 }
 
 /// Converts a JSON object to `T`, and lists the paths of the keys that `T` does not know.
@@ -41,7 +44,14 @@ pub fn convert<T: de::DeserializeOwned>(value: &Value) -> Result<(T, Vec<Vec<Str
     let mut note = |path: serde_ignored::Path| unknown.push(segments(&path));
     let converted = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
     let converted = converted.map_err(|error| {
-        let cause: String = error.inner().to_string().chars().take(500).collect();
+        let cause: String = error
+            .inner()
+            .to_string()
+            .replace("expected f64", "expected a number")
+            .replace("expected f32", "expected a number")
+            .chars()
+            .take(500)
+            .collect();
         match error.path().to_string().as_str() {
             "." => bad_input!("{cause}"),
             path => bad_input!("{path}: {cause}"),

@@ -12,6 +12,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+/// Unwritten events take several times their log's size in memory, so a burst is written out before its time.
+const BURST_BYTES: usize = 8 << 20;
+const BURST_CHECK: Duration = Duration::from_millis(50);
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(300);
 
@@ -42,7 +45,16 @@ fn repeat(
 }
 
 pub fn start(app: &Arc<App>, flush_interval: Duration, poll_interval: Duration) -> Result<()> {
-    repeat(app, "flush", flush_interval, |app| app.intake.adopt_orphans().and(app.flush()))?;
+    let (mut last_flush, mut flushed) = (None::<Instant>, Ok(()));
+    repeat(app, "flush", flush_interval.min(BURST_CHECK), move |app| {
+        // After a failure only the interval counts, so that a store that is down is not hammered.
+        let is_burst = flushed.is_ok() && app.intake.unwritten_bytes() > BURST_BYTES;
+        if is_burst || last_flush.is_none_or(|at| at.elapsed() >= flush_interval) {
+            flushed = app.intake.adopt_orphans().and(app.flush()).map_err(|error| describe(&error));
+            last_flush = Some(Instant::now());
+        }
+        flushed.clone().map_err(anyhow::Error::msg)
+    })?;
     repeat(app, "follow", poll_interval, follow)?;
     let mut backoff = Backoff::default();
     repeat(app, "model", poll_interval, move |app| watch_model(app, &mut backoff))

@@ -6,7 +6,7 @@ use crate::progress::count;
 use crate::{Common, text_table};
 use anyhow::{Context, Result};
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::config::{DEFAULT_FILE, Engine};
+use crossrec_schemas::config::{DEFAULT_FILE, DEFAULT_RANKING_DURATION, Engine};
 use crossrec_schemas::events::Event;
 use crossrec_schemas::store::{self, Store};
 use crossrec_schemas::time::{self, Millis};
@@ -186,6 +186,10 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         "algorithms": [{"name": "ur", "params": {"comment": "The first event is the one whose targets are recommended.", "eventNames": names}}],
     });
 
+    let oldest = survey.kinds[names[0]].span.map_or(time::now(), |(first, _)| first);
+    if oldest < time::now() - DEFAULT_RANKING_DURATION {
+        document["algorithms"][0]["params"]["rankings"] = json!([{"type": "popular", "duration": "100 years"}]);
+    }
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
     let location = Store::open_argument(&args.files[0])?.location().to_owned();
     let is_events_folder = |input: &Input| {

@@ -1,6 +1,6 @@
 //! From config files to one JSON document, and changes to that document.
 
-use super::{Document, unknown_keys};
+use super::{Document, spelling};
 use crate::error::quoted;
 use crate::{bad_input, json, limits, refuse, require, text};
 use anyhow::{Context, Result};
@@ -86,7 +86,7 @@ pub fn with_overrides(document: &Document, overrides: &Map<String, Value>) -> Re
         document["algorithms"] = json!([{}]);
     }
     for (key, value) in overrides {
-        let place = match unknown_keys::section_of_parameter(key) {
+        let place = match spelling::section_of_parameter(key) {
             _ if key == "name" => &mut document["algorithms"][0],
             Ok("algorithms") => &mut document["algorithms"][0]["params"],
             Ok(section) => &mut document[section]["params"],

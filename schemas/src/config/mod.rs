@@ -4,14 +4,14 @@ mod document;
 pub mod file;
 mod indicators;
 mod resolve;
-mod unknown_keys;
+mod spelling;
 
 pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring};
 
 use crate::events::{DELETE, Event, SET, UNSET};
 use crate::json::{self, Scale};
 use crate::query::Rule;
-use crate::time::Millis;
+use crate::time::{DAY, Millis};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -19,6 +19,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 pub const DEFAULT_FILE: &str = "engine.json";
+pub const DEFAULT_RANKING_DURATION: Millis = 3650 * DAY;
 
 #[derive(Debug, Clone)]
 pub struct Engine {

@@ -10,8 +10,10 @@ use crate::time::{self, DAY};
 use crate::{bad_input, limits, require, store};
 
 pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
-    let (file, unknown): (EngineFile, _) = json::convert(&Value::Object(document.clone()))?;
-    let mut warnings: Vec<String> = unknown.iter().take(100).filter_map(|path| unknown_keys::warning(path)).collect();
+    let mut respelled = Value::Object(document.clone());
+    spelling::respell_choices("", &mut respelled);
+    let (file, unknown): (EngineFile, _) = json::convert(&respelled)?;
+    let mut warnings: Vec<String> = unknown.iter().take(100).filter_map(|path| spelling::warning(path)).collect();
     require!(file.algorithm.is_none() || file.algorithms.is_none(), "give either algorithm or algorithms, not both");
     let mut sections = file.algorithms.unwrap_or_default().into_iter();
     let (algorithm, given) = match sections.next() {
@@ -215,7 +217,7 @@ fn rankings(given: &AlgorithmParams, reading: &mut Reading, warnings: &mut Vec<S
             })?),
         };
         let kinds = kinds_of(&ranking.event_names.clone().filter(|names| !names.is_empty()), reading)?;
-        let duration = ranking.duration.as_deref().copied().unwrap_or(3650 * DAY);
+        let duration = ranking.duration.as_deref().copied().unwrap_or(DEFAULT_RANKING_DURATION);
         rankings.push(Ranking { name, method, kinds, duration, end });
     }
     Ok(rankings)

@@ -11,6 +11,8 @@ use crossrec_schemas::model::history::{Entry, HistoryReader};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{CORRELATORS, Manifest, ModelFolder, TARGETS};
 use crossrec_schemas::require;
+use fixedbitset::FixedBitSet;
+use itertools::Itertools;
 use std::path::Path;
 
 const NO_LIST: u32 = u32::MAX;
@@ -86,12 +88,13 @@ impl Model {
             let weights = number_column::<Float64Type>(batch, tables::WEIGHT)?;
             let (mut previous, mut kind) = (None, None);
             for row in 0..batch.num_rows() {
-                let key = (items.value(row), names.value(row));
+                // Within a batch, equal views are equal texts.
+                let key = (items.views()[row], names.views()[row]);
                 if previous != Some(key) {
                     previous = Some(key);
-                    kind = catalog.number(key.0).and_then(|item| {
+                    kind = catalog.number(items.value(row)).and_then(|item| {
                         self.open_list(item);
-                        indicators.iter().position(|name| name == key.1)
+                        indicators.iter().position(|name| name == names.value(row))
                     });
                 }
                 let weight = weights.value(row) as f32;
@@ -145,13 +148,33 @@ impl Model {
         })
     }
 
+    /// For each catalogue item, the sum of its weights for `terms`, if it has any of them.
+    pub(crate) fn sums(&self, items: &[Option<u32>], terms: &[Term]) -> Vec<Option<f64>> {
+        let list_of = |item: &Option<u32>| self.list_of_item.get((*item)? as usize).filter(|&&list| list != NO_LIST);
+        let (places, lists): (Vec<usize>, Vec<u32>) =
+            items.iter().enumerate().filter_map(|(place, item)| Some((place, *list_of(item)?))).unzip();
+        let mut sums = vec![None; items.len()];
+        for of_kind in terms.chunk_by(|a, b| a.kind == b.kind) {
+            let (rows, mut at) = (&self.lists[of_kind[0].kind], 0);
+            let wanted: FixedBitSet = of_kind.iter().map(|term| term.target as usize).collect();
+            rows.visit(&lists, |targets| {
+                for index in targets.iter().positions(|&target| wanted.contains(target as usize)) {
+                    *sums[places[at]].get_or_insert(0.0) +=
+                        f64::from(rows.values[rows.span(lists[at] as usize)][index]);
+                }
+                at += 1;
+            });
+        }
+        sums
+    }
+
     /// The user's history as of training.
     pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
         let entries = self.history.entries(user).with_context(|| format!("model {}", self.manifest.version))?;
         Ok(self.actions(&entries))
     }
 
-    pub fn actions(&self, entries: &[Entry]) -> Vec<Action<'_>> {
+    fn actions(&self, entries: &[Entry]) -> Vec<Action<'_>> {
         let action = |entry: &Entry| {
             let &(start, kind) = self.column_starts.iter().rfind(|(start, _)| *start <= entry.column)?;
             let target = self.target(Term { kind: kind?, target: entry.column - start }).into();

@@ -3,19 +3,44 @@
 use hashbrown::HashTable;
 use std::hash::BuildHasher;
 
-/// Numbers texts from 0 in order of arrival. The texts share one buffer, so an id costs its bytes plus about 16.
+/// A name of up to this many bytes is told from all others by its [`Key`] alone.
+const SHORT: usize = 11;
+
+/// Numbers texts from 0 in order of arrival. The texts share one buffer, so an id costs its bytes plus about 35.
 #[derive(Default, Clone)]
 pub struct Names {
     text: String,
     ends: Vec<usize>,
-    numbers: HashTable<u32>,
+    numbers: HashTable<(Key, u32)>,
     hasher: foldhash::fast::RandomState,
 }
 
-#[inline]
-fn slice<'a>(text: &'a str, ends: &[usize], number: u32) -> &'a str {
-    let start = if number == 0 { 0 } else { ends[number as usize - 1] };
-    &text[start..ends[number as usize]]
+/// A short name's bytes and length, or a long name's hash. It spares most look-ups two cache misses in the text.
+#[derive(Clone, Copy, PartialEq)]
+struct Key([u32; 3]);
+
+impl Key {
+    #[inline]
+    fn of(name: &[u8], hasher: &impl BuildHasher) -> Self {
+        let length = name.len();
+        let word = |at: usize| u32::from_le_bytes([name[at], name[at + 1], name[at + 2], name[at + 3]]);
+        // The reads overlap, which is quicker than copying a varying number of bytes.
+        Self(match length {
+            0 => [0; 3],
+            1..4 => [u32::from_le_bytes([name[0], name[length / 2], name[length - 1], 0]), 0, length as u32],
+            4..8 => [word(0), word(length - 4), length as u32],
+            8..=SHORT => [word(0), word(4), word(length - 4) & !0xff | length as u32],
+            _ => {
+                let hash = hasher.hash_one(name);
+                [hash as u32, (hash >> 32) as u32, u32::MAX]
+            }
+        })
+    }
+
+    #[inline]
+    fn hash(self, hasher: &impl BuildHasher) -> u64 {
+        hasher.hash_one((u64::from(self.0[0]) << 32 | u64::from(self.0[1]), self.0[2]))
+    }
 }
 
 impl Names {
@@ -33,7 +58,8 @@ impl Names {
 
     #[inline]
     pub fn name(&self, number: u32) -> &str {
-        slice(&self.text, &self.ends, number)
+        let start = if number == 0 { 0 } else { self.ends[number as usize - 1] };
+        &self.text[start..self.ends[number as usize]]
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &str> {
@@ -47,7 +73,11 @@ impl Names {
 
     #[inline]
     fn find(&self, name: &[u8]) -> Option<u32> {
-        self.numbers.find(self.hasher.hash_one(name), |&number| self.name(number).as_bytes() == name).copied()
+        let key = Key::of(name, &self.hasher);
+        let is_it = |&(other, number): &(Key, u32)| {
+            other == key && (name.len() <= SHORT || self.name(number).as_bytes() == name)
+        };
+        self.numbers.find(key.hash(&self.hasher), is_it).map(|&(_, number)| number)
     }
 
     /// The name's number, which is new if the name is.
@@ -60,9 +90,8 @@ impl Names {
         let number = ends.len() as u32;
         text.push_str(name);
         ends.push(text.len());
-        numbers.insert_unique(hasher.hash_one(name.as_bytes()), number, |&other| {
-            hasher.hash_one(slice(text, ends, other).as_bytes())
-        });
+        let key = Key::of(name.as_bytes(), hasher);
+        numbers.insert_unique(key.hash(hasher), (key, number), |(other, _)| other.hash(hasher));
         number
     }
 
@@ -103,6 +132,19 @@ impl<'a> FromIterator<&'a str> for Names {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_byte_and_the_length_tell_names_apart() {
+        let mut names = Names::default();
+        for length in 0..30 {
+            for changed in 0..=length {
+                let name: String = (0..length).map(|at| if at == changed { 'x' } else { '\0' }).collect();
+                assert_eq!(names.intern(&name) as usize + 1, names.len(), "{name:?}");
+            }
+        }
+        assert_eq!(names.len(), 30 * 31 / 2);
+        assert!(names.iter().zip(0..).all(|(name, number)| names.number(name) == Some(number)));
+    }
 
     #[test]
     fn ids_stay_exact_and_sort_by_bytes() {

@@ -165,6 +165,13 @@ impl Input {
                 "this is not JSON, Parquet, a spreadsheet or delimited text; if it is compressed other than by gzip, unpack it"
             );
         }
+        let lines = || start.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());
+        let is_remark = |line: &[u8]| [&b"```"[..], b"//", b"#"].iter().any(|mark| line.starts_with(mark));
+        require!(
+            !(lines().next().is_some_and(is_remark)
+                && lines().nth(1).is_some_and(|line| matches!(line[0], b'{' | b'['))),
+            "line 1: the JSON follows a comment or a code fence; remove it"
+        );
         let mut visible = start.iter().filter(|byte| !byte.is_ascii_whitespace());
         Ok(match (visible.next(), visible.next()) {
             (None, _) if (start.len() as u64) < SNIFFED_BYTES => Format::Empty,

@@ -1,39 +1,17 @@
-//! A table with one item per row, read as `$set` events. Each column gets one type, from all of its cells.
+//! A table with one item per row, read as `$set` events.
 
 use super::columns::{self, Role};
-use super::table::{Row, Table};
-use super::times::{self, TimeStyle};
-use super::{ReadOptions, Visitor, numbers};
-use anyhow::{Context, Result};
+use super::property_types::types_of;
+use super::table::Table;
+use super::times::TimeStyle;
+use super::{ReadOptions, Visitor};
+use anyhow::Result;
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::events::{Event, SET};
-use crossrec_schemas::{bad_input, json, refuse, require, time};
+use crossrec_schemas::{bad_input, refuse, require, time};
 use itertools::Itertools;
-use serde_json::Value;
 
 const MOVIELENS_COLUMNS: [&str; 3] = ["movieId", "title", "genres"];
-
-enum Type {
-    Text,
-    List(String),
-    Number(char),
-    Boolean,
-    /// Dates that are not all in ISO 8601 yet.
-    Date(TimeStyle),
-}
-
-#[derive(Default)]
-struct Survey {
-    numbers: numbers::Evidence,
-    has_separator: bool,
-    has_other_than_booleans: bool,
-    has_other_than_dates: bool,
-    has_other_than_iso: bool,
-}
-
-fn boolean(text: &str) -> Option<bool> {
-    [true, false].into_iter().find(|truth| text.eq_ignore_ascii_case(&truth.to_string()))
-}
 
 pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> Result<()> {
     let names = match (table.names.is_empty(), table.delimiter(), table.width) {
@@ -65,7 +43,7 @@ pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
         "the header: {}",
         super::lines::NOT_UTF8
     );
-    let types = types_of(table, &properties, options)?;
+    let types = types_of(table, &properties, options, visitor)?;
     let described = properties
         .iter()
         .zip(&types)
@@ -74,8 +52,10 @@ pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
         .join(", ");
     visitor.note(format!("item from {}, properties {described}", quoted(&names[id])));
 
-    let now = time::now();
-    table.convert(&[&properties[..], &[id]].concat(), id + 1, visitor, |row| {
+    let (now, mut ends_in_total) = (time::now(), false);
+    // A row may leave out empty cells at its end, but a lone cell is a note below the table.
+    let least_width = (id + 1).max(names.len().min(2));
+    table.convert(&[&properties[..], &[id]].concat(), least_width, visitor, |row| {
         let mut event = Event {
             event: SET.into(),
             entity_type: "item".into(),
@@ -91,8 +71,13 @@ pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
         {
             event.properties.insert(names[column].clone(), kind.read(row, column)?);
         }
+        ends_in_total = ["total", "grand total", "sum"].contains(&event.entity_id.to_lowercase().as_str());
         Ok(event)
-    })
+    })?;
+    if ends_in_total {
+        visitor.note("warning: the last row looks like a total, and is read as an item; $delete it if so".into());
+    }
+    Ok(())
 }
 
 fn id_column(table: &Table, names: &[String], options: &ReadOptions) -> Result<usize> {
@@ -109,76 +94,4 @@ fn id_column(table: &Table, names: &[String], options: &ReadOptions) -> Result<u
     columns::only(table, Role::Item, &usual)?.ok_or_else(|| {
         bad_input!("no column is evidently the item; name it with --item. Here {}", columns::choices(table))
     })
-}
-
-fn types_of(table: &Table, properties: &[usize], options: &ReadOptions) -> Result<Vec<Type>> {
-    let mut surveys = properties.iter().map(|_| Survey::default()).collect_vec();
-    for row in table.rows()? {
-        let row = row?;
-        // A row that does not fit is reported later, and must not sway the types.
-        for (&column, survey) in properties.iter().zip(&mut surveys).filter(|_| !table.is_too_wide(&row)) {
-            let Some(text) = row
-                .cells
-                .get(column)
-                .filter(|cell| !cell.is_json)
-                .map(|cell| cell.lossy())
-                .filter(|text| !text.is_empty())
-            else {
-                continue;
-            };
-            if !survey.numbers.has_text {
-                survey.numbers.add(row.line, &text);
-            }
-            survey.has_separator |= options.list_separator.as_ref().is_some_and(|separator| text.contains(separator));
-            survey.has_other_than_booleans |= boolean(&text).is_none();
-            survey.has_other_than_dates = survey.has_other_than_dates || !times::looks_like_date(&text);
-            survey.has_other_than_iso = survey.has_other_than_iso || time::parse_iso(&text).is_none();
-        }
-    }
-    let type_of = |column: usize, survey: Survey| -> Result<Type> {
-        Ok(match &options.list_separator {
-            Some(separator) if survey.has_separator => Type::List(separator.clone()),
-            _ if !survey.numbers.has_text => {
-                Type::Number(survey.numbers.mark(options.decimal.as_deref(), table.delimiter())?)
-            }
-            _ if !survey.has_other_than_booleans => Type::Boolean,
-            _ if survey.has_other_than_iso && !survey.has_other_than_dates => {
-                Type::Date(TimeStyle::settle(options.time_format.as_deref(), table.cells(column)?)?)
-            }
-            _ => Type::Text,
-        })
-    };
-    properties
-        .iter()
-        .zip(surveys)
-        .map(|(&column, survey)| type_of(column, survey).with_context(|| table.name(column)))
-        .collect()
-}
-
-impl Type {
-    fn word(&self) -> &'static str {
-        match self {
-            Self::Text => "text",
-            Self::List(_) => "list",
-            Self::Number(_) => "number",
-            Self::Boolean => "boolean",
-            Self::Date(_) => "date",
-        }
-    }
-
-    fn read(&self, row: &Row, column: usize) -> Result<Value> {
-        let text = row.text(column)?;
-        Ok(match self {
-            Self::Text if !text.starts_with(['[', '{']) => text.into(),
-            _ if row.cells[column].is_json => json::parse(text.as_bytes()).unwrap_or_else(|_| text.into()),
-            Self::Text => text.into(),
-            Self::List(separator) => text.split(separator).map(str::trim).filter(|part| !part.is_empty()).collect(),
-            Self::Number(mark) => numbers::to_json(
-                numbers::parse(text, *mark)
-                    .ok_or_else(|| bad_input!("{} is not a number with the decimal mark {mark:?}", quoted(text)))?,
-            ),
-            Self::Boolean => boolean(text).into(),
-            Self::Date(style) => time::format(style.parse(text)?).into(),
-        })
-    }
 }

@@ -10,6 +10,7 @@ mod lines;
 mod numbers;
 mod options;
 mod parquet;
+mod property_types;
 mod spreadsheet;
 mod table;
 mod times;

@@ -11,6 +11,11 @@ const MOST_DIGITS: usize = 15;
 /// Reads a number. Text with a leading zero, such as `007`, is none.
 pub fn parse(text: &str, decimal: char) -> Option<f64> {
     let text = text.replace('\u{2212}', "-");
+    // Only with its sign is an exponent told from a code such as 12E3.
+    if let Some((digits, power)) = text.split_once(['E', 'e']).filter(|(_, power)| power.starts_with(['+', '-'])) {
+        let number = format!("{}e{}", parse(digits, decimal)?, power.parse::<i16>().ok()?).parse().ok();
+        return number.filter(|number: &f64| number.is_finite());
+    }
     let unsigned = text.strip_prefix('-').unwrap_or(&text);
     let (whole, fraction) =
         unsigned.split_once(decimal).map_or((unsigned, None), |(whole, fraction)| (whole, Some(fraction)));
@@ -24,6 +29,12 @@ pub fn parse(text: &str, decimal: char) -> Option<f64> {
     let sign = if text.starts_with('-') { "-" } else { "" };
     (has_whole && is_grouped && is_plain && fraction.is_none_or(is_digits))
         .then(|| format!("{sign}0{digits}.{}", fraction.unwrap_or("0")).parse().ok())?
+}
+
+/// Whether a person would take the text for a number, as with `$12` or `9,50 €`.
+pub fn resembles_one(text: &str) -> bool {
+    let bare = text.trim_matches(|c: char| c.is_whitespace() || "$€£¥%".contains(c));
+    ['.', ','].into_iter().any(|mark| parse(bare, mark).is_some())
 }
 
 pub fn to_json(number: f64) -> Value {
@@ -77,7 +88,7 @@ mod tests {
 
     #[test]
     fn reads_both_marks_and_leaves_codes_alone() {
-        assert_eq!(["1234.5", "1,234.5", "1'234.50"].map(|text| parse(text, '.')), [Some(1234.5); 3]);
+        assert_eq!(["1234.5", "1,234.5", "1'234.50", "1.2345E+03"].map(|text| parse(text, '.')), [Some(1234.5); 4]);
         assert_eq!(["-1234,5", "-1.234,5", "\u{2212}1\u{a0}234,5"].map(|text| parse(text, ',')), [Some(-1234.5); 3]);
         assert_eq!(
             ["007", "1,23", "1e5", "", "-", "1.2.3", "1234567890123456"].map(|text| parse(text, '.')),

@@ -11,7 +11,7 @@ use itertools::Itertools;
 const SAMPLE_ROWS: usize = 200;
 const TITLE_ROWS: usize = 20;
 /// What databases and spreadsheets write for a missing value. In quotes, they are text.
-const MISSING: [&str; 6] = ["NULL", "\\N", "#N/A", "N/A", "NaN", "NA"];
+const MISSING: [&str; 11] = ["NULL", "\\N", "N/A", "n/a", "NA", "NaN", "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!"];
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Cell {

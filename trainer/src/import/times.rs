@@ -8,7 +8,7 @@ use crossrec_schemas::time::{self, DAY, Millis};
 use crossrec_schemas::{bad_input, refuse, require};
 
 /// A spreadsheet's day numbers for 1954 to 2119. As seconds they would all fall on the first day of 1970.
-const SERIAL_DAYS: std::ops::Range<f64> = 20_000.0..80_000.0;
+pub const SERIAL_DAYS: std::ops::Range<f64> = 20_000.0..80_000.0;
 const SERIAL_OF_1970: f64 = 25_569.0;
 const UNAMBIGUOUS_DATES: [&str; 9] =
     ["%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d-%b-%y", "%d-%B-%Y", "%d %B %Y", "%B %d, %Y", "%B %d %Y", "%A, %B %d, %Y"];

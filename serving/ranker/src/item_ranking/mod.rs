@@ -13,7 +13,8 @@ use crossrec_schemas::json::{self, Scale};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{CORRELATORS, ModelFolder};
 use crossrec_schemas::time::{self, Millis};
-use foldhash::{HashMap, HashSet};
+use fixedbitset::FixedBitSet;
+use foldhash::HashMap;
 use itertools::Itertools;
 use live_similarity::LiveSimilarity;
 pub use live_similarity::formula_of;
@@ -105,19 +106,18 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f6
     let conflict = params.item_ranking.conflict;
     match &ranker.lists {
         ListRanker::Correlators => {
-            let terms: HashSet<_> = ranker.history_terms(request).into_iter().collect();
-            let matched = |item: u32| model.correlators(item).filter(|(term, _)| terms.contains(term));
-            ids.iter()
-                .map(|id| matched(ranker.catalog.number(id)?).map(|(_, weight)| f64::from(weight)).sum1())
-                .collect()
+            let items = ids.iter().map(|id| ranker.catalog.number(id)).collect_vec();
+            model.sums(&items, &ranker.history_terms(request))
         }
         ListRanker::Neighbours(neighbours) => {
             let mut rated = ratings(&request.history, conflict);
             rated.truncate(params.indicators[0].max_query_targets);
             let rated: HashMap<u32, f32> = known(&rated).into_iter().collect();
+            let is_rated: FixedBitSet = rated.keys().map(|&item| item as usize).collect();
             let score = |item: u32| {
                 let terms = neighbours[item as usize]
                     .iter()
+                    .filter(|(other, _)| is_rated.contains(*other as usize))
                     .filter_map(|(other, similarity)| Some(similarity * f64::from(*rated.get(other)?)));
                 terms.take(params.item_ranking.nearest_n).sum1()
             };

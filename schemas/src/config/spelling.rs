@@ -1,4 +1,4 @@
-//! Warnings about keys that mean nothing to us, from the JSON Schema.
+//! Keys that mean nothing to us, and choices in another letter case. The JSON Schema knows the right spellings.
 
 use super::file::json_schema;
 use crate::error::{nearest, quoted};
@@ -52,6 +52,30 @@ pub fn section_of_parameter(key: &str) -> Result<&'static str, String> {
     section.map(|(name, _)| *name).ok_or_else(|| {
         nearest(key, PARAMETER_SECTIONS.iter().flat_map(|(_, path)| known_keys(path))).unwrap_or_default().to_owned()
     })
+}
+
+/// Keys whose value is one of a fixed set.
+const CHOICES: [&str; 6] = ["type", "backfillType", "scoring", "recsModel", "conflict", "itemSimilarity"];
+
+/// Puts every choice, such as `POPULAR`, in its proper letter case. `key` is the one that `value` stands under.
+pub fn respell_choices(key: &str, value: &mut Value) {
+    match value {
+        Value::Array(elements) => elements.iter_mut().for_each(|element| respell_choices(key, element)),
+        Value::Object(object) => {
+            for (inner, value) in object {
+                // Only an algorithm's name is a choice.
+                respell_choices(if key == "algorithms" && inner == "name" { "type" } else { inner }, value);
+            }
+        }
+        Value::String(text) if CHOICES.contains(&key) => {
+            let types = SCHEMA["$defs"].as_object().into_iter().flat_map(|types| types.values());
+            let mut choices = types.filter_map(|schema| schema["enum"].as_array()).flatten().filter_map(Value::as_str);
+            if let Some(proper) = choices.find(|choice| choice.eq_ignore_ascii_case(text.trim())) {
+                *text = proper.to_owned();
+            }
+        }
+        _ => {}
+    }
 }
 
 pub fn warning(path: &[String]) -> Option<String> {
