@@ -12,6 +12,7 @@ import shop
 from benchmarking import header, peer, project_on, row, shop_events, stage_times
 from product import BIN, Measured, Project, measure
 
+SETTINGS = ["llr", "llr --threads 1", "classic", "learned", "learned --threads 1"]
 SCAN = "import sys, pyarrow.dataset as d; print(sum(b.num_rows for b in d.dataset(sys.argv[1]).to_batches()))"
 # Set on some machines for old builds of OpenBLAS; they would slow a current one.
 FULL_SPEED = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE"]
@@ -26,17 +27,19 @@ def show(label: str, result: Measured, limit: float, note: str = "") -> None:
     )
 
 
-def ours(project: Project, names: list[str], scoring: str, repeats: int, *flags: object) -> None:
-    project.configure(names, scoring=scoring)
-    runs = []
-    for _ in range(repeats):
-        shutil.rmtree(project.model_folder, ignore_errors=True)
-        runs.append((measure([BIN / "trainer", *flags], project.folder), stage_times(project)))
-    median, stages = sorted(runs, key=lambda run: run[0].seconds)[repeats // 2]
-    show(" ".join(map(str, [scoring, *flags])), median, 0, stages)
+def ours(project: Project, names: list[str], repeats: int) -> None:
+    """The settings take turns, so that a slow spell of the machine falls on all of them."""
+    runs: dict[str, list[tuple[Measured, str]]] = {setting: [] for setting in SETTINGS}
+    for setting in SETTINGS * repeats:
+        scoring, *flags = setting.split()
+        shutil.rmtree(project.configure(names, scoring=scoring).model_folder, ignore_errors=True)
+        runs[setting].append((measure([BIN / "trainer", *flags], project.folder), stage_times(project)))
+    for setting, results in runs.items():
+        median, stages = sorted(results, key=lambda run: run[0].seconds)[repeats // 2]
+        show(setting, median, 0, stages)
 
 
-def peers(project: Project, events: Path, names: list[str], limit: float) -> None:
+def peers(project: Project, events: Path, names: list[str], limit: float, left_out: list[str]) -> None:
     for name in names:
         pairs = duckdb.read_parquet(f"{events}/**/*.parquet").filter(
             duckdb.ColumnExpression("event") == duckdb.ConstantExpression(name)
@@ -51,7 +54,8 @@ def peers(project: Project, events: Path, names: list[str], limit: float) -> Non
     ]
     for label, command in commands:
         spark = {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_DIRS": str(project.folder)}
-        show(label, measure(command, project.folder, limit, spark), limit)
+        if not any(word in label for word in left_out):
+            show(label, measure(command, project.folder, limit, spark), limit)
 
 
 def main() -> None:
@@ -60,19 +64,15 @@ def main() -> None:
     parser.add_argument("--taobao", type=Path, help="its train folder")
     parser.add_argument("--limit", type=float, default=300, help="seconds for each peer")
     parser.add_argument("--repeats", type=int, default=3, help="of our runs; the median is shown")
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--without", nargs="*", default=[], metavar="PEER", help="such as Mahout")
     args = parser.parse_args()
     data = [(size, shop_events(size), shop.EVENT_NAMES) for size in args.sizes]
     data += [("Taobao", args.taobao.resolve(), ["buy", "cart", "view"])] if args.taobao else []
     for title, events, names in data:
         header(title, "seconds", "peak MB", "stages")
         with project_on(events) as project:
-            for scoring in ["llr", "classic", "learned"]:
-                ours(project, names, scoring, args.repeats)
-            for scoring in ["llr", "learned"]:
-                ours(project, names, scoring, args.repeats, "--threads", 1)
-            if not args.no_peers:
-                peers(project, events, names, args.limit)
+            ours(project, names, args.repeats)
+            peers(project, events, names, args.limit, args.without)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,8 @@ FROM best JOIN targets i ON i.t = best.item JOIN targets o ON o.t = best.other
 def train(events: Path, out: Path, names: list[str]) -> None:
     out.mkdir(parents=True, exist_ok=True)
     with duckdb.connect(config={"temp_directory": str(out / ".spill")}) as db:
-        db.read_parquet(f"{events}/**/*.parquet").create_view("events")
+        files = db.read_parquet(f"{events}/**/*.parquet")
+        (files if "eventTime" in files.columns else files.select("*, 0 AS eventTime")).create_view("events")
         db.execute("SET VARIABLE main = ?", names[:1])
         db.execute(MATRICES)
         for place, name in enumerate(names):

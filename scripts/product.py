@@ -226,17 +226,27 @@ class Project:
 
 
 class Cluster:
-    """A scheduler and executors of one thread each."""
+    """A scheduler and its executors."""
 
-    def __init__(self, project: Project, executors: int) -> None:
-        self.project, self.port = project, free_port()
+    def __init__(self, project: Project, executors: int, threads: int = 1) -> None:
+        self.project, self.port, self.threads = project, free_port(), threads
         self.url = f"df://127.0.0.1:{self.port}"
         self.scheduler = project.start("trainer", "scheduler", "--port", self.port)
         self.scheduler.wait_for_port(self.port)
         self.executors = [self.add_executor() for _ in range(executors)]
 
     def executor_command(self) -> list[object]:
-        return ["executor", "--scheduler", self.url, "--port", free_port(), "--grpc-port", free_port(), "--threads", 1]
+        return [
+            "executor",
+            "--scheduler",
+            self.url,
+            "--port",
+            free_port(),
+            "--grpc-port",
+            free_port(),
+            "--threads",
+            self.threads,
+        ]
 
     def executor_count(self) -> int:
         return len(http().get(f"http://127.0.0.1:{self.port}/crossrec/status", timeout=10).json()["executors"])

@@ -19,11 +19,11 @@ def site(on_s3, shop_events):
     return on_s3.add([change("$set", "i1", {"a": 1}), change("$delete", "u1", at=900, entity_type="user")])
 
 
-@pytest.mark.parametrize("scoring", ["learned", "classic"])
-def test_local_limited_and_cluster_runs_give_one_model(site, scoring):
+@pytest.mark.parametrize(("scoring", "threads"), [("learned", 2), ("classic", 1)])
+def test_local_limited_and_cluster_runs_give_one_model(site, scoring, threads):
     site.configure(shop.EVENT_NAMES, scoring=scoring).train()
     expected, answer = site.fingerprint(), site.answers([{"user": "u2", "withRanks": True}])
-    cluster = Cluster(site, executors=2)
+    cluster = Cluster(site, executors=2, threads=threads)
     on_cluster = ["--cluster", cluster.url]
     for flags in [
         ["--memory-limit", "6M", "--partitions", 16],

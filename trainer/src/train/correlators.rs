@@ -111,8 +111,8 @@ impl Stages {
         let costs = blocks.iter().map(|items| {
             margins.pairs[items.start as usize..items.end as usize].iter().map(|&pairs| gram_bytes(pairs)).sum()
         });
-        // On one machine, one task that learns keeps every thread busy.
-        let workers = if learns && !runner.is_on_cluster() { 1 } else { runner.resources.partitions };
+        // One task that learns keeps all of its process's threads busy, and each further task costs a pass.
+        let workers = runner.resources.partitions.div_ceil(if learns { runner.resources.threads } else { 1 });
         let groups = group_blocks(&costs.collect_vec(), PASSES_PER_TASK * gram_room, workers);
         let room = Room { users: budget.shared, grams: gram_room };
         self.written.get(runner, Some((self.lists.runs, weighting.clone())), || {
