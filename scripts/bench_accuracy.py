@@ -9,6 +9,7 @@ from benchmarking import header, peer, project_on, row
 from product import Json, Project
 
 METRICS = ["hitRate", "recall", "ndcg"]
+DATA_SETS = {"taobao": (["buy", "cart", "view"], 10), "gowalla": (["checkin"], 20), "online-retail": (["purchase"], 10)}
 RETAIL_FLAGS = ["--event", "purchase", "--skip-bad-rows"]
 
 
@@ -43,15 +44,18 @@ def compare(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds taobao/, gowalla/ and online-retail/; see docs/benchmarks.md")
+    parser.add_argument("--sets", nargs="*", choices=DATA_SETS, default=list(DATA_SETS))
     parser.add_argument("--no-tune", action="store_true")
     args = parser.parse_args()
     data = args.data.resolve()
-    for name, names, k in [("taobao", ["buy", "cart", "view"], 10), ("gowalla", ["checkin"], 20)]:
-        with project_on(data / name / "train") as project:
-            compare(name, project, data / name / "train", names, k, data / name / "test", not args.no_tune)
-    with project_on(None) as project:
-        project.configure(["purchase"]).trainer("import", data / "online-retail/online-retail.csv.gz", *RETAIL_FLAGS)
-        compare("online-retail", project, project.event_folder, ["purchase"], 10, None, not args.no_tune)
+    for name in args.sets:
+        names, k = DATA_SETS[name]
+        events = data / name / "train" if name != "online-retail" else None
+        with project_on(events) as project:
+            if not events:
+                project.configure(names).trainer("import", data / name / "online-retail.csv.gz", *RETAIL_FLAGS)
+            test = data / name / "test" if events else None
+            compare(name, project, events or project.event_folder, names, k, test, not args.no_tune)
 
 
 if __name__ == "__main__":

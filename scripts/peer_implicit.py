@@ -76,7 +76,7 @@ def main() -> None:
         return
 
     held_out = defaultdict(set)
-    for row in test.filter(pc.field("event") == args.primary).to_pylist():
+    for row in test.filter(pc.field("event") == args.primary).select(["entityId", "targetEntityId"]).to_pylist():
         held_out[str(row["entityId"])].add(str(row["targetEntityId"]))
     names, lists, wanted = np.array(items.to_pylist()), [], []
     for row, user in enumerate(users.to_pylist()):

@@ -3,7 +3,11 @@
 use crate::error::quoted;
 use crate::{bad_input, refuse, require};
 use anyhow::Result;
+use std::ffi::OsStr;
 use std::path::{Component, Path, PathBuf};
+
+/// What the usual file systems allow.
+const NAME_BYTES: usize = 255;
 
 /// Resolves a URL, or a path relative to `base`.
 pub fn locate(given: &str, base: &Path) -> Result<String> {
@@ -34,6 +38,12 @@ pub fn locate(given: &str, base: &Path) -> Result<String> {
             plain.push(component);
         }
     }
+    let is_name = |part: &OsStr| part.len() <= NAME_BYTES && !part.as_encoded_bytes().iter().any(u8::is_ascii_control);
+    require!(
+        plain.iter().all(is_name),
+        "{} cannot name a folder; keep each part within {NAME_BYTES} bytes, without control characters",
+        quoted(given)
+    );
     plain.into_os_string().into_string().map_err(|path| bad_input!("the path {path:?} is not valid UTF-8"))
 }
 
