@@ -49,12 +49,12 @@ def free_port() -> int:
     raise AssertionError("the ports never end")
 
 
-def wait_until(check: Callable[[], T], what: str, seconds: float = 30) -> T:
+def wait_until(check: Callable[[], T], what: str, seconds: float = 30, pause: float = 0.03) -> T:
     deadline = time.monotonic() + seconds
     while not (result := check()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds} s for {what}")
-        time.sleep(0.03)
+        time.sleep(pause)
     return result
 
 

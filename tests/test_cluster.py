@@ -10,7 +10,6 @@ import pytest
 import shop
 from product import Cluster
 from samples import change, usage
-from services import wait_until
 
 
 @pytest.fixture
@@ -46,7 +45,7 @@ def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
     for stage, plan, delay in [*moments, ("correlate", "join", 0.5)]:
         victim = cluster.add_executor()
         run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--plan", plan)
-        wait_until(lambda run=run, stage=stage: f"{stage} ..." in run.log(), stage, 120)
+        run.wait_for_stage(stage)
         time.sleep(delay)
         victim.stop()
         assert run.wait(240) == 0, run.log()
@@ -60,7 +59,7 @@ def test_a_frozen_executor_is_left_behind(site):
     site.train()
     expected, cluster = site.fingerprint(), Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--stall-timeout", 3)
-    wait_until(lambda: "encode ..." in run.log(), "encoding")
+    run.wait_for_stage("encode")
     cluster.executors[0].process.send_signal(signal.SIGSTOP)
     assert run.wait(240) == 0 and "running the stage again" in run.log(), run.log()
     assert site.fingerprint() == expected
@@ -72,7 +71,7 @@ def test_a_frozen_executor_is_left_behind(site):
 def test_losing_the_cluster_fails_within_a_minute_with_nothing_published(site, lost, named):
     version, cluster = site.train(), Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url)
-    wait_until(lambda: "downsample ..." in run.log(), "downsampling")
+    run.wait_for_stage("downsample")
     for process in cluster.executors if lost == "executors" else [cluster.scheduler]:
         process.stop()
     assert run.wait(60) == 1 and named in run.log() and "nothing was published" in run.log()

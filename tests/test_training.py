@@ -9,7 +9,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from samples import change, correlators, day, tastes, usage, write_parquet
-from services import wait_until
 
 NAMES = ["purchase", "view"]
 
@@ -160,9 +159,9 @@ def test_backfill_refreshes_ranks_and_keeps_the_correlators(project):
 
 def test_a_killed_trainer_leaves_the_old_model_and_needs_no_clean_up(synthetic, tmp_path):
     version, expected = synthetic.train(), synthetic.items(user="u1")
-    for stage in ["encode", "downsample", "correlate", "weigh"]:
+    for stage in ["targets", "encode", "downsample", "correlate"]:
         run = synthetic.start("trainer")
-        wait_until(lambda run=run, stage=stage: f"{stage} ..." in run.log(), stage)
+        run.wait_for_stage(stage)
         run.stop()
         assert synthetic.current().name == version and synthetic.items(user="u1") == expected
     newest = synthetic.train()
