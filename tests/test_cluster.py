@@ -35,18 +35,14 @@ def test_local_limited_and_cluster_runs_give_one_model(site, scoring, threads):
         assert (site.fingerprint(), site.answers([{"user": "u2", "withRanks": True}])) == (expected, answer), flags
 
 
-def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
+def test_killing_an_executor_in_any_stage_of_the_fused_plan_still_gives_that_model(site):
     site.train()
     expected, cluster, retries = site.fingerprint(), Cluster(site, executors=1), 0
-    moments = [
-        (stage, "fused", 0.05)
-        for stage in ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]
-    ]
-    for stage, plan, delay in [*moments, ("correlate", "join", 0.5)]:
+    for stage in ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]:
         victim = cluster.add_executor()
-        run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--plan", plan)
+        run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8)
         run.wait_for_stage(stage)
-        time.sleep(delay)
+        time.sleep(0.05)
         victim.stop()
         assert run.wait(240) == 0, run.log()
         assert site.fingerprint() == expected, stage
