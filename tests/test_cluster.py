@@ -1,5 +1,11 @@
-"""Training on a real Ballista cluster of separate processes."""
+"""Training on a real Ballista cluster of separate processes.
 
+CROSSREC_KILLS sets the number of random moments per plan, for a longer run.
+"""
+
+import os
+import random
+import re
 import signal
 import time
 
@@ -10,6 +16,10 @@ import pytest
 import shop
 from product import Cluster
 from samples import change, usage
+from services import wait_until
+
+KILLS = int(os.environ.get("CROSSREC_KILLS", 2))
+STAGES = ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]
 
 
 @pytest.fixture
@@ -35,20 +45,50 @@ def test_local_limited_and_cluster_runs_give_one_model(site, scoring, threads):
         assert (site.fingerprint(), site.answers([{"user": "u2", "withRanks": True}])) == (expected, answer), flags
 
 
-def test_killing_an_executor_in_any_stage_of_the_fused_plan_still_gives_that_model(site):
+def train_and_lose_an_executor(site, cluster, stage, delay, *flags):
+    """Kills a further executor `delay` seconds into a stage. The first one stays, so harm to it would add up."""
+    victim = cluster.add_executor()
+    run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, *flags)
+    run.wait_for_stage(stage)
+    time.sleep(delay)
+    victim.stop()
+    assert run.wait(240) == 0, run.log()
+    cluster.wait_for_executors(1)
+    return run.log()
+
+
+def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
     site.train()
     expected, cluster, retries = site.fingerprint(), Cluster(site, executors=1), 0
-    for stage in ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]:
-        victim = cluster.add_executor()
-        run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8)
-        run.wait_for_stage(stage)
-        time.sleep(0.05)
-        victim.stop()
-        assert run.wait(240) == 0, run.log()
+    for stage in STAGES:
+        retries += "running the stage again" in train_and_lose_an_executor(site, cluster, stage, 0.05)
         assert site.fingerprint() == expected, stage
-        retries += "running the stage again" in run.log()
-        cluster.wait_for_executors(1)
     assert retries > 0
+
+
+@pytest.mark.parametrize(("plan", "threads"), [("fused", 2), ("join", 1)])
+def test_killing_an_executor_at_random_moments_still_gives_that_model(site, plan, threads):
+    site.train()
+    expected, cluster, rng = site.fingerprint(), Cluster(site, executors=1, threads=threads), random.Random(1)
+    summary = site.trainer("--cluster", cluster.url, "--partitions", 8, "--plan", plan)
+    seconds = {stage: float(taken) for stage, taken in re.findall(r"(\w+) (\d+\.\d+)[,)]", summary)}
+    for stage in rng.choices(STAGES, [seconds[stage] for stage in STAGES], k=KILLS):
+        delay = rng.uniform(0, seconds[stage])
+        train_and_lose_an_executor(site, cluster, stage, delay, "--plan", plan)
+        assert site.fingerprint() == expected, (stage, delay)
+
+
+def test_an_executor_keeps_its_thread_when_its_task_is_rolled_back(site):
+    site.configure(shop.EVENT_NAMES, scoring="llr").train()
+    site.env["RUST_LOG"] = "warn,ballista_scheduler::cluster=debug"
+    expected, cluster = site.fingerprint(), Cluster(site, executors=2)
+    run = site.start("trainer", "--cluster", cluster.url, "--partitions", 32, "--plan", "join")
+    # From Ballista's third stage on, each task reads from both executors. So one waits until the other counts as lost.
+    wait_until(lambda: " stage=3 " in cluster.scheduler.log(), "the join", 120, pause=0.001)
+    cluster.executors[0].process.send_signal(signal.SIGSTOP)
+    assert run.wait(120) == 0, run.log()
+    assert "is in UnResolved status" in cluster.scheduler.log(), "no task was rolled back"
+    assert site.fingerprint() == expected
 
 
 def test_a_frozen_executor_is_left_behind(site):

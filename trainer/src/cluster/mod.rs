@@ -1,6 +1,7 @@
 //! Training on Ballista: its scheduler and executors with our functions, and the supervisor in the trainer.
 
 pub mod executor;
+mod free_threads;
 pub mod scheduler;
 pub mod supervisor;
 

@@ -1,5 +1,6 @@
 //! `trainer scheduler`: Ballista's scheduler, with two routes of our own for the supervisor.
 
+use super::free_threads::FreeThreads;
 use super::{CANCEL_ROUTE, ExecutorStatus, MESSAGE_BYTES, STATUS_ROUTE, Status, build};
 use crate::dataflow::codec::Codec;
 use crate::dataflow::runner::runtime;
@@ -43,12 +44,10 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
     let listener = tokio::net::TcpListener::bind((args.host.as_str(), args.port)).await;
     let listener = listener.with_context(|| format!("cannot listen on {}:{}", args.host, args.port))?;
     let address = listener.local_addr()?;
-    let config = SchedulerConfig {
+    let mut config = SchedulerConfig {
         external_host: super::external_host(&args.host, &args.external_host)?,
         bind_host: args.host.clone(),
         bind_port: address.port(),
-        // The default fills one executor first, and `learned` has one task for each.
-        task_distribution: TaskDistributionPolicy::RoundRobin,
         executor_timeout_seconds: EXECUTOR_TIMEOUT_SECONDS,
         expire_dead_executor_interval_seconds: 1,
         finished_job_data_clean_up_interval_seconds: 60,
@@ -61,8 +60,9 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
         override_physical_codec: Some(Arc::new(Codec::default())),
         ..SchedulerConfig::default()
     };
-    let scheduler: Scheduler =
-        create_scheduler(BallistaCluster::new_from_config(&config).await?, Arc::new(config)).await?;
+    let cluster = BallistaCluster::new_from_config(&config).await?;
+    config.task_distribution = TaskDistributionPolicy::Custom(Arc::new(FreeThreads(cluster.cluster_state())));
+    let scheduler: Scheduler = create_scheduler(cluster, Arc::new(config)).await?;
     let grpc = SchedulerGrpcServer::new(scheduler.clone())
         .max_decoding_message_size(MESSAGE_BYTES)
         .max_encoding_message_size(MESSAGE_BYTES);
