@@ -91,6 +91,29 @@ def test_an_executor_keeps_its_thread_when_its_task_is_rolled_back(site):
     assert site.fingerprint() == expected
 
 
+def test_overlapping_runs_share_a_cluster_that_a_killed_run_has_used(site):
+    site.train()
+    expected, cluster = site.fingerprint(), Cluster(site, executors=1)
+    killed = site.start("trainer", "--cluster", cluster.url, "--partitions", 8)
+    killed.wait_for_stage("correlate")
+    killed.stop()
+    runs = [site.start("trainer", "--cluster", cluster.url, "--partitions", 8) for _ in range(2)]
+    for run in runs:
+        assert run.wait(120) == 0 and "again" not in run.log(), run.log()
+    assert site.fingerprint() == expected
+
+
+def test_an_executor_that_is_told_to_stop_costs_at_most_one_attempt(site):
+    site.train()
+    expected, cluster = site.fingerprint(), Cluster(site, executors=2)
+    run = site.start("trainer", "--cluster", cluster.url, "--partitions", 32, "--plan", "join")
+    run.wait_for_stage("correlate")
+    time.sleep(0.5)
+    assert cluster.executors[0].stop(signal.SIGTERM) == 0 and cluster.executor_count() == 1
+    assert run.wait(120) == 0 and run.log().count("running the stage again") <= 1, run.log()
+    assert site.fingerprint() == expected
+
+
 def test_a_frozen_executor_is_left_behind(site):
     site.train()
     expected, cluster = site.fingerprint(), Cluster(site, executors=2)

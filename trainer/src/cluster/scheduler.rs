@@ -8,8 +8,9 @@ use anyhow::{Context, Result};
 use axum::extract::State;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use ballista_core::serde::protobuf::executor_status;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
-use ballista_scheduler::cluster::BallistaCluster;
+use ballista_scheduler::cluster::{BallistaCluster, ClusterState};
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::create_scheduler;
 use ballista_scheduler::scheduler_server::SchedulerServer;
@@ -20,6 +21,8 @@ use tokio::signal::unix::{SignalKind, signal};
 pub const DEFAULT_PORT: u16 = 50050;
 /// An executor beats every second, and counts as lost after this many.
 const EXECUTOR_TIMEOUT_SECONDS: u64 = 8;
+/// A stopping executor beats until its tasks end. If forgotten sooner, it would join again with every beat.
+const STOPPING_SECONDS: u64 = 3600;
 
 type Scheduler = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
@@ -49,6 +52,7 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
         bind_host: args.host.clone(),
         bind_port: address.port(),
         executor_timeout_seconds: EXECUTOR_TIMEOUT_SECONDS,
+        executor_termination_grace_period: STOPPING_SECONDS,
         expire_dead_executor_interval_seconds: 1,
         finished_job_data_clean_up_interval_seconds: 60,
         grpc_server_max_decoding_message_size: MESSAGE_BYTES as u32,
@@ -61,13 +65,16 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
         ..SchedulerConfig::default()
     };
     let cluster = BallistaCluster::new_from_config(&config).await?;
-    config.task_distribution = TaskDistributionPolicy::Custom(Arc::new(FreeThreads(cluster.cluster_state())));
+    let executors = cluster.cluster_state();
+    config.task_distribution = TaskDistributionPolicy::Custom(Arc::new(FreeThreads(executors.clone())));
     let scheduler: Scheduler = create_scheduler(cluster, Arc::new(config)).await?;
     let grpc = SchedulerGrpcServer::new(scheduler.clone())
         .max_decoding_message_size(MESSAGE_BYTES)
         .max_encoding_message_size(MESSAGE_BYTES);
-    let routes =
-        Router::new().route(STATUS_ROUTE, get(status)).route(CANCEL_ROUTE, post(cancel)).fallback_service(grpc);
+    let routes = Router::new()
+        .route(STATUS_ROUTE, get(status).with_state(executors))
+        .route(CANCEL_ROUTE, post(cancel))
+        .fallback_service(grpc);
     tracing::info!("scheduler {} is listening on df://{address}", build());
     let mut terminate = signal(SignalKind::terminate())?;
     // Without this, each small gRPC reply waits for a delayed acknowledgement.
@@ -78,14 +85,18 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
     }
 }
 
-async fn status(State(scheduler): State<Scheduler>) -> Json<Status> {
-    let known = scheduler.state.executor_manager.get_executors_state().await.unwrap_or_default();
-    let alive =
-        known.into_iter().filter(|(_, last_beat, _)| last_beat.is_some()).map(|(executor, ..)| ExecutorStatus {
-            address: format!("{}:{}", executor.host, executor.port),
-            threads: executor.specification.vcores as usize,
-            id: executor.id,
-        });
+/// Lists the executors that take tasks, and so leaves out those that are stopping.
+async fn status(State(executors): State<Arc<dyn ClusterState>>) -> Json<Status> {
+    let is_active = |id: &str| {
+        let status = executors.get_executor_heartbeat(id).and_then(|beat| beat.status?.status);
+        matches!(status, Some(executor_status::Status::Active(_)))
+    };
+    let known = executors.registered_executor_metadata().await;
+    let alive = known.into_iter().filter(|executor| is_active(&executor.id)).map(|executor| ExecutorStatus {
+        address: format!("{}:{}", executor.host, executor.port),
+        threads: executor.specification.vcores as usize,
+        id: executor.id,
+    });
     Json(Status { build: build(), executors: itertools::sorted(alive).collect() })
 }
 
