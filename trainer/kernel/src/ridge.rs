@@ -3,7 +3,6 @@
 use crate::gram::Grams;
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x16};
-use multiversion::multiversion;
 
 /// Sums run over a fixed number of lanes, so every instruction set rounds alike and gives the same model.
 const LANES: usize = 16;
@@ -30,13 +29,14 @@ pub struct Ridge {
 impl Ridge {
     /// Regresses member `own` of `item` on its other members. Returns a weight per member, 0 for `own`.
     pub fn solve(&mut self, grams: &Grams, item: usize, members: usize, own: usize, lambda: f32) -> &[f32] {
-        load(self, grams, item, members, own, lambda);
+        dispatch!(Level::new(), _ => load(self, grams, item, members, own, lambda));
         dispatch!(Level::new(), simd => descend(simd, self));
         &self.weights.as_flattened()[..members]
     }
 }
 
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
+/// Inlined, so that its loops are compiled for each instruction set.
+#[inline(always)]
 fn load(ridge: &mut Ridge, grams: &Grams, item: usize, members: usize, own: usize, lambda: f32) {
     let bands = members.div_ceil(LANES);
     for (vectors, length) in [
