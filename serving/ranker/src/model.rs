@@ -138,10 +138,13 @@ impl Model {
         self.targets[kind].len()
     }
 
+    fn list_of(&self, item: u32) -> Option<u32> {
+        self.list_of_item.get(item as usize).copied().filter(|&list| list != NO_LIST)
+    }
+
     /// The correlators of a catalogue item that have a weight above 0.
     pub fn correlators(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
-        let list = self.list_of_item.get(item as usize).filter(|&&list| list != NO_LIST);
-        list.into_iter().flat_map(|&list| {
+        self.list_of(item).into_iter().flat_map(|list| {
             self.lists.iter().enumerate().flat_map(move |(kind, rows)| {
                 rows.cells(list as usize).map(move |(target, weight)| (Term { kind, target }, weight))
             })
@@ -150,9 +153,8 @@ impl Model {
 
     /// For each catalogue item, the sum of its weights for `terms`, if it has any of them.
     pub(crate) fn sums(&self, items: &[Option<u32>], terms: &[Term]) -> Vec<Option<f64>> {
-        let list_of = |item: &Option<u32>| self.list_of_item.get((*item)? as usize).filter(|&&list| list != NO_LIST);
         let (places, lists): (Vec<usize>, Vec<u32>) =
-            items.iter().enumerate().filter_map(|(place, item)| Some((place, *list_of(item)?))).unzip();
+            items.iter().enumerate().filter_map(|(place, &item)| Some((place, self.list_of(item?)?))).unzip();
         let mut sums = vec![None; items.len()];
         for of_kind in terms.chunk_by(|a, b| a.kind == b.kind) {
             let (rows, mut at) = (&self.lists[of_kind[0].kind], 0);

@@ -61,6 +61,13 @@ impl Rows {
         self.ids[span].sort_unstable();
     }
 
+    pub fn append(&mut self, part: &Self) {
+        let offset = self.ids.len() as u32;
+        self.starts.extend(part.starts[1..].iter().map(|start| offset + start));
+        self.ids.extend_from_slice(&part.ids);
+        self.values.extend_from_slice(&part.values);
+    }
+
     /// Appends the ascending rows of `part`, cut down to a range of ids.
     pub fn append_columns(&mut self, part: &Self, columns: &Range<u32>) {
         for row in 0..part.len() {

@@ -32,7 +32,9 @@ pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
     };
     let mut evidence = numbers::Evidence::default();
     for &column in columns.get(&Role::Rating).iter().copied() {
-        table.sample.iter().for_each(|row| evidence.add(row.line, row.text(column).unwrap_or_default()));
+        for row in &table.sample {
+            evidence.add(row.line, row.text(column).unwrap_or_default());
+        }
     }
     let decimal = evidence.mark(options.decimal.as_deref(), table.delimiter()).context("the ratings")?;
 

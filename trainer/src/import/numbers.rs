@@ -52,14 +52,17 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    pub fn add(&mut self, line: u64, text: &str) {
-        match (parse(text, '.'), parse(text, ',')) {
+    /// Returns whether the cell is a number with either mark.
+    pub fn add(&mut self, line: u64, text: &str) -> bool {
+        let readings = (parse(text, '.'), parse(text, ','));
+        match readings {
             (None, None) => self.has_text = true,
             (Some(_), None) => self.needs_point = true,
             (None, Some(_)) => self.needs_comma = true,
             (point, comma) if point != comma => drop(self.open.get_or_insert_with(|| (line, text.to_owned()))),
             _ => {}
         }
+        readings != (None, None)
     }
 
     /// The decimal mark. `delimiter` is the file's, if it is text.

@@ -44,8 +44,7 @@ impl Survey {
         self.cells += 1;
         self.cells_like_numbers += u64::from(numbers::resembles_one(text));
         if self.first_other_than_number.is_none() {
-            self.numbers.add(line, text);
-            let is_number = ['.', ','].into_iter().any(|mark| numbers::parse(text, mark).is_some());
+            let is_number = self.numbers.add(line, text);
             if !is_number && !text.bytes().all(|byte| byte.is_ascii_digit()) {
                 self.first_other_than_number = Some((line, text.to_owned()));
             }

@@ -108,14 +108,14 @@ impl Stages {
             })
         })?;
 
-        let costs = blocks.iter().map(|items| {
-            margins.pairs[items.start as usize..items.end as usize].iter().map(|&pairs| gram_bytes(pairs)).sum()
-        });
-        // One task that learns keeps all of its process's threads busy, and each further task costs a pass.
-        let workers = runner.resources.partitions.div_ceil(if learns { runner.resources.threads } else { 1 });
-        let groups = group_blocks(&costs.collect_vec(), PASSES_PER_TASK * gram_room, workers);
-        let room = Room { users: budget.shared, grams: gram_room };
         self.written.get(runner, Some((self.lists.runs, weighting.clone())), || {
+            let costs = blocks.iter().map(|items| {
+                margins.pairs[items.start as usize..items.end as usize].iter().map(|&pairs| gram_bytes(pairs)).sum()
+            });
+            // One task that learns keeps all of its process's threads busy, and each further task costs a pass.
+            let workers = runner.resources.partitions.div_ceil(if learns { runner.resources.threads } else { 1 });
+            let groups = group_blocks(&costs.collect_vec(), PASSES_PER_TASK * gram_room, workers);
+            let room = Room { users: budget.shared, grams: gram_room };
             let weighed = runner
                 .progress
                 .stage("weigh", || weigh::weigh(runner, matrix, &method.keep, &lists, &groups, &weighting, room))?;

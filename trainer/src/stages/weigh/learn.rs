@@ -75,7 +75,7 @@ pub fn learn(job: &Job<Weigh>, blocks: &[ListBlock], lambda: f32) -> Result<Weig
 fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f32, done: &mut Weighed) -> Result<()> {
     let mut members = Rows::default();
     members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
-    blocks.iter_mut().for_each(|block| members.append_columns(&std::mem::take(&mut block.members), &(0..u32::MAX)));
+    blocks.iter_mut().for_each(|block| members.append(&std::mem::take(&mut block.members)));
     let mut grams = Grams::new(&members, &users.ranks.cell_widths);
     users.each(|users| {
         let parts = grams.parts(PARTS_PER_THREAD * rayon::current_num_threads());

@@ -74,7 +74,7 @@ impl UserGroups {
         rows.ids.reserve_exact(shards.iter().map(|shard| shard.cells as usize).sum());
         for some in shards.chunks(2 * rayon::current_num_threads()) {
             let parts: Vec<Rows> = some.par_iter().map(ranked).collect::<Result<_>>()?;
-            parts.iter().for_each(|part| rows.append_columns(part, &(0..u32::MAX)));
+            parts.iter().for_each(|part| rows.append(part));
         }
 
         Ok(Users { columns: rows.transposed(self.ranks.of_column.len()), rows })
