@@ -19,10 +19,11 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LAST_RETRY: Duration = Duration::from_secs(300);
 
 /// Repeats `work` on a thread of its own. A failure is logged when it begins and when it ends.
+/// `pause` runs between two rounds, and is told whether the first of them failed.
 fn repeat(
     app: &Arc<App>,
     name: &'static str,
-    interval: Duration,
+    pause: impl Fn(&App, bool) + Send + 'static,
     mut work: impl FnMut(&App) -> Result<()> + Send + 'static,
 ) -> Result<()> {
     let app = app.clone();
@@ -38,26 +39,31 @@ fn repeat(
             }
             failing = result.is_err();
             app.metrics.set_failing(name, failing);
-            std::thread::sleep(interval);
+            pause(&app, failing);
         }
     })?;
     Ok(())
 }
 
 pub fn start(app: &Arc<App>, flush_interval: Duration, poll_interval: Duration) -> Result<()> {
-    let (mut last_flush, mut flushed) = (None::<Instant>, Ok(()));
-    repeat(app, "flush", flush_interval.min(BURST_CHECK), move |app| {
-        // After a failure only the interval counts, so that a store that is down is not hammered.
-        let is_burst = flushed.is_ok() && app.intake.unwritten_bytes() > BURST_BYTES;
-        if is_burst || last_flush.is_none_or(|at| at.elapsed() >= flush_interval) {
-            flushed = app.intake.adopt_orphans().and(app.flush()).map_err(|error| describe(&error));
-            last_flush = Some(Instant::now());
-        }
-        flushed.clone().map_err(anyhow::Error::msg)
-    })?;
-    repeat(app, "follow", poll_interval, follow)?;
+    let until_flush = move |app: &App, failed| wait_for_flush(app, flush_interval, failed);
+    let until_poll = move |_: &App, _| std::thread::sleep(poll_interval);
+    repeat(app, "flush", until_flush, |app| app.intake.adopt_orphans().and(app.flush()))?;
+    repeat(app, "follow", until_poll, follow)?;
     let mut backoff = Backoff::default();
-    repeat(app, "model", poll_interval, move |app| watch_model(app, &mut backoff))
+    repeat(app, "model", until_poll, move |app| watch_model(app, &mut backoff))
+}
+
+fn wait_for_flush(app: &App, interval: Duration, failed: bool) {
+    let started = Instant::now();
+    loop {
+        std::thread::sleep(interval.min(BURST_CHECK));
+        // After a failure only the interval counts, so that a store that is down is not hammered.
+        let is_burst = !failed && app.intake.unwritten_bytes() > BURST_BYTES;
+        if is_burst || started.elapsed() >= interval {
+            return;
+        }
+    }
 }
 
 fn follow(app: &App) -> Result<()> {
