@@ -77,9 +77,12 @@ class Process:
     def wait(self, seconds: float = 120) -> int:
         return self.process.wait(seconds)
 
-    def wait_for_stage(self, stage: str) -> None:
+    def wait_for_log(self, text: str) -> None:
         """Looks often, because a stage may last only milliseconds."""
-        wait_until(lambda: f"{stage} ..." in self.log(), f"the stage {stage}", 120, pause=0.001)
+        wait_until(lambda: text in self.log(), f"{text!r} in the log", 120, pause=0.001)
+
+    def wait_for_stage(self, stage: str) -> None:
+        self.wait_for_log(f"{stage} ...")
 
     def wait_for_port(self, port: int) -> None:
         wait_until(lambda: not self.is_running() or is_listening(port), f"port {port}", 60)

@@ -16,7 +16,6 @@ import pytest
 import shop
 from product import Cluster
 from samples import change, usage
-from services import wait_until
 
 KILLS = int(os.environ.get("CROSSREC_KILLS", 2))
 STAGES = ["properties", "targets", "encode", "downsample", "correlate", "weigh", "write"]
@@ -84,7 +83,7 @@ def test_an_executor_keeps_its_thread_when_its_task_is_rolled_back(site):
     expected, cluster = site.fingerprint(), Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url, "--partitions", 32, "--plan", "join")
     # From Ballista's third stage on, each task reads from both executors. So one waits until the other counts as lost.
-    wait_until(lambda: " stage=3 " in cluster.scheduler.log(), "the join", 120, pause=0.001)
+    cluster.scheduler.wait_for_log(" stage=3 ")
     cluster.executors[0].process.send_signal(signal.SIGSTOP)
     assert run.wait(120) == 0, run.log()
     assert "is in UnResolved status" in cluster.scheduler.log(), "no task was rolled back"
