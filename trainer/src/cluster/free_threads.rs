@@ -32,7 +32,7 @@ impl FreeThreads {
             // The executor may have been lost a moment ago.
             let Ok(executor) = self.0.get_executor_metadata(&balance.executor_id).await else { continue };
             let total_vcores = executor.specification.vcores;
-            // An executor whose balance fell to zero would never be offered here again.
+            // Nothing is drawn from this balance, so Ballista's refunds would only pile up in it.
             balance.vcores = total_vcores;
             let available_vcores = total_vcores.saturating_sub(busy.get(&executor.id).copied().unwrap_or(0));
             let threads = ExecutorData { executor_id: executor.id.clone(), total_vcores, available_vcores };
