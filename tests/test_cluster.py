@@ -59,9 +59,10 @@ def train_and_lose_an_executor(site, cluster, stage, delay, *flags):
 def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
     site.train()
     expected, cluster, retries = site.fingerprint(), Cluster(site, executors=1), 0
-    for stage in STAGES:
-        retries += "running the stage again" in train_and_lose_an_executor(site, cluster, stage, 0.05)
-        assert site.fingerprint() == expected, stage
+    moments = [(stage, "fused", 0.05) for stage in STAGES]
+    for stage, plan, delay in [*moments, ("correlate", "join", 0.5)]:
+        retries += "running the stage again" in train_and_lose_an_executor(site, cluster, stage, delay, "--plan", plan)
+        assert site.fingerprint() == expected, (stage, plan)
     assert retries > 0
 
 
