@@ -130,6 +130,17 @@ class Server:
             raise RuntimeError(f"{response.status_code}: {response.text}")
         return response.json()["eventId"]
 
+    def flush(self) -> None:
+        self.events("POST", "/flush").raise_for_status()
+
+    def history(self, user: str) -> list[tuple[str, str]]:
+        """The user's newest events and targets, as a query sees them."""
+        reply = self.session.get(f"{self.url}/playground/users.json", params=self.key | {"user": user}, timeout=60)
+        return [(entry["event"], entry["id"]) for entry in reply.json()["history"]]
+
+    def metrics(self) -> str:
+        return self.session.get(f"{self.url}/metrics", timeout=60).text
+
     def model(self) -> str | None:
         return self.session.get(f"{self.url}/readyz", timeout=60).json().get("model")
 

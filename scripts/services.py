@@ -33,7 +33,9 @@ START_SECONDS = 240
 T = TypeVar("T")
 
 # Below the range that the system hands to outgoing connections, so that a free port stays free.
-_ports = (20000 + (os.getpid() * 97 + step) % 12000 for step in itertools.count())
+# The tests' two workers take the even and the odd ones.
+_worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_ports = (20000 + 2 * ((os.getpid() * 97 + step) % 6000) + _worker % 2 for step in itertools.count())
 
 
 def is_listening(port: int) -> bool:

@@ -6,6 +6,9 @@ import pytest
 import services
 import shop
 from product import Project
+from samples import tastes
+
+collect_ignore = [] if os.environ.get("CROSSREC_LONG") else ["long"]
 
 
 @pytest.fixture
@@ -15,6 +18,12 @@ def project(tmp_path):
     project.env["TMPDIR"] = str(tmp_path)
     yield project
     project.close()
+
+
+@pytest.fixture
+def trained(project):
+    project.configure(["purchase", "view"]).add(tastes()).train()
+    return project
 
 
 @pytest.fixture(scope="session")

@@ -161,5 +161,7 @@ def test_bad_input_on_a_cluster_is_reported_as_such(project):
     project.configure(["purchase"]).add([usage("purchase", "u", "i")])
     bad = {"event": ["purchase"], "entityId": ["u"], "targetEntityId": ["i"], "eventTime": ["soon"]}
     pq.write_table(pa.table(bad), project.event_folder / "bad.parquet")
-    message = project.refusal("--cluster", Cluster(project, executors=1).url)
+    cluster = Cluster(project, executors=1)
+    message = project.refusal("--strict", "--cluster", cluster.url)
     assert "bad.parquet" in message and "again" not in message
+    assert "unreadable value of eventTime in" in project.trainer("--cluster", cluster.url)

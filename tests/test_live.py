@@ -17,12 +17,6 @@ from services import wait_until
 NAMES = ["purchase", "view"]
 
 
-@pytest.fixture
-def trained(project):
-    project.configure(NAMES).add(tastes()).train()
-    return project
-
-
 def stored_ids(project):
     return [row["eventId"] for row in project.sql("SELECT eventId FROM events WHERE entityId = 'writer'")]
 
@@ -176,7 +170,7 @@ def test_a_deleted_user_keeps_only_what_came_after(trained):
         server.send(usage("purchase", "a-user0", "b0", -5))
         found = server.items(user="a-user0")
         assert found[0][0] == "c" and len(found) == 12
-        wait_until(lambda: len(trained.export()) > len(tastes()) + 2, "the flush")
+        wait_until(lambda: len(trained.sql("SELECT event FROM events")) > len(tastes()) + 2, "the flush")
         server.wait_for_model(trained.train())
 
 

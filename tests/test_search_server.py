@@ -153,6 +153,36 @@ def test_an_outage_gives_503_with_its_cause_and_ends_without_a_restart(site, pro
     assert server.items()[0] == "a1"
 
 
+def test_queries_go_on_while_writes_are_blocked_and_the_cause_is_shown(site):
+    server = site.serve().wait_for_model()
+    (index,) = site.indexes()
+    site.call("PUT", f"{index}/_settings", {"index.blocks.write": True})
+    server.send(change("$delete", "a0", at=None))
+    server.send(change("$set", "b0", {"sale": 1}, None))
+    assert server.items()[0] == "a1"
+    wait_until(lambda: 'search_writes_refused{cause="index blocked"} 1' in server.metrics(), "the metric")
+    wait_until(lambda: "cluster_block_exception" in server.program.log(), "the cause")
+    site.call("PUT", f"{index}/_settings", {"index.blocks.write": False})
+    wait_until(lambda: server.items(fields=[{"name": "sale", "values": [1], "bias": -1}]) == ["b0"], "the change", 60)
+
+
+def test_a_missing_right_is_named_and_leaves_one_index_with_only_the_configs_settings(site, proxy):
+    created, refused = [], []
+
+    def deny(request):
+        if request.method == "PUT":
+            created.append(json.loads(request.body)["settings"]["index"])
+        if request.method == "DELETE" or "_aliases" in request.path:
+            refused.append(request.method)
+            return 403, {}, b"{}"
+        return proxy.forward(request)
+
+    proxy.handle = deny
+    server = site.serve()
+    wait_until(lambda: refused.count("DELETE") >= 2, "a second attempt", 60)
+    assert 'privilege \\"manage\\"' in server.program.log() and created == [{"refresh_interval": "60s"}]
+
+
 def test_an_api_key_is_sent_and_never_shown(site, proxy):
     site.env["ES_API_KEY"], seen = "c2VjcmV0OmtleQ==", set()
     proxy.handle = lambda request: seen.add(request.headers.pop("authorization")) or proxy.forward(request)

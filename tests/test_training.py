@@ -75,10 +75,10 @@ def test_other_tools_files_train_as_they_lie(project):
         ),
     ],
 )
-def test_a_bad_event_file_is_named_and_the_old_model_stays(project, write, named):
+def test_with_strict_a_bad_event_file_is_named_and_the_old_model_stays(project, write, named):
     version = project.configure(NAMES).add(tastes()).train()
     write(project.event_folder / "bad.parquet")
-    message = project.refusal()
+    message = project.refusal("--strict")
     assert "bad.parquet" in message and named in message
     assert project.current().name == version
 

@@ -10,6 +10,26 @@ use std::sync::Once;
 #[error("{0}")]
 pub struct BadInput(pub String);
 
+/// A file whose content cannot be used. Reading it again would not help, unlike after a failure of the store.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub struct BadFile {
+    /// Its whole path or URL.
+    pub location: String,
+    #[source]
+    pub cause: BadInput,
+}
+
+impl BadFile {
+    pub fn error(location: String, message: String) -> anyhow::Error {
+        Self { location, cause: BadInput(message) }.into()
+    }
+
+    pub fn within(error: &anyhow::Error) -> Option<&Self> {
+        error.chain().find_map(|cause| cause.downcast_ref())
+    }
+}
+
 /// Makes an `anyhow::Error` that holds a [`BadInput`].
 #[macro_export]
 macro_rules! bad_input {
@@ -54,7 +74,7 @@ pub fn exit_status(result: anyhow::Result<()>) -> ExitCode {
     if error.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    eprintln!("error: {}", describe(&error));
+    eprintln!("error: {}", describe(&error).split('\n').map(printable).collect::<Vec<_>>().join("\n"));
     ExitCode::from(if is_bad_input(&error) { 2 } else { 1 })
 }
 
@@ -82,6 +102,15 @@ pub fn quoted(text: &str) -> String {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
     }
+}
+
+/// The text with its control codes spelled out, so that a terminal shows them and does not obey them.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() { shown.extend(c.escape_debug()) } else { shown.push(c) }
+    }
+    shown
 }
 
 /// Each text [`quoted`], with commas between.

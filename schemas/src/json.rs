@@ -9,27 +9,52 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::borrow::Cow;
 
+/// The parser gives keys that start so a meaning of its own, and would read their text as JSON.
+const PARSER_KEYS: &str = "$serde_json::private::";
+
 /// Refuses deep nesting before any recursive parser sees it.
 pub fn check_nesting(text: &[u8]) -> Result<()> {
-    let (mut depth, mut in_string, mut bytes) = (0usize, false, text.iter());
-    while let Some(byte) = bytes.next() {
-        match (in_string, byte) {
-            (true, b'\\') => drop(bytes.next()),
-            (_, b'"') => in_string = !in_string,
-            (false, b'[' | b'{') => {
-                depth += 1;
-                require!(depth <= limits::NESTING, "the JSON is nested past the limit of {} levels", limits::NESTING);
+    check_shape(text, limits::NESTING, usize::MAX)
+}
+
+fn check_shape(text: &[u8], most_levels: usize, most_values: usize) -> Result<()> {
+    let (mut depth, mut values, mut at, mut string) = (0usize, 0usize, 0, &text[..0]);
+    while let Some(&byte) = text.get(at) {
+        at += 1;
+        match byte {
+            b'"' => {
+                let start = at - 1;
+                while text.get(at).is_some_and(|&byte| byte != b'"') {
+                    at += if text[at] == b'\\' { 2 } else { 1 };
+                }
+                at = text.len().min(at + 1);
+                string = &text[start..at];
             }
-            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            b':' if matches!(string, [_, b'$' | b'\\', ..]) => {
+                let key = serde_json::from_slice::<String>(std::mem::take(&mut string)).unwrap_or_default();
+                require!(!key.starts_with(PARSER_KEYS), "the key {} is reserved; use another", quoted(&key));
+            }
+            b'[' | b'{' => {
+                (depth, values) = (depth + 1, values + 1);
+                require!(depth <= most_levels, "the JSON is nested past the limit of {most_levels} levels");
+            }
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b',' => values += 1,
             _ => {}
         }
     }
+    require!(values <= most_values, "the JSON has {values} values, past the limit of {most_values}");
     Ok(())
 }
 
 /// Parses strict JSON, within the limit on nesting.
 pub fn parse(text: &[u8]) -> Result<Value> {
-    check_nesting(text)?;
+    parse_within(text, limits::NESTING, usize::MAX)
+}
+
+/// Checks both limits before it builds anything.
+pub fn parse_within(text: &[u8], most_levels: usize, most_values: usize) -> Result<Value> {
+    check_shape(text, most_levels, most_values)?;
     let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
     serde_json::from_slice(text).map_err(|error| match crate::text::evident_encoding(text) {
         Ok(Some(encoding)) => bad_input!("the text is {}; send it as UTF-8", encoding.name()),
@@ -41,7 +66,7 @@ pub fn parse(text: &[u8]) -> Result<Value> {
 pub fn convert<T: de::DeserializeOwned>(value: &Value) -> Result<(T, Vec<Vec<String>>)> {
     require!(value.is_object(), "expected a JSON object, in braces");
     let mut unknown = Vec::new();
-    let mut note = |path: serde_ignored::Path| unknown.push(segments(&path));
+    let mut note = |path: serde_ignored::Path| unknown.extend((unknown.len() < 1000).then(|| segments(&path)));
     let converted = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
     let converted = converted.map_err(|error| {
         let cause: String = error

@@ -2,6 +2,7 @@
 
 pub mod answer;
 pub mod config;
+pub mod effort;
 pub mod error;
 pub mod events;
 pub mod json;

@@ -6,6 +6,8 @@ pub const LINE_BYTES: usize = 1 << 20;
 /// All of one event's properties, as JSON text.
 pub const PROPERTIES_BYTES: usize = 256 << 10;
 pub const NESTING: usize = 32;
+/// Properties that are in the store already are read up to this depth, which the parser can still hold in a model.
+pub const STORED_NESTING: usize = 100;
 pub const CONFIG_BYTES: usize = 8 << 20;
 pub const EVENT_KINDS: usize = 100;
 pub const CORRELATORS_PER_INDICATOR: usize = 10_000;
@@ -16,6 +18,12 @@ pub const BATCH_EVENTS: usize = 10_000;
 pub const BATCH_BYTES: usize = 32 << 20;
 
 pub const QUERY_BYTES: usize = 8 << 20;
+/// Counted before a query is parsed, so that its memory is bounded.
+pub const QUERY_VALUES: usize = 1_200_000;
+/// The properties and reasons in one answer.
+pub const ANSWER_BYTES: usize = 32 << 20;
+/// A query sees this many of a user's newest events of each kind from the model, and as many since.
+pub const HISTORY_EVENTS: usize = 10_000;
 pub const RESULT_WINDOW: usize = 10_000;
 pub const BLACKLIST_ITEMS: usize = 100_000;
 /// For each of `itemSet`, `history`, `iids`, `withProperties` and a rule's `values`.

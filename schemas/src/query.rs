@@ -6,6 +6,7 @@ use crate::{limits, require};
 use anyhow::Result;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 
 /// Every field is optional, and they combine.
@@ -68,10 +69,16 @@ pub struct Rule {
 pub struct DateRange {
     /// Defaults to `dateName` of engine.json.
     pub name: Option<String>,
-    #[serde(alias = "afterDate")]
+    #[serde(alias = "afterDate", default, deserialize_with = "date_or_empty")]
     pub after: Option<Date>,
-    #[serde(alias = "beforeDate")]
+    #[serde(alias = "beforeDate", default, deserialize_with = "date_or_empty")]
     pub before: Option<Date>,
+}
+
+/// The Universal Recommender takes empty text as no bound.
+fn date_or_empty<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Date>, D::Error> {
+    let given = Option::<Value>::deserialize(deserializer)?.filter(|given| given != "");
+    given.map(Date::deserialize).transpose().map_err(serde::de::Error::custom)
 }
 
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
@@ -98,7 +105,16 @@ impl Query {
     /// Reads and checks a query. Also returns a warning for each unknown field.
     pub fn parse(body: &[u8]) -> Result<(Self, Vec<String>)> {
         require!(body.len() <= limits::QUERY_BYTES, "the query is past the limit of {} bytes", limits::QUERY_BYTES);
-        let (query, unknown): (Self, _) = json::convert(&json::parse(body)?)?;
+        Self::from_json(json::parse_within(body, limits::NESTING, limits::QUERY_VALUES)?)
+    }
+
+    pub fn from_json(mut value: Value) -> Result<(Self, Vec<String>)> {
+        // PHP writes an empty object as an empty list.
+        for place in ["", "/history"] {
+            let empty = value.pointer_mut(place).filter(|value| value.as_array().is_some_and(Vec::is_empty));
+            empty.into_iter().for_each(|value| *value = Map::new().into());
+        }
+        let (query, unknown): (Self, _) = json::convert(&value)?;
         query.check()?;
         let warning = |path: &Vec<String>| format!("unknown field {} is ignored", quoted(&path.join(".")));
         Ok((query, unknown.iter().take(limits::RULES).map(warning).collect()))

@@ -3,14 +3,24 @@
 use crate::store::Store;
 use anyhow::{Context, Result};
 use std::fs::File;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 const PREFIX: &str = "crossrec-run-";
 const LOCK: &str = "lock";
+/// The folder holds users' histories, and often lies where every local account can look.
+const OWNER_ONLY: u32 = 0o700;
 
 pub struct Workspace {
     folder: tempfile::TempDir,
-    _lock: File,
+    lock: std::sync::Mutex<File>,
+}
+
+/// Locked before it has its name, so that nobody takes the folder for abandoned.
+fn lock(folder: &Path) -> Result<File> {
+    let lock = tempfile::NamedTempFile::new_in(folder)?;
+    lock.as_file().lock()?;
+    Ok(lock.persist(folder.join(LOCK))?)
 }
 
 /// Whether the lock file exists and its holder has died.
@@ -28,11 +38,28 @@ impl Workspace {
                 let _ = std::fs::remove_dir_all(entry.path());
             }
         }
-        let folder = tempfile::Builder::new().prefix(PREFIX).tempdir_in(temp_dir).with_context(cannot_write)?;
-        // Locked before it has its name, so that nobody takes it for abandoned.
-        let lock = tempfile::NamedTempFile::new_in(&folder).with_context(cannot_write)?;
-        lock.as_file().lock()?;
-        Ok(Self { _lock: lock.persist(folder.path().join(LOCK))?, folder })
+        let private = std::fs::Permissions::from_mode(OWNER_ONLY);
+        let folder = tempfile::Builder::new()
+            .prefix(PREFIX)
+            .permissions(private)
+            .tempdir_in(temp_dir)
+            .with_context(cannot_write)?;
+        Ok(Self { lock: lock(folder.path()).with_context(cannot_write)?.into(), folder })
+    }
+
+    /// Makes the folder again if a cleaner has removed it. Returns whether it had to.
+    pub fn restore(&self) -> Result<bool> {
+        let folder = self.folder.path();
+        let mut held = self.lock.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        if folder.join(LOCK).exists() {
+            return Ok(false);
+        }
+        let made = std::fs::DirBuilder::new().recursive(true).mode(OWNER_ONLY).create(folder);
+        made.with_context(|| format!("cannot make {} again", folder.display()))?;
+        // Fails if another account has taken the name meanwhile.
+        std::fs::set_permissions(folder, std::fs::Permissions::from_mode(OWNER_ONLY))?;
+        *held = lock(folder)?;
+        Ok(true)
     }
 
     pub fn path(&self) -> PathBuf {

@@ -1,89 +1,116 @@
 //! What the servers and their background threads share.
 
+use crate::generation::Generation;
 use crate::intake::Intake;
 use crate::metrics::Metrics;
+use crate::options::Common;
 use crate::search;
-use anyhow::Result;
+use anyhow::{Context, Result};
 use arc_swap::ArcSwapOption;
-use crossrec_ranker::live::{ActionLog, Live};
-use crossrec_schemas::answer::Answer;
 use crossrec_schemas::config::Engine;
-use crossrec_schemas::events::{Event, Listing};
-use crossrec_schemas::model::ModelFolder;
-use crossrec_schemas::query::Query;
+use crossrec_schemas::error::is_bad_input;
+use crossrec_schemas::events::{Event, Ledger, Listing, Skipped};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
-use crossrec_schemas::time;
 use parking_lot::Mutex;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+use tokio_util::sync::CancellationToken;
 
-/// One model with its live state. A new model gets a new generation, built beside the one that serves.
-pub struct Generation {
-    pub version: String,
-    pub live: Live,
-    /// Present when a search server does the searching.
-    pub index: Option<search::Index>,
-}
-
-impl Generation {
-    pub fn load(
-        engine: &Engine,
-        model: &ModelFolder,
-        scratch: &Path,
-        log: Arc<dyn ActionLog>,
-        search: Option<search::Client>,
-    ) -> Result<Self> {
-        let live = Live::load(engine, model, scratch, search.is_none(), log)?;
-        live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let index = search.map(|client| search::Index::new(client, &live.read().ranker));
-        Ok(Self { version: model.manifest.version.clone(), live, index })
-    }
-
-    pub fn read_new_files(&self, events: &Store, listing: &Listing) -> Result<()> {
-        self.live
-            .read_new_files(events, listing)?
-            .iter()
-            .for_each(|warning| tracing::warn!("an event file is left out: {warning}"));
-        Ok(())
-    }
-
-    /// `warnings` are those of parsing the query.
-    pub async fn answer(&self, query: &Query, mut warnings: Vec<String>) -> Result<Answer> {
-        let mut answer = match &self.index {
-            Some(index) if query.iids.is_none() => index.answer(&self.live, query).await?,
-            _ => self.live.read().answer(query, time::now())?,
-        };
-        warnings.append(&mut answer.warnings);
-        Ok(Answer { warnings, ..answer })
-    }
-}
+/// How long the answer to a user's `$delete` waits for the store. The event is durable in the log either way.
+const WAIT_FOR_ERASURE: Duration = Duration::from_secs(5);
+/// How long a start waits to learn whether the store's settings are wrong.
+const WAIT_FOR_STORE: Duration = Duration::from_secs(5);
 
 pub struct App {
     pub engine: Engine,
     pub events: Store,
     pub models: Store,
     pub search: Option<search::Client>,
-    pub scratch: PathBuf,
+    pub workspace: Workspace,
     pub intake: Intake,
     pub generation: ArcSwapOption<Generation>,
     /// Held while a model is loaded, so that only one is on its way at a time.
     pub loading: Mutex<()>,
+    /// Cancelled when the first attempt at a model has ended, in whatever way.
+    pub starting: CancellationToken,
     /// Why the current model is not the one that serves.
     pub model_problem: Mutex<Option<String>>,
+    /// The latest listing, until the index of ids has taken it.
+    pub listing_for_ids: Mutex<Option<Arc<Listing>>>,
     pub metrics: Metrics,
     pub stopping: AtomicBool,
     pub runtime: tokio::runtime::Handle,
 }
 
+/// A wrong key or bucket will not mend itself. A store that is down may, and the log takes events meanwhile.
+fn check_settings(events: &Store) -> Result<()> {
+    let ((reply, replied), events) = (std::sync::mpsc::channel(), events.clone());
+    std::thread::spawn(move || drop(reply.send(Ledger::read(&events))));
+    match replied.recv_timeout(WAIT_FOR_STORE) {
+        Ok(Err(error)) if is_bad_input(&error) => Err(error),
+        _ => Ok(()),
+    }
+}
+
 impl App {
+    pub fn open(engine: Engine, common: &Common, runtime: tokio::runtime::Handle) -> Result<Self> {
+        let (events, workspace) = (Store::open(&engine.events_location)?, common.workspace()?);
+        check_settings(&events)?;
+        Ok(Self {
+            intake: Intake::open(common.log_folders(&engine), events.clone(), &workspace.path())?,
+            events,
+            models: Store::open(&engine.model_location)?,
+            search: search::Client::of(&engine)?,
+            engine,
+            workspace,
+            generation: Default::default(),
+            loading: Default::default(),
+            starting: Default::default(),
+            model_problem: Default::default(),
+            listing_for_ids: Default::default(),
+            metrics: Metrics::new(),
+            stopping: Default::default(),
+            runtime,
+        })
+    }
+
+    pub async fn wait_for_first_model(&self, at_most: Duration) {
+        let _ = tokio::time::timeout(at_most, self.starting.cancelled()).await;
+    }
+
     /// Blocks until the events are durable, and visible to the next query.
-    pub fn accept(&self, events: Vec<Event>, has_given_ids: bool) -> Result<()> {
+    pub fn accept(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<()> {
+        let deletes_user = |event: &Event| self.engine.params.reading.deletes_user(event);
+        events.iter_mut().filter(|event| deletes_user(event)).for_each(Event::mark_as_sent);
+        let erases = events.iter().any(|event| deletes_user(event) || event.event == crossrec_schemas::events::ERASE);
         let stored = self.intake.append(events, has_given_ids)?;
         self.metrics.events_accepted.inc_by(stored.len() as u64);
         // A generation that takes over from here on has got them from the intake.
         let generation = self.generation.load_full();
-        generation.iter().try_for_each(|generation| stored.iter().try_for_each(|event| generation.live.apply(event)))
+        generation
+            .iter()
+            .try_for_each(|generation| stored.iter().try_for_each(|event| generation.live.apply(event)))?;
+        // A compaction or a training that starts right after the answer must find the erasure in the store.
+        if erases && !self.metrics.is_failing("flush") {
+            self.intake.write_out_within(WAIT_FOR_ERASURE);
+        }
+        Ok(())
+    }
+
+    /// Applies the files that are new to the generation, and reports what is unusable in them.
+    pub fn follow(&self, generation: &Generation, listing: &Listing) -> Result<()> {
+        let (mut skipped, deleted_users) = (Skipped::default(), generation.live.read().deleted_users);
+        let followed = generation.live.follow(&self.events, listing, &mut skipped);
+        skipped.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.metrics.files_skipped.inc_by(skipped.files.len() as u64);
+        self.metrics.events_skipped.inc_by(skipped.rows.values().sum());
+        // Our own log may hold events of a user whom another server has just deleted.
+        if generation.live.read().deleted_users > deleted_users {
+            self.intake.flush_wanted.raise();
+        }
+        followed
     }
 
     /// Undoes deleted events in the live state.
@@ -97,6 +124,14 @@ impl App {
             .intake
             .flush(|file| self.generation.load().iter().for_each(|generation| generation.live.mark_read(file.clone())));
         self.metrics.unwritten_bytes.set(self.intake.unwritten_bytes() as i64);
+        flushed
+    }
+
+    /// Writes the log out and removes the users' histories. Background threads still hold the app, so it is never dropped.
+    pub fn close(&self) -> Result<()> {
+        let flushed = self.flush().context("accepted events stay in the log, and the next start writes them out");
+        // The next start removes whatever stays.
+        let _ = std::fs::remove_dir_all(self.workspace.path());
         flushed
     }
 }

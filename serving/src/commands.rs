@@ -1,14 +1,14 @@
 //! `serving query` and `serving publish`, which need no server.
 
-use crate::app::Generation;
-use crate::cli::Common;
-use crate::intake::wal;
+use crate::generation::Generation;
+use crate::options::Common;
+use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
 use crossrec_ranker::live::MemoryLog;
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::error::{describe, is_bad_input};
-use crossrec_schemas::events::{Listing, despite_compaction};
+use crossrec_schemas::events::{Listing, despite_compaction, log};
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::Store;
@@ -28,8 +28,10 @@ fn load(engine: &Engine, common: &Common) -> Result<Generation> {
         search::Client::of(engine)?,
     )?;
     // The log first: an event leaves it only once it is in a file.
-    let logged = wal::read_all(&common.wal_dir(engine))?;
-    despite_compaction(|| generation.read_new_files(&events, &Listing::read(&events)?))?;
+    let logged =
+        common.log_folders(engine).iter().map(|folder| log::read_all(folder)).collect::<Result<Vec<_>>>()?.concat();
+    let warnings = despite_compaction(|| generation.live.read_new_files(&events, &Listing::read(&events)?))?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     logged.iter().try_for_each(|event| generation.live.apply(event))?;
     generation.live.rebuild_stale(&events, || logged)?;
     Ok(generation)
@@ -45,7 +47,8 @@ pub fn query(engine: &Engine, common: &Common, given: Option<&str>) -> Result<()
     if let Some(index) = &generation.index {
         runtime.block_on(index.ensure_published(&generation.live, &Store::open(&engine.model_location)?))?;
     }
-    let answer = |(query, warnings): (Query, Vec<String>)| runtime.block_on(generation.answer(&query, warnings));
+    let answer =
+        |(query, warnings): (Query, Vec<String>)| runtime.block_on(generation.answer(&query, &warnings, Pace::Patient));
     let mut out = std::io::stdout().lock();
     if let Some(parsed) = single {
         return Ok(writeln!(out, "{}", serde_json::to_string(&answer(parsed)?)?)?);

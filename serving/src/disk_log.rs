@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use bytes::{Buf, BufMut};
 use crossrec_ranker::Action;
 use crossrec_ranker::live::ActionLog;
+use crossrec_schemas::{effort, limits};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use parking_lot::RwLock;
 use std::collections::BTreeSet;
@@ -15,6 +16,9 @@ const CACHE_BYTES: u64 = 32 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// From this many keys on, writing a sorted table beats inserting them.
 const BULK_KEYS: usize = 50_000;
+
+/// Makes the bytes of a signed number sort from the greatest down.
+pub const DESCENDING: i64 = i64::MAX;
 
 /// A sorted set of keys. What a full disk refuses is kept in memory, so that an accepted event is always seen.
 pub struct KeySet {
@@ -70,20 +74,29 @@ impl KeySet {
         }
     }
 
-    /// Calls `visit` with what follows `prefix` in each key that starts with it.
-    pub fn each_suffix(&self, prefix: &[u8], mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        for entry in self.disk.get().into_iter().flatten().flat_map(|(keyspace, _)| keyspace.prefix(prefix)) {
-            visit(&entry.key().context("cannot read the live state")?[prefix.len()..])?;
+    /// What follows `prefix` in the first `most` keys that start with it and whose rest is not before `from`.
+    pub fn suffixes(&self, prefix: &[u8], from: &[u8], most: usize) -> Result<Vec<Vec<u8>>> {
+        let (start, mut found) = ([prefix, from].concat(), Vec::new());
+        // No key of ours goes on with so many of the highest byte.
+        let end = [prefix, &[u8::MAX; 32]].concat();
+        let on_disk =
+            self.disk.get().into_iter().flatten().flat_map(|(keyspace, _)| keyspace.range(&start[..]..&end[..]));
+        for entry in on_disk.take(most) {
+            effort::check_step(found.len())?;
+            found.push(entry.key().context("cannot read the live state")?[prefix.len()..].to_vec());
         }
         let overflow = self.overflow.read();
-        if overflow.is_empty() {
-            return Ok(());
+        if !overflow.is_empty() {
+            found.extend(overflow.range(start..end).take(most).map(|key| key[prefix.len()..].to_vec()));
+            found.sort_unstable();
+            found.dedup();
+            found.truncate(most);
         }
-        overflow.range(prefix.to_vec()..).map_while(|key| key.strip_prefix(prefix)).try_for_each(visit)
+        Ok(found)
     }
 }
 
-/// Users' newer actions. The whole action is the key, so storing it twice changes nothing.
+/// Users' newer actions, by kind and then newest first. The whole action is the key, so storing it twice changes nothing.
 pub struct DiskLog(KeySet);
 
 impl DiskLog {
@@ -104,8 +117,8 @@ impl ActionLog for DiskLog {
     fn append(&self, user: &str, epoch: u32, action: Action<'static>) -> Result<()> {
         let mut key = prefix_of(user, epoch);
         key.put_u8(action.kind as u8);
-        key.put_i64(action.time);
-        key.put_i64(action.arrival);
+        key.put_i64(action.time ^ DESCENDING);
+        key.put_i64(action.arrival ^ DESCENDING);
         key.put_f32(action.rating);
         key.put_slice(action.target.as_bytes());
         self.0.insert(&key);
@@ -113,13 +126,22 @@ impl ActionLog for DiskLog {
     }
 
     fn read(&self, user: &str, epoch: u32) -> Result<Vec<Action<'static>>> {
-        let mut actions = Vec::new();
-        self.0.each_suffix(&prefix_of(user, epoch), |mut rest| {
-            let (kind, time, arrival, rating) =
-                (rest.try_get_u8()?.into(), rest.try_get_i64()?, rest.try_get_i64()?, rest.try_get_f32()?);
-            actions.push(Action { kind, target: String::from_utf8(rest.to_vec())?.into(), time, rating, arrival });
-            Ok(())
-        })?;
-        Ok(actions)
+        let (prefix, mut actions, mut kind) = (prefix_of(user, epoch), Vec::<Action>::new(), 0);
+        // One read serves nearly every user. A full one leaves its last kind unfinished.
+        loop {
+            let keys = self.0.suffixes(&prefix, &[kind], limits::HISTORY_EVENTS)?;
+            let unfinished = keys.get(limits::HISTORY_EVENTS - 1).map(|key| key[0]);
+            let next = unfinished.map(|last| if last == keys[0][0] { last + 1 } else { last });
+            for mut rest in keys.iter().map(Vec::as_slice).filter(|key| next.is_none_or(|next| key[0] < next)) {
+                let (kind, time, arrival) =
+                    (rest.try_get_u8()?.into(), rest.try_get_i64()? ^ DESCENDING, rest.try_get_i64()? ^ DESCENDING);
+                let rating = rest.try_get_f32()?;
+                actions.push(Action { kind, target: String::from_utf8(rest.to_vec())?.into(), time, rating, arrival });
+            }
+            match next {
+                Some(next) => kind = next,
+                None => return Ok(actions),
+            }
+        }
     }
 }

@@ -4,7 +4,7 @@
 use crate::app::App;
 use anyhow::Result;
 use crossrec_schemas::events::{
-    self, Column, ERASE, Erasures, Event, EventRows, Listing, SeenIds, Stamp, Wanted, despite_compaction,
+    self, Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Reader, Stamp, Wanted, despite_compaction,
 };
 use crossrec_schemas::require;
 use crossrec_schemas::time::{self, Millis};
@@ -12,6 +12,7 @@ use std::cell::Cell;
 
 /// The answer is built in memory.
 const MOST_EVENTS: usize = 250_000;
+const MOST_PROPERTY_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
 pub struct Selection {
@@ -35,11 +36,10 @@ impl Selection {
             Column::TargetType => rows.text(Column::TargetId, row).map(|_| rows.text(column, row).unwrap_or("item")),
             _ => rows.text(column, row),
         };
-        let time = rows.stamp(row).0;
+        let time = rows.time(row).unwrap_or(time::NO_TIME);
         self.equal.iter().all(|(column, value)| text(*column) == Some(value))
             && self.start.is_none_or(|start| start <= time)
             && self.until.is_none_or(|until| time < until)
-            && rows.name(row) != ERASE
     }
 
     /// Smaller comes first.
@@ -48,11 +48,14 @@ impl Selection {
     }
 
     fn keep_first(&self, found: &mut Vec<Event>, most: usize) {
-        let mut seen = SeenIds::default();
+        Copies::remove_from(found);
         found.sort_by_key(|event| self.place(event.stamp()));
-        found.retain(|event| seen.is_first(event.id.as_deref()));
         found.truncate(most);
     }
+}
+
+fn property_bytes(event: &Event) -> usize {
+    event.properties_text().map_or(0, |text| text.len())
 }
 
 pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
@@ -61,13 +64,14 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     let unwritten = app.intake.unwritten();
     let found = despite_compaction(|| {
         let (files, reading) = (Listing::read(&app.events)?.files, &app.engine.params.reading);
-        let mut erasures = Erasures::read(&app.events, &files, reading)?;
-        erasures.note_all(&unwritten, reading);
+        let (mut erasures, markers) = (Erasures::default(), Erasures::markers(&app.events, &files, reading)?);
+        let is_marker = |event: &&Event| event.event == ERASE || reading.deletes_user(event);
+        erasures.note_all(&Vec::from_iter(markers.iter().chain(unwritten.iter().filter(is_marker)).cloned()), reading);
         let last_place = Cell::new(None);
         let keep = |rows: &EventRows, row: usize| {
             last_place.get().is_none_or(|last| selection.place(rows.stamp(row)) < last)
                 && selection.matches(rows, row)
-                && !erasures.row_is_deleted(rows, row)
+                && erasures.row_stands(rows, row, reading)
         };
         let batch = events::to_batch(&unwritten)?;
         let rows = EventRows::new(&batch);
@@ -76,25 +80,24 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
         // A type that a file leaves out still has a value, so statistics cannot rule it out.
         let narrowest =
             selection.equal.first().filter(|(column, _)| ![Column::EntityType, Column::TargetType].contains(column));
-        events::scan(
-            &app.events,
-            &files,
-            narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value)),
-            keep,
-            |event| {
-                found.push(event);
-                if found.len() > most + most / 2 + 100 {
-                    selection.keep_first(&mut found, most);
-                    last_place.set(found.get(most.saturating_sub(1)).map(|event| selection.place(event.stamp())));
-                }
-                Ok(())
-            },
-        )?;
+        let (wanted, mut bytes) = (narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value)), 0);
+        Reader::new(&app.events, &files).each_event(wanted, keep, |event| {
+            bytes += property_bytes(&event);
+            found.push(event);
+            if found.len() > most + most / 2 + 100 || bytes > MOST_PROPERTY_BYTES + MOST_PROPERTY_BYTES / 2 {
+                selection.keep_first(&mut found, most);
+                last_place.set(found.get(most.saturating_sub(1)).map(|event| selection.place(event.stamp())));
+                bytes = found.iter().map(property_bytes).sum();
+                require!(
+                    bytes <= MOST_PROPERTY_BYTES,
+                    "the events' properties are past the limit of {MOST_PROPERTY_BYTES} bytes; lower limit, or use `trainer export`"
+                );
+            }
+            Ok(())
+        })?;
         selection.keep_first(&mut found, most);
         Ok(found)
-    });
-    // A damaged file is not the client's fault.
-    let found = found.map_err(|error| anyhow::anyhow!(crossrec_schemas::error::describe(&error)))?;
+    })?;
     require!(
         found.len() <= MOST_EVENTS,
         "more than {MOST_EVENTS} events match; narrow the filters, or use `trainer export`"
@@ -102,20 +105,26 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     Ok(found)
 }
 
-/// Deletes an event by its id, durably and from the next answer. Returns whether there was one.
+/// Deletes the events with an id, durably and from the next answer. Returns whether there was one.
 pub fn delete(app: &App, id: &str) -> Result<bool> {
-    let Some(event) = find(app, &Selection::by_id(id))?.pop() else { return Ok(false) };
-    let marker = Event {
+    let mut events = find(app, &Selection { limit: None, ..Selection::by_id(id) })?;
+    // An event may have come through a machine whose clock is ahead.
+    let Some(arrival) = events.iter().map(|event| event.arrival.max(time::next_arrival())).max() else {
+        return Ok(false);
+    };
+    // Each entity gets a marker, which tells every server whose history to read again.
+    events.sort_by(|a, b| a.entity_id.cmp(&b.entity_id));
+    events.dedup_by(|a, b| a.entity_id == b.entity_id);
+    let marker = |event: Event| Event {
         event: ERASE.into(),
         entity_type: event.entity_type,
         entity_id: event.entity_id,
         time: Some(time::now()),
         id: event.id,
-        // The event may have come through a machine whose clock is ahead.
-        arrival: time::next_arrival().max(event.arrival),
+        arrival,
         ..Event::default()
     };
-    app.accept(vec![marker], false)?;
+    app.accept(events.into_iter().map(marker).collect(), false)?;
     app.generation.load_full().iter().try_for_each(|generation| app.rebuild_stale(generation))?;
     Ok(true)
 }

@@ -3,14 +3,20 @@
 mod app;
 mod cli;
 mod commands;
+mod connection;
 mod disk_log;
 mod event_reads;
+mod generation;
 mod http;
 mod intake;
 mod metrics;
+mod options;
+mod pace;
 mod search;
 mod server;
+mod signal;
 mod upkeep;
+mod workers;
 
 use clap::Parser;
 

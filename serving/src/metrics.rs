@@ -16,7 +16,11 @@ pub struct Metrics {
     requests: Family<Labels<2>, Counter>,
     durations: Family<Labels<1>, Histogram>,
     failing: Family<Labels<1>, Gauge>,
+    failures: Family<Labels<1>, Counter>,
+    write_refusal: Family<Labels<1>, Gauge>,
     model_time: Family<Labels<1>, Gauge>,
+    pub files_skipped: Counter,
+    pub events_skipped: Counter,
     pub events_accepted: Counter,
     pub unwritten_bytes: Gauge,
     pub model_failures: Counter,
@@ -29,7 +33,11 @@ impl Metrics {
             requests: Family::default(),
             durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 2.0, 17))),
             failing: Family::default(),
+            failures: Family::default(),
+            write_refusal: Family::default(),
             model_time: Family::default(),
+            files_skipped: Counter::default(),
+            events_skipped: Counter::default(),
             events_accepted: Counter::default(),
             unwritten_bytes: Gauge::default(),
             model_failures: Counter::default(),
@@ -43,6 +51,14 @@ impl Metrics {
             "The present as the serving model's training saw it",
             metrics.model_time.clone(),
         );
+        registry.register("task_failures", "Rounds of a background task that failed", metrics.failures.clone());
+        registry.register(
+            "search_writes_refused",
+            "1, with the cause, while the search server takes no changes",
+            metrics.write_refusal.clone(),
+        );
+        registry.register("event_files_skipped", "Event files that were unreadable", metrics.files_skipped.clone());
+        registry.register("events_skipped", "Stored events that were unreadable", metrics.events_skipped.clone());
         registry.register("events_accepted", "Events written to the log", metrics.events_accepted.clone());
         registry.register(
             "unwritten_bytes",
@@ -58,8 +74,18 @@ impl Metrics {
         self.durations.get_or_create(&[("route", route.to_owned())]).observe(took.as_secs_f64());
     }
 
-    pub fn set_failing(&self, task: &str, failing: bool) {
-        self.failing.get_or_create(&[("task", task.to_owned())]).set(failing.into());
+    pub fn note_round(&self, task: &str, has_failed: bool) {
+        self.failing.get_or_create(&[("task", task.to_owned())]).set(has_failed.into());
+        self.failures.get_or_create(&[("task", task.to_owned())]).inc_by(has_failed.into());
+    }
+
+    pub fn is_failing(&self, task: &str) -> bool {
+        self.failing.get_or_create(&[("task", task.to_owned())]).get() > 0
+    }
+
+    pub fn set_write_refusal(&self, cause: Option<&str>) {
+        self.write_refusal.clear();
+        cause.into_iter().for_each(|cause| _ = self.write_refusal.get_or_create(&[("cause", cause.to_owned())]).set(1));
     }
 
     pub fn set_model(&self, manifest: &Manifest) {

@@ -3,18 +3,21 @@
 SELECT spill_by_user(
     $job,
     event,
+    "entityType",
     "entityId",
     target_column($job, kind, "targetEntityId"),
-    "eventTime",
-    "eventId",
+    "countedTime",
+    identity,
     rating,
     "creationTime",
     CASE
         WHEN erased THEN 'deleted'
+        WHEN fault IS NOT NULL THEN fault
+        WHEN event IS NULL THEN 'no event name'
         WHEN kind IS NULL THEN 'not named in the config'
         WHEN "entityId" IS NULL OR "entityId" = '' THEN 'no user'
         WHEN "targetEntityId" IS NULL OR "targetEntityId" = '' THEN 'no target'
-        WHEN "eventTime" < $since OR "eventTime" >= $until THEN 'outside eventWindow'
+        WHEN "countedTime" < $since OR "countedTime" >= $until THEN 'outside eventWindow'
         WHEN rating IS NULL THEN 'no rating'
     END
 )

@@ -2,7 +2,9 @@
 
 use crate::resources::ResourceArgs;
 use crate::train::TrainArgs;
-use crate::{cluster, compact, eval, export, import, init, itemsimilarity, progress, recommend, sql_command, train};
+use crate::{
+    cluster, compact_command, eval, export, import, init, itemsimilarity, progress, recommend, sql_command, train,
+};
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use crossrec_schemas::config::{self, Engine};
@@ -69,8 +71,8 @@ enum Command {
     #[command(after_help = "Example:\n  trainer export --output events.jsonl")]
     Export(export::ExportArgs),
     /// Merge small event files, and apply eventWindow and erasures
-    #[command(after_help = "Example:\n  trainer compact -v shop.json")]
-    Compact,
+    #[command(after_help = "Example:\n  trainer compact -v shop.json\n  trainer compact --dry-run")]
+    Compact(compact_command::CompactArgs),
     /// Measure accuracy on held-out events
     #[command(after_help = "Examples:\n  trainer eval\n  trainer eval --split last -k 20 --json")]
     Eval(eval::EvalArgs),
@@ -141,7 +143,7 @@ impl Cli {
             Command::Init(args) => init::run(common, &args),
             Command::Import(args) => import::run(common, &args),
             Command::Export(args) => export::run(common, &args),
-            Command::Compact => compact::run(common),
+            Command::Compact(args) => compact_command::run(common, &args),
             Command::Eval(args) => eval::run(common, &args),
             Command::Tune(args) => eval::tune::run(common, &args),
             Command::Recommend(args) => recommend::run(common, &args),

@@ -3,6 +3,7 @@
 mod cli;
 mod cluster;
 mod compact;
+mod compact_command;
 mod dataflow;
 mod eval;
 mod export;

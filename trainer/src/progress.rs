@@ -68,5 +68,7 @@ pub fn count(number: u64) -> String {
 }
 
 pub fn warn<T: AsRef<str>>(warnings: impl IntoIterator<Item = T>) {
-    warnings.into_iter().for_each(|warning| eprintln!("warning: {}", warning.as_ref()));
+    warnings
+        .into_iter()
+        .for_each(|warning| eprintln!("warning: {}", crossrec_schemas::error::printable(warning.as_ref())));
 }

@@ -10,8 +10,8 @@ use crate::stages::share;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};
-use crossrec_schemas::error::{describe, is_bad_input};
-use crossrec_schemas::events::{Erasures, Listing};
+use crossrec_schemas::error::{describe, is_bad_input, printable};
+use crossrec_schemas::events::{Erasures, Listing, Skipped};
 use crossrec_schemas::model::{CORRELATORS, ITEMS, ModelFolder};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::parquet::ParquetFile;
@@ -22,7 +22,7 @@ use futures::TryStreamExt;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::any::Any;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
@@ -90,12 +90,12 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
         let table = match name.to_lowercase().as_str() {
             "events" => {
                 let (store, reading) = (Store::open(&engine.events_location)?, &engine.params.reading);
-                let files = Listing::read(&store)?.files;
-                let scan = Inventory::read(&store, &files)?.scan(
-                    resources.partitions,
-                    reading,
-                    &Erasures::read(&store, &files, reading)?,
-                );
+                let (listing, mut skipped) = (Listing::read(&store)?, Skipped::default());
+                listing.require_plain_store(&store)?;
+                let inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
+                crate::progress::warn([listing.warnings(&store), skipped.warnings()].concat());
+                let files = listing.files;
+                let scan = inventory.scan(resources.partitions, reading, &Erasures::read(&store, &files, reading)?);
                 let job = Job::register(scan.for_people(), folder);
                 jobs.push(job.clone());
                 EventScan::table(&job)
@@ -138,14 +138,15 @@ async fn print(session: &SessionContext, args: &SqlArgs) -> Result<()> {
     let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
     let mut batches =
         session.sql_with_options(&args.query, read_only).await.map_err(blame)?.execute_stream().await.map_err(blame)?;
-    let (mut out, mut held) = (std::io::stdout().lock(), vec![RecordBatch::new_empty(batches.schema())]);
+    let (mut out, empty) = (std::io::stdout().lock(), RecordBatch::new_empty(batches.schema()));
+    let mut held = vec![as_printable_text(&empty)?];
     let mut text = Vec::new();
     if let Format::Csv = args.format {
         arrow::csv::Writer::new(&mut text).write(&held[0])?;
     }
     while let Some(batch) = batches.try_next().await.map_err(blame)? {
         match args.format {
-            Format::Table => held.push(batch),
+            Format::Table => held.push(as_printable_text(&batch)?),
             Format::Csv => arrow::csv::WriterBuilder::new()
                 .with_header(false)
                 .build(&mut text)
@@ -155,6 +156,9 @@ async fn print(session: &SessionContext, args: &SqlArgs) -> Result<()> {
                 .build::<_, arrow::json::writer::LineDelimited>(&mut text)
                 .write(&batch)?,
         }
+        if out.is_terminal() {
+            text = String::from_utf8_lossy(&text).split('\n').map(printable).join("\n").into_bytes();
+        }
         out.write_all(&std::mem::take(&mut text))?;
     }
     if let Format::Table = args.format {
@@ -163,12 +167,33 @@ async fn print(session: &SessionContext, args: &SqlArgs) -> Result<()> {
     Ok(out.write_all(&text)?)
 }
 
+/// A table is for a terminal, which must not obey the control codes in users' text.
+fn as_printable_text(batch: &RecordBatch) -> Result<RecordBatch> {
+    let options = arrow::util::display::FormatOptions::new().with_display_error(true);
+    let shown = |array: &ArrayRef| {
+        let cells = arrow::util::display::ArrayFormatter::try_new(array, &options)?;
+        let texts = (0..array.len()).map(|row| printable(&cells.value(row).to_string()));
+        anyhow::Ok(Arc::new(StringArray::from_iter_values(texts)) as ArrayRef)
+    };
+    let arrays: Vec<_> = batch.columns().iter().map(shown).try_collect()?;
+    crossrec_schemas::store::parquet::table(
+        batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays),
+    )
+}
+
 fn without_formulas(batch: &RecordBatch) -> Result<RecordBatch> {
     let guard = |array: &ArrayRef| {
         if array.data_type().is_primitive() || array.data_type() == &DataType::Boolean {
             return Ok(array.clone());
         }
-        let texts = crossrec_schemas::events::json_text(array)?;
+        let as_shown = || {
+            arrow::compute::cast(
+                &as_printable_text(&crossrec_schemas::store::parquet::table([("", array.clone())])?)?[""],
+                &DataType::Utf8View,
+            )
+            .map_err(anyhow::Error::from)
+        };
+        let texts = crossrec_schemas::events::json_text(array).or_else(|_| as_shown())?;
         let guarded = texts.as_string_view().iter().map(|text| {
             text.map(|text| {
                 if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text.to_owned() }

@@ -49,9 +49,9 @@ pub struct Search {
     pub ca_cert: Option<String>,
     /// For one search. Default: 5 seconds.
     pub timeout: Option<Duration>,
-    /// Default: 1.
+    /// Default: the server's own.
     pub shards: Option<Count>,
-    /// Default: 1 where the cluster has a second node.
+    /// Default: the server's own.
     pub replicas: Option<Count>,
 }
 

@@ -177,8 +177,14 @@ impl Reading {
         [SET, UNSET, DELETE].contains(&event.event.as_str()) && self.is_item_type(&event.entity_type)
     }
 
+    /// `user` for each of its spellings. Any other type that acts, such as `customer`, is a type of its own.
+    pub fn plain_type<'a>(&self, entity_type: &'a str) -> &'a str {
+        if self.is_user_type(entity_type) { "user" } else { entity_type }
+    }
+
+    /// Usage events of any type train as users, so a `$delete` of anything but an item erases one.
     pub fn deletes_user(&self, event: &Event) -> bool {
-        event.event == DELETE && self.is_user_type(&event.entity_type)
+        event.event == DELETE && !self.is_item_type(&event.entity_type)
     }
 
     /// The rating of a usage event; none if it has to bring its own and does not.

@@ -1,32 +1,99 @@
 //! Deleted users and deleted events, whose rows stay in the files until a compaction.
 
-use super::{Column, DELETE, ERASE, Event, EventRows, Stamp, Wanted, find};
+use super::{Column, Copies, DELETE, ERASE, Event, EventRows, Reader, Stamp, Wanted};
 use crate::config::Reading;
 use crate::store::{FileInfo, Store};
 use anyhow::Result;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
+
+const USER: &str = "user";
+
+/// What the `$delete` events of one entity have removed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Deletion {
+    /// Every event that counts before this.
+    pub stamp: Stamp,
+    /// After a `$delete` that was sent to the event server, also every event that arrived before it.
+    pub arrived_before: Option<i64>,
+}
+
+impl Deletion {
+    pub fn removes(&self, stamp: Stamp) -> bool {
+        stamp < self.stamp || Some(stamp.1) < self.arrived_before
+    }
+}
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Stored")]
 pub struct Erasures {
-    /// The newest `$delete` of each user.
-    users: HashMap<String, Stamp>,
+    /// By a hash of the type and the id, so that a model does not name those who were erased from it.
+    entities: HashMap<String, Deletion>,
     /// When each event id was last deleted. An event sent again after that stands.
     events: HashMap<String, i64>,
 }
 
+#[derive(Deserialize)]
+struct Stored {
+    #[serde(default)]
+    entities: HashMap<String, Deletion>,
+    /// As models of the first release hold them.
+    #[serde(default)]
+    users: HashMap<String, Stamp>,
+    events: HashMap<String, i64>,
+}
+
+impl From<Stored> for Erasures {
+    fn from(Stored { mut entities, users, events }: Stored) -> Self {
+        let of_user = |(user, stamp): (String, Stamp)| {
+            (Key::of(USER, &user).text().into(), Deletion { stamp, arrived_before: None })
+        };
+        entities.extend(users.into_iter().map(of_user));
+        Self { entities, events }
+    }
+}
+
+/// A hash as letters, made without allocating because it is made for every row.
+struct Key([u8; 24]);
+
+impl Key {
+    fn of(entity_type: &str, id: &str) -> Self {
+        let hash = xxh3_128_with_seed(id.as_bytes(), xxh3_64(entity_type.as_bytes()));
+        Self(std::array::from_fn(|place| b'a' + ((hash >> (4 * place)) as u8 & 15)))
+    }
+
+    fn text(&self) -> &str {
+        std::str::from_utf8(&self.0).unwrap_or_default()
+    }
+}
+
 impl Erasures {
+    /// Reads the markers in the files. Whatever is unreadable there is reported by those who read the rest.
     pub fn read(store: &Store, files: &[FileInfo], reading: &Reading) -> Result<Self> {
         let mut erasures = Self::default();
-        let is_marker = |rows: &EventRows, row: usize| [ERASE, DELETE].contains(&rows.name(row));
-        erasures.note_all(&find(store, files, Wanted::Between(Column::Event, DELETE, ERASE), is_marker)?, reading);
+        erasures.note_all(&Self::markers(store, files, reading)?, reading);
         Ok(erasures)
+    }
+
+    /// The events of the files that [`Erasures::note_all`] needs.
+    pub fn markers(store: &Store, files: &[FileInfo], reading: &Reading) -> Result<Vec<Event>> {
+        let is_marker = |rows: &EventRows, row: usize| Self::is_marker(rows, row, reading);
+        Reader::new(store, files).find(Wanted::Special, is_marker)
+    }
+
+    pub fn is_marker(rows: &EventRows, row: usize, reading: &Reading) -> bool {
+        rows.name(row) == ERASE || (rows.name(row) == DELETE && !reading.is_item_type(rows.entity_type(row)))
     }
 
     /// Notes deleted events first, because a user's `$delete` may be one of them.
     pub fn note_all(&mut self, events: &[Event], reading: &Reading) {
-        let (first, second): (Vec<_>, Vec<_>) = events.iter().partition(|event| event.event == ERASE);
-        first.into_iter().chain(second).for_each(|event| self.note(event, reading));
+        events.iter().filter(|event| event.event == ERASE).for_each(|event| self.note(event, reading));
+        let stands = |event: &&Event| reading.deletes_user(event) && !self.is_deleted(event);
+        let mut deletions = Vec::from_iter(events.iter().filter(stands).cloned());
+        Copies::remove_from(&mut deletions);
+        deletions.iter().for_each(|event| self.note(event, reading));
     }
 
     pub fn note(&mut self, event: &Event, reading: &Reading) {
@@ -34,17 +101,29 @@ impl Erasures {
             let latest = self.events.entry(id.clone()).or_insert(event.arrival);
             *latest = event.arrival.max(*latest);
         } else if reading.deletes_user(event) && !self.is_deleted(event) {
-            let latest = self.users.entry(event.entity_id.clone()).or_insert(event.stamp());
-            *latest = event.stamp().max(*latest);
+            let new = Deletion { stamp: event.stamp(), arrived_before: event.was_sent().then_some(event.arrival) };
+            let key = Key::of(reading.plain_type(&event.entity_type), &event.entity_id);
+            let known = self.entities.entry(key.text().into()).or_insert(new);
+            *known = Deletion {
+                stamp: known.stamp.max(new.stamp),
+                arrived_before: known.arrived_before.max(new.arrived_before),
+            };
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.users.is_empty() && self.events.is_empty()
+        self.entities.is_empty() && self.events.is_empty()
     }
 
     pub fn deletes_events(&self) -> bool {
         !self.events.is_empty()
+    }
+
+    /// Equal for equal erasures.
+    pub fn digest(&self) -> u64 {
+        let entities = self.entities.iter().map(|entry| format!("{entry:?}"));
+        let texts = entities.chain(self.events.iter().map(|entry| format!("{entry:?}")));
+        texts.fold(0, |sum, text| xxh3_64(text.as_bytes()).wrapping_add(sum))
     }
 
     fn deletes(&self, id: Option<&str>, arrival: i64) -> bool {
@@ -60,19 +139,40 @@ impl Erasures {
         self.deletes(rows.text(Column::Id, row), rows.stamp(row).1)
     }
 
-    /// Whether the row is a usage or property event of a user who was deleted later.
+    /// `plain_type` is as [`Reading::plain_type`] gives it.
+    pub fn deletion_of(&self, plain_type: &str, id: &str) -> Option<Deletion> {
+        if self.entities.is_empty() { None } else { self.entities.get(Key::of(plain_type, id).text()).copied() }
+    }
+
+    /// Whether a `$delete` of the row's entity has removed it. The `$delete` events themselves stay.
     pub fn row_is_of_deleted_user(&self, rows: &EventRows, row: usize, reading: &Reading) -> bool {
-        let deleted = rows.text(Column::EntityId, row).and_then(|user| self.users.get(user));
-        deleted.is_some_and(|&deleted| rows.stamp(row) < deleted)
-            && rows.name(row) != ERASE
-            && (!rows.name(row).starts_with('$') || reading.is_user_type(rows.entity_type(row)))
+        let of_user = |user: &str| self.deletion_of(reading.plain_type(rows.entity_type(row)), user);
+        rows.text(Column::EntityId, row).and_then(of_user).is_some_and(|deletion| deletion.removes(rows.stamp(row)))
+            && ![ERASE, DELETE].contains(&rows.name(row))
+    }
+
+    /// Whether the row is an event that nobody has deleted, in either way.
+    pub fn row_stands(&self, rows: &EventRows, row: usize, reading: &Reading) -> bool {
+        rows.name(row) != ERASE && !self.row_is_deleted(rows, row) && !self.row_is_of_deleted_user(rows, row, reading)
+    }
+
+    /// [`Erasures::row_stands`] for a parsed event.
+    pub fn stands(&self, event: &Event, reading: &Reading) -> bool {
+        let deletion = self.deletion_of(reading.plain_type(&event.entity_type), &event.entity_id);
+        let is_of_deleted_user =
+            event.event != DELETE && deletion.is_some_and(|deletion| deletion.removes(event.stamp()));
+        event.event != ERASE && !self.is_deleted(event) && !is_of_deleted_user
+    }
+
+    pub fn forget(&mut self, plain_type: &str, id: &str) {
+        self.entities.remove(Key::of(plain_type, id).text());
     }
 
     pub fn forget_user(&mut self, user: &str) {
-        self.users.remove(user);
+        self.forget(USER, user);
     }
 
     pub fn user_deleted_at(&self, user: &str) -> Option<Stamp> {
-        self.users.get(user).copied()
+        self.deletion_of(USER, user).map(|deletion| deletion.stamp)
     }
 }

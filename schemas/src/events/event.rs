@@ -13,8 +13,25 @@ pub const DELETE: &str = "$delete";
 /// Marks the earlier event with the same `eventId` as deleted. Only the event server writes it.
 pub const ERASE: &str = "$erase";
 
+/// A property of a stored `$delete` that came through the event server. Clients never see it.
+const SENT: &str = "$sent";
+/// Packers and image builders date files 1970 or 1980, which says nothing about when their events arrived.
+const EARLIEST_TRUE_ARRIVAL: Millis = 1_000_000_000_000;
+
 /// Event time, then arrival: the order in which changes apply.
 pub type Stamp = (Millis, i64);
+
+/// An event that is dated after its arrival counts from its arrival, so that a fast clock outranks nothing.
+#[inline]
+pub fn stamp(time: Option<Millis>, arrival: i64) -> Stamp {
+    let (time, arrived) = (time.unwrap_or(NO_TIME), arrival / 1_000_000);
+    (if arrived < EARLIEST_TRUE_ARRIVAL { time } else { time.min(arrived) }, arrival)
+}
+
+/// Whether the name is one of the reserved ones that we act on.
+pub fn is_change(event: &str) -> bool {
+    [SET, UNSET, DELETE, ERASE].contains(&event)
+}
 
 /// The serde form is the write-ahead log's; clients see [`Event::to_json`].
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -46,6 +63,8 @@ impl Event {
         let properties = match object.swap_remove("properties") {
             None | Some(Value::Null) => Map::new(),
             Some(Value::Object(properties)) => properties,
+            // PHP writes an empty object as an empty list.
+            Some(Value::Array(list)) if list.is_empty() => Map::new(),
             Some(_) => refuse!("properties must be a JSON object"),
         };
         let time = match object.get("eventTime") {
@@ -90,17 +109,27 @@ impl Event {
             require!(self.target_id.is_none(), "a {name} event cannot have a targetEntityId");
             require!(name != UNSET || !self.properties.is_empty(), "$unset needs properties: the names to remove");
         }
-        let bytes = self.properties_text().map_or(0, |text| text.len());
+        let properties = self.properties_text().unwrap_or_default();
+        let bytes = properties.len();
         require!(
             bytes <= limits::PROPERTIES_BYTES,
             "properties has {bytes} bytes, past the limit of {}",
             limits::PROPERTIES_BYTES
         );
-        Ok(())
+        json::check_nesting(properties.as_bytes())
     }
 
     pub fn stamp(&self) -> Stamp {
-        (self.time.unwrap_or(NO_TIME), self.arrival)
+        stamp(self.time, self.arrival)
+    }
+
+    /// Makes a user's `$delete` also remove everything that arrived before it, whatever its time.
+    pub fn mark_as_sent(&mut self) {
+        self.properties.insert(SENT.into(), true.into());
+    }
+
+    pub fn was_sent(&self) -> bool {
+        self.event == DELETE && self.properties.contains_key(SENT)
     }
 
     pub fn properties_text(&self) -> Option<String> {
@@ -118,7 +147,11 @@ impl Event {
         ];
         let mut object: Map<_, _> =
             texts.into_iter().filter_map(|(field, text)| Some((field.to_owned(), text?.as_str().into()))).collect();
-        object.insert("properties".into(), self.properties.clone().into());
+        let mut properties = self.properties.clone();
+        if self.was_sent() {
+            properties.shift_remove(SENT);
+        }
+        object.insert("properties".into(), properties.into());
         object.insert("eventTime".into(), self.time.map(time::format).into());
         object.insert("creationTime".into(), time::format(self.arrival / 1_000_000).into());
         object.into()

@@ -1,11 +1,12 @@
 //! The columns of an event file.
 
 use super::{Event, Stamp};
-use crate::time::{Millis, NO_TIME};
-use crate::{bad_input, json};
+use crate::time::Millis;
+use crate::{bad_input, json, limits};
 use anyhow::Result;
 use arrow::array::{
-    Array, ArrayRef, AsArray, RecordBatch, StringViewArray, TimestampMillisecondArray, TimestampNanosecondArray,
+    Array, ArrayRef, AsArray, Int32Array, RecordBatch, StringViewArray, TimestampMicrosecondArray,
+    TimestampMillisecondArray, TimestampNanosecondArray,
 };
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::ArrowWriter;
@@ -20,6 +21,10 @@ use std::sync::Arc;
 
 pub const FORMAT_VERSION: u32 = 1;
 pub(super) const FORMAT_KEY: &str = "crossrec.events.version";
+/// Spark 3 refuses times in nanoseconds. So a file holds `creationTime` in microseconds, and the rest in this column.
+pub(super) const ARRIVAL_NANOS: &str = "creationNanos";
+/// A lenient reader adds this column to a batch in which some row cannot be read. It says why.
+pub(super) const FAULT: &str = "fault";
 const ROW_GROUP_ROWS: usize = 256 << 10;
 const ROW_GROUP_BYTES: usize = 32 << 20;
 
@@ -99,6 +104,17 @@ pub fn to_batch(events: &[impl Borrow<Event>]) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new(schema(&Column::ALL), arrays)?)
 }
 
+/// A batch of [`Column::ALL`] as a file holds it.
+fn stored_form(batch: &RecordBatch) -> Result<RecordBatch> {
+    let arrivals: &TimestampNanosecondArray = batch.column(Column::Arrival as usize).as_primitive();
+    let micros: TimestampMicrosecondArray = arrivals.unary(|nanos| nanos.div_euclid(1000));
+    let rest: Int32Array = arrivals.unary(|nanos| nanos.rem_euclid(1000) as i32);
+    let arrival: [(&str, ArrayRef); 2] =
+        [(Column::Arrival.name(), Arc::new(micros.with_timezone("UTC"))), (ARRIVAL_NANOS, Arc::new(rest))];
+    let others = Column::ALL.map(Column::name).into_iter().zip(batch.columns().iter().cloned());
+    crate::store::parquet::table(others.take(Column::Arrival as usize).chain(arrival))
+}
+
 pub struct EventWriter<W: Write + Send>(ArrowWriter<W>);
 
 impl<W: Write + Send> EventWriter<W> {
@@ -107,23 +123,27 @@ impl<W: Write + Send> EventWriter<W> {
             .set_compression(Compression::ZSTD(ZstdLevel::default()))
             .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
             .set_key_value_metadata(Some(vec![KeyValue::new(FORMAT_KEY.into(), FORMAT_VERSION.to_string())]));
-        for column in [Column::Time, Column::Arrival, Column::Id] {
-            let encoding = if column == Column::Id { Encoding::PLAIN } else { Encoding::DELTA_BINARY_PACKED };
-            properties = properties
-                .set_column_dictionary_enabled(column.name().into(), false)
-                .set_column_encoding(column.name().into(), encoding);
+        for name in [Column::Time.name(), Column::Arrival.name(), ARRIVAL_NANOS, Column::Id.name()] {
+            let encoding = if name == Column::Id.name() { Encoding::PLAIN } else { Encoding::DELTA_BINARY_PACKED };
+            properties =
+                properties.set_column_dictionary_enabled(name.into(), false).set_column_encoding(name.into(), encoding);
         }
         // Older Arrow readers would refuse the file if it asked for string views.
         let options = ArrowWriterOptions::new().with_properties(properties.build()).with_skip_arrow_metadata(true);
-        Ok(Self(ArrowWriter::try_new_with_options(out, schema(&Column::ALL), options)?))
+        let stored = stored_form(&RecordBatch::new_empty(schema(&Column::ALL)))?.schema();
+        Ok(Self(ArrowWriter::try_new_with_options(out, stored, options)?))
     }
 
     pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        self.0.write(batch)?;
+        self.0.write(&stored_form(batch)?)?;
         if self.0.in_progress_size() > ROW_GROUP_BYTES {
             self.0.flush()?;
         }
         Ok(())
+    }
+
+    pub fn end_row_group(&mut self) -> Result<()> {
+        Ok(self.0.flush()?)
     }
 
     pub fn finish(self) -> Result<W> {
@@ -136,6 +156,7 @@ pub struct EventRows<'a> {
     texts: [Option<&'a StringViewArray>; Column::ALL.len()],
     times: Option<&'a TimestampMillisecondArray>,
     arrivals: Option<&'a TimestampNanosecondArray>,
+    faults: Option<&'a StringViewArray>,
 }
 
 impl<'a> EventRows<'a> {
@@ -145,7 +166,18 @@ impl<'a> EventRows<'a> {
             texts: Column::ALL.map(|column| array(column)?.as_string_view_opt()),
             times: array(Column::Time).and_then(|array| array.as_primitive_opt()),
             arrivals: array(Column::Arrival).and_then(|array| array.as_primitive_opt()),
+            faults: batch.column_by_name(FAULT).and_then(|array| array.as_string_view_opt()),
         }
+    }
+
+    /// Why the row cannot be used, with its file's name. Only a lenient reader lets such a row through.
+    #[inline]
+    pub fn fault(&self, row: usize) -> Option<&'a str> {
+        self.faults.filter(|array| array.is_valid(row)).map(|array| array.value(row))
+    }
+
+    pub fn faults(&self) -> Option<&'a StringViewArray> {
+        self.faults
     }
 
     #[inline]
@@ -172,7 +204,7 @@ impl<'a> EventRows<'a> {
 
     #[inline]
     pub fn stamp(&self, row: usize) -> Stamp {
-        (self.time(row).unwrap_or(NO_TIME), self.arrivals.map_or(0, |array| array.value(row)))
+        super::stamp(self.time(row), self.arrivals.map_or(0, |array| array.value(row)))
     }
 
     pub fn event(&self, row: usize) -> Result<Event> {
@@ -180,7 +212,7 @@ impl<'a> EventRows<'a> {
         let target_id = text(Column::TargetId).filter(|id| !id.is_empty());
         let properties = match self.text(Column::Properties, row).map(str::trim) {
             None | Some("" | "null") => Ok(Map::new()),
-            Some(text) => match json::parse(text.as_bytes()) {
+            Some(text) => match json::parse_within(text.as_bytes(), limits::STORED_NESTING, usize::MAX) {
                 Ok(Value::Object(properties)) => Ok(properties),
                 Ok(_) => Err(bad_input!("not a JSON object")),
                 Err(error) => Err(error),

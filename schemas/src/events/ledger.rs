@@ -7,11 +7,18 @@ use super::FORMAT_VERSION;
 use crate::store::{FileInfo, Store, if_found};
 use crate::time::{self, DAY, Millis};
 use crate::{bad_input, require};
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
 const LEDGER: &str = "_ledger.json";
+/// On disk, every import holds a shared lock on this file while it is pending.
+const IMPORTING: &str = ".importing";
+
+/// A later run took this one for dead, so it committed nothing.
+#[derive(Debug, thiserror::Error)]
+#[error("a compaction that began meanwhile has taken over; nothing was changed")]
+pub struct Ousted;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -25,7 +32,7 @@ pub struct Ledger {
     pub abandoned: BTreeMap<String, Millis>,
     /// Files whose events now live elsewhere, until they are removed.
     pub replaced: BTreeSet<FileInfo>,
-    /// Compacted files, each with a model version that had read all their events.
+    /// Compacted files, each with the oldest model version that had read all their events.
     pub read_by_model: BTreeMap<String, String>,
     /// Fingerprints of imported files with their flags.
     pub imports: BTreeSet<String>,
@@ -70,23 +77,18 @@ impl Ledger {
         write: impl FnOnce(&str) -> Result<C>,
     ) -> Result<()> {
         let run = format!("{}{}", kind.prefix(), uuid::Uuid::now_v7().simple());
+        let importing = if kind == RunKind::Import { store.lock_file(IMPORTING)? } else { None };
+        importing.iter().try_for_each(std::fs::File::lock_shared)?;
         Self::update(store, |ledger| {
             if kind == RunKind::Compaction {
-                // Two compactions must not both replace one file, so the newer one ousts the older.
-                let is_dead =
-                    |run: &String, started: &mut Millis| run.starts_with(kind.prefix()) || *started < time::now() - DAY;
-                let dead: Vec<_> = ledger.pending.extract_if(.., is_dead).collect();
-                ledger.abandoned.extend(dead);
+                ledger.abandon_dead_runs(store, &run)?;
             }
             ledger.pending.insert(run.clone(), time::now());
             Ok(())
         })?;
         let result = write(&run).and_then(|mut change| {
             Self::update(store, |ledger| {
-                ensure!(
-                    !ledger.abandoned.contains_key(&run),
-                    "a compaction that began meanwhile has taken over; nothing was changed"
-                );
+                ensure!(!ledger.abandoned.contains_key(&run), Ousted);
                 // In neither list: the put went through, and only its answer was lost.
                 ledger.pending.remove(&run).map_or(Ok(()), |_| change(ledger))
             })
@@ -94,8 +96,30 @@ impl Ledger {
         if result.is_err() {
             // Whatever stays is hidden, and the next compaction removes it.
             let _ = Self::withdraw(store, &run);
+        } else if kind == RunKind::Import {
+            // Without the news, servers find the files at their next listing.
+            let _ = super::news::announce(store);
         }
         result
+    }
+
+    /// Two compactions must not both replace one file, so any other than `own` counts as dead.
+    fn abandon_dead_runs(&mut self, store: &Store, own: &str) -> Result<()> {
+        let nobody_imports = store.lock_file(IMPORTING)?.is_some_and(|lock| lock.try_lock().is_ok());
+        let is_dead = |run: &String, started: &mut Millis| {
+            run != own
+                && (RunKind::of(run) == Some(RunKind::Compaction) || nobody_imports || *started < time::now() - DAY)
+        };
+        self.abandoned.extend(self.pending.extract_if(.., is_dead));
+        Ok(())
+    }
+
+    /// Gives up the runs that were killed, and removes their files. Only the one running compaction may call this.
+    pub fn clear_up(store: &Store, is_over: impl Fn(&str, Millis) -> bool) -> Result<()> {
+        if !Self::read(store)?.pending.is_empty() {
+            Self::update(store, |ledger| ledger.abandon_dead_runs(store, ""))?;
+        }
+        Self::sweep(store, is_over)
     }
 
     fn withdraw(store: &Store, run: &str) -> Result<()> {
@@ -109,7 +133,15 @@ impl Ledger {
     /// Removes replaced and abandoned files. A run that may still be writing must stay hidden, so `is_over` says,
     /// from its name and start, whether an abandoned one can be forgotten.
     pub fn sweep(store: &Store, is_over: impl Fn(&str, Millis) -> bool) -> Result<()> {
+        // A draft is listed before the ledger is read, so its run is in the ledger unless that has ended.
+        store.remove_drafts("", |draft| {
+            let has_ended = || Self::read(store).is_ok_and(|ledger| !is_of(&ledger.pending, draft));
+            RunKind::of(&draft.path).is_some() && has_ended()
+        })?;
         let known = Self::read(store)?;
+        if known.replaced.is_empty() && known.abandoned.is_empty() {
+            return Ok(());
+        }
         let files = store.list("")?;
         let is_waste = |file: &&FileInfo| known.replaced.contains(file) || is_of(&known.abandoned, file);
         store.delete(files.iter().filter(is_waste).map(|file| file.path.as_str()))?;
@@ -120,7 +152,7 @@ impl Ledger {
         })
     }
 
-    fn hides(&self, file: &FileInfo) -> bool {
+    pub(super) fn hides(&self, file: &FileInfo) -> bool {
         self.replaced.contains(file) || is_of(&self.pending, file) || is_of(&self.abandoned, file)
     }
 }
@@ -132,6 +164,11 @@ pub enum RunKind {
 }
 
 impl RunKind {
+    /// The kind of run that gave a file its name.
+    pub fn of(path: &str) -> Option<Self> {
+        [Self::Import, Self::Compaction].into_iter().find(|kind| file_name(path).starts_with(kind.prefix()))
+    }
+
     fn prefix(self) -> &'static str {
         match self {
             Self::Import => "imported-",
@@ -144,43 +181,6 @@ fn is_of(runs: &BTreeMap<String, Millis>, file: &FileInfo) -> bool {
     runs.keys().any(|run| file_name(&file.path).starts_with(run))
 }
 
-fn file_name(path: &str) -> &str {
+pub(super) fn file_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
-}
-
-/// The event files at one moment.
-pub struct Listing {
-    pub files: Vec<FileInfo>,
-    /// Files that are not Parquet by their name, which someone may have expected us to read.
-    pub strays: Vec<String>,
-    pub ledger: Ledger,
-}
-
-impl Listing {
-    pub fn read(store: &Store) -> Result<Self> {
-        let mut ledger = Ledger::read(store)?;
-        for _ in 0..50 {
-            let found = store.list("");
-            // A listing takes time, so it holds only if the ledger stood still meanwhile.
-            let before = std::mem::replace(&mut ledger, Ledger::read(store)?);
-            if before.revision == ledger.revision {
-                return Ok(Self::sort_out(found?, ledger));
-            }
-        }
-        bail!("{} kept changing while it was listed; try again when fewer imports are running", store.location())
-    }
-
-    fn sort_out(found: Vec<FileInfo>, ledger: Ledger) -> Self {
-        let is_bookkeeping = |path: &str| {
-            path.ends_with(".crc") || path.split('/').any(|part| part.starts_with(['_', '.']) && !part.contains('='))
-        };
-        let is_parquet = |file: &FileInfo| {
-            let extension = file_name(&file.path).rsplit_once('.').map(|(_, extension)| extension.to_lowercase());
-            extension.is_none_or(|extension| ["parquet", "parq", "pq"].contains(&extension.as_str()))
-        };
-        let visible =
-            found.into_iter().filter(|file| file.size > 0 && !is_bookkeeping(&file.path) && !ledger.hides(file));
-        let (files, strays): (Vec<_>, Vec<_>) = visible.partition(is_parquet);
-        Self { files, strays: strays.into_iter().map(|file| file.path).collect(), ledger }
-    }
 }

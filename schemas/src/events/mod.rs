@@ -1,20 +1,33 @@
 //! Events, and the store that holds them as Parquet.
+//!
+//! What an event means is decided here alone: `identity` says which rows are one event, [`stamp`] in what order they
+//! count, and `erasures` which are deleted. Training, serving, export and compaction all ask.
 
+mod arrivals;
 mod convert;
 mod erasures;
 mod event;
+mod identity;
 mod layout;
 mod ledger;
+mod listing;
+pub mod log;
+pub mod news;
 mod reader;
+mod scan;
 mod seen_ids;
 mod staging;
 
+pub use arrivals::ARRIVALS_KEY;
 pub use convert::{json_text, times_as_millis};
-pub use erasures::Erasures;
-pub use event::{DELETE, ERASE, Event, SET, Stamp, UNSET};
+pub use erasures::{Deletion, Erasures};
+pub use event::{DELETE, ERASE, Event, SET, Stamp, UNSET, is_change, stamp};
+pub use identity::{Copies, Identity, ShortIdentity};
 pub use layout::{Column, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
-pub use ledger::{Ledger, Listing, RunKind};
-pub use reader::{EventFile, Wanted, find, scan};
+pub use ledger::{Ledger, Ousted, RunKind};
+pub use listing::{ForeignTable, Listing};
+pub use reader::{EventFile, Wanted};
+pub use scan::{Reader, Skipped, find, open_each, scan};
 pub use seen_ids::SeenIds;
 pub use staging::Staging;
 
@@ -23,7 +36,7 @@ use anyhow::Result;
 
 /// Runs work that lists event files and then reads them, again if a compaction removed a file between the two.
 pub fn despite_compaction<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {
-    for _ in 0..4 {
+    for _ in 0..8 {
         match work() {
             Err(error) if is_not_found(&error) => {}
             result => return result,

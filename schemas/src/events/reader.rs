@@ -1,18 +1,20 @@
 //! Reads any tool's event file as our columns.
 
-use super::convert::{ids_as_text, json_text, times_as_millis};
-use super::layout::{FORMAT_KEY, FORMAT_VERSION};
-use super::{Column, Event, EventRows, schema};
-use crate::error::quoted_list;
-use crate::store::parquet::ParquetFile;
+use super::arrivals::{ARRIVALS_KEY, Arrivals};
+use super::convert::{Converted, ids_as_text, json_text, times};
+use super::layout::{ARRIVAL_NANOS, FAULT, FORMAT_KEY, FORMAT_VERSION};
+use super::{Column, schema};
+use crate::error::{BadFile, describe, quoted_list};
+use crate::require;
+use crate::store::parquet::{ParquetFile, table};
 use crate::store::{FileInfo, Store};
-use crate::{refuse, require};
 use anyhow::{Context, Result};
 use arrow::array::{
-    Array, ArrayRef, RecordBatch, RecordBatchOptions, StringViewArray, TimestampNanosecondArray, new_null_array,
+    Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringViewArray, TimestampNanosecondArray,
+    new_null_array,
 };
 use arrow::compute::cast;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Int32Type, TimeUnit};
 use std::sync::Arc;
 
 /// The rows that a reader cares about, so that row groups whose statistics rule them out can be skipped.
@@ -31,6 +33,8 @@ enum Origin {
     Stored(usize),
     /// From a Hive partition such as `event=view`.
     Folder(String),
+    /// From the folder that Hive and Spark name for a null.
+    Null,
     Absent,
 }
 
@@ -38,15 +42,17 @@ enum Origin {
 pub struct EventFile {
     parquet: ParquetFile,
     origins: [Origin; Column::ALL.len()],
-    modified: i64,
+    /// The place of the column that completes `creationTime`.
+    arrival_nanos: Option<usize>,
+    arrivals: Arc<Arrivals>,
     partitioned: bool,
+    is_lenient: bool,
 }
 
 impl EventFile {
     pub fn open(store: &Store, info: &FileInfo) -> Result<Self> {
         let parquet = ParquetFile::open(store, info)?;
-        let notes = parquet.footer().file_metadata().key_value_metadata().into_iter().flatten();
-        if let Some(version) = notes.filter(|note| note.key == FORMAT_KEY).find_map(|note| note.value.as_deref()) {
+        if let Some(version) = parquet.note(FORMAT_KEY) {
             require!(
                 version.parse().is_ok_and(|version: u32| version <= FORMAT_VERSION),
                 "{} has event format version {version}, and this program knows up to {FORMAT_VERSION}; upgrade Crossrec",
@@ -62,7 +68,8 @@ impl EventFile {
             let folder = folders.iter().find(|(key, _)| key.eq_ignore_ascii_case(column.name()));
             match (stored, folder) {
                 (Some(index), _) => Origin::Stored(index),
-                (_, Some((_, value))) if *value != "__HIVE_DEFAULT_PARTITION__" => {
+                (_, Some((_, "__HIVE_DEFAULT_PARTITION__"))) => Origin::Null,
+                (_, Some((_, value))) => {
                     Origin::Folder(percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned())
                 }
                 _ => Origin::Absent,
@@ -72,14 +79,67 @@ impl EventFile {
         // A file of property events has no need of targets.
         let third = if has(Column::Properties) { Column::Properties } else { Column::TargetId };
         if let Some(missing) = [Column::Event, Column::EntityId, third].into_iter().find(|&column| !has(column)) {
-            refuse!(
+            let message = format!(
                 "{} has no column {}, only {}; move it out of the event store and read it with `trainer import`",
                 parquet.name(),
                 missing.name(),
                 quoted_list(&names)
             );
+            return Err(BadFile::error(parquet.name(), message));
         }
-        Ok(Self { origins, modified: info.modified, partitioned: !folders.is_empty(), parquet })
+        let is_nanos = |name: &&str| *name == ARRIVAL_NANOS && has(Column::Arrival);
+        Ok(Self {
+            arrival_nanos: names.iter().position(is_nanos),
+            origins,
+            arrivals: Arc::new(Arrivals::new(parquet.note(ARRIVALS_KEY), info.modified)),
+            partitioned: !folders.is_empty(),
+            is_lenient: false,
+            parquet,
+        })
+    }
+
+    /// Makes [`EventFile::read`] mark a row that it cannot read with a [fault](super::EventRows::fault), and go on.
+    pub fn lenient(self) -> Self {
+        Self { is_lenient: true, ..self }
+    }
+
+    /// Completes "skipped for having".
+    pub fn fault_in(&self, column: Column) -> String {
+        format!("an unreadable value of {} in {}", column.name(), self.parquet.name())
+    }
+
+    /// Whether Crossrec wrote the file, in any release.
+    pub fn is_ours(&self) -> bool {
+        self.parquet.note(FORMAT_KEY).is_some() && !self.has_foreign_data()
+    }
+
+    /// Whether it is a file of ours that Spark 3 cannot read.
+    pub fn has_old_layout(&self) -> bool {
+        self.is_ours() && self.arrival_nanos.is_none()
+    }
+
+    /// Whether our layout would hold all of the file's columns with the types and values that they have.
+    pub fn fits_our_layout(&self) -> bool {
+        let leaves = self.parquet.footer().file_metadata().schema_descr().columns();
+        let fits = |column: &Column| {
+            let Origin::Stored(index) = self.origins[*column as usize] else { return true };
+            match (self.parquet.schema().field(index).data_type(), column) {
+                (DataType::Timestamp(unit, _), Column::Time) => *unit == TimeUnit::Millisecond,
+                (DataType::Timestamp(unit, _), Column::Arrival) => *unit == TimeUnit::Microsecond,
+                (found, _) => *found == column.data_type(),
+            }
+        };
+        let has_int96 = leaves.iter().any(|leaf| leaf.physical_type() == parquet::basic::Type::INT96);
+        self.is_ours() || (!self.has_foreign_data() && !has_int96 && Column::ALL.iter().all(fits))
+    }
+
+    /// The value of [`ARRIVALS_KEY`] for a copy of this file that holds only these rows.
+    pub fn arrivals_of(&self, kept: impl Iterator<Item = u64>) -> String {
+        self.arrivals.note_for(kept)
+    }
+
+    pub fn rows(&self) -> u64 {
+        (0..self.parquet.footer().num_row_groups()).map(|group| self.rows_in(group)).sum()
     }
 
     pub fn parquet(&self) -> &ParquetFile {
@@ -93,7 +153,7 @@ impl EventFile {
     /// Whether the file has columns or partition folders that our layout would lose.
     pub fn has_foreign_data(&self) -> bool {
         let stored = self.origins.iter().filter(|origin| matches!(origin, Origin::Stored(_))).count();
-        self.partitioned || stored < self.parquet.schema().fields().len()
+        self.partitioned || stored + usize::from(self.arrival_nanos.is_some()) < self.parquet.schema().fields().len()
     }
 
     pub fn rows_in(&self, row_group: usize) -> u64 {
@@ -110,7 +170,7 @@ impl EventFile {
             Wanted::Between(column, low, high) => (column, low, high),
         };
         let may_hold = |group: usize| match &self.origins[column as usize] {
-            Origin::Absent => Some(false),
+            Origin::Absent | Origin::Null => Some(false),
             Origin::Folder(value) => Some((low..=high).contains(&value.as_str())),
             Origin::Stored(index) => {
                 let field = self.parquet.schema().field(*index);
@@ -141,6 +201,7 @@ impl EventFile {
                 Origin::Stored(index) => Some(index),
                 _ => None,
             });
+            let stored = stored.chain(file.arrival_nanos.filter(|_| columns.contains(&Column::Arrival)));
             let (batches, failure) = match file.parquet.read(&stored.collect::<Vec<_>>(), vec![group]) {
                 Ok(batches) => (Some(batches), None),
                 Err(error) => (None, Some(Err(error))),
@@ -156,77 +217,68 @@ impl EventFile {
         })
     }
 
-    fn convert(&self, batch: &RecordBatch, columns: &[Column], first_row: u64) -> Result<RecordBatch> {
+    fn convert_column(&self, batch: &RecordBatch, column: Column, first_row: u64) -> Result<Converted> {
         let rows = batch.num_rows();
-        let convert = |column: Column| -> Result<ArrayRef> {
-            let array: ArrayRef = match &self.origins[column as usize] {
-                Origin::Stored(index) => {
-                    batch.column_by_name(self.parquet.schema().field(*index).name()).context("it was not read")?.clone()
-                }
-                Origin::Folder(value) => Arc::new(StringViewArray::from_iter_values(std::iter::repeat_n(value, rows))),
-                Origin::Absent if column == Column::Arrival => new_null_array(&DataType::Null, rows),
-                Origin::Absent => return Ok(new_null_array(&column.data_type(), rows)),
-            };
-            match column {
-                Column::Time => times_as_millis(&array, first_row),
-                Column::Arrival => Ok(self.arrivals(&array, first_row)),
-                Column::Properties => json_text(&array),
-                _ => ids_as_text(&array),
+        let array: ArrayRef = match &self.origins[column as usize] {
+            Origin::Stored(index) => {
+                batch.column_by_name(self.parquet.schema().field(*index).name()).context("it was not read")?.clone()
             }
+            Origin::Folder(value) => Arc::new(StringViewArray::from_iter_values(std::iter::repeat_n(value, rows))),
+            _ if column == Column::Arrival => new_null_array(&DataType::Null, rows),
+            _ => return Ok(Converted::whole(new_null_array(&column.data_type(), rows))),
         };
-        let place = |column: Column| format!("{}, column {}", self.parquet.name(), column.name());
-        let arrays =
-            columns.iter().map(|&column| convert(column).with_context(|| place(column))).collect::<Result<_>>()?;
-        Ok(RecordBatch::try_new_with_options(
-            schema(columns),
-            arrays,
-            &RecordBatchOptions::new().with_row_count(Some(rows)),
-        )?)
+        match column {
+            Column::Time => times(&array),
+            Column::Arrival => Ok(Converted::whole(self.arrivals(&array, batch, first_row))),
+            Column::Properties => json_text(&array).map(Converted::whole),
+            // An event is whole without an id of its own.
+            Column::Id => ids_as_text(&array).map(|ids| Converted::whole(ids.array)),
+            _ => ids_as_text(&array),
+        }
+    }
+
+    fn convert(&self, batch: &RecordBatch, columns: &[Column], first_row: u64) -> Result<RecordBatch> {
+        let (rows, mut arrays, mut faults) = (batch.num_rows(), Vec::new(), Vec::new());
+        for &column in columns {
+            let mut convert = || {
+                let converted = self.convert_column(batch, column, first_row)?;
+                if !self.is_lenient || converted.unreadable.is_empty() {
+                    return converted.strictly(first_row);
+                }
+                faults.resize(rows, None);
+                converted.unreadable.iter().for_each(|&row| faults[row] = Some(self.fault_in(column)));
+                Ok(converted.array)
+            };
+            arrays.push(convert().map_err(|error| {
+                let name = self.parquet.name();
+                BadFile::error(name.clone(), format!("{name}, column {}: {}", column.name(), describe(&error)))
+            })?);
+        }
+        if !faults.is_empty() {
+            let faults: ArrayRef = Arc::new(StringViewArray::from_iter(faults));
+            return table(columns.iter().map(|column| column.name()).zip(arrays).chain([(FAULT, faults)]));
+        }
+        let options = RecordBatchOptions::new().with_row_count(Some(rows));
+        Ok(RecordBatch::try_new_with_options(schema(columns), arrays, &options)?)
     }
 
     /// Rows that do not say when they arrived came with their file, in its order.
-    fn arrivals(&self, given: &ArrayRef, first_row: u64) -> ArrayRef {
+    fn arrivals(&self, given: &ArrayRef, batch: &RecordBatch, first_row: u64) -> ArrayRef {
         let is_time = matches!(given.data_type(), DataType::Timestamp(..));
-        let known = is_time.then(|| cast(given, &Column::Arrival.data_type()).ok()).flatten();
-        known.filter(|known| known.null_count() == 0).unwrap_or_else(|| {
-            let first = self.modified + first_row as i64;
-            Arc::new(TimestampNanosecondArray::from_iter_values(first..first + given.len() as i64).with_timezone("UTC"))
-        })
-    }
-}
-
-/// Calls `visit` with each event of the files that passes `keep`, which must pass no more than `wanted` does.
-pub fn scan(
-    store: &Store,
-    files: &[FileInfo],
-    wanted: Wanted,
-    keep: impl Fn(&EventRows, usize) -> bool,
-    mut visit: impl FnMut(Event) -> Result<()>,
-) -> Result<()> {
-    for info in files {
-        let file = EventFile::open(store, info)?;
-        for batch in file.read(&Column::ALL, file.row_groups(wanted)) {
-            let batch = batch?;
-            let rows = EventRows::new(&batch);
-            for row in (0..batch.num_rows()).filter(|&row| keep(&rows, row)) {
-                visit(rows.event(row).with_context(|| file.parquet.name())?)?;
+        let known = is_time.then(|| cast(given, &DataType::Timestamp(TimeUnit::Nanosecond, None)).ok()).flatten();
+        let known: Option<&TimestampNanosecondArray> = known.as_ref().map(|known| known.as_primitive());
+        let rest = batch.column_by_name(ARRIVAL_NANOS).and_then(|rest| rest.as_primitive_opt::<Int32Type>());
+        let arrivals: TimestampNanosecondArray = match (known.filter(|known| known.null_count() == 0), rest) {
+            (Some(known), None) => known.clone(),
+            (Some(known), Some(rest)) => {
+                let sums = known.values().iter().zip(rest.values()).map(|(time, &rest)| time.wrapping_add(rest.into()));
+                TimestampNanosecondArray::from_iter_values(sums)
             }
-        }
+            (None, _) => TimestampNanosecondArray::from_iter_values((0..given.len()).map(|row| {
+                let known = known.filter(|known| known.is_valid(row)).map(|known| known.value(row));
+                known.unwrap_or_else(|| self.arrivals.of(first_row + row as u64))
+            })),
+        };
+        Arc::new(arrivals.with_timezone("UTC"))
     }
-    Ok(())
-}
-
-/// The events that [`scan`] would visit, for when they are few.
-pub fn find(
-    store: &Store,
-    files: &[FileInfo],
-    wanted: Wanted,
-    keep: impl Fn(&EventRows, usize) -> bool,
-) -> Result<Vec<Event>> {
-    let mut found = Vec::new();
-    scan(store, files, wanted, keep, |event| {
-        found.push(event);
-        Ok(())
-    })?;
-    Ok(found)
 }

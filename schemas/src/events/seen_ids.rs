@@ -1,4 +1,4 @@
-//! Tells the first event with an id from a copy that a retry or a second import stored.
+//! Tells the first use of an id from later ones. To tell events apart, use [`Copies`](super::Copies): they may share one.
 
 use xxhash_rust::xxh3::xxh3_128;
 

@@ -64,6 +64,12 @@ impl Staging {
         Ok(())
     }
 
+    /// Rows that follow get a row group of their own, which readers can skip or pick by its statistics.
+    pub fn end_row_group(&mut self) -> Result<()> {
+        self.write_waiting()?;
+        self.open.iter_mut().try_for_each(|(writer, _)| writer.end_row_group())
+    }
+
     /// Puts the files in the store, durably, as `<stem>-<number>.parquet`. Returns their paths.
     pub fn upload(mut self, store: &Store, stem: &str) -> Result<Vec<String>> {
         self.write_waiting()?;

@@ -151,6 +151,7 @@ impl HistoryReader {
     }
 
     fn record(&self, bucket: &Bucket, slot: &Slot) -> Result<(String, Vec<Entry>)> {
+        crate::effort::check()?;
         let record = self.read(bucket, slot.offset as usize, slot.length as usize)?;
         let mut rest = record.as_slice();
         let length = rest.try_get_u16_le()?;

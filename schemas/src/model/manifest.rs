@@ -47,6 +47,8 @@ pub struct Counts {
     pub items: u64,
     pub items_with_correlators: u64,
     pub indicators: Vec<IndicatorCounts>,
+    /// Whether every usage event was known to have the type `user`.
+    pub has_only_users: bool,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

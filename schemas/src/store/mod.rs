@@ -2,9 +2,11 @@
 //!
 //! The calls block. They are made from SQL functions and background threads, where that keeps the code plain.
 
+mod disk;
 mod location;
 pub mod parquet;
 mod s3;
+mod s3_requests;
 mod update;
 
 pub use location::{lies_within, locate};
@@ -57,7 +59,7 @@ pub fn is_not_found(error: &anyhow::Error) -> bool {
 
 /// Whether the store itself failed, as against holding something unusable.
 pub fn is_unreachable(error: &anyhow::Error) -> bool {
-    !is_not_found(error) && error.chain().any(|cause| cause.is::<object_store::Error>())
+    !is_not_found(error) && error.chain().any(|cause| cause.is::<object_store::Error>() || cause.is::<s3::Refusal>())
 }
 
 /// Turns a missing file into `None`.
@@ -92,7 +94,7 @@ impl Store {
         &self.location
     }
 
-    fn is_remote(&self) -> bool {
+    pub fn is_remote(&self) -> bool {
         self.location.starts_with("s3://")
     }
 
@@ -213,8 +215,13 @@ impl Store {
 
     /// Every file below `folder`, sorted by path.
     pub fn list(&self, folder: &str) -> Result<Vec<FileInfo>> {
-        let listing = self.backend.list(Some(&self.full(folder)?)).map_ok(|meta| self.info(meta));
-        let mut files: Vec<FileInfo> = self.run("list", folder, listing.try_collect())?;
+        let mut files: Vec<FileInfo> = match self.local_folder() {
+            Some(root) => self.list_on_disk(&root, folder, false)?,
+            None => {
+                let listing = self.backend.list(Some(&self.full(folder)?)).map_ok(|meta| self.info(meta));
+                self.run("list", folder, listing.try_collect())?
+            }
+        };
         files.sort();
         Ok(files)
     }

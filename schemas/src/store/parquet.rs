@@ -1,17 +1,16 @@
 //! Parquet files in a store.
 
 use super::{FileInfo, Store};
-use crate::bad_input;
-use crate::error::contain_panic;
+use crate::error::{BadFile, contain_panic};
 use anyhow::Result;
 use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef, TimeUnit};
 use bytes::Bytes;
 use parquet::DecodeResult;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::arrow::push_decoder::{ParquetPushDecoder, ParquetPushDecoderBuilder};
 use parquet::arrow::{ArrowWriter, ProjectionMask};
-use parquet::basic::Compression;
+use parquet::basic::{Compression, Type};
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataPushDecoder};
 use parquet::file::properties::WriterProperties;
 use std::ops::Range;
@@ -42,7 +41,8 @@ impl Source {
     }
 
     fn damaged(&self, cause: &dyn std::fmt::Display) -> anyhow::Error {
-        bad_input!("{} is not a readable Parquet file ({cause}); replace or remove it", self.store.describe(&self.path))
+        let name = self.store.describe(&self.path);
+        BadFile::error(name.clone(), format!("{name} is not a readable Parquet file ({cause}); replace or remove it"))
     }
 
     /// The decoder panics on some damaged files.
@@ -52,6 +52,20 @@ impl Source {
             None => Err(self.damaged(&"its data is damaged")),
         }
     }
+}
+
+/// INT96 is read as microseconds: as nanoseconds, a date such as 9999-12-31 would wrap around.
+fn with_wide_times(field: &FieldRef, is_int96: &mut dyn Iterator<Item = bool>) -> Field {
+    let data_type = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| with_wide_times(field, is_int96)).collect())
+        }
+        DataType::List(element) => DataType::List(with_wide_times(element, is_int96).into()),
+        DataType::Map(entries, sorted) => DataType::Map(with_wide_times(entries, is_int96).into(), *sorted),
+        _ if is_int96.next() == Some(true) => DataType::Timestamp(TimeUnit::Microsecond, None),
+        other => other.clone(),
+    };
+    field.as_ref().clone().with_data_type(data_type)
 }
 
 /// An open file. Its text columns are read as string views, whatever type their writer had.
@@ -90,9 +104,10 @@ impl ParquetFile {
         let metadata = source.decode(|| {
             let plain = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
             let found = ArrowReaderMetadata::try_new(footer.clone(), plain.clone())?;
-            let fields = found.schema().fields().iter().map(|field| match field.data_type() {
-                DataType::Utf8 => field.as_ref().clone().with_data_type(DataType::Utf8View),
-                _ => field.as_ref().clone(),
+            let mut is_int96 = found.parquet_schema().columns().iter().map(|leaf| leaf.physical_type() == Type::INT96);
+            let fields = found.schema().fields().iter().map(|field| match with_wide_times(field, &mut is_int96) {
+                field if field.data_type() == &DataType::Utf8 => field.with_data_type(DataType::Utf8View),
+                field => field,
             });
             ArrowReaderMetadata::try_new(footer, plain.with_schema(Arc::new(Schema::new(fields.collect::<Vec<_>>()))))
         })?;
@@ -105,6 +120,12 @@ impl ParquetFile {
 
     pub fn footer(&self) -> &ParquetMetaData {
         self.metadata.metadata()
+    }
+
+    /// A value of the footer's key-value metadata.
+    pub fn note(&self, key: &str) -> Option<&str> {
+        let notes = self.footer().file_metadata().key_value_metadata().into_iter().flatten();
+        notes.filter(|note| note.key == key).find_map(|note| note.value.as_deref())
     }
 
     pub fn name(&self) -> String {

@@ -1,5 +1,7 @@
 //! S3 clients from the usual `AWS_*` settings, and their errors in plain words.
 
+use super::s3_requests::Connector;
+use crate::error::{BadInput, describe};
 use crate::{bad_input, require};
 use anyhow::Result;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
@@ -45,7 +47,8 @@ fn connect(bucket: &str) -> Result<Arc<dyn ObjectStore>> {
     let backoff =
         BackoffConfig { init_backoff: Duration::from_millis(250), max_backoff: Duration::from_secs(4), base: 3.0 };
     let retry = RetryConfig { backoff, max_retries: 30, retry_timeout: Duration::from_secs(20) };
-    let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
+    let mut builder =
+        AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry).with_http_connector(Connector);
     if let Some(endpoint) = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"].into_iter().find_map(setting) {
         let url = url::Url::parse(&endpoint).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
         require!(
@@ -58,20 +61,50 @@ fn connect(bucket: &str) -> Result<Arc<dyn ObjectStore>> {
     Ok(Arc::new(builder.build().map_err(|error| bad_input!("the AWS_* settings are not usable: {error}"))?))
 }
 
-/// Words the errors that a setting causes. The server's own text is dropped, because it may echo the key.
+/// S3 would not serve us. A person can mend that, and it says nothing about any file's content.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(#[source] BadInput);
+
+/// Words the errors that a setting causes. Of the server's own text only its code is kept, since it may echo a secret.
 pub fn explain(error: object_store::Error) -> anyhow::Error {
-    let text = error.to_string();
-    if text.contains("NoSuchBucket") {
-        bad_input!("the bucket does not exist; create it, or correct its name")
-    } else if text.contains("InvalidAccessKeyId") {
-        bad_input!("S3 does not know this access key; check the credentials in AWS_ACCESS_KEY_ID")
-    } else if text.contains("SignatureDoesNotMatch") {
-        bad_input!("S3 refused the signature; check the credentials in AWS_SECRET_ACCESS_KEY, and AWS_REGION")
-    } else if text.contains("403 Forbidden") || text.contains("401 Unauthorized") {
-        bad_input!(
-            "S3 denied access; check the credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their rights"
-        )
-    } else {
-        error.into()
+    let is_missing = matches!(error, object_store::Error::NotFound { .. });
+    let text = describe(&error.into());
+    let causes = [
+        ("NoSuchBucket", "the bucket does not exist; create it, or correct its name"),
+        ("InvalidAccessKeyId", "S3 does not know this access key; check the credentials in AWS_ACCESS_KEY_ID"),
+        (
+            "SignatureDoesNotMatch",
+            "S3 refused the signature; check the credentials in AWS_SECRET_ACCESS_KEY, and AWS_REGION",
+        ),
+        ("ExpiredToken", "the credentials have expired (ExpiredToken); renew AWS_SESSION_TOKEN"),
+        ("InvalidToken", "S3 does not accept the token (InvalidToken); check AWS_SESSION_TOKEN"),
+        ("403 Forbidden", DENIED),
+        ("401 Unauthorized", DENIED),
+    ];
+    if let Some((_, cause)) = causes.into_iter().find(|(sign, _)| text.contains(sign)) {
+        return Refusal(BadInput(cause.into())).into();
     }
+    let source = without_secrets(&text).into();
+    match is_missing {
+        true => object_store::Error::NotFound { path: String::new(), source }.into(),
+        false => object_store::Error::Generic { store: "storage", source }.into(),
+    }
+}
+
+const DENIED: &str =
+    "S3 denied access; check the credentials in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and their rights";
+
+fn without_secrets(text: &str) -> String {
+    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split('<').next()).unwrap_or_default();
+    // The server's reply follows its status, and a request for credentials has its token in the query.
+    let status_end = text.find("status code: ").and_then(|at| Some(at + 13 + text[at + 13..].find(':')?));
+    let ours = &text[..[status_end, text.find('<')].into_iter().flatten().min().unwrap_or(text.len())];
+    let words =
+        ours.split(' ').map(|word| word.split_once('?').filter(|_| word.contains("://")).map_or(word, |url| url.0));
+    let mut shown = format!("{} {code}", words.collect::<Vec<_>>().join(" ")).trim_end().to_owned();
+    for secret in ["AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"].into_iter().filter_map(setting) {
+        shown = shown.replace(&secret, "(hidden)");
+    }
+    shown
 }

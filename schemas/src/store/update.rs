@@ -10,8 +10,8 @@ impl Store {
     /// Replaces a small file by a conditional put, calling `change` again whenever another writer came between.
     /// `change` gets the content, if any, and returns the new one, or `None` to leave it.
     pub fn update(&self, path: &str, mut change: impl FnMut(Option<&[u8]>) -> Result<Option<Vec<u8>>>) -> Result<()> {
-        if let Some(folder) = self.local_folder() {
-            return self.update_under_lock(&folder, path, change);
+        if !self.is_remote() {
+            return self.update_under_lock(path, change);
         }
         let full = self.full(path)?;
         for attempt in 1..=UPDATE_ATTEMPTS {
@@ -35,14 +35,12 @@ impl Store {
     /// A disk has no conditional put, so a lock stands in. The system releases it when its holder dies.
     fn update_under_lock(
         &self,
-        folder: &std::path::Path,
+
         path: &str,
         change: impl FnOnce(Option<&[u8]>) -> Result<Option<Vec<u8>>>,
     ) -> Result<()> {
-        let lock = std::fs::create_dir_all(folder).and_then(|()| std::fs::File::create(folder.join(".lock")));
-        let _lock = lock
-            .and_then(|file| file.lock().map(|()| file))
-            .with_context(|| format!("cannot lock {}", self.location))?;
+        let lock = self.lock_file(".lock")?;
+        lock.iter().try_for_each(std::fs::File::lock).with_context(|| format!("cannot lock {}", self.location))?;
         let Some(content) = change(if_found(self.get(path))?.as_deref())? else { return Ok(()) };
         let draft = format!(".{path}.new");
         self.put(&draft, content)?;

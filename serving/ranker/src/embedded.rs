@@ -2,7 +2,9 @@
 
 use crate::catalog::PropertyIndex;
 use crate::{Catalog, Hit, Model, Plan, Span, Tags, Term};
+use anyhow::Result;
 use crossrec_kernel::sparse::Rows;
+use crossrec_schemas::effort;
 use fixedbitset::FixedBitSet;
 use itertools::Either;
 use roaring::{MultiOps, RoaringBitmap};
@@ -33,30 +35,34 @@ impl Index {
         self.postings[term.kind].cells(term.target as usize)
     }
 
-    pub fn search(&self, plan: &Plan, catalog: &Catalog) -> Vec<Hit> {
+    pub fn search(&self, plan: &Plan, catalog: &Catalog) -> Result<Vec<Hit>> {
         let wanted = plan.from + plan.size;
         if plan.size == 0 {
-            return Vec::new();
+            return Ok(Vec::new());
         }
-        let filter = Filter::new(self, plan, catalog);
-        // Taken out meanwhile, so that a panic cannot leave scores behind for the next search.
+        let filter = Filter::new(Some(self), plan, catalog);
+        // Taken out meanwhile, so that a search that fails cannot leave scores behind for the next.
         let mut scores = SCORES.take();
         scores.resize(scores.len().max(catalog.len()), 0.0);
-        let scored = self.score(plan, catalog, &mut scores);
-        let mut best = best_of(&scored, &scores, wanted, &filter);
+        let scored = self.score(plan, catalog, &mut scores)?;
+        let mut best = best_of(&scored, &scores, wanted, &filter)?;
         if best.len() < wanted && !plan.matches_only {
-            let unmatched = catalog.in_order(filter.candidates()).filter(|&item| scores[item as usize] == 0.0);
-            best.extend(
-                unmatched.filter(|&item| filter.passes(item)).take(wanted - best.len()).map(|item| (item, 0.0)),
-            );
+            for (step, item) in catalog.in_order(filter.candidates()).enumerate() {
+                effort::check_step(step)?;
+                best.extend((scores[item as usize] == 0.0 && filter.passes(item)).then_some((item, 0.0)));
+                if best.len() == wanted {
+                    break;
+                }
+            }
         }
         scored.iter().for_each(|&item| scores[item as usize] = 0.0);
         SCORES.set(scores);
-        best.into_iter().skip(plan.from).map(|(item, score)| Hit { item: catalog.id(item).to_owned(), score }).collect()
+        let hit = |(item, score): (u32, f64)| Hit { item: catalog.id(item).to_owned(), score };
+        Ok(best.into_iter().skip(plan.from).map(hit).collect())
     }
 
     /// Fills in the scores, and returns the items that got one.
-    fn score(&self, plan: &Plan, catalog: &Catalog, scores: &mut [f64]) -> Vec<u32> {
+    fn score(&self, plan: &Plan, catalog: &Catalog, scores: &mut [f64]) -> Result<Vec<u32>> {
         let mut scored = Vec::new();
         let mut add = |item: u32, amount: f64, may_start: bool| {
             let score = &mut scores[item as usize];
@@ -68,22 +74,25 @@ impl Index {
             }
             *score += amount;
         };
-        for &(term, factor) in &plan.terms {
+        for (step, &(term, factor)) in plan.terms.iter().enumerate() {
+            effort::check_step(step)?;
             self.postings(term).for_each(|(item, weight)| add(item, factor * f64::from(weight), true));
         }
         for boost in &plan.boosts {
+            effort::check()?;
             let items = catalog.tagged(&boost.name, &boost.value);
             items.into_iter().flatten().for_each(|item| add(item, boost.weight, !plan.matches_only));
         }
-        scored
+        Ok(scored)
     }
 }
 
 /// The best `wanted` that pass the filter, in order. Most items fall to the score alone, before the filter is asked.
-fn best_of(scored: &[u32], scores: &[f64], wanted: usize, filter: &Filter) -> Vec<(u32, f64)> {
+fn best_of(scored: &[u32], scores: &[f64], wanted: usize, filter: &Filter) -> Result<Vec<(u32, f64)>> {
     let order = |a: &(u32, f64), b: &(u32, f64)| b.1.total_cmp(&a.1).then_with(|| filter.catalog.order(a.0, b.0));
     let (mut best, mut last) = (Vec::new(), None);
-    for &item in scored {
+    for (step, &item) in scored.iter().enumerate() {
+        effort::check_step(step)?;
         let candidate = (item, scores[item as usize]);
         if last.is_none_or(|last| order(&candidate, &last).is_lt()) && filter.passes(item) {
             best.push(candidate);
@@ -95,10 +104,10 @@ fn best_of(scored: &[u32], scores: &[f64], wanted: usize, filter: &Filter) -> Ve
     }
     best.sort_unstable_by(order);
     best.truncate(wanted);
-    best
+    Ok(best)
 }
 
-struct Filter<'a> {
+pub(crate) struct Filter<'a> {
     catalog: &'a Catalog,
     excluded: FixedBitSet,
     required: Vec<Cow<'a, RoaringBitmap>>,
@@ -107,26 +116,35 @@ struct Filter<'a> {
 }
 
 impl<'a> Filter<'a> {
-    fn new(index: &Index, plan: &'a Plan, catalog: &'a Catalog) -> Self {
+    /// Without an index, the plan's required terms are not checked.
+    pub fn new(index: Option<&Index>, plan: &'a Plan, catalog: &'a Catalog) -> Self {
         let tagged = |tags: &Tags| {
             let sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
             if let [only] = sets[..] { Cow::Borrowed(only) } else { Cow::Owned(sets.union()) }
         };
         let matching = |terms: &Vec<Term>| {
-            Cow::Owned(terms.iter().flat_map(|&term| index.postings(term)).map(|(item, _)| item).collect())
+            let index = index?;
+            let mut matches = FixedBitSet::with_capacity(catalog.len());
+            terms.iter().flat_map(|&term| index.postings(term)).for_each(|(item, _)| matches.insert(item as usize));
+            Some(Cow::Owned(matches.ones().map(|item| item as u32).collect()))
         };
         let mut excluded = FixedBitSet::with_capacity(plan.excluded.iter().max().map_or(0, |&last| last as usize + 1));
         plan.excluded.iter().for_each(|&item| excluded.insert(item as usize));
         Self {
             catalog,
             excluded,
-            required: plan.required_tags.iter().map(tagged).chain(plan.required_terms.iter().map(matching)).collect(),
+            required: plan
+                .required_tags
+                .iter()
+                .map(tagged)
+                .chain(plan.required_terms.iter().filter_map(matching))
+                .collect(),
             forbidden: plan.forbidden_tags.iter().map(tagged).collect(),
             spans: plan.spans.iter().map(|span| (span, catalog.property(&span.name))).collect(),
         }
     }
 
-    fn passes(&self, item: u32) -> bool {
+    pub fn passes(&self, item: u32) -> bool {
         let within = |(span, property): &(&Span, Option<&PropertyIndex>)| {
             let mut values = property.and_then(|property| property.measures.get(&item)).into_iter().flatten();
             values.any(|&(scale, value)| scale == span.scale && span.low <= value && value <= span.high)

@@ -20,6 +20,7 @@ pub use plan::{Boost, Hit, Plan, Span, Tags, Term};
 use anyhow::Result;
 use crossrec_schemas::answer::Results;
 use crossrec_schemas::config::Engine;
+use crossrec_schemas::events::Event;
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::require;
@@ -79,10 +80,21 @@ impl Ranker {
     /// Answers from memory, which for a search takes the embedded index.
     pub fn answer(&self, request: &mut Request) -> Result<Results> {
         if !self.needs_search(request.query)? {
-            return Ok(item_ranking::rank(self, request));
+            return item_ranking::rank(self, request);
         }
         let Some(index) = &self.index else { anyhow::bail!("the embedded index is not loaded") };
         let plan = self.plan(request)?;
-        Ok(self.present(request.query, &plan, index.search(&plan, &self.catalog)))
+        self.try_present(request.query, &plan, index.search(&plan, &self.catalog)?)
+    }
+
+    /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
+    pub fn apply(&mut self, event: &Event) -> u32 {
+        self.catalog.apply(event)
+    }
+
+    /// Those of the items that the plan's rules on properties keep out.
+    pub fn ruled_out(&self, plan: &Plan, items: &[u32]) -> Vec<u32> {
+        let filter = embedded::Filter::new(None, plan, &self.catalog);
+        items.iter().copied().filter(|&item| !filter.passes(item)).collect()
     }
 }

@@ -22,6 +22,8 @@ pub struct Model {
     pub history: HistoryReader,
     /// How the config has moved on since training.
     pub warnings: Vec<String>,
+    /// When the last of the files that it was trained on was written, in nanoseconds.
+    pub(crate) newest_event_file: i64,
     /// By the engine's kind, like `lists`.
     targets: Vec<Names>,
     /// The first history column of each trained kind, and the engine's kind of that name.
@@ -45,6 +47,14 @@ impl Model {
         let mut model = Self {
             manifest: folder.manifest.clone(),
             history: HistoryReader::open(folder, scratch)?,
+            // S3 tells times in whole seconds.
+            newest_event_file: folder
+                .manifest
+                .event_files
+                .iter()
+                .map(|file| file.modified + 1_000_000_000)
+                .max()
+                .unwrap_or(0),
             warnings: untrained
                 .map(|kind| format!("the model was trained without {} events; train again", quoted(kind)))
                 .collect(),

@@ -4,7 +4,7 @@ use crossrec_schemas::json::Scale;
 
 /// An item scores the sum of its weights for `terms`, each times the term's, plus the `boosts` that it matches.
 /// The order is by score, then by each ranking, then by id.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Plan {
     /// Sorted, without repeats.
     pub terms: Vec<(Term, f64)>,
@@ -29,7 +29,7 @@ pub struct Term {
     pub target: u32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Boost {
     pub name: String,
     pub value: String,
@@ -37,14 +37,14 @@ pub struct Boost {
 }
 
 /// Matches an item whose property has any of the values.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Tags {
     pub name: String,
     pub values: Vec<String>,
 }
 
 /// Matches an item whose property has a value in the range, ends included.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Span {
     pub name: String,
     pub scale: Scale,

@@ -1,13 +1,66 @@
 //! From a search's hits to the answer: dithering, ranks, reasons and properties.
 
 use crate::{Boost, Hit, Plan, Ranker, dither};
+use anyhow::Result;
 use crossrec_schemas::answer::{ItemScore, Reason, Results};
 use crossrec_schemas::query::Query;
+use crossrec_schemas::{effort, limits, require};
+use itertools::Itertools;
 use serde_json::{Map, Value};
 
+/// Each name with its place in the query.
+type WantedNames<'a> = foldhash::HashMap<&'a str, usize>;
+
+/// About what a value takes as JSON.
+fn size_of_json(value: &Value) -> usize {
+    4 + match value {
+        Value::String(text) => text.len(),
+        Value::Array(values) => values.iter().map(size_of_json).sum(),
+        Value::Object(values) => values.iter().map(|(name, value)| name.len() + size_of_json(value)).sum(),
+        _ => 4,
+    }
+}
+
+fn size_of_result(result: &ItemScore) -> usize {
+    let properties = result.properties.iter().flatten().map(|(name, value)| name.len() + size_of_json(value));
+    properties.chain(result.because.iter().flatten().map(|reason| 50 + reason.target.len())).sum()
+}
+
 impl Ranker {
-    pub fn present(&self, query: &Query, plan: &Plan, mut hits: Vec<Hit>) -> Results {
+    pub fn present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Results {
+        Results::Recommended { item_scores: self.results(query, plan, hits).collect() }
+    }
+
+    /// Like [`Ranker::present`], within the limits on an answer's size and on a request's work.
+    pub fn try_present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Result<Results> {
+        let (mut item_scores, mut bytes) = (Vec::with_capacity(hits.len()), 0);
+        for result in self.results(query, plan, hits) {
+            let size = size_of_result(&result);
+            if size > 0 {
+                effort::check()?
+            } else {
+                effort::check_step(item_scores.len())?
+            }
+            bytes += size;
+            require!(
+                bytes <= limits::ANSWER_BYTES,
+                "the answer's properties and reasons are past the limit of {} bytes; lower num, or ask for fewer properties",
+                limits::ANSWER_BYTES
+            );
+            item_scores.push(result);
+        }
+        Ok(Results::Recommended { item_scores })
+    }
+
+    fn results<'a>(
+        &'a self,
+        query: &'a Query,
+        plan: &'a Plan,
+        mut hits: Vec<Hit>,
+    ) -> impl Iterator<Item = ItemScore> + 'a {
         let (from, num) = self.page(query);
+        let names: Option<WantedNames> =
+            query.with_properties.as_ref().map(|names| names.iter().map(String::as_str).unique().zip(0..).collect());
         if let Some(dither) = &query.dither {
             dither::reorder(
                 &mut hits,
@@ -16,22 +69,19 @@ impl Ranker {
                 dither.seed.as_deref().copied().unwrap_or_else(rand::random),
             );
         }
-        let describe = |hit: Hit| {
+        let describe = move |hit: Hit| {
             // A search server may hold an item of a model that this process has yet to load.
             let item = || self.catalog.number(&hit.item).into_iter();
             ItemScore {
                 ranks: (query.with_ranks == Some(true)).then(|| item().flat_map(|item| self.ranks(item)).collect()),
                 because: (query.explain == Some(true))
                     .then(|| item().flat_map(|item| self.reasons(item, plan, hit.score)).collect()),
-                properties: query
-                    .with_properties
-                    .as_ref()
-                    .map(|names| item().flat_map(|item| self.properties(item, names)).collect()),
+                properties: names.as_ref().map(|names| item().flat_map(|item| self.properties(item, names)).collect()),
                 item: hit.item,
                 score: hit.score,
             }
         };
-        Results::Recommended { item_scores: hits.into_iter().skip(from - plan.from).take(num).map(describe).collect() }
+        hits.into_iter().skip(from - plan.from).take(num).map(describe)
     }
 
     fn ranks(&self, item: u32) -> impl Iterator<Item = (String, Value)> + '_ {
@@ -39,12 +89,13 @@ impl Ranker {
         ranks.filter_map(|(ranking, rank)| Some((ranking.name.clone(), (*rank)?.into())))
     }
 
-    fn properties(&self, item: u32, names: &[String]) -> Map<String, Value> {
+    fn properties(&self, item: u32, names: &WantedNames) -> Map<String, Value> {
         let Some(state) = self.catalog.state(item) else { return Map::new() };
-        if names.iter().any(|name| name == "*") {
+        if names.contains_key("*") {
             return state.to_map();
         }
-        names.iter().filter_map(|name| Some((name.clone(), state.get(name)?.clone()))).collect()
+        let wanted = state.iter().filter(|(name, _)| names.contains_key(name)).sorted_by_key(|(name, _)| names[name]);
+        wanted.map(|(name, value)| (name.to_owned(), value.clone())).collect()
     }
 
     fn reasons(&self, item: u32, plan: &Plan, score: f64) -> Vec<Reason> {

@@ -1,7 +1,8 @@
 //! The event server, in PredictionIO's protocol.
 
 use super::auth::Authorised;
-use super::{Failure, Reply, Shared, parameters};
+use super::body::Purpose;
+use super::{Failure, JsonBytes, Reply, Shared, parameters};
 use crate::app::App;
 use crate::event_reads::{self, Selection};
 use anyhow::Result;
@@ -12,14 +13,12 @@ use axum::http::{StatusCode, Uri};
 use crossrec_schemas::error::{describe, quoted};
 use crossrec_schemas::events::{Column, Event};
 use crossrec_schemas::{bad_input, json, limits, require, time};
-use hyper::body::Body as _;
+
 use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 const DEFAULT_LIMIT: usize = 20;
-/// A batch of this size or less needs no turn.
-const SMALL_BATCH_BYTES: u64 = 256 << 10;
 
 #[derive(Serialize)]
 #[serde(untagged, rename_all_fields = "camelCase")]
@@ -48,30 +47,33 @@ fn store(app: &App, texts: &[&[u8]]) -> Result<Vec<Result<String>>> {
 }
 
 pub async fn create(State(context): Shared, _: Authorised, body: Body) -> Reply<(StatusCode, Json<Value>)> {
-    let body = context.read_body(body, limits::LINE_BYTES).await?;
-    let id = context.blocking(move |app| store(app, &[&body])?.remove(0)).await?;
+    let body = context.read_body(body, limits::LINE_BYTES, Purpose::Events).await?;
+    let id = context.blocking(move |app| store(app, &[&body.as_utf8()])?.remove(0)).await?;
     Ok((StatusCode::CREATED, Json(json!({"eventId": id}))))
 }
 
-pub async fn create_batch(State(context): Shared, _: Authorised, body: Body) -> Reply<Json<Vec<Receipt>>> {
-    let is_small = body.size_hint().upper().is_some_and(|bytes| bytes <= SMALL_BATCH_BYTES);
-    let _turn = if is_small { None } else { context.large_batches.acquire().await.ok() };
-    let body = context.read_body(body, limits::BATCH_BYTES).await?;
-    let results = context.blocking(move |app| {
-        let texts: Vec<&RawValue> = serde_json::from_slice(&body)
-            .map_err(|error| bad_input!("the body must be a JSON array of events: {error}"))?;
-        require!(
-            texts.len() <= limits::BATCH_EVENTS,
-            "Batch request must have less than or equal to {} events",
-            limits::BATCH_EVENTS
-        );
-        store(app, &Vec::from_iter(texts.iter().map(|text| text.get().as_bytes())))
-    });
+fn store_batch(app: &App, body: &[u8]) -> Result<JsonBytes> {
+    let texts: Vec<&RawValue> =
+        serde_json::from_slice(body).map_err(|error| bad_input!("the body must be a JSON array of events: {error}"))?;
+    require!(
+        texts.len() <= limits::BATCH_EVENTS,
+        "Batch request must have less than or equal to {} events",
+        limits::BATCH_EVENTS
+    );
     let receipt = |result: Result<String>| match result {
         Ok(event_id) => Receipt::Stored { status: 201, event_id },
         Err(error) => Receipt::Refused { status: 400, message: describe(&error) },
     };
-    Ok(Json(results.await?.into_iter().map(receipt).collect()))
+    let results = store(app, &Vec::from_iter(texts.iter().map(|text| text.get().as_bytes())))?;
+    Ok(JsonBytes(serde_json::to_vec(&Vec::from_iter(results.into_iter().map(receipt)))?))
+}
+
+pub async fn create_batch(State(context): Shared, _: Authorised, body: Body) -> Reply<JsonBytes> {
+    let (body, app) = (context.read_body(body, limits::BATCH_BYTES, Purpose::Events).await?, context.app.clone());
+    match body.is_small() {
+        true => context.blocking(move |app| store_batch(app, &body.as_utf8())).await,
+        false => Ok(context.large_batches.run(move || store_batch(&app, &body.as_utf8())).await?),
+    }
 }
 
 fn selection(uri: &Uri) -> Result<Selection> {
@@ -105,16 +107,19 @@ fn selection(uri: &Uri) -> Result<Selection> {
     Ok(Selection { equal, start: time("startTime")?, until: time("untilTime")?, limit, reversed })
 }
 
-async fn find(State(context): Shared, selection: Selection) -> Reply<Vec<Value>> {
-    let _turn = context.scans.acquire().await;
-    let events: Vec<Value> = context
-        .blocking(move |app| Ok(event_reads::find(app, &selection)?.into_iter().map(|event| event.to_json()).collect()))
-        .await?;
-    if events.is_empty() { Err(Failure::not_found()) } else { Ok(events) }
+/// `shape` gets the events that were found, if there are any, each as JSON text.
+async fn find(State(context): Shared, selection: Selection, shape: fn(Vec<String>) -> String) -> Reply<JsonBytes> {
+    let app = context.app.clone();
+    let find = move || {
+        let texts =
+            Vec::from_iter(event_reads::find(&app, &selection)?.into_iter().map(|event| event.to_json().to_string()));
+        Ok((!texts.is_empty()).then(|| JsonBytes(shape(texts).into_bytes())))
+    };
+    context.scans.run(find).await?.ok_or_else(Failure::not_found)
 }
 
-pub async fn list(context: Shared, _: Authorised, uri: Uri) -> Reply {
-    Ok(Json(find(context, selection(&uri)?).await?.into()))
+pub async fn list(context: Shared, _: Authorised, uri: Uri) -> Reply<JsonBytes> {
+    find(context, selection(&uri)?, |texts| format!("[{}]", texts.join(","))).await
 }
 
 fn id_in(uri: &Uri) -> Reply<String> {
@@ -126,12 +131,12 @@ fn id_in(uri: &Uri) -> Reply<String> {
     Ok(percent_encoding::percent_decode_str(encoded).decode_utf8_lossy().into_owned())
 }
 
-pub async fn read(context: Shared, _: Authorised, uri: Uri) -> Reply {
-    Ok(Json(find(context, Selection::by_id(&id_in(&uri)?)).await?.swap_remove(0)))
+pub async fn read(context: Shared, _: Authorised, uri: Uri) -> Reply<JsonBytes> {
+    find(context, Selection::by_id(&id_in(&uri)?), |texts| texts.concat()).await
 }
 
 pub async fn delete(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
-    let (id, _turn) = (id_in(&uri)?, context.scans.acquire().await);
-    let found = context.blocking(move |app| event_reads::delete(app, &id)).await?;
+    let (id, app) = (id_in(&uri)?, context.app.clone());
+    let found = context.scans.run(move || event_reads::delete(&app, &id)).await?;
     if found { Ok(Json(json!({"message": "Found"}))) } else { Err(Failure::not_found()) }
 }

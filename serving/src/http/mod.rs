@@ -1,6 +1,7 @@
 //! The routes of both servers, and what all requests share.
 
 mod auth;
+mod body;
 mod events;
 pub mod openapi;
 mod operations;
@@ -9,9 +10,10 @@ mod queries;
 
 pub use auth::Keys;
 
-use crate::app::{App, Generation};
-use crate::cli::ServerArgs;
-use axum::body::{Body, Bytes};
+use crate::app::App;
+use crate::generation::Generation;
+use crate::options::ServerArgs;
+use crate::workers::Workers;
 use axum::extract::{MatchedPath, Request, State};
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
 use axum::http::{HeaderValue, Method, StatusCode, Uri};
@@ -21,7 +23,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use crossrec_schemas::bad_input;
 use crossrec_schemas::error::{describe, is_bad_input, quoted};
-use hyper::body::Body as _;
+use crossrec_schemas::store::is_unreachable;
 use serde_json::json;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -29,15 +31,23 @@ use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 use tower_http::cors::{AllowOrigin, CorsLayer};
 
-/// Requests that scan event files, or hold a large batch, at one time.
-const HEAVY_REQUESTS: usize = 4;
+/// Requests that scan event files, or parse a large batch, at one time.
+const SCANS: usize = 4;
+const WAITING_REQUESTS: usize = 256;
+const QUERY_TIME_LIMIT: Duration = Duration::from_secs(10);
+const JSON: &str = "application/json";
+/// PredictionIO's Java SDK reads Latin-1 unless it is told otherwise.
+const JSON_IN_UTF8: &str = "application/json; charset=UTF-8";
 
 pub struct Context {
     app: Arc<App>,
     keys: Keys,
     timeout: Duration,
-    scans: Semaphore,
-    large_batches: Semaphore,
+    heavy_queries: Workers,
+    scans: Workers,
+    large_batches: Workers,
+    /// In bytes, by [`body::Purpose`].
+    body_memory: [Arc<Semaphore>; 2],
 }
 
 type Shared = State<Arc<Context>>;
@@ -60,10 +70,8 @@ impl Failure {
 /// Whatever is not the client's fault is a disk, a store or a search server that may come back.
 impl From<anyhow::Error> for Failure {
     fn from(error: anyhow::Error) -> Self {
-        Self(
-            if is_bad_input(&error) { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE },
-            describe(&error),
-        )
+        let is_clients_fault = is_bad_input(&error) && !is_unreachable(&error);
+        Self(if is_clients_fault { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE }, describe(&error))
     }
 }
 
@@ -73,29 +81,30 @@ impl IntoResponse for Failure {
     }
 }
 
+/// An answer that was serialised already, away from the threads that serve connections if it is large.
+struct JsonBytes(Vec<u8>);
+
+impl IntoResponse for JsonBytes {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, HeaderValue::from_static(JSON_IN_UTF8))], self.0).into_response()
+    }
+}
+
 impl Context {
-    async fn read_body(&self, body: Body, limit: usize) -> Reply<Bytes> {
-        let too_large =
-            || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is past the limit of {limit} bytes"));
-        if body.size_hint().lower() > limit as u64 {
-            return Err(too_large());
-        }
-        match tokio::time::timeout(self.timeout, axum::body::to_bytes(body, limit)).await {
-            // A client that hung up reads no answer, so only the limit matters here.
-            Ok(read) => read.map_err(|_| too_large()),
-            Err(_) => Err(Failure(
-                StatusCode::REQUEST_TIMEOUT,
-                format!("the body took longer than {:?} to arrive", self.timeout),
-            )),
-        }
+    /// A request that comes while the first model is loading waits for it.
+    async fn generation(&self) -> Reply<Arc<Generation>> {
+        self.generation_within(if self.app.search.is_some() { Duration::ZERO } else { self.timeout }).await
     }
 
-    fn generation(&self) -> Reply<Arc<Generation>> {
+    async fn generation_within(&self, patience: Duration) -> Reply<Arc<Generation>> {
+        if self.app.generation.load().is_none() {
+            self.app.wait_for_first_model(patience).await;
+        }
         self.app.generation.load_full().ok_or_else(|| {
-            let waiting = if self.app.search.is_some() {
-                "there is no model yet, or it is still being published"
-            } else {
-                "there is no model yet; run `trainer`"
+            let waiting = match (self.app.search.is_some(), self.app.starting.is_cancelled()) {
+                (true, _) => "there is no model yet, or it is still being published",
+                (_, false) => "the model and the events since are still being read",
+                _ => "there is no model yet; run `trainer`",
             };
             Failure::unavailable(self.app.model_problem.lock().clone().unwrap_or_else(|| waiting.into()))
         })
@@ -120,7 +129,10 @@ fn parameters(uri: &Uri) -> HashMap<String, String> {
 /// Only the route's pattern is recorded: a URL may hold a key or a user's id.
 async fn observe(State(context): Shared, request: Request, next: Next) -> Response {
     let (started, matched) = (Instant::now(), request.extensions().get::<MatchedPath>().cloned());
-    let response = next.run(request).await;
+    let mut response = next.run(request).await;
+    if let Some(kind) = response.headers_mut().get_mut(CONTENT_TYPE).filter(|kind| *kind == JSON) {
+        *kind = HeaderValue::from_static(JSON_IN_UTF8);
+    }
     let (route, status) = (matched.as_ref().map_or("other", MatchedPath::as_str), response.status().as_u16());
     context.app.metrics.count_request(route, status, started.elapsed());
     tracing::debug!(route, status, seconds = started.elapsed().as_secs_f32(), "request");
@@ -145,8 +157,16 @@ fn cors(origins: &[String]) -> anyhow::Result<CorsLayer> {
 
 /// The query server's routes and the event server's.
 pub fn routers(app: &Arc<App>, keys: Keys, args: &ServerArgs) -> anyhow::Result<(Router, Router)> {
-    let [scans, large_batches] = [HEAVY_REQUESTS; 2].map(Semaphore::new);
-    let context = Arc::new(Context { app: app.clone(), keys, timeout: args.timeout, scans, large_batches });
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let context = Arc::new(Context {
+        app: app.clone(),
+        keys,
+        timeout: args.timeout,
+        heavy_queries: Workers::new("heavy queries", cores.max(2), WAITING_REQUESTS, QUERY_TIME_LIMIT),
+        scans: Workers::new("reads of events", SCANS, WAITING_REQUESTS, Duration::MAX),
+        large_batches: Workers::new("large batches", SCANS, WAITING_REQUESTS, Duration::MAX),
+        body_memory: [body::SHARED_BYTES; 2].map(|bytes| Arc::new(Semaphore::new(bytes))),
+    });
     let cors = (!args.cors.is_empty()).then(|| cors(&args.cors)).transpose()?;
     let finish = |routes: Router<Arc<Context>>| {
         let routes = routes
@@ -171,6 +191,7 @@ pub fn routers(app: &Arc<App>, keys: Keys, args: &ServerArgs) -> anyhow::Result<
         .route("/events.json", post(events::create).get(events::list))
         .route("/batch/events.json", post(events::create_batch))
         .route("/events/{file}", get(events::read).delete(events::delete))
+        .route("/flush", post(operations::flush))
         .route("/readyz", get(operations::ready_for_events));
     Ok((finish(queries), finish(events)))
 }

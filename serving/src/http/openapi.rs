@@ -82,6 +82,10 @@ pub fn document() -> Value {
             "/queries.json": {"post": operation("Recommend, or rank a list", "200", answer, json!({"requestBody": content("A query", query)}))},
             "/reload": {"post": operation("Load the current model now", "200", object.clone(), json!({"security": keyed}))},
             "/rollback": {"post": operation("Make an earlier model current", "200", object.clone(), json!({"security": keyed, "parameters": [parameter("version", "query", "string")]}))},
+            "/flush": {
+                "servers": event_server,
+                "post": operation("Write the accepted events to the store now", "200", reference("Message"), json!({"security": keyed})),
+            },
             "/events.json": {
                 "servers": event_server,
                 "post": operation("Store an event", "201", reference("Receipt"), json!({"security": keyed, "requestBody": content("An event", reference("Event"))})),

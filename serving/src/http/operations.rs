@@ -12,6 +12,13 @@ use crossrec_schemas::model::pointer;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering;
 
+const PROBE_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
+
+pub async fn flush(State(context): Shared, _: Authorised) -> Reply {
+    context.blocking(|app| app.intake.adopt_orphans().and(app.flush())).await?;
+    Ok(Json(json!({"message": "Written"})))
+}
+
 pub async fn alive() -> Json<Value> {
     Json(json!({"status": "alive"}))
 }
@@ -24,7 +31,7 @@ pub async fn ready_for_events(State(context): Shared) -> Reply {
 }
 
 pub async fn ready_for_queries(context: Shared) -> Reply {
-    let generation = context.generation()?;
+    let generation = context.generation_within(PROBE_PATIENCE).await?;
     if let Some(problem) = generation.index.as_ref().and_then(|index| index.problem()) {
         return Err(Failure::unavailable(problem));
     }
@@ -44,7 +51,7 @@ async fn refresh(context: &Context, force: bool) -> Reply {
         .blocking(move |app| upkeep::refresh(app, force))
         .await
         .map_err(|failure| Failure::unavailable(failure.1))?;
-    Ok(Json(json!({"model": context.generation()?.version})))
+    Ok(Json(json!({"model": context.generation().await?.version})))
 }
 
 pub async fn reload(State(context): Shared, _: Authorised) -> Reply {

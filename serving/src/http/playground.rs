@@ -40,9 +40,8 @@ fn title<'a>(catalog: &'a Catalog, id: &str) -> Option<&'a str> {
 
 /// `q` finds items by id or title, `ids` gives titles, and `property` lists a property's values.
 pub async fn catalog(State(context): Shared, uri: Uri) -> Reply {
-    let (generation, given) = (context.generation()?, parameters(&uri));
-    let look_up = move |_: &_| {
-        let state = generation.live.read();
+    let (generation, given) = (context.generation().await?, parameters(&uri));
+    let look_up = move |state: &crossrec_ranker::live::State| {
         let (catalog, wanted) =
             (&state.ranker.catalog, given.get("q").map(|text| text.to_lowercase()).unwrap_or_default());
         let named = |id: &str| json!({"id": id, "title": title(catalog, id)});
@@ -60,14 +59,13 @@ pub async fn catalog(State(context): Shared, uri: Uri) -> Reply {
         let items = catalog.present().map(|item| catalog.id(item)).filter(matches).take(SUGGESTIONS).map(named);
         Ok(json!({"items": Value::from_iter(items), "properties": catalog.commonest_properties(SUGGESTIONS)}))
     };
-    context.blocking(look_up).await.map(Json)
+    Ok(Json(context.heavy_queries.run(move || generation.live.read_at_length(look_up)).await?))
 }
 
 /// With `user`, their newest history; without, some users to try.
 pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
-    let (generation, user) = (context.generation()?, parameters(&uri).remove("user"));
-    let look_up = move |_: &_| {
-        let state = generation.live.read();
+    let (generation, user) = (context.generation().await?, parameters(&uri).remove("user"));
+    let look_up = move |state: &crossrec_ranker::live::State| {
         let (ranker, trained) = (&state.ranker, &state.ranker.model.history);
         let Some(user) = user else {
             let mut users = Vec::new();
@@ -89,5 +87,5 @@ pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
         });
         Ok(json!({"total": history.len(), "history": Value::from_iter(shown)}))
     };
-    context.blocking(look_up).await.map(Json)
+    Ok(Json(context.heavy_queries.run(move || generation.live.read_at_length(look_up)).await?))
 }

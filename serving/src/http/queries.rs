@@ -1,26 +1,31 @@
 //! `POST /queries.json`.
 
-use super::{Reply, Shared};
-use axum::Json;
+use super::body::{Purpose, Received};
+use super::{JsonBytes, Reply, Shared};
+use crate::generation::Generation;
+use crate::pace::Pace;
+use anyhow::Result;
 use axum::body::Body;
 use axum::extract::State;
-use crossrec_schemas::answer::Answer;
-use crossrec_schemas::config::AlgorithmName;
-use crossrec_schemas::limits;
 use crossrec_schemas::query::Query;
+use crossrec_schemas::{effort, limits};
 
-/// A larger query would hold up the small ones that share its thread.
-const QUICK_QUERY_BYTES: usize = 32 << 10;
-
-pub async fn answer(State(context): Shared, body: Body) -> Reply<Json<Answer>> {
-    let body = context.read_body(body, limits::QUERY_BYTES).await?;
+async fn answer_at(pace: Pace, generation: &Generation, body: &Received) -> Result<JsonBytes> {
+    let text = body.as_utf8();
     // PredictionIO's Python SDK sends the empty query as no body at all.
-    let body = if body.is_empty() { "{}".into() } else { body };
-    let is_quick =
-        body.len() <= QUICK_QUERY_BYTES && context.app.engine.params.algorithm != AlgorithmName::NcMahoutItemBased;
-    let (query, warnings) =
-        if is_quick { Query::parse(&body)? } else { context.blocking(move |_| Query::parse(&body)).await? };
-    let generation = context.generation()?;
-    let answer = async move { generation.answer(&query, warnings).await };
-    Ok(Json(if is_quick { answer.await? } else { context.blocking(|app| app.runtime.block_on(answer)).await? }))
+    let (query, warnings) = Query::parse(if text.is_empty() { b"{}" } else { &text })?;
+    Ok(JsonBytes(serde_json::to_vec(&generation.answer(&query, &warnings, pace).await?)?))
+}
+
+pub async fn answer(State(context): Shared, body: Body) -> Reply<JsonBytes> {
+    let body = context.read_body(body, limits::QUERY_BYTES, Purpose::Query).await?;
+    let generation = context.generation().await?;
+    if body.is_small() {
+        match answer_at(Pace::Quick, &generation, &body).await {
+            Err(error) if effort::is_exhausted(&error) => {}
+            answer => return Ok(answer?),
+        }
+    }
+    let runtime = context.app.runtime.clone();
+    Ok(context.heavy_queries.run(move || runtime.block_on(answer_at(Pace::Patient, &generation, &body))).await?)
 }

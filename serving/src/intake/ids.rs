@@ -1,91 +1,105 @@
-//! Knows which event ids are stored, so that sending one again stores nothing.
+//! Knows which events are stored, so that sending one again stores nothing.
 //!
-//! Most clients never give ids, so the index is built only when the first one arrives.
+//! Every reader would pass over the copy, so this only saves room and work. Most clients never give ids, so the index
+//! is built only when the first one arrives.
 
-use crate::disk_log::KeySet;
+use crate::disk_log::{DESCENDING, KeySet};
 use anyhow::Result;
-use crossrec_schemas::error::is_bad_input;
-use crossrec_schemas::events::{Column, ERASE, Event, EventFile, EventRows, Listing, Wanted};
+use crossrec_schemas::events::{Column, ERASE, Event, EventRows, Identity, Listing, Reader, Wanted};
 use crossrec_schemas::store::{FileInfo, Store};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use std::collections::HashSet;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::xxh3_128;
 
 const KEYS_PER_INSERT: usize = 1 << 20;
+const FILES_PER_ROUND: usize = 256;
+/// How long the first events with ids wait for the index.
+const PATIENCE: Duration = Duration::from_secs(3);
 
-/// The id's hash, the arrival, and whether it is a deletion. An id's greatest key tells its state.
-type Key = [u8; 25];
+/// An event's content, time and arrival. For the deletion of an id: that id's hash, no time, and the arrival.
+type Key = [u8; 32];
 
-fn key(id: &str, arrival: i64, event: &str) -> Key {
-    let mut key = [u8::from(event == ERASE); 25];
-    key[..16].copy_from_slice(&xxh3_128(id.as_bytes()).to_be_bytes());
-    key[16..24].copy_from_slice(&arrival.max(0).to_be_bytes());
+fn key(identity: Identity, erased_id: Option<&str>) -> Key {
+    let (head, time) = erased_id.map_or((identity.content, identity.time), |id| (xxh3_128(id.as_bytes()), 0));
+    let mut key = [0; 32];
+    key[..16].copy_from_slice(&head.to_be_bytes());
+    key[16..24].copy_from_slice(&(time ^ DESCENDING).to_be_bytes());
+    key[24..].copy_from_slice(&(identity.arrival ^ DESCENDING).to_be_bytes());
     key
 }
 
 pub struct IdIndex {
     keys: KeySet,
-    is_active: AtomicBool,
+    wanted_since: OnceLock<Instant>,
+    is_built: (Mutex<bool>, Condvar),
     files_read: Mutex<HashSet<FileInfo>>,
 }
 
 impl IdIndex {
     pub fn new(scratch: &Path) -> Self {
-        Self { keys: KeySet::new(scratch), is_active: AtomicBool::new(false), files_read: Mutex::default() }
+        let keys = KeySet::new(scratch);
+        Self { keys, wanted_since: OnceLock::new(), is_built: Default::default(), files_read: Mutex::default() }
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.wanted_since.get().is_some()
     }
 
     pub fn activate(&self) {
-        self.is_active.store(true, Ordering::SeqCst);
+        self.wanted_since.get_or_init(Instant::now);
+    }
+
+    /// Waits for a small store's ids. A large store's are read while events go on.
+    pub fn wait_a_little(&self) {
+        if let Some(since) = self.wanted_since.get() {
+            self.is_built.1.wait_while_until(&mut self.is_built.0.lock(), |is_built| !*is_built, *since + PATIENCE);
+        }
     }
 
     pub fn add(&self, events: &[Event]) {
-        for event in events.iter().filter(|_| self.is_active.load(Ordering::SeqCst)) {
-            event.id.iter().for_each(|id| self.keys.insert(&key(id, event.arrival, &event.event)));
+        for event in events.iter().filter(|_| self.is_active()) {
+            let erased_id = event.id.as_deref().filter(|_| event.event == ERASE);
+            Identity::of(event).into_iter().for_each(|identity| self.keys.insert(&key(identity, erased_id)));
         }
     }
 
-    pub fn contains(&self, id: &str) -> Result<bool> {
-        let mut latest = Vec::new();
-        self.keys.each_suffix(&key(id, 0, "")[..16], |suffix| {
-            latest = suffix.max(&latest).to_vec();
-            Ok(())
-        })?;
-        Ok(latest.last() == Some(&0))
+    /// Whether the event would be a copy of one that is stored and was not deleted by its id.
+    pub fn holds(&self, event: &Event, identity: Identity) -> Result<bool> {
+        let latest_arrival = |prefix: &[u8]| {
+            let first = self.keys.suffixes(prefix, &[], 1)?.pop();
+            anyhow::Ok(first.and_then(|suffix| Some(i64::from_be_bytes(*suffix.last_chunk()?) ^ DESCENDING)))
+        };
+        let stored = latest_arrival(&key(identity, None)[..if identity.time_was_filled_in() { 16 } else { 24 }])?;
+        Ok(stored.is_some() && stored > latest_arrival(&key(identity, event.id.as_deref())[..16])?)
     }
 
-    /// Reads the ids of the files that are new to it.
+    /// Reads the files that are new to it.
     pub fn follow(&self, store: &Store, listing: &Listing) -> Result<()> {
-        if !self.is_active.load(Ordering::SeqCst) {
-            return Ok(());
-        }
         let mut files_read = self.files_read.lock();
-        for file in &listing.files {
-            if !files_read.contains(file) {
-                // A file that is no event file is reported by those who need its events.
-                self.read_file(store, file).or_else(|error| if is_bad_input(&error) { Ok(()) } else { Err(error) })?;
-                files_read.insert(file.clone());
-            }
+        let new = Vec::from_iter(listing.files.iter().filter(|file| !files_read.contains(file)).cloned());
+        for files in new.chunks(FILES_PER_ROUND) {
+            self.read_files(store, files)?;
+            files_read.extend(files.iter().cloned());
         }
         files_read.retain(|file| listing.files.binary_search(file).is_ok());
+        *self.is_built.0.lock() = true;
+        self.is_built.1.notify_all();
         Ok(())
     }
 
-    fn read_file(&self, store: &Store, info: &FileInfo) -> Result<()> {
-        let (file, mut keys) = (EventFile::open(store, info)?, Vec::new());
-        let row_groups = if file.has(Column::Id) { file.row_groups(Wanted::All) } else { Vec::new() };
-        for batch in file.read(&[Column::Event, Column::Id, Column::Arrival], row_groups) {
-            let batch = batch?;
-            let rows = EventRows::new(&batch);
-            keys.extend(
-                (0..batch.num_rows())
-                    .filter_map(|row| Some(key(rows.text(Column::Id, row)?, rows.stamp(row).1, rows.name(row)))),
-            );
+    fn read_files(&self, store: &Store, files: &[FileInfo]) -> Result<()> {
+        let (mut keys, with_any_id) = (Vec::new(), Wanted::Between(Column::Id, "", "\u{10ffff}"));
+        Reader::new(store, files).each_batch(&Column::ALL, with_any_id, |rows: &EventRows, count| {
+            let erased_id = |row: usize| rows.text(Column::Id, row).filter(|_| rows.name(row) == ERASE);
+            keys.extend((0..count).filter_map(|row| Some(key(Identity::of_row(rows, row)?, erased_id(row)))));
             if keys.len() >= KEYS_PER_INSERT {
                 self.keys.insert_all(std::mem::take(&mut keys));
             }
-        }
+            Ok(())
+        })?;
         self.keys.insert_all(keys);
         Ok(())
     }

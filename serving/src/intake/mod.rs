@@ -1,24 +1,23 @@
 //! The durable path of an event: into the write-ahead log, and within seconds into the event store.
 
 mod ids;
-pub mod wal;
-
-use ahash::HashSet;
+use crate::signal::Signal;
 use anyhow::{Context, Result, anyhow, ensure};
-use crossrec_schemas::error::{describe, is_bad_input};
-use crossrec_schemas::events::{
-    self, Column, Event, EventRows, EventWriter, Listing, Wanted, despite_compaction, to_batch,
-};
+use crossrec_schemas::error::describe;
+use crossrec_schemas::events::log::{self, Segment};
+use crossrec_schemas::events::{Copies, Event, Identity};
 use crossrec_schemas::store::{FileInfo, Store};
 use ids::IdIndex;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once, mpsc};
-use wal::Segment;
+use std::time::Duration;
 
 /// Unwritten events are also in memory, so a store that stays down must stop the intake in the end.
 const UNWRITTEN_BYTES: usize = 96 << 20;
+/// Unwritten events take several times their log's size in memory, so a burst is written out before its time.
+const BURST_BYTES: usize = 8 << 20;
 
 type Batch = Arc<Vec<Event>>;
 
@@ -32,23 +31,26 @@ struct Submission {
 /// A segment that takes no more events.
 pub struct Sealed {
     segment: Segment,
-    /// Its owner died, perhaps after writing it out.
-    is_adopted: bool,
+    /// Its owner died or an attempt failed, perhaps after writing it out.
+    may_be_written: bool,
 }
 
 #[derive(Default)]
 struct Unwritten {
     /// Each with its segment's name and its bytes there.
     batches: Vec<(String, usize, Batch)>,
+    bytes: usize,
 }
 
 impl Unwritten {
-    fn bytes(&self) -> usize {
-        self.batches.iter().map(|(_, bytes, _)| bytes).sum()
+    fn add(&mut self, segment: &str, bytes: usize, batch: Batch) {
+        self.bytes += bytes;
+        self.batches.push((segment.to_owned(), bytes, batch));
     }
 
-    fn events(&self) -> Vec<Event> {
-        self.batches.iter().flat_map(|(.., batch)| batch.iter().cloned()).collect()
+    fn remove(&mut self, segment: &str) {
+        self.batches.retain(|(name, ..)| name != segment);
+        self.bytes = self.batches.iter().map(|(_, bytes, _)| bytes).sum();
     }
 }
 
@@ -60,22 +62,29 @@ pub struct Intake {
     open: Mutex<Option<Segment>>,
     unwritten: Mutex<Unwritten>,
     waiting: Mutex<Vec<Submission>>,
+    written: Condvar,
+    pub flush_wanted: Signal,
     pub ids: IdIndex,
-    ids_built: Once,
-    folder: PathBuf,
+    pub ids_wanted: Signal,
+    ids_activated: Once,
+    /// The first is written to.
+    folders: Vec<PathBuf>,
     store: Store,
 }
 
 impl Intake {
-    pub fn open(folder: &Path, store: Store, scratch: &Path) -> Result<Self> {
+    pub fn open(folders: Vec<PathBuf>, store: Store, scratch: &Path) -> Result<Self> {
         let intake = Self {
             sealed: Mutex::default(),
             open: Mutex::default(),
             unwritten: Mutex::default(),
             waiting: Mutex::default(),
             ids: IdIndex::new(scratch),
-            ids_built: Once::new(),
-            folder: folder.to_owned(),
+            written: Condvar::new(),
+            flush_wanted: Signal::default(),
+            ids_wanted: Signal::default(),
+            ids_activated: Once::new(),
+            folders,
             store,
         };
         intake.adopt_orphans().map(|()| intake)
@@ -84,10 +93,11 @@ impl Intake {
     /// Blocks until the events are on disk. Returns those that were not stored already.
     pub fn append(&self, events: Vec<Event>, has_given_ids: bool) -> Result<Batch> {
         if has_given_ids {
-            self.ids_built.call_once(|| self.build_ids());
+            self.ids_activated.call_once(|| self.activate_ids());
+            self.ids.wait_a_little();
         }
         let (reply, replied) = mpsc::channel();
-        let submission = Submission { record: wal::record(&events)?, events, has_given_ids, reply };
+        let submission = Submission { record: log::record(&events)?, events, has_given_ids, reply };
         self.waiting.lock().push(submission);
         // Whoever gets the lock commits for all who queued up while the disk was busy.
         let mut open = self.open.lock();
@@ -98,15 +108,12 @@ impl Intake {
         reply.context("the log's writer failed")?.map_err(|cause| anyhow!(cause))
     }
 
-    fn build_ids(&self) {
-        self.with_writing_held(|unwritten| {
+    fn activate_ids(&self) {
+        self.with_writing_held(0, |unwritten| {
             self.ids.activate();
             self.ids.add(unwritten);
         });
-        // If the store is down, the follower catches up later; meanwhile readers still drop a doubled event.
-        if let Err(error) = despite_compaction(|| self.ids.follow(&self.store, &Listing::read(&self.store)?)) {
-            tracing::warn!("the stored event ids are not all known yet: {}", describe(&error));
-        }
+        self.ids_wanted.raise();
     }
 
     fn commit_waiting(&self, open: &mut Option<Segment>) {
@@ -117,9 +124,12 @@ impl Intake {
                 for submission in group {
                     let batch = Arc::new(submission.events);
                     self.ids.add(&batch);
-                    unwritten.batches.push((segment.clone(), submission.record.len(), batch.clone()));
+                    unwritten.add(&segment, submission.record.len(), batch.clone());
                     // Each sender waits for the lock that we hold, so it is still there.
                     let _ = submission.reply.send(Ok(batch));
+                }
+                if unwritten.bytes > BURST_BYTES {
+                    self.flush_wanted.raise();
                 }
             }
             Err(error) => group.iter().for_each(|submission| drop(submission.reply.send(Err(describe(&error))))),
@@ -133,19 +143,22 @@ impl Intake {
             "too many events are waiting for {}; try again later",
             self.store.location()
         );
-        let mut in_group = HashSet::default();
+        let mut in_group = Copies::default();
+        let with_ids =
+            group.iter().filter(|submission| submission.has_given_ids).flat_map(|submission| &submission.events);
+        with_ids.filter_map(Identity::of).for_each(|identity| _ = in_group.note(&identity));
         for submission in group.iter_mut().filter(|submission| submission.has_given_ids) {
             let mut fresh = Vec::new();
             for event in submission.events.drain(..) {
-                let id = event.id.clone().unwrap_or_default();
-                if !self.ids.contains(&id)? && in_group.insert(id) {
+                let identity = Identity::of(&event).context("an event has no id")?;
+                if in_group.take(&identity) && !self.ids.holds(&event, identity)? {
                     fresh.push(event);
                 }
             }
-            (submission.record, submission.events) = (wal::record(&fresh)?, fresh);
+            (submission.record, submission.events) = (log::record(&fresh)?, fresh);
         }
-        let cannot_write = || format!("cannot write the log in {}", self.folder.display());
-        let segment = open.take().map_or_else(|| Segment::create(&self.folder), Ok).with_context(cannot_write)?;
+        let cannot_write = || format!("cannot write the log in {}", self.folders[0].display());
+        let segment = open.take().map_or_else(|| Segment::create(&self.folders[0]), Ok).with_context(cannot_write)?;
         let segment = open.insert(segment);
         segment
             .append(&Vec::from_iter(group.iter().map(|submission| submission.record.as_slice())))
@@ -155,17 +168,37 @@ impl Intake {
 
     /// The accepted events that may be in no file yet.
     pub fn unwritten(&self) -> Vec<Event> {
-        self.unwritten.lock().events()
+        self.unwritten_after(0)
+    }
+
+    fn unwritten_after(&self, known: usize) -> Vec<Event> {
+        let batches = Vec::from_iter(self.unwritten.lock().batches.iter().map(|(.., batch)| batch.clone()));
+        batches.iter().flat_map(|batch| batch.iter()).skip(known).cloned().collect()
     }
 
     pub fn unwritten_bytes(&self) -> usize {
-        self.unwritten.lock().bytes()
+        self.unwritten.lock().bytes
     }
 
-    /// No event is accepted while `work` runs.
-    pub fn with_writing_held<T>(&self, work: impl FnOnce(&[Event]) -> T) -> T {
+    /// Has all accepted events written out now. Returns whether that was done in time.
+    pub fn write_out_within(&self, time: Duration) -> bool {
+        let mut unwritten = self.unwritten.lock();
+        let segments: Vec<String> = unwritten
+            .batches
+            .iter()
+            .map(|(name, ..)| name.clone())
+            .collect::<ahash::HashSet<_>>()
+            .into_iter()
+            .collect();
+        self.flush_wanted.raise();
+        let is_waiting = |unwritten: &mut Unwritten| unwritten.batches.iter().any(|(name, ..)| segments.contains(name));
+        !self.written.wait_while_for(&mut unwritten, is_waiting, time).timed_out()
+    }
+
+    /// No event is accepted while `work` runs. It gets the unwritten events after the first `known`.
+    pub fn with_writing_held<T>(&self, known: usize, work: impl FnOnce(&[Event]) -> T) -> T {
         let _held = self.open.lock();
-        work(&self.unwritten())
+        work(&self.unwritten_after(known))
     }
 
     /// No event moves to a file while the guard lives.
@@ -176,10 +209,12 @@ impl Intake {
     /// Queues what dead processes left in the log's folder.
     pub fn adopt_orphans(&self) -> Result<()> {
         let mut sealed = self.sealed.lock();
-        for (segment, events) in Segment::adopt_orphans(&self.folder)? {
-            self.ids.add(&events);
-            self.unwritten.lock().batches.push((segment.name.clone(), segment.bytes(), Arc::new(events)));
-            sealed.push_back(Sealed { segment, is_adopted: true });
+        for folder in &self.folders {
+            for (segment, events) in Segment::adopt_orphans(folder)? {
+                self.ids.add(&events);
+                self.unwritten.lock().add(&segment.name, segment.bytes(), Arc::new(events));
+                sealed.push_back(Sealed { segment, may_be_written: true });
+            }
         }
         Ok(())
     }
@@ -188,71 +223,26 @@ impl Intake {
     pub fn flush(&self, on_written: impl Fn(&FileInfo)) -> Result<()> {
         let mut sealed = self.sealed.lock();
         // While the store is down, one segment grows rather than many piling up.
-        for seals_open in [false, true] {
-            sealed.extend(
-                seals_open
-                    .then(|| self.open.lock().take())
-                    .flatten()
-                    .map(|segment| Sealed { segment, is_adopted: false }),
-            );
-            while let Some(Sealed { segment, is_adopted }) = sealed.front() {
-                let is_its = |(name, ..): &(String, usize, Batch)| *name == segment.name;
-                let batches: Vec<Batch> = self
-                    .unwritten
-                    .lock()
-                    .batches
-                    .iter()
-                    .filter(|batch| is_its(batch))
-                    .map(|(.., batch)| batch.clone())
-                    .collect();
-                let mut events: Vec<&Event> = batches.iter().flat_map(|batch| batch.iter()).collect();
-                let path = format!("live/{}.parquet", segment.name);
-                if *is_adopted {
-                    self.drop_stored(&mut events, &path)?;
-                }
-                self.write_file(&path, &events)?.iter().filter(|_| !is_adopted).for_each(&on_written);
-                segment.remove()?;
-                self.unwritten.lock().batches.retain(|batch| !is_its(batch));
-                sealed.pop_front();
+        self.write_out(&mut sealed, &on_written)?;
+        sealed.extend(self.open.lock().take().map(|segment| Sealed { segment, may_be_written: false }));
+        self.write_out(&mut sealed, &on_written)
+    }
+
+    fn write_out(&self, sealed: &mut VecDeque<Sealed>, on_written: &impl Fn(&FileInfo)) -> Result<()> {
+        while let Some(Sealed { segment, may_be_written }) = sealed.front_mut() {
+            let its = |(name, _, batch): &(String, usize, Batch)| (*name == segment.name).then(|| batch.clone());
+            let batches = Vec::from_iter(self.unwritten.lock().batches.iter().filter_map(its));
+            let events = Vec::from_iter(batches.iter().flat_map(|batch| batch.iter()));
+            if std::mem::replace(may_be_written, true) {
+                segment.write_out_again(&self.store, &events)?;
+            } else {
+                segment.write_out(&self.store, &events)?.iter().for_each(on_written);
             }
+            segment.remove()?;
+            self.unwritten.lock().remove(&segment.name);
+            self.written.notify_all();
+            sealed.pop_front();
         }
-        Ok(())
-    }
-
-    fn write_file(&self, path: &str, events: &[&Event]) -> Result<Option<FileInfo>> {
-        if events.is_empty() {
-            return Ok(None);
-        }
-        let mut writer = EventWriter::new(Vec::new())?;
-        events
-            .chunks(crossrec_schemas::store::parquet::BATCH_ROWS)
-            .try_for_each(|events| writer.write(&to_batch(events)?))?;
-        self.store.put(path, writer.finish()?)?;
-        // A compaction may have taken the file already, and then holds its events durably.
-        match self.store.sync(path).and_then(|()| self.store.head(path)) {
-            Err(_) if crossrec_schemas::store::if_found(self.store.head(path))?.is_none() => Ok(None),
-            written => written.map(Some),
-        }
-    }
-
-    /// Writing a segment again only replaces its own file, unless a compaction has moved its events since.
-    fn drop_stored(&self, events: &mut Vec<&Event>, own_path: &str) -> Result<()> {
-        let keys: HashSet<(&str, i64)> =
-            events.iter().filter_map(|event| Some((event.id.as_deref()?, event.arrival))).collect();
-        let (Some((low, _)), Some((high, _))) = (keys.iter().min(), keys.iter().max()) else { return Ok(()) };
-        let is_ours = |rows: &EventRows, row: usize| {
-            rows.text(Column::Id, row).is_some_and(|id| keys.contains(&(id, rows.stamp(row).1)))
-        };
-        let stored = despite_compaction(|| {
-            let mut files = Listing::read(&self.store)?.files;
-            files.retain(|file| file.path != own_path && file.path.contains("compacted-"));
-            events::find(&self.store, &files, Wanted::Between(Column::Id, low, high), is_ours)
-        });
-        let stored: HashSet<_> = match stored {
-            Err(error) if is_bad_input(&error) => return Ok(()),
-            stored => stored?.into_iter().map(|event| (event.id, event.arrival)).collect(),
-        };
-        events.retain(|event| !stored.contains(&(event.id.clone(), event.arrival)));
         Ok(())
     }
 }

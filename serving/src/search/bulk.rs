@@ -38,16 +38,15 @@ pub async fn write(client: &Client, index: &str, live: &Live, items: &[u32], pat
     // Documents are made a request at a time, so that neither memory nor the lock is held for long.
     let requests = std::iter::from_fn(|| {
         rest.peek()?;
-        let (state, mut actions, mut bytes) = (live.read(), Vec::new(), 0);
-        while let Some(&item) = rest.next_if(|_| bytes < REQUEST_BYTES && actions.len() < REQUEST_ITEMS) {
-            let lines = match documents::action(&state.ranker, item) {
-                Ok(lines) => lines,
-                Err(error) => return Some(Err(error.into())),
-            };
-            bytes += lines.len();
-            actions.push((state.ranker.catalog.id(item).to_owned(), lines));
-        }
-        Some(Ok(actions))
+        Some(live.read_at_length(|state| {
+            let (mut actions, mut bytes) = (Vec::new(), 0);
+            while let Some(&item) = rest.next_if(|_| bytes < REQUEST_BYTES && actions.len() < REQUEST_ITEMS) {
+                let lines = documents::action(&state.ranker, item)?;
+                bytes += lines.len();
+                actions.push((state.ranker.catalog.id(item).to_owned(), lines));
+            }
+            Ok(actions)
+        }))
     });
     futures::stream::iter(requests)
         .try_for_each_concurrent(PARALLEL_REQUESTS, |actions| send(client, index, actions, patience))
@@ -63,7 +62,7 @@ async fn send(client: &Client, index: &str, mut actions: Vec<Action>, patience: 
         let body: Vec<u8> = actions.iter().map(|(_, lines)| lines.as_slice()).collect::<Vec<_>>().concat();
         let reply = client.send(Method::Post, &path, Some(body.into()), patience.timeout).await?;
         match reply.status {
-            429 | 502..=504 => continue,
+            429 | 502..=504 if !reply.reason().contains("cluster_block") => continue,
             200 => actions = to_retry(actions, &reply)?,
             _ => return Err(client.refusal("take a bulk request", &reply)),
         }
@@ -92,7 +91,8 @@ fn to_retry(actions: Vec<Action>, reply: &Reply) -> Result<Vec<Action>> {
         match outcome["status"].as_u64() {
             Some(200 | 201) => {}
             Some(404) if outcome["result"] == "not_found" => {}
-            Some(429 | 503) => busy.push(action),
+            // A block, such as for a full disk, also comes as 429, and waiting a little does not lift it.
+            Some(429 | 503) if outcome["error"]["type"] != "cluster_block_exception" => busy.push(action),
             status => bail!(
                 "the search server refused the item {} ({}) {}",
                 quoted(&action.0),

@@ -11,7 +11,9 @@ use elasticsearch::cert::{Certificate, CertificateValidation};
 use elasticsearch::http::Method;
 use elasticsearch::http::headers::HeaderMap;
 use elasticsearch::http::transport::{SingleNodeConnectionPool, TransportBuilder};
+use parking_lot::Mutex;
 use serde_json::Value;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// For requests that do real work on the server, such as a bulk request or a refresh.
@@ -26,6 +28,41 @@ pub struct Unavailable(pub String);
 pub struct Client {
     server: Elasticsearch,
     pub settings: Search,
+    /// Elastic Serverless refuses the setting, so it is sent only if the config has it.
+    pub shards: Option<usize>,
+    /// An index of ours that an attempt to publish could not remove.
+    pub leftover: Arc<Mutex<Option<String>>>,
+}
+
+/// A short name for why the server takes no writes, for a metric's label.
+pub fn cause_of(error: &anyhow::Error) -> &'static str {
+    let text = crossrec_schemas::error::describe(error);
+    let signs = [
+        ("flood-stage", "disk full"),
+        ("cluster_block", "index blocked"),
+        ("(401)", "credentials refused"),
+        ("(403)", "right missing"),
+        ("(429)", "too busy"),
+        ("refused the item", "item refused"),
+    ];
+    let otherwise = if error.is::<Unavailable>() { "unreachable" } else { "other" };
+    signs.into_iter().find(|(sign, _)| text.contains(sign)).map_or(otherwise, |(_, cause)| cause)
+}
+
+/// The index privilege that a request needs, by Elasticsearch's name for it.
+fn right_for(method: Method, path: &str) -> &'static str {
+    let signs = [
+        ("_bulk", "write"),
+        ("_refresh", "maintenance"),
+        ("_aliases", "manage"),
+        ("_search", "read"),
+        ("_count", "read"),
+    ];
+    signs.into_iter().find(|(sign, _)| path.contains(sign)).map(|(_, right)| right).unwrap_or(match method {
+        Method::Put => "create_index",
+        Method::Delete => "delete_index",
+        _ => "view_index_metadata",
+    })
 }
 
 pub struct Reply {
@@ -103,6 +140,12 @@ impl Client {
         }
         Ok(Some(Self {
             server: Elasticsearch::new(transport.build().context("cannot set up the search client")?),
+            shards: engine
+                .document
+                .get("search")
+                .is_some_and(|search| !search["shards"].is_null())
+                .then_some(settings.shards),
+            leftover: Arc::default(),
             settings,
         }))
     }
@@ -131,7 +174,15 @@ impl Client {
             401 => {
                 Err(self.unavailable("refused the credentials (401); check ES_API_KEY, or ES_USERNAME and ES_PASSWORD"))
             }
-            403 => Err(self.unavailable(format_args!("refused the request (403): {}", reply.reason()))),
+            403 if reply.reason().contains("cluster_block") => Ok(reply),
+            // Unlike an outage this lasts, so it is not tried again at once.
+            403 => anyhow::bail!(
+                "the search server at {} refused the request (403), which needs the index privilege \"{}\" on {}*: {}",
+                self.settings.url,
+                right_for(method, path),
+                self.settings.alias,
+                reply.reason()
+            ),
             _ => Ok(reply),
         }
     }
@@ -139,7 +190,7 @@ impl Client {
     /// An error for a reply that is not a success.
     pub fn refusal(&self, doing: &str, reply: &Reply) -> anyhow::Error {
         match reply.status {
-            429 | 502..=504 => self.unavailable(format_args!(
+            429 | 502..=504 if !reply.reason().contains("cluster_block") => self.unavailable(format_args!(
                 "is too busy or not ready to {doing} ({}) {}",
                 reply.status,
                 reply.reason()

@@ -6,13 +6,16 @@ mod documents;
 mod publish;
 mod request;
 
-pub use client::{Client, Unavailable};
+pub use client::{Client, Unavailable, cause_of};
+
+use crate::pace::Pace;
 
 use anyhow::{Context, Result};
 use client::{IndexInfo, Reply};
 use crossrec_ranker::live::Live;
-use crossrec_ranker::{Hit, Plan, Ranker};
+use crossrec_ranker::{Hit, Plan, Ranker, Term};
 use crossrec_schemas::answer::Answer;
+use crossrec_schemas::effort::{self, is_exhausted};
 use crossrec_schemas::error::describe;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::Store;
@@ -20,11 +23,14 @@ use crossrec_schemas::time;
 use elasticsearch::http::Method;
 use parking_lot::Mutex;
 use request::Style;
+use std::borrow::Cow;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 /// A search can meet an index just as a swap removes it.
 const SEARCH_ATTEMPTS: u32 = 4;
+/// A query sends this many changed items itself. More are left to the background.
+const CHANGES_PER_QUERY: u64 = 2000;
 
 /// The index behind the alias, and the latest live change that it is known to have.
 #[derive(Clone)]
@@ -41,6 +47,8 @@ pub struct Index {
     strongest: Vec<Vec<f32>>,
     target: Mutex<Option<Target>>,
     pushing: tokio::sync::Mutex<()>,
+    /// While changes cannot be sent, queries leave the attempts to the background.
+    refuses_changes: AtomicBool,
     /// Set once the server has refused a query for its number of clauses.
     limits_clauses: AtomicBool,
     problem: Mutex<Option<String>>,
@@ -62,6 +70,7 @@ impl Index {
             strongest,
             target: Mutex::default(),
             pushing: Default::default(),
+            refuses_changes: false.into(),
             limits_clauses: false.into(),
             problem: Mutex::default(),
         }
@@ -80,12 +89,12 @@ impl Index {
         self.push_changes(live).await.map(|()| index.name)
     }
 
-    /// Publishes the model unless it is there or has been overtaken, and brings the index up to date.
+    /// Publishes the model unless it is there or has been overtaken.
     pub async fn ensure_published(&self, live: &Live, models: &Store) -> Result<()> {
         let found = self.look().await;
         *self.problem.lock() = found.as_ref().err().map(describe);
         if found? || publish::is_outdated(models, &self.model).await? {
-            return self.push_changes(live).await;
+            return Ok(());
         }
         self.publish(live, models).await.map(drop)
     }
@@ -109,12 +118,22 @@ impl Index {
         }
     }
 
+    pub fn has_target(&self) -> bool {
+        self.target.lock().is_some()
+    }
+
     fn target(&self) -> Result<Target> {
         self.target.lock().clone().context("the model has not been published to the search server yet")
     }
 
     /// Sends the items that live events have changed, so that the next search sees them.
-    async fn push_changes(&self, live: &Live) -> Result<()> {
+    pub async fn push_changes(&self, live: &Live) -> Result<()> {
+        let pushed = self.try_to_push(live).await;
+        self.refuses_changes.store(pushed.is_err(), Ordering::Relaxed);
+        pushed
+    }
+
+    async fn try_to_push(&self, live: &Live) -> Result<()> {
         // Another model's index has other correlators, which our documents would overwrite.
         let is_behind =
             |target: &Target| target.changes < live.read().changes && target.index.model.as_ref() == Some(&self.model);
@@ -126,10 +145,7 @@ impl Index {
         if !is_behind(&target) {
             return Ok(());
         }
-        let (items, changes) = {
-            let state = live.read();
-            (state.items_changed_after(target.changes), state.changes)
-        };
+        let (items, changes) = live.read_at_length(|state| (state.items_changed_after(target.changes), state.changes));
         let (name, timeout) = (&target.index.name, self.client.settings.timeout);
         bulk::write(&self.client, name, live, &items, bulk::Patience { attempts: 4, timeout }).await?;
         self.client.call("refresh an index", Method::Post, &format!("{name}/_refresh"), None, timeout).await?;
@@ -137,16 +153,15 @@ impl Index {
         Ok(())
     }
 
-    pub async fn answer(&self, live: &Live, query: &Query) -> Result<Answer> {
-        let (plan, warnings) = {
-            let state = live.read();
+    pub async fn answer(&self, live: &Live, query: &Query, pace: Pace) -> Result<Answer> {
+        let (plan, warnings) = pace.read(live, |state| {
             let mut request = state.request(query, time::now())?;
-            (state.ranker.plan(&mut request)?, request.warnings)
-        };
+            Ok((state.ranker.plan(&mut request)?, request.warnings))
+        })?;
         let mut attempt = 1;
         let hits = loop {
-            match self.search(live, &plan).await {
-                Err(error) if attempt < SEARCH_ATTEMPTS && !error.is::<Unavailable>() => {
+            match self.search(live, &plan, pace).await {
+                Err(error) if attempt < SEARCH_ATTEMPTS && !error.is::<Unavailable>() && !is_exhausted(&error) => {
                     tokio::time::sleep(Duration::from_millis(20) * attempt).await;
                     // The query is not to blame for a clash of names.
                     self.look().await.map_err(|error| anyhow::anyhow!(describe(&error)))?;
@@ -155,30 +170,48 @@ impl Index {
                 hits => break hits?,
             }
         };
-        Ok(Answer { results: live.read().ranker.present(query, &plan, hits), warnings })
+        Ok(Answer { results: pace.read(live, |state| state.ranker.try_present(query, &plan, hits))?, warnings })
     }
 
-    async fn search(&self, live: &Live, plan: &Plan) -> Result<Vec<Hit>> {
-        self.push_changes(live).await?;
+    /// Sends the latest changes if that is quick. Returns the changed items that the index would wrongly let through.
+    async fn catch_up(&self, live: &Live, plan: &Plan, pace: Pace) -> Result<Vec<u32>> {
+        let behind = live.read().changes.saturating_sub(self.target()?.changes);
+        if (1..=CHANGES_PER_QUERY).contains(&behind) && !self.refuses_changes.load(Ordering::Relaxed) {
+            // The background says why, and tries again.
+            let _ = self.push_changes(live).await;
+        }
+        let sent = self.target()?.changes;
+        pace.read(live, |state| {
+            let unsent = if sent < state.changes { state.items_changed_after(sent) } else { Vec::new() };
+            let ruled_out = if unsent.is_empty() { unsent } else { state.ranker.ruled_out(plan, &unsent) };
+            effort::check().map(|()| ruled_out)
+        })
+    }
+
+    async fn search(&self, live: &Live, plan: &Plan, pace: Pace) -> Result<Vec<Hit>> {
+        let mut plan = Cow::Borrowed(plan);
+        for item in self.catch_up(live, &plan, pace).await? {
+            plan.to_mut().excluded.push(item);
+        }
+        let plan = plan.as_ref();
         // Matches alone are far quicker to find, and usually enough.
         if plan.matches_only || !(plan.terms.is_empty() && plan.boosts.is_empty()) {
-            let hits = self.run(live, plan, false).await?;
+            let hits = self.run(live, plan, false, pace).await?;
             if plan.matches_only || hits.len() == plan.size {
                 return Ok(hits);
             }
         }
-        self.run(live, plan, true).await
+        self.run(live, plan, true, pace).await
     }
 
-    async fn run(&self, live: &Live, plan: &Plan, fill: bool) -> Result<Vec<Hit>> {
+    async fn run(&self, live: &Live, plan: &Plan, fill: bool, pace: Pace) -> Result<Vec<Hit>> {
         let style = Style {
             features: self.target()?.index.features,
             limit_clauses: self.limits_clauses.load(Ordering::Relaxed),
             fill,
         };
-        let body =
-            request::body(&live.read().ranker, plan, &style, |term| self.strongest[term.kind][term.target as usize])
-                .to_string();
+        let strongest = |term: Term| self.strongest[term.kind][term.target as usize];
+        let body = pace.read(live, |state| Ok(request::body(&state.ranker, plan, &style, strongest).to_string()))?;
         let path = format!("{}/_search?allow_partial_search_results=false", self.client.settings.alias);
         let reply = self.client.send(Method::Post, &path, Some(body.into()), self.client.settings.timeout).await?;
         if !reply.is_ok()

@@ -5,15 +5,13 @@ use super::client::{Client, IndexInfo, PATIENT};
 use super::documents::{self, Features};
 use anyhow::{Result, ensure};
 use crossrec_ranker::live::Live;
-use crossrec_schemas::limits;
+
 use crossrec_schemas::model::pointer;
 use crossrec_schemas::store::Store;
 use elasticsearch::http::Method;
 use serde_json::json;
 
 const SWAP_ATTEMPTS: usize = 5;
-/// Dithering fetches whole blocks, which may end past the last result.
-const RESULT_WINDOW: usize = 2 * limits::RESULT_WINDOW;
 
 /// The index that the alias names, if it holds this model.
 pub fn serving<'a>(indexes: &'a [IndexInfo], model: &str) -> Option<&'a IndexInfo> {
@@ -31,7 +29,9 @@ pub async fn is_outdated(models: &Store, model: &str) -> Result<bool> {
 
 /// Returns the index that serves the model: ours, or that of a publisher who finished first.
 pub async fn publish(client: &Client, live: &Live, model: &str, models: &Store) -> Result<IndexInfo> {
-    let before = serving(&client.indexes().await?, model).cloned();
+    let indexes = client.indexes().await?;
+    remove_leftover(client, &indexes).await?;
+    let before = serving(&indexes, model).cloned();
     let version = if pointer::is_version(model) { model } else { "model" };
     let name = format!("{}{version}-{}", client.index_prefix(), &uuid::Uuid::new_v4().simple().to_string()[..8]);
     let ours = async {
@@ -41,29 +41,39 @@ pub async fn publish(client: &Client, live: &Live, model: &str, models: &Store) 
         swap(client, &name, model, before.as_ref(), models).await
     };
     let outcome = ours.await;
+    *client.leftover.lock() = Some(name.clone());
     // The state decides, not the replies: a swap whose answer was lost has still happened.
     let after = match client.indexes().await {
         Ok(after) => after,
         Err(error) => return Err(outcome.err().unwrap_or(error)),
     };
-    if after.iter().any(|index| index.name == name && !index.has_alias) {
-        // If this fails, the next publisher removes it.
-        let _ = client.send(Method::Delete, &name, None, PATIENT).await;
-    }
+    // If this fails, the next attempt says why.
+    let _ = remove_leftover(client, &after).await;
     match serving(&after, model).filter(|&now| Some(now) != before.as_ref()) {
         Some(index) => Ok(index.clone()),
         None => Err(outcome.err().unwrap_or_else(|| anyhow::anyhow!("the alias was moved to another model meanwhile"))),
     }
 }
 
+/// No new index is made until the last one is gone, so that failed attempts cannot fill the server's disk.
+async fn remove_leftover(client: &Client, indexes: &[IndexInfo]) -> Result<()> {
+    let leftover = client.leftover.lock().clone();
+    if let Some(index) = indexes.iter().find(|index| Some(&index.name) == leftover.as_ref() && !index.has_alias) {
+        let reply = client.send(Method::Delete, &index.name, None, PATIENT).await?;
+        if !reply.is_ok() && reply.status != 404 {
+            return Err(client.refusal("remove an index", &reply));
+        }
+    }
+    *client.leftover.lock() = None;
+    Ok(())
+}
+
 /// Servers differ in the field type that they offer, and asking for their version takes a right that we may lack.
 async fn create(client: &Client, name: &str, model: &str, rankings: usize) -> Result<()> {
     let settings = &client.settings;
-    let mut index =
-        json!({"number_of_shards": settings.shards, "max_result_window": RESULT_WINDOW, "refresh_interval": "60s"});
-    match settings.replicas {
-        Some(replicas) => index["number_of_replicas"] = replicas.into(),
-        None => index["auto_expand_replicas"] = "0-1".into(),
+    let mut index = json!({"refresh_interval": "60s"});
+    for (name, count) in [("number_of_shards", client.shards), ("number_of_replicas", settings.replicas)] {
+        count.into_iter().for_each(|count| index[name] = count.into());
     }
     let body = |features: Features| {
         let mappings = documents::mappings(features, rankings, json!({"alias": settings.alias, "model": model}));

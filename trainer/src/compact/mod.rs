@@ -1,137 +1,161 @@
-//! `trainer compact`: merges small event files, and removes what has aged out or was deleted.
+//! Compaction: merges small event files, and removes what has aged out or was deleted.
+//!
+//! It works out a plan, writes the new files hidden, reads them back to check that they mean the same as the old
+//! ones, and only then swaps them in.
 
-mod sieve;
+mod check;
+mod filter_in_place;
+mod logs;
+mod plan;
+mod rules;
+mod turn;
 
-use crate::Common;
-use crate::progress::count;
+pub use plan::Rewrite;
+pub use rules::Removed;
+
 use anyhow::Result;
-use arrow::array::{BooleanArray, RecordBatch};
+use arrow::array::BooleanArray;
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use crossrec_schemas::config::Engine;
-use crossrec_schemas::events::{Column, EventFile, Ledger, Listing, RunKind, Staging, Wanted};
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::events::{
+    Column, Erasures, EventFile, EventRows, Ledger, Listing, RunKind, Staging, Wanted, despite_compaction, open_each,
+};
 use crossrec_schemas::store::{FileInfo, Store};
-use crossrec_schemas::time::{self, DAY};
-use itertools::Itertools;
-use parquet::arrow::ArrowWriter;
-use parquet::arrow::arrow_writer::ArrowWriterOptions;
-use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
-use sieve::Sieve;
-use std::collections::BTreeMap;
-use std::io::{Seek, Write};
-use std::path::Path;
+use crossrec_schemas::time::{self, DAY, Millis};
+use plan::Plan;
+use rules::{Rules, Selection};
+use std::path::{Path, PathBuf};
+use turn::Turn;
 
-const SMALL_FILE_BYTES: u64 = 16 << 20;
 /// After this long, an abandoned run is surely not writing any more.
 const ABANDONED_FOR: i64 = 7 * DAY;
 
+pub struct Compaction<'a> {
+    pub engine: &'a Engine,
+    pub store: Store,
+    pub log_folders: Vec<PathBuf>,
+    pub now: Millis,
+    pub memory: u64,
+    pub temp_dir: &'a Path,
+}
+
 #[derive(Default)]
-struct Outcome {
-    replaced: Vec<FileInfo>,
-    /// Each new file, with a model that had read all its events.
-    written: Vec<(String, Option<String>)>,
-    removed: BTreeMap<&'static str, u64>,
+pub struct Outcome {
+    pub rewrites: Vec<Rewrite>,
+    /// Each new file, with the oldest model that had read all its events.
+    pub written: Vec<(String, Option<String>)>,
+    pub removed: Removed,
+    pub warnings: Vec<String>,
 }
 
-pub fn run(common: &Common) -> Result<()> {
-    let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
-    let store = Store::open(&engine.events_location)?;
-    let mut outcome = Outcome::default();
-    Ledger::transact(&store, RunKind::Compaction, |run| {
-        outcome = rewrite(&engine, &store, run, common.now.unwrap_or_else(time::now), &temp_dir)?;
-        let outcome = &outcome;
-        Ok(move |ledger: &mut Ledger| {
-            outcome.replaced.iter().for_each(|file| drop(ledger.read_by_model.remove(&file.path)));
-            ledger
-                .read_by_model
-                .extend(outcome.written.iter().filter_map(|(path, model)| Some((path.clone(), model.clone()?))));
-            ledger.replaced.extend(outcome.replaced.iter().cloned());
-            Ok(())
+impl Compaction<'_> {
+    fn rules(&self, listing: &Listing) -> Result<Rules<'_>> {
+        listing.require_plain_store(&self.store)?;
+        let reading = &self.engine.params.reading;
+        let erasures = Erasures::read(&self.store, &listing.files, reading)?;
+        Ok(Rules::new(reading, erasures, self.now, self.memory))
+    }
+
+    /// What [`Compaction::run`] would do. Writes nothing.
+    pub fn foresee(&self) -> Result<Outcome> {
+        despite_compaction(|| {
+            let listing = Listing::read(&self.store)?;
+            let (rules, mut removed) = (self.rules(&listing)?, Removed::default());
+            let Plan { rewrites, warnings, .. } = Plan::new(self.engine, &self.store, &listing, &rules)?;
+            for rewrite in &rewrites {
+                removed.add(&rules.select(&open(&self.store, &rewrite.files)?, true)?.removed);
+            }
+            Ok(Outcome { rewrites, removed, warnings, written: Vec::new() })
         })
-    })?;
-    Ledger::sweep(&store, |_, started| started < time::now() - ABANDONED_FOR)?;
-    let mut out = std::io::stdout().lock();
-    if outcome.replaced.is_empty() {
-        return Ok(writeln!(out, "nothing to compact in {}", store.location())?);
     }
-    writeln!(
-        out,
-        "compacted {} files into {}",
-        count(outcome.replaced.len() as u64),
-        count(outcome.written.len() as u64)
-    )?;
-    outcome
-        .removed
-        .iter()
-        .try_for_each(|(reason, &events)| Ok(writeln!(out, "removed {} events: {reason}", count(events))?))
-}
 
-fn rewrite(engine: &Engine, store: &Store, run: &str, now: i64, temp_dir: &Path) -> Result<Outcome> {
-    let listing = Listing::read(store)?;
-    // The model only spares servers some reading, so a damaged one is no reason to stop.
-    let model = Store::open(&engine.model_location)
-        .and_then(|models| ModelFolder::current(&models))
-        .ok()
-        .flatten()
-        .map(|model| model.manifest);
-    let mut sieve = Sieve::new(store, &listing.files, &engine.params.reading, now)?;
-    let (mut outcome, mut mergeable) = (Outcome::default(), [Vec::new(), Vec::new()]);
-    for info in &listing.files {
-        let file = EventFile::open(store, info)?;
-        let (keep, read_by) = (sieve.judge(&file)?, model.as_ref().filter(|model| model.covers(info, &listing)));
-        let loses_rows = keep.has_false();
-        if file.has_foreign_data() && loses_rows {
-            let folder = info.path.rsplit_once('/').map_or(String::new(), |(folder, _)| format!("{folder}/"));
-            let path = format!("{folder}{run}-kept-{}.parquet", outcome.replaced.len());
-            if keep.has_true() {
-                filter_in_place(store, &file, &keep, &path, temp_dir)?;
-                outcome.written.push((path, read_by.map(|model| model.version.clone())));
-            }
-            outcome.replaced.push(info.clone());
-        } else if !file.has_foreign_data() && (loses_rows || info.size < SMALL_FILE_BYTES) {
-            mergeable[usize::from(read_by.is_some())].push((info, keep));
+    pub fn run(&self) -> Result<Outcome> {
+        Listing::read(&self.store)?.require_plain_store(&self.store)?;
+        let _turn = Turn::wait_for(&self.store)?;
+        let is_over = |_: &str, started: Millis| !self.store.is_remote() || started < time::now() - ABANDONED_FOR;
+        Ledger::clear_up(&self.store, is_over)?;
+        logs::write_out_orphans(&self.store, &self.log_folders)?;
+        let mut outcome = Outcome::default();
+        let mut listing = Listing::read(&self.store)?;
+        let mut rules = self.rules(&listing)?;
+        outcome.warnings.extend(logs::wait_for_erased_events(&self.log_folders, &rules)?);
+        // Whatever has left a log meanwhile is in the store now.
+        let latest = Listing::read(&self.store)?;
+        if latest.files != listing.files {
+            (rules, listing) = (self.rules(&latest)?, latest);
         }
-    }
-    // What the current model has read stays apart from the rest, so that a server need not read it again.
-    for (files, read_by) in mergeable.iter().zip([None, model.map(|model| model.version)]) {
-        if files.len() > 1 || files.iter().any(|(_, keep)| keep.has_false()) {
-            let mut staging = Staging::new(temp_dir);
-            for (info, keep) in files {
-                let file = EventFile::open(store, info)?;
-                kept_rows(file.read(&Column::ALL, file.row_groups(Wanted::All)), keep)
-                    .try_for_each(|batch| staging.add_batch(&batch?))?;
-                outcome.replaced.push((*info).clone());
-            }
-            let paths =
-                staging.upload(store, &format!("{run}-{}", if read_by.is_some() { "trained" } else { "new" }))?;
-            outcome.written.extend(paths.into_iter().map(|path| (path, read_by.clone())).collect_vec());
+        let plan = Plan::new(self.engine, &self.store, &listing, &rules)?;
+        if !plan.rewrites.is_empty() {
+            Ledger::transact(&self.store, RunKind::Compaction, |run| {
+                for (number, rewrite) in plan.rewrites.iter().enumerate() {
+                    self.rewrite(rewrite, &rules, &format!("{run}-{number}"), &mut outcome)?;
+                }
+                Ok(|ledger: &mut Ledger| {
+                    swap(ledger, &plan.rewrites, &outcome.written);
+                    Ok(())
+                })
+            })?;
+            Ledger::sweep(&self.store, is_over)?;
         }
+        plan.notes.save(&self.store)?;
+        outcome.warnings.extend(plan.warnings);
+        Ok(Outcome { rewrites: plan.rewrites, ..outcome })
     }
-    Ok(Outcome { removed: sieve.removed, ..outcome })
+
+    fn rewrite(&self, rewrite: &Rewrite, rules: &Rules, stem: &str, outcome: &mut Outcome) -> Result<()> {
+        let old = open(&self.store, &rewrite.files)?;
+        let selection = rules.select(&old, true)?;
+        let paths = match rewrite.in_place {
+            true => filter_in_place::write(
+                &self.store,
+                &rewrite.files[0],
+                &old[0],
+                &selection.keep[0],
+                stem,
+                self.temp_dir,
+            )?,
+            false => self.merge(&old, &selection, stem)?,
+        };
+        let written: Vec<FileInfo> = paths.iter().map(|path| self.store.head(path)).collect::<Result<_>>()?;
+        check::require_same_meaning(&self.store, rules, &old, &selection, &written, rewrite.in_place)?;
+        outcome.removed.add(&selection.removed);
+        outcome.written.extend(paths.into_iter().map(|path| (path, rewrite.read_by.clone())));
+        Ok(())
+    }
+
+    /// The `$` events get row groups of their own, so that those who look for them can skip the rest.
+    fn merge(&self, files: &[EventFile], selection: &Selection, stem: &str) -> Result<Vec<String>> {
+        let mut staging = Staging::new(self.temp_dir);
+        for (special, wanted) in [(false, Wanted::All), (true, Wanted::Special)] {
+            for (file, keep) in files.iter().zip(&selection.keep) {
+                for group in file.row_groups(wanted) {
+                    let mut first = (0..group).map(|earlier| file.rows_in(earlier) as usize).sum::<usize>();
+                    for batch in file.read(&Column::ALL, vec![group]) {
+                        let batch = batch?;
+                        let rows = EventRows::new(&batch);
+                        let is_wanted =
+                            |row: usize| keep.value(first + row) && rows.name(row).starts_with('$') == special;
+                        let wanted = BooleanArray::from(BooleanBuffer::collect_bool(batch.num_rows(), is_wanted));
+                        staging.add_batch(&filter_record_batch(&batch, &wanted)?)?;
+                        first += batch.num_rows();
+                    }
+                }
+            }
+            staging.end_row_group()?;
+        }
+        staging.upload(&self.store, stem)
+    }
 }
 
-fn kept_rows(
-    batches: impl Iterator<Item = Result<RecordBatch>>,
-    keep: &BooleanArray,
-) -> impl Iterator<Item = Result<RecordBatch>> {
-    let mut done = 0;
-    batches.map(move |batch| {
-        let batch = batch?;
-        done += batch.num_rows();
-        Ok(filter_record_batch(&batch, &keep.slice(done - batch.num_rows(), batch.num_rows()))?)
-    })
+fn open(store: &Store, files: &[FileInfo]) -> Result<Vec<EventFile>> {
+    open_each(store, files).map(|(_, file)| file.map(EventFile::lenient)).collect()
 }
 
-/// Another tool's file keeps its own columns and its partition folder.
-fn filter_in_place(store: &Store, file: &EventFile, keep: &BooleanArray, path: &str, temp_dir: &Path) -> Result<()> {
-    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-    let options = ArrowWriterOptions::new().with_properties(properties).with_skip_arrow_metadata(true);
-    let mut writer =
-        ArrowWriter::try_new_with_options(tempfile::tempfile_in(temp_dir)?, file.parquet().schema().clone(), options)?;
-    kept_rows(file.parquet().read_all()?, keep).try_for_each(|batch| anyhow::Ok(writer.write(&batch?)?))?;
-    let mut written = writer.into_inner()?;
-    written.rewind()?;
-    store.upload(path, written)?;
-    store.sync(path)
+fn swap(ledger: &mut Ledger, rewrites: &[Rewrite], written: &[(String, Option<String>)]) {
+    for file in rewrites.iter().flat_map(|rewrite| &rewrite.files) {
+        ledger.read_by_model.remove(&file.path);
+        ledger.replaced.insert(file.clone());
+    }
+    ledger.read_by_model.extend(written.iter().filter_map(|(path, model)| Some((path.clone(), model.clone()?))));
 }

@@ -1,21 +1,31 @@
 //! The `events` table: the files of one listing, whatever tool wrote them, as our columns.
 //!
-//! It adds `kind` (the number of the event's kind, or null if the config does not name it), `rating`, and `erased`
-//! (the event or its user was deleted). Reading a fixed list of files also keeps DataFusion's cache of listings out.
+//! For training it adds these columns:
+//! - `kind`: the number of the event's kind, or null if the config does not name it;
+//! - `rating`;
+//! - `erased`: the event or its user was deleted;
+//! - `countedTime`: `eventTime`, or the arrival if that is earlier;
+//! - `identity`: tells copies from other events of the same user and target;
+//! - `fault`: why the row cannot be used, and `file`: where it lies.
+//!
+//! Reading a fixed list of files also keeps DataFusion's cache of listings out.
 
 use super::job::Job;
 use super::table::{Batches, Source, Table};
 use anyhow::{Context, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Float32Array, RecordBatch, RecordBatchOptions, StringViewArray, UInt8Array,
+    UInt64Array, new_null_array,
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimestampMillisecondType, TimestampNanosecondType};
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{self, Column, ERASE, Erasures, EventFile, EventRows, Wanted};
+use crossrec_schemas::events::{
+    self, Column, ERASE, Erasures, EventFile, EventRows, ShortIdentity, Skipped, Wanted, open_each,
+};
 use crossrec_schemas::json;
 use crossrec_schemas::store::{FileInfo, Store};
-use rayon::prelude::*;
+
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -23,8 +33,10 @@ use std::sync::Arc;
 const KIND: &str = "kind";
 const RATING: &str = "rating";
 const ERASED: &str = "erased";
-/// Small files on S3 cost waiting, not computing.
-const FOOTER_READERS: usize = 16;
+const COUNTED_TIME: &str = "countedTime";
+const IDENTITY: &str = "identity";
+const FAULT: &str = "fault";
+pub const FILE: &str = "file";
 
 /// One row group.
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,12 +53,16 @@ pub struct Piece {
 pub struct Inventory {
     location: String,
     pieces: Vec<Piece>,
+    /// An unreadable row is an error, and not a row with a `fault`.
+    pub strict: bool,
 }
 
 impl Inventory {
-    pub fn read(store: &Store, files: &[FileInfo]) -> Result<Self> {
-        let pieces_of = |info: &FileInfo| {
-            let file = EventFile::open(store, info)?;
+    /// Leaves out the files that cannot be opened as events, and notes them in `skipped`.
+    pub fn read(store: &Store, files: &[FileInfo], skipped: &mut Skipped) -> Result<Self> {
+        let mut pieces = Vec::new();
+        for (info, file) in open_each(store, files) {
+            let Some(file) = skipped.pass_over(file)? else { continue };
             let special = file.row_groups(Wanted::Special);
             let piece = |row_group| Piece {
                 file: info.clone(),
@@ -54,11 +70,9 @@ impl Inventory {
                 rows: file.rows_in(row_group),
                 special: special.contains(&row_group),
             };
-            Ok(file.row_groups(Wanted::All).into_iter().map(piece).filter(|piece| piece.rows > 0).collect())
-        };
-        let readers = rayon::ThreadPoolBuilder::new().num_threads(files.len().clamp(1, FOOTER_READERS)).build()?;
-        let pieces: Vec<Vec<Piece>> = readers.install(|| files.par_iter().map(pieces_of).collect::<Result<_>>())?;
-        Ok(Self { location: store.location().to_owned(), pieces: pieces.concat() })
+            pieces.extend(file.row_groups(Wanted::All).into_iter().map(piece).filter(|piece| piece.rows > 0));
+        }
+        Ok(Self { location: store.location().to_owned(), pieces, strict: false })
     }
 
     pub fn rows(&self) -> u64 {
@@ -70,6 +84,7 @@ impl Inventory {
         Self {
             location: self.location.clone(),
             pieces: self.pieces.iter().filter(|piece| piece.special).cloned().collect(),
+            strict: self.strict,
         }
     }
 
@@ -91,6 +106,7 @@ impl Inventory {
             reading: reading.clone(),
             erasures: erasures.clone(),
             hide_deleted: false,
+            strict: self.strict,
         }
     }
 }
@@ -102,6 +118,7 @@ pub struct EventScan {
     reading: Reading,
     erasures: Erasures,
     hide_deleted: bool,
+    strict: bool,
 }
 
 impl EventScan {
@@ -111,7 +128,15 @@ impl EventScan {
     }
 
     pub fn table(job: &Job<Self>) -> Table {
-        let added = [(KIND, DataType::UInt8), (RATING, DataType::Float32), (ERASED, DataType::Boolean)];
+        let added = [
+            (KIND, DataType::UInt8),
+            (RATING, DataType::Float32),
+            (ERASED, DataType::Boolean),
+            (COUNTED_TIME, Column::Time.data_type()),
+            (IDENTITY, DataType::UInt64),
+            (FAULT, DataType::Utf8View),
+            (FILE, DataType::Utf8View),
+        ];
         let added = added.map(|(name, data_type)| Arc::new(Field::new(name, data_type, true)));
         let fields =
             [&events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }].concat();
@@ -126,7 +151,8 @@ impl EventScan {
         let has = |name: &str| schema.field_with_name(name).is_ok();
         let erases = !self.erasures.is_empty() && (has(ERASED) || self.hide_deleted);
         let needed = |column: &Column| match column {
-            _ if has(column.name()) => true,
+            _ if has(column.name()) || has(IDENTITY) => true,
+            Column::Time | Column::Arrival if has(COUNTED_TIME) => true,
             Column::Event => true,
             Column::Properties => has(RATING) && self.reading.ratings.is_some(),
             Column::TargetType | Column::TargetId => false,
@@ -135,7 +161,7 @@ impl EventScan {
         Column::ALL.into_iter().filter(needed).collect()
     }
 
-    fn shape(&self, batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+    fn shape(&self, batch: &RecordBatch, schema: &SchemaRef, file: &str) -> Result<RecordBatch> {
         let (rows, count) = (EventRows::new(batch), batch.num_rows());
         let column = |field: &Arc<Field>| -> Result<ArrayRef> {
             Ok(match field.name().as_str() {
@@ -147,6 +173,14 @@ impl EventScan {
                     self.erasures.row_is_deleted(&rows, row)
                         || self.erasures.row_is_of_deleted_user(&rows, row, &self.reading)
                 }))),
+                COUNTED_TIME => counted_times(batch)?,
+                IDENTITY => {
+                    Arc::new(UInt64Array::from_iter_values((0..count).map(|row| ShortIdentity::of_row(&rows, row).0)))
+                }
+                FAULT => {
+                    batch.column_by_name(FAULT).cloned().unwrap_or_else(|| new_null_array(&DataType::Utf8View, count))
+                }
+                FILE => datafusion::common::ScalarValue::Utf8View(Some(file.to_owned())).to_array_of_size(count)?,
                 name => batch.column_by_name(name).context("a column was not read")?.clone(),
             })
         };
@@ -180,6 +214,16 @@ impl EventScan {
     }
 }
 
+fn counted_times(batch: &RecordBatch) -> Result<ArrayRef> {
+    let column = |column: Column| batch.column_by_name(column.name()).context("a column was not read");
+    let times = column(Column::Time)?.as_primitive::<TimestampMillisecondType>();
+    let arrivals = column(Column::Arrival)?.as_primitive::<TimestampNanosecondType>();
+    let counted = arrow::compute::binary::<_, _, _, TimestampMillisecondType>(times, arrivals, |time, arrival| {
+        events::stamp(Some(time), arrival).0
+    })?;
+    Ok(Arc::new(counted.with_timezone("UTC")))
+}
+
 /// Maps a column of few distinct texts, calling `map` about once for each. A null counts as empty text.
 pub fn map_repeated<T: Copy>(texts: &StringViewArray, mut map: impl FnMut(&str) -> T) -> Vec<T> {
     let for_empty = map("");
@@ -201,10 +245,13 @@ pub fn read(job: &str, partition: usize, schema: SchemaRef) -> Result<Batches> {
     let job = Job::<EventScan>::find(job)?;
     let (store, columns) = (Store::open(&job.spec.location)?, job.spec.columns_for(&schema));
     let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> Batches {
-        match EventFile::open(&store, &piece.file) {
-            Ok(file) => Box::new(file.read(&columns, vec![piece.row_group])),
+        let (job, schema, name) = (job.clone(), schema.clone(), store.describe(&piece.file.path));
+        match EventFile::open(&store, &piece.file).map(|file| if job.spec.strict { file } else { file.lenient() }) {
+            Ok(file) => Box::new(
+                file.read(&columns, vec![piece.row_group]).map(move |batch| job.spec.shape(&batch?, &schema, &name)),
+            ),
             Err(error) => Box::new(std::iter::once(Err(error))),
         }
     });
-    Ok(Box::new(batches.map(move |batch| job.spec.shape(&batch?, &schema))))
+    Ok(Box::new(batches))
 }

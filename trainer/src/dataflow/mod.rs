@@ -7,13 +7,14 @@ pub mod job;
 pub mod runner;
 pub mod table;
 
-use crossrec_schemas::error::{BadInput, describe, is_bad_input};
+use crossrec_schemas::error::{BadFile, BadInput, describe, is_bad_input};
 use crossrec_schemas::store::is_not_found;
 use datafusion::error::DataFusionError;
 use datafusion::prelude::SessionConfig;
 
 /// An error comes back from a cluster as text, so its class and its bounds are marked in the text.
 const BAD_INPUT: &str = "<<bad input>>";
+const BAD_FILE: &str = "<<bad file>>";
 const NOT_FOUND: &str = "<<not found>>";
 const FAILURE: &str = "<<failure>>";
 const END: &str = "<<end>>";
@@ -24,14 +25,15 @@ pub fn to_datafusion(error: anyhow::Error) -> DataFusionError {
         (_, true) => NOT_FOUND,
         _ => FAILURE,
     };
-    DataFusionError::Execution(format!("{class}{}{END}", describe(&error)))
+    let file = BadFile::within(&error).map(|file| format!("{BAD_FILE}{}{END}", file.location));
+    DataFusionError::Execution(format!("{class}{}{END}{}", describe(&error), file.unwrap_or_default()))
 }
 
 pub fn from_datafusion(error: DataFusionError) -> anyhow::Error {
     let text = error.strip_backtrace();
     let marked = |class: &str| Some(text.split_once(class)?.1.split_once(END)?.0.to_owned());
     if let Some(message) = marked(BAD_INPUT) {
-        BadInput(message).into()
+        marked(BAD_FILE).map_or_else(|| BadInput(message.clone()).into(), |file| BadFile::error(file, message.clone()))
     } else if let Some(message) = marked(NOT_FOUND) {
         object_store::Error::NotFound { path: String::new(), source: message.into() }.into()
     } else if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) {

@@ -1,10 +1,11 @@
 //! Folds the `$` events: which users and events are erased, and the state of each item.
 
-use crate::dataflow::events_table::{EventScan, Inventory};
+use crate::dataflow::events_table::{EventScan, FILE, Inventory};
 use crate::dataflow::runner::{Runner, Statement};
 use anyhow::Result;
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Column, DELETE, ERASE, Erasures, Event, EventRows};
+use crossrec_schemas::events::{Column, Copies, ERASE, Erasures, Event, EventRows, Identity, Skipped};
+use crossrec_schemas::model::tables::text_column;
 use crossrec_schemas::properties::ItemState;
 use crossrec_schemas::time::Millis;
 use std::collections::BTreeMap;
@@ -22,6 +23,15 @@ pub struct Changes {
     /// Item events at or after the cut-off.
     pub held_out: u64,
     pub footprint: u64,
+    pub skipped: Skipped,
+}
+
+/// What can be left out only once all events have been seen.
+#[derive(Default)]
+struct Hindsight {
+    erasures: Erasures,
+    copies: Copies,
+    has_copies: bool,
 }
 
 impl Changes {
@@ -31,10 +41,13 @@ impl Changes {
         if special.rows() == 0 {
             return Ok(Self::default());
         }
-        let fold = |known: &Erasures| runner.persist(|| Self::fold(runner, &special, reading, until, known));
-        let first = fold(&Erasures::default())?;
-        // A deleted `$set` can be left out only once all deletions are known.
-        if first.erasures.deletes_events() { fold(&first.erasures) } else { Ok(first) }
+        let fold = |known: &Hindsight| runner.persist(|| Self::fold(runner, &special, reading, until, known));
+        let mut folded = fold(&Hindsight::default())?;
+        // A deleted `$set` is no original, so copies are known only after the deletions.
+        if folded.1.erasures.deletes_events() {
+            folded = fold(&Hindsight { erasures: folded.1.erasures, ..Hindsight::default() })?;
+        }
+        Ok(if folded.1.has_copies { fold(&folded.1)?.0 } else { folded.0 })
     }
 
     fn fold(
@@ -42,30 +55,50 @@ impl Changes {
         special: &Inventory,
         reading: &Reading,
         until: Option<Millis>,
-        known: &Erasures,
-    ) -> Result<Self> {
+        known: &Hindsight,
+    ) -> Result<(Self, Hindsight)> {
         let scan = runner.job("changes", special.scan(runner.resources.partitions, reading, &Erasures::default()))?;
         let tables = vec![("events", EventScan::table(&scan))];
         let (mut changes, mut markers) = (Self::default(), Vec::<Event>::new());
+        let mut seen = Hindsight::default();
         runner.query(
             Statement { sql: include_str!("../../sql/changes.sql"), tables, parameters: vec![] },
             |batch| {
                 let rows = EventRows::new(&batch);
                 changes.rows += batch.num_rows() as u64;
                 for row in 0..batch.num_rows() {
-                    if [ERASE, DELETE].contains(&rows.name(row)) {
-                        markers.push(rows.event(row)?);
-                    }
                     let is_item = reading.is_item_type(rows.entity_type(row))
                         && rows.text(Column::EntityId, row).is_some_and(|id| !id.is_empty());
-                    if !is_item || rows.name(row) == ERASE || known.row_is_deleted(&rows, row) {
+                    let is_marker = Erasures::is_marker(&rows, row, reading);
+                    if rows.fault(row).is_some() || !(is_marker || is_item) {
+                        continue;
+                    }
+                    let file = text_column(&batch, FILE)?.value(row);
+                    let event = match rows.event(row) {
+                        Ok(event) => event,
+                        Err(error) if special.strict => return Err(error.context(file.to_owned())),
+                        Err(_) => {
+                            let cause = format!("an unreadable value of properties in {file}");
+                            *changes.skipped.rows.entry(cause).or_default() += 1;
+                            continue;
+                        }
+                    };
+                    if is_marker {
+                        markers.push(event);
+                        continue;
+                    }
+                    if event.event == ERASE || known.erasures.is_deleted(&event) {
+                        continue;
+                    }
+                    let identity = Identity::of_row(&rows, row);
+                    seen.has_copies |= identity.is_some_and(|identity| seen.copies.note(&identity));
+                    if identity.is_some_and(|identity| known.copies.is_copy(&identity)) {
                         continue;
                     }
                     if until.is_some_and(|until| rows.stamp(row).0 >= until) {
                         changes.held_out += 1;
                         continue;
                     }
-                    let event = rows.event(row)?;
                     if !changes.states.contains_key(&event.entity_id) {
                         let text = rows.text(Column::Properties, row).map_or(0, str::len) as u64;
                         changes.footprint += STATE_BYTES_PER_ITEM + STATE_BYTES_PER_TEXT_BYTE * text;
@@ -76,6 +109,7 @@ impl Changes {
             },
         )?;
         changes.erasures.note_all(&markers, reading);
-        Ok(changes)
+        seen.erasures = changes.erasures.clone();
+        Ok((changes, seen))
     }
 }

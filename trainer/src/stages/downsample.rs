@@ -12,6 +12,8 @@ use crate::eval::split::{HeldOut, Split};
 use anyhow::Result;
 use crossrec_kernel::sampling::{hash_id, mix};
 use crossrec_schemas::config::{Conflict, Params, Ranking};
+use crossrec_schemas::events::ShortIdentity;
+use crossrec_schemas::limits::HISTORY_EVENTS;
 use crossrec_schemas::model::ModelFile;
 use crossrec_schemas::model::history::{self, Entry, HistoryWriter};
 use crossrec_schemas::store::Store;
@@ -182,6 +184,7 @@ impl<'a> Worker<'a> {
         // Item ranking settles ratings at query time, together with newer events, so it needs them all.
         if settings.conflict.is_none() {
             events.dedup_by_key(|event| event.column);
+            self.keep_newest(events);
         }
         history.add(
             user,
@@ -189,20 +192,42 @@ impl<'a> Worker<'a> {
         )
     }
 
+    /// Bounds what a query has to read for one user.
+    fn keep_newest(&self, events: &mut Vec<Usage>) {
+        if events.len() > HISTORY_EVENTS {
+            let kind = |event: &Usage| self.dictionary.kind(event.column);
+            events.sort_by_key(|event| (kind(event), Reverse(event.time), self.target_hashes[event.column as usize]));
+            let newest =
+                events.chunk_by(|a, b| kind(a) == kind(b)).flat_map(|of_kind| of_kind.iter().take(HISTORY_EVENTS));
+            *events = newest.copied().collect();
+            events.sort_unstable_by_key(Usage::order);
+        }
+    }
+
     fn drop_duplicates(&mut self, events: &mut Vec<Usage>) {
         let remove_repeats = self.settings.remove_duplicates;
-        let may_repeat = |pair: &[Usage]| pair[0].column == pair[1].column && (remove_repeats || pair[0].tag != 0);
+        let may_repeat = |pair: &[Usage]| {
+            pair[0].column == pair[1].column && (remove_repeats || (pair[0].identity.0 | pair[1].identity.0) != 0)
+        };
         if !events.windows(2).any(may_repeat) {
             return;
         }
-        let identity = |event: &Usage| (event.column, if remove_repeats { event.rating.to_bits() } else { event.tag });
-        events.sort_by_key(identity);
-        events.dedup_by(|later, kept| {
-            let is_duplicate = identity(later) == identity(kept) && (remove_repeats || kept.tag != 0);
-            self.tally.kinds[self.dictionary.kind(kept.column)].duplicates += u64::from(is_duplicate);
-            is_duplicate
-        });
-        events.sort_unstable_by_key(Usage::order);
+        let (mut kept, mut same) = (Vec::with_capacity(events.len()), Vec::new());
+        for on_target in events.chunk_by(|a, b| a.column == b.column) {
+            same.extend_from_slice(on_target);
+            if same.len() > 1 {
+                ShortIdentity::remove_copies(&mut same, |event| (event.identity, event.arrival));
+                if remove_repeats {
+                    same.sort_unstable_by_key(|event| (event.rating.to_bits(), event.order()));
+                    same.dedup_by_key(|event| event.rating.to_bits());
+                }
+                same.sort_unstable_by_key(Usage::order);
+                self.tally.kinds[self.dictionary.kind(same[0].column)].duplicates +=
+                    (on_target.len() - same.len()) as u64;
+            }
+            kept.append(&mut same);
+        }
+        *events = kept;
     }
 
     fn hold_out(&mut self, user: &str, user_hash: u64, events: &mut Vec<Usage>) {

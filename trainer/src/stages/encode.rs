@@ -11,10 +11,10 @@ use crate::resources::Budget;
 use anyhow::{Result, bail, ensure};
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::datatypes::{
-    DataType, Float32Type, TimestampMillisecondType, TimestampNanosecondType, UInt8Type, UInt32Type,
+    DataType, Float32Type, TimestampMillisecondType, TimestampNanosecondType, UInt8Type, UInt32Type, UInt64Type,
 };
 use crossrec_kernel::names::Names;
-use crossrec_schemas::events::{DELETE, ERASE, SET, UNSET};
+use crossrec_schemas::events::{ShortIdentity, is_change};
 use crossrec_schemas::limits::ID_BYTES;
 use crossrec_schemas::model::EventCount;
 use crossrec_schemas::model::history::{bucket_of, user_hash};
@@ -71,6 +71,8 @@ pub struct Encoded {
     pub buckets: usize,
     /// The events in the runs.
     pub kept: u64,
+    /// Whether some of them are by an entity whose type is not spelled as a user's usually is.
+    pub has_other_types: bool,
     pub census: BTreeMap<String, EventCount>,
 }
 
@@ -80,10 +82,6 @@ pub type Window = Range<Millis>;
 pub fn window_parameters(window: &Window) -> Vec<(&'static str, ScalarValue)> {
     let instant = |time: Millis| ScalarValue::TimestampMillisecond(Some(time), Some("UTC".into()));
     vec![("since", instant(window.start)), ("until", instant(window.end))]
-}
-
-pub fn is_change(event: &str) -> bool {
-    [SET, UNSET, DELETE, ERASE].contains(&event)
 }
 
 pub struct Input<'a> {
@@ -120,6 +118,7 @@ pub fn encode(runner: &Runner, input: &Input, budget: Budget) -> Result<Encoded>
     {
         all.runs.extend(part.runs);
         all.kept += part.kept;
+        all.has_other_types |= part.has_other_types;
         for (name, count) in part.census {
             let total = all.census.entry(name).or_default();
             total.read += count.read;
@@ -190,16 +189,17 @@ impl Sink for SpillByUser {
     }
 
     fn add(&mut self, arguments: &[ArrayRef]) -> Result<()> {
-        let [events, users, columns, times, ids, ratings, arrivals, reasons] = arguments else {
-            bail!("{} takes 9 arguments", Self::NAME)
+        let [events, types, users, columns, times, identities, ratings, arrivals, reasons] = arguments else {
+            bail!("{} takes 10 arguments", Self::NAME)
         };
         let names = map_repeated(events.as_string_view(), |name| {
             let is_counted = self.names.len() < NAMES_COUNTED || is_change(name) || self.names.number(name).is_some();
             self.names.intern(if is_counted { name } else { OTHER_NAMES })
         });
         self.counts.resize_with(self.names.len(), EventCount::default);
-        let (users, ids, columns) =
-            (users.as_string_view(), ids.as_string_view(), columns.as_primitive::<UInt32Type>());
+        let is_other_type = map_repeated(types.as_string_view(), |name| !["", "user", "pio_user"].contains(&name));
+        let (users, identities, columns) =
+            (users.as_string_view(), identities.as_primitive::<UInt64Type>(), columns.as_primitive::<UInt32Type>());
         let (times, arrivals) =
             (times.as_primitive::<TimestampMillisecondType>(), arrivals.as_primitive::<TimestampNanosecondType>());
         let (ratings, reasons) =
@@ -224,10 +224,10 @@ impl Sink for SpillByUser {
                 columns.is_valid(row),
                 "a target is missing from the dictionary; did an event file change while it was read?"
             );
-            let id = ids.is_valid(row).then(|| ids.value(row)).filter(|id| !id.is_empty());
+            self.done.has_other_types |= is_other_type[row];
             let usage = Usage {
                 column: columns.value(row),
-                tag: id.map_or(0, |id| (user_hash(id.as_bytes()) as u32).max(1)),
+                identity: ShortIdentity(identities.value(row)),
                 time: if times.is_valid(row) { times.value(row) } else { NO_TIME },
                 arrival: arrivals.value(row),
                 rating: ratings.value(row),

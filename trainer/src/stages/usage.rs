@@ -2,39 +2,43 @@
 
 use anyhow::{Context, Result};
 use crossrec_kernel::names::Names;
+use crossrec_schemas::events::ShortIdentity;
 use crossrec_schemas::time::Millis;
 use std::cmp::Reverse;
 
 /// Set beside the length of the user's id, which is far smaller.
-const HAS_TAG: u16 = 1 << 15;
+const HAS_IDENTITY: u16 = 1 << 15;
 const HAS_RATING: u16 = 1 << 14;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Usage {
     pub column: u32,
-    /// A hash of the event's id, or 0. It tells an event that was stored twice from one that happened twice.
-    pub tag: u32,
-    pub time: Millis,
-    /// Kept for item ranking only, like `rating`.
-    pub arrival: i64,
+    /// Kept for item ranking only.
     pub rating: f32,
+    /// Tells an event that was stored twice from one that happened twice.
+    pub identity: ShortIdentity,
+    pub time: Millis,
+    /// Kept for item ranking, and for an event with an id.
+    pub arrival: i64,
 }
 
 impl Usage {
     #[inline]
     pub fn write(&self, user: &str, rated: bool, out: &mut Vec<u8>) {
-        let flags = if self.tag == 0 { 0 } else { HAS_TAG } | if rated { HAS_RATING } else { 0 };
+        let flags = if self.identity.0 == 0 { 0 } else { HAS_IDENTITY } | if rated { HAS_RATING } else { 0 };
         let mut head = [0; 14];
         head[..2].copy_from_slice(&(user.len() as u16 | flags).to_le_bytes());
         head[2..6].copy_from_slice(&self.column.to_le_bytes());
         head[6..].copy_from_slice(&self.time.to_le_bytes());
         out.extend_from_slice(&head);
         out.extend_from_slice(user.as_bytes());
-        if self.tag != 0 {
-            out.extend_from_slice(&self.tag.to_le_bytes());
+        if self.identity.0 != 0 {
+            out.extend_from_slice(&self.identity.0.to_le_bytes());
         }
         if rated {
             out.extend_from_slice(&self.rating.to_le_bytes());
+        }
+        if flags != 0 {
             out.extend_from_slice(&self.arrival.to_le_bytes());
         }
     }
@@ -51,12 +55,15 @@ impl Usage {
             rating: 1.0,
             ..Self::default()
         };
-        let user = bytes.split_off(..usize::from(head & !(HAS_TAG | HAS_RATING)))?;
-        if head & HAS_TAG != 0 {
-            usage.tag = u32::from_le_bytes(take(bytes)?);
+        let user = bytes.split_off(..usize::from(head & !(HAS_IDENTITY | HAS_RATING)))?;
+        if head & HAS_IDENTITY != 0 {
+            usage.identity.0 = u64::from_le_bytes(take(bytes)?);
         }
         if head & HAS_RATING != 0 {
-            (usage.rating, usage.arrival) = (f32::from_le_bytes(take(bytes)?), i64::from_le_bytes(take(bytes)?));
+            usage.rating = f32::from_le_bytes(take(bytes)?);
+        }
+        if head & (HAS_IDENTITY | HAS_RATING) != 0 {
+            usage.arrival = i64::from_le_bytes(take(bytes)?);
         }
         Some((user, usage))
     }

@@ -17,8 +17,8 @@ use crate::resources::Resources;
 use crate::{Common, report};
 use anyhow::Result;
 use crossrec_schemas::config::{Engine, RecsModel};
-use crossrec_schemas::error::is_bad_input;
-use crossrec_schemas::events::despite_compaction;
+use crossrec_schemas::error::{BadFile, describe, is_bad_input};
+use crossrec_schemas::events::{Skipped, despite_compaction};
 use crossrec_schemas::model::{ModelFolder, REPORT, pointer};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
@@ -55,6 +55,9 @@ pub struct TrainArgs {
     /// Models to keep for rollback, the new one included [default: 5]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..))]
     keep: Option<u16>,
+    /// Refuse an unreadable event file or row, instead of leaving it out with a warning
+    #[arg(long)]
+    strict: bool,
 }
 
 pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
@@ -66,8 +69,26 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
         supervisor.fit(&mut resources, common.resources.memory_limit)?;
     }
     resources.partitions = args.partitions.map_or(resources.partitions, usize::from);
-    let models = Store::open(&engine.model_location)?;
-    let outcome = despite_compaction(|| train(&engine, &models, common, args, resources.clone(), supervisor.clone()))?;
+
+    let mut skipped = Skipped::default();
+    // Damage inside a file shows only when it is read, and the run then starts again without that file.
+    let outcome = loop {
+        let known = skipped.files.len();
+        let attempt = || {
+            let version = pointer::new_version();
+            // The version is fixed before the events are listed: a later version must have read all that this one does.
+            let list = || prepare::Events::list(&engine, skipped.clone(), args.strict);
+            train(&engine, version, list, common, args, resources.clone(), supervisor.clone())
+        };
+        match despite_compaction(attempt) {
+            Err(error) if !args.strict && BadFile::within(&error).is_some() => {
+                let message = describe(&error);
+                skipped.pass_over::<()>(Err(error))?;
+                require!(skipped.files.len() > known, "{message}");
+            }
+            outcome => break outcome?,
+        }
+    };
     summary::print(&outcome.model, &outcome.current, started.elapsed())
 }
 
@@ -79,18 +100,18 @@ struct Outcome {
 
 fn train(
     engine: &Engine,
-    models: &Store,
+    version: String,
+    list_events: impl FnOnce() -> Result<prepare::Events>,
     common: &Common,
     args: &TrainArgs,
     mut resources: Resources,
     supervisor: Option<Supervisor>,
 ) -> Result<Outcome> {
-    // The version is fixed before the events are listed: a later version must have read all that this one does.
-    let version = pointer::new_version();
+    let models = &Store::open(&engine.model_location)?;
     let previous = previous_model(engine, models)?;
     let workspace = Workspace::create(&resources.temp_dir)?;
     resources.temp_dir = workspace.path();
-    let events = prepare::Events::list(engine)?;
+    let events = list_events()?;
     let mut lease = Lease::take(models, &version, &workspace)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
     let runner = Runner::new(resources, supervisor, work, Progress::default())?;
@@ -100,7 +121,7 @@ fn train(
     let correlators_from = previous.as_ref().filter(|_| engine.params.recs_model == RecsModel::Backfill);
     let mut built = pipeline.build(&Recipe { correlators_from, ..Recipe::new(&engine.params, &version, &store) })?;
     let previous = previous.map(|previous| previous.manifest);
-    let surprises = warnings::of(engine, &built, &pipeline.events.listing, previous.as_ref());
+    let surprises = warnings::of(engine, &built, &pipeline.events.warnings, previous.as_ref());
     progress::warn(&surprises);
     built.model.manifest.warnings = [engine.warnings.clone(), surprises].concat();
     store.put(REPORT, report::training(&engine.app_name, &built, previous.as_ref())?)?;

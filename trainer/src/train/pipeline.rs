@@ -201,5 +201,6 @@ fn counts(params: &Params, prepared: &Prepared, sampled: &Sampled, correlators: 
         items,
         items_with_correlators: correlators.totals.items_with_any,
         indicators: (0..params.indicators.len()).map(indicator).collect(),
+        has_only_users: !prepared.encoded.has_other_types,
     }
 }

@@ -14,9 +14,9 @@ use crate::stages::tally::{Popularity, Tally};
 use anyhow::{Result, ensure};
 use crossrec_schemas::config::{Engine, Reading};
 use crossrec_schemas::error::quoted_list;
-use crossrec_schemas::events::Listing;
+use crossrec_schemas::events::{Listing, Skipped, is_change};
 use crossrec_schemas::model::ModelFile;
-use crossrec_schemas::store::Store;
+use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::{refuse, require};
 use std::sync::Arc;
 
@@ -26,25 +26,37 @@ const BLOCKS_PER_PARTITION: usize = 2;
 pub struct Events {
     pub listing: Listing,
     pub inventory: Inventory,
+    /// About what lies in the store and is not read.
+    pub warnings: Vec<String>,
     location: String,
 }
 
 impl Events {
-    pub fn list(engine: &Engine) -> Result<Self> {
+    /// `skipped` holds the files that have proved unreadable. With `strict`, any such file is refused.
+    pub fn list(engine: &Engine, mut skipped: Skipped, strict: bool) -> Result<Self> {
         let store = Store::open(&engine.events_location)?;
-        let listing = Listing::read(&store)?;
-        let inventory = Inventory::read(&store, &listing.files)?;
-        let strays = if listing.strays.is_empty() {
-            String::new()
-        } else {
-            format!(" (not Parquet: {})", quoted_list(&listing.strays))
-        };
+        let mut listing = Listing::read(&store)?;
+        listing.require_plain_store(&store)?;
+        let is_readable = |skipped: &Skipped, file: &FileInfo| !skipped.files.contains_key(&store.describe(&file.path));
+        let bytes = |files: &[FileInfo]| files.iter().map(|file| file.size).sum::<u64>();
+        let all_bytes = bytes(&listing.files);
+        listing.files.retain(|file| is_readable(&skipped, file));
+        let mut inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
+        inventory.strict = strict;
+        listing.files.retain(|file| is_readable(&skipped, file));
+        if let Some(first) = skipped.files.values().next() {
+            require!(!strict, "{first}");
+            // A model of what is left would be worse than the one that serves.
+            require!(bytes(&listing.files) >= all_bytes / 2, "most of the event store is unreadable: {first}");
+        }
+        let warnings = [listing.warnings(&store), skipped.warnings()].concat();
+        let hints: String = warnings.iter().map(|warning| format!(" ({warning})")).collect();
         require!(
             inventory.rows() > 0,
-            "there are no events in {}{strays}; add some with `trainer import FILE`, or set storage.events",
+            "there are no events in {}{hints}; add some with `trainer import FILE`, or set storage.events",
             store.location()
         );
-        Ok(Self { listing, inventory, location: store.location().to_owned() })
+        Ok(Self { listing, inventory, warnings, location: store.location().to_owned() })
     }
 
     pub fn scan(&self, runner: &Runner, reading: &Reading, changes: &Changes) -> Result<Arc<Job<EventScan>>> {
@@ -95,8 +107,7 @@ pub fn prepare(
         rated,
     };
     let encoded = runner.progress.stage("encode", || runner.persist(|| encode::encode(runner, &input, budget)))?;
-    let special: u64 =
-        encoded.census.iter().filter(|(name, _)| encode::is_change(name)).map(|(_, count)| count.read).sum();
+    let special: u64 = encoded.census.iter().filter(|(name, _)| is_change(name)).map(|(_, count)| count.read).sum();
     ensure!(
         special == changes.rows,
         "{} property events came through, of {special} in the files; train again",

@@ -21,7 +21,9 @@ impl Scratch {
         let mut resources = common.resources.resolve()?;
         resources.temp_dir = workspace.path();
         let runner = Runner::new(resources, None, workspace.store("work")?, Progress::quiet())?;
-        Ok(Self { pipeline: Pipeline::new(runner, Events::list(engine)?, Plan::Fused, common.now), workspace })
+        let events = Events::list(engine, Default::default(), false)?;
+        crate::progress::warn(&events.warnings);
+        Ok(Self { pipeline: Pipeline::new(runner, events, Plan::Fused, common.now), workspace })
     }
 
     /// One folder for every model, so that a stage that is reused finds its files in place.

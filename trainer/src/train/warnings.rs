@@ -4,8 +4,8 @@ use super::pipeline::Built;
 use crate::progress::count;
 use crate::stages::encode::NOT_NAMED;
 use crossrec_schemas::config::{AlgorithmName, Engine, RankingType, RecsModel};
-use crossrec_schemas::error::{nearest, quoted, quoted_list};
-use crossrec_schemas::events::Listing;
+use crossrec_schemas::error::{nearest, quoted};
+use crossrec_schemas::events::is_change;
 use crossrec_schemas::json::{self, Scale};
 use crossrec_schemas::model::Manifest;
 use crossrec_schemas::time;
@@ -14,14 +14,8 @@ const LITTLE_OVERLAP: f64 = 0.05;
 const LITTLE_COVERAGE: f64 = 0.3;
 const SHARP_DROP: f64 = 0.5;
 
-pub fn of(engine: &Engine, built: &Built, listing: &Listing, previous: Option<&Manifest>) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if !listing.strays.is_empty() {
-        warnings.push(format!(
-            "files in the event store were not read, since they are not Parquet: {}. Use `trainer import`",
-            quoted_list(&listing.strays)
-        ));
-    }
+pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Option<&Manifest>) -> Vec<String> {
+    let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
     about_events(engine, built, &mut warnings);
     about_correlators(engine, built, &mut warnings);
     about_rankings(engine, built, &mut warnings);
@@ -70,9 +64,11 @@ fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
             ));
         }
     }
-    for (name, events) in counts.events.iter().filter(|(name, _)| reading.kind_of(name).is_some()) {
+    for (name, events) in
+        counts.events.iter().filter(|(name, _)| reading.kind_of(name).is_some() || is_change(name) || name.is_empty())
+    {
         for (reason, &skipped) in
-            events.skipped.iter().filter(|(reason, _)| reason.starts_with("no ") || reason.starts_with("an id"))
+            events.skipped.iter().filter(|(reason, _)| reason.starts_with("no ") || reason.starts_with("an "))
         {
             warnings.push(format!(
                 "{} {} events were skipped for having {reason}. Mend them at their source",

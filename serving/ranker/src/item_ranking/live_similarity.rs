@@ -5,6 +5,7 @@ use anyhow::Result;
 use crossrec_kernel::similarity::{Formula, Moments, Overlap, Similarity};
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::config::{ItemRanking, Measure, Params};
+use crossrec_schemas::effort;
 
 pub fn formula_of(measure: Measure) -> Formula {
     match measure {
@@ -49,13 +50,23 @@ impl LiveSimilarity {
     }
 
     /// A score for each of `items`, from the user's `rated` ones.
-    pub fn scores(&self, items: &[Option<u32>], rated: &[(u32, f32)], settings: &ItemRanking) -> Vec<Option<f64>> {
+    pub fn scores(
+        &self,
+        items: &[Option<u32>],
+        rated: &[(u32, f32)],
+        settings: &ItemRanking,
+    ) -> Result<Vec<Option<f64>>> {
         let is_counted = |item: u32| self.moments[item as usize].count > 0.0;
         let mut near: Vec<Vec<(f64, u32, f32)>> = vec![Vec::new(); items.len()];
         let mut rating_by_user = vec![f32::NAN; self.similarity.users as usize];
         for &(own, own_rating) in rated.iter().filter(|(own, _)| is_counted(*own)) {
             self.raters.cells(own as usize).for_each(|(user, rating)| rating_by_user[user as usize] = rating);
-            for (item, near) in items.iter().zip(&mut near) {
+            for (step, (item, near)) in items.iter().zip(&mut near).enumerate() {
+                effort::check_step(step)?;
+                // Only the nearest count, so a long history need not be held for every item.
+                if near.len() > settings.nearest_n.saturating_mul(4) {
+                    keep_nearest(near, settings);
+                }
                 let Some(item) = item.filter(|&item| item != own && is_counted(item)) else { continue };
                 let mut overlap = Overlap::default();
                 let pairs =
@@ -67,15 +78,20 @@ impl LiveSimilarity {
                     similarity.filter(|&value| value >= settings.threshold).map(|value| (value, own, own_rating)),
                 );
             }
+            effort::check()?;
             self.raters.row(own as usize).iter().for_each(|&user| rating_by_user[user as usize] = f32::NAN);
         }
-        near.into_iter().map(|near| estimate(near, settings)).collect()
+        Ok(near.into_iter().map(|near| estimate(near, settings)).collect())
     }
 }
 
-fn estimate(mut near: Vec<(f64, u32, f32)>, settings: &ItemRanking) -> Option<f64> {
+fn keep_nearest(near: &mut Vec<(f64, u32, f32)>, settings: &ItemRanking) {
     near.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
     near.truncate(settings.nearest_n);
+}
+
+fn estimate(mut near: Vec<(f64, u32, f32)>, settings: &ItemRanking) -> Option<f64> {
+    keep_nearest(&mut near, settings);
     let total: f64 = near.iter().map(|(similarity, ..)| similarity).sum();
     if settings.boolean_data {
         return (!near.is_empty()).then_some(total);

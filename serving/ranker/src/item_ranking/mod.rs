@@ -70,9 +70,9 @@ fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)>
         .collect()
 }
 
-pub fn rank(ranker: &Ranker, request: &mut Request) -> Results {
+pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
     let ids: Vec<&str> = request.query.iids.iter().flatten().map(|id| id.as_str()).unique().collect();
-    let scores = ids.iter().zip(scores(ranker, request, &ids)).map(|(id, score)| {
+    let scores = ids.iter().zip(scores(ranker, request, &ids)?).map(|(id, score)| {
         let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
         let start = state.and_then(|state| state.get(&ranker.engine.params.item_ranking.start_property));
         let score = score.filter(|_| !state.is_some_and(|state| state.is_deleted()));
@@ -80,10 +80,10 @@ pub fn rank(ranker: &Ranker, request: &mut Request) -> Results {
     });
     // The sort is stable, so ties and items without a score keep their given order.
     let ranked = scores.sorted_by(|a, b| b.1.partial_cmp(&a.1).unwrap_or(std::cmp::Ordering::Equal)).collect_vec();
-    Results::Ranked {
+    Ok(Results::Ranked {
         is_original: ranked.iter().all(|(_, score)| score.is_none()),
         items: ranked.into_iter().map(|(id, score)| [(id.to_owned(), score.unwrap_or(0.0))].into()).collect(),
-    }
+    })
 }
 
 fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) -> f64 {
@@ -98,13 +98,13 @@ fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) ->
     })
 }
 
-fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f64>> {
+fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Option<f64>>> {
     let (params, model) = (&ranker.engine.params, &ranker.model);
     let target = |id: &str| model.term(0, id).map(|term| term.target);
     let known =
         |rated: &[(&str, f32)]| rated.iter().filter_map(|&(id, rating)| Some((target(id)?, rating))).collect_vec();
     let conflict = params.item_ranking.conflict;
-    match &ranker.lists {
+    Ok(match &ranker.lists {
         ListRanker::Correlators => {
             let items = ids.iter().map(|id| ranker.catalog.number(id)).collect_vec();
             model.sums(&items, &ranker.history_terms(request))
@@ -125,7 +125,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f6
         }
         ListRanker::LiveSimilarity(similarity) => {
             let items = ids.iter().map(|id| target(id)).collect_vec();
-            similarity.scores(&items, &known(&ratings(&request.history, conflict)), &params.item_ranking)
+            similarity.scores(&items, &known(&ratings(&request.history, conflict)), &params.item_ranking)?
         }
         ListRanker::Features => {
             let mut taste: HashMap<String, f64> = HashMap::default();
@@ -143,7 +143,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Vec<Option<f6
             let user = hash(user_of(request.query).unwrap_or_default());
             ids.iter().map(|id| Some(1.0 - fraction(mix(user, hash(id))))).collect()
         }
-    }
+    })
 }
 
 /// An item's types, each with an equal share of 1.

@@ -3,10 +3,16 @@
 //! A segment is `CRW` and a digit for its format version, then records: the payload's length and CRC-32 (u32 each,
 //! little-endian), and a JSON array of events.
 
+use super::{
+    Column, Event, EventRows, EventWriter, Listing, Reader, RunKind, Wanted, despite_compaction, news, to_batch,
+};
+use crate::config::Engine;
+use crate::refuse;
+use crate::store::parquet::BATCH_ROWS;
+use crate::store::{FileInfo, Store, if_found};
 use anyhow::{Context, Result};
 use bytes::{Buf, BufMut};
-use crossrec_schemas::events::Event;
-use crossrec_schemas::refuse;
+use foldhash::HashSet;
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
@@ -15,6 +21,20 @@ use std::path::{Path, PathBuf};
 const MAGIC: &[u8; 4] = b"CRW1";
 const EXTENSION: &str = "wal";
 const RECORD_HEADER_BYTES: usize = 8;
+/// Where segments go in the event store.
+pub const LIVE_FOLDER: &str = "live/";
+
+/// The folders of an engine's log: the one that is written, and then any that the first release wrote.
+///
+/// Each event store has a folder of its own, also below one that is `given`, so a log is never replayed into another.
+pub fn folders(engine: &Engine, given: Option<&Path>) -> Vec<PathBuf> {
+    let own = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(engine.events_location.as_bytes()));
+    match (given, engine.events_location.starts_with("s3://")) {
+        (Some(given), _) => vec![given.join(own), given.to_owned()],
+        (None, true) => vec![engine.folder.join("data/wal").join(own)],
+        (None, false) => vec![PathBuf::from(&engine.events_location).join("_wal")],
+    }
+}
 
 pub struct Segment {
     /// Unique, and also the name of the Parquet file that the segment becomes.
@@ -145,6 +165,49 @@ impl Segment {
             adopted.push((Self { name, path, file, length: bytes.len() as u64 }, content.events));
         }
         Ok(adopted)
+    }
+
+    fn path_in_store(&self) -> String {
+        format!("{LIVE_FOLDER}{}.parquet", self.name)
+    }
+
+    /// Stores the segment's events durably. Returns their file, unless a compaction has taken it already.
+    pub fn write_out(&self, store: &Store, events: &[&Event]) -> Result<Option<FileInfo>> {
+        if events.is_empty() {
+            return Ok(None);
+        }
+        let (path, mut writer) = (self.path_in_store(), EventWriter::new(Vec::new())?);
+        events.chunks(BATCH_ROWS).try_for_each(|events| writer.write(&to_batch(events)?))?;
+        store.put(&path, writer.finish()?)?;
+        news::announce(store)?;
+        match store.sync(&path).and_then(|()| store.head(&path)) {
+            Err(_) if if_found(store.head(&path))?.is_none() => Ok(None),
+            written => written.map(Some),
+        }
+    }
+
+    /// Like [`Segment::write_out`], when an earlier attempt may have got anywhere, and been compacted since.
+    pub fn write_out_again(&self, store: &Store, events: &[&Event]) -> Result<()> {
+        let path = self.path_in_store();
+        store.remove_drafts(LIVE_FOLDER, |draft| draft.path.starts_with(&path))?;
+        let keys: HashSet<(&str, i64)> =
+            events.iter().filter_map(|event| Some((event.id.as_deref()?, event.arrival))).collect();
+        let (Some((low, _)), Some((high, _))) = (keys.iter().min(), keys.iter().max()) else {
+            return self.write_out(store, events).map(drop);
+        };
+        let is_ours = |rows: &EventRows, row: usize| {
+            rows.text(Column::Id, row).is_some_and(|id| keys.contains(&(id, rows.stamp(row).1)))
+        };
+        // A file is whole or absent, so one of its events stands for all.
+        let is_stored = despite_compaction(|| {
+            let mut files = Listing::read(store)?.files;
+            if files.iter().any(|file| file.path == path) {
+                return store.sync(&path).and(news::announce(store)).map(|()| true);
+            }
+            files.retain(|file| RunKind::of(&file.path) == Some(RunKind::Compaction));
+            Ok(!Reader::new(store, &files).find(Wanted::Between(Column::Id, low, high), is_ours)?.is_empty())
+        })?;
+        if is_stored { Ok(()) } else { self.write_out(store, events).map(drop) }
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,0 +1,139 @@
+//! A model together with the events that are newer than it.
+//!
+//! Applying an event twice changes nothing, so it is always safe to read a file again.
+
+mod log;
+mod rebuild;
+mod retries;
+mod state;
+
+pub use log::{ActionLog, MemoryLog};
+pub use state::State;
+
+use crate::Ranker;
+use anyhow::Result;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::events::{
+    ERASE, Erasures, Event, Identity, Listing, Skipped, Wanted, despite_compaction, open_each,
+};
+use crossrec_schemas::model::{ERASURES, ModelFolder};
+use crossrec_schemas::store::{FileInfo, Store};
+use foldhash::HashSet;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use retries::Retries;
+use std::path::Path;
+use std::sync::Arc;
+
+/// Locks are taken in the order of the fields.
+pub struct Live {
+    /// Held while files are applied or entities rebuilt, so that neither misses the other's events. It holds the
+    /// latest epoch.
+    following: Mutex<u32>,
+    /// A change waits here for long readers. Waiting at `state` would make every later query wait too.
+    turn: RwLock<()>,
+    state: RwLock<State>,
+    files_read: Mutex<HashSet<FileInfo>>,
+    retries: Mutex<Retries>,
+}
+
+impl Live {
+    pub fn load(
+        engine: &Engine,
+        folder: &ModelFolder,
+        scratch: &Path,
+        embedded: bool,
+        log: Arc<dyn ActionLog>,
+    ) -> Result<Self> {
+        let erasures =
+            folder.files(ERASURES).next().map(|file| anyhow::Ok(serde_json::from_slice(&folder.fetch(file)?)?));
+        let erasures: Erasures = erasures.transpose()?.unwrap_or_default();
+        Ok(Self {
+            following: Mutex::default(),
+            turn: RwLock::default(),
+            state: RwLock::new(State::new(Ranker::load(engine, folder, scratch, embedded)?, log, erasures)),
+            files_read: Mutex::default(),
+            retries: Mutex::default(),
+        })
+    }
+
+    /// For work of a few milliseconds.
+    pub fn read(&self) -> RwLockReadGuard<'_, State> {
+        self.state.read()
+    }
+
+    /// For longer work, which then holds up no query.
+    pub fn read_at_length<T>(&self, work: impl FnOnce(&State) -> T) -> T {
+        let _turn = self.turn.read();
+        work(&self.state.read())
+    }
+
+    fn write<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let _turn = self.turn.write();
+        change(&mut self.state.write())
+    }
+
+    /// Locks for each event alone, so that queries go on during a large batch.
+    pub fn apply(&self, event: &Event) -> Result<()> {
+        if event.event.starts_with('$') {
+            self.write(|state| state.change(event));
+        } else {
+            self.state.read().record(event)?;
+        }
+        if self.is_stored_twice(event) {
+            self.write(|state| state.stale.insert(event.entity_id.clone()));
+        }
+        Ok(())
+    }
+
+    fn is_stored_twice(&self, event: &Event) -> bool {
+        // A usage event with the same time falls on its original, unless ratings are summed.
+        let has_own_time = event.time != Some(event.arrival / 1_000_000);
+        let is_harmless = has_own_time && !event.event.starts_with('$') && self.read().reading().ratings.is_none();
+        !is_harmless
+            && event.event != ERASE
+            && Identity::of(event).is_some_and(|identity| self.retries.lock().has_twin(&identity))
+    }
+
+    /// Notes a file whose events have all been applied.
+    pub fn mark_read(&self, file: FileInfo) {
+        self.files_read.lock().insert(file);
+    }
+
+    /// Applies the files that are new to us. Returns a warning for what is unusable in them.
+    pub fn read_new_files(&self, store: &Store, listing: &Listing) -> Result<Vec<String>> {
+        let mut skipped = Skipped::default();
+        self.follow(store, listing, &mut skipped).map(|()| skipped.warnings())
+    }
+
+    /// Like [`Live::read_new_files`]. A file that the store fails to give stays new, and does not hold up the others.
+    pub fn follow(&self, store: &Store, listing: &Listing, skipped: &mut Skipped) -> Result<()> {
+        let _alone = self.following.lock();
+        let (new, mut outcome) = (self.new_files(listing), Ok(()));
+        for (info, file) in open_each(store, &new) {
+            match skipped.each_event_of(file, Wanted::All, |_, _| true, |event| self.apply(&event)) {
+                Ok(()) => self.mark_read(info.clone()),
+                failure => outcome = outcome.and(failure),
+            }
+        }
+        outcome
+    }
+
+    fn new_files(&self, listing: &Listing) -> Vec<FileInfo> {
+        let (state, mut read) = (self.state.read(), self.files_read.lock());
+        if read.len() > 2 * listing.files.len() + 1000 {
+            read.retain(|file| listing.files.binary_search(file).is_ok());
+        }
+        let is_new = |file: &&FileInfo| !read.contains(file) && !state.ranker.model.manifest.covers(file, listing);
+        listing.files.iter().filter(is_new).cloned().collect()
+    }
+
+    pub fn has_stale_entities(&self) -> bool {
+        !self.state.read().stale.is_empty()
+    }
+
+    /// Brings a process that writes no events itself up to date. Returns warnings.
+    pub fn catch_up(&self, store: &Store) -> Result<Vec<String>> {
+        let warnings = despite_compaction(|| self.read_new_files(store, &Listing::read(store)?))?;
+        self.rebuild_stale(store, Vec::new).map(|()| warnings)
+    }
+}

@@ -1,0 +1,81 @@
+//! The flags that the servers and the commands are given.
+
+use anyhow::Result;
+use crossrec_schemas::config::{self, Engine};
+use crossrec_schemas::events::log;
+use crossrec_schemas::scratch::Workspace;
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(Debug, clap::Args)]
+pub struct Common {
+    /// The engine's config
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
+    pub config: PathBuf,
+    /// The write-ahead log, which must outlast the process [default: _wal in a local event store, or data/wal beside the config]
+    #[arg(long, global = true, value_name = "FOLDER")]
+    wal_dir: Option<PathBuf>,
+    /// Where users' history is kept while serving; a disk, not memory [default: the system's temporary folder]
+    #[arg(long, global = true, value_name = "FOLDER")]
+    temp_dir: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Servers")]
+pub struct ServerArgs {
+    /// The address to listen on. Beyond loopback, an access key is required
+    #[arg(long, default_value = "127.0.0.1")]
+    pub host: String,
+    /// The query server's port
+    #[arg(long, default_value_t = 8000)]
+    pub port: u16,
+    /// The event server's port
+    #[arg(long, default_value_t = 7070)]
+    pub event_port: u16,
+    /// A key for events, /reload and /rollback; several may be given, with commas between
+    #[arg(
+        long,
+        env = "CROSSREC_ACCESS_KEY",
+        hide_env_values = true,
+        value_name = "KEY",
+        value_delimiter = ',',
+        allow_hyphen_values = true
+    )]
+    pub access_key: Vec<String>,
+    /// An origin whose pages may call both servers, or *; may be repeated
+    #[arg(long, value_name = "ORIGIN")]
+    pub cors: Vec<String>,
+    /// How long a client may take to send a request, or pause in taking an answer
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = parse_seconds)]
+    pub timeout: Duration,
+    /// How often accepted events are written to the event store
+    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = parse_seconds)]
+    pub flush_interval: Duration,
+    /// How often to look for new event files and models
+    #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = parse_seconds)]
+    pub poll_interval: Duration,
+    /// [default: text on a terminal, otherwise json]
+    #[arg(long, value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+}
+
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.01..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected seconds, from 0.01 to 86400")
+}
+
+impl Common {
+    pub fn workspace(&self) -> Result<Workspace> {
+        Workspace::create(&self.temp_dir.clone().unwrap_or_else(std::env::temp_dir))
+    }
+
+    pub fn log_folders(&self, engine: &Engine) -> Vec<PathBuf> {
+        log::folders(engine, self.wal_dir.as_deref())
+    }
+}

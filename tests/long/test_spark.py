@@ -1,0 +1,38 @@
+"""Real Spark reads what we write, and we train on what it writes. See "Longer tests" in docs/architecture.md."""
+
+import signal
+
+import pytest
+from pyspark.sql import SparkSession
+
+from samples import change, correlators, tastes, usage
+
+
+@pytest.fixture(scope="module")
+def spark():
+    builder = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
+    session = (
+        builder.config("spark.driver.host", "127.0.0.1").config("spark.driver.bindAddress", "127.0.0.1").getOrCreate()
+    )
+    yield session
+    session.stop()
+
+
+def test_spark_reads_every_table_and_we_train_on_its_output(trained, spark):
+    server = trained.serve()
+    server.send(usage("view", "visitor", "a0"))
+    for item in ["a0", "a1"]:
+        server.send(change("$set", item, {"tag": ["x"]}))
+    server.program.stop(signal.SIGTERM)
+    trained.train()
+    trained.trainer("recommend")
+    files = [*trained.current().rglob("*.parquet"), trained.folder / "recommendations.parquet"]
+    assert all(spark.read.parquet(str(file)).collect() for file in files) and len(files) >= 5
+    events = spark.read.option("recursiveFileLookup", "true").parquet(str(trained.event_folder))
+    assert len(events.collect()) == len(tastes()) + 3
+
+    expected, theirs = correlators(trained), trained.folder / "theirs"
+    events.write.partitionBy("event").parquet(str(theirs))
+    trained.top["storage"] = {"events": str(theirs)}
+    trained.configure(["purchase", "view"]).train()
+    assert correlators(trained) == expected

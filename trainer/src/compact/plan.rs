@@ -1,0 +1,179 @@
+//! Which files a compaction rewrites, and with which others.
+
+use super::rules::{Rules, TOO_OLD};
+use anyhow::Result;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::events::{EventFile, Listing, Skipped, open_each};
+use crossrec_schemas::model::{Manifest, ModelFolder, pointer};
+use crossrec_schemas::store::{FileInfo, Store, if_found};
+use crossrec_schemas::time::{DAY, Millis};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+const SMALL_FILE_BYTES: u64 = 16 << 20;
+/// Above this size, a file is merged only with others that are together at least half as large.
+const TINY_FILE_BYTES: u64 = 256 << 10;
+/// An open file holds its footer, and up to this much of its end.
+const OPEN_FILE_BYTES: u64 = 16 << 10;
+const NOTES: &str = "_compacted.json";
+const OLD_LAYOUT: &str = "in a layout that Spark cannot read";
+
+/// Files that become one, or a few.
+pub struct Rewrite {
+    pub files: Vec<FileInfo>,
+    /// It is one file of another tool, which keeps its columns and its folder.
+    pub in_place: bool,
+    /// The oldest model that has read them all.
+    pub read_by: Option<String>,
+    pub reasons: Vec<String>,
+}
+
+/// The files in which an earlier run found nothing to remove, so that the next need not read them. It may be lost.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Notes {
+    settings: u64,
+    erasures: u64,
+    /// Each with the time of its oldest usage event.
+    files: Vec<(FileInfo, Option<Millis>)>,
+    #[serde(skip)]
+    is_saved: bool,
+}
+
+impl Notes {
+    pub fn save(&self, store: &Store) -> Result<()> {
+        if self.is_saved { Ok(()) } else { store.put(NOTES, serde_json::to_vec(self)?) }
+    }
+}
+
+pub struct Plan {
+    pub rewrites: Vec<Rewrite>,
+    pub notes: Notes,
+    pub warnings: Vec<String>,
+}
+
+struct Candidate {
+    info: FileInfo,
+    memory: u64,
+    /// Empty if it would only be merged.
+    reasons: Vec<&'static str>,
+}
+
+/// The kept models, oldest first. They only spare servers some reading, so a damaged one is no reason to stop.
+fn models(engine: &Engine) -> Vec<Manifest> {
+    let Ok(store) = Store::open(&engine.model_location) else { return Vec::new() };
+    let versions = pointer::versions(&store).unwrap_or_default();
+    versions.iter().filter_map(|version| Some(ModelFolder::open(&store, version).ok()?.manifest)).collect()
+}
+
+impl Plan {
+    pub fn new(engine: &Engine, store: &Store, listing: &Listing, rules: &Rules) -> Result<Self> {
+        let earlier: Notes =
+            if_found(store.get(NOTES))?.and_then(|notes| serde_json::from_slice(&notes).ok()).unwrap_or_default();
+        let settings = xxh3_64(&serde_json::to_vec(rules.reading)?);
+        let mut notes = Notes { settings, erasures: rules.erasures.digest(), ..Notes::default() };
+        let noted: BTreeMap<_, _> = earlier.files.iter().filter(|_| earlier.settings == settings).cloned().collect();
+        let (models, mut skipped, mut rewrites) = (models(engine), Skipped::default(), Vec::new());
+        // What each model has read stays apart from the rest, so that no server has to read it again, even after a rollback.
+        let mut mergeable: BTreeMap<Option<String>, Vec<Candidate>> = BTreeMap::new();
+        for (info, file) in open_each(store, &listing.files) {
+            let Some(file) = skipped.pass_over(file)?.map(EventFile::lenient) else { continue };
+            let known = noted.get(info).copied();
+            let Some((reasons, oldest)) =
+                skipped.pass_over(inspect(&file, info, rules, known, earlier.erasures == notes.erasures))?
+            else {
+                continue;
+            };
+            if reasons.is_empty() && (info.size > TINY_FILE_BYTES || !file.fits_our_layout()) {
+                notes.files.push((info.clone(), oldest));
+            }
+            let read_by = models.iter().find(|model| model.covers(info, listing)).map(|model| model.version.clone());
+            let candidate = Candidate {
+                info: info.clone(),
+                memory: rules.bytes_for(&file) + info.size.min(128 << 10) + OPEN_FILE_BYTES,
+                reasons,
+            };
+            if !candidate.reasons.is_empty() && !file.is_ours() {
+                rewrites.push(rewrite_of(&[candidate], true, &read_by));
+            } else if file.fits_our_layout() && (!candidate.reasons.is_empty() || info.size < SMALL_FILE_BYTES) {
+                mergeable.entry(read_by).or_default().push(candidate);
+            }
+        }
+        for (read_by, candidates) in mergeable {
+            rewrites.extend(groups(candidates, rules.memory).iter().map(|group| rewrite_of(group, false, &read_by)));
+        }
+        notes.is_saved = notes.files == earlier.files
+            && (notes.files.is_empty() || (earlier.settings, earlier.erasures) == (settings, notes.erasures));
+        let unreadable = skipped
+            .files
+            .values()
+            .map(|cause| format!("a file is left as it is, and nothing in it is erased: {cause}"));
+        let tables = listing.tables.iter().map(|table| table.explain(store));
+        Ok(Self { rewrites, notes, warnings: unreadable.chain(tables).collect() })
+    }
+}
+
+/// Why the file must be rewritten, and the time of its oldest usage event. `known` is that time from an earlier run.
+fn inspect(
+    file: &EventFile,
+    info: &FileInfo,
+    rules: &Rules,
+    known: Option<Option<Millis>>,
+    has_same_erasures: bool,
+) -> Result<(Vec<&'static str>, Option<Millis>)> {
+    // Readers pass over what has aged out, so a file is rewritten for that alone at most once a day.
+    let can_wait = known.is_some_and(|oldest| oldest.is_none_or(|oldest| Some(oldest + DAY) >= rules.window_start));
+    let compare = known.is_none()
+        && (info.size < SMALL_FILE_BYTES || rules.reading.remove_duplicates || rules.reading.compress_properties);
+    let has_nothing_to_find = !compare && rules.erasures.is_empty() && rules.window_start.is_none();
+    let (mut reasons, oldest) = if has_nothing_to_find || (can_wait && has_same_erasures) {
+        (Vec::new(), known.flatten())
+    } else {
+        let selection = rules.select(std::slice::from_ref(file), compare)?;
+        let reasons = selection.removed.0.into_keys().collect_vec();
+        if can_wait && reasons == [TOO_OLD] { (Vec::new(), known.flatten()) } else { (reasons, selection.oldest) }
+    };
+    reasons.extend(file.has_old_layout().then_some(OLD_LAYOUT));
+    Ok((reasons, oldest))
+}
+
+/// Groups that fit in memory, of files that are worth merging.
+fn groups(mut candidates: Vec<Candidate>, memory: u64) -> Vec<Vec<Candidate>> {
+    // Otherwise every hourly run would rewrite the sum of all the earlier ones.
+    candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.info.size));
+    let mut rest: u64 = candidates.iter().map(|candidate| candidate.info.size).sum();
+    let mut merging = false;
+    candidates.retain(|Candidate { info, reasons, .. }| {
+        rest -= info.size;
+        merging |= info.size <= TINY_FILE_BYTES.max(2 * rest) && info.size < SMALL_FILE_BYTES;
+        merging || !reasons.is_empty()
+    });
+    candidates.sort_by(|a, b| (a.info.modified, &a.info.path).cmp(&(b.info.modified, &b.info.path)));
+    let (mut groups, mut used) = (Vec::<Vec<Candidate>>::new(), 0);
+    for candidate in candidates {
+        used += candidate.memory;
+        match groups.last_mut().filter(|_| used <= memory) {
+            Some(group) => group.push(candidate),
+            None => {
+                used = candidate.memory;
+                groups.push(vec![candidate]);
+            }
+        }
+    }
+    groups.retain(|group| group.len() > 1 || !group[0].reasons.is_empty());
+    groups
+}
+
+fn rewrite_of(group: &[Candidate], in_place: bool, read_by: &Option<String>) -> Rewrite {
+    let reason = |candidate: &Candidate| match candidate.reasons[..] {
+        [] => "it is small".to_owned(),
+        ref reasons => format!("it has events: {}", reasons.join(", ")),
+    };
+    Rewrite {
+        files: group.iter().map(|candidate| candidate.info.clone()).collect(),
+        in_place,
+        read_by: read_by.clone(),
+        reasons: group.iter().map(reason).collect(),
+    }
+}

@@ -1,0 +1,193 @@
+//! Which rows a compaction keeps.
+
+use anyhow::Result;
+use arrow::array::BooleanBufferBuilder;
+use arrow::buffer::BooleanBuffer;
+use crossrec_schemas::config::Reading;
+use crossrec_schemas::events::{
+    Column, Copies, ERASE, Erasures, EventFile, EventRows, Identity, SET, Stamp, UNSET, Wanted,
+};
+use crossrec_schemas::properties::ItemState;
+use crossrec_schemas::time::Millis;
+use foldhash::HashMap;
+use std::collections::BTreeMap;
+use std::hash::Hash;
+use xxhash_rust::xxh3::Xxh3;
+
+/// What it takes to compare a row with the others, while a table grows.
+const BYTES_PER_ROW: u64 = 500;
+const MOST_ROWS_COMPARED: u64 = 4 << 20;
+/// Parsed properties take about this many times their size in a file, before compression.
+const BYTES_PER_PROPERTY_BYTE: u64 = 10;
+pub const TOO_OLD: &str = "older than eventWindow";
+
+/// Counts of rows, by the reason.
+#[derive(Default)]
+pub struct Removed(pub BTreeMap<&'static str, u64>);
+
+impl Removed {
+    pub fn add(&mut self, other: &Self) {
+        other.0.iter().for_each(|(reason, rows)| *self.0.entry(reason).or_default() += rows);
+    }
+}
+
+/// The markers of deleted users and events stay: an older model, or an event that arrives late, needs them.
+pub struct Rules<'a> {
+    pub reading: &'a Reading,
+    pub erasures: Erasures,
+    pub window_start: Option<Millis>,
+    /// For comparing the rows of one rewrite with each other.
+    pub memory: u64,
+}
+
+#[derive(Default)]
+pub struct Selection {
+    /// By file and row.
+    pub keep: Vec<BooleanBuffer>,
+    pub removed: Removed,
+    /// The time of the oldest usage event that stays.
+    pub oldest: Option<Millis>,
+}
+
+/// What tells a row from those that make it needless. Every reader passes over such rows, so they may also stay.
+#[derive(Default)]
+struct Others {
+    copies: Copies,
+    /// With `removeDuplicates`: the newest of each set of usage events that differ only in time and id.
+    newest: HashMap<u128, Stamp>,
+    /// With `compressProperties`.
+    states: HashMap<String, ItemState>,
+}
+
+fn likeness(rows: &EventRows, row: usize) -> u128 {
+    let mut hasher = Xxh3::new();
+    [Column::Event, Column::EntityId, Column::TargetId, Column::Properties]
+        .map(|column| rows.text(column, row))
+        .hash(&mut hasher);
+    rows.entity_type(row).hash(&mut hasher);
+    hasher.digest128()
+}
+
+pub fn each_row(file: &EventFile, wanted: Wanted, mut visit: impl FnMut(&EventRows, usize)) -> Result<()> {
+    for batch in file.read(&Column::ALL, file.row_groups(wanted)) {
+        let batch = batch?;
+        let rows = EventRows::new(&batch);
+        (0..batch.num_rows()).for_each(|row| visit(&rows, row));
+    }
+    Ok(())
+}
+
+impl<'a> Rules<'a> {
+    pub fn new(reading: &'a Reading, erasures: Erasures, now: Millis, memory: u64) -> Self {
+        let window_start = reading.window.map(|duration| now - duration);
+        Self { reading, erasures, window_start, memory: memory.min(MOST_ROWS_COMPARED * BYTES_PER_ROW) }
+    }
+
+    /// The memory that comparing the file's rows takes.
+    pub fn bytes_for(&self, file: &EventFile) -> u64 {
+        let chunks = file.parquet().footer().row_groups().iter().flat_map(|group| group.columns());
+        let properties = chunks.filter(|chunk| chunk.column_path().parts()[0] == Column::Properties.name());
+        let properties: u64 = properties.map(|chunk| chunk.uncompressed_size().max(0) as u64).sum();
+        let parsed = if self.reading.compress_properties { BYTES_PER_PROPERTY_BYTE } else { 0 };
+        file.rows() * BYTES_PER_ROW + properties * parsed
+    }
+
+    /// Why the row goes, whatever the others are.
+    pub fn reason_of_its_own(&self, rows: &EventRows, row: usize) -> Option<&'static str> {
+        let (name, stamp) = (rows.name(row), rows.stamp(row));
+        if name == ERASE {
+            // It names its entity, and the user's `$delete` now does its job.
+            let of_user = |id: &str| self.erasures.deletion_of(self.reading.plain_type(rows.entity_type(row)), id);
+            let deletion = rows.text(Column::EntityId, row).and_then(of_user);
+            deletion.filter(|deletion| deletion.removes(stamp)).map(|_| "of deleted users")
+        } else if self.erasures.row_is_deleted(rows, row) {
+            Some("deleted")
+        } else if self.erasures.row_is_of_deleted_user(rows, row, self.reading) {
+            Some("of deleted users")
+        } else {
+            let has_aged = !name.starts_with('$') && rows.time(row).is_some() && Some(stamp.0) < self.window_start;
+            has_aged.then_some(TOO_OLD)
+        }
+    }
+
+    fn is_comparable(&self, rows: &EventRows, row: usize) -> bool {
+        rows.name(row) != ERASE && rows.fault(row).is_none() && self.reason_of_its_own(rows, row).is_none()
+    }
+
+    fn others(&self, files: &[EventFile]) -> Result<Others> {
+        let (mut others, reading) = (Others::default(), self.reading);
+        for file in files.iter().filter(|file| file.has(Column::Id)) {
+            each_row(file, Wanted::All, |rows, row| {
+                let identity = Identity::of_row(rows, row).filter(|_| self.is_comparable(rows, row));
+                identity.iter().for_each(|identity| _ = others.copies.note(identity));
+            })?;
+        }
+        let wanted = if reading.remove_duplicates { Wanted::All } else { Wanted::Special };
+        for file in files.iter().filter(|_| reading.remove_duplicates || reading.compress_properties) {
+            each_row(file, wanted, |rows, row| {
+                let is_copy = Identity::of_row(rows, row).is_some_and(|identity| others.copies.is_copy(&identity));
+                if is_copy || !self.is_comparable(rows, row) {
+                    return;
+                }
+                if !rows.name(row).starts_with('$') {
+                    if reading.remove_duplicates {
+                        let known = others.newest.entry(likeness(rows, row)).or_insert(rows.stamp(row));
+                        *known = rows.stamp(row).max(*known);
+                    }
+                } else if let Some(event) =
+                    rows.event(row).ok().filter(|event| reading.compress_properties && reading.changes_item(event))
+                {
+                    others.states.entry(event.entity_id.clone()).or_default().apply(&event);
+                }
+            })?;
+        }
+        Ok(others)
+    }
+
+    fn reason_among(&self, others: &mut Others, rows: &EventRows, row: usize) -> Option<&'static str> {
+        let (name, stamp) = (rows.name(row), rows.stamp(row));
+        let is_overwritten = |others: &Others| {
+            let state = rows.text(Column::EntityId, row).and_then(|item| others.states.get(item));
+            self.reading.is_item_type(rows.entity_type(row))
+                && state.is_some_and(|state| !state.depends_on(stamp))
+                && rows.event(row).is_ok()
+        };
+        if name == ERASE || rows.fault(row).is_some() {
+            None
+        } else if Identity::of_row(rows, row).is_some_and(|identity| !others.copies.take(&identity)) {
+            Some("stored twice")
+        } else if [SET, UNSET].contains(&name) && is_overwritten(others) {
+            Some("overwritten properties")
+        } else if !others.newest.is_empty()
+            && others.newest.get(&likeness(rows, row)).is_some_and(|&newest| stamp < newest)
+        {
+            Some("repeats")
+        } else {
+            None
+        }
+    }
+
+    /// With `compare`, the files' rows are also compared with each other, if memory allows.
+    pub fn select(&self, files: &[EventFile], compare: bool) -> Result<Selection> {
+        let fits = files.iter().map(|file| self.bytes_for(file)).sum::<u64>() <= self.memory;
+        let (mut others, mut selection) =
+            ((compare && fits).then(|| self.others(files)).transpose()?, Selection::default());
+        for file in files {
+            let mut keep = BooleanBufferBuilder::new(0);
+            each_row(file, Wanted::All, |rows, row| {
+                let reason =
+                    self.reason_of_its_own(rows, row).or_else(|| self.reason_among(others.as_mut()?, rows, row));
+                match reason {
+                    Some(reason) => *selection.removed.0.entry(reason).or_default() += 1,
+                    None if rows.time(row).is_some() && !rows.name(row).starts_with('$') => {
+                        selection.oldest = Some(selection.oldest.unwrap_or(Millis::MAX).min(rows.stamp(row).0));
+                    }
+                    None => {}
+                }
+                keep.append(reason.is_none());
+            })?;
+            selection.keep.push(keep.finish());
+        }
+        Ok(selection)
+    }
+}

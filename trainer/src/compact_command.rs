@@ -1,0 +1,58 @@
+//! `trainer compact`.
+
+use crate::Common;
+use crate::compact::Compaction;
+use crate::progress::{self, count};
+use anyhow::Result;
+use crossrec_schemas::error::printable;
+use crossrec_schemas::events::{Ousted, log};
+use crossrec_schemas::store::Store;
+use crossrec_schemas::time;
+use std::io::Write;
+use std::path::PathBuf;
+
+#[derive(Debug, clap::Args)]
+pub struct CompactArgs {
+    /// Say what would be rewritten and dropped, and why, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// The servers' --wal-dir, if they have one on this machine, so that erasures reach their logs too
+    #[arg(long, value_name = "FOLDER")]
+    wal_dir: Option<PathBuf>,
+}
+
+pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
+    let (engine, resources) = (common.engine()?, common.resources.resolve()?);
+    let compaction = Compaction {
+        engine: &engine,
+        store: Store::open(&engine.events_location)?,
+        log_folders: log::folders(&engine, args.wal_dir.as_deref()),
+        now: common.now.unwrap_or_else(time::now),
+        memory: resources.memory * 3 / 4,
+        temp_dir: &resources.temp_dir,
+    };
+    let mut out = std::io::stdout().lock();
+    let outcome = match if args.dry_run { compaction.foresee() } else { compaction.run() } {
+        // The other run does the work, and a training that waits for this one should go ahead.
+        Err(error) if error.is::<Ousted>() => return Ok(writeln!(out, "{Ousted}")?),
+        outcome => outcome?,
+    };
+    progress::warn(&outcome.warnings);
+    let files = || outcome.rewrites.iter().flat_map(|rewrite| rewrite.files.iter().zip(&rewrite.reasons));
+    let (old, new) = (count(files().count() as u64), count(outcome.written.len() as u64));
+    if outcome.rewrites.is_empty() {
+        writeln!(out, "nothing to compact in {}", compaction.store.location())?;
+    } else if args.dry_run {
+        files()
+            .try_for_each(|(file, reason)| writeln!(out, "would rewrite {}, since {reason}", printable(&file.path)))?;
+        writeln!(out, "would compact {old} files; nothing was changed")?;
+    } else {
+        writeln!(out, "compacted {old} files into {new}")?;
+    }
+    let verb = if args.dry_run { "would remove" } else { "removed" };
+    Ok(outcome
+        .removed
+        .0
+        .iter()
+        .try_for_each(|(reason, &events)| writeln!(out, "{verb} {} events: {reason}", count(events)))?)
+}
