@@ -277,7 +277,7 @@ def test_the_stated_limits_are_usable(shop):
         ({"from": 10_000, "num": 1}, "from + num"),
         ({"itemSet": ["a"] * 10_001}, "itemSet"),
         ({"userBias": 1e300}, "userBias"),
-        ([], "JSON object"),
+        (["user"], "JSON object"),
     ],
     ids=itertools.count(),
 )
