@@ -8,6 +8,7 @@ use serde::de::{self, Deserializer};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 
 /// The parser gives keys that start so a meaning of its own, and would read their text as JSON.
 const PARSER_KEYS: &str = "$serde_json::private::";
@@ -69,14 +70,7 @@ pub fn convert<T: de::DeserializeOwned>(value: &Value) -> Result<(T, Vec<Vec<Str
     let mut note = |path: serde_ignored::Path| unknown.extend((unknown.len() < 1000).then(|| segments(&path)));
     let converted = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
     let converted = converted.map_err(|error| {
-        let cause: String = error
-            .inner()
-            .to_string()
-            .replace("expected f64", "expected a number")
-            .replace("expected f32", "expected a number")
-            .chars()
-            .take(500)
-            .collect();
+        let cause: String = error.inner().to_string().chars().take(500).collect();
         match error.path().to_string().as_str() {
             "." => bad_input!("{cause}"),
             path => bad_input!("{path}: {cause}"),
@@ -219,6 +213,22 @@ json_value_type!(
     {"type": ["string", "number"]},
     |value| measure(&value).ok_or_else(|| expected("a number, or a date such as 2025-01-31T12:00:00Z", &value))
 );
+
+/// Reads a number, or an optional one, and words its refusal for people rather than in Rust's types.
+pub(crate) fn number<'de, D: Deserializer<'de>, T: de::DeserializeOwned>(deserializer: D) -> Result<T, D::Error> {
+    let value = Value::deserialize(deserializer)?;
+    T::deserialize(&value).map_err(|_| de::Error::custom(expected("a number", &value)))
+}
+
+/// [`number`] for each value of an object.
+pub(crate) fn numbers_by_name<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<BTreeMap<String, Option<f32>>>, D::Error> {
+    #[derive(Deserialize)]
+    struct Number(#[serde(deserialize_with = "number")] Option<f32>);
+    let given = Option::<BTreeMap<String, Number>>::deserialize(deserializer)?;
+    Ok(given.map(|given| given.into_iter().map(|(name, number)| (name, number.0)).collect()))
+}
 
 fn expected(what: &str, found: &Value) -> String {
     format!("expected {what}, not {}", quoted(&scalar_text(found).unwrap_or_else(|| found.to_string().into())))

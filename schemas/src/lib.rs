@@ -12,6 +12,7 @@ pub mod properties;
 pub mod query;
 pub mod scratch;
 pub mod store;
+pub mod terminal;
 pub mod text;
 pub mod time;
 

@@ -16,12 +16,15 @@ pub struct Query {
     /// Match this user's history.
     pub user: Option<Id>,
     /// Scales the user's part of the score; below 0 it becomes a filter.
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub user_bias: Option<f64>,
     /// Find items like this one.
     pub item: Option<Id>,
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub item_bias: Option<f64>,
     /// Match these ids as primary-event history, and leave them out of the answer.
     pub item_set: Option<Vec<Id>>,
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub item_set_bias: Option<f64>,
     /// Use only these kinds of history.
     #[serde(alias = "indicatorNames")]
@@ -60,6 +63,7 @@ pub struct Rule {
     pub name: String,
     pub values: Values,
     /// Above 0 boosts each matching value, below 0 keeps only matching items, and 0 excludes them.
+    #[serde(deserialize_with = "crate::json::number")]
     pub bias: f64,
 }
 
@@ -96,6 +100,7 @@ pub struct Range {
 #[serde(expecting = "an object with epsilon and seed")]
 pub struct Dither {
     /// Above 1; 1.5 to 3 is usual.
+    #[serde(deserialize_with = "crate::json::number")]
     pub epsilon: f64,
     /// One seed gives one order. Without it, every answer differs.
     pub seed: Option<Seed>,

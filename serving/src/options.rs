@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use crossrec_schemas::config::{self, Engine};
-use crossrec_schemas::events::log;
+
 use crossrec_schemas::scratch::Workspace;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -76,6 +76,6 @@ impl Common {
     }
 
     pub fn log_folders(&self, engine: &Engine) -> Vec<PathBuf> {
-        log::folders(engine, self.wal_dir.as_deref())
+        engine.log_folders(self.wal_dir.as_deref())
     }
 }

@@ -1,19 +1,18 @@
 //! The command line.
 
-use crate::resources::ResourceArgs;
-use crate::train::TrainArgs;
-use crate::{
-    cluster, compact_command, eval, export, import, init, itemsimilarity, progress, recommend, sql_command, train,
+use crate::commands::train::TrainArgs;
+use crate::commands::{
+    Common, compact, eval, export, import, init, itemsimilarity, models, recommend, sql, train, tune,
 };
+use crate::evaluation::EvalArgs;
+use crate::stages::EXTENSIONS;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use crossrec_schemas::config::{self, Engine};
+use crossrec_dataflow::cluster;
 use crossrec_schemas::model::pointer;
 use crossrec_schemas::store::Store;
-use crossrec_schemas::time::{self, Millis};
-use crossrec_schemas::{bad_input, require};
+use crossrec_schemas::{config, require};
 use std::io::Write;
-use std::path::PathBuf;
 
 /// Trains Crossrec's models. Without a command, it trains and publishes.
 #[derive(Debug, Parser)]
@@ -38,19 +37,6 @@ pub struct Cli {
     train: TrainArgs,
 }
 
-#[derive(Debug, clap::Args)]
-#[command(next_help_heading = "Common options")]
-pub struct Common {
-    /// The engine's config
-    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
-    pub config: PathBuf,
-    /// The end of every time window, in ISO 8601 [default: the present]
-    #[arg(long, global = true, value_name = "TIME", value_parser = parse_time)]
-    pub now: Option<Millis>,
-    #[command(flatten)]
-    pub resources: ResourceArgs,
-}
-
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Train, then publish the model
@@ -72,15 +58,15 @@ enum Command {
     Export(export::ExportArgs),
     /// Merge small event files, and apply eventWindow and erasures
     #[command(after_help = "Example:\n  trainer compact -v shop.json\n  trainer compact --dry-run")]
-    Compact(compact_command::CompactArgs),
+    Compact(compact::CompactArgs),
     /// Measure accuracy on held-out events
     #[command(after_help = "Examples:\n  trainer eval\n  trainer eval --split last -k 20 --json")]
-    Eval(eval::EvalArgs),
+    Eval(EvalArgs),
     /// Search parameters, and write best.json
     #[command(
         after_help = "Examples:\n  trainer tune\n  trainer tune --grid lambda=10,30,100 --grid maxCorrelatorsPerEventType=50,100"
     )]
-    Tune(eval::tune::TuneArgs),
+    Tune(tune::TuneArgs),
     /// Write the top N for every user or every item, as Parquet
     #[command(after_help = "Example:\n  trainer recommend --for items -n 5 --output s3://shop/similar.parquet")]
     Recommend(recommend::RecommendArgs),
@@ -88,7 +74,7 @@ enum Command {
     #[command(
         after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\""
     )]
-    Sql(sql_command::SqlArgs),
+    Sql(sql::SqlArgs),
     /// List the models that are kept
     Models,
     /// Make an earlier model current
@@ -118,17 +104,6 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-pub fn parse_time(text: &str) -> Result<Millis, &'static str> {
-    time::parse_iso(text).ok_or("expected ISO 8601, such as 2025-01-31T12:00:00Z")
-}
-
-impl Common {
-    /// Loads the config, and prints its warnings.
-    pub fn engine(&self) -> Result<Engine> {
-        Engine::load(&self.config).inspect(|engine| progress::warn(&engine.warnings))
-    }
-}
-
 impl Cli {
     pub fn run(self) -> Result<()> {
         let common = &self.common;
@@ -143,18 +118,18 @@ impl Cli {
             Command::Init(args) => init::run(common, &args),
             Command::Import(args) => import::run(common, &args),
             Command::Export(args) => export::run(common, &args),
-            Command::Compact(args) => compact_command::run(common, &args),
+            Command::Compact(args) => compact::run(common, &args),
             Command::Eval(args) => eval::run(common, &args),
-            Command::Tune(args) => eval::tune::run(common, &args),
+            Command::Tune(args) => tune::run(common, &args),
             Command::Recommend(args) => recommend::run(common, &args),
-            Command::Sql(args) => sql_command::run(common, &args),
-            Command::Models => print(&list_models(&models()?)?),
+            Command::Sql(args) => sql::run(common, &args),
+            Command::Models => print(&models::list(&models()?)?),
             Command::Rollback { version } => {
                 print(&format!("the current model is {}", pointer::roll_back(&models()?, version.as_deref())?))
             }
             Command::Itemsimilarity(args) => itemsimilarity::run(common, &args),
-            Command::Scheduler(args) => cluster::scheduler::run(&args),
-            Command::Executor(args) => cluster::executor::run(&args, &common.resources.resolve()?),
+            Command::Scheduler(args) => cluster::scheduler::run(&EXTENSIONS, &args),
+            Command::Executor(args) => cluster::executor::run(&EXTENSIONS, &args, &common.resources.resolve()?),
             Command::Schema => print(&format!("{:#}", config::file::json_schema())),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
@@ -163,15 +138,4 @@ impl Cli {
             }
         }
     }
-}
-
-fn list_models(models: &Store) -> Result<String> {
-    let (versions, current) = (pointer::versions(models)?, pointer::current(models).ok().flatten());
-    if versions.is_empty() {
-        return Err(bad_input!("there is no model in {} yet; run `trainer`", models.location()));
-    }
-    Ok(versions
-        .iter()
-        .map(|version| format!("{version}{}\n", if current.as_ref() == Some(version) { "  current" } else { "" }))
-        .collect())
 }

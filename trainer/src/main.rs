@@ -1,26 +1,17 @@
 //! Crossrec's trainer: import, training, evaluation and upkeep.
 
 mod cli;
-mod cluster;
+mod commands;
 mod compact;
-mod compact_command;
-mod dataflow;
-mod eval;
-mod export;
-mod import;
-mod init;
-mod itemsimilarity;
-mod progress;
-mod recommend;
-mod report;
-mod resources;
-mod sql_command;
+mod evaluation;
+mod pipeline;
+mod publish;
+mod reports;
 mod stages;
-mod text_table;
-mod train;
+mod work;
 
 use clap::Parser;
-use cli::{Cli, Common, parse_time};
+use cli::Cli;
 use std::process::ExitCode;
 
 #[global_allocator]
@@ -30,7 +21,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let worker = std::thread::Builder::new()
         .name("trainer".into())
-        .stack_size(dataflow::runner::STACK_BYTES)
+        .stack_size(crossrec_dataflow::session::STACK_BYTES)
         .spawn(move || cli.run());
     match worker.map(std::thread::JoinHandle::join) {
         Ok(Ok(result)) => crossrec_schemas::error::exit_status(result),

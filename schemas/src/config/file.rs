@@ -121,6 +121,7 @@ pub struct AttributeNames {
 #[serde(expecting = "an object of parameters")]
 pub struct PreparatorParams {
     /// The rating of each action; null reads the event's own. Default: view 3, like 5, dislike 1, conversion 4, rate null.
+    #[serde(default, deserialize_with = "crate::json::numbers_by_name")]
     pub actions: Option<BTreeMap<String, Option<f32>>>,
     pub conflict: Option<Conflict>,
 }
@@ -147,6 +148,7 @@ pub struct AlgorithmParams {
     pub max_correlators_per_event_type: Option<Count>,
     pub scoring: Option<Scoring>,
     /// Ridge penalty of `learned`. Default: 100.
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub lambda: Option<f64>,
     /// Drives all sampling and random ranks.
     pub seed: Option<Seed>,
@@ -164,8 +166,10 @@ pub struct AlgorithmParams {
     /// Results per query. Default: 20.
     pub num: Option<Count>,
     #[serde(alias = "userbias")]
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub user_bias: Option<f64>,
     #[serde(alias = "itembias")]
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub item_bias: Option<f64>,
     pub return_self: Option<bool>,
     /// Rules for every query.
@@ -188,12 +192,14 @@ pub struct AlgorithmParams {
     /// Item ranking: the most similar of the user's items that enter a score. Default: 10.
     pub nearest_n: Option<Count>,
     /// Item ranking: the least similarity that counts. Default: 4.9E-324.
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub threshold: Option<f64>,
     /// `mahoutItemBased`: neighbours kept per item. Default: 50.
     pub num_similar_items: Option<Count>,
     /// `mahoutItemBased`: the user's latest items that are used. Default: 50.
     pub num_user_actions: Option<Count>,
     /// Item ranking: from 0 (off, the default) to 10, how fast scores fade with an item's age.
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub freshness: Option<f64>,
     /// Item ranking: the unit of age. Default: 86400 seconds.
     pub freshness_time_unit: Option<Duration>,
@@ -211,6 +217,7 @@ pub struct Indicator {
     pub max_correlators_per_item: Option<Count>,
     /// Pairs with a lower LLR are dropped.
     #[serde(rename = "minLLR")]
+    #[serde(default, deserialize_with = "crate::json::number")]
     pub min_llr: Option<f64>,
 }
 

@@ -1,7 +1,6 @@
 //! Deleted users and deleted events, whose rows stay in the files until a compaction.
 
-use super::{Column, Copies, DELETE, ERASE, Event, EventRows, Reader, Stamp, Wanted};
-use crate::config::Reading;
+use super::{Column, Copies, DELETE, ERASE, Event, EventRows, Reader, Reading, Stamp, Wanted};
 use crate::store::{FileInfo, Store};
 use anyhow::Result;
 use foldhash::HashMap;

@@ -6,7 +6,7 @@
 use super::{
     Column, Event, EventRows, EventWriter, Listing, Reader, RunKind, Wanted, despite_compaction, news, to_batch,
 };
-use crate::config::Engine;
+
 use crate::refuse;
 use crate::store::parquet::BATCH_ROWS;
 use crate::store::{FileInfo, Store, if_found};
@@ -23,18 +23,6 @@ const EXTENSION: &str = "wal";
 const RECORD_HEADER_BYTES: usize = 8;
 /// Where segments go in the event store.
 pub const LIVE_FOLDER: &str = "live/";
-
-/// The folders of an engine's log: the one that is written, and then any that the first release wrote.
-///
-/// Each event store has a folder of its own, also below one that is `given`, so a log is never replayed into another.
-pub fn folders(engine: &Engine, given: Option<&Path>) -> Vec<PathBuf> {
-    let own = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(engine.events_location.as_bytes()));
-    match (given, engine.events_location.starts_with("s3://")) {
-        (Some(given), _) => vec![given.join(own), given.to_owned()],
-        (None, true) => vec![engine.folder.join("data/wal").join(own)],
-        (None, false) => vec![PathBuf::from(&engine.events_location).join("_wal")],
-    }
-}
 
 pub struct Segment {
     /// Unique, and also the name of the Parquet file that the segment becomes.

@@ -14,6 +14,7 @@ mod listing;
 pub mod log;
 pub mod news;
 mod reader;
+mod reading;
 mod scan;
 mod seen_ids;
 mod staging;
@@ -27,6 +28,7 @@ pub use layout::{Column, EventRows, EventWriter, FORMAT_VERSION, schema, to_batc
 pub use ledger::{Ledger, Ousted, RunKind};
 pub use listing::{ForeignTable, Listing};
 pub use reader::{EventFile, Wanted};
+pub use reading::Reading;
 pub use scan::{Reader, Skipped, find, open_each, scan};
 pub use seen_ids::SeenIds;
 pub use staging::Staging;

@@ -1,6 +1,7 @@
 //! Carries our table and its operator between client, scheduler and executors.
 
-use super::table::{ReadExec, Source, Table};
+use crate::functions::Extensions;
+use crate::table::{ReadExec, Source, Table};
 use arrow::datatypes::{Schema, SchemaRef};
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::catalog::TableProvider;
@@ -27,9 +28,29 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     serde_json::from_slice(bytes).map_err(|error| exec_datafusion_err!("cannot decode a plan: {error}"))
 }
 
-#[derive(Debug, Default)]
+/// A reader's name, and its job.
+type EncodedSource = (String, String);
+
+#[derive(Debug)]
 pub struct Codec {
     ballista: BallistaPhysicalExtensionCodec,
+    extensions: &'static Extensions,
+}
+
+impl Codec {
+    pub fn new(extensions: &'static Extensions) -> Arc<Self> {
+        Arc::new(Self { ballista: Default::default(), extensions })
+    }
+
+    fn source(&self, (name, job): EncodedSource) -> Result<Source> {
+        let reader =
+            self.extensions.reader(&name).ok_or_else(|| exec_datafusion_err!("no table {name} is registered"))?;
+        Ok(Source { reader, job })
+    }
+}
+
+fn encoded(source: &Source) -> EncodedSource {
+    (source.reader.name.to_owned(), source.job.clone())
 }
 
 impl LogicalExtensionCodec for Codec {
@@ -48,8 +69,8 @@ impl LogicalExtensionCodec for Codec {
         schema: SchemaRef,
         _: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
-        let (source, partitions) = decode(bytes)?;
-        Ok(Arc::new(Table { source, partitions, schema }))
+        let (source, partitions): (Option<EncodedSource>, _) = decode(bytes)?;
+        Ok(Arc::new(Table { source: source.map(|source| self.source(source)).transpose()?, partitions, schema }))
     }
 
     fn try_encode_table_provider(
@@ -59,7 +80,7 @@ impl LogicalExtensionCodec for Codec {
         out: &mut Vec<u8>,
     ) -> Result<()> {
         match (table.as_ref() as &dyn Any).downcast_ref::<Table>() {
-            Some(table) => encode((&table.source, table.partitions), out),
+            Some(table) => encode((table.source.as_ref().map(encoded), table.partitions), out),
             None => not_impl_err!("the table {name} is not one of training's"),
         }
     }
@@ -76,9 +97,9 @@ impl PhysicalExtensionCodec for Codec {
         let (Some(bytes), [input]) = (bytes.strip_prefix(OURS), inputs) else {
             return self.ballista.try_decode(bytes, inputs, context, converter);
         };
-        let (source, schema): (Source, Vec<u8>) = decode(bytes)?;
+        let (source, schema): (EncodedSource, Vec<u8>) = decode(bytes)?;
         let schema: Schema = arrow::ipc::convert::try_schema_from_flatbuffer_bytes(&schema)?;
-        Ok(Arc::new(ReadExec::new(input.clone(), source, Arc::new(schema))))
+        Ok(Arc::new(ReadExec::new(input.clone(), self.source(source)?, Arc::new(schema))))
     }
 
     fn try_encode(
@@ -95,6 +116,6 @@ impl PhysicalExtensionCodec for Codec {
             &Default::default(),
         );
         out.extend_from_slice(OURS);
-        encode((&read.source, schema.ipc_message), out)
+        encode((encoded(&read.source), schema.ipc_message), out)
     }
 }

@@ -1,22 +1,18 @@
-//! Our SQL functions, registered the same way here, on the scheduler and on executors.
+//! A program's SQL functions and tables, registered the same way here, on the scheduler and on executors.
 
 use super::job::{Job, Spec};
-use super::to_datafusion;
-use crate::stages::{correlate, downsample, encode, join, thin, weigh, write};
-use anyhow::{Context, Result, ensure};
-use arrow::array::{Array, ArrayRef, AsArray, Float64Array, StringArray, UInt64Array};
-use arrow::datatypes::{DataType, Int64Type, UInt32Type};
-use crossrec_kernel::{llr, sampling};
+use crate::table::{Reader, TableSpec};
+use crate::to_datafusion;
+use anyhow::{Context, Result};
+use arrow::array::{Array, ArrayRef, AsArray, StringArray};
+use arrow::datatypes::{DataType, Field, UInt32Type};
 use datafusion::common::ScalarValue;
 use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::function::AccumulatorArgs;
 use datafusion::logical_expr::{
-    Accumulator, AggregateUDF, AggregateUDFImpl, ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
-    Signature, Volatility,
+    Accumulator, AggregateUDF, ColumnarValue, ScalarUDF, Signature, SimpleAggregateUDF, SimpleScalarUDF, Volatility,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 /// Work that is done one block at a time, as `NAME($job, block)`. It writes files and returns a receipt.
@@ -41,23 +37,66 @@ pub trait Sink: Sized + Send + Sync + 'static {
     fn finish(self) -> Result<Self::Receipt>;
 }
 
-pub fn register(state: &mut SessionState) -> datafusion::error::Result<()> {
-    for function in [
-        task::<downsample::Downsample>(),
-        task::<thin::Thin>(),
-        task::<correlate::Correlate>(),
-        task::<weigh::Weigh>(),
-        task::<write::Write>(),
-        Function::of("target_column", DataType::UInt32, Volatility::Volatile, encode::target_column),
-        Function::of("llr", DataType::Float64, Volatility::Immutable, llr_of_counts),
-        Function::of("shuffled", DataType::UInt64, Volatility::Immutable, shuffled),
-    ] {
-        state.register_udf(Arc::new(ScalarUDF::from(function)))?;
+/// The arguments of a scalar function, for one batch.
+pub struct Arguments<'a> {
+    pub values: &'a [ColumnarValue],
+    pub rows: usize,
+}
+
+/// All that a program adds to DataFusion.
+#[derive(Debug, Default)]
+pub struct Extensions {
+    functions: Vec<Arc<ScalarUDF>>,
+    aggregates: Vec<Arc<AggregateUDF>>,
+    readers: Vec<Reader>,
+}
+
+impl Extensions {
+    pub fn add_function(
+        &mut self,
+        name: &str,
+        returns: DataType,
+        volatility: Volatility,
+        body: fn(&Arguments) -> Result<ArrayRef>,
+    ) {
+        let call = move |values: &[ColumnarValue]| {
+            let length =
+                |value: &ColumnarValue| if let ColumnarValue::Array(array) = value { Some(array.len()) } else { None };
+            let arguments = Arguments { values, rows: values.iter().find_map(length).unwrap_or(1) };
+            body(&arguments).map(ColumnarValue::Array).map_err(to_datafusion)
+        };
+        let function =
+            SimpleScalarUDF::new_with_signature(name, Signature::variadic_any(volatility), returns, Arc::new(call));
+        self.functions.push(Arc::new(function.into()));
     }
-    for aggregate in [sink::<encode::SpillByUser>(), sink::<join::StoreCorrelators>()] {
-        state.register_udaf(Arc::new(AggregateUDF::from(aggregate)))?;
+
+    pub fn add_task<T: Task>(&mut self) {
+        self.add_function(T::NAME, DataType::Utf8, Volatility::Volatile, run_task::<T>);
     }
-    Ok(())
+
+    pub fn add_sink<S: Sink>(&mut self) {
+        let aggregate = SimpleAggregateUDF::new_with_signature(
+            S::NAME,
+            Signature::variadic_any(Volatility::Volatile),
+            DataType::Utf8,
+            Arc::new(|_| Ok(Box::new(Receipts::<S> { sink: None, lines: String::new() }))),
+            vec![Arc::new(Field::new("receipts", DataType::Utf8, true))],
+        );
+        self.aggregates.push(Arc::new(aggregate.into()));
+    }
+
+    pub fn add_table<T: TableSpec>(&mut self) {
+        self.readers.push(Reader::of::<T>());
+    }
+
+    pub(crate) fn reader(&self, name: &str) -> Option<Reader> {
+        self.readers.iter().copied().find(|reader| reader.name == name)
+    }
+
+    pub(crate) fn register(&self, state: &mut SessionState) -> datafusion::error::Result<()> {
+        self.functions.iter().try_for_each(|function| state.register_udf(function.clone()).map(drop))?;
+        self.aggregates.iter().try_for_each(|aggregate| state.register_udaf(aggregate.clone()).map(drop))
+    }
 }
 
 /// The job that a function's first argument names.
@@ -69,115 +108,13 @@ pub fn job_of<T: Spec>(argument: &ColumnarValue) -> Result<Arc<Job<T>>> {
     Job::find(location.try_as_str().flatten().context("the first argument must be a job")?)
 }
 
-fn task<T: Task>() -> Function {
-    Function::of(T::NAME, DataType::Utf8, Volatility::Volatile, |arguments| {
-        let (job, blocks) = (job_of::<T>(&arguments.args[0])?, arguments.args[1].to_array(arguments.number_rows)?);
-        let run = |&block: &u32| Ok(serde_json::to_string(&(block, T::run(&job, block as usize)?))?);
-        let receipts: Vec<String> =
-            blocks.as_primitive::<UInt32Type>().values().iter().map(run).collect::<Result<_>>()?;
-        Ok(Arc::new(StringArray::from(receipts)))
-    })
-}
-
-fn integers(arguments: &ScalarFunctionArgs) -> Result<Vec<arrow::array::Int64Array>> {
-    let integer = |argument: &ColumnarValue| {
-        Ok(arrow::compute::cast(&argument.to_array(arguments.number_rows)?, &DataType::Int64)?
-            .as_primitive::<Int64Type>()
-            .clone())
-    };
-    arguments.args.iter().map(integer).collect()
-}
-
-/// `llr(c, na, nb, n)`: null unless the counts can come from one table.
-fn llr_of_counts(arguments: &ScalarFunctionArgs) -> Result<ArrayRef> {
-    let columns = integers(arguments)?;
-    ensure!(columns.len() == 4, "llr takes four counts: llr(both, a, b, users)");
-    let ratio = |row: usize| {
-        let count = |at: usize| u32::try_from(columns[at].value(row)).ok().filter(|_| columns[at].is_valid(row));
-        let (both, na, nb, n) = (count(0)?, count(1)?, count(2)?, count(3)?);
-        llr::is_table(both, na, nb, n).then(|| llr::llr(both, na, nb, n))
-    };
-    Ok(Arc::new(Float64Array::from_iter((0..arguments.number_rows).map(ratio))))
-}
-
-/// `shuffled(x)`: a hash, for a repeatable sample.
-fn shuffled(arguments: &ScalarFunctionArgs) -> Result<ArrayRef> {
-    let hashes: UInt64Array = integers(arguments)?[0].unary(|number| sampling::mix(number as u64, 0));
-    Ok(Arc::new(hashes))
-}
-
-/// A function or an aggregate, known by its name.
-#[derive(Debug)]
-struct Named<F> {
-    name: &'static str,
-    signature: Signature,
-    returns: DataType,
-    body: F,
-}
-
-impl<F> PartialEq for Named<F> {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl<F> Eq for Named<F> {}
-
-impl<F> Hash for Named<F> {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        self.name.hash(hasher);
-    }
-}
-
-type Function = Named<fn(&ScalarFunctionArgs) -> Result<ArrayRef>>;
-type Aggregate = Named<fn() -> Box<dyn Accumulator>>;
-
-impl<F> Named<F> {
-    fn of(name: &'static str, returns: DataType, volatility: Volatility, body: F) -> Self {
-        Self { name, signature: Signature::variadic_any(volatility), returns, body }
-    }
-}
-
-impl ScalarUDFImpl for Function {
-    fn name(&self) -> &str {
-        self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, _: &[DataType]) -> datafusion::error::Result<DataType> {
-        Ok(self.returns.clone())
-    }
-
-    fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> datafusion::error::Result<ColumnarValue> {
-        (self.body)(&arguments).map(ColumnarValue::Array).map_err(to_datafusion)
-    }
-}
-
-impl AggregateUDFImpl for Aggregate {
-    fn name(&self) -> &str {
-        self.name
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.signature
-    }
-
-    fn return_type(&self, _: &[DataType]) -> datafusion::error::Result<DataType> {
-        Ok(self.returns.clone())
-    }
-
-    fn accumulator(&self, _: AccumulatorArgs) -> datafusion::error::Result<Box<dyn Accumulator>> {
-        Ok((self.body)())
-    }
-}
-
-fn sink<S: Sink>() -> Aggregate {
-    Aggregate::of(S::NAME, DataType::Utf8, Volatility::Volatile, || {
-        Box::new(Receipts::<S> { sink: None, lines: String::new() })
-    })
+fn run_task<T: Task>(arguments: &Arguments) -> Result<ArrayRef> {
+    let [job, blocks] = arguments.values else { anyhow::bail!("{} takes a job and a block", T::NAME) };
+    let (job, blocks) = (job_of::<T>(job)?, blocks.to_array(arguments.rows)?);
+    let run = |&block: &u32| Ok(serde_json::to_string(&(block, T::run(&job, block as usize)?))?);
+    let blocks = blocks.as_primitive_opt::<UInt32Type>().context("blocks are numbered")?;
+    let receipts: Vec<String> = blocks.values().iter().map(run).collect::<Result<_>>()?;
+    Ok(Arc::new(StringArray::from(receipts)))
 }
 
 /// The state of a sink's aggregate: one line of JSON per finished partition.

@@ -47,7 +47,7 @@ impl<T: Spec> Job<T> {
 
     /// Makes the job known to executors.
     pub fn share(&self) -> Result<()> {
-        self.folder.put(JOB_FILE, serde_json::to_vec(&Envelope { build: crate::cluster::build(), spec: &self.spec })?)
+        self.folder.put(JOB_FILE, serde_json::to_vec(&Envelope { build: crate::build(), spec: &self.spec })?)
     }
 
     pub fn location(&self) -> &str {
@@ -68,7 +68,7 @@ impl<T: Spec> Job<T> {
             anyhow::anyhow!("an executor cannot read its job; every executor must reach storage.model as the trainer does ({error:#})")
         })?;
         let envelope: Envelope<serde_json::Value> = serde_json::from_slice(&content)?;
-        let build = crate::cluster::build();
+        let build = crate::build();
         ensure!(envelope.build == build, "this executor is version {build}, and the trainer is {}", envelope.build);
         let job = Self::register(serde_json::from_value(envelope.spec)?, folder);
         // Jobs hold their matrices, so an earlier one of the same kind must go before the next loads its own.

@@ -1,16 +1,20 @@
-//! The glue between the stages and DataFusion: tables, SQL functions, and running a statement here or on a cluster.
+//! The glue to DataFusion and Ballista: tables, SQL functions, and running a statement here or on a cluster.
+//!
+//! It knows no stage. A program hands it its [`functions::Extensions`].
 
-pub mod codec;
-pub mod events_table;
+pub mod cluster;
+mod codec;
 pub mod functions;
 pub mod job;
+pub mod progress;
+pub mod resources;
 pub mod runner;
+pub mod session;
 pub mod table;
 
 use crossrec_schemas::error::{BadFile, BadInput, describe, is_bad_input};
 use crossrec_schemas::store::is_not_found;
 use datafusion::error::DataFusionError;
-use datafusion::prelude::SessionConfig;
 
 /// An error comes back from a cluster as text, so its class and its bounds are marked in the text.
 const BAD_INPUT: &str = "<<bad input>>";
@@ -18,6 +22,14 @@ const BAD_FILE: &str = "<<bad file>>";
 const NOT_FOUND: &str = "<<not found>>";
 const FAILURE: &str = "<<failure>>";
 const END: &str = "<<end>>";
+
+/// What all processes of a cluster must share. Work files have no format version, so nothing looser will do.
+/// CROSSREC_BUILD_TAG tells apart builds of one version, such as two commits.
+fn build() -> String {
+    let tag = std::env::var("CROSSREC_BUILD_TAG")
+        .map(|tag| format!("+{}", tag.replace(|c: char| !c.is_ascii_alphanumeric(), "-")));
+    format!("{}{}", env!("CARGO_PKG_VERSION"), tag.unwrap_or_default())
+}
 
 pub fn to_datafusion(error: anyhow::Error) -> DataFusionError {
     let class = match (is_bad_input(&error), is_not_found(&error)) {
@@ -41,16 +53,4 @@ pub fn from_datafusion(error: DataFusionError) -> anyhow::Error {
     } else {
         anyhow::anyhow!(marked(FAILURE).unwrap_or(text))
     }
-}
-
-/// The settings that every stage relies on, here and on a cluster.
-pub fn configure(config: SessionConfig, partitions: usize) -> SessionConfig {
-    config
-        .with_target_partitions(partitions)
-        // The tables are cut into partitions with care already.
-        .with_round_robin_repartition(false)
-        .with_repartition_file_scans(false)
-        // A hash join cannot spill.
-        .set_bool("datafusion.optimizer.prefer_hash_join", false)
-        .set_usize("datafusion.execution.sort_spill_reservation_bytes", 2 << 20)
 }

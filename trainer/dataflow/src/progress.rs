@@ -61,14 +61,3 @@ impl Progress {
         self.stages.take()
     }
 }
-
-/// A number with commas between its thousands.
-pub fn count(number: u64) -> String {
-    indicatif::HumanCount(number).to_string()
-}
-
-pub fn warn<T: AsRef<str>>(warnings: impl IntoIterator<Item = T>) {
-    warnings
-        .into_iter()
-        .for_each(|warning| eprintln!("warning: {}", crossrec_schemas::error::printable(warning.as_ref())));
-}

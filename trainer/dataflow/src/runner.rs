@@ -1,27 +1,23 @@
 //! Runs each stage's SQL, here or on a cluster, and accepts its output only when it is whole.
 
-use super::functions::{self, Sink, Task};
+use super::functions::{Extensions, Sink, Task};
 use super::job::{Job, Spec};
 use super::table::Table;
-use super::{configure, from_datafusion};
 use crate::cluster::supervisor::Supervisor;
+use crate::from_datafusion;
 use crate::progress::Progress;
 use crate::resources::Resources;
+use crate::session::{self, runtime};
 use anyhow::{Result, ensure};
 use arrow::array::{AsArray, RecordBatch};
 use crossrec_schemas::store::Store;
 use datafusion::common::ScalarValue;
-use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::memory_pool::FairSpillPool;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
-
-/// Unoptimised planner code has large frames.
-pub const STACK_BYTES: usize = 16 << 20;
 
 pub struct Statement<'a> {
     pub sql: &'a str,
@@ -33,36 +29,24 @@ pub struct Statement<'a> {
 pub struct Runner {
     pub resources: Resources,
     pub progress: Progress,
+    extensions: &'static Extensions,
     runtime: tokio::runtime::Runtime,
     supervisor: Option<Supervisor>,
     work: Store,
     folders_made: Cell<usize>,
 }
 
-pub fn runtime(threads: usize) -> Result<tokio::runtime::Runtime> {
-    Ok(tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(threads)
-        .thread_stack_size(STACK_BYTES)
-        .enable_all()
-        .build()?)
-}
-
-/// A session on this machine that knows our functions, and spills within the memory limit.
-pub fn local_session(resources: &Resources, config: SessionConfig) -> Result<SessionContext> {
-    let pool = Arc::new(FairSpillPool::new(resources.datafusion_bytes()));
-    let environment =
-        RuntimeEnvBuilder::new().with_memory_pool(pool).with_temp_file_path(&resources.temp_dir).build_arc()?;
-    let builder = SessionStateBuilder::new().with_default_features().with_runtime_env(environment);
-    let mut state = builder.with_config(configure(config, resources.partitions)).build();
-    functions::register(&mut state)?;
-    Ok(SessionContext::new_with_state(state))
-}
-
 impl Runner {
-    pub fn new(resources: Resources, supervisor: Option<Supervisor>, work: Store, progress: Progress) -> Result<Self> {
+    pub fn new(
+        extensions: &'static Extensions,
+        resources: Resources,
+        supervisor: Option<Supervisor>,
+        work: Store,
+        progress: Progress,
+    ) -> Result<Self> {
         // Functions block their thread, so the number of workers is also the number of blocks in memory.
         let runtime = runtime(if supervisor.is_some() { 1 } else { resources.threads })?;
-        Ok(Self { resources, progress, runtime, supervisor, work, folders_made: Cell::new(0) })
+        Ok(Self { extensions, resources, progress, runtime, supervisor, work, folders_made: Cell::new(0) })
     }
 
     /// A new folder for work files.
@@ -119,8 +103,10 @@ impl Runner {
             Ok(())
         };
         match &self.supervisor {
-            Some(supervisor) => self.runtime.block_on(supervisor.watch(self.resources.partitions, &self.work, run)),
-            None => self.runtime.block_on(run(local_session(&self.resources, SessionConfig::new())?)),
+            Some(supervisor) => {
+                self.runtime.block_on(supervisor.watch(self.extensions, self.resources.partitions, &self.work, run))
+            }
+            None => self.runtime.block_on(run(session::local(self.extensions, &self.resources, SessionConfig::new())?)),
         }
     }
 

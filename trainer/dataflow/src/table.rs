@@ -3,8 +3,8 @@
 //! Ballista can deal out the partitions of only its own kinds of scan. So every table here is an in-memory list of
 //! partition numbers, which it can deal out, under an operator that turns each number into that partition's rows.
 
-use super::{events_table, to_datafusion};
-use crate::{sql_command, stages};
+use crate::job::{Job, Spec};
+use crate::to_datafusion;
 use arrow::array::{AsArray, RecordBatch, UInt32Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 use async_trait::async_trait;
@@ -22,34 +22,49 @@ use datafusion::physical_plan::{
     SendableRecordBatchStream,
 };
 use futures::{StreamExt, TryStreamExt};
-use serde::{Deserialize, Serialize};
+
 use std::sync::Arc;
 
 pub type Batches = Box<dyn Iterator<Item = anyhow::Result<RecordBatch>> + Send>;
 
-/// Where rows come from. Each variant holds the location of the job that describes them.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Source {
-    Events(String),
-    /// The ones of the matrices, for the join plan; with `true`, only those of the job's items.
-    Cells(String, bool),
-    ModelTable(String),
+/// The settings of a kind of table, and how one of its partitions is read.
+pub trait TableSpec: Spec {
+    const NAME: &str;
+
+    /// `schema` holds the columns that the statement uses.
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> anyhow::Result<Batches>;
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Reader {
+    pub name: &'static str,
+    read: fn(&str, usize, SchemaRef) -> anyhow::Result<Batches>,
+}
+
+impl Reader {
+    pub fn of<T: TableSpec>() -> Self {
+        Self { name: T::NAME, read: |job, partition, schema| T::read(Job::find(job)?, partition, schema) }
+    }
+}
+
+/// Where rows come from.
+#[derive(Debug, Clone)]
+pub(crate) struct Source {
+    pub reader: Reader,
+    /// The location of the job that describes the rows.
+    pub job: String,
 }
 
 impl Source {
     fn read(&self, partition: usize, schema: SchemaRef) -> anyhow::Result<Batches> {
-        match self {
-            Self::Events(job) => events_table::read(job, partition, schema),
-            Self::Cells(job, items_only) => stages::join::read_cells(job, *items_only, partition, schema),
-            Self::ModelTable(job) => sql_command::read_model_table(job, partition, schema),
-        }
+        (self.reader.read)(&self.job, partition, schema)
     }
 }
 
 #[derive(Debug, Clone)]
 pub struct Table {
     /// Without one, the rows are the partition numbers themselves.
-    pub source: Option<Source>,
+    pub(crate) source: Option<Source>,
     pub partitions: usize,
     pub schema: SchemaRef,
 }
@@ -59,6 +74,11 @@ fn numbers_schema() -> SchemaRef {
 }
 
 impl Table {
+    /// The job must be held for as long as the table is read.
+    pub fn of<T: TableSpec>(job: &Job<T>, partitions: usize, schema: SchemaRef) -> Self {
+        Self { source: Some(Source { reader: Reader::of::<T>(), job: job.location().to_owned() }), partitions, schema }
+    }
+
     /// The numbers below `count`, each a partition of its own, so that any free thread or executor takes the next.
     pub fn blocks(count: usize) -> Self {
         Self { source: None, partitions: count, schema: numbers_schema() }
@@ -96,7 +116,7 @@ impl TableProvider for Table {
 
 /// Turns each partition number of its input into that partition's rows.
 #[derive(Debug)]
-pub struct ReadExec {
+pub(crate) struct ReadExec {
     input: Arc<dyn ExecutionPlan>,
     pub source: Source,
     properties: Arc<PlanProperties>,
@@ -117,7 +137,7 @@ impl ReadExec {
 
 impl DisplayAs for ReadExec {
     fn fmt_as(&self, _: DisplayFormatType, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "ReadExec: {:?}", self.source)
+        write!(out, "ReadExec: {}", self.source.reader.name)
     }
 }
 

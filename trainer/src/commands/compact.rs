@@ -1,12 +1,12 @@
 //! `trainer compact`.
 
-use crate::Common;
+use super::Common;
 use crate::compact::Compaction;
-use crate::progress::{self, count};
 use anyhow::Result;
 use crossrec_schemas::error::printable;
-use crossrec_schemas::events::{Ousted, log};
+use crossrec_schemas::events::Ousted;
 use crossrec_schemas::store::Store;
+use crossrec_schemas::terminal::{self, count};
 use crossrec_schemas::time;
 use std::io::Write;
 use std::path::PathBuf;
@@ -26,7 +26,7 @@ pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
     let compaction = Compaction {
         engine: &engine,
         store: Store::open(&engine.events_location)?,
-        log_folders: log::folders(&engine, args.wal_dir.as_deref()),
+        log_folders: engine.log_folders(args.wal_dir.as_deref()),
         now: common.now.unwrap_or_else(time::now),
         memory: resources.memory * 3 / 4,
         temp_dir: &resources.temp_dir,
@@ -37,7 +37,7 @@ pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
         Err(error) if error.is::<Ousted>() => return Ok(writeln!(out, "{Ousted}")?),
         outcome => outcome?,
     };
-    progress::warn(&outcome.warnings);
+    terminal::warn(&outcome.warnings);
     let files = || outcome.rewrites.iter().flat_map(|rewrite| rewrite.files.iter().zip(&rewrite.reasons));
     let (old, new) = (count(files().count() as u64), count(outcome.written.len() as u64));
     if outcome.rewrites.is_empty() {

@@ -1,6 +1,6 @@
 //! `trainer export`: the event store as JSON Lines, which `trainer import` and PredictionIO both read.
 
-use crate::Common;
+use super::Common;
 use anyhow::Result;
 use crossrec_schemas::events::{
     Column, Copies, Erasures, EventRows, Identity, Listing, Reader, Wanted, despite_compaction,
@@ -68,7 +68,7 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
             Ok(lines.write_all(b"\n")?)
         })?;
         reader.skipped.rows.extend((nameless > 0).then(|| ("no event name or no entityId".into(), nameless)));
-        crate::progress::warn([listing.warnings(&store), reader.skipped.warnings()].concat());
+        crossrec_schemas::terminal::warn([listing.warnings(&store), reader.skipped.warnings()].concat());
         Ok((lines.into_inner()?, events))
     })?;
     lines.rewind()?;
@@ -76,6 +76,6 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
         Some(output) => Store::open_argument(output)?.upload("", lines)?,
         None => drop(std::io::copy(&mut lines, &mut std::io::stdout().lock())?),
     }
-    eprintln!("exported {} events", crate::progress::count(events));
+    eprintln!("exported {} events", crossrec_schemas::terminal::count(events));
     Ok(())
 }

@@ -1,14 +1,15 @@
 //! `trainer init`: looks at some events, says what they are, and writes a config for them.
 
-use crate::import::input::{Format, Input};
-use crate::import::{self, BadRow, ReadOptions, Setting, Visitor};
-use crate::progress::count;
-use crate::{Common, text_table};
+use super::Common;
+use crate::reports::text_table;
 use anyhow::{Context, Result};
+use crossrec_import::input::{Format, Input};
+use crossrec_import::{self as import, BadRow, ReadOptions, Setting, Visitor};
 use crossrec_kernel::sampling::hash_id;
 use crossrec_schemas::config::{DEFAULT_FILE, DEFAULT_RANKING_DURATION, Engine};
 use crossrec_schemas::events::Event;
 use crossrec_schemas::store::{self, Store};
+use crossrec_schemas::terminal::count;
 use crossrec_schemas::time::{self, Millis};
 use crossrec_schemas::{limits, refuse, require};
 use foldhash::HashSet;

@@ -1,12 +1,12 @@
 //! `trainer itemsimilarity`: Mahout's job of that name, on the stages of training.
 
-use crate::Common;
-use crate::import::input::Input;
-use crate::import::{self, BadRow, ReadOptions, Setting, Visitor};
-use crate::train::Scratch;
-use crate::train::pipeline::Recipe;
+use super::Common;
+use crate::evaluation::scratch::Scratch;
+use crate::work::training::ModelSpec;
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
+use crossrec_import::input::Input;
+use crossrec_import::{self as import, BadRow, ReadOptions, Setting, Visitor};
 use crossrec_kernel::names::Names;
 use crossrec_kernel::similarity::Formula;
 use crossrec_schemas::config::Engine;
@@ -123,13 +123,14 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
     preferences.staging.upload(&Store::open(&engine.events_location)?, "preferences")?;
 
-    let mut scratch = Scratch::new(common, &engine, workspace)?;
+    let scratch = Scratch::new(&common.resources, common.now, &engine, workspace)?;
     let store = scratch.model_store()?;
-    let built = scratch
-        .pipeline
-        .build(&Recipe { mahout_job: Some(args.similarity_classname), ..Recipe::new(&engine.params, "job", &store) })?;
+    let built = scratch.build(&ModelSpec {
+        mahout_job: Some(args.similarity_classname),
+        ..ModelSpec::new(&engine.params, "job", &store)
+    })?;
     let mut lines = BufWriter::new(tempfile::tempfile_in(scratch.workspace.path())?);
-    let pairs = write_pairs(&built.model, built.prepared.dictionary.names().collect(), &mut lines)?;
+    let pairs = write_pairs(&built.model, built.targets.dictionary.names().collect(), &mut lines)?;
     let mut lines = lines.into_inner()?;
     lines.rewind()?;
     output.upload("part-r-00000", lines)?;
@@ -137,7 +138,7 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     Ok(writeln!(
         std::io::stdout(),
         "wrote {} pairs to {}",
-        crate::progress::count(pairs as u64),
+        crossrec_schemas::terminal::count(pairs as u64),
         output.describe("part-r-00000")
     )?)
 }

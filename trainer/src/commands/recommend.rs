@@ -1,7 +1,6 @@
 //! `trainer recommend`: the answer to a query for every user or every item, as Parquet.
 
-use crate::Common;
-use crate::progress::{self, count};
+use super::Common;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray};
 use crossrec_ranker::live::{Live, MemoryLog, State};
@@ -10,6 +9,7 @@ use crossrec_schemas::json::{Count, Id};
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::{Store, lies_within};
+use crossrec_schemas::terminal::{self, count};
 use crossrec_schemas::{require, time};
 use itertools::Itertools;
 use parquet::arrow::ArrowWriter;
@@ -59,7 +59,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
 
     let (model, log) = (ModelFolder::required(&Store::open(&engine.model_location)?)?, Arc::new(MemoryLog::default()));
     let live = Live::load(&engine, &model, &temp_dir, true, log.clone())?;
-    progress::warn([warnings, live.catch_up(&Store::open(&engine.events_location)?)?].concat());
+    terminal::warn([warnings, live.catch_up(&Store::open(&engine.events_location)?)?].concat());
     let (state, now) = (live.read(), common.now.unwrap_or_else(time::now));
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     let mut writer =

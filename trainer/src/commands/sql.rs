@@ -1,15 +1,16 @@
 //! `trainer sql`: read-only SQL over the events and the current model.
 
-use crate::Common;
-use crate::dataflow::events_table::{EventScan, Inventory};
-use crate::dataflow::from_datafusion;
-use crate::dataflow::job::Job;
-use crate::dataflow::runner::{local_session, runtime};
-use crate::dataflow::table::{Batches, Source, Table};
-use crate::stages::share;
+use super::Common;
+use crate::stages::EXTENSIONS;
+use crate::work::events_table::{EventScan, Inventory};
+use crate::work::share;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};
+use crossrec_dataflow::from_datafusion;
+use crossrec_dataflow::job::Job;
+use crossrec_dataflow::session::{self, runtime};
+use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_schemas::error::{describe, is_bad_input, printable};
 use crossrec_schemas::events::{Erasures, Listing, Skipped};
 use crossrec_schemas::model::{CORRELATORS, ITEMS, ModelFolder};
@@ -49,26 +50,30 @@ struct ModelTable {
     partitions: usize,
 }
 
-pub fn read_model_table(job: &str, partition: usize, schema: SchemaRef) -> Result<Batches> {
-    let spec = &Job::<ModelTable>::find(job)?.spec;
-    let (store, files) =
-        (Store::open(&spec.location)?, spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec());
-    let read = move |info: FileInfo| {
-        let (file, schema) = (ParquetFile::open(&store, &info)?, schema.clone());
-        let columns: Vec<usize> =
-            schema.fields().iter().map(|field| file.schema().index_of(field.name())).try_collect()?;
-        anyhow::Ok(file.read(&columns, (0..file.footer().num_row_groups()).collect())?.map(move |batch| {
-            let batch = batch?;
-            let arrays =
-                schema.fields().iter().filter_map(|field| batch.column_by_name(field.name()).cloned()).collect();
-            Ok(RecordBatch::try_new_with_options(
-                schema.clone(),
-                arrays,
-                &RecordBatchOptions::new().with_row_count(Some(batch.num_rows())),
-            )?)
-        }))
-    };
-    Ok(Box::new(files.into_iter().map(read).flatten_ok().map(Result::flatten)))
+impl TableSpec for ModelTable {
+    const NAME: &str = "model";
+
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+        let spec = &job.spec;
+        let (store, files) =
+            (Store::open(&spec.location)?, spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec());
+        let read = move |info: FileInfo| {
+            let (file, schema) = (ParquetFile::open(&store, &info)?, schema.clone());
+            let columns: Vec<usize> =
+                schema.fields().iter().map(|field| file.schema().index_of(field.name())).try_collect()?;
+            anyhow::Ok(file.read(&columns, (0..file.footer().num_row_groups()).collect())?.map(move |batch| {
+                let batch = batch?;
+                let arrays =
+                    schema.fields().iter().filter_map(|field| batch.column_by_name(field.name()).cloned()).collect();
+                Ok(RecordBatch::try_new_with_options(
+                    schema.clone(),
+                    arrays,
+                    &RecordBatchOptions::new().with_row_count(Some(batch.num_rows())),
+                )?)
+            }))
+        };
+        Ok(Box::new(files.into_iter().map(read).flatten_ok().map(Result::flatten)))
+    }
 }
 
 pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
@@ -76,7 +81,8 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
     let workspace = Workspace::create(&resources.temp_dir)?;
     resources.temp_dir = workspace.path();
     // So that entityId needs no quotes.
-    let session = local_session(
+    let session = session::local(
+        &EXTENSIONS,
         &resources,
         SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false),
     )?;
@@ -93,7 +99,7 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                 let (listing, mut skipped) = (Listing::read(&store)?, Skipped::default());
                 listing.require_plain_store(&store)?;
                 let inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
-                crate::progress::warn([listing.warnings(&store), skipped.warnings()].concat());
+                crossrec_schemas::terminal::warn([listing.warnings(&store), skipped.warnings()].concat());
                 let files = listing.files;
                 let scan = inventory.scan(resources.partitions, reading, &Erasures::read(&store, &files, reading)?);
                 let job = Job::register(scan.for_people(), folder);
@@ -114,7 +120,7 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                     folder,
                 );
                 jobs.push(job.clone());
-                Table { source: Some(Source::ModelTable(job.location().to_owned())), partitions, schema }
+                Table::of(&job, partitions, schema)
             }
             _ => {
                 require!(

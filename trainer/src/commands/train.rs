@@ -1,41 +1,26 @@
 //! `trainer train`: from the event store to a published model.
 
-mod catalog;
-mod correlators;
-mod memo;
-pub mod pipeline;
-mod prepare;
-mod publish;
-mod scratch;
-mod summary;
-mod warnings;
-
-use crate::cluster::supervisor::Supervisor;
-use crate::dataflow::runner::Runner;
-use crate::progress::{self, Progress};
-use crate::resources::Resources;
-use crate::{Common, report};
+use super::Common;
+use crate::pipeline;
+use crate::publish::Lease;
+use crate::reports::{self, summary, warnings};
+use crate::stages::EXTENSIONS;
+use crate::work::events::Events;
+use crate::work::training::{ModelSpec, Plan, Trainer};
 use anyhow::Result;
+use crossrec_dataflow::cluster::supervisor::Supervisor;
+use crossrec_dataflow::progress::Progress;
+use crossrec_dataflow::resources::Resources;
+use crossrec_dataflow::runner::Runner;
 use crossrec_schemas::config::{Engine, RecsModel};
 use crossrec_schemas::error::{BadFile, describe, is_bad_input};
 use crossrec_schemas::events::{Skipped, despite_compaction};
 use crossrec_schemas::model::{ModelFolder, REPORT, pointer};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
+use crossrec_schemas::terminal;
 use crossrec_schemas::{bad_input, require};
-use pipeline::{Pipeline, Recipe};
-use publish::Lease;
-pub use scratch::Scratch;
 use std::time::{Duration, Instant};
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum Plan {
-    /// One function counts, scores and selects, an item at a time
-    #[default]
-    Fused,
-    /// A join, a GROUP BY and a window: the same model, far slower
-    Join,
-}
 
 #[derive(Debug, Clone, Default, PartialEq, clap::Args)]
 #[command(next_help_heading = "Training")]
@@ -77,7 +62,7 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
         let attempt = || {
             let version = pointer::new_version();
             // The version is fixed before the events are listed: a later version must have read all that this one does.
-            let list = || prepare::Events::list(&engine, skipped.clone(), args.strict);
+            let list = || Events::list(&engine, skipped.clone(), args.strict);
             train(&engine, version, list, common, args, resources.clone(), supervisor.clone())
         };
         match despite_compaction(attempt) {
@@ -101,7 +86,7 @@ struct Outcome {
 fn train(
     engine: &Engine,
     version: String,
-    list_events: impl FnOnce() -> Result<prepare::Events>,
+    list_events: impl FnOnce() -> Result<Events>,
     common: &Common,
     args: &TrainArgs,
     mut resources: Resources,
@@ -114,22 +99,23 @@ fn train(
     let events = list_events()?;
     let mut lease = Lease::take(models, &version, &workspace)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
-    let runner = Runner::new(resources, supervisor, work, Progress::default())?;
-    let mut pipeline = Pipeline::new(runner, events, args.plan.unwrap_or_default(), common.now);
+    let runner = Runner::new(&EXTENSIONS, resources, supervisor, work, Progress::default())?;
+    let trainer = Trainer::new(runner, events, args.plan.unwrap_or_default(), common.now);
 
     let store = models.child(&version)?;
     let correlators_from = previous.as_ref().filter(|_| engine.params.recs_model == RecsModel::Backfill);
-    let mut built = pipeline.build(&Recipe { correlators_from, ..Recipe::new(&engine.params, &version, &store) })?;
+    let spec = ModelSpec { correlators_from, ..ModelSpec::new(&engine.params, &version, &store) };
+    let mut built = pipeline::build(&trainer.training(&spec))?;
     let previous = previous.map(|previous| previous.manifest);
-    let surprises = warnings::of(engine, &built, &pipeline.events.warnings, previous.as_ref());
-    progress::warn(&surprises);
+    let surprises = warnings::of(engine, &built, &trainer.events.warnings, previous.as_ref());
+    terminal::warn(&surprises);
     built.model.manifest.warnings = [engine.warnings.clone(), surprises].concat();
-    store.put(REPORT, report::training(&engine.app_name, &built, previous.as_ref())?)?;
+    store.put(REPORT, reports::training(&engine.app_name, &built, previous.as_ref())?)?;
     let replaced = previous.map(|previous| previous.version);
-    let current = pipeline.runner.progress.stage("publish", || lease.publish(&built.model, replaced.as_deref()))?;
-    built.model.manifest.stages.extend(pipeline.runner.progress.take_stages());
+    let current = trainer.runner.progress.stage("publish", || lease.publish(&built.model, replaced.as_deref()))?;
+    built.model.manifest.stages.extend(trainer.runner.progress.take_stages());
     if let Err(error) = lease.prune(args.keep.unwrap_or(5).into(), replaced.as_deref()) {
-        progress::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
+        terminal::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
     }
     Ok(Outcome { model: built.model, current })
 }

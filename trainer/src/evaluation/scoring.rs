@@ -1,9 +1,9 @@
 //! Asks the ranker and the baselines for each test user's list, and scores the lists.
 
-use super::bench::Trial;
 use super::metrics::{self, Estimate, Mean, Metric};
-use super::split::HeldOut;
+use super::trials::Trial;
 use super::{EvalArgs, QueryKind};
+use crate::work::split::HeldOut;
 use anyhow::Result;
 use crossrec_kernel::sampling::{hash_id, mix};
 use crossrec_ranker::{Action, Request};

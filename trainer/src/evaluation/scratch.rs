@@ -1,33 +1,58 @@
 //! Training on this machine, for models that are read at once and never published.
 
-use super::Plan;
-use super::pipeline::Pipeline;
-use super::prepare::Events;
-use crate::Common;
-use crate::dataflow::runner::Runner;
-use crate::progress::Progress;
+use crate::pipeline::{self, Built};
+use crate::stages::{EXTENSIONS, properties};
+use crate::work::events::Events;
+use crate::work::events_table::EventScan;
+use crate::work::training::{ModelSpec, Plan, Trainer};
 use anyhow::Result;
-use crossrec_schemas::config::Engine;
+use arrow::array::AsArray;
+use arrow::datatypes::TimestampMillisecondType;
+use crossrec_dataflow::progress::Progress;
+use crossrec_dataflow::resources::ResourceArgs;
+use crossrec_dataflow::runner::{Runner, Statement};
+use crossrec_schemas::config::{Engine, Params};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
+use crossrec_schemas::terminal;
+use crossrec_schemas::time::Millis;
 
 pub struct Scratch {
-    pub pipeline: Pipeline,
+    trainer: Trainer,
     pub workspace: Workspace,
 }
 
 impl Scratch {
-    pub fn new(common: &Common, engine: &Engine, workspace: Workspace) -> Result<Self> {
-        let mut resources = common.resources.resolve()?;
+    pub fn new(resources: &ResourceArgs, now: Option<Millis>, engine: &Engine, workspace: Workspace) -> Result<Self> {
+        let mut resources = resources.resolve()?;
         resources.temp_dir = workspace.path();
-        let runner = Runner::new(resources, None, workspace.store("work")?, Progress::quiet())?;
+        let runner = Runner::new(&EXTENSIONS, resources, None, workspace.store("work")?, Progress::quiet())?;
         let events = Events::list(engine, Default::default(), false)?;
-        crate::progress::warn(&events.warnings);
-        Ok(Self { pipeline: Pipeline::new(runner, events, Plan::Fused, common.now), workspace })
+        terminal::warn(&events.warnings);
+        Ok(Self { trainer: Trainer::new(runner, events, Plan::Fused, now), workspace })
     }
 
     /// One folder for every model, so that a stage that is reused finds its files in place.
     pub fn model_store(&self) -> Result<Store> {
         self.workspace.store("model")
+    }
+
+    pub fn build(&self, spec: &ModelSpec) -> Result<Built> {
+        pipeline::build(&self.trainer.training(spec))
+    }
+
+    /// The sorted times of the primary events, or of a sample of them.
+    pub fn primary_times(&self, params: &Params) -> Result<Vec<Millis>> {
+        let store = self.model_store()?;
+        let spec = ModelSpec::new(params, "", &store);
+        let (training, mut times) = (self.trainer.training(&spec), Vec::new());
+        let scan = training.scan(&properties::run(&training)?.erasures)?;
+        let (sql, tables) = (include_str!("event_times.sql"), vec![("events", EventScan::table(&scan))]);
+        training.runner.query(Statement { sql, tables, parameters: training.window_parameters() }, |batch| {
+            times.extend(batch.column(0).as_primitive::<TimestampMillisecondType>().iter().flatten());
+            Ok(())
+        })?;
+        times.sort_unstable();
+        Ok(times)
     }
 }

@@ -1,12 +1,13 @@
 //! Trains throw-away models, and finds what each one should predict.
 
-use super::split::{HeldOut, Split};
+use super::scratch::Scratch;
 use super::{EvalArgs, QueryKind, SplitKind};
-use crate::Common;
-use crate::dataflow::job::fetch;
-use crate::train::Scratch;
-use crate::train::pipeline::{Built, Recipe};
+use crate::pipeline::Built;
+use crate::work::split::{HeldOut, Split};
+use crate::work::training::ModelSpec;
 use anyhow::Result;
+use crossrec_dataflow::job::fetch;
+use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_ranker::Ranker;
 use crossrec_schemas::config::Engine;
@@ -48,7 +49,7 @@ pub struct Trial {
     pub properties_held_out: u64,
 }
 
-pub struct Bench<'a> {
+pub struct Trials<'a> {
     pub args: &'a EvalArgs,
     pub query: QueryKind,
     /// The stages that the latest model had to run.
@@ -56,8 +57,14 @@ pub struct Bench<'a> {
     scratch: Scratch,
 }
 
-impl<'a> Bench<'a> {
-    pub fn new(common: &Common, args: &'a EvalArgs, engine: &Engine, lists_only: bool) -> Result<Self> {
+impl<'a> Trials<'a> {
+    pub fn new(
+        resources: &ResourceArgs,
+        now: Option<Millis>,
+        args: &'a EvalArgs,
+        engine: &Engine,
+        lists_only: bool,
+    ) -> Result<Self> {
         let query = args.query.unwrap_or(if lists_only { QueryKind::List } else { QueryKind::User });
         require!(!lists_only || query == QueryKind::List, "an item ranking algorithm answers only --query list");
         if let Some(folder) = &args.test {
@@ -74,7 +81,7 @@ impl<'a> Bench<'a> {
             args,
             query,
             latest_stages: Vec::new(),
-            scratch: Scratch::new(common, engine, Workspace::create(&common.resources.resolve()?.temp_dir)?)?,
+            scratch: Scratch::new(resources, now, engine, Workspace::create(&resources.resolve()?.temp_dir)?)?,
         })
     }
 
@@ -117,7 +124,7 @@ impl<'a> Bench<'a> {
             Some(SplitKind::Folds) => return Ok((0..of).map(|index| Split::Fold { index, of }).collect()),
             _ => {}
         }
-        let mut times = self.scratch.pipeline.primary_times(&engine.params.reading)?;
+        let mut times = self.scratch.primary_times(&engine.params)?;
         times.retain(|&time| time < end);
         let span = times.last().zip(times.first()).map_or(0, |(last, first)| last - first);
         if kind.is_none() && span < LEAST_TIME_SPAN {
@@ -134,12 +141,12 @@ impl<'a> Bench<'a> {
 
     pub fn train(&mut self, engine: &Engine, holdout: &Holdout) -> Result<Trial> {
         let store = self.scratch.model_store()?;
-        let recipe = Recipe {
+        let spec = ModelSpec {
             splits: &holdout.splits,
             keep_properties: self.args.keep_properties,
-            ..Recipe::new(&engine.params, "trial", &store)
+            ..ModelSpec::new(&engine.params, "trial", &store)
         };
-        let built = self.scratch.pipeline.build(&recipe)?;
+        let built = self.scratch.build(&spec)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
         let ranker = Ranker::load(engine, &built.model, &self.scratch.workspace.path(), true)?;
         let mut held_out = match &holdout.folder {
@@ -175,7 +182,7 @@ impl<'a> Bench<'a> {
 fn popular(built: &Built, ranker: &Ranker) -> Vec<String> {
     let by_events = (0u32..).zip(&built.sampled.popularity.events).sorted_by_key(|(_, events)| Reverse(**events));
     let is_present = |id: &&str| ranker.catalog.number(id).is_some_and(|item| ranker.catalog.is_present(item));
-    by_events.map(|(item, _)| built.prepared.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
+    by_events.map(|(item, _)| built.targets.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
 }
 
 fn read_test_folder(folder: &str, engine: &Engine) -> Result<Vec<HeldOut>> {

@@ -1,6 +1,6 @@
 //! The chart of one kind's events over time.
 
-use crate::stages::tally::KindTally;
+use crate::stages::downsample::counts::KindCounts;
 use crossrec_schemas::time::{self, DAY};
 use serde::Serialize;
 
@@ -18,16 +18,17 @@ pub struct Chart<'a> {
 }
 
 /// `None` if no event has a time.
-pub fn chart<'a>(name: &'a str, tally: &KindTally) -> Option<Chart<'a>> {
-    let (&first, &last) = (tally.by_day.keys().next()?, tally.by_day.keys().next_back()?);
+pub fn chart<'a>(name: &'a str, event_counts: &KindCounts) -> Option<Chart<'a>> {
+    let (&first, &last) = (event_counts.by_day.keys().next()?, event_counts.by_day.keys().next_back()?);
     let days_per_bar = (last - first + 1).div_ceil(MOST_BARS);
     let date = |day: u32| time::format(i64::from(day) * DAY)[..10].to_owned();
-    let bar = |day: u32| (date(day), tally.by_day.range(day..day + days_per_bar).map(|(_, events)| events).sum());
+    let bar =
+        |day: u32| (date(day), event_counts.by_day.range(day..day + days_per_bar).map(|(_, events)| events).sum());
     let bars: Vec<(String, u64)> = (first..=last).step_by(days_per_bar as usize).map(bar).collect();
     Some(Chart {
         name,
         days_per_bar,
-        without_time: tally.without_time,
+        without_time: event_counts.without_time,
         last_day: date(last),
         peak: bars.iter().map(|bar| bar.1).max()?,
         bars,

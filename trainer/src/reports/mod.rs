@@ -1,14 +1,18 @@
 //! Self-contained HTML reports. The templates escape every value, so users' text stays text.
 
 mod days;
+pub mod metrics_table;
+pub mod summary;
+pub mod text_table;
+pub mod warnings;
 
-use crate::eval::Evaluation;
-use crate::eval::metrics::Metric;
-use crate::eval::tune::Tuning;
-use crate::progress::count;
-use crate::train::pipeline::Built;
+use crate::evaluation::Evaluation;
+use crate::evaluation::metrics::Metric;
+use crate::evaluation::tuning::Tuning;
+use crate::pipeline::Built;
 use anyhow::Result;
 use crossrec_schemas::model::Manifest;
+use crossrec_schemas::terminal::count;
 use itertools::Itertools;
 use minijinja::{Environment, context};
 use serde_json::{Value, json};
@@ -38,13 +42,13 @@ pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result
         .into_iter()
         .flat_map(|(first, last)| first..=last)
         .map(|bar| json!({"label": label(bar), "count": bars[bar]}));
-    let kinds = manifest.parameters.reading.kinds.iter().zip(&built.sampled.tally.kinds);
+    let kinds = manifest.parameters.reading.kinds.iter().zip(&built.sampled.event_counts.kinds);
     render(
         "training.html",
         context! {
             app,
             manifest,
-            days => kinds.filter_map(|(name, tally)| days::chart(name, tally)).collect_vec(),
+            days => kinds.filter_map(|(name, event_counts)| days::chart(name, event_counts)).collect_vec(),
             histogram => histogram.collect_vec(),
             samples => samples(built),
             previous => previous.map(|previous| json!({"version": previous.version, "changes": changes(previous, manifest)})),
@@ -53,7 +57,7 @@ pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result
 }
 
 fn samples(built: &Built) -> Vec<Value> {
-    let (dictionary, kinds) = (&built.prepared.dictionary, &built.model.manifest.parameters.reading.kinds);
+    let (dictionary, kinds) = (&built.targets.dictionary, &built.model.manifest.parameters.reading.kinds);
     let named = |column: u32| {
         let id = dictionary.name(column);
         json!({"id": id, "title": built.changes.states.get(id).and_then(|state| state.title())})

@@ -1,10 +1,10 @@
 //! What training prints when it is done.
 
-use crate::progress::count;
-use crate::text_table;
+use super::text_table;
 use anyhow::Result;
 use crossrec_schemas::events::ERASE;
 use crossrec_schemas::model::{ModelFolder, REPORT};
+use crossrec_schemas::terminal::count;
 use itertools::Itertools;
 use std::io::Write;
 use std::time::Duration;

@@ -1,13 +1,13 @@
 //! Says where a model will surprise, and what to do about it.
 
-use super::pipeline::Built;
-use crate::progress::count;
+use crate::pipeline::Built;
 use crate::stages::encode::NOT_NAMED;
 use crossrec_schemas::config::{AlgorithmName, Engine, RankingType, RecsModel};
 use crossrec_schemas::error::{nearest, quoted};
 use crossrec_schemas::events::is_change;
 use crossrec_schemas::json::{self, Scale};
 use crossrec_schemas::model::Manifest;
+use crossrec_schemas::terminal::count;
 use crossrec_schemas::time;
 
 const LITTLE_OVERLAP: f64 = 0.05;
@@ -43,24 +43,26 @@ fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
         .map(|(name, _)| name.as_str())
         .collect();
     for (kind, name) in reading.kinds.iter().enumerate().skip(1) {
-        let (tally, shown) = (&built.sampled.tally.kinds[kind], quoted(name));
+        let (event_counts, shown) = (&built.sampled.event_counts.kinds[kind], quoted(name));
         let is_indicator = kind < engine.params.indicators.len();
-        if tally.events == 0 {
+        if event_counts.events == 0 {
             let hint = nearest(name, unnamed.iter().copied())
                 .map(|found| format!("; the nearest unused name in the data is {}", quoted(found)));
             warnings.push(format!(
                 "there are no {shown} events to use. Send some, or take the name out of the config{}",
                 hint.unwrap_or_default()
             ));
-        } else if is_indicator && tally.counted_users == 0 {
+        } else if is_indicator && event_counts.counted_users == 0 {
             warnings.push(format!(
                 "no user with {shown} events also has {primary} events, so {shown} adds nothing. Check that both use the same user ids"
             ));
-        } else if is_indicator && (tally.counted_users as f64) < LITTLE_OVERLAP * tally.users.min(counts.users) as f64 {
+        } else if is_indicator
+            && (event_counts.counted_users as f64) < LITTLE_OVERLAP * event_counts.users.min(counts.users) as f64
+        {
             warnings.push(format!(
                 "only {} of the {} users with {shown} events also have {primary} events. Check that both use the same user ids",
-                count(tally.counted_users),
-                count(tally.users)
+                count(event_counts.counted_users),
+                count(event_counts.users)
             ));
         }
     }
@@ -91,7 +93,7 @@ fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>)
     if ![AlgorithmName::Ur, AlgorithmName::MahoutItemBased].contains(&params.algorithm) {
         return;
     }
-    let (margins, targeted) = (&built.sampled.margins, counts.indicators[0].targets);
+    let (margins, targeted) = (&built.sampled.cells.margins, counts.indicators[0].targets);
     if counts.items_with_correlators == 0 {
         let cause = if margins.pairs.iter().zip(&margins.users).all(|(&pairs, &users)| pairs == u64::from(users)) {
             "no user has events on two targets, so nothing occurs together. Check that a user keeps one id across events"
@@ -119,7 +121,7 @@ fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>)
 }
 
 fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
-    let windows = engine.params.rankings.iter().zip(&built.sampled.tally.events_in_window);
+    let windows = engine.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
     for (ranking, &events) in windows.filter(|_| !engine.params.ranks_given_lists_only()) {
         let (name, end) = (quoted(&ranking.name), ranking.end.unwrap_or(built.now));
         if ranking.counts_events() && events == 0 {

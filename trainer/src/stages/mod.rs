@@ -1,30 +1,32 @@
-//! The stages of training. Each module holds the functions that its file in `trainer/sql` calls.
+//! The stages of training. Each folder holds a stage's SQL, the functions that it calls, and how its work is cut.
 
-pub mod changes;
+pub mod catalogue;
+pub mod copy;
 pub mod correlate;
-pub mod dictionary;
 pub mod downsample;
 pub mod encode;
-pub mod join;
-pub mod lists;
-pub mod matrix;
-pub mod pack;
-pub mod pages;
-pub mod rankings;
-pub mod tally;
+pub mod manifest;
+pub mod properties;
+pub mod targets;
 pub mod thin;
-pub mod usage;
 pub mod weigh;
 pub mod write;
 
-use std::ops::Range;
+use crate::work::events_table::EventScan;
+use crate::work::sql_functions;
+use crossrec_dataflow::functions::Extensions;
+use std::sync::LazyLock;
 
-/// Part `index` of `0..length`, cut into `parts` nearly equal ranges.
-pub fn share(length: usize, parts: usize, index: usize) -> Range<usize> {
-    length * index / parts..length * (index + 1) / parts
-}
-
-/// Adds each element of `other` to its place in `sums`.
-pub fn add_into<T: Copy + std::ops::AddAssign>(sums: &mut [T], other: &[T]) {
-    sums.iter_mut().zip(other).for_each(|(sum, &value)| *sum += value);
-}
+/// What the stages' SQL calls, for this process, the scheduler and the executors alike.
+pub static EXTENSIONS: LazyLock<Extensions> = LazyLock::new(|| {
+    let mut extensions = Extensions::default();
+    extensions.add_table::<EventScan>();
+    sql_functions::register(&mut extensions);
+    encode::register(&mut extensions);
+    extensions.add_task::<downsample::Downsample>();
+    extensions.add_task::<thin::Thin>();
+    correlate::register(&mut extensions);
+    extensions.add_task::<weigh::Weigh>();
+    extensions.add_task::<write::Write>();
+    extensions
+});

@@ -1,35 +1,79 @@
-//! Remembers a stage's latest result, so that `trainer tune` repeats only what a parameter affects.
+//! Remembers each stage's latest output, so that `trainer tune` repeats only what a parameter affects.
 
-use crate::dataflow::runner::Runner;
 use anyhow::Result;
-use std::ops::Range;
+use crossrec_dataflow::runner::Runner;
+use serde::{Serialize, Serializer};
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-pub struct Memo<K, V> {
-    /// With the numbers of the work folders that hold its files.
-    latest: Option<(K, Arc<V>, Range<usize>)>,
-    /// How often the stage has run. Later stages put it in their own key.
-    pub runs: usize,
+/// What one run of a stage gave. In a later stage's key, it stands for that run.
+pub struct Output<T> {
+    run: u64,
+    value: Arc<T>,
 }
 
-impl<K, V> Default for Memo<K, V> {
-    fn default() -> Self {
-        Self { latest: None, runs: 0 }
+impl<T> Output<T> {
+    /// A part of the output, as an output of the same run.
+    pub fn part<P>(&self, pick: impl FnOnce(&T) -> &Arc<P>) -> Output<P> {
+        Output { run: self.run, value: pick(&self.value).clone() }
     }
 }
 
-impl<K: PartialEq, V> Memo<K, V> {
-    pub fn get(&mut self, runner: &Runner, key: K, compute: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
-        match &self.latest {
-            Some((known, value, _)) if *known == key => return Ok(value.clone()),
-            Some((_, _, folders)) => runner.remove_folders(folders.clone())?,
-            None => {}
+impl<T> Clone for Output<T> {
+    fn clone(&self) -> Self {
+        Self { run: self.run, value: self.value.clone() }
+    }
+}
+
+impl<T> Deref for Output<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> Serialize for Output<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u64(self.run)
+    }
+}
+
+struct Latest {
+    key: String,
+    output: Box<dyn Any>,
+    /// The numbers of the work folders that hold its files.
+    folders: Range<usize>,
+}
+
+#[derive(Default)]
+pub struct Cache {
+    by_stage: RefCell<HashMap<String, Latest>>,
+    runs: Cell<u64>,
+}
+
+impl Cache {
+    pub fn get<T: 'static>(
+        &self,
+        runner: &Runner,
+        stage: &str,
+        key: String,
+        compute: impl FnOnce() -> Result<T>,
+    ) -> Result<Output<T>> {
+        let reusable = |latest: &Latest| latest.output.downcast_ref().filter(|_| latest.key == key).cloned();
+        if let Some(output) = self.by_stage.borrow().get(stage).and_then(reusable) {
+            return Ok(output);
         }
-        self.latest = None;
+        if let Some(outdated) = self.by_stage.borrow_mut().remove(stage) {
+            runner.remove_folders(outdated.folders)?;
+        }
         let first = runner.folders_made();
-        let value = Arc::new(compute()?);
-        self.latest = Some((key, value.clone(), first..runner.folders_made()));
-        self.runs += 1;
-        Ok(value)
+        let output = Output { value: Arc::new(compute()?), run: self.runs.replace(self.runs.get() + 1) };
+        let latest = Latest { key, output: Box::new(output.clone()), folders: first..runner.folders_made() };
+        self.by_stage.borrow_mut().insert(stage.to_owned(), latest);
+        Ok(output)
     }
 }

@@ -1,15 +1,9 @@
 //! Numbers every target, by kind and then in byte order. That number is the target's column.
 
 use super::pack::{Unpack, bytes, pack};
-use crate::dataflow::job::save;
-use crate::dataflow::runner::{Runner, Statement};
-use crate::dataflow::table::Table;
 use anyhow::{Context, Result};
-use arrow::array::AsArray;
-use arrow::datatypes::UInt8Type;
+use crossrec_dataflow::job::save;
 use crossrec_kernel::names::Names;
-use crossrec_schemas::limits;
-use rayon::prelude::*;
 use std::ops::Range;
 
 /// Counters and statistics that are held per column: once, and by each thread.
@@ -23,35 +17,14 @@ pub struct Dictionary {
 }
 
 impl Dictionary {
-    fn new(kinds: Vec<Names>) -> Result<Self> {
+    /// Each kind's names must be in byte order.
+    pub fn new(kinds: Vec<Names>) -> Result<Self> {
         let mut starts = vec![0u32];
         for names in &kinds {
             let end = u32::try_from(starts[starts.len() - 1] as usize + names.len());
             starts.push(end.context("there are more than 4 billion targets")?);
         }
         Ok(Self { kinds, starts })
-    }
-
-    /// Runs `targets.sql`. A repeated row is harmless, and a missing one fails the next stage.
-    pub fn gather(runner: &Runner, events: &Table, kinds: usize) -> Result<Self> {
-        let mut found = vec![Names::default(); kinds];
-        let statement = Statement {
-            sql: include_str!("../../sql/targets.sql"),
-            tables: vec![("events", events.clone())],
-            parameters: vec![],
-        };
-        runner.query(statement, |batch| {
-            let rows =
-                batch.column(0).as_primitive::<UInt8Type>().values().iter().zip(batch.column(1).as_string_view());
-            for (&kind, target) in rows {
-                if let Some(target) = target.filter(|target| (1..=limits::ID_BYTES).contains(&target.len())) {
-                    found[kind as usize].intern(target);
-                }
-            }
-            runner.resources.budget(footprint(&found, runner.resources.threads)).map(drop)
-        })?;
-        let sorted = |names: Names| names.in_byte_order().into_iter().map(|number| names.name(number)).collect();
-        Self::new(found.into_par_iter().map(sorted).collect())
     }
 
     /// The memory that the dictionary and the arrays over its columns take.
@@ -113,7 +86,7 @@ impl Dictionary {
     }
 }
 
-fn footprint(kinds: &[Names], threads: usize) -> u64 {
+pub fn footprint(kinds: &[Names], threads: usize) -> u64 {
     let per_column = BYTES_PER_COLUMN + BYTES_PER_COLUMN_AND_THREAD * threads;
     kinds.iter().map(|names| (names.bytes() + names.len() * per_column) as u64).sum()
 }

@@ -10,8 +10,6 @@
 //!
 //! Reading a fixed list of files also keeps DataFusion's cache of listings out.
 
-use super::job::Job;
-use super::table::{Batches, Source, Table};
 use anyhow::{Context, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Float32Array, RecordBatch, RecordBatchOptions, StringViewArray, UInt8Array,
@@ -19,6 +17,8 @@ use arrow::array::{
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimestampMillisecondType, TimestampNanosecondType};
+use crossrec_dataflow::job::Job;
+use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_schemas::config::Reading;
 use crossrec_schemas::events::{
     self, Column, ERASE, Erasures, EventFile, EventRows, ShortIdentity, Skipped, Wanted, open_each,
@@ -140,11 +140,7 @@ impl EventScan {
         let added = added.map(|(name, data_type)| Arc::new(Field::new(name, data_type, true)));
         let fields =
             [&events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }].concat();
-        Table {
-            source: Some(Source::Events(job.location().to_owned())),
-            partitions: job.spec.partitions.len(),
-            schema: Arc::new(Schema::new(fields)),
-        }
+        Table::of(job, job.spec.partitions.len(), Arc::new(Schema::new(fields)))
     }
 
     fn columns_for(&self, schema: &Schema) -> Vec<Column> {
@@ -241,17 +237,21 @@ pub fn map_repeated<T: Copy>(texts: &StringViewArray, mut map: impl FnMut(&str) 
     mapped.collect()
 }
 
-pub fn read(job: &str, partition: usize, schema: SchemaRef) -> Result<Batches> {
-    let job = Job::<EventScan>::find(job)?;
-    let (store, columns) = (Store::open(&job.spec.location)?, job.spec.columns_for(&schema));
-    let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> Batches {
-        let (job, schema, name) = (job.clone(), schema.clone(), store.describe(&piece.file.path));
-        match EventFile::open(&store, &piece.file).map(|file| if job.spec.strict { file } else { file.lenient() }) {
-            Ok(file) => Box::new(
-                file.read(&columns, vec![piece.row_group]).map(move |batch| job.spec.shape(&batch?, &schema, &name)),
-            ),
-            Err(error) => Box::new(std::iter::once(Err(error))),
-        }
-    });
-    Ok(Box::new(batches))
+impl TableSpec for EventScan {
+    const NAME: &str = "events";
+
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+        let (store, columns) = (Store::open(&job.spec.location)?, job.spec.columns_for(&schema));
+        let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> Batches {
+            let (job, schema, name) = (job.clone(), schema.clone(), store.describe(&piece.file.path));
+            match EventFile::open(&store, &piece.file).map(|file| if job.spec.strict { file } else { file.lenient() }) {
+                Ok(file) => Box::new(
+                    file.read(&columns, vec![piece.row_group])
+                        .map(move |batch| job.spec.shape(&batch?, &schema, &name)),
+                ),
+                Err(error) => Box::new(std::iter::once(Err(error))),
+            }
+        });
+        Ok(Box::new(batches))
+    }
 }

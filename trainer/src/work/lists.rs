@@ -1,11 +1,21 @@
 //! Items' correlators between stages, in blocks of items.
 
+use super::cache::Output;
 use super::dictionary::kind_of;
+use super::matrix::Cells;
+use super::method::Method;
 use super::pack::{Unpack, bytes, pack};
 use anyhow::Result;
 use crossrec_kernel::top::{Correlator, best_first};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
+
+/// The lists of all items, with what they were counted from.
+pub struct Correlated {
+    pub blocks: Vec<ListBlock>,
+    pub method: Method,
+    pub cells: Output<Cells>,
+}
 
 /// Each item's correlators, by indicator and then best first.
 pub struct Lists {

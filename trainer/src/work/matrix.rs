@@ -3,8 +3,8 @@
 use super::add_into;
 use super::dictionary::Dictionary;
 use super::pack::{Unpack, bytes, pack};
-use crate::dataflow::job::save;
 use anyhow::Result;
+use crossrec_dataflow::job::save;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_kernel::similarity::Moments;
 use crossrec_kernel::sparse::{Rows, Transposer};
@@ -109,6 +109,12 @@ impl Margins {
     }
 }
 
+/// A matrix with its margins at hand.
+pub struct Cells {
+    pub matrix: Matrix,
+    pub margins: Margins,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Matrix {
     pub shards: Vec<ShardFile>,
@@ -120,18 +126,14 @@ pub struct Matrix {
 
 impl Matrix {
     /// Joins the parts that tasks wrote, and sums their margins.
-    pub fn assemble(
-        parts: &[(Vec<ShardFile>, String)],
-        starts: &[u32],
-        rated: bool,
-        folder: &Store,
-    ) -> Result<(Self, Margins)> {
+    pub fn assemble(parts: &[(Vec<ShardFile>, String)], starts: &[u32], rated: bool, folder: &Store) -> Result<Cells> {
         let mut margins = Margins::new(starts, rated);
         for (_, part) in parts {
             margins.add(&Margins::load(part)?);
         }
         let shards = parts.iter().flat_map(|(shards, _)| shards.iter().cloned()).collect();
-        Ok((Self { shards, margins_file: margins.save(folder, 0)?, starts: starts.to_vec(), rated }, margins))
+        let matrix = Self { shards, margins_file: margins.save(folder, 0)?, starts: starts.to_vec(), rated };
+        Ok(Cells { matrix, margins })
     }
 
     /// The N of the LLR.

@@ -21,7 +21,7 @@ pub struct Unpack(Bytes);
 
 impl Unpack {
     pub fn fetch(location: &str) -> Result<Self> {
-        crate::dataflow::job::fetch(location).map(Self)
+        crossrec_dataflow::job::fetch(location).map(Self)
     }
 
     pub fn next_bytes(&mut self) -> Result<Bytes> {

@@ -1,6 +1,6 @@
 //! Which of a user's events are held out of training.
 
-use crate::stages::usage::Usage;
+use crate::work::usage::Usage;
 use crossrec_schemas::time::{self, Millis, NO_TIME};
 use serde::{Deserialize, Serialize};
 

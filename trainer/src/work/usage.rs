@@ -3,8 +3,11 @@
 use anyhow::{Context, Result};
 use crossrec_kernel::names::Names;
 use crossrec_schemas::events::ShortIdentity;
+use crossrec_schemas::store::Store;
 use crossrec_schemas::time::Millis;
+use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
+use std::ops::Range;
 
 /// Set beside the length of the user's id, which is far smaller.
 const HAS_IDENTITY: u16 = 1 << 15;
@@ -75,6 +78,45 @@ impl Usage {
     }
 }
 
+/// Removes the events that are stored twice from one user's sorted events, and with `remove_repeats` also those that
+/// happened twice. `note` is told each column that lost some, and how many.
+pub fn drop_duplicates(events: &mut Vec<Usage>, remove_repeats: bool, mut note: impl FnMut(u32, usize)) {
+    let may_repeat = |pair: &[Usage]| {
+        pair[0].column == pair[1].column && (remove_repeats || (pair[0].identity.0 | pair[1].identity.0) != 0)
+    };
+    if !events.windows(2).any(may_repeat) {
+        return;
+    }
+    let (mut kept, mut same) = (Vec::with_capacity(events.len()), Vec::new());
+    for on_target in events.chunk_by(|a, b| a.column == b.column) {
+        same.extend_from_slice(on_target);
+        if same.len() > 1 {
+            ShortIdentity::remove_copies(&mut same, |event| (event.identity, event.arrival));
+            if remove_repeats {
+                same.sort_unstable_by_key(|event| (event.rating.to_bits(), event.order()));
+                same.dedup_by_key(|event| event.rating.to_bits());
+            }
+            same.sort_unstable_by_key(Usage::order);
+            note(same[0].column, on_target.len() - same.len());
+        }
+        kept.append(&mut same);
+    }
+    *events = kept;
+}
+
+/// A file of events, with one stretch per bucket.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Run {
+    pub location: String,
+    pub ends: Vec<u64>,
+}
+
+impl Run {
+    fn stretch(&self, bucket: usize) -> Range<u64> {
+        bucket.checked_sub(1).map_or(0, |previous| self.ends[previous])..self.ends[bucket]
+    }
+}
+
 /// The events of one bucket of users. Its buffers serve one bucket after another.
 #[derive(Default)]
 pub struct Bucket {
@@ -85,13 +127,15 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    pub fn clear(&mut self) {
+    /// Replaces the content by the runs' stretches for one bucket.
+    pub fn load(&mut self, runs: &[Run], number: usize) -> Result<()> {
         self.users.clear();
         self.events.clear();
         self.owners.clear();
+        runs.iter().try_for_each(|run| self.add(&Store::open(&run.location)?.get_range("", run.stretch(number))?))
     }
 
-    pub fn add(&mut self, mut bytes: &[u8]) -> Result<()> {
+    fn add(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
             let (user, usage) = Usage::read(&mut bytes).context("a work file is cut short")?;
             self.owners.push(self.users.intern_bytes(user)?);

@@ -1,10 +1,11 @@
 //! `trainer executor`: Ballista's executor, with our functions.
 
 use super::{EXECUTOR_PREFIX, MESSAGE_BYTES, SchedulerAddress, build};
-use crate::dataflow::codec::Codec;
-use crate::dataflow::job;
-use crate::dataflow::runner::runtime;
+use crate::codec::Codec;
+use crate::functions::Extensions;
+use crate::job;
 use crate::resources::Resources;
+use crate::session::runtime;
 use anyhow::{Context, Result};
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
@@ -34,7 +35,7 @@ pub struct ExecutorArgs {
     external_host: Option<String>,
 }
 
-pub fn run(args: &ExecutorArgs, resources: &Resources) -> Result<()> {
+pub fn run(extensions: &'static Extensions, args: &ExecutorArgs, resources: &Resources) -> Result<()> {
     super::start_logging();
     let scheduler = SchedulerAddress::parse(&args.scheduler)?;
     for port in [args.port, args.grpc_port] {
@@ -57,11 +58,12 @@ pub fn run(args: &ExecutorArgs, resources: &Resources) -> Result<()> {
         grpc_max_decoding_message_size: MESSAGE_BYTES as u32,
         grpc_max_encoding_message_size: MESSAGE_BYTES as u32,
         override_function_registry: Some(Arc::new(BallistaFunctionRegistry::from(&super::session_state(
-            super::session_config(),
+            extensions,
+            super::session_config(extensions),
         )?))),
-        override_config_producer: Some(Arc::new(super::session_config)),
-        override_logical_codec: Some(Arc::new(Codec::default())),
-        override_physical_codec: Some(Arc::new(Codec::default())),
+        override_config_producer: Some(Arc::new(move || super::session_config(extensions))),
+        override_logical_codec: Some(Codec::new(extensions)),
+        override_physical_codec: Some(Codec::new(extensions)),
         ..ExecutorProcessConfig::default()
     };
     std::thread::spawn(|| {

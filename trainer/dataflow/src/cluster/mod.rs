@@ -5,15 +5,16 @@ mod free_threads;
 pub mod scheduler;
 pub mod supervisor;
 
-use crate::dataflow::codec::Codec;
-use crate::dataflow::functions;
+use crate::build;
+use crate::codec::Codec;
+use crate::functions::Extensions;
 use anyhow::Result;
 use ballista_core::extension::SessionConfigExt;
 use crossrec_schemas::{bad_input, require};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
+
 use std::time::Duration;
 
 /// Ballista's default of 16 MB is too little for a batch of long ids.
@@ -21,14 +22,6 @@ const MESSAGE_BYTES: usize = 512 << 20;
 const STATUS_ROUTE: &str = "/crossrec/status";
 const CANCEL_ROUTE: &str = "/crossrec/cancel";
 const EXECUTOR_PREFIX: &str = "crossrec";
-
-/// What all processes of a cluster must share. Work files have no format version, so nothing looser will do.
-/// CROSSREC_BUILD_TAG tells apart builds of one version, such as two commits.
-pub fn build() -> String {
-    let tag = std::env::var("CROSSREC_BUILD_TAG")
-        .map(|tag| format!("+{}", tag.replace(|c: char| !c.is_ascii_alphanumeric(), "-")));
-    format!("{}{}", env!("CARGO_PKG_VERSION"), tag.unwrap_or_default())
-}
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct Status {
@@ -91,19 +84,19 @@ impl SchedulerAddress {
     }
 }
 
-fn session_config() -> SessionConfig {
+fn session_config(extensions: &'static Extensions) -> SessionConfig {
     SessionConfig::new_with_ballista()
-        .with_ballista_logical_extension_codec(Arc::new(Codec::default()))
-        .with_ballista_physical_extension_codec(Arc::new(Codec::default()))
+        .with_ballista_logical_extension_codec(Codec::new(extensions))
+        .with_ballista_physical_extension_codec(Codec::new(extensions))
         .with_ballista_grpc_client_max_message_size(MESSAGE_BYTES)
         // The adaptive planner hangs after it loses an executor.
         .set_bool("ballista.planner.adaptive.enabled", false)
         .set_usize("ballista.scheduler.max_partitions_per_task", 1)
 }
 
-fn session_state(config: SessionConfig) -> datafusion::error::Result<SessionState> {
+fn session_state(extensions: &Extensions, config: SessionConfig) -> datafusion::error::Result<SessionState> {
     let mut state = SessionStateBuilder::new().with_default_features().with_config(config).build();
-    functions::register(&mut state).map(|()| state)
+    extensions.register(&mut state).map(|()| state)
 }
 
 /// The name by which others reach a process that listens on `host`.
@@ -114,6 +107,7 @@ fn external_host(host: &str, given: &Option<String>) -> Result<String> {
 }
 
 fn start_logging() {
-    let filter = tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,trainer=info".into());
+    let filter =
+        tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,crossrec_dataflow=info".into());
     tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_writer(std::io::stderr).init();
 }

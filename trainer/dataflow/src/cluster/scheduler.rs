@@ -2,8 +2,9 @@
 
 use super::free_threads::FreeThreads;
 use super::{CANCEL_ROUTE, ExecutorStatus, MESSAGE_BYTES, STATUS_ROUTE, Status, build};
-use crate::dataflow::codec::Codec;
-use crate::dataflow::runner::runtime;
+use crate::codec::Codec;
+use crate::functions::Extensions;
+use crate::session::runtime;
 use anyhow::{Context, Result};
 use axum::extract::State;
 use axum::routing::{get, post};
@@ -38,12 +39,12 @@ pub struct SchedulerArgs {
     external_host: Option<String>,
 }
 
-pub fn run(args: &SchedulerArgs) -> Result<()> {
+pub fn run(extensions: &'static Extensions, args: &SchedulerArgs) -> Result<()> {
     super::start_logging();
-    runtime(2)?.block_on(serve(args))
+    runtime(2)?.block_on(serve(extensions, args))
 }
 
-async fn serve(args: &SchedulerArgs) -> Result<()> {
+async fn serve(extensions: &'static Extensions, args: &SchedulerArgs) -> Result<()> {
     let listener = tokio::net::TcpListener::bind((args.host.as_str(), args.port)).await;
     let listener = listener.with_context(|| format!("cannot listen on {}:{}", args.host, args.port))?;
     let address = listener.local_addr()?;
@@ -58,10 +59,10 @@ async fn serve(args: &SchedulerArgs) -> Result<()> {
         grpc_server_max_decoding_message_size: MESSAGE_BYTES as u32,
         grpc_server_max_encoding_message_size: MESSAGE_BYTES as u32,
         grpc_client_max_message_size: MESSAGE_BYTES as u32,
-        override_config_producer: Some(Arc::new(super::session_config)),
-        override_session_builder: Some(Arc::new(super::session_state)),
-        override_logical_codec: Some(Arc::new(Codec::default())),
-        override_physical_codec: Some(Arc::new(Codec::default())),
+        override_config_producer: Some(Arc::new(move || super::session_config(extensions))),
+        override_session_builder: Some(Arc::new(move |config| super::session_state(extensions, config))),
+        override_logical_codec: Some(Codec::new(extensions)),
+        override_physical_codec: Some(Codec::new(extensions)),
         ..SchedulerConfig::default()
     };
     let cluster = BallistaCluster::new_from_config(&config).await?;

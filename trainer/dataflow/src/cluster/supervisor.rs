@@ -5,9 +5,10 @@
 //! cancelled and the stage runs again.
 
 use super::{CANCEL_ROUTE, ExecutorStatus, SchedulerAddress, build};
-use crate::dataflow::{configure, functions};
+use crate::functions::Extensions;
 use crate::progress::Progress;
 use crate::resources::Resources;
+use crate::session::configure;
 use anyhow::{Result, anyhow, bail, ensure};
 use ballista::prelude::{SessionConfigExt, SessionContextExt};
 use crossrec_schemas::error::{describe, is_bad_input};
@@ -82,16 +83,20 @@ impl Supervisor {
     /// Runs one statement on the cluster. `work` is watched for signs of progress.
     pub async fn watch(
         &self,
+        extensions: &'static Extensions,
         partitions: usize,
         work: &Store,
         run: impl AsyncFnOnce(SessionContext) -> Result<()>,
     ) -> Result<()> {
         let executors = self.executors().await?;
         let name = uuid::Uuid::new_v4().to_string();
-        let state = super::session_state(configure(super::session_config(), partitions).with_ballista_job_name(&name))?;
+        let state = super::session_state(
+            extensions,
+            configure(super::session_config(extensions), partitions).with_ballista_job_name(&name),
+        )?;
         let context = SessionContext::remote_with_state(&self.scheduler.url(""), state).await?;
         // Connecting resets the session's functions.
-        functions::register(&mut context.state_ref().write())?;
+        extensions.register(&mut context.state_ref().write())?;
         let result = tokio::select! {
             result = run(context) => result,
             trouble = self.trouble(&executors, work) => trouble,

@@ -1,9 +1,11 @@
 //! Writes the catalogue with its ranks, and the tables that serving needs beside it.
 
-use super::pipeline::Recipe;
-use crate::stages::changes::Changes;
-use crate::stages::dictionary::Dictionary;
-use crate::stages::tally::Popularity;
+use super::downsample::Sampled;
+use super::targets::Targets;
+use crate::stages::downsample::counts::Popularity;
+use crate::stages::properties::Changes;
+use crate::work::dictionary::Dictionary;
+use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use crossrec_schemas::config::Ranking;
@@ -14,14 +16,18 @@ use itertools::Itertools;
 
 const FILE_ROWS: usize = 100_000;
 
-/// Returns the number of items, and the files.
-pub fn write(
-    recipe: &Recipe,
-    dictionary: &Dictionary,
-    popularity: &Popularity,
-    changes: &Changes,
-) -> Result<(u64, Vec<ModelFile>)> {
-    let (params, store) = (recipe.params, recipe.store);
+pub struct Catalogue {
+    pub items: u64,
+    pub files: Vec<ModelFile>,
+}
+
+pub fn run(training: &Training, changes: &Changes, targets: &Targets, sampled: &Sampled) -> Result<Catalogue> {
+    let write = || write(training.spec, &targets.dictionary, &sampled.popularity, changes);
+    training.runner.progress.stage("catalogue", write)
+}
+
+fn write(spec: &ModelSpec, dictionary: &Dictionary, popularity: &Popularity, changes: &Changes) -> Result<Catalogue> {
+    let (params, store) = (spec.params, spec.store);
     let rank = |item: &str, ranking: &Ranking, counts: &[i64]| match ranking.counts_events() {
         true => Some(
             ranking.kinds.iter().filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize])).sum::<i64>()
@@ -58,7 +64,7 @@ pub fn write(
     let mut files =
         [item_files?, target_files?, write_table(store, STATES, changes.states.iter(), tables::states)?].concat();
     files.push(ModelFile::write(store, ERASURES, serde_json::to_vec(&changes.erasures)?)?);
-    Ok((items, files))
+    Ok(Catalogue { items, files })
 }
 
 /// Always writes at least one file, so that an empty table still has its columns.

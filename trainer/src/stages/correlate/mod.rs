@@ -1,160 +1,65 @@
-//! The function of `correlate_fused.sql`, and how its work is cut to fit in memory.
+//! Counts A'A and A'B, scores the pairs, and keeps each item's best, in blocks of items.
 
-use super::lists::{ListBlock, Lists};
-use super::matrix::{Margins, Matrix};
-use crate::dataflow::functions::Task;
-use crate::dataflow::job::{Job, Shared, save};
-use crate::dataflow::runner::Runner;
-use crate::resources::Budget;
+mod fused;
+mod join;
+
+use super::encode::Encoded;
+use super::targets::Targets;
+use super::weigh::LearningMemory;
+use crate::work::cache::Output;
+use crate::work::lists::Correlated;
+use crate::work::matrix::Cells;
+use crate::work::method::{Method, Weighting};
+use crate::work::training::{Plan, Training};
 use anyhow::Result;
-use crossrec_kernel::correlate::{self, Selection};
-use crossrec_kernel::llr::LlrTable;
-use crossrec_kernel::similarity::{Neighbours, Similarity};
-use crossrec_kernel::sparse::{Rows, ranges_within};
-use serde::{Deserialize, Serialize};
+use crossrec_dataflow::functions::Extensions;
+use crossrec_dataflow::resources::Budget;
+use crossrec_kernel::sparse::ranges_within;
 use std::ops::Range;
 
+/// A correlator in a list, its copy on the way to a file, and its Parquet row.
+const BYTES_PER_CORRELATOR: u64 = 56;
 /// Smaller blocks would cost more in files than they gain in balance.
 const LEAST_BLOCK_BYTES: u64 = 4 << 20;
 /// Larger ones would fall out of the processor's cache as they are written.
 const USUAL_BLOCK_BYTES: u64 = 64 << 20;
 const BLOCKS_PER_PARTITION: u64 = 4;
 
-/// How pairs are scored, and which are kept.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Method {
-    /// By indicator: the length of an item's list, and the least score.
-    pub keep: Vec<usize>,
-    pub least: Vec<f64>,
-    pub score: Score,
+pub fn register(extensions: &mut Extensions) {
+    extensions.add_task::<fused::Correlate>();
+    join::register(extensions);
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub enum Score {
-    Llr { keep_repelled: bool },
-    Similarity { formula: crossrec_kernel::similarity::Formula, weighted: bool, include_disjoint: bool },
+pub fn run(
+    training: &Training,
+    method: Method,
+    targets: &Targets,
+    encoded: &Encoded,
+    cells: &Output<Cells>,
+) -> Result<Output<Correlated>> {
+    let items = item_blocks(training, &method, cells, targets.budget);
+    training.stage("correlate", (cells, method.clone(), &items), || {
+        let blocks = match training.plan {
+            Plan::Fused => fused::correlate(&training.runner, cells, &method, &items, targets.budget)?,
+            Plan::Join => join::correlate(training, &method, targets, encoded, cells, &items)?,
+        };
+        Ok(Correlated { blocks, method, cells: cells.clone() })
+    })
 }
 
-pub fn largest_block(budget: Budget) -> u64 {
-    budget.per_task.min(USUAL_BLOCK_BYTES)
-}
-
-/// Cuts the items into blocks that fit in a task's memory and keep every thread busy.
-pub fn item_blocks(
-    margins: &Margins,
-    bytes_of_item: impl Fn(u64) -> u64,
-    budget: Budget,
-    partitions: usize,
-) -> Vec<Range<u32>> {
-    let costs =
-        || margins.pairs.iter().zip(&margins.users).map(|(&pairs, &users)| bytes_of_item(pairs) + 8 * u64::from(users));
-    let (total, largest) = (costs().sum::<u64>(), largest_block(budget));
-    let blocks =
-        total.div_ceil(largest).max(BLOCKS_PER_PARTITION * partitions as u64).next_multiple_of(partitions as u64);
+/// Cuts the items into blocks that keep every thread busy, and fit in memory here and when they are weighed.
+fn item_blocks(training: &Training, method: &Method, cells: &Cells, budget: Budget) -> Vec<Range<u32>> {
+    let (resources, largest) = (&training.runner.resources, budget.per_task.min(USUAL_BLOCK_BYTES));
+    let learning = LearningMemory::new(&Weighting::of(training.spec), &cells.matrix, budget, resources);
+    let bytes_of_item = |(&pairs, &users): (&u64, &u32)| {
+        let length = method.list_length(pairs);
+        (length * BYTES_PER_CORRELATOR).max(learning.gram_bytes(length) * largest / learning.grams)
+            + 8 * u64::from(users)
+    };
+    let costs = || cells.margins.pairs.iter().zip(&cells.margins.users).map(bytes_of_item);
+    let (total, partitions) = (costs().sum::<u64>(), resources.partitions as u64);
+    let blocks = total.div_ceil(largest).max(BLOCKS_PER_PARTITION * partitions).next_multiple_of(partitions);
     // The slack keeps a last sliver from becoming a block of its own.
     let even = total / blocks + costs().max().unwrap_or(0);
     ranges_within(costs(), even.max(LEAST_BLOCK_BYTES).min(largest))
-}
-
-/// One round: some blocks of items, against one block of B's columns.
-#[derive(Serialize, Deserialize)]
-pub struct Correlate {
-    matrix: Matrix,
-    method: Method,
-    columns: Range<u32>,
-    blocks: Vec<Range<u32>>,
-    #[serde(skip)]
-    margins: Shared<Margins>,
-    #[serde(skip)]
-    rows: Shared<Rows>,
-    #[serde(skip)]
-    users_of_items: Shared<(Rows, LlrTable)>,
-}
-
-/// Runs as many rounds as memory demands; one, if the matrices fit.
-pub fn correlate(
-    runner: &Runner,
-    matrix: &Matrix,
-    margins: &Margins,
-    method: &Method,
-    blocks: &[Range<u32>],
-    budget: Budget,
-) -> Result<Vec<ListBlock>> {
-    let bytes_of = |columns: &Range<u32>| {
-        margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| u64::from(users)).sum::<u64>()
-            * matrix.bytes_per_cell()
-    };
-    let for_items = bytes_of(&(0..matrix.starts[1])).min(budget.shared / 3);
-    // Every block of columns has an offset per user. Past this share of the budget, more blocks would not help.
-    let for_columns = (budget.shared - for_items).saturating_sub(4 * matrix.users()).max(budget.shared / 3);
-    let column_blocks =
-        ranges_within((0..matrix.columns() as u32).map(|column| bytes_of(&(column..column + 1))), for_columns);
-    let mut lists: Vec<_> = blocks.iter().map(|items| ListBlock { items: items.clone(), parts: Vec::new() }).collect();
-    for group in ranges_within(blocks.iter().map(bytes_of), for_items) {
-        let group = group.start as usize..group.end as usize;
-        for columns in &column_blocks {
-            let round = || Correlate {
-                matrix: matrix.clone(),
-                method: method.clone(),
-                columns: columns.clone(),
-                blocks: blocks[group.clone()].to_vec(),
-                margins: Shared::default(),
-                rows: Shared::default(),
-                users_of_items: Shared::default(),
-            };
-            lists[group.clone()]
-                .iter_mut()
-                .zip(runner.tasks(round, group.len())?)
-                .for_each(|(list, part)| list.parts.push(part));
-        }
-    }
-    Ok(lists)
-}
-
-impl Task for Correlate {
-    const NAME: &str = "top_correlators";
-    const SQL: &str = include_str!("../../sql/correlate_fused.sql");
-    /// The file of the block's lists.
-    type Receipt = String;
-
-    fn run(job: &Job<Self>, block: usize) -> Result<String> {
-        let Self { matrix, method, columns, blocks, .. } = &job.spec;
-        let margins = job.spec.margins.get(|| Margins::load(&matrix.margins_file))?;
-        let (all_items, users) = (blocks[0].start..blocks[blocks.len() - 1].end, u32::try_from(matrix.users())?);
-        let load_items =
-            || job.spec.users_of_items.get(|| Ok((matrix.load_columns(&all_items, &margins)?, LlrTable::new(users))));
-        if job.spec.rows.is_busy() {
-            load_items()?;
-        }
-        let rows = job.spec.rows.get(|| matrix.load_rows(columns, &margins))?;
-        let (users_of_items, table) = &*load_items()?;
-
-        let mut lists = Lists::default();
-        let items = blocks[block].clone().map(|item| (item, (item - all_items.start) as usize));
-        match method.score {
-            Score::Llr { keep_repelled } => {
-                let selection = |kind: usize| Selection {
-                    end: matrix.starts[kind + 1],
-                    keep: method.keep[kind],
-                    min_llr: method.least[kind],
-                };
-                let selections: Vec<_> = (0..matrix.indicators()).map(selection).collect();
-                let mut counter = correlate::Correlate::new(table, &margins.users, &selections, keep_repelled);
-                for (item, index) in items {
-                    counter.item(item, users_of_items.row(index), &rows, &mut lists.correlators);
-                    lists.end_item();
-                }
-            }
-            Score::Similarity { formula, weighted, include_disjoint } => {
-                let similarity = Similarity { formula, weighted, users, include_disjoint };
-                let mut neighbours =
-                    Neighbours::new(similarity, &margins.moments, columns.clone(), method.keep[0], method.least[0]);
-                for (item, index) in items {
-                    neighbours.item(item, users_of_items.cells(index), &rows, &mut lists.correlators);
-                    lists.end_item();
-                }
-            }
-        }
-        save(&job.folder, &format!("lists-{block}"), lists.pack())
-    }
 }

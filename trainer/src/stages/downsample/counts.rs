@@ -1,15 +1,15 @@
 //! What downsampling counts on its way through the users, for the rankings and the report.
 
-use super::add_into;
-use super::dictionary::Dictionary;
-use super::pack::{Unpack, bytes, pack};
+use crate::work::add_into;
+use crate::work::dictionary::Dictionary;
+use crate::work::pack::{Unpack, bytes, pack};
 use anyhow::Result;
 use crossrec_schemas::config::Ranking;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct KindTally {
+pub struct KindCounts {
     pub events: u64,
     pub without_time: u64,
     pub duplicates: u64,
@@ -22,21 +22,21 @@ pub struct KindTally {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Tally {
+pub struct EventCounts {
     pub events_in: u64,
     pub users: u64,
-    pub kinds: Vec<KindTally>,
+    pub kinds: Vec<KindCounts>,
     /// By ranking.
     pub events_in_window: Vec<u64>,
 }
 
-impl Tally {
+impl EventCounts {
     pub fn add(&mut self, other: &Self) {
         self.events_in += other.events_in;
         self.users += other.users;
         self.events_in_window.resize(other.events_in_window.len(), 0);
         add_into(&mut self.events_in_window, &other.events_in_window);
-        self.kinds.resize(other.kinds.len(), KindTally::default());
+        self.kinds.resize(other.kinds.len(), KindCounts::default());
         for (sum, kind) in self.kinds.iter_mut().zip(&other.kinds) {
             sum.events += kind.events;
             sum.without_time += kind.without_time;

@@ -1,13 +1,20 @@
 //! The functions of `encode.sql`: targets to columns, and events into buckets of users.
 
-use super::dictionary::Dictionary;
-use super::usage::Usage;
-use crate::dataflow::events_table::map_repeated;
-use crate::dataflow::functions::{Sink, job_of};
-use crate::dataflow::job::{Job, Shared, save};
-use crate::dataflow::runner::{Runner, Statement};
-use crate::dataflow::table::Table;
-use crate::resources::Budget;
+use super::properties::Changes;
+use super::targets::Targets;
+use crate::work::cache::Output;
+use crate::work::dictionary::Dictionary;
+use crate::work::events_table::{EventScan, map_repeated};
+use crate::work::training::Training;
+use crate::work::usage::{Run, Usage};
+use crossrec_dataflow::functions::{Arguments, Extensions, Sink, job_of};
+use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::runner::Statement;
+use crossrec_dataflow::table::Table;
+use crossrec_schemas::config::Reading;
+use crossrec_schemas::error::quoted_list;
+use crossrec_schemas::refuse;
+
 use anyhow::{Result, bail, ensure};
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use arrow::datatypes::{
@@ -18,12 +25,11 @@ use crossrec_schemas::events::{ShortIdentity, is_change};
 use crossrec_schemas::limits::ID_BYTES;
 use crossrec_schemas::model::EventCount;
 use crossrec_schemas::model::history::{bucket_of, user_hash};
-use crossrec_schemas::time::{Millis, NO_TIME};
-use datafusion::common::ScalarValue;
-use datafusion::logical_expr::ScalarFunctionArgs;
+use crossrec_schemas::time::NO_TIME;
+use datafusion::logical_expr::Volatility;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::ops::Range;
+
 use std::sync::Arc;
 
 /// A bucket this small is grouped within the processor's cache.
@@ -52,19 +58,6 @@ pub struct Encode {
     dictionary: Shared<Dictionary>,
 }
 
-/// A file of events, with one stretch per bucket.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Run {
-    pub location: String,
-    ends: Vec<u64>,
-}
-
-impl Run {
-    pub fn stretch(&self, bucket: usize) -> Range<u64> {
-        bucket.checked_sub(1).map_or(0, |previous| self.ends[previous])..self.ends[bucket]
-    }
-}
-
 #[derive(Default, Serialize, Deserialize)]
 pub struct Encoded {
     pub runs: Vec<Run>,
@@ -76,46 +69,48 @@ pub struct Encoded {
     pub census: BTreeMap<String, EventCount>,
 }
 
-/// The times of the usage events that count.
-pub type Window = Range<Millis>;
-
-pub fn window_parameters(window: &Window) -> Vec<(&'static str, ScalarValue)> {
-    let instant = |time: Millis| ScalarValue::TimestampMillisecond(Some(time), Some("UTC".into()));
-    vec![("since", instant(window.start)), ("until", instant(window.end))]
+pub fn register(extensions: &mut Extensions) {
+    extensions.add_function("target_column", DataType::UInt32, Volatility::Volatile, target_column);
+    extensions.add_sink::<SpillByUser>();
 }
 
-pub struct Input<'a> {
-    pub events: &'a Table,
-    pub rows: u64,
-    pub dictionary: &'a Arc<Dictionary>,
-    pub dictionary_file: &'a str,
-    pub window: Window,
-    pub rated: bool,
+pub fn run(training: &Training, changes: &Changes, targets: &Output<Targets>) -> Result<Output<Encoded>> {
+    training.stage("encode", targets, || {
+        let scan = training.scan(&changes.erasures)?;
+        let encoded = training.runner.persist(|| encode(training, &EventScan::table(&scan), targets))?;
+        let special: u64 = encoded.census.iter().filter(|(name, _)| is_change(name)).map(|(_, count)| count.read).sum();
+        ensure!(
+            special == changes.rows,
+            "{} property events came through, of {special} in the files; train again",
+            changes.rows
+        );
+        require_primary_events(&encoded, &training.spec.params.reading, &training.events.location)?;
+        Ok(encoded)
+    })
 }
 
 /// Runs `encode.sql`, and checks that every row came through once.
-pub fn encode(runner: &Runner, input: &Input, budget: Budget) -> Result<Encoded> {
-    let (rows, resources) = (input.rows, &runner.resources);
+fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Encoded> {
+    let (runner, budget) = (&training.runner, targets.budget);
+    let (rows, resources) = (training.events.inventory.rows(), &runner.resources);
     let for_memory = rows.div_ceil((budget.per_task / BYTES_PER_ROW).clamp(1, LARGEST_BUCKET_ROWS));
     let for_speed = rows.div_ceil(CACHED_BUCKET_ROWS).next_multiple_of(resources.partitions as u64).min(CACHED_BUCKETS);
     let buckets = for_memory.max(for_speed).max(1);
     // All partitions of a process fill their buffers at once; buffers grow by doubling, and are copied to be written.
-    let room = budget.per_task * resources.threads as u64 / resources.threads.max(input.events.partitions) as u64 / 3;
+    let room = budget.per_task * resources.threads as u64 / resources.threads.max(events.partitions) as u64 / 3;
     let job = runner.job(
         "encode",
         Encode {
-            dictionary_file: input.dictionary_file.to_owned(),
+            dictionary_file: targets.file.clone(),
             buckets: buckets as usize,
             run_bytes: (buckets * RUN_BYTES_PER_BUCKET).max(rows / 8).min(room) as usize,
-            rated: input.rated,
-            dictionary: input.dictionary.clone().into(),
+            rated: training.spec.params.reading.ratings.is_some(),
+            dictionary: targets.dictionary.clone().into(),
         },
     )?;
-    let (sql, tables) = (include_str!("../../sql/encode.sql"), vec![("events", input.events.clone())]);
+    let (sql, tables) = (include_str!("encode.sql"), vec![("events", events.clone())]);
     let mut all = Encoded { buckets: job.spec.buckets, ..Encoded::default() };
-    for part in
-        runner.sink::<SpillByUser>(&job, Statement { sql, tables, parameters: window_parameters(&input.window) })?
-    {
+    for part in runner.sink::<SpillByUser>(&job, Statement { sql, tables, parameters: training.window_parameters() })? {
         all.runs.extend(part.runs);
         all.kept += part.kept;
         all.has_other_types |= part.has_other_types;
@@ -133,12 +128,32 @@ pub fn encode(runner: &Runner, input: &Input, budget: Budget) -> Result<Encoded>
     Ok(all)
 }
 
+fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) -> Result<()> {
+    let names: Vec<&String> = reading.events.iter().filter(|(_, kind)| **kind == 0).map(|(name, _)| name).collect();
+    let counts = || names.iter().filter_map(|name| encoded.census.get(*name));
+    if counts().any(|count| count.read > count.skipped.values().sum()) {
+        return Ok(());
+    }
+    let (wanted, found) = (quoted_list(&names), quoted_list(encoded.census.keys()));
+    let reasons: Vec<String> =
+        counts().flat_map(|count| &count.skipped).map(|(reason, events)| format!("{events}: {reason}")).collect();
+    match reasons.is_empty() {
+        true => refuse!(
+            "{location} holds no primary events ({wanted}); the event names found are {found}. Put the one to recommend first in eventNames"
+        ),
+        false => refuse!(
+            "every primary event ({wanted}) was skipped ({}); the event names found are {found}",
+            reasons.join("; ")
+        ),
+    }
+}
+
 /// `target_column($job, kind, target)`
-pub fn target_column(arguments: &ScalarFunctionArgs) -> Result<ArrayRef> {
-    let job = job_of::<Encode>(&arguments.args[0])?;
+fn target_column(arguments: &Arguments) -> Result<ArrayRef> {
+    let [job, kinds, targets] = arguments.values else { bail!("target_column takes 3 arguments") };
+    let job = job_of::<Encode>(job)?;
     let dictionary = job.spec.dictionary.get(|| Dictionary::load(&job.spec.dictionary_file))?;
-    let (kinds, targets) =
-        (arguments.args[1].to_array(arguments.number_rows)?, arguments.args[2].to_array(arguments.number_rows)?);
+    let (kinds, targets) = (kinds.to_array(arguments.rows)?, targets.to_array(arguments.rows)?);
     let column = |(kind, target): (Option<u8>, Option<&str>)| match (kind, target) {
         (_, Some(target)) if target.len() > ID_BYTES => Some(NO_COLUMN),
         _ => dictionary.column(kind?.into(), target?),

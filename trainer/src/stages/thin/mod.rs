@@ -1,14 +1,44 @@
 //! The function of `thin.sql`.
 
-use super::dictionary::{Dictionary, kind_of};
-use super::matrix::{Margins, Matrix, ShardFile, target_hashes};
-use super::share;
-use crate::dataflow::functions::Task;
-use crate::dataflow::job::{Job, Shared};
+use super::downsample::Sampled;
+use super::targets::Targets;
+use crate::work::cache::Output;
+use crate::work::dictionary::{Dictionary, kind_of};
+use crate::work::matrix::{Cells, Margins, Matrix, ShardFile, target_hashes};
+use crate::work::method::Weighting;
+use crate::work::share;
+use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
+use crossrec_dataflow::functions::Task;
+use crossrec_dataflow::job::{Job, Shared};
 use crossrec_kernel::sampling::survives_thinning;
 use crossrec_kernel::sparse::Rows;
 use serde::{Deserialize, Serialize};
+
+/// Only `classic` and Mahout's own job sample popular targets down.
+pub fn applies(spec: &ModelSpec) -> bool {
+    Weighting::of(spec) == Weighting::Idf || spec.mahout_job.is_some()
+}
+
+pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) -> Result<Output<Cells>> {
+    if !applies(training.spec) {
+        return Ok(sampled.part(|sampled| &sampled.cells));
+    }
+    let (runner, matrix, params) = (&training.runner, &sampled.cells.matrix, training.spec.params);
+    let blocks = matrix.shards.len().min(runner.resources.partitions);
+    let spec = || Thin {
+        matrix: matrix.clone(),
+        blocks,
+        caps: params.indicators.iter().map(|indicator| indicator.max_targets_per_user).collect(),
+        seed: params.seed,
+        dictionary_file: targets.file.clone(),
+        dictionary: targets.dictionary.clone().into(),
+        columns: Default::default(),
+    };
+    training.stage("thin", sampled, || {
+        Matrix::assemble(&runner.tasks(spec, blocks)?, &matrix.starts, matrix.rated, &runner.folder("matrix")?)
+    })
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Thin {
@@ -27,7 +57,7 @@ pub struct Thin {
 
 impl Task for Thin {
     const NAME: &str = "thin_popular_targets";
-    const SQL: &str = include_str!("../../sql/thin.sql");
+    const SQL: &str = include_str!("thin.sql");
     /// The new shards and their margins.
     type Receipt = (Vec<ShardFile>, String);
 

@@ -5,10 +5,10 @@
 
 use super::users::{Ranks, UserGroups};
 use super::{Totals, Weigh, Weighed};
-use crate::dataflow::job::{Job, save};
-use crate::stages::lists::ListBlock;
-use crate::stages::pack::{bytes, pack};
+use crate::work::lists::ListBlock;
+use crate::work::pack::{bytes, pack};
 use anyhow::Result;
+use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::gram::{self, Grams};
 use crossrec_kernel::ridge::Ridge;
 use crossrec_kernel::sparse::Rows;
@@ -56,14 +56,14 @@ impl Block {
 pub fn learn(job: &Job<Weigh>, blocks: &[ListBlock], lambda: f32) -> Result<Weighed> {
     let spec = &job.spec;
     let _alone = spec.turn.lock();
-    let users = spec.users.get(|| UserGroups::load(&spec.matrix, spec.room.users))?;
+    let users = spec.users.get(|| UserGroups::load(&spec.matrix, spec.memory.users))?;
     let mut done = Weighed { totals: Totals::new(spec.matrix.indicators()), files: Vec::new() };
     let mut held: Vec<Block> = Vec::new();
     for some in blocks.chunks(rayon::current_num_threads()) {
         let loaded = some.par_iter().map(|block| Block::load(spec, block, &users.ranks));
         for block in loaded.collect::<Result<Vec<_>>>()? {
             let footprint = held.iter().map(|block| block.footprint).sum::<u64>() + block.footprint;
-            if footprint > spec.room.grams && !held.is_empty() {
+            if footprint > spec.memory.grams && !held.is_empty() {
                 pass(job, &users, std::mem::take(&mut held), lambda, &mut done)?;
             }
             held.push(block);

@@ -1,6 +1,6 @@
 //! The matrix as `learned` counts in it: columns by popularity, and users in groups that fit in memory.
 
-use crate::stages::matrix::{Margins, Matrix, ShardFile};
+use crate::work::matrix::{Margins, Matrix, ShardFile};
 use anyhow::Result;
 use crossrec_kernel::gram::{Users, cell_width};
 use crossrec_kernel::sparse::{Rows, ranges_within};

@@ -1,20 +1,100 @@
 //! The function of `write.sql`: a block of items as a Parquet file of the model.
 
-use super::dictionary::Dictionary;
-use super::lists::{ListBlock, Lists};
-use super::matrix::{Margins, Matrix};
-use super::pack::Unpack;
-use super::pages::{self, Column, Plain};
-use crate::dataflow::functions::Task;
-use crate::dataflow::job::{Job, Shared};
+use super::downsample::Sampled;
+use super::targets::Targets;
+use super::weigh::{Totals, Weighed};
+use crate::work::add_into;
+use crate::work::cache::Output;
+use crate::work::dictionary::Dictionary;
+use crate::work::lists::{Correlated, ListBlock, Lists};
+use crate::work::matrix::{Margins, Matrix};
+use crate::work::method::Weighting;
+use crate::work::pack::{Unpack, bytes, pack};
+use crate::work::pages::{self, Column, Plain};
+use crate::work::training::Training;
 use anyhow::Result;
-use crossrec_kernel::llr::llr;
+use crossrec_dataflow::functions::Task;
+use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_kernel::llr::{idf, llr};
 use crossrec_schemas::model::{CORRELATORS, ModelFile, tables};
 use crossrec_schemas::store::Store;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
 
 /// Correlators shown per sample item and indicator.
 const SAMPLE_LENGTH: usize = 5;
+const SAMPLE_ITEMS: usize = 12;
+
+pub struct Correlators {
+    pub files: Vec<ModelFile>,
+    pub totals: Totals,
+    pub samples: Vec<Sample>,
+}
+
+pub fn run(
+    training: &Training,
+    targets: &Targets,
+    sampled: &Sampled,
+    lists: &Correlated,
+    weighed: &Output<Weighed>,
+) -> Result<Output<Correlators>> {
+    let (runner, model, matrix) = (&training.runner, training.spec, &lists.cells.matrix);
+    training.stage("write", weighed, || {
+        let popular = (0u32..).zip(&sampled.popularity.events);
+        let popular = popular.k_smallest_by_key(SAMPLE_ITEMS, |&(item, events)| (Reverse(*events), item));
+        let (samples, weights) =
+            (popular.map(|(item, _)| item).collect_vec(), weights(training, targets, matrix, weighed)?);
+        let spec = || Write {
+            matrix: matrix.clone(),
+            keep: lists.method.keep.clone(),
+            blocks: lists.blocks.clone(),
+            weights: weights.clone(),
+            indicator_names: model.params.reading.kinds[..matrix.indicators()].to_vec(),
+            samples: samples.clone(),
+            dictionary_file: targets.file.clone(),
+            model_location: model.store.location().to_owned(),
+            dictionary: targets.dictionary.clone().into(),
+        };
+        let (mut files, rows): (Vec<_>, Vec<_>) = runner.tasks(spec, lists.blocks.len())?.into_iter().flatten().unzip();
+        if files.is_empty() {
+            files.push(empty_file(model.store)?);
+        }
+        runner.progress.wrote(files.iter().map(|file| file.size).sum());
+        let rows = rows.concat().into_iter().sorted_by_key(|row| samples.iter().position(|&item| item == row.item));
+        Ok(Correlators { files, totals: weighed.totals.clone(), samples: rows.collect() })
+    })
+}
+
+/// For the algorithms that store no correlators.
+pub fn nothing(training: &Training) -> Result<Output<Correlators>> {
+    training.stage("write", (), || {
+        Ok(Correlators { files: vec![empty_file(training.spec.store)?], totals: Totals::new(1), samples: Vec::new() })
+    })
+}
+
+fn weights(
+    training: &Training,
+    targets: &Targets,
+    matrix: &Matrix,
+    Weighed { totals, files }: &Weighed,
+) -> Result<Weights> {
+    Ok(match Weighting::of(training.spec) {
+        Weighting::Score if training.spec.params.ranks_given_lists_only() => Weights::Similarity,
+        Weighting::Score => Weights::ScaledLlr(totals.scale()),
+        Weighting::Learned { .. } => Weights::Learned(files.clone(), totals.scale()),
+        Weighting::Idf => {
+            let mut holders = vec![0u32; matrix.columns()];
+            for file in files {
+                add_into(&mut holders, &Unpack::fetch(file)?.next()?);
+            }
+            let of_column =
+                |(&holders, column): (&u32, u32)| idf(holders.into(), totals.items[targets.dictionary.kind(column)]);
+            let weights = holders.iter().zip(0..).map(of_column).collect_vec();
+            Weights::ByColumn(save(&training.runner.folder("idf")?, "idf", pack(&[bytes(&weights)]))?)
+        }
+    })
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Weights {
@@ -95,7 +175,7 @@ fn floats(values: impl IntoIterator<Item = f64>) -> Plain {
 }
 
 /// The file of a model that has no correlators, so that the table still exists.
-pub fn empty_file(model: &Store) -> Result<ModelFile> {
+fn empty_file(model: &Store) -> Result<ModelFile> {
     ModelFile::write(model, &path_of(0), pages::file(&tables::correlators_schema(), Vec::new(), ("", ""))?)
 }
 
@@ -105,7 +185,7 @@ fn path_of(block: usize) -> String {
 
 impl Task for Write {
     const NAME: &str = "write_correlators";
-    const SQL: &str = include_str!("../../sql/write.sql");
+    const SQL: &str = include_str!("write.sql");
     /// No file, if the block has no correlators.
     type Receipt = Option<(ModelFile, Vec<Sample>)>;
 

@@ -1,17 +1,20 @@
-//! The tables and the aggregate of `correlate_join.sql`.
+//! The table and the aggregate of `pairs.sql`.
 
-use super::correlate::Method;
-use super::dictionary::kind_of;
-use super::lists::{ListBlock, Lists};
-use super::matrix::{Margins, Matrix};
-use super::share;
-use crate::dataflow::functions::Sink;
-use crate::dataflow::job::{Job, Shared, save};
-use crate::dataflow::runner::{Runner, Statement};
-use crate::dataflow::table::{Batches, Source, Table};
+use super::integers;
+use super::matrices::{Cell, Matrices};
+use crate::work::dictionary::kind_of;
+use crate::work::lists::{ListBlock, Lists};
+use crate::work::matrix::Cells;
+use crate::work::method::Method;
+use crate::work::pack::Unpack;
+use crate::work::share;
 use anyhow::{Result, bail, ensure};
-use arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
+use crossrec_dataflow::functions::Sink;
+use crossrec_dataflow::job::{Job, save};
+use crossrec_dataflow::runner::{Runner, Statement};
+use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_kernel::top::{Correlator, best_first};
 use crossrec_schemas::store::parquet::BATCH_ROWS;
 use itertools::Itertools;
@@ -21,94 +24,73 @@ use std::sync::Arc;
 
 #[derive(Serialize, Deserialize)]
 pub struct Join {
-    matrix: Matrix,
+    cell_files: Vec<String>,
+    starts: Vec<u32>,
     method: Method,
     items: Range<u32>,
     partitions: usize,
-    #[serde(skip)]
-    margins: Shared<Margins>,
 }
 
-/// Runs the statement for one block of items after another.
-pub fn correlate(
+/// Runs the statement for one block of items.
+pub fn run(
     runner: &Runner,
-    matrix: &Matrix,
-    margins: &Margins,
+    matrices: &Matrices,
     method: &Method,
     keep_repelled: bool,
-    blocks: &[Range<u32>],
-) -> Result<Vec<ListBlock>> {
-    let partitions = runner.resources.partitions.min(matrix.shards.len());
-    let integers =
-        ["user_row", "indicator", "target", "users", "keep"].map(|name| Field::new(name, DataType::Int64, false));
-    let schema = Arc::new(Schema::new([&integers[..], &[Field::new("min_llr", DataType::Float64, false)]].concat()));
-    let run = |items: &Range<u32>| {
-        let job = runner.job(
-            "join",
-            Join {
-                matrix: matrix.clone(),
-                method: method.clone(),
-                items: items.clone(),
-                partitions,
-                margins: Shared::default(),
-            },
-        )?;
-        let cells = |items_only| Table {
-            source: Some(Source::Cells(job.location().to_owned(), items_only)),
-            partitions,
-            schema: schema.clone(),
-        };
-        let statement = Statement {
-            sql: include_str!("../../sql/correlate_join.sql"),
-            tables: vec![("a", cells(true)), ("b", cells(false))],
-            parameters: vec![("users", (matrix.users() as i64).into()), ("keep_repelled", keep_repelled.into())],
-        };
-        let (parts, counted): (Vec<String>, Vec<u64>) =
-            runner.sink::<StoreCorrelators>(&job, statement)?.into_iter().unzip();
-        let (counted, expected) =
-            (counted.iter().sum::<u64>(), margins.pairs[items.start as usize..items.end as usize].iter().sum::<u64>());
-        ensure!(counted == expected, "the join counted {counted} pairs, and the matrices hold {expected}");
-        Ok(ListBlock { items: items.clone(), parts })
+    fused: &Cells,
+    items: &Range<u32>,
+) -> Result<ListBlock> {
+    let partitions = runner.resources.partitions.min(matrices.files.len()).max(1);
+    let (cell_files, starts) = (matrices.files.clone(), fused.matrix.starts.clone());
+    let job =
+        runner.job("join", Join { cell_files, starts, method: method.clone(), items: items.clone(), partitions })?;
+    let numbers =
+        ["user_number", "indicator", "target", "users", "keep"].map(|name| Field::new(name, DataType::Int64, false));
+    let schema = Schema::new([&numbers[..], &[Field::new("min_llr", DataType::Float64, false)]].concat());
+    let statement = Statement {
+        sql: include_str!("pairs.sql"),
+        tables: vec![("cells", Table::of(&job, partitions, Arc::new(schema)))],
+        parameters: vec![
+            ("users", (matrices.users as i64).into()),
+            ("keep_repelled", keep_repelled.into()),
+            ("first_item", i64::from(items.start).into()),
+            ("end_item", i64::from(items.end).into()),
+        ],
     };
-    let run_in_turn = |(done, items)| {
-        runner.progress.advance(done, blocks.len());
-        runner.persist(|| run(items))
-    };
-    blocks.iter().enumerate().map(run_in_turn).collect()
+    let (parts, counted): (Vec<String>, Vec<u64>) =
+        runner.sink::<StoreCorrelators>(&job, statement)?.into_iter().unzip();
+    let expected: u64 = fused.margins.pairs[items.start as usize..items.end as usize].iter().sum();
+    let counted: u64 = counted.iter().sum();
+    ensure!(counted == expected, "the join counted {counted} pairs, and the matrices hold {expected}");
+    Ok(ListBlock { items: items.clone(), parts })
 }
 
-/// The ones of a partition's shards, as rows.
-pub fn read_cells(job: &str, items_only: bool, partition: usize, schema: SchemaRef) -> Result<Batches> {
-    let job = Job::<Join>::find(job)?;
-    let margins = job.spec.margins.get(|| Margins::load(&job.spec.matrix.margins_file))?;
-    let shards = share(job.spec.matrix.shards.len(), job.spec.partitions, partition);
-    let read_shard = move |number: usize| -> Result<Vec<RecordBatch>> {
-        let Join { matrix, method, items, .. } = &job.spec;
-        let (rows, first_row) = (
-            matrix.shards[number].load()?.rows,
-            matrix.shards[..number].iter().map(|shard| shard.users as i64).sum::<i64>(),
-        );
-        let cells =
-            (0..rows.len()).flat_map(|row| rows.row(row).iter().map(move |&column| (first_row + row as i64, column)));
-        let cells = cells.filter(|(_, column)| !items_only || items.contains(column)).collect_vec();
-        let batch = |cells: &[(i64, u32)]| {
-            let kind = |cell: &(i64, u32)| kind_of(&matrix.starts, cell.1);
-            let integers = |value: &dyn Fn(&(i64, u32)) -> i64| {
-                Arc::new(Int64Array::from_iter_values(cells.iter().map(value))) as ArrayRef
-            };
-            let arrays = schema.fields().iter().map(|field| match field.name().as_str() {
-                "user_row" => integers(&|cell| cell.0),
-                "indicator" => integers(&|cell| kind(cell) as i64),
-                "target" => integers(&|cell| cell.1.into()),
-                "users" => integers(&|cell| margins.users[cell.1 as usize].into()),
-                "keep" => integers(&|cell| method.keep[kind(cell)] as i64),
-                _ => Arc::new(Float64Array::from_iter_values(cells.iter().map(|cell| method.least[kind(cell)]))),
-            });
-            Ok(RecordBatch::try_new(schema.clone(), arrays.collect())?)
+impl Join {
+    fn batch(&self, cells: &[Cell], schema: &SchemaRef) -> Result<RecordBatch> {
+        let kind = |cell: &Cell| kind_of(&self.starts, cell[1] as u32);
+        let arrays = schema.fields().iter().map(|field| match field.name().as_str() {
+            "user_number" => integers(cells, |cell| cell[0]),
+            "indicator" => integers(cells, |cell| kind(cell) as i64),
+            "target" => integers(cells, |cell| cell[1]),
+            "users" => integers(cells, |cell| cell[2]),
+            "keep" => integers(cells, |cell| self.method.keep[kind(cell)] as i64),
+            _ => Arc::new(Float64Array::from_iter_values(cells.iter().map(|cell| self.method.least[kind(cell)]))),
+        });
+        Ok(RecordBatch::try_new(schema.clone(), arrays.collect())?)
+    }
+}
+
+impl TableSpec for Join {
+    const NAME: &str = "cells";
+
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+        let files = share(job.spec.cell_files.len(), job.spec.partitions, partition);
+        let read = move |file: usize| -> Result<Vec<RecordBatch>> {
+            let cells: Vec<Cell> = Unpack::fetch(&job.spec.cell_files[file])?.next()?;
+            cells.chunks(BATCH_ROWS).map(|cells| job.spec.batch(cells, &schema)).collect()
         };
-        cells.chunks(BATCH_ROWS).map(batch).collect()
-    };
-    Ok(Box::new(shards.map(read_shard).flatten_ok()))
+        Ok(Box::new(files.map(read).flatten_ok()))
+    }
 }
 
 /// `store_correlators($job, item, target, c, llr, keep)`
@@ -143,8 +125,7 @@ impl Sink for StoreCorrelators {
     }
 
     fn finish(mut self) -> Result<Self::Receipt> {
-        let place =
-            |(item, correlator): &(u32, Correlator)| (*item, kind_of(&self.job.spec.matrix.starts, correlator.column));
+        let place = |(item, correlator): &(u32, Correlator)| (*item, kind_of(&self.job.spec.starts, correlator.column));
         self.kept.sort_unstable_by(|a, b| place(a).cmp(&place(b)).then(best_first(&a.1, &b.1)));
         let (mut lists, mut rows) = (Lists::default(), self.kept.into_iter().peekable());
         for item in self.job.spec.items.clone() {

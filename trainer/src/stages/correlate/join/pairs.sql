@@ -1,9 +1,12 @@
--- A'A and A'B, the LLR and the top k, stated plainly. `b` has a row for each 1 in the matrices of all indicators,
--- the primary event's included, with the number of users of its target and the settings of its indicator.
--- `a` is the part of the primary event's matrix that holds one block of items.
-WITH pairs AS (
+-- The second half of the method: A'A and A'B, the LLR and the top k. `cells` has a row for each 1 that matrices.sql
+-- gave, with the number of users of its target and the settings of its indicator. The statement runs once for each
+-- block of items.
+WITH a AS (
+    SELECT * FROM cells WHERE indicator = 0 AND target >= $first_item AND target < $end_item
+),
+pairs AS (
     SELECT a.target AS item, b.indicator, b.target, a.users AS na, b.users AS nb, b.keep, b.min_llr, count(*) AS c
-    FROM a JOIN b ON a.user_row = b.user_row
+    FROM a JOIN cells AS b ON a.user_number = b.user_number
     GROUP BY a.target, b.indicator, b.target, a.users, b.users, b.keep, b.min_llr
 ),
 scored AS (

@@ -1,0 +1,40 @@
+//! The commands: flags in, text out.
+
+pub mod compact;
+pub mod eval;
+pub mod export;
+pub mod import;
+pub mod init;
+pub mod itemsimilarity;
+pub mod models;
+pub mod recommend;
+pub mod sql;
+pub mod train;
+pub mod tune;
+
+use anyhow::Result;
+use crossrec_dataflow::resources::ResourceArgs;
+use crossrec_schemas::config::{self, Engine};
+use crossrec_schemas::terminal;
+use crossrec_schemas::time::Millis;
+use std::path::PathBuf;
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// The engine's config
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
+    pub config: PathBuf,
+    /// The end of every time window, in ISO 8601 [default: the present]
+    #[arg(long, global = true, value_name = "TIME", value_parser = crate::evaluation::parse_time)]
+    pub now: Option<Millis>,
+    #[command(flatten)]
+    pub resources: ResourceArgs,
+}
+
+impl Common {
+    /// Loads the config, and prints its warnings.
+    pub fn engine(&self) -> Result<Engine> {
+        Engine::load(&self.config).inspect(|engine| terminal::warn(&engine.warnings))
+    }
+}

@@ -1,0 +1,17 @@
+//! `trainer models`.
+
+use anyhow::Result;
+use crossrec_schemas::bad_input;
+use crossrec_schemas::model::pointer;
+use crossrec_schemas::store::Store;
+
+pub fn list(models: &Store) -> Result<String> {
+    let (versions, current) = (pointer::versions(models)?, pointer::current(models).ok().flatten());
+    if versions.is_empty() {
+        return Err(bad_input!("there is no model in {} yet; run `trainer`", models.location()));
+    }
+    Ok(versions
+        .iter()
+        .map(|version| format!("{version}{}\n", if current.as_ref() == Some(version) { "  current" } else { "" }))
+        .collect())
+}

@@ -1,0 +1,124 @@
+//! What every stage is given: the model that is wanted, the events, and the means to run SQL.
+
+use super::cache::{Cache, Output};
+use super::events::Events;
+use super::events_table::EventScan;
+use super::split::Split;
+use anyhow::Result;
+use crossrec_dataflow::job::Job;
+use crossrec_dataflow::runner::Runner;
+use crossrec_kernel::similarity::Formula;
+use crossrec_schemas::config::Params;
+use crossrec_schemas::events::Erasures;
+use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::store::Store;
+use crossrec_schemas::time::{self, Millis};
+use datafusion::common::ScalarValue;
+use serde::Serialize;
+use std::sync::Arc;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Plan {
+    /// One function counts, scores and selects, an item at a time
+    #[default]
+    Fused,
+    /// The whole method in plain SQL: the same model, far slower
+    Join,
+}
+
+/// What to build, and where.
+#[derive(Clone, Copy)]
+pub struct ModelSpec<'a> {
+    pub params: &'a Params,
+    pub version: &'a str,
+    pub store: &'a Store,
+    /// What evaluation holds out.
+    pub splits: &'a [Split],
+    /// Keeps item events that are newer than a split by time.
+    pub keep_properties: bool,
+    pub correlators_from: Option<&'a ModelFolder>,
+    /// For `itemsimilarity`, whose measures and sampling are not the ranking engine's.
+    pub mahout_job: Option<Formula>,
+}
+
+impl<'a> ModelSpec<'a> {
+    pub fn new(params: &'a Params, version: &'a str, store: &'a Store) -> Self {
+        Self { params, version, store, splits: &[], keep_properties: false, correlators_from: None, mahout_job: None }
+    }
+
+    pub fn cut_off(&self) -> Option<Millis> {
+        self.splits.iter().filter_map(Split::time).min()
+    }
+}
+
+/// Trains any number of models on one listing of the events.
+pub struct Trainer {
+    pub runner: Runner,
+    pub events: Events,
+    pub plan: Plan,
+    now: Millis,
+    /// Without `--now`, an event from a clock that runs ahead still counts.
+    now_is_given: bool,
+    cache: Cache,
+}
+
+impl Trainer {
+    pub fn new(runner: Runner, events: Events, plan: Plan, now: Option<Millis>) -> Self {
+        let (now_is_given, now) = (now.is_some(), now.unwrap_or_else(time::now));
+        Self { runner, events, plan, now, now_is_given, cache: Cache::default() }
+    }
+
+    pub fn training<'a>(&'a self, spec: &'a ModelSpec<'a>) -> Training<'a> {
+        Training { trainer: self, spec }
+    }
+}
+
+/// The training of one model.
+pub struct Training<'a> {
+    trainer: &'a Trainer,
+    pub spec: &'a ModelSpec<'a>,
+}
+
+impl std::ops::Deref for Training<'_> {
+    type Target = Trainer;
+
+    fn deref(&self) -> &Trainer {
+        self.trainer
+    }
+}
+
+impl Training<'_> {
+    /// Runs and times a stage, unless its latest run had the same `key`. The key must hold all that the output
+    /// depends on, earlier stages' outputs included.
+    pub fn stage<T: 'static>(
+        &self,
+        name: &str,
+        key: impl Serialize,
+        run: impl FnOnce() -> Result<T>,
+    ) -> Result<Output<T>> {
+        self.cache.get(&self.runner, name, serde_json::to_string(&key)?, || self.runner.progress.stage(name, run))
+    }
+
+    /// The end of the rankings' windows.
+    pub fn now(&self) -> Millis {
+        self.spec.cut_off().unwrap_or(self.trainer.now)
+    }
+
+    /// The job of the `events` table.
+    pub fn scan(&self, erasures: &Erasures) -> Result<Arc<Job<EventScan>>> {
+        let scan = self.events.inventory.scan(self.runner.resources.partitions, &self.spec.params.reading, erasures);
+        self.runner.job("events", scan)
+    }
+
+    /// `$since` and `$until`, between which usage events count.
+    pub fn window_parameters(&self) -> Vec<(&'static str, ScalarValue)> {
+        let (since, until) = match self.spec.params.reading.window {
+            Some(duration) => {
+                (self.trainer.now - duration, if self.now_is_given { self.trainer.now } else { Millis::MAX })
+            }
+            None => (Millis::MIN, Millis::MAX),
+        };
+        let instant = |time: Millis| ScalarValue::TimestampMillisecond(Some(time), Some("UTC".into()));
+        vec![("since", instant(since)), ("until", instant(until))]
+    }
+}
