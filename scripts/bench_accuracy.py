@@ -1,61 +1,98 @@
-"""Accuracy on three public data sets, beside `implicit`, on the same splits."""
+"""Accuracy on public data sets, with baselines, the other scorings, and each signal left out in turn."""
 
 import argparse
 import json
+import shutil
 import subprocess
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from benchmarking import header, peer, project_on, row
 from product import Json, Project
 
-METRICS = ["hitRate", "recall", "ndcg"]
-DATA_SETS = {"taobao": (["buy", "cart", "view"], 10), "gowalla": (["checkin"], 20), "online-retail": (["purchase"], 10)}
-RETAIL_FLAGS = ["--event", "purchase", "--skip-bad-rows"]
+SIGNALS = ["together", "follows", "alike", "again"]
+REPEATS: Json = {"blacklistEvents": []}
 
 
-def show(label: str, line: Json) -> None:
-    row(label, line["users"], *(f"{line[metric]['value']:.4f}" for metric in METRICS))
+@dataclass
+class DataSet:
+    folder: str
+    events: list[str]
+    metric: str
+    k: int
+    params: Json = field(default_factory=dict)
 
 
-def compare(
-    title: str, project: Project, events: Path, names: list[str], k: int, test: Path | None, tune: bool
-) -> None:
-    flags = ["-k", k, *(["--test", test] if test else [])]
-    header(title, "users", f"HR@{k}", f"Recall@{k}", f"NDCG@{k}")
-    default = project.configure(names).json("eval", *flags)
-    for line in default["results"]:
-        if line["name"].startswith("baseline"):
-            show(line["name"], line)
-    split = [] if test else ["--split-time", default["heldOut"].split()[2]]
-    for method, label in [("knn", "implicit item-kNN"), ("als", "implicit ALS")]:
-        command = [*peer("peer_implicit.py"), method, events, names[0], *flags, *split]
-        figures = json.loads(subprocess.run(list(map(str, command)), check=True, capture_output=True).stdout)
-        row(label, figures["users"], *(f"{figures[metric]:.4f}" for metric in METRICS))
-    for scoring in ["classic", "llr"]:
-        show(scoring, project.configure(names, scoring=scoring).json("eval", *flags)["results"][0])
-    for line in default["results"]:
-        if line["name"] in ["model", "seen items", "unseen items"]:
-            show(f"learned: {line['name']}", line)
-    if tune:
-        tuning = project.configure(names).json("tune", *flags)
-        show(f"tuned: {tuning['candidates'][0]['label']}", tuning["test"]["results"][0])
+DATA_SETS = {
+    "retail-new": DataSet("online-retail", ["purchase"], "ndcg", 10),
+    "retail-repeats": DataSet("online-retail", ["purchase"], "ndcg", 10, REPEATS),
+    "taobao": DataSet("taobao", ["buy", "cart", "view"], "hitRate", 10),
+    "beauty": DataSet("beauty", ["buy"], "ndcg", 10),
+    "tafeng": DataSet("tafeng", ["buy"], "recall", 10, REPEATS),
+    "diginetica": DataSet("diginetica", ["view"], "hitRate", 20, REPEATS),
+    "gowalla": DataSet("gowalla", ["checkin"], "recall", 20),
+}
+
+
+def load(project: Project, folder: Path) -> list[object]:
+    """Fills the store, and returns the flags that say what to test on."""
+    if folder.name == "online-retail":
+        file = folder / "online-retail.csv.gz"
+        project.trainer("import", file, "--event", "purchase", "--skip-bad-rows")
+        project.trainer("import", file, "--properties", "--keep", "Description=title", "--skip-bad-rows")
+        return ["--keep-properties"]
+    shutil.copytree(folder / "train", project.event_folder)
+    if (folder / "items.csv").exists():
+        project.trainer("import", folder / "items.csv", "--properties", "--list-separator", "|")
+    return ["--test", folder / "test", *(["--later", folder / "later"] if (folder / "later").exists() else [])]
+
+
+def compare(name: str, data: Path, brief: bool, peers: bool) -> None:
+    chosen = DATA_SETS[name]
+    with project_on(None) as project:
+        flags = ["-k", chosen.k, *load(project.configure(chosen.events), data / chosen.folder)]
+
+        def evaluate(**params: object) -> Json:
+            return project.configure(chosen.events, **chosen.params | params).json("eval", "--max-users", 10**6, *flags)
+
+        def show(label: str, line: Json) -> None:
+            row(label, line["users"], f"{line[chosen.metric]['value']:.4f}")
+
+        header(name, "users", f"{chosen.metric}@{chosen.k}")
+        default = evaluate()
+        for line in default["results"]:
+            if line["name"].startswith(("model", "baseline")) or line["name"].endswith(" items"):
+                show(line["name"].replace("model", "blended"), line)
+        if brief:
+            return
+        for left_out in SIGNALS:
+            show(f"without {left_out}", evaluate(signals=[s for s in SIGNALS if s != left_out])["results"][0])
+        for scoring in ["learned", "llr", "classic"]:
+            show(scoring, evaluate(scoring=scoring)["results"][0])
+        if peers and not chosen.params and "--later" not in flags:
+            split = flags[2:] if "--test" in flags else ["--split-time", default["heldOut"].split()[2]]
+            for method in ["knn", "als"]:
+                command = [
+                    *peer("peer_implicit.py"),
+                    method,
+                    project.event_folder,
+                    chosen.events[0],
+                    *flags[:2],
+                    *split,
+                ]
+                figures = json.loads(subprocess.run(list(map(str, command)), check=True, capture_output=True).stdout)
+                row(f"implicit {method}", figures["users"], f"{figures[chosen.metric]:.4f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="holds taobao/, gowalla/ and online-retail/; see docs/benchmarks.md")
+    parser.add_argument("data", type=Path, help="holds a folder for each data set; see docs/benchmarks.md")
     parser.add_argument("--sets", nargs="*", choices=DATA_SETS, default=list(DATA_SETS))
-    parser.add_argument("--no-tune", action="store_true")
+    parser.add_argument("--brief", action="store_true", help="only the default scoring and the baselines")
+    parser.add_argument("--no-peers", action="store_true", help="leave out `implicit`")
     args = parser.parse_args()
-    data = args.data.resolve()
     for name in args.sets:
-        names, k = DATA_SETS[name]
-        events = data / name / "train" if name != "online-retail" else None
-        with project_on(events) as project:
-            if not events:
-                project.configure(names).trainer("import", data / name / "online-retail.csv.gz", *RETAIL_FLAGS)
-            test = data / name / "test" if events else None
-            compare(name, project, events or project.event_folder, names, k, test, not args.no_tune)
+        compare(name, args.data.resolve(), args.brief, not args.no_peers)
 
 
 if __name__ == "__main__":

@@ -47,4 +47,7 @@ pub struct Reason {
     pub field: Option<String>,
     pub target: String,
     pub weight: f64,
+    /// With `blended` scoring, the weight by signal.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub signals: BTreeMap<&'static str, f64>,
 }

@@ -2,6 +2,7 @@
 
 pub mod answer;
 pub mod config;
+pub mod content;
 pub mod effort;
 pub mod error;
 pub mod events;

@@ -70,7 +70,7 @@ enum Command {
     /// Write the top N for every user or every item, as Parquet
     #[command(after_help = "Example:\n  trainer recommend --for items -n 5 --output s3://shop/similar.parquet")]
     Recommend(recommend::RecommendArgs),
-    /// Query the tables events, correlators and items
+    /// Query the events and the model's tables
     #[command(
         after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\""
     )]

@@ -147,13 +147,17 @@ pub struct AlgorithmParams {
     /// Correlators kept per item and event type. Default: 50.
     pub max_correlators_per_event_type: Option<Count>,
     pub scoring: Option<Scoring>,
-    /// Ridge penalty of `learned`. Default: 100.
+    /// The signals that `blended` may use. Default: all four.
+    pub signals: Option<Vec<Signal>>,
+    /// The item properties that the signal `alike` reads. Default: all text and lists.
+    pub content_properties: Option<Vec<String>>,
+    /// Ridge penalty of `learned` and `blended`. Default: 100.
     #[serde(default, deserialize_with = "crate::json::number")]
     pub lambda: Option<f64>,
     /// Drives all sampling and random ranks.
     pub seed: Option<Seed>,
     pub recs_model: Option<RecsModel>,
-    /// Orders items of equal score. Default: popular.
+    /// Orders items of equal score. Default: popular, and with `blended` recently popular.
     #[serde(alias = "backfills")]
     pub rankings: Option<Vec<Ranking>>,
     /// The older form of one ranking.
@@ -249,14 +253,33 @@ pub enum AlgorithmName {
     Rand,
 }
 
-/// How correlators are selected and weighted. Default: `learned`.
+/// How correlators are selected and weighted. Default: `blended`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Scoring {
-    #[default]
     Learned,
     Llr,
     Classic,
+    #[default]
+    Blended,
+}
+
+/// A part of the `blended` score.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Signal {
+    Together,
+    Follows,
+    Alike,
+    Again,
+}
+
+impl Signal {
+    pub const ALL: [Self; 4] = [Self::Together, Self::Follows, Self::Alike, Self::Again];
+
+    pub fn name(self) -> &'static str {
+        ["together", "follows", "alike", "again"][self as usize]
+    }
 }
 
 /// `all` (the default), `collabFiltering` (no fallback), or `backfill` (refresh ranks, keep the correlators).

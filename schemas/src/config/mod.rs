@@ -6,7 +6,7 @@ mod indicators;
 mod resolve;
 mod spelling;
 
-pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring};
+pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring, Signal};
 
 pub use crate::events::Reading;
 
@@ -63,6 +63,19 @@ pub struct Params {
     pub recs_model: RecsModel,
     pub rankings: Vec<Ranking>,
     pub item_ranking: ItemRanking,
+    #[serde(default)]
+    pub blending: Blending,
+}
+
+/// The settings of `blended` scoring.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Blending {
+    pub signals: Vec<Signal>,
+    /// Without a list, all text and lists.
+    pub content_properties: Option<Vec<String>>,
+    /// The config names no ranking, so recent popularity orders items of equal score.
+    pub fills_by_recent: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -158,13 +158,24 @@ fn params(
     let per_item: usize = indicators.iter().map(|indicator| indicator.max_correlators).sum();
     require!(
         algorithm != AlgorithmName::Ur
-            || scoring != Scoring::Learned
+            || ![Scoring::Learned, Scoring::Blended].contains(&scoring)
             || per_item <= limits::LEARNED_CORRELATORS_PER_ITEM,
-        "the indicators keep {per_item} correlators per item, past learned scoring's limit of {}; lower \
+        "the indicators keep {per_item} correlators per item, past learned and blended scoring's limit of {}; lower \
          maxCorrelatorsPerEventType, or set \"scoring\": \"llr\"",
         limits::LEARNED_CORRELATORS_PER_ITEM
     );
+    let is_allowed = |signal: &Signal| given.signals.as_ref().is_none_or(|signals| signals.contains(signal));
+    let blending = Blending {
+        signals: Signal::ALL.into_iter().filter(is_allowed).collect(),
+        content_properties: given.content_properties.clone(),
+        fills_by_recent: given.rankings.is_none() && given.backfill_field.is_none(),
+    };
+    require!(!blending.signals.is_empty(), "signals is empty; name some of together, follows, alike and again");
+    if scoring != Scoring::Blended && (given.signals.is_some() || given.content_properties.is_some()) {
+        warnings.push("signals and contentProperties are ignored, since scoring is not \"blended\"".into());
+    }
     Ok(Params {
+        blending,
         algorithm,
         rankings: rankings(given, &mut reading, warnings)?,
         reading,

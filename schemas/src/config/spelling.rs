@@ -55,7 +55,7 @@ pub fn section_of_parameter(key: &str) -> Result<&'static str, String> {
 }
 
 /// Keys whose value is one of a fixed set.
-const CHOICES: [&str; 6] = ["type", "backfillType", "scoring", "recsModel", "conflict", "itemSimilarity"];
+const CHOICES: [&str; 7] = ["signals", "type", "backfillType", "scoring", "recsModel", "conflict", "itemSimilarity"];
 
 /// Puts every choice, such as `POPULAR`, in its proper letter case. `key` is the one that `value` stands under.
 pub fn respell_choices(key: &str, value: &mut Value) {

@@ -23,7 +23,7 @@ const SLOTS_PER_READ: usize = 8;
 const PLAIN_ENTRY_BYTES: usize = 12;
 const RATED_ENTRY_BYTES: usize = 24;
 
-/// A user's newest event on a target; for item ranking, each event.
+/// A user's newest event on a target, by column. Item ranking keeps each event, and `blended` each step, newest first.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Entry {
     pub column: u32,
@@ -109,6 +109,42 @@ impl Slot {
     }
 }
 
+/// The bytes per entry, and the number of slots.
+fn parse_header(content: &[u8]) -> Result<(usize, usize)> {
+    ensure!(content.starts_with(MAGIC) && content.len() >= HEADER_BYTES, "this is not a history file");
+    let mut header = &content[MAGIC.len()..];
+    let (entry_bytes, slots) = (header.get_u32_le() as usize, header.get_u32_le() as usize);
+    let is_whole = slots > 0 && HEADER_BYTES + slots * SLOT_BYTES <= content.len();
+    ensure!([PLAIN_ENTRY_BYTES, RATED_ENTRY_BYTES].contains(&entry_bytes) && is_whole, "the file is damaged");
+    Ok((entry_bytes, slots))
+}
+
+fn parse_record(mut record: &[u8], entry_bytes: usize) -> Result<(&str, impl Iterator<Item = Entry>)> {
+    let length = record.try_get_u16_le()?;
+    let (user, entries) = record.split_at_checked(length.into()).context("a history record is damaged")?;
+    let entries = entries.chunks_exact(entry_bytes).map(|mut bytes| {
+        let (column, time) = (bytes.get_u32_le(), bytes.get_i64_le());
+        let (rating, arrival) =
+            if bytes.is_empty() { (1.0, i64::MIN) } else { (bytes.get_f32_le(), bytes.get_i64_le()) };
+        Entry { column, time, rating, arrival }
+    });
+    Ok((std::str::from_utf8(user)?, entries))
+}
+
+/// Calls `visit` with every user of one file, and their entries.
+pub fn each_user(content: &[u8], mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
+    let ((entry_bytes, slots), mut own) = (parse_header(content)?, Vec::new());
+    let table = content[HEADER_BYTES..].chunks(SLOT_BYTES).take(slots);
+    for slot in table.map(Slot::read).filter(|slot| slot.length > 0) {
+        let record = content.get(slot.offset as usize..slot.offset as usize + slot.length as usize);
+        let (user, entries) = parse_record(record.context("a history file is cut short")?, entry_bytes)?;
+        own.clear();
+        own.extend(entries);
+        visit(user, &own);
+    }
+    Ok(())
+}
+
 struct Bucket {
     start: u64,
     slots: usize,
@@ -129,14 +165,7 @@ impl HistoryReader {
         let (mut buckets, mut start) = (Vec::new(), 0);
         for part in model.files(HISTORY) {
             let content = model.fetch(part)?;
-            ensure!(content.starts_with(MAGIC) && content.len() >= HEADER_BYTES, "{} is not a history file", part.path);
-            let mut header = &content[MAGIC.len()..];
-            let (entry_bytes, slots) = (header.get_u32_le() as usize, header.get_u32_le() as usize);
-            ensure!(
-                [PLAIN_ENTRY_BYTES, RATED_ENTRY_BYTES].contains(&entry_bytes) && slots > 0,
-                "{} is damaged",
-                part.path
-            );
+            let (entry_bytes, slots) = parse_header(&content).with_context(|| part.path.clone())?;
             file.write_all(&content).with_context(no_room)?;
             buckets.push(Bucket { start, slots, entry_bytes });
             start += part.size;
@@ -153,19 +182,11 @@ impl HistoryReader {
     fn record(&self, bucket: &Bucket, slot: &Slot) -> Result<(String, Vec<Entry>)> {
         crate::effort::check()?;
         let record = self.read(bucket, slot.offset as usize, slot.length as usize)?;
-        let mut rest = record.as_slice();
-        let length = rest.try_get_u16_le()?;
-        let (user, entries) = rest.split_at_checked(length.into()).context("a history record is damaged")?;
-        let entries = entries.chunks_exact(bucket.entry_bytes).map(|mut bytes| {
-            let (column, time) = (bytes.get_u32_le(), bytes.get_i64_le());
-            let (rating, arrival) =
-                if bytes.is_empty() { (1.0, i64::MIN) } else { (bytes.get_f32_le(), bytes.get_i64_le()) };
-            Entry { column, time, rating, arrival }
-        });
-        Ok((String::from_utf8(user.to_vec())?, entries.collect()))
+        let (user, entries) = parse_record(&record, bucket.entry_bytes)?;
+        Ok((user.to_owned(), entries.collect()))
     }
 
-    /// The user's entries, by column; none for an unknown user.
+    /// The user's entries; none for an unknown user.
     pub fn entries(&self, user: &str) -> Result<Vec<Entry>> {
         let hash = user_hash(user.as_bytes());
         let Some(bucket) = self.buckets.get(bucket_of(hash, self.buckets.len())) else { return Ok(Vec::new()) };

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 pub const MANIFEST: &str = "manifest.json";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -21,6 +21,9 @@ pub struct Manifest {
     pub now: String,
     pub parameters: Params,
     pub counts: Counts,
+    /// Present with `blended` scoring.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blend: Option<super::blend::Blend>,
     pub stages: Vec<StageTime>,
     pub warnings: Vec<String>,
     pub files: Vec<ModelFile>,
@@ -110,6 +113,11 @@ impl Manifest {
             "{name} has model format version {version}, and this program knows up to {FORMAT_VERSION}; upgrade Crossrec"
         );
         serde_json::from_value(document).with_context(damaged)
+    }
+
+    /// Whether the `items` table has the column [`super::blend::RECENT_RANK`].
+    pub fn fills_by_recent(&self) -> bool {
+        self.blend.is_some() && self.parameters.blending.fills_by_recent
     }
 
     /// Whether every event of the file went into this model.

@@ -1,5 +1,6 @@
 //! A model: an immutable folder of Parquet files, history files and a manifest.
 
+pub mod blend;
 pub mod history;
 mod manifest;
 pub mod pointer;
@@ -13,6 +14,9 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 
 pub const CORRELATORS: &str = "correlators/";
+pub const FOLLOWS: &str = "follows/";
+pub const ALIKE: &str = "alike/";
+pub const FACTORS: &str = "factors/";
 pub const ITEMS: &str = "items/";
 pub const TARGETS: &str = "serving/targets/";
 pub const STATES: &str = "serving/states/";

@@ -16,6 +16,33 @@ pub const WEIGHT: &str = "weight";
 pub const PROPERTIES: &str = "properties";
 pub const TARGET: &str = "target";
 pub const STATE: &str = "state";
+pub const USERS: &str = "users";
+pub const FACTOR: &str = "factor";
+
+/// `alike`, and with an indicator `follows`: the weight from a target to an item. A target's rows lie together.
+pub fn neighbours_schema(with_indicator: bool) -> Schema {
+    let texts = [TARGET].into_iter().chain(with_indicator.then_some(INDICATOR)).chain([ITEM]);
+    let fields = texts.map(|name| Field::new(name, DataType::Utf8, false));
+    Schema::new(fields.chain([Field::new(WEIGHT, DataType::Float64, false)]).collect::<Vec<_>>())
+}
+
+pub struct FactorRow<'a> {
+    pub item: &'a str,
+    pub users: u32,
+    pub trend: f64,
+    pub factor: f64,
+}
+
+pub fn factors(rows: &[FactorRow]) -> Result<RecordBatch> {
+    let floats =
+        |value: fn(&FactorRow) -> f64| Arc::new(Float64Array::from_iter_values(rows.iter().map(value))) as ArrayRef;
+    table([
+        (ITEM, texts(rows.iter().map(|row| row.item))),
+        (USERS, Arc::new(arrow::array::Int64Array::from_iter_values(rows.iter().map(|row| row.users.into())))),
+        ("trend", floats(|row| row.trend)),
+        (FACTOR, floats(|row| row.factor)),
+    ])
+}
 
 /// One row per item and correlator; an item's rows lie together.
 pub fn correlators_schema() -> Schema {

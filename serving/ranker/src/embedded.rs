@@ -1,6 +1,7 @@
 //! The embedded index: postings in memory, scored exactly.
 
 use crate::catalog::PropertyIndex;
+use crate::signals::Signals;
 use crate::{Catalog, Hit, Model, Plan, Span, Tags, Term};
 use anyhow::Result;
 use crossrec_kernel::sparse::Rows;
@@ -31,8 +32,23 @@ impl Index {
         Self { postings: model.lists.iter().enumerate().map(invert).collect() }
     }
 
+    pub fn with<'a>(&'a self, signals: Option<&'a Signals>) -> Searcher<'a> {
+        Searcher { index: self, signals }
+    }
+}
+
+/// The postings of all signals.
+pub struct Searcher<'a> {
+    index: &'a Index,
+    signals: Option<&'a Signals>,
+}
+
+impl Searcher<'_> {
     fn postings(&self, term: Term) -> impl Iterator<Item = (u32, f32)> + '_ {
-        self.postings[term.kind].cells(term.target as usize)
+        match self.signals {
+            Some(signals) if signals.holds(term) => Either::Left(signals.postings(term)),
+            _ => Either::Right(self.index.postings[term.kind].cells(term.target as usize)),
+        }
     }
 
     pub fn search(&self, plan: &Plan, catalog: &Catalog) -> Result<Vec<Hit>> {
@@ -78,10 +94,18 @@ impl Index {
             effort::check_step(step)?;
             self.postings(term).for_each(|(item, weight)| add(item, factor * f64::from(weight), true));
         }
+        // The factors are applied to whole sums at the end, and must not scale the boosts.
+        let factor = |item: u32| self.signals.map_or(1.0, |signals| f64::from(signals.factor(item)));
         for boost in &plan.boosts {
             effort::check()?;
             let items = catalog.tagged(&boost.name, &boost.value);
-            items.into_iter().flatten().for_each(|item| add(item, boost.weight, !plan.matches_only));
+            items.into_iter().flatten().for_each(|item| add(item, boost.weight / factor(item), !plan.matches_only));
+        }
+        if self.signals.is_some() {
+            // Rounding lets equal boosts tie again, whatever the factors were.
+            scored
+                .iter()
+                .for_each(|&item| scores[item as usize] = f64::from((scores[item as usize] * factor(item)) as f32));
         }
         Ok(scored)
     }
@@ -117,7 +141,7 @@ pub(crate) struct Filter<'a> {
 
 impl<'a> Filter<'a> {
     /// Without an index, the plan's required terms are not checked.
-    pub fn new(index: Option<&Index>, plan: &'a Plan, catalog: &'a Catalog) -> Self {
+    pub fn new(index: Option<&Searcher>, plan: &'a Plan, catalog: &'a Catalog) -> Self {
         let tagged = |tags: &Tags| {
             let sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
             if let [only] = sets[..] { Cow::Borrowed(only) } else { Cow::Owned(sets.union()) }

@@ -10,12 +10,15 @@ mod model;
 mod plan;
 mod planner;
 mod present;
+mod query_terms;
+mod signals;
+mod weights;
 
 pub use catalog::{Catalog, measures, tags};
 pub use history::Action;
 pub use item_ranking::formula_of;
 pub use model::Model;
-pub use plan::{Boost, Hit, Plan, Span, Tags, Term};
+pub use plan::{Boost, Hit, Plan, Source, Span, Tags, Term};
 
 use anyhow::Result;
 use crossrec_schemas::answer::Results;
@@ -34,6 +37,8 @@ pub struct Ranker {
     pub catalog: Catalog,
     /// Absent when a search server does the searching.
     index: Option<embedded::Index>,
+    /// Present with `blended` scoring.
+    signals: Option<signals::Signals>,
     lists: item_ranking::ListRanker,
 }
 
@@ -61,10 +66,13 @@ impl Ranker {
     /// Loads and checks a model. `scratch` is a local folder for the users' history.
     pub fn load(engine: &Engine, folder: &ModelFolder, scratch: &Path, embedded: bool) -> Result<Self> {
         let catalog = Catalog::load(folder)?;
-        let model = Model::load(engine, folder, &catalog, scratch)?;
+        let mut model = Model::load(engine, folder, &catalog, scratch)?;
+        let blend = folder.manifest.blend.as_ref();
+        let signals =
+            blend.map(|blend| signals::Signals::load(engine, folder, blend, &mut model, &catalog)).transpose()?;
         let index = embedded.then(|| embedded::Index::build(&model));
         let lists = item_ranking::ListRanker::load(engine, folder, &model)?;
-        Ok(Self { engine: engine.clone(), model, catalog, index, lists })
+        Ok(Self { engine: engine.clone(), model, catalog, index, signals, lists })
     }
 
     /// Whether the answer comes from a search; the other kind orders the query's own list.
@@ -84,12 +92,20 @@ impl Ranker {
         }
         let Some(index) = &self.index else { anyhow::bail!("the embedded index is not loaded") };
         let plan = self.plan(request)?;
-        self.try_present(request.query, &plan, index.search(&plan, &self.catalog)?)
+        self.try_present(request.query, &plan, index.with(self.signals.as_ref()).search(&plan, &self.catalog)?)
     }
 
     /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
     pub fn apply(&mut self, event: &Event) -> u32 {
-        self.catalog.apply(event)
+        let item = self.catalog.apply(event);
+        self.note_change(item);
+        item
+    }
+
+    pub(crate) fn note_change(&mut self, item: u32) {
+        if let Some(signals) = &mut self.signals {
+            signals.content.update(&self.catalog, item);
+        }
     }
 
     /// Those of the items that the plan's rules on properties keep out.

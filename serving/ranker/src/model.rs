@@ -140,8 +140,14 @@ impl Model {
         Some(Term { kind, target: self.targets[kind].number(target)? })
     }
 
+    /// A backfill model keeps lists whose events have aged out, so a list's target may be new.
+    pub(crate) fn intern(&mut self, kind: usize, target: &str) -> Term {
+        Term { kind, target: self.targets[kind].intern(target) }
+    }
+
+    /// Empty for a term of `blended`'s further signals.
     pub fn target(&self, term: Term) -> &str {
-        self.targets[term.kind].name(term.target)
+        self.targets.get(term.kind).map_or("", |targets| targets.name(term.target))
     }
 
     pub fn target_count(&self, kind: usize) -> usize {

@@ -1,5 +1,6 @@
 //! The search plan: what the embedded index and a search server both run.
 
+use crossrec_schemas::config::Signal;
 use crossrec_schemas::json::Scale;
 
 /// An item scores the sum of its weights for `terms`, each times the term's, plus the `boosts` that it matches.
@@ -20,9 +21,20 @@ pub struct Plan {
     pub matches_only: bool,
     pub from: usize,
     pub size: usize,
+    /// Where the terms come from, if the query asks for reasons.
+    pub sources: Vec<Source>,
 }
 
-/// A target that the model knows.
+#[derive(Debug, Clone)]
+pub struct Source {
+    pub term: Term,
+    pub weight: f64,
+    pub kind: usize,
+    pub target: String,
+    pub signal: Signal,
+}
+
+/// A target that the model knows. `Ranker::describe` also knows those of `blended`'s further signals.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Term {
     pub kind: usize,

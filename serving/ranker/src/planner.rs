@@ -1,10 +1,11 @@
 //! From a query and a history to a search plan.
 
-use crate::history::newest_targets;
-use crate::{Boost, Plan, Ranker, Request, Span, Tags, Term, dither};
+use crate::plan::Source;
+use crate::signals::WeightedTerm;
+use crate::{Boost, Plan, Ranker, Request, Span, Tags, dither};
 use anyhow::Result;
 use crossrec_schemas::config::{RecsModel, Scoring};
-use crossrec_schemas::error::{quoted, quoted_list};
+
 use crossrec_schemas::json::{Limit, Scale};
 use crossrec_schemas::query::{Query, Range, Rule};
 use crossrec_schemas::time::Millis;
@@ -29,15 +30,15 @@ impl Ranker {
         let matches_only = self.engine.params.recs_model == RecsModel::CollabFiltering;
         let mut plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
 
+        let explains = query.explain == Some(true);
         if query.user.is_some() || query.history.is_some() {
-            plan.add_part(self.history_terms(request), query.user_bias.unwrap_or(defaults.user_bias));
+            plan.add_part(self.history_terms(request), query.user_bias.unwrap_or(defaults.user_bias), explains);
         }
         if let Some(item) = &query.item {
-            plan.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias));
+            plan.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias), explains);
         }
         if let Some(set) = &query.item_set {
-            let terms = set.iter().filter_map(|id| self.model.term(0, id)).sorted_unstable().dedup();
-            plan.add_part(terms.collect(), query.item_set_bias.unwrap_or(1.0));
+            plan.add_part(self.set_terms(set), query.item_set_bias.unwrap_or(1.0), explains);
         }
         plan.terms.sort_by_key(|(term, _)| *term);
         plan.terms =
@@ -51,47 +52,6 @@ impl Ranker {
             plan.spans.push(span_of(range).map_err(|cause| bad_input!("ranges[{index}] {cause}"))?);
         }
         Ok(plan)
-    }
-
-    /// The distinct terms of the user's newest history, and of the history in the query.
-    pub(crate) fn history_terms(&self, request: &mut Request) -> Vec<Term> {
-        let (query, params) = (request.query, &self.engine.params);
-        let indicators = &params.reading.kinds[..params.indicators.len()];
-        let mut kind_of = |field: &str, name: &str| {
-            let kind = params.reading.kind_of(name);
-            if kind.is_none() && request.warnings.len() < limits::RULES {
-                let known = quoted_list(indicators);
-                request
-                    .warnings
-                    .push(format!("{field} names {}, which is not one of the indicators {known}", quoted(name)));
-            }
-            kind
-        };
-        let wanted: Option<Vec<usize>> = query
-            .event_names
-            .as_ref()
-            .map(|names| names.iter().filter_map(|name| kind_of("eventNames", name)).collect());
-        let given: Vec<_> =
-            query.history.iter().flatten().filter_map(|(name, ids)| Some((kind_of("history", name)?, ids))).collect();
-        let mut terms = Vec::new();
-        for (kind, indicator) in params.indicators.iter().enumerate() {
-            if wanted.as_ref().is_none_or(|wanted| wanted.contains(&kind)) {
-                let stored = newest_targets(&request.history, kind, indicator.max_query_targets);
-                let given =
-                    given.iter().filter(|given| given.0 == kind).flat_map(|given| given.1).map(|id| id.as_str());
-                terms.extend(stored.into_iter().chain(given).filter_map(|target| self.model.term(kind, target)));
-            }
-        }
-        terms.sort_unstable();
-        terms.dedup();
-        terms
-    }
-
-    /// The item's own correlators. Without the item itself, two items that go only with each other would not match.
-    fn item_terms(&self, id: &str) -> Vec<Term> {
-        let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
-        let itself = self.model.term(0, id).filter(|_| self.model.manifest.parameters.scoring != Scoring::Classic);
-        own.map(|(term, _)| term).chain(itself).collect()
     }
 
     fn excluded(&self, request: &Request) -> Vec<u32> {
@@ -180,11 +140,19 @@ fn span_of(range: &Range) -> Result<Span, &'static str> {
 }
 
 impl Plan {
-    fn add_part(&mut self, terms: Vec<Term>, bias: f64) {
+    fn add_part(&mut self, terms: Vec<WeightedTerm>, bias: f64, explains: bool) {
         if bias < 0.0 {
-            self.required_terms.push(terms);
+            self.required_terms.push(terms.iter().map(|term| term.term).collect());
         } else if bias > 0.0 {
-            self.terms.extend(terms.into_iter().map(|term| (term, bias)));
+            self.terms.extend(terms.iter().map(|term| (term.term, bias * term.weight)));
+            let source = |&WeightedTerm { term, weight, kind, target, signal }: &WeightedTerm| Source {
+                term,
+                weight: bias * weight,
+                kind,
+                target: target.to_owned(),
+                signal,
+            };
+            self.sources.extend(terms.iter().filter(|_| explains).map(source));
         }
     }
 }

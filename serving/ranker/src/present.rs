@@ -7,6 +7,7 @@ use crossrec_schemas::query::Query;
 use crossrec_schemas::{effort, limits, require};
 use itertools::Itertools;
 use serde_json::{Map, Value};
+use std::collections::BTreeMap;
 
 /// Each name with its place in the query.
 type WantedNames<'a> = foldhash::HashMap<&'a str, usize>;
@@ -85,7 +86,8 @@ impl Ranker {
     }
 
     fn ranks(&self, item: u32) -> impl Iterator<Item = (String, Value)> + '_ {
-        let ranks = self.catalog.rankings().iter().zip(self.catalog.ranks(item));
+        let own = usize::from(self.model.manifest.fills_by_recent());
+        let ranks = self.catalog.rankings().iter().zip(self.catalog.ranks(item)).skip(own);
         ranks.filter_map(|(ranking, rank)| Some((ranking.name.clone(), (*rank)?.into())))
     }
 
@@ -99,15 +101,24 @@ impl Ranker {
     }
 
     fn reasons(&self, item: u32, plan: &Plan, score: f64) -> Vec<Reason> {
-        let matched = self.model.correlators(item).filter_map(|(term, weight)| {
-            let factor = plan.terms[plan.terms.binary_search_by_key(&term, |(term, _)| *term).ok()?].1;
-            let event = self.engine.params.reading.kinds[term.kind].clone();
-            Some(Reason {
-                event,
+        let (weight_for, factor) = (self.weight_for(item), f64::from(self.factor(item)));
+        let found = plan
+            .sources
+            .iter()
+            .filter_map(|source| Some((source, source.weight * f64::from(weight_for(source.term)?) * factor)));
+        let found = found.sorted_by_key(|(source, _)| (source.kind, &source.target)).collect_vec();
+        let matched = found.chunk_by(|a, b| (a.0.kind, &a.0.target) == (b.0.kind, &b.0.target)).map(|parts| {
+            let mut signals = BTreeMap::new();
+            for (source, weight) in parts.iter().filter(|_| self.signals.is_some()) {
+                *signals.entry(source.signal.name()).or_default() += weight;
+            }
+            Reason {
+                event: self.engine.params.reading.kinds[parts[0].0.kind].clone(),
                 field: None,
-                target: self.model.target(term).to_owned(),
-                weight: factor * f64::from(weight),
-            })
+                target: parts[0].0.target.clone(),
+                weight: parts.iter().map(|(_, weight)| weight).sum(),
+                signals,
+            }
         });
         let applies =
             |boost: &&Boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
@@ -116,12 +127,14 @@ impl Ranker {
             field: Some(boost.name.clone()),
             target: boost.value.clone(),
             weight: boost.weight,
+            signals: BTreeMap::new(),
         });
         let mut reasons: Vec<Reason> = matched.chain(boosted).filter(|reason| reason.weight > 0.0).collect();
         // A search server rounds the weights, and the reasons must still sum to its score.
         let rounding = score / reasons.iter().map(|reason| reason.weight).sum::<f64>();
         if (rounding - 1.0).abs() > 1e-12 {
-            reasons.iter_mut().for_each(|reason| reason.weight *= rounding);
+            let weights = reasons.iter_mut().flat_map(|reason| reason.signals.values_mut().chain([&mut reason.weight]));
+            weights.for_each(|weight| *weight *= rounding);
         }
         reasons.sort_by(|a, b| b.weight.total_cmp(&a.weight));
         reasons

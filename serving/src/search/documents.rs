@@ -52,8 +52,9 @@ pub fn mappings(features: Features, rankings: usize, mark: Value) -> Value {
 }
 
 pub fn feature(ranker: &Ranker, term: Term) -> String {
-    let kind = xxh3_64(ranker.engine.params.reading.kinds[term.kind].as_bytes());
-    BASE64_URL_SAFE_NO_PAD.encode(xxh3_64_with_seed(ranker.model.target(term).as_bytes(), kind).to_le_bytes())
+    let (channel, indicator, target) = ranker.describe(term);
+    let kind = xxh3_64_with_seed(indicator.as_bytes(), channel as u64);
+    BASE64_URL_SAFE_NO_PAD.encode(xxh3_64_with_seed(target.as_bytes(), kind).to_le_bytes())
 }
 
 pub fn tag(name: &str, value: &str) -> String {
@@ -83,7 +84,7 @@ pub fn action(ranker: &Ranker, item: u32) -> std::io::Result<Vec<u8>> {
     let measures: Vec<_> =
         state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
     let weights: std::collections::BTreeMap<String, f32> =
-        ranker.model.correlators(item).map(|(term, weight)| (feature(ranker, term), weight)).collect();
+        ranker.weights(item).map(|(term, weight)| (feature(ranker, term), weight)).collect();
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
     catalog
         .ranks(item)

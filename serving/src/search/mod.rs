@@ -13,10 +13,12 @@ use crate::pace::Pace;
 use anyhow::{Context, Result};
 use client::{IndexInfo, Reply};
 use crossrec_ranker::live::Live;
+use crossrec_ranker::live::State;
 use crossrec_ranker::{Hit, Plan, Ranker, Term};
 use crossrec_schemas::answer::Answer;
 use crossrec_schemas::effort::{self, is_exhausted};
 use crossrec_schemas::error::describe;
+use crossrec_schemas::model::blend::Channel;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time;
@@ -56,11 +58,12 @@ pub struct Index {
 
 impl Index {
     pub fn new(client: Client, ranker: &Ranker) -> Self {
-        let mut strongest: Vec<_> = (0..ranker.engine.params.indicators.len())
-            .map(|kind| vec![0f32; ranker.model.target_count(kind)])
-            .collect();
-        for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.model.correlators(item)) {
-            let known = &mut strongest[term.kind][term.target as usize];
+        let mut strongest: Vec<Vec<f32>> = Vec::new();
+        for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.weights(item)) {
+            strongest.resize(strongest.len().max(term.kind + 1), Vec::new());
+            let of_kind = &mut strongest[term.kind];
+            of_kind.resize(of_kind.len().max(term.target as usize + 1), 0.0);
+            let known = &mut of_kind[term.target as usize];
             *known = known.max(weight);
         }
         let model = ranker.model.manifest.version.clone();
@@ -210,8 +213,14 @@ impl Index {
             limit_clauses: self.limits_clauses.load(Ordering::Relaxed),
             fill,
         };
-        let strongest = |term: Term| self.strongest[term.kind][term.target as usize];
-        let body = pace.read(live, |state| Ok(request::body(&state.ranker, plan, &style, strongest).to_string()))?;
+        let body = pace.read(live, |State { ranker, .. }| {
+            let trained = |term: Term| self.strongest.get(term.kind)?.get(term.target as usize).copied();
+            // An item that came after training has one weight: that of `again`, to itself.
+            let of_new_item =
+                |term: Term| if ranker.describe(term).0 == Channel::Again { ranker.factor(term.target) } else { 0.0 };
+            Ok(request::body(ranker, plan, &style, |term| trained(term).unwrap_or_else(|| of_new_item(term)))
+                .to_string())
+        })?;
         let path = format!("{}/_search?allow_partial_search_results=false", self.client.settings.alias);
         let reply = self.client.send(Method::Post, &path, Some(body.into()), self.client.settings.timeout).await?;
         if !reply.is_ok()

@@ -1,6 +1,9 @@
 //! The arithmetic of training, over plain slices: no I/O, no Arrow and no threads.
 
+pub mod blend;
+pub mod content;
 pub mod correlate;
+pub mod follows;
 pub mod gram;
 pub mod llr;
 pub mod names;

@@ -51,6 +51,11 @@ impl Rows {
         self.span(row).map(|at| (self.ids[at], self.values.get(at).copied().unwrap_or(1.0)))
     }
 
+    pub fn push(&mut self, id: u32, value: f32) {
+        self.ids.push(id);
+        self.values.push(value);
+    }
+
     /// Closes the row made of the ids pushed since the last call.
     pub fn end_row(&mut self) {
         self.starts.push(self.ids.len() as u32);

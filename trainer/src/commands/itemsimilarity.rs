@@ -125,10 +125,8 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
 
     let scratch = Scratch::new(&common.resources, common.now, &engine, workspace)?;
     let store = scratch.model_store()?;
-    let built = scratch.build(&ModelSpec {
-        mahout_job: Some(args.similarity_classname),
-        ..ModelSpec::new(&engine.params, "job", &store)
-    })?;
+    let built = scratch
+        .build(&ModelSpec { mahout_job: Some(args.similarity_classname), ..ModelSpec::new(&engine, "job", &store) })?;
     let mut lines = BufWriter::new(tempfile::tempfile_in(scratch.workspace.path())?);
     let pairs = write_pairs(&built.model, built.targets.dictionary.names().collect(), &mut lines)?;
     let mut lines = lines.into_inner()?;

@@ -4,7 +4,7 @@ use super::Common;
 use crate::stages::EXTENSIONS;
 use crate::work::events_table::{EventScan, Inventory};
 use crate::work::share;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};
 use crossrec_dataflow::from_datafusion;
@@ -13,7 +13,7 @@ use crossrec_dataflow::session::{self, runtime};
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_schemas::error::{describe, is_bad_input, printable};
 use crossrec_schemas::events::{Erasures, Listing, Skipped};
-use crossrec_schemas::model::{CORRELATORS, ITEMS, ModelFolder};
+use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::parquet::ParquetFile;
 use crossrec_schemas::store::{FileInfo, Store};
@@ -37,7 +37,7 @@ enum Format {
 
 #[derive(Debug, clap::Args)]
 pub struct SqlArgs {
-    /// A SELECT over the tables events, correlators and items
+    /// A SELECT over the tables events, correlators, items, follows, alike and factors
     query: String,
     #[arg(long, default_value = "table")]
     format: Format,
@@ -106,14 +106,22 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                 jobs.push(job.clone());
                 EventScan::table(&job)
             }
-            known @ ("correlators" | "items") => {
+            known @ ("correlators" | "items" | "follows" | "alike" | "factors") => {
                 let model = ModelFolder::required(&Store::open(&engine.model_location)?)?;
-                let files = model.files(if known == "items" { ITEMS } else { CORRELATORS });
+                let folder_name = format!("{known}/");
+                let files = model.files(&folder_name);
                 let files =
                     files.map(|file| FileInfo { path: file.path.clone(), size: file.size, modified: 0 }).collect_vec();
-                let schema = ParquetFile::open(&model.store, files.first().context("the model has no such files")?)?
-                    .schema()
-                    .clone();
+                let schema = ParquetFile::open(
+                    &model.store,
+                    files.first().ok_or_else(|| {
+                        bad_input!(
+                            "the model has no table {known}; it comes with \"scoring\": \"blended\" and its signals"
+                        )
+                    })?,
+                )?
+                .schema()
+                .clone();
                 let partitions = resources.partitions.min(files.len());
                 let job = Job::register(
                     ModelTable { location: model.store.location().to_owned(), files, partitions },
@@ -125,7 +133,7 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
             _ => {
                 require!(
                     session.table_function(name).is_ok(),
-                    "there is no table {name:?}; the tables are events, correlators and items"
+                    "there is no table {name:?}; the tables are events, correlators, items, follows, alike and factors"
                 );
                 continue;
             }

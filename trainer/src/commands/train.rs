@@ -3,7 +3,7 @@
 use super::Common;
 use crate::pipeline;
 use crate::publish::Lease;
-use crate::reports::{self, summary, warnings};
+use crate::reports::{self, blend, summary, warnings};
 use crate::stages::EXTENSIONS;
 use crate::work::events::Events;
 use crate::work::training::{ModelSpec, Plan, Trainer};
@@ -43,6 +43,13 @@ pub struct TrainArgs {
     /// Refuse an unreadable event file or row, instead of leaving it out with a warning
     #[arg(long)]
     strict: bool,
+    /// Publish nothing if the held-out NDCG is lower than the current model's by more than this share, such as 0.2
+    #[arg(long, value_name = "SHARE", value_parser = parse_drop)]
+    max_drop: Option<f64>,
+}
+
+fn parse_drop(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("expected a share from 0 to 1, such as 0.2")
 }
 
 pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
@@ -104,11 +111,19 @@ fn train(
 
     let store = models.child(&version)?;
     let correlators_from = previous.as_ref().filter(|_| engine.params.recs_model == RecsModel::Backfill);
-    let spec = ModelSpec { correlators_from, ..ModelSpec::new(&engine.params, &version, &store) };
+    let spec = ModelSpec { correlators_from, ..ModelSpec::new(engine, &version, &store) };
     let mut built = pipeline::build(&trainer.training(&spec))?;
+    let is_blended = spec.is_blended();
     let previous = previous.map(|previous| previous.manifest);
     let surprises = warnings::of(engine, &built, &trainer.events.warnings, previous.as_ref());
     terminal::warn(&surprises);
+    if let Some(allowed) = args.max_drop {
+        match previous.as_ref().map(|previous| blend::drop_in_ndcg(previous, &built.model.manifest, allowed)) {
+            Some(Some(drop)) => anyhow::bail!("{drop}, which is past --max-drop {allowed}; nothing was published"),
+            _ if !is_blended => terminal::warn(["--max-drop has no effect, since only `blended` measures its models"]),
+            _ => {}
+        }
+    }
     built.model.manifest.warnings = [engine.warnings.clone(), surprises].concat();
     store.put(REPORT, reports::training(&engine.app_name, &built, previous.as_ref())?)?;
     let replaced = previous.map(|previous| previous.version);

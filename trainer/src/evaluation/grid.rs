@@ -23,12 +23,10 @@ pub fn parse_axis(text: &str) -> Result<(String, Value), String> {
 fn default_grid(engine: &Engine) -> Value {
     let longest = 200.min(limits::LEARNED_CORRELATORS_PER_ITEM / engine.params.indicators.len());
     match engine.params.algorithm {
-        AlgorithmName::Ur => json!({
-            "scoring": ["learned"],
-            "lambda": [30, 50, 100, 300],
-            "maxCorrelatorsPerEventType": [20, 50, longest],
-            "maxQueryEvents": [100, 500],
-        }),
+        AlgorithmName::Ur => json!([
+            {"scoring": ["blended"], "lambda": [30, 100, 300], "maxCorrelatorsPerEventType": [20, 50, longest], "maxQueryEvents": [100, 500]},
+            {"scoring": ["learned"], "lambda": [30, 100], "maxCorrelatorsPerEventType": [50, longest]},
+        ]),
         _ => json!([
             {"name": ["mahoutItemBased"], "booleanData": [true], "itemSimilarity": ["LogLikelihoodSimilarity", "TanimotoCoefficientSimilarity"],
              "numSimilarItems": [50, 200], "nearestN": [10, 50]},

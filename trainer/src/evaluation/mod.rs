@@ -47,6 +47,9 @@ pub struct EvalArgs {
     /// Test on the primary events in this folder of Parquet, and train on the whole store
     #[arg(long, value_name = "FOLDER")]
     pub test: Option<String>,
+    /// With --test: the events in this folder join the users' histories after training, as live events would
+    #[arg(long, value_name = "FOLDER", requires = "test")]
+    pub later: Option<String>,
     /// Split by time, at this ISO 8601 time
     #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with = "test")]
     pub split_time: Option<Millis>,

@@ -31,7 +31,11 @@ pub enum Depth {
 enum Line {
     Model,
     Popular,
+    RecentBestsellers,
+    OwnFrequent,
     OwnSecondary,
+    New,
+    Repeated,
     Seen,
     Unseen,
     Only(usize, String),
@@ -44,6 +48,10 @@ impl Line {
             Self::Model => "model".into(),
             Self::Popular => "baseline: popular".into(),
             Self::OwnSecondary => "baseline: own secondary targets".into(),
+            Self::RecentBestsellers => "baseline: recent bestsellers".into(),
+            Self::OwnFrequent => "baseline: own most frequent".into(),
+            Self::New => "new items".into(),
+            Self::Repeated => "repeated items".into(),
             Self::Seen => "seen items".into(),
             Self::Unseen => "unseen items".into(),
             Self::Only(_, event) => format!("only {event}"),
@@ -80,7 +88,8 @@ pub struct Scores {
 
 impl Scores {
     pub fn add(&mut self, trial: &Trial, args: &EvalArgs, query: QueryKind, depth: Depth) -> Result<()> {
-        let places = trial.popular.iter().map(String::as_str).zip(0..).collect();
+        let places =
+            [&trial.popular, &trial.recent_bestsellers].map(|list| list.iter().map(String::as_str).zip(0..).collect());
         let judge = Judge { trial, args, query, depth, places, catalogue: trial.ranker.catalog.present().collect() };
         self.catalogue = self.catalogue.max(judge.catalogue.len());
         for cases in trial.cases.chunks(USERS_PER_ROUND) {
@@ -97,7 +106,7 @@ impl Scores {
     pub fn outcomes(&self) -> Vec<Outcome> {
         let outcome = |(line, (mean, shown)): (&Line, &(Mean, HashSet<String>))| {
             let [map, ndcg, recall, precision, hit_rate] = Metric::ALL.map(|metric| mean.estimate(metric));
-            let coverage = (![Line::Seen, Line::Unseen].contains(line))
+            let coverage = (![Line::New, Line::Repeated, Line::Seen, Line::Unseen].contains(line))
                 .then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
             Outcome { name: line.name(), users: mean.users, map, ndcg, recall, precision, hit_rate, coverage }
         };
@@ -110,8 +119,8 @@ struct Judge<'a> {
     args: &'a EvalArgs,
     query: QueryKind,
     depth: Depth,
-    /// Each item's place among the popular ones.
-    places: HashMap<&'a str, usize>,
+    /// Each item's place among the popular ones, and among the recent bestsellers.
+    places: [HashMap<&'a str, usize>; 2],
     catalogue: Vec<u32>,
 }
 
@@ -121,6 +130,7 @@ impl Judge<'_> {
     fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
         let (ranker, k) = (&self.trial.ranker, usize::from(self.args.k));
         let (params, mut history) = (&ranker.engine.params, ranker.model.history_of(&case.user)?);
+        history.extend(self.trial.later.get(&case.user).into_iter().flatten().cloned());
         history.sort_by_cached_key(|action| {
             (action.recency().0, mix(action.recency().1, hash_id(case.user.as_bytes(), 0)))
         });
@@ -150,20 +160,15 @@ impl Judge<'_> {
             return Ok(verdicts);
         }
         let offered = query.iids.as_ref().map(|ids| ids.iter().map(|id| id.0.clone()).collect_vec());
-        verdicts.push(verdict(
-            Line::Popular,
-            match &offered {
-                Some(ids) => ids
-                    .iter()
-                    .sorted_by_key(|id| self.places.get(id.as_str()).unwrap_or(&usize::MAX))
-                    .take(k)
-                    .cloned()
-                    .collect(),
-                None => {
-                    self.trial.popular.iter().filter(|item| !hidden.contains(item.as_str())).take(k).cloned().collect()
-                }
-            },
-        ));
+        let in_order = |list: &[String], places: &HashMap<&str, usize>| match &offered {
+            Some(ids) => {
+                ids.iter().sorted_by_key(|id| places.get(id.as_str()).unwrap_or(&usize::MAX)).take(k).cloned().collect()
+            }
+            None => list.iter().filter(|item| !hidden.contains(item.as_str())).take(k).cloned().collect_vec(),
+        };
+        let bestsellers = in_order(&self.trial.recent_bestsellers, &self.places[1]);
+        verdicts.push(verdict(Line::Popular, in_order(&self.trial.popular, &self.places[0])));
+        verdicts.push(verdict(Line::RecentBestsellers, bestsellers.clone()));
         let indicators = &params.reading.kinds[..params.indicators.len()];
         let secondary = history
             .iter()
@@ -185,9 +190,17 @@ impl Judge<'_> {
         }
         let is_seen = |item: &&str| history.iter().any(|action| action.target == *item);
         let (seen, unseen): (HashSet<&str>, HashSet<&str>) = relevant.iter().copied().partition(is_seen);
-        for (line, part) in
-            [(Line::Seen, seen), (Line::Unseen, unseen)].into_iter().filter(|(_, part)| !part.is_empty())
-        {
+        let mut parts = vec![(Line::Seen, seen), (Line::Unseen, unseen)];
+        if !ranker.engine.defaults.blacklist_kinds.contains(&0) {
+            let own = || history.iter().filter(|action| action.kind == 0).map(|action| action.target.as_ref());
+            let steps = own().counts();
+            let frequent = own().unique().sorted_by_key(|item| std::cmp::Reverse(steps[item])).collect_vec();
+            let list = frequent.iter().filter(may_show).map(ToString::to_string).chain(bestsellers);
+            verdicts.push(verdict(Line::OwnFrequent, list.unique().take(k).collect()));
+            let (repeated, new) = relevant.iter().copied().partition(|item| steps.contains_key(item));
+            parts.extend([(Line::New, new), (Line::Repeated, repeated)]);
+        }
+        for (line, part) in parts.into_iter().filter(|(_, part)| !part.is_empty()) {
             verdicts.push((line, score(&verdicts[0].2, &part), Vec::new()));
         }
         for (kind, name) in

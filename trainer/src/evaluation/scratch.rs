@@ -11,7 +11,7 @@ use arrow::datatypes::TimestampMillisecondType;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_schemas::config::{Engine, Params};
+use crossrec_schemas::config::Engine;
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::terminal;
@@ -42,9 +42,9 @@ impl Scratch {
     }
 
     /// The sorted times of the primary events, or of a sample of them.
-    pub fn primary_times(&self, params: &Params) -> Result<Vec<Millis>> {
+    pub fn primary_times(&self, engine: &Engine) -> Result<Vec<Millis>> {
         let store = self.model_store()?;
-        let spec = ModelSpec::new(params, "", &store);
+        let spec = ModelSpec::new(engine, "", &store);
         let (training, mut times) = (self.trainer.training(&spec), Vec::new());
         let scan = training.scan(&properties::run(&training)?.erasures)?;
         let (sql, tables) = (include_str!("event_times.sql"), vec![("events", EventScan::table(&scan))]);

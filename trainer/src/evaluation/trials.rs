@@ -9,13 +9,14 @@ use anyhow::Result;
 use crossrec_dataflow::job::fetch;
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_kernel::sampling::hash_id;
-use crossrec_ranker::Ranker;
+use crossrec_ranker::{Action, Ranker};
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::events::{self, Column, EventRows, Listing, Wanted};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::{Store, lies_within};
 use crossrec_schemas::time::Millis;
 use crossrec_schemas::{bad_input, require};
+use foldhash::HashMap;
 use itertools::Itertools;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -45,6 +46,9 @@ pub struct Trial {
     pub cases: Vec<HeldOut>,
     /// The primary targets, with the most events first.
     pub popular: Vec<String>,
+    pub recent_bestsellers: Vec<String>,
+    /// By user: the history that came after training.
+    pub later: HashMap<String, Vec<Action<'static>>>,
     pub new_users: u64,
     pub properties_held_out: u64,
 }
@@ -105,7 +109,7 @@ impl<'a> Trials<'a> {
             Some(Split::Time(time)) => (Some(SplitKind::Time), None, *time),
             Some(Split::Last) => (Some(SplitKind::Last), None, Millis::MAX),
             Some(Split::Fold { of, .. }) => (Some(SplitKind::Folds), Some(*of), Millis::MAX),
-            None => (None, None, Millis::MAX),
+            _ => (None, None, Millis::MAX),
         };
         let split = self.splits(engine, kind.or(like_test), folds, end)?.swap_remove(0);
         Ok(Holdout { splits: [&test.splits[..], &[split]].concat(), folder: None })
@@ -124,7 +128,7 @@ impl<'a> Trials<'a> {
             Some(SplitKind::Folds) => return Ok((0..of).map(|index| Split::Fold { index, of }).collect()),
             _ => {}
         }
-        let mut times = self.scratch.primary_times(&engine.params)?;
+        let mut times = self.scratch.primary_times(engine)?;
         times.retain(|&time| time < end);
         let span = times.last().zip(times.first()).map_or(0, |(last, first)| last - first);
         if kind.is_none() && span < LEAST_TIME_SPAN {
@@ -144,7 +148,8 @@ impl<'a> Trials<'a> {
         let spec = ModelSpec {
             splits: &holdout.splits,
             keep_properties: self.args.keep_properties,
-            ..ModelSpec::new(&engine.params, "trial", &store)
+            has_baselines: true,
+            ..ModelSpec::new(engine, "trial", &store)
         };
         let built = self.scratch.build(&spec)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
@@ -161,28 +166,68 @@ impl<'a> Trials<'a> {
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
+        let later =
+            self.args.later.as_deref().map(|folder| read_later(folder, engine)).transpose()?.unwrap_or_default();
         let (mut cases, mut new_users) = (Vec::new(), 0);
         for case in held_out {
             if cases.len() == self.args.max_users as usize {
                 break;
             }
-            if ranker.model.history.entries(&case.user)?.is_empty() { new_users += 1 } else { cases.push(case) }
+            if !later.contains_key(&case.user) && ranker.model.history.entries(&case.user)?.is_empty() {
+                new_users += 1
+            } else {
+                cases.push(case)
+            }
         }
+        let by_events = (0u32..).zip(&built.sampled.popularity.events).sorted_by_key(|(_, events)| Reverse(**events));
         Ok(Trial {
-            popular: popular(&built, &ranker),
+            popular: present(&built, &ranker, by_events.map(|(item, _)| item)),
+            recent_bestsellers: present(
+                &built,
+                &ranker,
+                built.trend.iter().flat_map(|trend| trend.recent_bestsellers()),
+            ),
             ranker,
             now: built.now,
             cases,
+            later,
             new_users,
             properties_held_out: built.changes.held_out,
         })
     }
 }
 
-fn popular(built: &Built, ranker: &Ranker) -> Vec<String> {
-    let by_events = (0u32..).zip(&built.sampled.popularity.events).sorted_by_key(|(_, events)| Reverse(**events));
+fn present(built: &Built, ranker: &Ranker, items: impl Iterator<Item = u32>) -> Vec<String> {
     let is_present = |id: &&str| ranker.catalog.number(id).is_some_and(|item| ranker.catalog.is_present(item));
-    by_events.map(|(item, _)| built.targets.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
+    items.map(|item| built.targets.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
+}
+
+fn read_later(folder: &str, engine: &Engine) -> Result<HashMap<String, Vec<Action<'static>>>> {
+    let (store, reading, mut users) =
+        (Store::open_argument(folder)?, &engine.params.reading, HashMap::<_, Vec<_>>::default());
+    let files = Listing::read(&store)?.files;
+    require!(!files.is_empty(), "--later {folder} holds no Parquet files of events");
+    events::scan(
+        &store,
+        &files,
+        Wanted::All,
+        |_, _| true,
+        |event| {
+            let ((time, arrival), rating) =
+                (event.stamp(), reading.rating(&event.event, |name| event.properties.get(name).cloned()));
+            if let (Some(kind), Some(target), Some(rating)) = (reading.kind_of(&event.event), event.target_id, rating) {
+                users.entry(event.entity_id).or_default().push(Action {
+                    kind,
+                    target: target.into(),
+                    time,
+                    rating,
+                    arrival,
+                });
+            }
+            Ok(())
+        },
+    )?;
+    Ok(users)
 }
 
 fn read_test_folder(folder: &str, engine: &Engine) -> Result<Vec<HeldOut>> {

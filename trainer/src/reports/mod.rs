@@ -1,5 +1,6 @@
 //! Self-contained HTML reports. The templates escape every value, so users' text stays text.
 
+pub mod blend;
 mod days;
 pub mod metrics_table;
 pub mod summary;
@@ -49,7 +50,8 @@ pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result
             app,
             manifest,
             days => kinds.filter_map(|(name, event_counts)| days::chart(name, event_counts)).collect_vec(),
-            histogram => histogram.collect_vec(),
+            decays => manifest.blend.as_ref().map(blend::decay_rows),
+            histogram =>  histogram.collect_vec(),
             samples => samples(built),
             previous => previous.map(|previous| json!({"version": previous.version, "changes": changes(previous, manifest)})),
         },

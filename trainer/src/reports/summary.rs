@@ -42,6 +42,7 @@ pub fn print(model: &ModelFolder, current: &str, elapsed: Duration) -> Result<()
         count(counts.items_with_correlators),
         count(counts.items)
     )?;
+    write!(out, "{}", manifest.blend.as_ref().map(super::blend::summary).unwrap_or_default())?;
     let stages = manifest.stages.iter().map(|stage| format!("{} {:.2}", stage.name, stage.seconds)).join(", ");
     writeln!(out, "time    {:.2} s ({stages})", elapsed.as_secs_f64())?;
     writeln!(out, "model   {}", model.store.location())?;

@@ -13,6 +13,7 @@ use crossrec_schemas::time;
 const LITTLE_OVERLAP: f64 = 0.05;
 const LITTLE_COVERAGE: f64 = 0.3;
 const SHARP_DROP: f64 = 0.5;
+const NDCG_DROP: f64 = 0.2;
 
 pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Option<&Manifest>) -> Vec<String> {
     let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
@@ -20,6 +21,8 @@ pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Opti
     about_correlators(engine, built, &mut warnings);
     about_rankings(engine, built, &mut warnings);
     about_properties(engine, built, &mut warnings);
+    let drop = previous.and_then(|previous| super::blend::drop_in_ndcg(previous, &built.model.manifest, NDCG_DROP));
+    warnings.extend(drop.map(|drop| format!("{drop}. `trainer rollback` restores the model before, and --max-drop keeps such a model from being published")));
     let users = built.model.manifest.counts.users;
     if let Some(before) =
         previous.map(|previous| previous.counts.users).filter(|&before| (users as f64) < SHARP_DROP * before as f64)
@@ -107,13 +110,14 @@ fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>)
         };
         let effect = match params.recs_model {
             _ if params.ranks_given_lists_only() => "Lists will keep their given order",
+            _ if built.model.manifest.blend.is_some() => "Answers will rest on the other signals and on popular items",
             RecsModel::CollabFiltering => "Answers will be empty",
             _ => "Every score will be 0, and answers will fall back to popular items",
         };
         warnings.push(format!("the model has no correlators: {cause}. {effect}"));
     } else if (counts.items_with_correlators as f64) < LITTLE_COVERAGE * targeted as f64 {
         warnings.push(format!(
-            "only {} of {} items have correlators, so the rest score 0. Add a secondary event such as views, or more history",
+            "only {} of {} items have correlators, so the rest are seldom recommended. Add a secondary event such as views, or more history",
             count(counts.items_with_correlators),
             count(targeted)
         ));
@@ -124,7 +128,7 @@ fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
     let windows = engine.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
     for (ranking, &events) in windows.filter(|_| !engine.params.ranks_given_lists_only()) {
         let (name, end) = (quoted(&ranking.name), ranking.end.unwrap_or(built.now));
-        if ranking.counts_events() && events == 0 {
+        if ranking.counts_events() && events == 0 && !built.model.manifest.fills_by_recent() {
             warnings.push(format!(
                 "the window of the ranking {name}, {} to {}, holds no event, so it orders nothing. Lengthen its duration, or set its endDate or --now",
                 time::format(end - ranking.duration),

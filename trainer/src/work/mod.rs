@@ -4,13 +4,16 @@ pub mod cache;
 pub mod dictionary;
 pub mod events;
 pub mod events_table;
+pub mod histories;
 pub mod lists;
 pub mod matrix;
 pub mod method;
+pub mod neighbours;
 pub mod pack;
 pub mod pages;
 pub mod split;
 pub mod sql_functions;
+pub mod tables;
 pub mod training;
 pub mod usage;
 

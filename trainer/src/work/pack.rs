@@ -24,6 +24,10 @@ impl Unpack {
         crossrec_dataflow::job::fetch(location).map(Self)
     }
 
+    pub fn is_at_end(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn next_bytes(&mut self) -> Result<Bytes> {
         let length = self.0.try_get_u64_le().ok().filter(|&length| length <= self.0.len() as u64);
         Ok(self.0.split_to(length.context("a work file is cut short")? as usize))

@@ -42,6 +42,45 @@ impl Plain {
     }
 }
 
+/// A column's distinct values, and each row's index among them.
+pub struct Distinct<T> {
+    pub values: Vec<T>,
+    pub indexes: Vec<u32>,
+}
+
+impl Distinct<u32> {
+    pub fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
+        let (mut values, mut index_after) = (Vec::new(), vec![0u32; bound]);
+        let indexes = rows.map(|value| {
+            let known = &mut index_after[value as usize];
+            if *known == 0 {
+                values.push(value);
+                *known = values.len() as u32;
+            }
+            *known - 1
+        });
+        Self { indexes: indexes.collect(), values }
+    }
+}
+
+impl Distinct<f64> {
+    /// Most pairs have small counts, so few ratios recur often, and equal ones lie together.
+    pub fn of_floats(rows: impl Iterator<Item = f64>) -> Self {
+        let (mut values, mut known, mut last) = (Vec::new(), foldhash::HashMap::default(), (f64::NAN, 0));
+        let indexes = rows.map(|value| {
+            if value != last.0 {
+                let index = known.entry(value.to_bits()).or_insert_with(|| {
+                    values.push(value);
+                    values.len() as u32 - 1
+                });
+                last = (value, *index);
+            }
+            last.1
+        });
+        Self { indexes: indexes.collect(), values }
+    }
+}
+
 /// A column without nulls.
 pub enum Column<'a> {
     Numbers(Plain),

@@ -8,7 +8,7 @@ use anyhow::Result;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::runner::Runner;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::config::Params;
+use crossrec_schemas::config::{Engine, Params, Scoring, Signal};
 use crossrec_schemas::events::Erasures;
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::store::Store;
@@ -30,6 +30,10 @@ pub enum Plan {
 #[derive(Clone, Copy)]
 pub struct ModelSpec<'a> {
     pub params: &'a Params,
+    /// The kinds whose targets a user is never shown, which the fit must know.
+    pub blacklist_kinds: &'a [usize],
+    /// Evaluation's baselines need every step of the histories, whatever the scoring.
+    pub has_baselines: bool,
     pub version: &'a str,
     pub store: &'a Store,
     /// What evaluation holds out.
@@ -42,8 +46,32 @@ pub struct ModelSpec<'a> {
 }
 
 impl<'a> ModelSpec<'a> {
-    pub fn new(params: &'a Params, version: &'a str, store: &'a Store) -> Self {
-        Self { params, version, store, splits: &[], keep_properties: false, correlators_from: None, mahout_job: None }
+    pub fn is_blended(&self) -> bool {
+        let trained_with = self.correlators_from.map_or(self.params, |kept| &kept.manifest.parameters);
+        trained_with.scoring == Scoring::Blended && !self.params.ranks_given_lists_only()
+    }
+
+    pub fn uses(&self, signal: Signal) -> bool {
+        self.params.blending.signals.contains(&signal)
+    }
+
+    /// Whether histories hold each step, and not only the newest event on each target.
+    pub fn keeps_steps(&self) -> bool {
+        self.is_blended() || self.has_baselines
+    }
+
+    pub fn new(engine: &'a Engine, version: &'a str, store: &'a Store) -> Self {
+        Self {
+            params: &engine.params,
+            blacklist_kinds: &engine.defaults.blacklist_kinds,
+            has_baselines: false,
+            version,
+            store,
+            splits: &[],
+            keep_properties: false,
+            correlators_from: None,
+            mahout_job: None,
+        }
     }
 
     pub fn cut_off(&self) -> Option<Millis> {
@@ -69,7 +97,7 @@ impl Trainer {
     }
 
     pub fn training<'a>(&'a self, spec: &'a ModelSpec<'a>) -> Training<'a> {
-        Training { trainer: self, spec }
+        Training { trainer: self, spec, is_for_fit: false }
     }
 }
 
@@ -77,6 +105,8 @@ impl Trainer {
 pub struct Training<'a> {
     trainer: &'a Trainer,
     pub spec: &'a ModelSpec<'a>,
+    /// The model is only there to be judged by the fit, so it needs no tables.
+    pub is_for_fit: bool,
 }
 
 impl std::ops::Deref for Training<'_> {
@@ -96,7 +126,12 @@ impl Training<'_> {
         key: impl Serialize,
         run: impl FnOnce() -> Result<T>,
     ) -> Result<Output<T>> {
+        let name = &if self.is_for_fit { format!("fit {name}") } else { name.to_owned() };
         self.cache.get(&self.runner, name, serde_json::to_string(&key)?, || self.runner.progress.stage(name, run))
+    }
+
+    pub fn for_fit<'b>(&'b self, spec: &'b ModelSpec<'b>) -> Training<'b> {
+        Training { trainer: self.trainer, spec, is_for_fit: true }
     }
 
     /// The end of the rankings' windows.

@@ -107,7 +107,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
     Ok(match &ranker.lists {
         ListRanker::Correlators => {
             let items = ids.iter().map(|id| ranker.catalog.number(id)).collect_vec();
-            model.sums(&items, &ranker.history_terms(request))
+            ranker.scores_of(&items, &ranker.history_terms(request))
         }
         ListRanker::Neighbours(neighbours) => {
             let mut rated = ratings(&request.history, conflict);

@@ -129,6 +129,7 @@ impl State {
             let Ranker { catalog, model, .. } = &mut self.ranker;
             if let Some(item) = catalog.number(entity).filter(|&item| catalog.state(item).is_some()) {
                 catalog.reset(item, model.term(0, entity).is_some());
+                self.ranker.note_change(item);
                 self.note_change(item);
             }
         }

@@ -2,31 +2,45 @@
 
 use super::downsample::Sampled;
 use super::targets::Targets;
+use super::trend::Trend;
 use crate::stages::downsample::counts::Popularity;
 use crate::stages::properties::Changes;
 use crate::work::dictionary::Dictionary;
+use crate::work::tables::write_table;
 use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
-use arrow::array::RecordBatch;
+use crossrec_schemas::model::blend::RECENT_RANK;
+
 use crossrec_schemas::config::Ranking;
 use crossrec_schemas::model::tables::{self, ItemRow};
 use crossrec_schemas::model::{ERASURES, ITEMS, ModelFile, STATES, TARGETS};
-use crossrec_schemas::store::{Store, parquet};
-use itertools::Itertools;
 
-const FILE_ROWS: usize = 100_000;
+use itertools::Itertools;
 
 pub struct Catalogue {
     pub items: u64,
     pub files: Vec<ModelFile>,
 }
 
-pub fn run(training: &Training, changes: &Changes, targets: &Targets, sampled: &Sampled) -> Result<Catalogue> {
-    let write = || write(training.spec, &targets.dictionary, &sampled.popularity, changes);
+pub fn run(
+    training: &Training,
+    changes: &Changes,
+    targets: &Targets,
+    sampled: &Sampled,
+    trend: Option<&Trend>,
+) -> Result<Catalogue> {
+    let recent = trend.filter(|_| training.spec.is_blended() && training.spec.params.blending.fills_by_recent);
+    let write = || write(training.spec, &targets.dictionary, &sampled.popularity, recent, changes);
     training.runner.progress.stage("catalogue", write)
 }
 
-fn write(spec: &ModelSpec, dictionary: &Dictionary, popularity: &Popularity, changes: &Changes) -> Result<Catalogue> {
+fn write(
+    spec: &ModelSpec,
+    dictionary: &Dictionary,
+    popularity: &Popularity,
+    recent: Option<&Trend>,
+    changes: &Changes,
+) -> Result<Catalogue> {
     let (params, store) = (spec.params, spec.store);
     let rank = |item: &str, ranking: &Ranking, counts: &[i64]| match ranking.counts_events() {
         true => Some(
@@ -48,11 +62,16 @@ fn write(spec: &ModelSpec, dictionary: &Dictionary, popularity: &Popularity, cha
             .iter()
             .zip(&popularity.ranks)
             .map(|(ranking, counts)| rank(item, ranking, counts))
+            .chain(
+                recent
+                    .map(|trend| Some(dictionary.column(0, item).map_or(0.0, |item| trend.recent_rank(item as usize)))),
+            )
             .collect();
         let state = changes.states.get(item);
         (!state.is_some_and(|state| state.is_deleted())).then_some(ItemRow { item, state, ranks })
     });
-    let names = params.rankings.iter().map(|ranking| ranking.name.as_str()).collect_vec();
+    let names =
+        params.rankings.iter().map(|ranking| ranking.name.as_str()).chain(recent.map(|_| RECENT_RANK)).collect_vec();
     let targets = (0..dictionary.columns() as u32)
         .map(|column| (params.reading.kinds[dictionary.kind(column)].as_str(), dictionary.name(column)));
 
@@ -65,19 +84,4 @@ fn write(spec: &ModelSpec, dictionary: &Dictionary, popularity: &Popularity, cha
         [item_files?, target_files?, write_table(store, STATES, changes.states.iter(), tables::states)?].concat();
     files.push(ModelFile::write(store, ERASURES, serde_json::to_vec(&changes.erasures)?)?);
     Ok(Catalogue { items, files })
-}
-
-/// Always writes at least one file, so that an empty table still has its columns.
-fn write_table<T>(
-    store: &Store,
-    folder: &str,
-    rows: impl Iterator<Item = T>,
-    batch: impl Fn(&[T]) -> Result<RecordBatch>,
-) -> Result<Vec<ModelFile>> {
-    let (mut rows, mut files) = (rows.peekable(), Vec::new());
-    while files.is_empty() || rows.peek().is_some() {
-        let content = parquet::encode(&batch(&rows.by_ref().take(FILE_ROWS).collect_vec())?)?;
-        files.push(ModelFile::write(store, &format!("{folder}{:06}.parquet", files.len()), content)?);
-    }
-    Ok(files)
 }

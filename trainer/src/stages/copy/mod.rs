@@ -5,12 +5,13 @@ use super::write::Correlators;
 use crate::work::cache::Output;
 use crate::work::training::Training;
 use anyhow::Result;
-use crossrec_schemas::model::{CORRELATORS, ModelFolder};
+use crossrec_schemas::model::{ALIKE, CORRELATORS, FOLLOWS, ModelFolder};
 
 pub fn run(training: &Training, kept: &ModelFolder) -> Result<Output<Correlators>> {
     training.stage("copy", &kept.manifest.version, || {
-        let files = kept
-            .files(CORRELATORS)
+        let files = [CORRELATORS, FOLLOWS, ALIKE]
+            .into_iter()
+            .flat_map(|table| kept.files(table))
             .map(|file| training.spec.store.put(&file.path, kept.fetch(file)?).map(|()| file.clone()));
         let counts = &kept.manifest.counts;
         let mut totals = Totals::new(0);

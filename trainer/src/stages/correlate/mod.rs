@@ -40,8 +40,8 @@ pub fn run(
     let items = item_blocks(training, &method, cells, targets.budget);
     training.stage("correlate", (cells, method.clone(), &items), || {
         let blocks = match training.plan {
-            Plan::Fused => fused::correlate(&training.runner, cells, &method, &items, targets.budget)?,
-            Plan::Join => join::correlate(training, &method, targets, encoded, cells, &items)?,
+            Plan::Join if !training.is_for_fit => join::correlate(training, &method, targets, encoded, cells, &items)?,
+            _ => fused::correlate(&training.runner, cells, &method, &items, targets.budget)?,
         };
         Ok(Correlated { blocks, method, cells: cells.clone() })
     })

@@ -8,6 +8,7 @@ use super::encode::Encoded;
 use super::targets::Targets;
 use crate::work::cache::Output;
 use crate::work::dictionary::Dictionary;
+use crate::work::histories::Histories;
 use crate::work::matrix::{Cells, Margins, Matrix, Shard, ShardFile, target_hashes};
 use crate::work::share;
 use crate::work::split::Split;
@@ -35,14 +36,15 @@ pub struct Sampled {
     pub popularity: Popularity,
     pub event_counts: EventCounts,
     pub held_out_files: Vec<String>,
-    pub history: Vec<ModelFile>,
+    pub histories: Histories,
 }
 
 pub fn run(training: &Training, targets: &Targets, encoded: &Output<Encoded>) -> Result<Output<Sampled>> {
     let (spec, params) = (training.spec, training.spec.params);
-    let settings = Settings::new(params, training.now(), spec.splits);
-    let sampled =
-        training.stage("downsample", (encoded, &settings), || sample(training, targets, encoded, &settings))?;
+    let settings = Settings { keeps_steps: spec.keeps_steps(), ..Settings::new(params, training.now(), spec.splits) };
+    let sampled = training.stage("downsample", (encoded, &settings, spec.store.location()), || {
+        sample(training, targets, encoded, &settings)
+    })?;
     require!(
         sampled.cells.matrix.users() > 0 || !spec.splits.is_empty() || spec.mahout_job.is_some(),
         "no user has {} {} events; lower minEventsPerUser",
@@ -78,8 +80,10 @@ fn sample(training: &Training, targets: &Targets, encoded: &Encoded, settings: &
     ensure!(reached == spilled, "{reached} events reached their users, of {spilled} that were spilled");
     runner.progress.wrote(history.iter().map(|file| file.size).sum());
     let starts = &dictionary.starts()[..=settings.caps.len()];
+    let histories =
+        Histories { location: training.spec.store.location().to_owned(), files: history, starts: starts.to_vec() };
     let cells = Matrix::assemble(&parts, starts, settings.conflict.is_some(), &runner.folder("matrix")?)?;
-    Ok(Sampled { cells: Arc::new(cells), popularity, event_counts, held_out_files, history })
+    Ok(Sampled { cells: Arc::new(cells), popularity, event_counts, held_out_files, histories })
 }
 
 /// All that this stage's output depends on, beside the events.
@@ -90,6 +94,7 @@ pub struct Settings {
     min_events: usize,
     pub seed: u64,
     remove_duplicates: bool,
+    keeps_steps: bool,
     /// For item ranking only.
     pub conflict: Option<Conflict>,
     rankings: Vec<Ranking>,
@@ -104,6 +109,7 @@ impl Settings {
             caps: params.indicators.iter().map(|indicator| indicator.max_targets_per_user).collect(),
             min_events: params.min_events_per_user,
             seed: params.seed,
+            keeps_steps: false,
             remove_duplicates: params.reading.remove_duplicates,
             conflict: params.reading.ratings.is_some().then_some(params.item_ranking.conflict),
             rankings: params.rankings.clone(),

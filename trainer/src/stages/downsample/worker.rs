@@ -82,8 +82,13 @@ impl<'a> Worker<'a> {
         }
         // Item ranking settles ratings at query time, together with newer events, so it needs them all.
         if settings.conflict.is_none() {
-            events.dedup_by_key(|event| event.column);
+            events.dedup_by_key(|event| (event.column, settings.keeps_steps.then_some(event.time)));
             self.keep_newest(events);
+            if settings.keeps_steps {
+                events.sort_unstable_by_key(|event| {
+                    (Reverse(event.time), self.target_hashes[event.column as usize], event.column)
+                });
+            }
         }
         history.add(
             user,
@@ -91,14 +96,23 @@ impl<'a> Worker<'a> {
         )
     }
 
-    /// Bounds what a query has to read for one user.
+    /// Bounds what a query has to read for one user. Repeats go first, since the blacklist needs every target.
     fn keep_newest(&self, events: &mut Vec<Usage>) {
         if events.len() > HISTORY_EVENTS {
-            let kind = |event: &Usage| self.dictionary.kind(event.column);
-            events.sort_by_key(|event| (kind(event), Reverse(event.time), self.target_hashes[event.column as usize]));
-            let newest =
-                events.chunk_by(|a, b| kind(a) == kind(b)).flat_map(|of_kind| of_kind.iter().take(HISTORY_EVENTS));
-            *events = newest.copied().collect();
+            let key = |(at, event): (usize, &Usage)| {
+                let is_repeat = at > 0 && events[at - 1].column == event.column;
+                (
+                    self.dictionary.kind(event.column),
+                    is_repeat,
+                    Reverse(event.time),
+                    self.target_hashes[event.column as usize],
+                    at,
+                )
+            };
+            let mut keys: Vec<_> = events.iter().enumerate().map(key).collect();
+            keys.sort_unstable();
+            let newest = keys.chunk_by(|a, b| a.0 == b.0).flat_map(|of_kind| of_kind.iter().take(HISTORY_EVENTS));
+            *events = newest.map(|key| events[key.4]).collect();
             events.sort_unstable_by_key(Usage::order);
         }
     }
@@ -106,7 +120,9 @@ impl<'a> Worker<'a> {
     fn hold_out(&mut self, user: &str, user_hash: u64, events: &mut Vec<Usage>) {
         let (items, mut taken) = (self.dictionary.starts()[1], Vec::new());
         for (split, turn) in self.settings.splits.iter().zip(1..) {
-            taken = split.take(events, items, |column| mix(mix(user_hash, self.target_hashes[column as usize]), turn));
+            taken = split.take(user_hash, events, items, |column| {
+                mix(mix(user_hash, self.target_hashes[column as usize]), turn)
+            });
         }
         if !taken.is_empty() {
             let items = taken

@@ -3,6 +3,7 @@
 use super::catalogue::Catalogue;
 use super::downsample::Sampled;
 use super::encode::Encoded;
+use super::factor::Blended;
 use super::targets::Targets;
 use super::write::Correlators;
 use crate::work::training::Training;
@@ -16,13 +17,16 @@ pub fn describe(
     encoded: &Encoded,
     sampled: &Sampled,
     correlators: &Correlators,
+    blended: Option<Blended>,
     catalogue: Catalogue,
 ) -> ModelFolder {
     let (spec, mut parameters) = (training.spec, training.spec.params.clone());
     if let Some(kept) = spec.correlators_from {
         parameters.scoring = kept.manifest.parameters.scoring;
     }
+    let (blend, signal_files) = blended.map(|blended| (blended.blend, blended.files)).unzip();
     let manifest = Manifest {
+        blend,
         format_version: FORMAT_VERSION,
         version: spec.version.to_owned(),
         trainer_version: env!("CARGO_PKG_VERSION").into(),
@@ -31,7 +35,13 @@ pub fn describe(
         parameters,
         stages: training.runner.progress.take_stages(),
         warnings: Vec::new(),
-        files: [correlators.files.clone(), catalogue.files, sampled.history.clone()].concat(),
+        files: [
+            correlators.files.clone(),
+            signal_files.unwrap_or_default(),
+            catalogue.files,
+            sampled.histories.files.clone(),
+        ]
+        .concat(),
         event_files: training.events.listing.files.clone(),
     };
     ModelFolder { store: spec.store.clone(), manifest }

@@ -10,7 +10,7 @@ use crate::work::lists::{Correlated, ListBlock, Lists};
 use crate::work::matrix::{Margins, Matrix};
 use crate::work::method::Weighting;
 use crate::work::pack::{Unpack, bytes, pack};
-use crate::work::pages::{self, Column, Plain};
+use crate::work::pages::{self, Column, Distinct, Plain};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
@@ -129,45 +129,6 @@ pub struct Sample {
     pub column: u32,
     pub cooccurrences: u32,
     pub weight: f64,
-}
-
-/// A column's distinct values, and each row's index among them.
-struct Distinct<T> {
-    values: Vec<T>,
-    indexes: Vec<u32>,
-}
-
-impl Distinct<u32> {
-    fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
-        let (mut values, mut index_after) = (Vec::new(), vec![0u32; bound]);
-        let indexes = rows.map(|value| {
-            let known = &mut index_after[value as usize];
-            if *known == 0 {
-                values.push(value);
-                *known = values.len() as u32;
-            }
-            *known - 1
-        });
-        Self { indexes: indexes.collect(), values }
-    }
-}
-
-impl Distinct<f64> {
-    /// Most pairs have small counts, so few ratios recur often, and equal ones lie together.
-    fn of_floats(rows: impl Iterator<Item = f64>) -> Self {
-        let (mut values, mut known, mut last) = (Vec::new(), foldhash::HashMap::default(), (f64::NAN, 0));
-        let indexes = rows.map(|value| {
-            if value != last.0 {
-                let index = known.entry(value.to_bits()).or_insert_with(|| {
-                    values.push(value);
-                    values.len() as u32 - 1
-                });
-                last = (value, *index);
-            }
-            last.1
-        });
-        Self { indexes: indexes.collect(), values }
-    }
 }
 
 fn floats(values: impl IntoIterator<Item = f64>) -> Plain {

@@ -1,0 +1,124 @@
+//! The terms that a query's history, `item` and `itemSet` stand for.
+
+use crate::history::{Action, newest_targets};
+use crate::signals::WeightedTerm;
+use crate::{Ranker, Request, Term};
+use crossrec_kernel::blend::{Presence, number_steps, presences};
+use crossrec_schemas::config::{Scoring, Signal};
+use crossrec_schemas::error::{quoted, quoted_list};
+use crossrec_schemas::json::Id;
+use crossrec_schemas::limits;
+use crossrec_schemas::query::Query;
+use itertools::Itertools;
+
+/// What a query says about the history to use.
+pub(crate) struct HistoryChoice<'a> {
+    /// The kinds of `eventNames`.
+    wanted: Option<Vec<usize>>,
+    /// The kinds and targets of `history`, oldest first.
+    given: Vec<(usize, &'a [Id])>,
+}
+
+impl HistoryChoice<'_> {
+    fn wants(&self, kind: usize) -> bool {
+        self.wanted.as_ref().is_none_or(|wanted| wanted.contains(&kind))
+    }
+}
+
+impl Ranker {
+    pub(crate) fn history_choice<'a>(&self, query: &'a Query, warnings: &mut Vec<String>) -> HistoryChoice<'a> {
+        let params = &self.engine.params;
+        let indicators = &params.reading.kinds[..params.indicators.len()];
+        let mut kind_of = |field: &str, name: &str| {
+            let kind = params.reading.kind_of(name);
+            if kind.is_none() && warnings.len() < limits::RULES {
+                let known = quoted_list(indicators);
+                warnings.push(format!("{field} names {}, which is not one of the indicators {known}", quoted(name)));
+            }
+            kind.filter(|&kind| kind < indicators.len())
+        };
+        HistoryChoice {
+            wanted: query
+                .event_names
+                .as_ref()
+                .map(|names| names.iter().filter_map(|name| kind_of("eventNames", name)).collect()),
+            given: query
+                .history
+                .iter()
+                .flatten()
+                .filter_map(|(name, ids)| Some((kind_of("history", name)?, &ids[..])))
+                .collect(),
+        }
+    }
+
+    /// The targets of the user's newest history and of the history in the query, with their steps.
+    pub(crate) fn presences<'a>(&self, stored: &'a [Action], choice: &HistoryChoice<'a>) -> Vec<Presence<&'a str>> {
+        let mut caps = self.engine.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
+        choice.given.iter().for_each(|&(kind, ids)| caps[kind] = caps[kind].saturating_add(ids.len()));
+        let mut stored = stored.iter().filter(|action| action.kind < caps.len()).collect_vec();
+        if caps.iter().any(|&cap| stored.len() > cap) {
+            stored.sort_by_cached_key(|action| (std::cmp::Reverse(action.time), action.recency().1));
+        } else {
+            stored.sort_by_key(|action| std::cmp::Reverse(action.time));
+        }
+        let steps = |&(kind, ids): &(usize, &'a [Id])| {
+            ids.iter().rev().zip(0..).map(move |(id, step)| ((kind, id.as_str()), step))
+        };
+        let given = choice.given.iter().flat_map(steps).sorted_by_key(|(_, step)| *step);
+        let first_stored = choice.given.iter().map(|(_, ids)| ids.len() as u32).max().unwrap_or(0);
+        let stored = number_steps(
+            stored.into_iter().map(|action| ((action.kind, action.target.as_ref()), action.time)),
+            first_stored,
+        );
+        presences(given.chain(stored).filter(|((kind, _), _)| choice.wants(*kind)), &caps)
+    }
+
+    pub(crate) fn history_terms<'a>(&'a self, request: &'a mut Request) -> Vec<WeightedTerm<'a>> {
+        let choice = self.history_choice(request.query, &mut request.warnings);
+        if let Some(signals) = &self.signals {
+            return signals.terms(&self.presences(&request.history, &choice), &self.model, &self.catalog);
+        }
+        let mut terms = Vec::new();
+        for (kind, indicator) in
+            self.engine.params.indicators.iter().enumerate().filter(|(kind, _)| choice.wants(*kind))
+        {
+            let stored = newest_targets(&request.history, kind, indicator.max_query_targets);
+            let given =
+                choice.given.iter().filter(|given| given.0 == kind).flat_map(|given| given.1).map(|id| id.as_str());
+            terms.extend(stored.into_iter().chain(given).filter_map(|target| self.model.term(kind, target)));
+        }
+        self.once_each(terms)
+    }
+
+    /// With `blended`, the item as the newest step of every indicator. Otherwise its own correlators, and itself:
+    /// without that, two items that go only with each other would not match.
+    pub(crate) fn item_terms<'a>(&'a self, id: &'a str) -> Vec<WeightedTerm<'a>> {
+        self.one_step((0..self.engine.params.indicators.len()).map(|kind| (kind, id))).unwrap_or_else(|| {
+            let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
+            let itself = self.model.term(0, id).filter(|_| self.model.manifest.parameters.scoring != Scoring::Classic);
+            self.once_each(own.map(|(term, _)| term).chain(itself).collect())
+        })
+    }
+
+    pub(crate) fn set_terms<'a>(&'a self, set: &'a [Id]) -> Vec<WeightedTerm<'a>> {
+        self.one_step(set.iter().map(|id| (0, id.as_str())))
+            .unwrap_or_else(|| self.once_each(set.iter().filter_map(|id| self.model.term(0, id)).collect()))
+    }
+
+    /// `None` unless the scoring is `blended`.
+    fn one_step<'a>(&self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
+        let (signals, caps) = (self.signals.as_ref()?, vec![usize::MAX; self.engine.params.indicators.len()]);
+        Some(signals.terms(&presences(events.map(|event| (event, 0)), &caps), &self.model, &self.catalog))
+    }
+
+    fn once_each(&self, terms: Vec<Term>) -> Vec<WeightedTerm<'_>> {
+        let plain = |term: Term| WeightedTerm {
+            term,
+            weight: 1.0,
+            kind: term.kind,
+            target: self.model.target(term),
+            signal: Signal::Together,
+        };
+        terms.into_iter().sorted_unstable().dedup().map(plain).collect()
+    }
+}

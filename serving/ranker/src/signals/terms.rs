@@ -1,0 +1,64 @@
+//! From the targets of a history to the weighted terms of every signal.
+
+use super::Signals;
+use crate::{Catalog, Model, Term};
+use crossrec_kernel::blend::{Presence, dot};
+use crossrec_kernel::content::NEIGHBOURS;
+use crossrec_schemas::config::Signal;
+use crossrec_schemas::model::blend::Channel;
+
+/// Items of a history, newest first, whose neighbours are looked up at query time.
+const LIVE_SOURCES: usize = 10;
+
+/// A term with the event that it comes from.
+#[derive(Clone, Copy)]
+pub struct WeightedTerm<'a> {
+    pub term: Term,
+    pub weight: f64,
+    pub kind: usize,
+    pub target: &'a str,
+    pub signal: Signal,
+}
+
+impl Signals {
+    pub fn terms<'a>(&self, history: &[Presence<&'a str>], model: &Model, catalog: &Catalog) -> Vec<WeightedTerm<'a>> {
+        let (mut terms, mut newcomers) = (Vec::with_capacity(4 * history.len()), Vec::new());
+        let (mut sources, mut changed_sources) = (0, 0);
+        for &Presence { kind, target, newest, every } in history {
+            let (known, item) = (model.term(kind, target).map(|term| term.target), catalog.number(target));
+            for channel in Channel::ALL {
+                let weight = f64::from(dot(
+                    &self.decays[kind][channel as usize],
+                    if channel == Channel::Again { &every } else { &newest },
+                ));
+                let number = if matches!(channel, Channel::Together | Channel::Follows) { known } else { item };
+                let Some(number) = number.filter(|_| weight > 1e-12) else { continue };
+                let term = Term { kind: self.kind_of(channel, kind), target: number };
+                let term = WeightedTerm { term, weight, kind, target, signal: channel.signal() };
+                if channel != Channel::Alike {
+                    terms.push(term);
+                    continue;
+                }
+                // Neighbours that no list holds are named one by one, as `again` names an item.
+                let named = |(item, likeness): (u32, f32)| WeightedTerm {
+                    term: Term { kind: self.kind_of(Channel::Again, 0), target: item },
+                    weight: weight * f64::from(likeness),
+                    ..term
+                };
+                if self.content.has_changed(number) && changed_sources < LIVE_SOURCES {
+                    changed_sources += 1;
+                    terms.extend(self.content.neighbours(number).iter().copied().map(named));
+                } else if self.postings(term.term).next().is_some() {
+                    terms.push(term);
+                }
+                if sources < LIVE_SOURCES {
+                    sources += 1;
+                    newcomers.extend(self.content.newcomers_like(number).map(named));
+                }
+            }
+        }
+        newcomers.sort_by(|a, b| b.weight.total_cmp(&a.weight));
+        terms.extend(newcomers.into_iter().take(NEIGHBOURS));
+        terms
+    }
+}

@@ -1,0 +1,107 @@
+//! The parts of the `blended` score that the fit and the queries must compute alike.
+
+use foldhash::HashMap;
+use std::hash::Hash;
+
+/// A decay is a non-negative mix of these bases, each raised to the steps back.
+pub const BASES: [f32; 4] = [0.0, 0.6, 0.9, 1.0];
+/// What a pair without a weight of its own gets of the weight in the other direction.
+const REVERSE_SHARE: f32 = 0.3;
+/// Keeps an item with few users from a factor near 0 or infinity.
+const POPULARITY_PRIOR: f64 = 5.0;
+
+/// One number for each of [`BASES`].
+pub type ByBase = [f32; 4];
+
+fn powers(steps_back: u32) -> ByBase {
+    // Numbers too small to matter are slow to compute with.
+    BASES.map(|base| base.powi(steps_back.min(1000) as i32)).map(|power| if power < 1e-12 { 0.0 } else { power })
+}
+
+pub fn dot(a: &ByBase, b: &ByBase) -> f32 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// A target in a history.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Presence<T> {
+    pub kind: usize,
+    pub target: T,
+    /// The powers at its newest step.
+    pub newest: ByBase,
+    /// Their sum over every step that holds it.
+    pub every: ByBase,
+}
+
+/// Numbers the distinct times of events that come newest first, from `first` on.
+pub fn number_steps<E>(events: impl Iterator<Item = (E, i64)>, first: u32) -> impl Iterator<Item = (E, u32)> {
+    events.scan((None, first), |(previous, step), (event, time)| {
+        *step += u32::from(previous.replace(time).is_some_and(|previous| previous != time));
+        Some((event, *step))
+    })
+}
+
+/// Gathers events of a kind, a target and its steps back, which come newest first. Each kind keeps its `caps` newest
+/// distinct targets.
+pub fn presences<T: Copy + Eq + Hash>(
+    events: impl Iterator<Item = ((usize, T), u32)>,
+    caps: &[usize],
+) -> Vec<Presence<T>> {
+    let (mut found, mut room) = (Vec::<Presence<T>>::new(), caps.to_vec());
+    let mut known: HashMap<(usize, T), (usize, u32)> =
+        HashMap::with_capacity_and_hasher(events.size_hint().1.unwrap_or(0).min(512), Default::default());
+    for ((kind, target), step) in events {
+        match known.get_mut(&(kind, target)) {
+            Some((at, latest)) if *latest != step => {
+                *latest = step;
+                found[*at].every.iter_mut().zip(powers(step)).for_each(|(sum, power)| *sum += power);
+            }
+            None if room[kind] > 0 => {
+                room[kind] -= 1;
+                known.insert((kind, target), (found.len(), step));
+                let newest = powers(step);
+                found.push(Presence { kind, target, newest, every: newest });
+            }
+            _ => {}
+        }
+    }
+    found
+}
+
+/// The weights from a target to those of its own correlators that do not have it as theirs.
+/// `holders` are the items that do, ascending, and `users` is by item.
+pub fn reversed(
+    target: u32,
+    correlators: impl Iterator<Item = (u32, f32)>,
+    holders: &[u32],
+    users: &[u32],
+) -> impl Iterator<Item = (u32, f32)> {
+    let of_target = users[target as usize].max(1) as f32;
+    let lone = correlators.filter(move |(item, _)| holders.binary_search(item).is_err());
+    let weighed =
+        lone.map(move |(item, weight)| (item, REVERSE_SHARE * weight * users[item as usize] as f32 / of_target));
+    weighed.filter(|(_, weight)| *weight >= f32::MIN_POSITIVE)
+}
+
+pub fn popularity(users: u32) -> f64 {
+    f64::from(users) + POPULARITY_PRIOR
+}
+
+/// An item's recent events over those that its usual rate would give. `share` of all items' events are recent.
+pub fn trend(recent: u64, events: u64, share: f64) -> f64 {
+    (recent as f64 + 1.0) / (share * events as f64 + 1.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_counts_once_in_each_step_and_the_cap_keeps_the_newest() {
+        let events = [("a", 9), ("a", 9), ("b", 9), ("c", 5), ("a", 2)].map(|(target, time)| ((0, target), time));
+        let found = presences(number_steps(events.into_iter(), 0), &[2]);
+        assert_eq!(found.iter().map(|presence| presence.target).collect::<Vec<_>>(), ["a", "b"]);
+        assert_eq!(found[0].newest, [1.0; 4]);
+        assert!(found[0].every.iter().zip([1.0, 1.36, 1.81, 2.0]).all(|(got, expected)| (got - expected).abs() < 1e-6));
+    }
+}

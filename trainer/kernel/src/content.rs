@@ -1,0 +1,196 @@
+//! Items as vectors of tags, and each one's most alike others, found without comparing all pairs.
+//!
+//! Candidates come from an item's rarest tags first, up to a fixed number. Items are kept in the order of their tags,
+//! so where a tag has too many holders, those nearest in that order are the ones to look at.
+
+use crate::sampling::mix;
+use crate::sparse::Rows;
+use foldhash::HashMap;
+
+/// Neighbours kept for each item.
+pub const NEIGHBOURS: usize = 50;
+/// An item keeps this many of its rarest shared tags, and half as many that no other item has.
+const SHARED_TAGS: usize = 64;
+/// Holders of tags that one search looks at, and the least for each tag.
+const HOLDERS: usize = 2000;
+const LEAST_HOLDERS: usize = 60;
+/// Candidates whose likeness is worked out in full.
+const FINALISTS: usize = 4 * NEIGHBOURS;
+/// Marks the number of a tag that no indexed item has.
+const UNKNOWN: u32 = 1 << 31;
+
+/// Ascending tag numbers, with idf weights whose squares sum to 1.
+pub type Vector = Vec<(u32, f32)>;
+
+/// Each tag's number, the rarest first, and its holders.
+#[derive(Default)]
+pub struct Vocabulary {
+    tags: HashMap<u64, (u32, u32)>,
+    items: usize,
+}
+
+impl Vocabulary {
+    /// Each item's tags are distinct hashes.
+    pub fn new(items: &[Vec<u64>]) -> Self {
+        let mut holders: HashMap<u64, u32> = HashMap::default();
+        items.iter().flatten().for_each(|&tag| *holders.entry(tag).or_default() += 1);
+        let mut tags: Vec<(u32, u64)> = holders.into_iter().map(|(tag, holders)| (holders, tag)).collect();
+        tags.sort_unstable();
+        let tags = tags.into_iter().zip(0..).map(|((holders, tag), number)| (tag, (number, holders))).collect();
+        Self { tags, items: items.iter().filter(|tags| !tags.is_empty()).count() }
+    }
+
+    pub fn vector(&self, tags: &[u64]) -> Vector {
+        let known = |tag: &u64| self.tags.get(tag).copied().unwrap_or((UNKNOWN | *tag as u32, 1));
+        let mut tags: Vec<(u32, u32)> = tags.iter().map(known).collect();
+        tags.sort_unstable();
+        let mut room = [SHARED_TAGS / 2, SHARED_TAGS];
+        let mut weigh = |(number, holders): (u32, u32)| {
+            let (room, idf) = (&mut room[usize::from(holders > 1)], (self.items.max(2) as f32 / holders as f32).ln());
+            *room = room.checked_sub(1)?;
+            (idf > 0.0).then_some((number, idf))
+        };
+        let mut vector: Vector = tags.into_iter().filter_map(&mut weigh).collect();
+        let length = vector.iter().map(|(_, weight)| weight * weight).sum::<f32>().sqrt();
+        vector.iter_mut().for_each(|(_, weight)| *weight /= length);
+        vector
+    }
+}
+
+/// The squared cosine.
+pub fn likeness(a: &[(u32, f32)], b: impl Iterator<Item = (u32, f32)>) -> f32 {
+    let (mut at, mut cosine) = (0, 0.0);
+    for (tag, weight) in b {
+        at += a[at..].iter().take_while(|own| own.0 < tag).count();
+        cosine += a.get(at).filter(|own| own.0 == tag).map_or(0.0, |own| own.1 * weight);
+    }
+    cosine * cosine
+}
+
+/// Vectors in the order of their tags. An item's place in that order is its number here.
+#[derive(Default)]
+pub struct Index {
+    pub vectors: Rows,
+    holders: Rows,
+}
+
+fn order_key(tags: impl DoubleEndedIterator<Item = u32>) -> impl Iterator<Item = u32> {
+    tags.rev()
+}
+
+impl Index {
+    /// Leaves out empty vectors. Also returns, for each place, the vector's place in the input.
+    pub fn build(vectors: &[Vector]) -> (Self, Vec<u32>) {
+        let key = |at: &u32| order_key(vectors[*at as usize].iter().map(|tag| tag.0));
+        let mut order: Vec<u32> = (0..vectors.len() as u32).filter(|&at| !vectors[at as usize].is_empty()).collect();
+        order.sort_by(|a, b| key(a).cmp(key(b)));
+        let mut rows = Rows::default();
+        for &at in &order {
+            let known = vectors[at as usize].iter().filter(|tag| tag.0 < UNKNOWN);
+            known.for_each(|&(tag, weight)| rows.push(tag, weight));
+            rows.end_row();
+        }
+        (Self::new(rows), order)
+    }
+
+    pub fn new(vectors: Rows) -> Self {
+        let tags = vectors.ids.iter().max().map_or(0, |&last| last as usize + 1);
+        Self { holders: vectors.transposed(tags), vectors }
+    }
+
+    /// Where a vector would lie in the order.
+    pub fn place_of(&self, vector: &[(u32, f32)]) -> u32 {
+        let own = || order_key(vector.iter().map(|tag| tag.0).filter(|&tag| tag < UNKNOWN));
+        let (mut low, mut high) = (0, self.vectors.len());
+        while low < high {
+            let middle = (low + high) / 2;
+            if order_key(self.vectors.row(middle).iter().copied()).lt(own()) { low = middle + 1 } else { high = middle }
+        }
+        low as u32
+    }
+
+    /// The places most alike to a vector that lies at or near `place`, best first. `sums` is scratch, all 0.
+    pub fn neighbours(
+        &self,
+        vector: &[(u32, f32)],
+        place: u32,
+        except: Option<u32>,
+        sums: &mut Vec<f32>,
+    ) -> Vec<(u32, f32)> {
+        sums.resize(sums.len().max(self.vectors.len()), 0.0);
+        let (mut room, mut met) = (HOLDERS, Vec::new());
+        for &(tag, weight) in vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len()) {
+            let (mut span, most) = (self.holders.span(tag as usize), (room / 2).max(LEAST_HOLDERS));
+            if span.len() > most {
+                let own = span.start + self.holders.ids[span.clone()].partition_point(|&other| other < place);
+                span.start = own.saturating_sub(most / 2).clamp(span.start, span.end - most);
+                span.end = span.start + most;
+            }
+            room = room.saturating_sub(span.len());
+            for (&other, &theirs) in self.holders.ids[span.clone()].iter().zip(&self.holders.values[span]) {
+                met.extend((sums[other as usize] == 0.0).then_some((other, 0.0)));
+                sums[other as usize] += weight * theirs;
+            }
+        }
+        met.iter_mut().for_each(|(other, sum)| *sum = std::mem::take(&mut sums[*other as usize]));
+        met.retain(|&(other, _)| Some(other) != except);
+        // Among equals a hash decides, so that the same few items are not everyone's neighbours.
+        let keep_best = |met: &mut Vec<(u32, f32)>, most: usize| {
+            let key = |&(other, score): &(u32, f32)| {
+                u64::from(!score.to_bits()) << 32 | u64::from(other.wrapping_mul(mix(place.into(), 0) as u32 | 1))
+            };
+            if met.len() > most {
+                met.select_nth_unstable_by_key(most, key);
+                met.truncate(most);
+            }
+            met.sort_unstable_by_key(key);
+        };
+        keep_best(&mut met, FINALISTS);
+        met.iter_mut().for_each(|(other, score)| *score = likeness(vector, self.vectors.cells(*other as usize)));
+        met.retain(|&(_, score)| score >= 1e-9);
+        keep_best(&mut met, NEIGHBOURS);
+        met
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn indexed(items: &[Vec<u64>]) -> (Index, Vec<Vector>) {
+        let vocabulary = Vocabulary::new(items);
+        let vectors: Vec<Vector> = items.iter().map(|tags| vocabulary.vector(tags)).collect();
+        let (index, order) = Index::build(&vectors);
+        (index, order.iter().map(|&at| vectors[at as usize].clone()).collect())
+    }
+
+    fn share_of_best_likeness(items: u64) -> f32 {
+        let tags = |item: u64| vec![0, 1 + mix(item, 1) % 3, 10 + mix(item, 2) % 20, 100 + mix(item, 3) % 300];
+        let (index, vectors) = indexed(&(0..items).map(tags).collect::<Vec<_>>());
+        let (mut found, mut best) = (0.0, 0.0);
+        for place in (0..vectors.len()).step_by(vectors.len() / 20) {
+            let others = (0..vectors.len()).filter(|&other| other != place);
+            let mut all: Vec<f32> =
+                others.map(|other| likeness(&vectors[place], vectors[other].iter().copied())).collect();
+            all.sort_by(|a, b| b.total_cmp(a));
+            best += all.iter().take(NEIGHBOURS).sum::<f32>();
+            let neighbours = index.neighbours(&vectors[place], place as u32, Some(place as u32), &mut Vec::new());
+            found += neighbours.iter().map(|neighbour| neighbour.1).sum::<f32>();
+        }
+        found / best
+    }
+
+    #[test]
+    fn finds_what_comparing_all_pairs_finds() {
+        assert!((share_of_best_likeness(500) - 1.0).abs() < 1e-5);
+        assert!(share_of_best_likeness(50_000) > 0.99);
+    }
+
+    #[test]
+    fn a_tag_that_all_items_have_says_nothing() {
+        let (index, vectors) = indexed(&[vec![0, 1], vec![0, 1], vec![0, 2], vec![0]]);
+        let lengths =
+            (0..3).map(|place| index.neighbours(&vectors[place], 0, Some(place as u32), &mut Vec::new()).len());
+        assert_eq!((vectors.len(), lengths.sum::<usize>()), (3, 2));
+    }
+}

@@ -1,0 +1,35 @@
+//! Writes each item's factor: its popularity and its trend, raised to the blend's powers.
+
+use super::targets::Targets;
+use super::trend::Trend;
+use crate::work::tables::write_table;
+use crate::work::training::Training;
+use anyhow::Result;
+use crossrec_schemas::model::blend::Blend;
+use crossrec_schemas::model::tables::{self, FactorRow};
+use crossrec_schemas::model::{FACTORS, ModelFile};
+
+/// What `blended` adds to a model.
+pub struct Blended {
+    pub blend: Blend,
+    pub files: Vec<ModelFile>,
+}
+
+/// `lists` are the files of the other signals.
+pub fn run(
+    training: &Training,
+    targets: &Targets,
+    trend: &Trend,
+    blend: Blend,
+    lists: Vec<ModelFile>,
+) -> Result<Blended> {
+    let (a, b) = (f64::from(blend.popularity_power), f64::from(blend.trend_power));
+    let factor = |users: u32, item_trend: f64| (a * trend.log_popularity(users) + b * item_trend.ln()).exp();
+    let rows = (0..trend.users.len()).filter(|&item| trend.events[item] > 0).map(|item| {
+        let (users, trend) = (trend.users[item], trend.of(item));
+        FactorRow { item: targets.dictionary.name(item as u32), users, trend, factor: factor(users, trend) }
+    });
+    let write = || write_table(training.spec.store, FACTORS, rows, tables::factors);
+    let files = [lists, training.runner.progress.stage("factor", write)?].concat();
+    Ok(Blended { blend: Blend { factor_without_events: factor(0, 1.0) as f32, ..blend }, files })
+}

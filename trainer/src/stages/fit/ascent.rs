@@ -1,0 +1,214 @@
+//! Coordinate ascent: tries a few steps along one direction after another, and takes those that help.
+
+use super::case::{CANDIDATES, Case, Scores, Setting, ndcg};
+use super::links::Links;
+use itertools::Itertools;
+use rayon::prelude::*;
+
+const SWEEPS: usize = 4;
+/// Sums run over chunks of this many users, in order, so the threads cannot change them.
+const CHUNK: usize = 256;
+/// A step must gain this many standard errors, or the fit would follow a few users' luck.
+const CAUTION: f64 = 0.5;
+/// No decay falls below this share of its default: a new item, or a query by item, may have only that signal.
+const FLOOR: f32 = 0.01;
+const SCALINGS: [f32; 7] = [0.1, 0.4, 0.7, 1.4, 2.5, 5.0, 20.0];
+const POWER_STEPS: [f32; 6] = [-0.4, -0.15, -0.05, 0.05, 0.15, 0.4];
+const LARGEST_POWER: f32 = 2.0;
+
+/// A user who has a wanted item among the candidates.
+struct Scored {
+    case: Case,
+    logs: [Scores; 2],
+    sums: Scores,
+    factors: Scores,
+    gain: f32,
+}
+
+fn combine(case: &Case, weights: impl Iterator<Item = (usize, f32)>) -> Scores {
+    let mut sums = [0.0; CANDIDATES];
+    for (at, weight) in weights.filter(|(_, weight)| *weight != 0.0) {
+        sums.iter_mut().zip(&case.features[at]).for_each(|(sum, feature)| *sum += weight * feature);
+    }
+    sums
+}
+
+impl Scored {
+    fn sums_and_factors(&self, setting: &Setting) -> (Scores, Scores) {
+        let factors = std::array::from_fn(|at| setting.factor([self.logs[0][at], self.logs[1][at]]));
+        (combine(&self.case, setting.weights.iter().copied().enumerate()), factors)
+    }
+
+    fn set(&mut self, setting: &Setting) {
+        (self.sums, self.factors) = self.sums_and_factors(setting);
+        self.gain = self.gain(|at| self.sums[at] * self.factors[at]);
+    }
+
+    /// NDCG@10 and NDCG@50 together: the first is what people see, and the second is less noisy.
+    #[inline]
+    fn gain(&self, score: impl Fn(usize) -> f32) -> f32 {
+        let (scores, wanted) = (std::array::from_fn(score), self.case.wanted as usize);
+        let (mut ranks, hits) = ([0u8; CANDIDATES], self.case.hits.len());
+        ranks.iter_mut().zip(self.case.ranks(&scores)).for_each(|(slot, rank)| *slot = rank as u8);
+        [10, 50].into_iter().map(|k| ndcg(ranks[..hits].iter().map(|&rank| rank.into()), wanted, k)).sum()
+    }
+}
+
+pub struct Ascent<'a> {
+    start: &'a Setting,
+    pub setting: Setting,
+    scored: Vec<Scored>,
+    baselines: Vec<f32>,
+}
+
+impl<'a> Ascent<'a> {
+    pub fn new(start: &'a Setting, setting: Setting, cases: Vec<Case>, links: &Links) -> Self {
+        let baselines = cases.iter().map(|case| case.baseline).collect();
+        let prepare = |case: Case| {
+            let log = |which: usize| {
+                std::array::from_fn(|at| case.items.get(at).map_or(0.0, |&item| links.logs[item as usize][which]))
+            };
+            let mut scored =
+                Scored { logs: [log(0), log(1)], sums: [0.0; CANDIDATES], factors: [0.0; CANDIDATES], gain: 0.0, case };
+            scored.set(&setting);
+            scored
+        };
+        let scored = cases.into_par_iter().filter(|case| !case.hits.is_empty()).map(prepare).collect();
+        Self { start, setting, scored, baselines }
+    }
+
+    pub fn finish(self) -> Setting {
+        self.setting
+    }
+
+    pub fn users(&self) -> usize {
+        self.baselines.len()
+    }
+
+    pub fn baseline(&self) -> f64 {
+        self.baselines.iter().copied().map(f64::from).sum::<f64>() / self.users() as f64
+    }
+
+    /// NDCG@10 of any setting, among the present candidates.
+    pub fn ndcg(&self, setting: &Setting) -> f64 {
+        let of_user = |user: &Scored| {
+            let (sums, factors) = user.sums_and_factors(setting);
+            let scores = std::array::from_fn(|at| sums[at] * factors[at]);
+            f64::from(ndcg(user.case.ranks(&scores), user.case.wanted as usize, 10))
+        };
+        self.scored.par_iter().map(of_user).collect::<Vec<_>>().iter().sum::<f64>() / self.users() as f64
+    }
+
+    pub fn climb(&mut self) {
+        let decays = self.setting.decays.clone();
+        let has_features = |decay: &usize| {
+            let is_used = |user: &Scored| {
+                user.case.features[self.setting.span(*decay)].as_flattened().iter().any(|&feature| feature != 0.0)
+            };
+            self.scored.iter().any(is_used)
+        };
+        let used = (0..decays.len()).filter(has_features).collect_vec();
+        let alike =
+            |is_alike: &dyn Fn(usize) -> bool| used.iter().copied().filter(|&decay| is_alike(decay)).collect_vec();
+        let by_signal = used.iter().map(|&own| alike(&|decay| decays[decay].1.signal() == decays[own].1.signal()));
+        let by_kind = used.iter().map(|&own| alike(&|decay| decays[decay].0 == decays[own].0));
+        let groups = by_signal.chain(by_kind).chain(used.iter().map(|&decay| vec![decay])).unique().collect_vec();
+        for _ in 0..SWEEPS {
+            let before = self.setting.clone();
+            groups.iter().filter(|group| group.len() < used.len()).for_each(|group| self.scale(group));
+            (0..2).for_each(|which| self.change_power(which));
+            if self.setting.bases > 1 {
+                used.iter().for_each(|&decay| self.reshape(decay));
+            }
+            if (before.weights, before.powers) == (self.setting.weights.clone(), self.setting.powers) {
+                break;
+            }
+        }
+    }
+
+    fn scale(&mut self, group: &[usize]) {
+        let places = group.iter().flat_map(|&decay| self.setting.span(decay));
+        let direction = places.map(|at| (at, self.setting.weights[at])).collect_vec();
+        self.search(&direction, &SCALINGS.map(|scaling| scaling - 1.0));
+    }
+
+    fn reshape(&mut self, decay: usize) {
+        for at in self.setting.span(decay) {
+            let (own, total) = (self.setting.weights[at], self.setting.total(decay));
+            self.search(&[(at, 1.0)], &[-own, -0.5 * own, 0.03 * total, 0.15 * total, 0.5 * total, 2.0 * total]);
+        }
+    }
+
+    fn search(&mut self, direction: &[(usize, f32)], steps: &[f32]) {
+        let moved = |step: f32| {
+            let mut setting = self.setting.clone();
+            direction
+                .iter()
+                .for_each(|&(at, amount)| setting.weights[at] = (setting.weights[at] + step * amount).max(0.0));
+            setting
+        };
+        let is_allowed = |step: &f32| {
+            let setting = moved(*step);
+            *step != 0.0
+                && (0..setting.decays.len()).all(|decay| setting.total(decay) >= FLOOR * self.start.total(decay))
+        };
+        let steps = steps.iter().copied().filter(is_allowed).collect_vec();
+        let best = self.best_step(&steps, |user, note| {
+            let change = combine(&user.case, direction.iter().copied());
+            if change != [0.0; CANDIDATES] {
+                steps.iter().for_each(|step| {
+                    note(user.gain(|at| (user.sums[at] + step * change[at]).max(0.0) * user.factors[at]))
+                });
+            }
+        });
+        if let Some(step) = best {
+            self.setting = moved(step);
+            self.scored.par_iter_mut().for_each(|user| {
+                user.sums = combine(&user.case, self.setting.weights.iter().copied().enumerate());
+                user.gain = user.gain(|at| user.sums[at] * user.factors[at]);
+            });
+        }
+    }
+
+    fn change_power(&mut self, which: usize) {
+        let steps = POWER_STEPS
+            .into_iter()
+            .filter(|step| (self.setting.powers[which] + step).abs() <= LARGEST_POWER)
+            .collect_vec();
+        let best = self.best_step(&steps, |user, note| {
+            // Logarithms give the same order, and need no exponential for each step.
+            let logs: Scores = std::array::from_fn(|at| (user.sums[at] * user.factors[at]).ln());
+            steps.iter().for_each(|step| note(user.gain(|at| logs[at] + step * user.logs[which][at])));
+        });
+        if let Some(step) = best {
+            self.setting.powers[which] += step;
+            self.scored.par_iter_mut().for_each(|user| user.set(&self.setting));
+        }
+    }
+
+    /// `try_all` notes a user's gain for each step in turn, or for none if they make no difference to that user.
+    fn best_step(&self, steps: &[f32], try_all: impl Fn(&Scored, &mut dyn FnMut(f32)) + Sync) -> Option<f32> {
+        let of_chunk = |users: &[Scored]| {
+            let mut moments = vec![(0.0, 0.0); steps.len()];
+            for user in users {
+                let mut places = moments.iter_mut();
+                try_all(user, &mut |gain| {
+                    let change = f64::from(gain - user.gain);
+                    places
+                        .next()
+                        .into_iter()
+                        .for_each(|(sum, squares)| (*sum, *squares) = (*sum + change, *squares + change * change));
+                });
+            }
+            moments
+        };
+        let chunks: Vec<Vec<(f64, f64)>> = self.scored.par_chunks(CHUNK).map(of_chunk).collect();
+        let merit = |at: usize| {
+            let (sum, squares) =
+                chunks.iter().fold((0.0, 0.0), |all, chunk| (all.0 + chunk[at].0, all.1 + chunk[at].1));
+            sum - CAUTION * f64::sqrt(squares)
+        };
+        let best = (0..steps.len()).map(|at| (merit(at), steps[at])).max_by(|a, b| a.0.total_cmp(&b.0));
+        best.filter(|(merit, _)| *merit > 0.0).map(|(_, step)| step)
+    }
+}

@@ -1,0 +1,199 @@
+//! The signal `follows`: the items that came soon after each target.
+
+use super::downsample::Sampled;
+use super::targets::Targets;
+use crate::work::add_into;
+use crate::work::cache::Output;
+use crate::work::dictionary::{Dictionary, kind_of};
+use crate::work::histories::Histories;
+use crate::work::neighbours::{self, Block, Neighbours};
+use crate::work::pack::{Unpack, bytes, pack};
+use crate::work::training::Training;
+use anyhow::Result;
+use crossrec_dataflow::functions::{Extensions, Task};
+use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_kernel::follows::{self, Successor, Walker};
+use crossrec_kernel::sparse::{Rows, ranges_within};
+use crossrec_kernel::top::{Correlator, Top};
+use crossrec_schemas::config::Signal;
+use crossrec_schemas::model::{FOLLOWS, ModelFile};
+use crossrec_schemas::store::Store;
+use crossrec_schemas::time::NO_TIME;
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+
+/// A kept pair in its list, in a work file and in its Parquet row.
+const BYTES_PER_KEPT: u64 = 48;
+const BYTES_PER_TARGET: u64 = 32;
+
+pub fn register(extensions: &mut Extensions) {
+    extensions.add_task::<CountSuccessors>();
+    extensions.add_task::<TopSuccessors>();
+}
+
+pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) -> Result<Output<Neighbours>> {
+    let (runner, spec, histories) = (&training.runner, training.spec, &sampled.histories);
+    let keep = spec.params.indicators.iter().map(|indicator| indicator.max_correlators).collect_vec();
+    training.stage("follows", (sampled, &keep, spec.uses(Signal::Follows)), || {
+        if !spec.uses(Signal::Follows) {
+            return Ok(Neighbours::default());
+        }
+        let parts = histories.parts(runner.resources.partitions);
+        let mut counts = Counts::new(histories);
+        for file in runner.tasks(|| CountSuccessors { histories: histories.clone(), parts }, parts)? {
+            let part = Counts::load(&file)?;
+            add_into(&mut counts.events, &part.events);
+            add_into(&mut counts.successors, &part.successors);
+        }
+        let cost = |(&successors, column): (&u64, u32)| {
+            let kept = successors.min(keep[kind_of(&histories.starts, column)] as u64);
+            BYTES_PER_TARGET + successors * size_of::<Successor>() as u64 + kept * BYTES_PER_KEPT
+        };
+        let costs = || counts.successors.iter().zip(0..).map(cost);
+        // Each block reads all histories, so there are as few as the threads and the memory allow.
+        let even = costs().sum::<u64>() / runner.resources.partitions as u64 + costs().max().unwrap_or(0);
+        let blocks = ranges_within(costs(), even.min(targets.budget.per_task));
+        let counts_file = counts.save(&runner.folder("successors")?, 0)?;
+        let task = || TopSuccessors {
+            histories: histories.clone(),
+            keep: keep.clone(),
+            blocks: blocks.clone(),
+            counts_file: counts_file.clone(),
+            indicator_names: (!training.is_for_fit).then(|| spec.params.reading.kinds[..keep.len()].to_vec()),
+            dictionary_file: targets.file.clone(),
+            dictionary: targets.dictionary.clone().into(),
+        };
+        runner.tasks(task, blocks.len()).map(Neighbours)
+    })
+}
+
+/// By column.
+struct Counts {
+    events: Vec<u64>,
+    successors: Vec<u64>,
+}
+
+impl Counts {
+    fn new(histories: &Histories) -> Self {
+        Self { events: vec![0; histories.columns() as usize], successors: vec![0; histories.columns() as usize] }
+    }
+
+    fn save(&self, folder: &Store, part: usize) -> Result<String> {
+        save(folder, &format!("counts-{part}"), pack(&[bytes(&self.events), bytes(&self.successors)]))
+    }
+
+    fn load(location: &str) -> Result<Self> {
+        let mut file = Unpack::fetch(location)?;
+        Ok(Self { events: file.next()?, successors: file.next()? })
+    }
+}
+
+fn walk(histories: &Histories, parts: usize, part: usize, mut visit: impl FnMut(u32, &[Successor])) -> Result<()> {
+    let (mut walker, columns) = (Walker::default(), histories.columns());
+    histories.each_user(parts, part, |_, entries| {
+        let timed = entries.iter().filter(|entry| entry.column < columns && entry.time != NO_TIME);
+        walker.walk(timed.map(|entry| (entry.column, entry.time)), histories.items(), &mut visit);
+    })
+}
+
+#[derive(Serialize, Deserialize)]
+struct CountSuccessors {
+    histories: Histories,
+    parts: usize,
+}
+
+impl Task for CountSuccessors {
+    const NAME: &str = "count_successors";
+    const SQL: &str = include_str!("count_successors.sql");
+    /// A file of [`Counts`].
+    type Receipt = String;
+
+    fn run(job: &Job<Self>, part: usize) -> Result<String> {
+        let mut counts = Counts::new(&job.spec.histories);
+        walk(&job.spec.histories, job.spec.parts, part, |column, successors| {
+            counts.events[column as usize] += 1;
+            counts.successors[column as usize] += successors.len() as u64;
+        })?;
+        counts.save(&job.folder, part)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct TopSuccessors {
+    histories: Histories,
+    /// By indicator.
+    keep: Vec<usize>,
+    blocks: Vec<Range<u32>>,
+    counts_file: String,
+    /// Absent if no table is to be written. The table goes beside the histories.
+    indicator_names: Option<Vec<String>>,
+    dictionary_file: String,
+    #[serde(skip)]
+    dictionary: Shared<Dictionary>,
+}
+
+impl TopSuccessors {
+    fn lists(&self, columns: &Range<u32>) -> Result<Rows> {
+        let (counts, mut total) = (Counts::load(&self.counts_file)?, 0);
+        let start_of = |column: u32| {
+            total += counts.successors[column as usize] as usize;
+            total - counts.successors[column as usize] as usize
+        };
+        let mut ends = columns.clone().map(start_of).collect_vec();
+        let mut gathered: Vec<Successor> = vec![[0; 2]; total];
+        if total > 0 {
+            walk(&self.histories, 1, 0, |column, successors| {
+                if let Some(end) = ends.get_mut(column.wrapping_sub(columns.start) as usize) {
+                    gathered[*end..*end + successors.len()].copy_from_slice(successors);
+                    *end += successors.len();
+                }
+            })?;
+        }
+        let (mut lists, mut sums, mut best) =
+            (Rows::default(), vec![0u64; self.histories.items() as usize], Vec::new());
+        let mut tops = self.keep.iter().map(|&keep| Top::new(keep, 0.0)).collect_vec();
+        for (target, end) in columns.clone().zip(ends) {
+            let successors = &gathered[end - counts.successors[target as usize] as usize..end];
+            successors.iter().for_each(|&[item, share]| sums[item as usize] += u64::from(share));
+            let top = &mut tops[kind_of(&self.histories.starts, target)];
+            for &[item, _] in successors {
+                // From an item to itself is the signal `again`.
+                if let shares @ 1.. = std::mem::take(&mut sums[item as usize])
+                    && item != target
+                {
+                    top.offer(Correlator {
+                        column: item,
+                        cooccurrences: 0,
+                        score: follows::weight(shares, counts.events[target as usize]),
+                    });
+                }
+            }
+            top.drain_into(&mut best);
+            best.drain(..).for_each(|kept| lists.push(kept.column, kept.score as f32));
+            lists.end_row();
+        }
+        Ok(lists)
+    }
+}
+
+impl Task for TopSuccessors {
+    const NAME: &str = "top_successors";
+    const SQL: &str = include_str!("follows.sql");
+    type Receipt = Block;
+
+    fn run(job: &Job<Self>, number: usize) -> Result<Block> {
+        let (spec, columns) = (&job.spec, &job.spec.blocks[number]);
+        let lists = spec.lists(columns)?;
+        let mut block = Block::save(&lists, &job.folder, number)?;
+        if let Some(names) = spec.indicator_names.as_ref().filter(|_| number == 0 || !lists.ids.is_empty()) {
+            let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+            let target = |row: usize| columns.start + row as u32;
+            let named = |row: usize| (dictionary.name(target(row)), dictionary.kind(target(row)));
+            let content = neighbours::table(&lists, Some(names), named, |item| dictionary.name(item))?;
+            let model = Store::open(&spec.histories.location)?;
+            block.file = Some(ModelFile::write(&model, &format!("{FOLLOWS}{number:06}.parquet"), content)?);
+        }
+        Ok(block)
+    }
+}

@@ -1,0 +1,99 @@
+//! Lists of weights from targets to items, as `follows` and `alike` make them.
+
+use super::pack::{Unpack, bytes, pack};
+use super::pages::{self, Column, Plain};
+use anyhow::Result;
+use crossrec_dataflow::job::save;
+use crossrec_kernel::sparse::Rows;
+use crossrec_schemas::model::{ModelFile, tables};
+use crossrec_schemas::store::Store;
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+/// Weights are summed as integers, so that the cut into blocks cannot change their mean.
+const FIXED_POINT: f64 = (1u64 << 28) as f64;
+
+/// The lists of some consecutive targets.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Block {
+    location: String,
+    pairs: u64,
+    weight_sum: u64,
+    /// Its part of the model's table.
+    pub file: Option<ModelFile>,
+}
+
+impl Block {
+    pub fn save(lists: &Rows, folder: &Store, number: usize) -> Result<Self> {
+        let content = pack(&[bytes(&lists.starts), bytes(&lists.ids), bytes(&lists.values)]);
+        Ok(Self {
+            location: save(folder, &format!("neighbours-{number}"), content)?,
+            pairs: lists.ids.len() as u64,
+            weight_sum: lists.values.iter().map(|&weight| (f64::from(weight) * FIXED_POINT) as u64).sum(),
+            file: None,
+        })
+    }
+}
+
+/// The blocks of all targets, in order.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Neighbours(pub Vec<Block>);
+
+impl Neighbours {
+    pub fn pairs(&self) -> u64 {
+        self.0.iter().map(|block| block.pairs).sum()
+    }
+
+    pub fn mean_weight(&self) -> Option<f32> {
+        let sum: u64 = self.0.iter().map(|block| block.weight_sum).sum();
+        (sum > 0).then(|| (sum as f64 / FIXED_POINT / self.pairs() as f64) as f32)
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = ModelFile> {
+        self.0.iter().filter_map(|block| block.file.clone())
+    }
+
+    /// A row for each target, which is empty unless it is wanted.
+    pub fn load(&self, is_wanted: impl Fn(usize) -> bool) -> Result<Rows> {
+        let mut all = Rows::default();
+        for block in &self.0 {
+            let mut file = Unpack::fetch(&block.location)?;
+            let lists = Rows { starts: file.next()?, ids: file.next()?, values: file.next()? };
+            for row in 0..lists.len() {
+                if is_wanted(all.len()) {
+                    lists.cells(row).for_each(|(item, weight)| all.push(item, weight));
+                }
+                all.end_row();
+            }
+        }
+        Ok(all)
+    }
+}
+
+/// The lists as a Parquet file. `target` gives a row's name and kind; the kinds are written if they have names.
+pub fn table<'a>(
+    lists: &Rows,
+    kinds: Option<&[String]>,
+    target: impl Fn(usize) -> (&'a str, usize),
+    item: impl Fn(u32) -> &'a str,
+) -> Result<Vec<u8>> {
+    let (schema, rows) = (
+        tables::neighbours_schema(kinds.is_some()),
+        (0..lists.len()).filter(|&row| !lists.row(row).is_empty()).collect_vec(),
+    );
+    let names = || rows.iter().map(|&row| target(row).0);
+    let Some(bounds) = names().minmax().into_option() else { return pages::file(&schema, Vec::new(), ("", "")) };
+    let length = |row: usize| lists.row(row).len() as u32;
+    let target_runs = rows.iter().zip(0..).map(|(&row, index)| (index, length(row))).collect_vec();
+    let kind_runs = rows.iter().map(|&row| (target(row).1 as u32, length(row))).collect_vec();
+    let items = pages::Distinct::of_small(
+        lists.ids.iter().copied(),
+        lists.ids.iter().max().map_or(0, |&last| last as usize + 1),
+    );
+    let mut columns = vec![Column::Runs(Plain::of_texts(names()), &target_runs)];
+    columns.extend(kinds.map(|kinds| Column::Runs(Plain::of_texts(kinds.iter().map(String::as_str)), &kind_runs)));
+    columns.push(Column::Indexed(Plain::of_texts(items.values.iter().map(|&number| item(number))), &items.indexes));
+    columns
+        .push(Column::Numbers(Plain::of_numbers(lists.values.iter().map(|&weight| f64::from(weight).to_le_bytes()))));
+    pages::file(&schema, columns, bounds)
+}
