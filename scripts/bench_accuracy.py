@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from benchmarking import header, peer, project_on, row
 from product import Json, Project
@@ -52,7 +53,7 @@ def compare(name: str, data: Path, brief: bool, peers: bool) -> None:
     with project_on(None) as project:
         flags = ["-k", chosen.k, *load(project.configure(chosen.events), data / chosen.folder)]
 
-        def evaluate(**params: object) -> Json:
+        def evaluate(**params: Any) -> Json:
             return project.configure(chosen.events, **chosen.params | params).json("eval", "--max-users", 10**6, *flags)
 
         def show(label: str, line: Json) -> None:

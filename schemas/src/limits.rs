@@ -14,6 +14,13 @@ pub const CORRELATORS_PER_INDICATOR: usize = 10_000;
 /// `learned` holds a square of this size per item.
 pub const LEARNED_CORRELATORS_PER_ITEM: usize = 5_000;
 
+/// A compressed file may unpack to this many times its size, or to [`UNPACKED_BYTES`] if that is more.
+pub const UNPACKED_RATIO: u64 = 200;
+pub const UNPACKED_BYTES: u64 = 1 << 30;
+pub const ARCHIVE_FILES: usize = 10_000;
+/// Of JSON or Parquet that is read as a table, nested ones included.
+pub const TABLE_COLUMNS: usize = 2_000;
+
 pub const BATCH_EVENTS: usize = 10_000;
 pub const BATCH_BYTES: usize = 32 << 20;
 

@@ -73,8 +73,9 @@ impl ItemState {
 
     /// A name that a person would know the item by.
     pub fn title(&self) -> Option<&str> {
-        let named = |wanted: &str| self.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted));
-        ["title", "name", "description"]
+        let plain = |name: &str| name.replace([' ', '_', '-'], "").to_ascii_lowercase();
+        let named = |wanted: &str| self.iter().find(|(name, _)| name.len() < 20 && plain(name) == wanted);
+        ["title", "name", "productname", "itemname", "prodname", "description"]
             .into_iter()
             .find_map(|name| crate::json::as_list(named(name)?.1).first()?.as_str())
     }

@@ -18,19 +18,50 @@ pub fn now() -> Millis {
 
 /// Nanoseconds since 1970, different and larger at each call, so that arrival orders events with equal times.
 pub fn next_arrival() -> i64 {
+    reserve_arrivals(1)
+}
+
+/// The first of `count` consecutive arrivals.
+pub fn reserve_arrivals(count: usize) -> i64 {
     static LAST: AtomicI64 = AtomicI64::new(0);
     let clock = Utc::now().timestamp_nanos_opt().unwrap_or(0);
     LAST.fetch_max(clock, Ordering::Relaxed);
-    LAST.fetch_add(1, Ordering::Relaxed)
+    LAST.fetch_add(count as i64, Ordering::Relaxed)
 }
 
 pub fn valid(time: Millis) -> Option<Millis> {
     VALID.contains(&time).then_some(time)
 }
 
+/// The commonest spellings, `2025-01-31 12:00:00` with or without `T` and `Z`, many times faster than a general parser.
+#[inline]
+pub fn parse_plain_iso(text: &str) -> Option<Millis> {
+    let text = text.strip_suffix('Z').unwrap_or(text).as_bytes();
+    let [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b' ', _, _, b':', _, _, b':', _, _, fraction @ ..] = text else {
+        return None;
+    };
+    let number = |digits: &[u8]| {
+        digits.iter().try_fold(0, |sum, digit| digit.is_ascii_digit().then(|| 10 * sum + u32::from(digit - b'0')))
+    };
+    let millis = match fraction {
+        [] => 0,
+        [b'.', digits @ ..] if digits.len() == 3 => number(digits)?,
+        _ => return None,
+    };
+    let date = NaiveDate::from_ymd_opt(number(&text[..4])? as i32, number(&text[5..7])?, number(&text[8..10])?)?;
+    let moment =
+        date.and_hms_milli_opt(number(&text[11..13])?, number(&text[14..16])?, number(&text[17..19])?, millis)?;
+    Some(moment.and_utc().timestamp_millis())
+}
+
 /// Reads ISO 8601, with `T` or a space, down to a bare date. A time without a zone is UTC.
 pub fn parse_iso(text: &str) -> Option<Millis> {
-    let text = text.trim();
+    if let Some(time) = parse_plain_iso(text) {
+        return Some(time);
+    }
+    // Java adds the zone's name after its offset, as in `+02:00[Europe/Paris]`.
+    let named = text.trim().strip_suffix(']').and_then(|rest| rest.split_once('['));
+    let text = named.map_or(text.trim(), |(time, _)| time);
     if !(10..=48).contains(&text.len()) || !text.as_bytes()[..4].iter().all(u8::is_ascii_digit) {
         return None;
     }

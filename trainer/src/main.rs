@@ -4,10 +4,12 @@ mod cli;
 mod commands;
 mod compact;
 mod evaluation;
+mod importing;
 mod pipeline;
 mod publish;
 mod reports;
 mod stages;
+mod survey;
 mod work;
 
 use clap::Parser;

@@ -10,10 +10,11 @@ use arrow::array::{
 };
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use parquet::arrow::ArrowWriter;
-use parquet::arrow::arrow_writer::ArrowWriterOptions;
+use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
+use parquet::file::writer::SerializedFileWriter;
 use serde_json::{Map, Value};
 use std::borrow::Borrow;
 use std::io::Write;
@@ -148,6 +149,38 @@ impl<W: Write + Send> EventWriter<W> {
 
     pub fn finish(self) -> Result<W> {
         Ok(self.0.into_inner()?)
+    }
+
+    /// The same file, for [`EncodedGroup::append_to`].
+    pub(super) fn for_groups(self) -> Result<SerializedFileWriter<W>> {
+        Ok(self.0.into_serialized_writer()?.0)
+    }
+}
+
+/// A row group that is ready for a file, so that several can be encoded at once.
+pub struct EncodedGroup {
+    chunks: Vec<ArrowColumnChunk>,
+    pub rows: usize,
+}
+
+impl EncodedGroup {
+    pub fn of(batch: &RecordBatch) -> Result<Self> {
+        let (stored, (_, factory)) =
+            (stored_form(batch)?, EventWriter::new(std::io::sink())?.0.into_serialized_writer()?);
+        let mut chunks = Vec::new();
+        for (at, mut writer) in factory.create_column_writers(0)?.into_iter().enumerate() {
+            compute_leaves(stored.schema_ref().field(at), stored.column(at))?
+                .iter()
+                .try_for_each(|leaf| writer.write(leaf))?;
+            chunks.push(writer.close()?);
+        }
+        Ok(Self { chunks, rows: batch.num_rows() })
+    }
+
+    pub(super) fn append_to<W: Write + Send>(self, file: &mut SerializedFileWriter<W>) -> Result<()> {
+        let mut group = file.next_row_group()?;
+        self.chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
+        Ok(group.close().map(drop)?)
     }
 }
 

@@ -24,7 +24,7 @@ pub use convert::{json_text, times_as_millis};
 pub use erasures::{Deletion, Erasures};
 pub use event::{DELETE, ERASE, Event, SET, Stamp, UNSET, is_change, stamp};
 pub use identity::{Copies, Identity, ShortIdentity};
-pub use layout::{Column, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
+pub use layout::{Column, EncodedGroup, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
 pub use ledger::{Ledger, Ousted, RunKind};
 pub use listing::{ForeignTable, Listing};
 pub use reader::{EventFile, Wanted};

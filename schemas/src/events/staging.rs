@@ -1,10 +1,11 @@
 //! Event files that are written locally first, so that nothing reaches the store until all of it is known to be good.
 
-use super::{Event, EventWriter, to_batch};
+use super::{EncodedGroup, Event, EventWriter, to_batch};
 use crate::store::Store;
 use crate::store::parquet::BATCH_ROWS;
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
+use parquet::file::writer::SerializedFileWriter;
 use std::fs::File;
 use std::io::Seek;
 use std::path::{Path, PathBuf};
@@ -18,12 +19,21 @@ pub struct Staging {
     waiting: Vec<Event>,
     waiting_properties: usize,
     open: Option<(EventWriter<File>, usize)>,
+    /// Only one of this and `open` is ever open, so that the files keep the order of the events.
+    open_for_groups: Option<(SerializedFileWriter<File>, usize)>,
     closed: Vec<File>,
 }
 
 impl Staging {
     pub fn new(temp_dir: &Path) -> Self {
-        Self { folder: temp_dir.to_owned(), waiting: Vec::new(), waiting_properties: 0, open: None, closed: Vec::new() }
+        Self {
+            folder: temp_dir.to_owned(),
+            waiting: Vec::new(),
+            waiting_properties: 0,
+            open: None,
+            open_for_groups: None,
+            closed: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, event: Event) -> Result<()> {
@@ -51,6 +61,7 @@ impl Staging {
         if batch.num_rows() == 0 {
             return Ok(());
         }
+        self.closed.extend(self.open_for_groups.take().map(|(file, _)| file.into_inner()).transpose()?);
         let no_room = || format!("cannot write a temporary file in {}", self.folder.display());
         let (mut writer, rows) = match self.open.take() {
             Some(open) => open,
@@ -60,6 +71,24 @@ impl Staging {
         match rows + batch.num_rows() {
             rows if rows < FILE_ROWS => self.open = Some((writer, rows)),
             _ => self.closed.push(writer.finish()?),
+        }
+        Ok(())
+    }
+
+    pub fn add_encoded(&mut self, group: EncodedGroup) -> Result<()> {
+        self.write_waiting()?;
+        self.closed.extend(self.open.take().map(|(writer, _)| writer.finish()).transpose()?);
+        let no_room = || format!("cannot write a temporary file in {}", self.folder.display());
+        let (mut file, rows) = match self.open_for_groups.take() {
+            Some(open) => open,
+            None => (EventWriter::new(tempfile::tempfile_in(&self.folder).with_context(no_room)?)?.for_groups()?, 0),
+        };
+        let rows = rows + group.rows;
+        group.append_to(&mut file).with_context(no_room)?;
+        if rows < FILE_ROWS {
+            self.open_for_groups = Some((file, rows))
+        } else {
+            self.closed.push(file.into_inner()?)
         }
         Ok(())
     }
@@ -74,6 +103,7 @@ impl Staging {
     pub fn upload(mut self, store: &Store, stem: &str) -> Result<Vec<String>> {
         self.write_waiting()?;
         self.closed.extend(self.open.map(|(writer, _)| writer.finish()).transpose()?);
+        self.closed.extend(self.open_for_groups.map(|(file, _)| file.into_inner()).transpose()?);
         let upload = |(number, mut file): (usize, File)| {
             let path = format!("{stem}-{number}.parquet");
             file.rewind()?;

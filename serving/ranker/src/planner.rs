@@ -12,6 +12,12 @@ use crossrec_schemas::time::Millis;
 use crossrec_schemas::{bad_input, limits, refuse, require};
 use itertools::Itertools;
 
+use crossrec_schemas::error::{nearest, quoted};
+
+/// Unknown properties of one query, and the known ones that each is compared with.
+const MOST_WARNED_OF: usize = 10;
+const MOST_SUGGESTED: usize = 300;
+
 impl Ranker {
     /// The first result wanted, and how many.
     pub(crate) fn page(&self, query: &Query) -> (usize, usize) {
@@ -51,7 +57,28 @@ impl Ranker {
         for (index, range) in query.ranges.iter().flatten().enumerate() {
             plan.spans.push(span_of(range).map_err(|cause| bad_input!("ranges[{index}] {cause}"))?);
         }
+        self.warn_of_unknown_properties(request);
         Ok(plan)
+    }
+
+    fn warn_of_unknown_properties(&self, request: &mut Request) {
+        let query = request.query;
+        let ruled = query
+            .fields
+            .iter()
+            .flatten()
+            .map(|rule| &rule.name)
+            .chain(query.ranges.iter().flatten().map(|range| &range.name));
+        let names = ruled.chain(query.date_range.iter().filter_map(|range| range.name.as_ref()));
+        for name in names
+            .filter(|name| self.catalog.property(name).is_none_or(|property| property.holders.is_empty()))
+            .unique()
+            .take(MOST_WARNED_OF)
+        {
+            let nearest = nearest(name, self.catalog.commonest_properties(MOST_SUGGESTED))
+                .map(|known| format!("; the nearest is {}", quoted(known)));
+            request.warnings.push(format!("no item has the property {}{}", quoted(name), nearest.unwrap_or_default()));
+        }
     }
 
     fn excluded(&self, request: &Request) -> Vec<u32> {

@@ -1,85 +1,25 @@
 //! Which column holds what: by flag, by a usual name, or in a table without a header, by what the cells look like.
 
-use super::table::Table;
-use super::{Setting, times};
+use crate::names::{Meaning, Role, same_name};
+use crate::options::Setting;
+use crate::table::Table;
+use crate::times;
 use anyhow::Result;
 use crossrec_schemas::error::{quoted, quoted_list};
 use crossrec_schemas::{bad_input, refuse, require};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Role {
-    User,
-    Item,
-    Event,
-    Time,
-    /// The time of day, where a table has it apart from the date.
-    Clock,
-    Rating,
-    EntityType,
-    TargetType,
-    Properties,
-    EventId,
-}
-
-/// In lower case, without spaces or punctuation.
-const USUAL_NAMES: [(Role, &str); 9] = [
-    (Role::User, "user userid uid customer customerid visitor visitorid entityid memberid clientid"),
-    (
-        Role::Item,
-        "item itemid iid movie movieid product productid sku stockcode articleid asin target targetid targetentityid",
-    ),
-    (Role::Event, "event eventname eventtype action behavior behaviour behaviortype interaction"),
-    (Role::Time, "time timestamp eventtime date datetime ts createdat eventdate invoicedate orderdate purchasedate"),
-    (Role::Rating, "rating piorating stars"),
-    (Role::EntityType, "entitytype"),
-    (Role::TargetType, "targetentitytype"),
-    (Role::Properties, "properties"),
-    (Role::EventId, "eventid"),
-];
+/// By role. Only the user and the item may have several, of which the first with a value counts.
+pub type Columns = BTreeMap<Role, Vec<usize>>;
 
 /// Event names by which a column is known without a header or a config.
 const USUAL_EVENTS: [&str; 10] = ["view", "purchase", "buy", "cart", "click", "like", "rate", "order", "pv", "fav"];
 /// Seconds since 1970 have had nine digits since 1973.
 const LEAST_EPOCH: f64 = 1e8;
 
-fn plain(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
-}
-
-pub fn same_name(a: &str, b: &str) -> bool {
-    a == b || (!plain(a).is_empty() && plain(a) == plain(b))
-}
-
-impl Role {
-    pub fn of(name: &str) -> Option<Self> {
-        let name = plain(name.get(..40).unwrap_or(name));
-        USUAL_NAMES.iter().find(|(_, names)| names.split(' ').any(|usual| usual == name)).map(|(role, _)| *role)
-    }
-
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::User => "user",
-            Self::Item => "item",
-            Self::Event => "event",
-            Self::Time => "time",
-            Self::Clock => "time of day",
-            Self::Rating => "rating",
-            Self::EntityType => "entity type",
-            Self::TargetType => "target type",
-            Self::Properties => "properties",
-            Self::EventId => "event id",
-        }
-    }
-
-    fn flag(self) -> String {
-        if self == Self::Event { "--event-column".into() } else { format!("--{}", self.word()) }
-    }
-}
-
 /// The column that a flag names.
-pub fn by_flag(table: &Table, role: Role, wanted: &str) -> Result<usize> {
+pub fn by_flag(table: &Table, flag: &str, wanted: &str) -> Result<usize> {
     let exact = table.names.iter().position(|name| name == wanted);
     let named = exact.or_else(|| table.names.iter().position(|name| same_name(name, wanted)));
     let numbered = || {
@@ -89,9 +29,35 @@ pub fn by_flag(table: &Table, role: Role, wanted: &str) -> Result<usize> {
             .filter(|position| (1..=table.width).contains(position))
             .map(|position| position - 1)
     };
-    named
-        .or_else(numbered)
-        .ok_or_else(|| bad_input!("{} {} names no column; {}", role.flag(), quoted(wanted), choices(table)))
+    named.or_else(numbered).ok_or_else(|| bad_input!("{} {} names no column; {}", flag, quoted(wanted), choices(table)))
+}
+
+/// The columns of `--user a,b`. A name may have a comma of its own.
+fn several_by_flag(table: &Table, role: Role, wanted: &str) -> Result<Vec<usize>> {
+    let is_one = role > Role::Item || table.names.iter().any(|name| name == wanted);
+    wanted
+        .splitn(if is_one { 1 } else { usize::MAX }, ',')
+        .map(|name| by_flag(table, &role.flag(), name.trim()))
+        .collect()
+}
+
+/// The columns whose names suggest a role, in groups from the likeliest down. A nested one goes by its last name too.
+pub fn ranked(table: &Table, role: Role, is_free: impl Fn(usize) -> bool) -> Vec<Vec<usize>> {
+    let holds_others =
+        |name: &str| table.names.iter().any(|other| other.strip_prefix(name).is_some_and(|rest| rest.starts_with('.')));
+    let rank = |column: usize| {
+        let name = &table.names[column];
+        let by_last = || {
+            name.rsplit('.')
+                .next()
+                .filter(|_| table.is_nested(column) && role != Role::Properties)
+                .and_then(|last| role.rank(last))
+        };
+        let rank = role.rank(name).into_iter().chain(by_last()).min()?;
+        (role == Role::Properties || !holds_others(name)).then_some(((table.is_nested(column), rank), column))
+    };
+    let ranks = (0..table.names.len()).filter(|&column| is_free(column)).filter_map(rank).sorted().collect_vec();
+    ranks.chunk_by(|a, b| a.0 == b.0).map(|group| group.iter().map(|(_, column)| *column).collect()).collect()
 }
 
 pub fn choices(table: &Table) -> String {
@@ -116,37 +82,97 @@ pub fn only(table: &Table, role: Role, candidates: &[usize]) -> Result<Option<us
 
 /// Whether nearly all filled cells pass, so that one bad row does not hide what a column is.
 fn mostly(table: &Table, column: usize, passes: impl Fn(&str) -> bool) -> bool {
-    let (filled, passing) = (table.sampled(column).count(), table.sampled(column).filter(|text| passes(text)).count());
-    2 * passing > filled
+    let texts = table.sampled(column);
+    2 * texts.iter().filter(|text| passes(text)).count() > texts.len()
 }
 
 struct Finder<'a> {
     table: &'a Table<'a>,
-    /// `None` for a role that the table is said not to have.
-    found: BTreeMap<Role, Option<usize>>,
+    /// Empty for a role that the table is said not to have.
+    found: Columns,
 }
 
 impl Finder<'_> {
     fn free(&self, fits: impl Fn(usize) -> bool) -> Vec<usize> {
-        (0..self.table.width).filter(|&column| !self.found.values().contains(&Some(column)) && fits(column)).collect()
+        (0..self.table.width)
+            .filter(|&column| !self.found.values().flatten().contains(&column) && fits(column))
+            .collect()
     }
 
     fn settle(&mut self, role: Role, fits: impl Fn(usize) -> bool) -> Result<()> {
         if !self.found.contains_key(&role)
             && let Some(column) = only(self.table, role, &self.free(fits))?
         {
-            self.found.insert(role, Some(column));
+            self.found.insert(role, vec![column]);
         }
+        Ok(())
+    }
+
+    fn ranked(&self, role: Role) -> Vec<Vec<usize>> {
+        let free = self.free(|_| true);
+        ranked(self.table, role, |column| free.contains(&column))
+    }
+
+    fn by_name(&mut self, role: Role) -> Result<()> {
+        let (table, groups) = (self.table, self.ranked(role));
+        let Some(first) = groups.first().filter(|_| !self.found.contains_key(&role)) else { return Ok(()) };
+        let last_name = |column: usize| table.names[column].rsplit('.').next();
+        let columns = match role {
+            // A tracker names the item in one place for a view, and in another for an order.
+            Role::Item if table.is_nested(first[0]) => {
+                first.iter().copied().filter(|&column| last_name(column) == last_name(first[0])).collect()
+            }
+            // Where the customer is unknown, an address or a cookie still tells one person from another.
+            Role::User => only(table, role, first)?
+                .into_iter()
+                .chain(groups[1..].iter().map(|group| group[0]).filter(|&column| !table.is_nested(column)))
+                .collect(),
+            _ if role >= Role::Title => vec![first[0]],
+            _ => only(table, role, first)?.into_iter().collect(),
+        };
+        self.found.insert(role, columns);
         Ok(())
     }
 
     fn by_names(&mut self) -> Result<()> {
         let table = self.table;
-        let is_named = |column: usize, role: Role| Role::of(&table.names[column]) == Some(role);
         let holds_clock = |column: usize| mostly(table, column, |text| times::clock(text).is_some());
-        self.settle(Role::Clock, |column| is_named(column, Role::Time) && holds_clock(column))?;
-        USUAL_NAMES.iter().try_for_each(|&(role, _)| self.settle(role, |column| is_named(column, role)))?;
-        self.settle(Role::Time, |column| mostly(table, column, times::looks_like_date))
+        self.settle(Role::Clock, |column| Role::Time.rank(&table.names[column]).is_some() && holds_clock(column))?;
+        let roles = [
+            Role::User,
+            Role::Item,
+            Role::Event,
+            Role::Time,
+            Role::Rating,
+            Role::EntityType,
+            Role::TargetType,
+            Role::EventId,
+        ];
+        roles.into_iter().try_for_each(|role| self.by_name(role))?;
+        if !self.found.get(&Role::Item).into_iter().flatten().any(|&column| table.is_nested(column)) {
+            self.by_name(Role::Properties)?;
+        }
+        let is_type =
+            |column: usize| table.names[column].rsplit('.').next().is_some_and(|name| same_name(name, "type"));
+        self.settle(Role::Event, |column| {
+            is_type(column) && mostly(table, column, |text| Meaning::of(text) != Meaning::Unknown)
+        })?;
+        self.settle(Role::Time, |column| mostly(table, column, times::looks_like_date))?;
+        // Some shops call an order's number its name.
+        let is_numbered = |column: usize| {
+            same_name(&table.names[column], "name")
+                && mostly(table, column, |text| text.contains(|c: char| c.is_ascii_digit()) && !text.contains(' '))
+        };
+        self.settle(Role::Order, is_numbered)?;
+        [Role::Quantity, Role::Status, Role::Order].into_iter().try_for_each(|role| self.by_name(role))?;
+        // A bare name in a table of events is as likely to be a person's.
+        let is_title = |&column: &usize| {
+            let is_bare = same_name(&table.names[column], "name");
+            !is_bare && mostly(table, column, |text| text.contains(char::is_alphabetic))
+        };
+        let title = self.ranked(Role::Title).concat().into_iter().find(is_title);
+        self.found.insert(Role::Title, title.into_iter().collect());
+        Ok(())
     }
 
     fn by_content(&mut self, setting: &Setting) -> Result<()> {
@@ -165,7 +191,7 @@ impl Finder<'_> {
         let ids_were_given = [Role::User, Role::Item].iter().all(|role| self.found.contains_key(role));
         for role in [Role::User, Role::Item] {
             let first = self.free(|_| true).first().copied();
-            self.found.entry(role).or_insert(first);
+            self.found.entry(role).or_insert(first.into_iter().collect());
         }
         let is_epoch =
             |column: usize| mostly(table, column, |text| number(text).is_some_and(|value| value >= LEAST_EPOCH));
@@ -180,9 +206,9 @@ impl Finder<'_> {
                 .first()
                 .copied()
                 .filter(|&column| mostly(table, column, |text| number(text).is_some()));
-            self.found.entry(role).or_insert(next);
+            self.found.entry(role).or_insert(next.into_iter().collect());
         }
-        let left = self.free(|column| table.sampled(column).next().is_some());
+        let left = self.free(|column| !table.sampled(column).is_empty());
         require!(
             left.is_empty(),
             "there is no header, and it is not clear what {} holds; give positions with --user, --item, --event-column and --time",
@@ -192,7 +218,7 @@ impl Finder<'_> {
     }
 }
 
-pub fn of_events(table: &Table, setting: &Setting) -> Result<BTreeMap<Role, usize>> {
+pub fn of_events(table: &Table, setting: &Setting) -> Result<Columns> {
     let (options, mut finder) = (setting.options, Finder { table, found: BTreeMap::new() });
     let flags = [
         (Role::User, &options.user),
@@ -203,9 +229,9 @@ pub fn of_events(table: &Table, setting: &Setting) -> Result<BTreeMap<Role, usiz
     ];
     for (role, wanted) in flags {
         match wanted.as_deref() {
-            Some("none") if role > Role::Event => drop(finder.found.insert(role, None)),
-            Some(wanted) => drop(finder.found.insert(role, Some(by_flag(table, role, wanted)?))),
-            None if role == Role::Event && options.event.is_some() => drop(finder.found.insert(role, None)),
+            Some("none") if role > Role::Event => drop(finder.found.insert(role, Vec::new())),
+            Some(wanted) => drop(finder.found.insert(role, several_by_flag(table, role, wanted)?)),
+            None if role == Role::Event && options.event.is_some() => drop(finder.found.insert(role, Vec::new())),
             None => {}
         }
     }
@@ -215,7 +241,7 @@ pub fn of_events(table: &Table, setting: &Setting) -> Result<BTreeMap<Role, usiz
     } else {
         finder.by_names()?
     }
-    let found: BTreeMap<_, _> = finder.found.into_iter().filter_map(|(role, column)| Some((role, column?))).collect();
+    let found: Columns = finder.found.into_iter().filter(|(_, columns)| !columns.is_empty()).collect();
     let missing = [Role::User, Role::Item].into_iter().filter(|role| !found.contains_key(role)).collect_vec();
     require!(
         missing.is_empty(),

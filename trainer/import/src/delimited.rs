@@ -1,98 +1,212 @@
-//! Delimited text as a table.
+//! Delimited text as a table. One thread cuts the text at the ends of rows, and any thread may cut those into cells.
 
-use super::ReadOptions;
-use super::input::Input;
-use super::lines::{Lines, too_long};
-use super::table::{Cell, RawTable, Row, Rows};
+use crate::input::Input;
+use crate::lines::{Lines, read_error, too_long};
+use crate::options::ReadOptions;
+use crate::quotes::{self, Quote};
+use crate::rows::{Cell, Chunk, Chunks, Row, each_of, without_padding};
+use crate::table::RawTable;
 use anyhow::Result;
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::limits::LINE_BYTES;
 use crossrec_schemas::{refuse, require};
-use csv_core::ReadFieldResult;
 use itertools::Itertools;
-use std::io::BufRead;
+use memchr::{memchr, memchr_iter, memchr2, memrchr2};
+use std::io::{BufRead, Read};
 
 /// In order of preference: a comma is also a decimal mark, and a bar also separates lists.
 const DELIMITERS: [&str; 5] = ["\t", "::", ";", ",", "|"];
 const SAMPLE_ROWS: usize = 100;
+/// The first chunk is small, since most readings stop within it.
+const FIRST_CHUNK_BYTES: usize = 128 << 10;
+const CHUNK_BYTES: usize = 6 << 20;
 
-struct Records<R> {
-    lines: Lines<R>,
-    /// Absent for MovieLens's `::`, which has no quoting.
-    parser: Option<csv_core::Reader>,
-    field: Vec<u8>,
+#[derive(Clone, Copy)]
+struct Delimiter {
+    byte: u8,
+    /// MovieLens's `::`, which has no quoting.
+    is_doubled: bool,
 }
 
-impl<R: BufRead> Records<R> {
-    fn new(text: R, delimiter: &str) -> Self {
-        let parser = |&byte: &u8| {
-            csv_core::ReaderBuilder::new().delimiter(byte).terminator(csv_core::Terminator::Any(b'\n')).build()
-        };
-        Self {
-            lines: Lines::new(text),
-            parser: delimiter.as_bytes().first().filter(|_| delimiter.len() == 1).map(parser),
-            field: Vec::new(),
-        }
-    }
+struct Text {
+    bytes: Vec<u8>,
+    first_line: u64,
+    lines: u64,
+    delimiter: Delimiter,
+    /// Excel's `sep=` line is no row.
+    skipped_lines: u64,
+}
 
-    fn read(&mut self) -> Result<Option<Row>> {
-        if !self.lines.advance()? {
-            return Ok(None);
-        }
-        let mut row = Row { line: self.lines.number, cells: Vec::new(), fault: None };
-        if self.lines.is_too_long() {
-            row.fault = Some(too_long());
-        } else if self.parser.is_none() {
-            // MovieLens's own files are in Latin-1.
-            let line = std::str::from_utf8(&self.lines.line)
-                .map_or_else(|_| encoding_rs::WINDOWS_1252.decode(&self.lines.line).0, Into::into);
-            row.cells = line.split("::").map(|cell| Cell::typed_by_hand(cell.as_bytes())).collect();
-        } else if !self.lines.line.is_empty() {
-            self.read_fields(&mut row)?;
-        }
-        Ok(Some(row))
-    }
+fn count_lines(text: &[u8]) -> u64 {
+    let lone_returns = memchr_iter(b'\r', text).filter(|&at| text.get(at + 1) != Some(&b'\n'));
+    (memchr_iter(b'\n', text).count() + lone_returns.count()) as u64
+}
 
-    /// Goes on over further lines while a quote is open.
-    fn read_fields(&mut self, row: &mut Row) -> Result<()> {
-        let Some(parser) = &mut self.parser else { return Ok(()) };
-        let (mut filled, mut consumed, mut is_quoted) = (0, 0, None);
-        loop {
-            self.lines.line.push(b'\n');
-            let mut rest = self.lines.line.as_slice();
-            consumed += rest.len();
-            self.field.resize(self.field.len().max(consumed), 0);
-            while let Some(&first) = rest.first() {
-                let is_quoted_now = *is_quoted.get_or_insert(first == b'"');
-                let (result, read, written) = parser.read_field(rest, &mut self.field[filled..]);
-                (rest, filled) = (&rest[read..], filled + written);
-                if let ReadFieldResult::Field { record_end } = result {
-                    let field = &self.field[..std::mem::take(&mut filled)];
-                    row.cells.push(if is_quoted_now { Cell::exact(field) } else { Cell::typed_by_hand(field) });
-                    is_quoted = None;
-                    if record_end {
-                        self.lines.line.clear();
-                        return Ok(());
-                    }
+impl Text {
+    /// Reads the cell that starts at `start`, and returns where it ends. `line` moves past the lines within it.
+    #[inline]
+    fn read_cell(&self, start: usize, cell: &mut Vec<u8>, line: &mut u64) -> Result<usize> {
+        let (text, Delimiter { byte: delimiter, is_doubled }) = (&self.bytes[..], self.delimiter);
+        let end_after = |mut at: usize| {
+            while let Some(&byte) = text.get(at) {
+                if byte == b'\n'
+                    || byte == b'\r'
+                    || (byte == delimiter && (!is_doubled || text.get(at + 1) == Some(&byte)))
+                {
+                    break;
                 }
+                at += 1;
             }
-            // The rows that it swallowed cannot be told apart, so this is never skipped as one bad row.
-            let goes_on = consumed <= LINE_BYTES && self.lines.advance()?;
-            require!(
-                goes_on,
-                "line {}: a quote opens and does not close; mend it, since the lines after it would be lost",
-                row.line
-            );
-        }
+            at
+        };
+        cell.clear();
+        let is_quoted = text.get(start) == Some(&b'"') && !is_doubled;
+        let end = match if is_quoted { quotes::meaning(text, start, delimiter, true) } else { Quote::Literal(start) } {
+            Quote::Literal(from) => end_after(from),
+            Quote::Encloses(closing) => {
+                let inner = &text[start + 1..closing];
+                if inner.iter().any(|byte| matches!(byte, b'"' | b'\r' | b'\n')) {
+                    *line += count_lines(inner);
+                    let merged = inner.iter().copied().coalesce(|a, b| match (a, b) {
+                        (b'"', b'"') => Ok(0xff),
+                        (b'\r', b'\n') => Ok(b'\n'),
+                        _ => Err((a, b)),
+                    });
+                    let has_odd_byte = inner.contains(&0xff);
+                    cell.extend(merged.map(|byte| {
+                        if byte == 0xff && !has_odd_byte {
+                            b'"'
+                        } else if byte == b'\r' {
+                            b'\n'
+                        } else {
+                            byte
+                        }
+                    }));
+                } else {
+                    cell.extend_from_slice(inner);
+                }
+                return Ok(end_after(closing));
+            }
+            // The rows that it swallows cannot be told apart, so this is never skipped as one bad row.
+            _ => refuse!(
+                "line {line}: a quote opens and does not close; mend it, since the lines after it would be lost"
+            ),
+        };
+        cell.extend_from_slice(without_padding(&text[start..end]));
+        Ok(end)
     }
 }
 
-impl<R: BufRead> Iterator for Records<R> {
-    type Item = Result<Row>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.read().transpose()
+impl Chunk for Text {
+    fn rows(&self) -> usize {
+        self.lines as usize + 1
     }
+
+    fn most_events(&self) -> usize {
+        self.rows()
+    }
+
+    fn each_row(&self, visit: &mut dyn FnMut(&Row) -> Result<()>) -> Result<()> {
+        let (mut row, mut at, mut line) = (Row::default(), 0, self.first_line);
+        while at < self.bytes.len() {
+            let (start, mut width) = (at, 0);
+            row.line = line;
+            loop {
+                if width == row.cells.len() {
+                    row.cells.push(Cell::default());
+                }
+                at = self.read_cell(at, &mut row.cells[width].bytes, &mut line)?;
+                width += 1;
+                if self.bytes.get(at) != Some(&self.delimiter.byte) {
+                    break;
+                }
+                at += 1 + usize::from(self.delimiter.is_doubled);
+            }
+            row.fault = (at - start > LINE_BYTES).then(too_long);
+            row.cells.truncate(if row.fault.is_some() { 0 } else { width });
+            at += if self.bytes[at..].starts_with(b"\r\n") { 2 } else { 1 };
+            line += 1;
+            if row.line > self.skipped_lines {
+                visit(&row)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Cutter {
+    text: Box<dyn BufRead>,
+    rest: Vec<u8>,
+    line: u64,
+    delimiter: Delimiter,
+    skipped_lines: u64,
+    /// The start of an overlong line has been handed on, and the rest of it is still to come.
+    is_within_line: bool,
+}
+
+impl Cutter {
+    /// The end of the last whole row in `rest`, or 0.
+    fn last_row_end(&self) -> usize {
+        // A carriage return at the very end may be half of a line's ending.
+        let (text, mut from, mut end) = (self.rest.strip_suffix(b"\r").unwrap_or(&self.rest), 0, 0);
+        loop {
+            let quote = memchr(b'"', &text[from..]).filter(|_| !self.delimiter.is_doubled).map(|at| from + at);
+            end = memrchr2(b'\n', b'\r', &text[from..quote.unwrap_or(text.len())]).map_or(end, |at| from + at + 1);
+            let Some(quote) = quote else { return end };
+            let starts_cell = quote == 0 || [self.delimiter.byte, b'\n', b'\r'].contains(&text[quote - 1]);
+            from =
+                match if starts_cell { quotes::meaning(text, quote, self.delimiter.byte, false) } else { Quote::Stray }
+                {
+                    Quote::Encloses(at) | Quote::Literal(at) => at + 1,
+                    Quote::Stray => quote + 1,
+                    Quote::Unknown => return end,
+                };
+        }
+    }
+
+    fn read(&mut self, bytes: usize) -> Result<bool> {
+        self.rest.reserve(bytes);
+        Ok((&mut self.text).take(bytes as u64).read_to_end(&mut self.rest).map_err(read_error)? == bytes)
+    }
+
+    fn next(&mut self) -> Result<Option<Text>> {
+        while self.is_within_line {
+            let goes_on = self.read(LINE_BYTES)?;
+            let end = memchr2(b'\n', b'\r', &self.rest);
+            self.rest.drain(..end.unwrap_or(self.rest.len()));
+            self.is_within_line = goes_on && end.is_none();
+        }
+        let end = loop {
+            if !self.read(if self.line == 1 { FIRST_CHUNK_BYTES } else { CHUNK_BYTES })? {
+                break self.rest.len();
+            }
+            match self.last_row_end() {
+                0 if self.rest.len() <= 2 * LINE_BYTES => {}
+                0 => {
+                    self.is_within_line = true;
+                    break self.rest.len();
+                }
+                end => break end,
+            }
+        };
+        let rest = self.rest.split_off(end);
+        let (bytes, first_line) = (std::mem::replace(&mut self.rest, rest), self.line);
+        let lines = count_lines(&bytes);
+        self.line += lines;
+        Ok((end > 0).then_some(Text {
+            bytes,
+            first_line,
+            lines,
+            delimiter: self.delimiter,
+            skipped_lines: self.skipped_lines,
+        }))
+    }
+}
+
+fn chunks(text: Box<dyn BufRead>, delimiter: &str, skipped_lines: u64) -> Chunks<'static> {
+    let delimiter = Delimiter { byte: delimiter.as_bytes()[0], is_doubled: delimiter.len() > 1 };
+    let mut cutter = Cutter { text, rest: Vec::new(), line: 1, delimiter, skipped_lines, is_within_line: false };
+    Box::new(std::iter::from_fn(move || cutter.next().transpose()).map_ok(|text| Box::new(text) as Box<dyn Chunk>))
 }
 
 /// The delimiter, and whether Excel's `sep=` line declares it.
@@ -117,9 +231,11 @@ fn find_delimiter(input: &Input, options: &ReadOptions) -> Result<(String, bool)
     // The right delimiter cuts the most rows into the same number of cells.
     let mut best = None;
     for delimiter in DELIMITERS {
-        let rows =
-            Records::new(input.text(options)?, delimiter).map_while(Result::ok).take_while(|row| row.fault.is_none());
+        let rows = each_of(chunks(input.text(options)?, delimiter, 0))
+            .map_while(Result::ok)
+            .take_while(|row| row.fault.is_none());
         let widths = rows
+            .take(10 * SAMPLE_ROWS)
             .filter(|row| !row.is_blank())
             .take(SAMPLE_ROWS)
             .map(|row| row.cells.len())
@@ -142,8 +258,6 @@ fn find_delimiter(input: &Input, options: &ReadOptions) -> Result<(String, bool)
 pub fn table<'a>(input: &'a Input, options: &'a ReadOptions) -> Result<RawTable<'a>> {
     let (delimiter, is_declared) = find_delimiter(input, options)?;
     let found = delimiter.clone();
-    let open = move || -> Result<Rows> {
-        Ok(Box::new(Records::new(input.text(options)?, &delimiter).skip(is_declared.into())))
-    };
-    Ok(RawTable { open: Box::new(open), names: None, delimiter: Some(found) })
+    let open = move |_: Option<&[usize]>| Ok(chunks(input.text(options)?, &delimiter, is_declared.into()));
+    Ok(RawTable::new(Box::new(open), Some(found)))
 }

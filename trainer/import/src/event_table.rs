@@ -1,71 +1,146 @@
-//! A table with one event per row.
+//! A table with one event per row, or one per element of a row's list of items.
 
-use super::columns::{self, Role};
-use super::table::{Row, Table};
-use super::times::{self, TimeStyle};
-use super::{Setting, Visitor, numbers, usage_event};
+use crate::columns::{self, Columns};
+use crate::doubts::{Doubts, Signs};
+use crate::events::{EventCells, Events, Gatherer};
+use crate::filter::{Filter, LeftOut};
+use crate::lines::NOT_UTF8;
+use crate::names::{Role, is_placeholder};
+use crate::options::Setting;
+use crate::rows::{Cell, Chunk, Row, in_chunks};
+use crate::table::{Shape, Table};
+use crate::times::{self, TimeStyle};
+use crate::visitor::{BadRow, Layout, Visitor};
+use crate::{continuation, numbers};
 use anyhow::{Context, Result};
-use crossrec_schemas::error::{quoted, quoted_list};
+use crossrec_schemas::error::{describe, quoted, quoted_list};
 use crossrec_schemas::events::Event;
-use crossrec_schemas::{bad_input, json, refuse, time};
+use crossrec_schemas::terminal::count;
+use crossrec_schemas::{bad_input, json, refuse, require, time};
 use itertools::Itertools;
-use std::collections::{BTreeMap, BTreeSet};
+use rayon::prelude::*;
+use serde_json::Map;
+use std::collections::BTreeSet;
 
+/// Turns rows into events. All threads share it.
 struct Converter<'a> {
     setting: &'a Setting<'a>,
-    columns: BTreeMap<Role, usize>,
+    shape: &'a Shape,
+    least_width: usize,
+    /// Each with whether `101.0` in it means 101.
+    users: Vec<(usize, bool)>,
+    items: Vec<(usize, bool)>,
+    /// By [`Role`].
+    others: [Option<usize>; Role::Title as usize],
+    /// A row of a tracker's log that has no item, such as a page view, is then no bad row.
+    items_are_nested: bool,
     /// For a table without an event column.
     event: String,
     times: TimeStyle,
     decimal: char,
+    filter: Filter,
+    signs: Signs,
+}
+
+/// What came of some rows, beside their events.
+#[derive(Default)]
+struct Findings {
+    bad_rows: Vec<BadRow>,
+    left_out: LeftOut,
+    doubts: Doubts,
     respelled: BTreeSet<String>,
     without_time: u64,
+    without_item: u64,
 }
 
 pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
-    let (options, columns) = (setting.options, columns::of_events(table, setting)?);
-    let event =
-        if columns.contains_key(&Role::Event) { String::new() } else { event_of_every_row(table, setting, &columns)? };
-    let times = match columns.get(&Role::Time) {
-        Some(&column) => TimeStyle::settle(options.time_format.as_deref(), table.cells(column)?)?,
-        None => TimeStyle::default(),
+    let columns = columns::of_events(table, setting)?;
+    let converter = Converter::new(table, setting, &columns)?;
+    describe_table(table, &columns, &converter.event, visitor);
+    let needed = columns.values().flatten().copied().chain(converter.filter.columns()).collect_vec();
+    let shared = shared_columns(table, &columns, &converter.filter);
+    let mut chunks = match shared.is_empty() {
+        true => table.chunks(&needed)?,
+        false => in_chunks(
+            continuation::inherit(table.rows(&[&needed[..], &[continuation::KEY]].concat())?, shared)
+                .map_ok(|(row, _)| row),
+        ),
     };
-    let mut evidence = numbers::Evidence::default();
-    for &column in columns.get(&Role::Rating).iter().copied() {
-        for row in &table.sample {
-            evidence.add(row.line, row.text(column).unwrap_or_default());
+    let mut all = Findings::default();
+    loop {
+        let reserve = |chunk: Box<dyn Chunk>| (time::reserve_arrivals(chunk.most_events()), chunk);
+        let wave = chunks.by_ref().take(2 * rayon::current_num_threads()).map_ok(reserve).collect_vec();
+        if wave.is_empty() {
+            break;
+        }
+        let convert =
+            |chunk: Result<(i64, Box<dyn Chunk>)>| chunk.and_then(|(arrival, chunk)| converter.chunk(&*chunk, arrival));
+        for outcome in wave.into_par_iter().with_max_len(1).map(convert).collect::<Vec<_>>() {
+            let (events, findings) = outcome?;
+            findings.bad_rows.into_iter().try_for_each(|row| visitor.bad_row(row))?;
+            visitor.events(events)?;
+            all.left_out.add(findings.left_out);
+            all.doubts.add(findings.doubts);
+            all.respelled.extend(findings.respelled);
+            (all.without_time, all.without_item) =
+                (all.without_time + findings.without_time, all.without_item + findings.without_item);
         }
     }
-    let decimal = evidence.mark(options.decimal.as_deref(), table.delimiter()).context("the ratings")?;
-
-    let mut parts =
-        columns.iter().map(|(role, &column)| format!("{} from {}", role.word(), table.name(column))).collect_vec();
-    parts.extend((!event.is_empty()).then(|| format!("every event is {}", quoted(&event))));
-    parts.extend((!columns.contains_key(&Role::Time)).then(|| "no times".to_owned()));
-    parts.extend(table.header_line().filter(|&line| line > 1).map(|line| format!("header on line {line}")));
-    visitor.note(parts.join(", "));
-
-    let needed = columns.values().copied().collect_vec();
-    // Mahout's input may leave out a rating or a time at the end of a row; a header promises every cell.
-    let least_width = if table.names.is_empty() {
-        columns[&Role::User].max(columns[&Role::Item])
-    } else {
-        needed.iter().copied().max().unwrap_or(0)
-    } + 1;
-    let mut converter =
-        Converter { setting, columns, event, times, decimal, respelled: BTreeSet::new(), without_time: 0 };
-    table.convert(&needed, least_width, visitor, |row| converter.event(row))?;
-    if !converter.respelled.is_empty() {
-        visitor.note(format!("{} read in the config's letter case", quoted_list(&converter.respelled)));
+    converter.filter.report(&all.left_out, visitor);
+    if !all.respelled.is_empty() {
+        visitor.note(format!("{} read in the config's letter case", quoted_list(&all.respelled)));
     }
-    if converter.without_time > 0 {
-        visitor.note(format!("{} rows have no time, and count as the oldest", converter.without_time));
+    for (rows, what) in
+        [(all.without_time, "no time, and count as the oldest"), (all.without_item, "no item, and are left out")]
+    {
+        if rows > 0 {
+            visitor.note(format!("{} rows have {what}", count(rows)));
+        }
     }
+    all.doubts.into_list(table, &columns).into_iter().for_each(|doubt| visitor.doubt(doubt));
     Ok(())
 }
 
-fn event_of_every_row(table: &Table, setting: &Setting, columns: &BTreeMap<Role, usize>) -> Result<String> {
-    let is_rated = columns.contains_key(&Role::Rating);
+/// What an order says on its first line only, of that which is read.
+fn shared_columns(table: &Table, columns: &Columns, filter: &Filter) -> Vec<usize> {
+    let of_orders =
+        [Role::User, Role::Time, Role::Clock, Role::Status].into_iter().filter_map(|role| columns.get(&role)).flatten();
+    let wanted = of_orders.copied().chain(filter.columns()).collect_vec();
+    let is_keyed_by_order = columns.get(&Role::Order).is_some_and(|order| order[0] == continuation::KEY);
+    let mut survey = continuation::Survey::new(table.width);
+    table
+        .sample
+        .iter()
+        .filter(|_| is_keyed_by_order || columns[&Role::User][0] == continuation::KEY)
+        .for_each(|row| survey.add(row));
+    let is_of_user_alone = |column: &usize| {
+        !is_keyed_by_order
+            && !filter.columns().chain(columns.get(&Role::Status).into_iter().flatten().copied()).contains(column)
+    };
+    survey.shared_columns().into_iter().filter(|column| wanted.contains(column) && !is_of_user_alone(column)).collect()
+}
+
+fn describe_table(table: &Table, columns: &Columns, event: &str, visitor: &mut dyn Visitor) {
+    let source = |(role, columns): (&Role, &Vec<usize>)| {
+        format!("{} from {}", role.word(), columns.iter().map(|&column| table.name(column)).join(" or else "))
+    };
+    let mut parts = columns.range(..Role::Title).map(source).collect_vec();
+    parts.extend((!event.is_empty()).then(|| format!("every event is {}", quoted(event))));
+    parts.extend((!columns.contains_key(&Role::Time)).then(|| "no times".to_owned()));
+    parts.extend(table.header_line().filter(|&line| line > 1).map(|line| format!("header on line {line}")));
+    visitor.note(parts.join(", "));
+    let name = |role: Role| columns.get(&role).map(|columns| table.flag_name(columns[0]));
+    let (item, title) = (name(Role::Item).unwrap_or_default(), name(Role::Title));
+    visitor.layout(Layout {
+        item,
+        title,
+        event: name(Role::Event),
+        time: name(Role::Time),
+        rating: name(Role::Rating),
+    });
+}
+
+fn event_of_every_row(table: &Table, setting: &Setting, is_rated: bool) -> Result<String> {
     let settled = match setting.reading {
         Some(reading) if reading.events.len() == 1 => reading.events.keys().next().map(String::as_str),
         Some(reading) if is_rated && reading.ratings.is_some() => reading.kind_of("rate").map(|_| "rate"),
@@ -81,63 +156,187 @@ fn event_of_every_row(table: &Table, setting: &Setting, columns: &BTreeMap<Role,
     }
 }
 
-impl Converter<'_> {
-    fn cell<'r>(&self, row: &'r Row, role: Role) -> Result<Option<&'r str>> {
-        Ok(self.columns.get(&role).map(|&column| row.text(column)).transpose()?.filter(|text| !text.trim().is_empty()))
-    }
-
-    fn name(&mut self, row: &Row) -> Result<String> {
-        let Some(&column) = self.columns.get(&Role::Event) else { return Ok(self.event.clone()) };
-        let name = row.id(column, "event")?;
-        let named = self.setting.reading.filter(|reading| reading.kind_of(&name).is_none());
-        match named
-            .and_then(|reading| reading.events.keys().find(|known| known.to_lowercase() == name.trim().to_lowercase()))
-        {
-            Some(known) => {
-                self.respelled.insert(name);
-                Ok(known.clone())
-            }
-            None => Ok(name),
+impl<'a> Converter<'a> {
+    fn new(table: &'a Table, setting: &'a Setting<'a>, columns: &Columns) -> Result<Self> {
+        let (options, mut others) = (setting.options, [None; Role::Title as usize]);
+        columns.range(..Role::Title).for_each(|(role, columns)| others[*role as usize] = Some(columns[0]));
+        let (rating, mut evidence) = (others[Role::Rating as usize], numbers::Evidence::default());
+        for (row, column) in table.sample.iter().cartesian_product(rating) {
+            evidence.add(row.line, row.text(column).unwrap_or_default());
         }
-    }
-
-    fn event(&mut self, row: &Row) -> Result<Event> {
-        let (name, user) = (self.name(row)?, row.id(self.columns[&Role::User], "user")?);
-        let mut event = match name.starts_with('$') && self.cell(row, Role::Item)?.is_none() {
-            true => Event {
-                event: name,
-                entity_type: "item".into(),
-                entity_id: user,
-                arrival: time::next_arrival(),
-                ..Event::default()
+        let ids = |role: Role| columns[&role].iter().map(|&column| (column, table.has_float_ids(column))).collect_vec();
+        // Mahout's input may leave out a rating or a time at the end of a row; a header promises every cell.
+        let promised = if table.names.is_empty() { &others[..=Role::Item as usize] } else { &others[..] };
+        Ok(Self {
+            setting,
+            shape: &table.shape,
+            least_width: promised.iter().flatten().max().map_or(0, |last| last + 1),
+            users: ids(Role::User),
+            items: ids(Role::Item),
+            others,
+            items_are_nested: columns[&Role::Item].iter().any(|&column| table.is_nested(column)),
+            event: if columns.contains_key(&Role::Event) {
+                String::new()
+            } else {
+                event_of_every_row(table, setting, rating.is_some())?
             },
-            false => usage_event(name, user, row.id(self.columns[&Role::Item], "item")?),
+            times: match others[Role::Time as usize] {
+                Some(column) => TimeStyle::settle(options.time_format.as_deref(), table.cells(column)?)?,
+                None => TimeStyle::default(),
+            },
+            decimal: evidence.mark(options.decimal.as_deref(), table.delimiter()).context("the ratings")?,
+            filter: Filter::new(table, options)?,
+            signs: Signs::new(columns),
+        })
+    }
+
+    fn chunk(&self, chunk: &dyn Chunk, mut arrival: i64) -> Result<(Events, Findings)> {
+        let (mut gatherer, mut findings) = (Gatherer::new(self.setting, chunk.rows()), Findings::default());
+        let mut add = |row: &Row, element: usize, findings: &mut Findings| {
+            arrival += 1;
+            let outcome = match self.shape.misfit(row, self.least_width) {
+                Some(cause) => Err(bad_input!("{cause}")),
+                None => self.add(row, element, arrival - 1, &mut gatherer, findings),
+            };
+            let Err(error) = outcome else { return Ok(()) };
+            // Skipping every row that has an odd letter would be no way to read another code page.
+            let cause = describe(&error);
+            require!(cause != NOT_UTF8 || self.setting.options.encoding.is_some(), "line {}: {cause}", row.line);
+            findings.bad_rows.push(BadRow { line: row.line, cause, text: self.shape.text_of(row) });
+            Ok(())
         };
-        if let Some(entity_type) = self.cell(row, Role::EntityType)? {
-            event.entity_type = entity_type.to_owned();
+        chunk.each_row(&mut |row| {
+            if !self.shape.is_data(row) {
+                return Ok(());
+            }
+            let filled = self.items.iter().map(|item| item.0).find(|&column| row.has(column));
+            match filled
+                .filter(|&column| row.cells.get(column).is_some_and(Cell::is_list))
+                .map(|column| row.elements(column))
+            {
+                None => add(row, 0, &mut findings),
+                Some(elements) => {
+                    findings.without_item += u64::from(elements.is_empty());
+                    elements.iter().enumerate().try_for_each(|(at, element)| add(element, at, &mut findings))
+                }
+            }
+        })?;
+        Ok((gatherer.take()?, findings))
+    }
+
+    #[inline]
+    fn cell<'r>(&self, row: &'r Row, role: Role) -> Result<Option<&'r str>> {
+        self.others[role as usize].filter(|&column| row.has(column)).map(|column| row.text(column)).transpose()
+    }
+
+    /// From the first column that has a value. A placeholder gives way to a later column.
+    #[inline]
+    fn id<'r>(row: &'r Row, columns: &[(usize, bool)], role: Role) -> Result<&'r str> {
+        let is_real = |&&(column, _): &&(usize, bool)| {
+            row.has(column) && !row.text(column).is_ok_and(|id| is_placeholder(numbers::whole_id(id)))
+        };
+        let found = if columns.len() == 1 {
+            None
+        } else {
+            columns.iter().find(is_real).or(columns.iter().find(|found| row.has(found.0)))
+        };
+        let &(column, has_floats) = found.unwrap_or(&columns[0]);
+        let id = row.id(column, if role == Role::User { "user" } else { "item" })?;
+        Ok(if has_floats { numbers::whole_id(id) } else { id })
+    }
+
+    #[inline]
+    fn name<'r>(&'r self, row: &'r Row, findings: &mut Findings) -> Result<&'r str> {
+        let Some(column) = self.others[Role::Event as usize] else { return Ok(&self.event) };
+        let name = row.id(column, "event")?;
+        let named = self.setting.reading.filter(|reading| reading.kind_of(name).is_none());
+        let is_same = |known: &&String| {
+            known.chars().flat_map(char::to_lowercase).eq(name.trim().chars().flat_map(char::to_lowercase))
+        };
+        let Some(known) = named.and_then(|reading| reading.events.keys().find(is_same)) else { return Ok(name) };
+        if !findings.respelled.contains(name) {
+            findings.respelled.insert(name.to_owned());
         }
-        if let Some(target_type) = self.cell(row, Role::TargetType)? {
-            event.target_type = Some(target_type.to_owned());
+        Ok(known)
+    }
+
+    #[inline]
+    fn add(
+        &self,
+        row: &Row,
+        element: usize,
+        arrival: i64,
+        gatherer: &mut Gatherer,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        if !self.filter.passes(row, &mut findings.left_out)? {
+            return Ok(());
         }
-        event.id = self.cell(row, Role::EventId)?.map(str::to_owned);
+        let has_item = self.items.iter().any(|item| row.has(item.0));
+        if !has_item && self.items_are_nested {
+            findings.without_item += 1;
+            return Ok(());
+        }
+        let name = self.name(row, findings)?;
+        let user = Self::id(row, &self.users, Role::User).inspect_err(|_| {
+            if !self.users.iter().any(|user| row.has(user.0)) {
+                findings.doubts.add_row_without_user(row);
+            }
+        })?;
+        let item = (has_item || !name.starts_with('$')).then(|| Self::id(row, &self.items, Role::Item)).transpose()?;
+        let mut time = self.cell(row, Role::Time)?.map(|text| self.times.parse(text)).transpose()?;
+        if let Some((text, day)) = self.cell(row, Role::Clock)?.zip(time) {
+            time = Some(day + times::clock(text).ok_or_else(|| bad_input!("{} is not a time of day", quoted(text)))?);
+        }
+        let prefixed = self.setting.options.user_prefix.as_ref().map(|prefix| format!("{prefix}{user}"));
+        let cells = EventCells {
+            name,
+            entity_type: self.cell(row, Role::EntityType)?.unwrap_or(if item.is_some() { "user" } else { "item" }),
+            entity: prefixed.as_deref().unwrap_or(user),
+            target_type: self.cell(row, Role::TargetType)?.or(item.map(|_| "item")),
+            target: item,
+            properties: None,
+            time,
+            id: self.cell(row, Role::EventId)?,
+            arrival,
+        };
+        let has_more = self.others[Role::Rating as usize..].iter().any(Option::is_some);
+        if has_more || prefixed.is_some() || name.is_empty() || name.starts_with('$') {
+            gatherer.add_event(&self.checked_event(row, &cells)?, (row.line, element));
+        } else {
+            gatherer.add(&cells, (row.line, element));
+        }
+        findings.without_time += u64::from(time.is_none() && self.others[Role::Time as usize].is_some());
+        findings.doubts.add_row(row, &self.signs, name, user, item.unwrap_or_default());
+        Ok(())
+    }
+
+    /// For a row that has more than the ids, which were checked as they were read.
+    fn checked_event(&self, row: &Row, cells: &EventCells) -> Result<Event> {
+        let mut properties = Map::new();
         if let Some(text) = self.cell(row, Role::Properties)? {
-            event.properties =
+            properties =
                 serde_json::from_value(json::parse(text.as_bytes()).context("properties")?).context("properties")?;
         }
         if let Some(text) = self.cell(row, Role::Rating)? {
             let plain = || text.parse().ok().filter(|rating: &f64| rating.is_finite() && self.decimal == '.');
-            let rating = numbers::parse(text, self.decimal)
-                .or_else(plain)
-                .ok_or_else(|| bad_input!("the rating {} is not a number; see --decimal", quoted(text)))?;
+            let rating = plain().or_else(|| numbers::parse(text, self.decimal));
+            let rating =
+                rating.ok_or_else(|| bad_input!("the rating {} is not a number; see --decimal", quoted(text)))?;
             let property = self.setting.reading.map_or("pio_rating", |reading| &reading.rating_property);
-            event.properties.insert(property.to_owned(), numbers::to_json(rating));
+            properties.insert(property.to_owned(), numbers::to_json(rating));
         }
-        event.time = self.cell(row, Role::Time)?.map(|text| self.times.parse(text)).transpose()?;
-        if let Some((text, day)) = self.cell(row, Role::Clock)?.zip(event.time) {
-            event.time =
-                Some(day + times::clock(text).ok_or_else(|| bad_input!("{} is not a time of day", quoted(text)))?);
-        }
-        self.without_time += u64::from(event.time.is_none() && self.columns.contains_key(&Role::Time));
-        Ok(event)
+        let event = Event {
+            event: cells.name.to_owned(),
+            entity_type: cells.entity_type.to_owned(),
+            entity_id: cells.entity.to_owned(),
+            target_type: cells.target_type.map(str::to_owned),
+            target_id: cells.target.map(str::to_owned),
+            properties,
+            time: cells.time,
+            id: cells.id.map(str::to_owned),
+            arrival: cells.arrival,
+        };
+        event.check().map(|()| event)
     }
 }

@@ -1,17 +1,22 @@
 //! Finds the files to import, and tells their format from their content.
 
-use super::ReadOptions;
+use crate::lines::read_error;
+use crate::options::ReadOptions;
+use crate::{archives, code_pages};
 use anyhow::{Context, Result};
 use crossrec_schemas::error::quoted;
+use crossrec_schemas::events::ForeignTable;
 use crossrec_schemas::store::{FileInfo, Store, if_found};
 use crossrec_schemas::{bad_input, refuse, require, text};
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use std::io::{BufRead, BufReader, Cursor, Read};
 use std::path::Path;
-use tempfile::NamedTempFile;
+use std::sync::OnceLock;
+use tempfile::TempPath;
 
-const GZIP: &[u8] = b"\x1f\x8b";
+/// Archives within archives.
+const MOST_LAYERS: usize = 3;
 const SNIFFED_BYTES: u64 = 4096;
 const NOT_DATA: [&str; 7] = [".md", ".html", ".pdf", ".crc", ".py", ".sh", "engine.json"];
 
@@ -29,8 +34,9 @@ pub struct Input {
     pub name: String,
     pub store: Store,
     pub file: FileInfo,
-    /// The copy of a pipe, or of a compressed file that must be read out of order.
-    _copy: Option<NamedTempFile>,
+    /// The copy of a pipe, of an archive's file, or of a compressed file that must be read out of order.
+    _copy: Option<TempPath>,
+    code_page: OnceLock<Option<&'static Encoding>>,
 }
 
 fn start_of(content: impl Read) -> Result<Vec<u8>> {
@@ -39,12 +45,14 @@ fn start_of(content: impl Read) -> Result<Vec<u8>> {
     Ok(start)
 }
 
-/// A damaged archive is the user's to mend; a store's failure is not.
-pub fn read_error(error: std::io::Error) -> anyhow::Error {
-    match error.kind() {
-        std::io::ErrorKind::Other => anyhow::anyhow!("{error}"),
-        _ => bad_input!("the file is damaged or cut short ({error}); copy it again"),
-    }
+fn is_data(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or_default().to_lowercase();
+    let is_hidden =
+        path.split('/').any(|part| part.starts_with(['.', '_', '~']) && part != ".." && !part.contains('='));
+    !(is_hidden
+        || name.starts_with("readme")
+        || name.starts_with("license")
+        || NOT_DATA.iter().any(|end| name.ends_with(end)))
 }
 
 fn binary_format(start: &[u8]) -> Option<Format> {
@@ -59,28 +67,45 @@ impl Input {
     pub fn find(arguments: &[String], temp_dir: &Path) -> Result<Vec<Self>> {
         let mut inputs = Vec::new();
         for argument in arguments {
-            let path = Path::new(argument);
-            if argument == "-" {
-                inputs.push(Self::copy_of("standard input", std::io::stdin().lock(), temp_dir)?);
+            let (path, mut room) = (Path::new(argument), u64::MAX);
+            let found = if argument == "-" {
+                vec![Self::copied("standard input", archives::copy(std::io::stdin().lock(), &mut room, temp_dir)?)?]
             } else if path.exists() && !path.is_file() && !path.is_dir() {
-                inputs.push(Self::copy_of(argument, std::fs::File::open(path)?, temp_dir)?);
+                vec![Self::copied(argument, archives::copy(std::fs::File::open(path)?, &mut room, temp_dir)?)?]
             } else {
-                inputs.extend(Self::in_store(argument)?);
+                Self::in_store(argument)?
+            };
+            for input in found {
+                let (name, mut room) = (input.name.clone(), archives::most_unpacked(input.file.size));
+                input.unpack_into(&mut inputs, MOST_LAYERS, &mut room, temp_dir).context(name)?;
             }
         }
-        let unpack = |input: Self| match start_of(input.raw())?.starts_with(GZIP)
-            && binary_format(&start_of(input.content()?)?).is_some()
-        {
-            true => Self::copy_of(&input.name, input.content()?, temp_dir),
-            false => Ok(input),
+        Ok(inputs)
+    }
+
+    /// Adds this file, or the files that it holds.
+    fn unpack_into(self, inputs: &mut Vec<Self>, layers: usize, room: &mut u64, temp_dir: &Path) -> Result<()> {
+        let start = start_of(self.content()?)?;
+        let is_packed_binary = archives::is_compressed(&start_of(self.raw())?) && binary_format(&start).is_some();
+        let members = if is_packed_binary {
+            Some(vec![(String::new(), archives::copy(self.content()?, room, temp_dir)?)])
+        } else if archives::is_zip(&start) {
+            let copy = archives::copy(self.raw(), &mut { u64::MAX }, temp_dir)?;
+            archives::unzip(std::fs::File::open(&copy)?, is_data, room, temp_dir)?
+        } else {
+            archives::is_tar(&start).then(|| archives::untar(self.content()?, is_data, room, temp_dir)).transpose()?
         };
-        inputs
-            .into_iter()
-            .map(|input| {
-                let name = input.name.clone();
-                unpack(input).context(name)
-            })
-            .collect()
+        let Some(mut members) = members else {
+            inputs.push(self);
+            return Ok(());
+        };
+        require!(layers > 0, "archives are nested past the limit of {MOST_LAYERS}; unpack them");
+        require!(!members.is_empty(), "the archive has no files to import");
+        members.sort_by(|a, b| a.0.cmp(&b.0));
+        members.into_iter().try_for_each(|(name, copy)| {
+            let name = format!("{}/{}", self.name, crossrec_schemas::error::printable(&name));
+            Self::copied(name.trim_end_matches('/'), copy)?.unpack_into(inputs, layers - 1, room, temp_dir)
+        })
     }
 
     fn in_store(argument: &str) -> Result<Vec<Self>> {
@@ -89,32 +114,32 @@ impl Input {
             && !store.local_folder().is_some_and(|path| path.is_dir())
             && let Some(file) = if_found(folder.head(&name))?
         {
-            return Ok(vec![Self { name: argument.to_owned(), store: folder, file, _copy: None }]);
+            return Ok(vec![Self {
+                name: argument.to_owned(),
+                store: folder,
+                file,
+                _copy: None,
+                code_page: OnceLock::new(),
+            }]);
         }
-        let is_data = |file: &FileInfo| {
-            let name = file.path.rsplit('/').next().unwrap_or_default().to_lowercase();
-            let is_hidden = file.path.split('/').any(|part| part.starts_with(['.', '_', '~']) && !part.contains('='));
-            !(is_hidden
-                || name.starts_with("readme")
-                || name.starts_with("license")
-                || NOT_DATA.iter().any(|end| name.ends_with(end)))
-        };
-        let files: Vec<_> = store.list("")?.into_iter().filter(is_data).collect();
+        let mut files = store.list("")?;
+        if let Some(table) = ForeignTable::find(&files).first() {
+            refuse!("{}", table.explain(&store));
+        }
+        files.retain(|file| is_data(&file.path));
         require!(!files.is_empty(), "{argument}: no such file, and no folder with files to import");
         let input = |file: FileInfo| Self {
             name: format!("{}/{}", argument.trim_end_matches('/'), file.path),
             store: store.clone(),
             file,
             _copy: None,
+            code_page: OnceLock::new(),
         };
         Ok(files.into_iter().map(input).collect())
     }
 
-    fn copy_of(name: &str, mut content: impl Read, temp_dir: &Path) -> Result<Self> {
-        let mut copy = NamedTempFile::new_in(temp_dir)?;
-        std::io::copy(&mut content, &mut copy)
-            .with_context(|| format!("cannot copy {name} to {}", temp_dir.display()))?;
-        let found = Self::in_store(&copy.path().to_string_lossy())?.pop().context("the copy has vanished")?;
+    fn copied(name: &str, copy: TempPath) -> Result<Self> {
+        let found = Self::in_store(&copy.to_string_lossy())?.pop().context("the copy has vanished")?;
         Ok(Self { name: name.to_owned(), _copy: Some(copy), ..found })
     }
 
@@ -126,18 +151,27 @@ impl Input {
         self.store.reader(&self.file)
     }
 
-    /// The bytes, unzipped.
+    /// The bytes, decompressed.
     pub fn content(&self) -> Result<Box<dyn Read>> {
-        let mut raw = BufReader::with_capacity(64 << 10, self.raw());
-        Ok(if raw.fill_buf().map_err(read_error)?.starts_with(GZIP) {
-            Box::new(flate2::bufread::MultiGzDecoder::new(raw))
-        } else {
-            Box::new(raw)
-        })
+        archives::decompress(self.raw(), self.file.size)
     }
 
-    /// The text without its byte-order mark: in UTF-8 if its encoding is given or evident, and otherwise as it is.
+    /// The code page of text that is not Unicode, unless one is given.
+    pub fn guessed_code_page(&self, options: &ReadOptions) -> Result<Option<&'static Encoding>> {
+        if let Some(&known) = self.code_page.get() {
+            return Ok(known);
+        }
+        let is_settled = options.encoding.is_some() || text::evident_encoding(&start_of(self.content()?)?)?.is_some();
+        let guess = if is_settled { None } else { code_pages::guess(self.content()?)? };
+        Ok(*self.code_page.get_or_init(|| guess))
+    }
+
+    /// The text in UTF-8, without its byte-order mark.
     pub fn text(&self, options: &ReadOptions) -> Result<Box<dyn BufRead>> {
+        self.decoded(options, self.guessed_code_page(options)?)
+    }
+
+    fn decoded(&self, options: &ReadOptions, guessed: Option<&'static Encoding>) -> Result<Box<dyn BufRead>> {
         let mut content = self.content()?;
         let start = start_of(&mut content)?;
         let named = options.encoding.as_deref().map(|label| {
@@ -146,7 +180,8 @@ impl Input {
                 bad_input!("--encoding {} is unknown; try windows-1252, windows-1251 or shift_jis", quoted(&label))
             })
         });
-        let encoding = text::evident_encoding(&start)?.or(named.transpose()?).filter(|&encoding| encoding != UTF_8);
+        let encoding =
+            text::evident_encoding(&start)?.or(named.transpose()?).or(guessed).filter(|&encoding| encoding != UTF_8);
         let decoder = DecodeReaderBytesBuilder::new()
             .encoding(encoding)
             .utf8_passthru(true)
@@ -159,10 +194,10 @@ impl Input {
         if let Some(format) = binary_format(&start_of(self.content()?)?) {
             return Ok(format);
         }
-        let start = start_of(self.text(options)?)?;
+        let start = start_of(self.decoded(options, None)?)?;
         if start.iter().any(|byte| matches!(byte, 0..=8 | 14..=25)) {
             refuse!(
-                "this is not JSON, Parquet, a spreadsheet or delimited text; if it is compressed other than by gzip, unpack it"
+                "this is not JSON, Parquet, a spreadsheet or delimited text; if it is packed other than by zip, tar, gzip, zstd, bzip2 or xz, unpack it"
             );
         }
         let lines = || start.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|line| !line.is_empty());

@@ -1,8 +1,8 @@
 //! Lines that end in LF, CRLF or CR, within the limit on their length.
 
-use super::input::read_error;
 use anyhow::Result;
 use crossrec_schemas::limits::LINE_BYTES;
+use crossrec_schemas::{bad_input, limits};
 use std::io::BufRead;
 
 pub struct Lines<R> {
@@ -17,6 +17,20 @@ pub struct Lines<R> {
 
 pub fn too_long() -> String {
     format!("the line is past the limit of {LINE_BYTES} bytes")
+}
+
+/// A damaged archive is the user's to mend; a store's failure is not.
+pub fn read_error(error: std::io::Error) -> anyhow::Error {
+    let inner = error.get_ref().and_then(|inner| inner.downcast_ref::<std::io::Error>());
+    match inner.unwrap_or(&error).kind() {
+        std::io::ErrorKind::FileTooLarge => bad_input!(
+            "the file unpacks past the limit of {} times its size, or {} bytes if that is more; unpack it yourself",
+            limits::UNPACKED_RATIO,
+            limits::UNPACKED_BYTES
+        ),
+        _ if error.kind() == std::io::ErrorKind::Other => anyhow::anyhow!("{error}"),
+        _ => bad_input!("the file is damaged or cut short ({error}); copy it again"),
+    }
 }
 
 /// What a line that is not UTF-8 is told.

@@ -31,10 +31,31 @@ pub fn parse(text: &str, decimal: char) -> Option<f64> {
         .then(|| format!("{sign}0{digits}.{}", fraction.unwrap_or("0")).parse().ok())?
 }
 
-/// Whether a person would take the text for a number, as with `$12` or `9,50 €`.
-pub fn resembles_one(text: &str) -> bool {
+/// Whether the text is a number with a sign beside it, as `$12` and `9,50 €` are.
+pub fn has_currency(text: &str) -> bool {
     let bare = text.trim_matches(|c: char| c.is_whitespace() || "$€£¥%".contains(c));
-    ['.', ','].into_iter().any(|mark| parse(bare, mark).is_some())
+    bare.len() < text.len() && ['.', ','].into_iter().any(|mark| parse(bare, mark).is_some())
+}
+
+/// `101` for `101.0`. Other text, such as `007.0` or `1.10`, stays.
+#[inline]
+pub fn whole_id(id: &str) -> &str {
+    let Some(whole) = id.strip_suffix('0').and_then(|rest| rest.trim_end_matches('0').strip_suffix('.')) else {
+        return id;
+    };
+    let is_plain = whole == "0"
+        || (!whole.is_empty() && !whole.starts_with('0') && whole.bytes().all(|byte| byte.is_ascii_digit()));
+    if is_plain { whole } else { id }
+}
+
+/// A number to compare with, whatever its marks and its currency.
+#[inline]
+pub fn amount(text: &str, decimal: char) -> Option<f64> {
+    let plain = text.parse().ok().filter(|number: &f64| number.is_finite() && (decimal == '.' || !text.contains('.')));
+    plain.or_else(|| {
+        let bare = text.replace(['$', '€', '£', '¥', '%'], "");
+        parse(bare.trim(), decimal).or_else(|| parse(bare.trim(), if decimal == '.' { ',' } else { '.' }))
+    })
 }
 
 pub fn to_json(number: f64) -> Value {
@@ -63,6 +84,11 @@ impl Evidence {
             _ => {}
         }
         readings != (None, None)
+    }
+
+    /// The mark that the cells leave no doubt about.
+    pub fn certain_mark(&self) -> Option<&'static str> {
+        (self.needs_point != self.needs_comma && !self.has_text).then_some(if self.needs_point { "." } else { "," })
     }
 
     /// The decimal mark. `delimiter` is the file's, if it is text.

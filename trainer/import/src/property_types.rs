@@ -1,8 +1,11 @@
-//! The one type of each column of an item table, from all of its cells.
+//! The one type of each property of an item table, from all of its cells.
 
-use super::table::{Row, Table};
-use super::times::{self, SERIAL_DAYS, TimeStyle};
-use super::{ReadOptions, Visitor, numbers};
+use crate::names::{Role, plain, same_name};
+use crate::numbers;
+use crate::options::ReadOptions;
+use crate::rows::{Cell, Kind};
+use crate::times::{self, SERIAL_DAYS, TimeStyle};
+use crate::visitor::Visitor;
 use anyhow::{Context, Result};
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::{bad_input, json, time};
@@ -11,6 +14,9 @@ use serde_json::Value;
 
 /// Under a name with one of these, numbers in the range of a spreadsheet's days are dates.
 const DATE_WORDS: [&str; 6] = ["date", "available", "expir", "until", "released", "created"];
+/// For `--lists` without `--list-separator`, in order of preference.
+const SEPARATORS: [&str; 3] = ["|", ";", ","];
+const DATES_KEPT: usize = 5000;
 
 pub enum Type {
     Text,
@@ -19,20 +25,26 @@ pub enum Type {
     Boolean,
     /// Dates that are not all in ISO 8601 yet.
     Date(TimeStyle),
+    /// Left out.
+    Unreadable,
 }
 
+/// What a property's cells have in common.
 #[derive(Default)]
-struct Survey {
+pub struct Survey {
     numbers: numbers::Evidence,
     cells: u64,
     cells_like_numbers: u64,
     /// With its line. A code such as 007 is no surprise, and does not count.
     first_other_than_number: Option<(u64, String)>,
-    has_separator: bool,
+    unreadable: Option<String>,
+    has_separator: [bool; SEPARATORS.len() + 1],
     has_other_than_booleans: bool,
     has_other_than_dates: bool,
     has_other_than_iso: bool,
     has_other_than_serial_days: bool,
+    /// Cells that may be dates, from which their style is settled.
+    dates: Vec<(u64, String)>,
 }
 
 fn boolean(text: &str) -> Option<bool> {
@@ -40,69 +52,98 @@ fn boolean(text: &str) -> Option<bool> {
 }
 
 impl Survey {
-    fn add(&mut self, line: u64, text: &str, options: &ReadOptions) {
-        self.cells += 1;
-        self.cells_like_numbers += u64::from(numbers::resembles_one(text));
-        if self.first_other_than_number.is_none() {
-            let is_number = self.numbers.add(line, text);
-            if !is_number && !text.bytes().all(|byte| byte.is_ascii_digit()) {
-                self.first_other_than_number = Some((line, text.to_owned()));
-            }
+    pub fn add(&mut self, line: u64, cell: &Cell, options: &ReadOptions) {
+        let text = &*cell.lossy();
+        if cell.kind == Kind::Unreadable {
+            self.unreadable.get_or_insert_with(|| text.to_owned());
         }
-        self.has_separator |= options.list_separator.as_ref().is_some_and(|separator| text.contains(separator));
+        // A typed number says nothing about decimal marks, and other typed cells stay as they are.
+        let is_typed = cell.kind != Kind::Text;
+        if cell.is_empty() || (is_typed && text.parse::<f64>().is_err()) {
+            return;
+        }
+        let is_number = is_typed || self.numbers.add(line, text);
+        self.cells += 1;
+        self.cells_like_numbers += u64::from(is_number || numbers::has_currency(text));
+        if !is_number && !text.bytes().all(|byte| byte.is_ascii_digit()) {
+            self.first_other_than_number.get_or_insert_with(|| (line, text.to_owned()));
+        }
+        let separators =
+            options.list_separator.as_deref().into_iter().map(Some).pad_using(1, |_| None).chain(SEPARATORS.map(Some));
+        self.has_separator
+            .iter_mut()
+            .zip(separators)
+            .for_each(|(has, separator)| *has |= separator.is_some_and(|mark| text.contains(mark)));
         self.has_other_than_booleans |= boolean(text).is_none();
         self.has_other_than_dates = self.has_other_than_dates || !times::looks_like_date(text);
         self.has_other_than_iso = self.has_other_than_iso || time::parse_iso(text).is_none();
         self.has_other_than_serial_days = self.has_other_than_serial_days
             || !text.replace(',', ".").parse().is_ok_and(|days| SERIAL_DAYS.contains(&days));
+        let may_be_date = !(self.has_other_than_dates && self.has_other_than_serial_days);
+        if may_be_date && self.dates.len() < DATES_KEPT && self.dates.last().is_none_or(|last| last.1 != text) {
+            self.dates.push((line, text.to_owned()));
+        }
+    }
+
+    /// The separator, if the property is a list. A title or a price with one in it is none, unless `--lists` says so.
+    fn separator(&self, name: &str, options: &ReadOptions) -> Option<String> {
+        if options.lists.iter().any(|listed| same_name(listed, name)) {
+            let found = SEPARATORS.into_iter().zip(&self.has_separator[1..]).find(|(_, has)| **has);
+            return Some(
+                options.list_separator.clone().unwrap_or_else(|| found.map_or("|", |found| found.0).to_owned()),
+            );
+        }
+        let is_prose = Role::Title.rank(name).is_some() || plain(name).starts_with("body");
+        let is_price = !self.numbers.has_text && (options.decimal.is_some() || plain(name).contains("price"));
+        options
+            .list_separator
+            .clone()
+            .filter(|_| options.lists.is_empty() && self.has_separator[0] && !is_prose && !is_price)
     }
 }
 
+/// `delimiter` is the file's, if it is text.
 pub fn types_of(
-    table: &Table,
-    properties: &[usize],
+    surveys: Vec<(&str, Survey)>,
+    delimiter: Option<&str>,
     options: &ReadOptions,
     visitor: &mut dyn Visitor,
 ) -> Result<Vec<Type>> {
-    let mut surveys = properties.iter().map(|_| Survey::default()).collect_vec();
-    // A row that does not fit is reported later, and must not sway the types.
-    for row in table.rows()?.filter_ok(|row| !table.is_too_wide(row)) {
-        let row = row?;
-        for (&column, survey) in properties.iter().zip(&mut surveys) {
-            if let Some(cell) = row.cells.get(column).filter(|cell| !cell.is_json && !cell.bytes.is_empty()) {
-                survey.add(row.line, &cell.lossy(), options);
-            }
-        }
-    }
-    let mut type_of = |column: usize, survey: Survey| -> Result<Type> {
-        let dates = || TimeStyle::settle(options.time_format.as_deref(), table.cells(column)?).map(Type::Date);
-        let name = table.name(column);
+    // Where one column leaves its decimal mark open, the others settle it.
+    let certain = surveys.iter().filter(|(name, survey)| survey.separator(name, options).is_none());
+    let usual_mark = certain.filter_map(|(_, survey)| survey.numbers.certain_mark()).all_equal_value().ok();
+    let mut type_of = |name: &str, survey: Survey| -> Result<Type> {
+        let dates =
+            || TimeStyle::settle(options.time_format.as_deref(), survey.dates.iter().cloned().map(Ok)).map(Type::Date);
         let is_named_as_date = DATE_WORDS.iter().any(|word| name.to_lowercase().contains(word));
-        Ok(match &options.list_separator {
-            Some(separator) if survey.has_separator => Type::List(separator.clone()),
+        if let Some(cause) = &survey.unreadable {
+            visitor.warn(format!("{} is left out: {cause}. --keep names the columns to read", quoted(name)));
+            return Ok(Type::Unreadable);
+        }
+        Ok(match survey.separator(name, options) {
+            Some(separator) => Type::List(separator),
             _ if is_named_as_date && survey.cells > 0 && !survey.has_other_than_serial_days => dates()?,
             _ if !survey.numbers.has_text => {
-                Type::Number(survey.numbers.mark(options.decimal.as_deref(), table.delimiter())?)
+                let given =
+                    options.decimal.as_deref().or(usual_mark.filter(|_| survey.numbers.certain_mark().is_none()));
+                Type::Number(survey.numbers.mark(given, delimiter)?)
             }
             _ if !survey.has_other_than_booleans => Type::Boolean,
             _ if survey.has_other_than_iso && !survey.has_other_than_dates => dates()?,
             _ => {
-                let spoiler = survey.first_other_than_number.filter(|_| 2 * survey.cells_like_numbers > survey.cells);
-                if let Some((line, text)) = spoiler {
-                    let text = quoted(&text);
-                    visitor.note(format!(
-                        "warning: {name} is read as text, since line {line} has {text}; ranges need plain numbers"
+                if let Some((line, text)) =
+                    survey.first_other_than_number.filter(|_| 2 * survey.cells_like_numbers > survey.cells)
+                {
+                    let (name, text) = (quoted(name), quoted(&text));
+                    visitor.warn(format!(
+                        "{name} is read as text, since line {line} has {text}; ranges need plain numbers"
                     ));
                 }
                 Type::Text
             }
         })
     };
-    properties
-        .iter()
-        .zip(surveys)
-        .map(|(&column, survey)| type_of(column, survey).with_context(|| table.name(column)))
-        .collect()
+    surveys.into_iter().map(|(name, survey)| type_of(name, survey).with_context(|| quoted(name))).collect()
 }
 
 impl Type {
@@ -113,22 +154,27 @@ impl Type {
             Self::Number(_) => "number",
             Self::Boolean => "boolean",
             Self::Date(_) => "date",
+            Self::Unreadable => "left out",
         }
     }
 
-    pub fn read(&self, row: &Row, column: usize) -> Result<Value> {
-        let text = row.text(column)?;
+    /// Null for an empty cell.
+    pub fn read(&self, text: &str, kind: Kind) -> Result<Value> {
         Ok(match self {
+            _ if text.is_empty() => Value::Null,
+            Self::Date(style) => time::format(style.parse(text)?).into(),
             Self::Text if !text.starts_with(['[', '{']) => text.into(),
-            _ if row.cells[column].is_json => json::parse(text.as_bytes()).unwrap_or_else(|_| text.into()),
-            Self::Text => text.into(),
+            _ if kind == Kind::Json => match json::parse(text.as_bytes()) {
+                Ok(Value::Array(values)) => values.into_iter().filter(|value| !value.is_null()).collect(),
+                parsed => parsed.unwrap_or_else(|_| text.into()),
+            },
+            Self::Text | Self::Unreadable => text.into(),
             Self::List(separator) => text.split(separator).map(str::trim).filter(|part| !part.is_empty()).collect(),
             Self::Number(mark) => numbers::to_json(
                 numbers::parse(text, *mark)
                     .ok_or_else(|| bad_input!("{} is not a number with the decimal mark {mark:?}", quoted(text)))?,
             ),
             Self::Boolean => boolean(text).into(),
-            Self::Date(style) => time::format(style.parse(text)?).into(),
         })
     }
 }

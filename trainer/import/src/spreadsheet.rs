@@ -1,8 +1,10 @@
 //! One sheet of an xlsx, xls or ods workbook as a table.
 
-use super::ReadOptions;
-use super::input::{Input, read_error};
-use super::table::{Cell, RawTable, Row, Rows};
+use crate::input::Input;
+use crate::lines::read_error;
+use crate::options::ReadOptions;
+use crate::rows::{Cell, Chunks, Kind, Row, in_chunks};
+use crate::table::RawTable;
 use anyhow::Result;
 use calamine::{Data, Reader};
 use crossrec_schemas::error::{contain_panic, quoted, quoted_list};
@@ -24,14 +26,14 @@ fn cell_of(data: &Data) -> Cell {
             Some(moment) => Cell::exact(time::format((moment.and_utc().timestamp_micros() + 500).div_euclid(1000))),
             None => Cell::exact(moment.to_string()),
         },
-        Data::Int(_) | Data::Float(_) | Data::Bool(_) => Cell { is_json: true, ..Cell::exact(data.to_string()) },
+        Data::Int(_) | Data::Float(_) | Data::Bool(_) => Cell { kind: Kind::Json, ..Cell::exact(data.to_string()) },
         other => Cell::exact(other.to_string()),
     }
 }
 
 fn decode<T>(step: impl FnOnce() -> Result<T, calamine::Error>) -> Result<T> {
     let decoded = contain_panic(step).unwrap_or(Err(calamine::Error::Msg("it is damaged")));
-    decoded.map_err(|error| bad_input!("this is not a readable workbook ({error}); if it is a zip archive, unpack it"))
+    decoded.map_err(|error| bad_input!("this is not a readable workbook ({error}); save it again"))
 }
 
 pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
@@ -61,12 +63,12 @@ pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
             quoted_list(sheets.iter().map(|sheet| sheet.0))
         ),
     };
-    let open = move || -> Result<Rows> {
+    let open = move |_: Option<&[usize]>| -> Result<Chunks> {
         let (cells, (top, left)) = (cells.clone(), cells.start().unwrap_or_default());
-        Ok(Box::new((0..cells.height()).map(move |row| {
+        Ok(in_chunks((0..cells.height()).map(move |row| {
             let filled = (0..left).map(|_| Cell::default()).chain(cells[row].iter().map(cell_of));
             Ok(Row { line: u64::from(top) + row as u64 + 1, cells: filled.collect(), fault: None })
         })))
     };
-    Ok(RawTable { open: Box::new(open), names: None, delimiter: None })
+    Ok(RawTable::new(Box::new(open), None))
 }

@@ -68,7 +68,7 @@ fn compact(text: &str) -> Option<Millis> {
 }
 
 fn number(text: &str) -> Option<f64> {
-    text.replace(',', ".").parse().ok().filter(|number: &f64| number.is_finite())
+    text.parse().or_else(|_| text.replace(',', ".").parse()).ok().filter(|number: &f64| number.is_finite())
 }
 
 /// Whether the text spells a date, in either order of day and month. Bare numbers do not count.
@@ -160,6 +160,9 @@ impl TimeStyle {
     fn read(&self, text: &str) -> Option<Millis> {
         if let Some(pattern) = &self.pattern {
             return by_pattern(text, pattern).or_else(|| time::parse_iso(text));
+        }
+        if let Some(time) = time::parse_plain_iso(text) {
+            return Some(time);
         }
         if let Some(value) = number(text) {
             return match self.numbers {

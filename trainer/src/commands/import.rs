@@ -1,22 +1,26 @@
 //! `trainer import`: files of any usual kind into the event store, all or nothing.
 
 use super::Common;
-use anyhow::{Context, Result};
+use crate::compact::Compaction;
+use crate::importing::records::Record;
+use crate::importing::{self, Import};
+use crate::reports::text_table;
+use anyhow::Result;
+use crossrec_import::ReadOptions;
 use crossrec_import::input::Input;
-use crossrec_import::{BadRow, ReadOptions, Setting, Visitor, parquet, read};
-use crossrec_schemas::events::{Event, Ledger, RunKind, Staging};
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::error::{printable, quoted, quoted_list};
 use crossrec_schemas::store::Store;
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::{refuse, require};
+use crossrec_schemas::terminal::{self, count};
+use crossrec_schemas::{bad_input, require, time};
 use itertools::Itertools;
-use std::collections::{BTreeMap, BTreeSet};
-use std::io::{BufWriter, Seek, Write};
+use std::io::{Write, stdout};
 use std::path::{Path, PathBuf};
 
 #[derive(Debug, clap::Args)]
 pub struct ImportArgs {
-    /// Files, folders or s3:// URLs; `-` is standard input
-    #[arg(required = true, value_name = "FILE")]
+    /// Files, folders, archives or s3:// URLs; `-` is standard input
+    #[arg(required_unless_present_any = ["list", "undo"], value_name = "FILE")]
     files: Vec<String>,
     /// Go on past bad rows, count them and write them aside
     #[arg(long)]
@@ -24,136 +28,111 @@ pub struct ImportArgs {
     /// Where skipped rows go, as JSON Lines [default: data/bad-rows/ beside the config]
     #[arg(long, value_name = "FILE", requires = "skip_bad_rows")]
     bad_rows: Option<PathBuf>,
+    /// With --properties, the table is the whole catalogue: an empty cell unsets, and an item that it lacks is deleted
+    #[arg(long, requires = "properties")]
+    sync: bool,
+    /// Let --sync delete more than half of the items
+    #[arg(long, requires = "sync")]
+    force: bool,
+    /// Show how the files are read and what would change, and store nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// List the earlier imports
+    #[arg(long, conflicts_with_all = ["files", "undo", "dry_run"])]
+    list: bool,
+    /// Take back the import with this id
+    #[arg(long, value_name = "ID", conflicts_with_all = ["files", "dry_run"])]
+    undo: Option<String>,
     #[command(flatten)]
     read: ReadOptions,
-}
-
-struct Importer {
-    staging: Staging,
-    /// Starts the ids of events that have none.
-    id_prefix: String,
-    file: String,
-    rows_in_file: u64,
-    events: BTreeMap<String, u64>,
-    skipped: u64,
-    /// Absent unless bad rows are skipped.
-    aside: Option<BufWriter<std::fs::File>>,
-    first_bad_row: Option<String>,
-}
-
-impl Visitor for Importer {
-    fn event(&mut self, mut event: Event) -> Result<()> {
-        self.rows_in_file += 1;
-        event.id.get_or_insert_with(|| format!("{}-{}", self.id_prefix, self.rows_in_file));
-        match self.events.get_mut(&event.event) {
-            Some(events) => *events += 1,
-            None => drop(self.events.insert(event.event.clone(), 1)),
-        }
-        self.staging.add(event)
-    }
-
-    fn bad_row(&mut self, row: BadRow) -> Result<()> {
-        let Some(aside) = &mut self.aside else {
-            refuse!("line {}: {}. Nothing was imported; mend the row, or pass --skip-bad-rows", row.line, row.cause);
-        };
-        self.skipped += 1;
-        self.first_bad_row.get_or_insert_with(|| format!("{}, line {}: {}", self.file, row.line, row.cause));
-        Ok(writeln!(
-            aside,
-            "{}",
-            serde_json::json!({"file": self.file, "line": row.line, "cause": row.cause, "row": row.text})
-        )?)
-    }
-
-    fn note(&mut self, note: String) {
-        eprintln!("{}: {note}", self.file);
-    }
 }
 
 pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
     let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
     let store = Store::open(&engine.events_location)?;
-    let (known, mut fingerprints) = (Ledger::read(&store)?.imports, BTreeSet::new());
-    let setting = Setting { options: &args.read, reading: Some(&engine.params.reading), default_event: None };
-    let mut importer = Importer {
-        staging: Staging::new(&temp_dir),
-        id_prefix: String::new(),
-        file: String::new(),
-        rows_in_file: 0,
-        events: BTreeMap::new(),
-        skipped: 0,
-        aside: args.skip_bad_rows.then(|| tempfile::tempfile_in(&temp_dir).map(BufWriter::new)).transpose()?,
-        first_bad_row: None,
-    };
-    let mut out = std::io::stdout().lock();
-    for input in Input::find(&args.files, &temp_dir)? {
-        let is_in_store = crossrec_schemas::store::lies_within(&input.location(), store.location())
-            && input.name.ends_with(".parquet");
-        require!(
-            !(is_in_store && parquet::has_event_layout(&input)),
-            "{} lies in the event store, and trains as it is; there is no need to import it",
-            input.name
-        );
-        let fingerprint = input.fingerprint(&args.read)?;
-        if known.contains(&fingerprint) || !fingerprints.insert(fingerprint.clone()) {
-            writeln!(out, "{} is already imported, with these flags; nothing changed", input.name)?;
-            continue;
-        }
-        (importer.id_prefix, importer.file, importer.rows_in_file) =
-            (fingerprint[..16].to_owned(), input.name.clone(), 0);
-        read(&input, &setting, &mut importer)?;
+    match &args.undo {
+        _ if args.list => list(&store),
+        Some(id) => undo(&engine, store, id, &temp_dir),
+        None => import(&engine, &store, args, &temp_dir),
     }
-    let Some(first) = fingerprints.first() else { return Ok(()) };
-    let Importer { staging, events, skipped, aside, first_bad_row, .. } = importer;
-    match &first_bad_row {
-        Some(first) => require!(!events.is_empty(), "every row is bad, so nothing was imported; the first: {first}"),
-        None => require!(!events.is_empty(), "there are no events in {}", args.files.join(", ")),
-    }
-    let aside_path =
-        args.bad_rows.clone().unwrap_or_else(|| engine.folder.join(format!("data/bad-rows/{}.jsonl", &first[..16])));
-    if let Some(aside) = aside.filter(|_| skipped > 0) {
-        keep_aside(aside, &aside_path)
-            .with_context(|| format!("cannot write {}; name another place with --bad-rows", aside_path.display()))?;
-    }
-    commit(&store, staging, &fingerprints)?;
+}
 
-    let kinds = events.iter().sorted_by_key(|(_, events)| std::cmp::Reverse(**events)).take(20);
-    let kinds = kinds.map(|(name, &events)| format!("{} {}", count(events), name.escape_debug())).join(", ");
-    writeln!(out, "imported {} events into {} ({kinds})", count(events.values().sum()), store.location())?;
-    if let Some(first) = first_bad_row {
-        writeln!(out, "skipped {} bad rows, written to {}; the first: {first}", count(skipped), aside_path.display())?;
+fn import(engine: &Engine, store: &Store, args: &ImportArgs, temp_dir: &Path) -> Result<()> {
+    let mut import = Import::new(engine, store, &args.read, args.skip_bad_rows, temp_dir)?;
+    for input in Input::find(&args.files, temp_dir)? {
+        if !import.add(&input)? {
+            writeln!(stdout(), "{} is already imported, with these flags; nothing changed", input.name)?;
+        }
     }
-    let unnamed = events
+    if import.record.files.is_empty() {
+        return Ok(());
+    }
+    let mut lines =
+        Vec::from_iter(args.read.properties.then(|| import.compare_catalogues(args.sync, args.force)).transpose()?);
+    require!(args.read.properties || !import.by_name.is_empty(), "{}", import.why_nothing("events"));
+    let unnamed = import
+        .by_name
         .keys()
         .filter(|name| !name.starts_with('$') && engine.params.reading.kind_of(name).is_none())
         .collect_vec();
-    if !unnamed.is_empty() {
-        let names = crossrec_schemas::error::quoted_list(unnamed);
-        crossrec_schemas::terminal::warn([format!(
-            "the config does not name the events {names}, so training will skip them"
-        )]);
+    let unnamed = (!unnamed.is_empty())
+        .then(|| format!("the config does not name the events {}, so training will skip them", quoted_list(unnamed)));
+    let (warnings, id) = ([unnamed, import.overlap()?], import.record.id().to_owned());
+
+    let kinds = import.by_name.iter().sorted_by_key(|(_, events)| std::cmp::Reverse(**events)).take(20);
+    let kinds = kinds.map(|(name, &events)| format!("{} {name}", count(events))).join(", ");
+    let events = format!("{} events into {} ({kinds})", count(import.by_name.values().sum()), store.location());
+    lines.push(match args.dry_run {
+        _ if import.by_name.is_empty() => "nothing changed".into(),
+        true => format!("would import {events}; nothing was stored. The first:"),
+        false => format!("imported {events}, as import {id}"),
+    });
+    lines.extend(import.examples.drain(..).filter(|_| args.dry_run));
+    let aside = args.bad_rows.clone().unwrap_or_else(|| engine.folder.join(format!("data/bad-rows/{id}.jsonl")));
+    if let Some(first) = &import.first_bad_row {
+        let written = if args.dry_run { String::new() } else { format!(", written to {}", aside.display()) };
+        lines.push(format!("skipped {} bad rows{written}; the first: {first}", count(import.skipped)));
     }
+    if !args.dry_run {
+        import.write_bad_rows(&aside)?;
+        if !import.by_name.is_empty() {
+            import.commit()?;
+        }
+    }
+    lines.iter().try_for_each(|line| writeln!(stdout(), "{}", printable(line)))?;
+    terminal::warn(warnings.into_iter().flatten());
     Ok(())
 }
 
-fn keep_aside(aside: BufWriter<std::fs::File>, path: &Path) -> Result<()> {
-    let mut rows = aside.into_inner()?;
-    rows.rewind()?;
-    path.parent().map(std::fs::create_dir_all).transpose()?;
-    std::io::copy(&mut rows, &mut std::fs::File::create(path)?)?;
-    Ok(())
+fn list(store: &Store) -> Result<()> {
+    let row = |record: Record| {
+        let more = if record.files.len() > 3 { format!(" and {} more", record.files.len() - 3) } else { String::new() };
+        let files = format!("{}{more} {}", record.files.iter().take(3).join(" "), record.flags);
+        vec![
+            record.id().to_owned(),
+            record.time.map(time::format).unwrap_or_default(),
+            record.events.map(count).unwrap_or_default(),
+            files,
+        ]
+    };
+    Ok(write!(
+        stdout(),
+        "{}",
+        text_table::render(&["id", "time", "events", "files"], Record::all(store)?.into_iter().map(row).collect())
+    )?)
 }
 
-fn commit(store: &Store, staging: Staging, fingerprints: &BTreeSet<String>) -> Result<()> {
-    Ledger::transact(store, RunKind::Import, |run| {
-        staging.upload(store, run)?;
-        Ok(|ledger: &mut Ledger| {
-            anyhow::ensure!(
-                ledger.imports.is_disjoint(fingerprints),
-                "another run has just imported the same file; nothing changed"
-            );
-            ledger.imports.extend(fingerprints.iter().cloned());
-            Ok(())
-        })
-    })
+fn undo(engine: &Engine, store: Store, id: &str, temp_dir: &Path) -> Result<()> {
+    let record = Record::all(&store)?.into_iter().find(|record| record.id() == id);
+    let record = record
+        .ok_or_else(|| bad_input!("there is no import {}; `trainer import --list` shows their ids", quoted(id)))?;
+    let is_imported = importing::rows_of(&store, &record)?;
+    let compaction = Compaction { engine, store, log_folders: Vec::new(), now: time::now(), memory: 0, temp_dir };
+    let removed = compaction.undo(&record.fingerprints, is_imported)?;
+    record.remove(&compaction.store)?;
+    Ok(writeln!(
+        stdout(),
+        "removed the {} events of import {id}; run `trainer`, so that the model forgets them too",
+        count(removed)
+    )?)
 }

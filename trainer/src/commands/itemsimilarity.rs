@@ -75,8 +75,8 @@ struct Preferences {
     rows: u64,
 }
 
-impl Visitor for Preferences {
-    fn event(&mut self, mut event: Event) -> Result<()> {
+impl Preferences {
+    fn add(&mut self, mut event: Event) -> Result<()> {
         if self.ignore_ratings || !event.properties.contains_key(RATING) {
             event.properties.insert(RATING.into(), 1.into());
         }
@@ -87,6 +87,15 @@ impl Visitor for Preferences {
         self.rows += 1;
         self.staging.add(Event { time: None, event: "rate".into(), ..event })
     }
+}
+
+impl Visitor for Preferences {
+    fn events(&mut self, events: import::Events) -> Result<()> {
+        let rows = crossrec_schemas::events::EventRows::new(&events.batch);
+        (0..events.batch.num_rows()).try_for_each(|row| self.add(rows.event(row)?))
+    }
+
+    fn doubt(&mut self, _: import::Doubt) {}
 
     fn bad_row(&mut self, row: BadRow) -> Result<()> {
         refuse!("line {}: {}", row.line, row.cause)
@@ -114,11 +123,7 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
         Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
     let options = ReadOptions { time_format: Some("epoch".into()), ..ReadOptions::default() };
     for input in Input::find(std::slice::from_ref(&args.input), &workspace.path())? {
-        import::read(
-            &input,
-            &Setting { options: &options, reading: Some(&engine.params.reading), default_event: None },
-            &mut preferences,
-        )?;
+        import::read(&input, &Setting::new(&options, Some(&engine.params.reading)), &mut preferences)?;
     }
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
     preferences.staging.upload(&Store::open(&engine.events_location)?, "preferences")?;

@@ -9,6 +9,7 @@ mod logs;
 mod plan;
 mod rules;
 mod turn;
+mod undo;
 
 pub use plan::Rewrite;
 pub use rules::Removed;

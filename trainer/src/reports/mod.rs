@@ -3,6 +3,7 @@
 pub mod blend;
 mod days;
 pub mod metrics_table;
+mod spoilers;
 pub mod summary;
 pub mod text_table;
 pub mod warnings;

@@ -19,6 +19,7 @@ pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Opti
     let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
     about_events(engine, built, &mut warnings);
     about_correlators(engine, built, &mut warnings);
+    warnings.extend(super::spoilers::of(engine, built));
     about_rankings(engine, built, &mut warnings);
     about_properties(engine, built, &mut warnings);
     let drop = previous.and_then(|previous| super::blend::drop_in_ndcg(previous, &built.model.manifest, NDCG_DROP));

@@ -28,12 +28,15 @@ pub struct EventCounts {
     pub kinds: Vec<KindCounts>,
     /// By ranking.
     pub events_in_window: Vec<u64>,
+    /// The user with the most primary events, after their number.
+    pub busiest_user: (u64, String),
 }
 
 impl EventCounts {
     pub fn add(&mut self, other: &Self) {
         self.events_in += other.events_in;
         self.users += other.users;
+        self.busiest_user = std::mem::take(&mut self.busiest_user).max(other.busiest_user.clone());
         self.events_in_window.resize(other.events_in_window.len(), 0);
         add_into(&mut self.events_in_window, &other.events_in_window);
         self.kinds.resize(other.kinds.len(), KindCounts::default());
@@ -54,6 +57,8 @@ impl EventCounts {
 pub struct Popularity {
     /// By item: its primary events.
     pub events: Vec<u64>,
+    /// By item: the most of them that one user has.
+    pub most_of_one_user: Vec<u32>,
     /// By ranking and column; empty for a ranking that counts no events.
     pub ranks: Vec<Vec<i64>>,
 }
@@ -65,17 +70,23 @@ impl Popularity {
         };
         Self {
             events: vec![0; dictionary.range(0).len()],
+            most_of_one_user: vec![0; dictionary.range(0).len()],
             ranks: rankings.iter().map(|ranking| vec![0; columns(ranking) as usize]).collect(),
         }
     }
 
     pub fn pack(&self) -> Vec<u8> {
-        pack(&Vec::from_iter([bytes(&self.events)].into_iter().chain(self.ranks.iter().map(|ranks| bytes(ranks)))))
+        pack(&Vec::from_iter(
+            [bytes(&self.events), bytes(&self.most_of_one_user)]
+                .into_iter()
+                .chain(self.ranks.iter().map(|ranks| bytes(ranks))),
+        ))
     }
 
     pub fn add_file(&mut self, location: &str) -> Result<()> {
         let mut file = Unpack::fetch(location)?;
         add_into(&mut self.events, &file.next()?);
+        self.most_of_one_user.iter_mut().zip(file.next::<u32>()?).for_each(|(most, other)| *most = other.max(*most));
         self.ranks.iter_mut().try_for_each(|ranks| file.next().map(|part| add_into(ranks, &part)))
     }
 }

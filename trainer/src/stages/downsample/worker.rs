@@ -65,7 +65,11 @@ impl<'a> Worker<'a> {
             return Ok(());
         }
         self.event_counts.users += 1;
-        let is_counted = events.partition_point(|event| event.column < starts[1]) >= settings.min_events;
+        let primary_events = events.partition_point(|event| event.column < starts[1]);
+        let (is_counted, busiest) = (primary_events >= settings.min_events, &mut self.event_counts.busiest_user);
+        if (primary_events as u64, user) > (busiest.0, &busiest.1) {
+            *busiest = (primary_events as u64, user.to_owned());
+        }
         let mut rest = events.as_slice();
         while let Some(first) = rest.first() {
             let kind = kind_of(starts, first.column);
@@ -149,7 +153,11 @@ impl<'a> Worker<'a> {
             }
         }
         if kind == 0 {
-            events.iter().for_each(|event| self.popularity.events[event.column as usize] += 1);
+            for same in events.chunk_by(|a, b| a.column == b.column) {
+                let item = same[0].column as usize;
+                self.popularity.events[item] += same.len() as u64;
+                self.popularity.most_of_one_user[item] = self.popularity.most_of_one_user[item].max(same.len() as u32);
+            }
         }
         for (at, ranking) in
             self.settings.rankings.iter().enumerate().filter(|(_, ranking)| ranking.kinds.contains(&kind))

@@ -6,7 +6,7 @@ use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::runner::{Runner, Statement};
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Column, Copies, ERASE, Erasures, Event, EventRows, Identity, Skipped};
+use crossrec_schemas::events::{Column, Copies, ERASE, Erasures, Event, EventRows, Identity, SET, Skipped};
 use crossrec_schemas::model::tables::text_column;
 use crossrec_schemas::properties::ItemState;
 use crossrec_schemas::time::Millis;
@@ -24,6 +24,8 @@ pub struct Changes {
     pub rows: u64,
     /// Item events at or after the cut-off.
     pub held_out: u64,
+    /// `$set` events of anything but items, which nothing reads.
+    pub unused_sets: u64,
     pub footprint: u64,
     pub skipped: Skipped,
 }
@@ -77,6 +79,9 @@ impl Changes {
                 let is_item = reading.is_item_type(rows.entity_type(row))
                     && rows.text(Column::EntityId, row).is_some_and(|id| !id.is_empty());
                 let is_marker = Erasures::is_marker(&rows, row, reading);
+                let is_unused = rows.name(row) == SET && !reading.is_item_type(rows.entity_type(row));
+                changes.unused_sets +=
+                    u64::from(is_unused && rows.text(Column::Properties, row).is_some_and(|text| text.len() > 2));
                 if rows.fault(row).is_some() || !(is_marker || is_item) {
                     continue;
                 }

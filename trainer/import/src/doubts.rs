@@ -1,0 +1,155 @@
+//! Notices rows of a table of events that are probably no purchases, or not of the user whom they name.
+
+use crate::columns::Columns;
+use crate::filter::condition;
+use crate::names::{self, Role};
+use crate::numbers;
+use crate::options::shell_word;
+use crate::rows::Row;
+use crate::table::Table;
+use crate::visitor::{Doubt, Remedy};
+use crossrec_schemas::error::{quoted, quoted_list};
+use crossrec_schemas::terminal::count;
+use itertools::Itertools;
+use std::collections::BTreeMap;
+
+/// Of each kind of doubt.
+const MOST_VALUES: usize = 30;
+/// An id such as 0 may be a real one, unless it has this many times the usual number of rows.
+const TIMES_USUAL: f64 = 5.0;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Return,
+    Undone,
+    NoProduct,
+    Placeholder,
+}
+
+/// The columns that say what a row means.
+pub struct Signs {
+    quantity: Option<usize>,
+    status: Option<usize>,
+    title: Option<usize>,
+}
+
+impl Signs {
+    pub fn new(columns: &Columns) -> Self {
+        let first = |role: Role| columns.get(&role).map(|columns| columns[0]);
+        Self { quantity: first(Role::Quantity), status: first(Role::Status), title: first(Role::Title) }
+    }
+}
+
+#[derive(Default)]
+pub struct Doubts {
+    rows: u64,
+    /// By kind and value: the rows, and the first one's line and text.
+    found: BTreeMap<Kind, BTreeMap<String, (u64, u64, String)>>,
+    /// The latest status that meant nothing bad.
+    harmless_status: String,
+    harmless_event: String,
+}
+
+impl Doubts {
+    fn note(&mut self, kind: Kind, value: &str, rows: u64, line: u64, example: &str) {
+        let values = self.found.entry(kind).or_default();
+        if let Some(known) = values.get_mut(value) {
+            known.0 += rows;
+        } else if values.len() < MOST_VALUES {
+            values.insert(value.to_owned(), (rows, line, example.to_owned()));
+        }
+    }
+
+    pub fn add_row_without_user(&mut self, row: &Row) {
+        self.note(Kind::Placeholder, "", 1, row.line, "");
+    }
+
+    #[inline]
+    pub fn add_row(&mut self, row: &Row, signs: &Signs, event: &str, user: &str, item: &str) {
+        let text = |column: Option<usize>| column.and_then(|column| row.text(column).ok()).unwrap_or_default();
+        let (quantity, status, title) = (text(signs.quantity), text(signs.status), text(signs.title));
+        self.rows += 1;
+        let is_return = quantity.starts_with(['-', '\u{2212}'])
+            && numbers::amount(quantity, '.').is_some_and(|number| number < 0.0);
+        // A row that calls itself a refund is not mistaken for a purchase.
+        if is_return && (event == self.harmless_event || !names::is_undone(event)) {
+            event.clone_into(&mut self.harmless_event);
+            self.note(Kind::Return, "", 1, row.line, quantity);
+        }
+        if !status.is_empty() && status != self.harmless_status {
+            if names::is_undone(status) {
+                self.note(Kind::Undone, status, 1, row.line, status)
+            } else {
+                status.clone_into(&mut self.harmless_status)
+            }
+        }
+        let name = if signs.title.is_some() { title } else { item };
+        if name.ends_with(|c: char| c.is_ascii_alphabetic()) && names::is_no_product(name) {
+            self.note(Kind::NoProduct, item, 1, row.line, name);
+        }
+        if names::is_placeholder(user) {
+            self.note(Kind::Placeholder, user, 1, row.line, user);
+        }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.rows += other.rows;
+        for (kind, values) in other.found {
+            values.into_iter().for_each(|(value, (rows, line, example))| self.note(kind, &value, rows, line, &example));
+        }
+    }
+
+    pub fn into_list(mut self, table: &Table, columns: &Columns) -> Vec<Doubt> {
+        let name = |role: Role| table.flag_name(columns[&role][0]);
+        let sampled = table.sampled(columns[&Role::User][0]);
+        let usual_rows = self.rows as f64 / sampled.iter().unique().count().max(1) as f64
+            * (sampled.len() as f64 / self.rows.max(1) as f64).min(1.0);
+        self.found.entry(Kind::Placeholder).or_default().retain(|id, (rows, ..)| match id.as_str() {
+            "" => columns.contains_key(&Role::Order) && columns[&Role::User].len() == 1,
+            id if id.contains(char::is_alphabetic) => *rows > 1,
+            _ => *rows as f64 > TIMES_USUAL * usual_rows,
+        });
+        let doubt = |(kind, values): (Kind, BTreeMap<String, (u64, u64, String)>)| {
+            let (rows, (_, line, example)) =
+                (count(values.values().map(|found| found.0).sum()), values.values().min_by_key(|found| found.1)?);
+            let (example, each) = (quoted(example), |role: Role, sign: &str| {
+                values.keys().map(|value| condition(&name(role), sign, value)).collect_vec()
+            });
+            let (problem, conditions) = match kind {
+                Kind::Return => (
+                    format!("have a negative quantity, such as {example} on line {line}, and look like returns"),
+                    vec![condition(&name(Role::Quantity), ">", "0")],
+                ),
+                Kind::Undone => (
+                    format!("are of orders that came to nothing, such as {example} on line {line}"),
+                    each(Role::Status, "!="),
+                ),
+                Kind::NoProduct => {
+                    (format!("look like no products, such as {example} on line {line}"), each(Role::Item, "!="))
+                }
+                Kind::Placeholder => (
+                    format!(
+                        "have the user {}, as on line {line}, which looks like a placeholder for guests",
+                        quoted_list(values.keys())
+                    ),
+                    each(Role::User, "!="),
+                ),
+            };
+            let flags = |conditions: &[String]| {
+                conditions.iter().map(|condition| format!("--where {}", shell_word(condition))).join(" ")
+            };
+            let mut message = format!("{rows} rows {problem}; leave them out with {}", flags(&conditions));
+            if kind != Kind::Placeholder || !columns.contains_key(&Role::Order) {
+                return Some(Doubt { message, remedy: Some(Remedy::KeepOnly(conditions)) });
+            }
+            let (guests, order) = (each(Role::User, "="), name(Role::Order));
+            message += &format!(
+                ", and import them by order with --user {} --user-prefix order- {}",
+                shell_word(&order),
+                flags(&guests[..1])
+            );
+            Some(Doubt { message, remedy: Some(Remedy::Guests { known: conditions, guests, order }) })
+        };
+        std::mem::take(&mut self.found).into_iter().filter_map(doubt).collect()
+    }
+}

@@ -1,0 +1,84 @@
+//! Cuts JSON into its objects: one to a line, or in top-level arrays, or each over several lines.
+
+use crate::input::Input;
+use crate::lines::{Lines, read_error};
+use crate::options::ReadOptions;
+use anyhow::Result;
+use crossrec_schemas::limits::LINE_BYTES;
+use crossrec_schemas::{refuse, require};
+use std::io::{BufRead, Read};
+
+/// Each object's first line and its text. One that is too long has a byte more than the limit.
+pub type Values = Box<dyn Iterator<Item = Result<(u64, Vec<u8>)>>>;
+
+pub fn values(input: &Input, options: &ReadOptions) -> Result<Values> {
+    let mut first = Lines::new(input.text(options)?);
+    while first.advance()? && first.line.trim_ascii().is_empty() {}
+    let start = first.line.trim_ascii();
+    if start.starts_with(b"[") || start.ends_with(b"{") || start.ends_with(b"[") {
+        let mut splitter = Splitter { text: input.text(options)?, line: 1, in_array: false };
+        return Ok(Box::new(std::iter::from_fn(move || splitter.next().transpose())));
+    }
+    let mut lines = Lines::new(input.text(options)?);
+    let mut next = move || {
+        while lines.advance()? {
+            // Joined files keep their byte-order marks.
+            let trimmed = lines.line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&lines.line).trim_ascii();
+            let line = if lines.is_too_long() { &lines.line } else { trimmed };
+            if !line.is_empty() {
+                return Ok(Some((lines.number, line.to_vec())));
+            }
+        }
+        Ok(None)
+    };
+    Ok(Box::new(std::iter::from_fn(move || next().transpose())))
+}
+
+/// Holds no more than one object at a time.
+struct Splitter {
+    text: Box<dyn BufRead>,
+    line: u64,
+    in_array: bool,
+}
+
+impl Splitter {
+    fn next(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
+        let (mut value, mut first_line) = (Vec::new(), self.line);
+        let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
+        for byte in (&mut self.text).bytes() {
+            let byte = byte.map_err(read_error)?;
+            self.line += u64::from(byte == b'\n');
+            if depth == 0 {
+                match (byte, self.in_array) {
+                    (b'{', _) => (first_line, depth, value) = (self.line, 1, vec![byte]),
+                    (b'[', false) | (b']', true) => self.in_array = !self.in_array,
+                    (b',' | b' ' | b'\t' | b'\r' | b'\n', _) => {}
+                    _ => refuse!("line {}: expected an object in braces, not {:?}", self.line, char::from(byte)),
+                }
+                continue;
+            }
+            value.push(byte);
+            require!(
+                value.len() <= LINE_BYTES,
+                "line {first_line}: the object is past the limit of {LINE_BYTES} bytes"
+            );
+            match (in_string, byte) {
+                (true, _) if escaped => escaped = false,
+                (true, b'\\') => escaped = true,
+                (_, b'"') => in_string = !in_string,
+                (false, b'{' | b'[') => depth += 1,
+                (false, b'}' | b']') => depth -= 1,
+                _ => {}
+            }
+            if depth == 0 {
+                return Ok(Some((first_line, value)));
+            }
+        }
+        require!(
+            depth == 0 && !self.in_array,
+            "line {}: the JSON ends before its last bracket; the file may be cut short",
+            self.line
+        );
+        Ok(None)
+    }
+}

@@ -1,0 +1,94 @@
+//! Notices rows that an earlier export has brought already.
+
+use anyhow::Result;
+use crossrec_import::{content_hash, shell_word};
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::events::{Column, EventFile, EventRows, Listing, Wanted, despite_compaction, open_each};
+use crossrec_schemas::store::Store;
+use crossrec_schemas::terminal::count;
+use crossrec_schemas::time::{self, Millis};
+use foldhash::HashSet;
+use parquet::basic::{LogicalType, TimeUnit};
+use parquet::file::statistics::Statistics;
+
+const MOST_HASHES: usize = 1 << 20;
+
+/// The new events' hashes, or a sample of them.
+#[derive(Default)]
+pub struct Overlap {
+    hashes: Vec<u64>,
+    /// The sample holds the hashes with this many leading zeros.
+    halvings: u32,
+    span: Option<(Millis, Millis)>,
+}
+
+impl Overlap {
+    pub fn add(&mut self, contents: &[(u64, Millis)]) {
+        for &(hash, time) in contents {
+            self.span = Some(self.span.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
+            self.hashes.extend((hash.leading_zeros() >= self.halvings).then_some(hash));
+        }
+        while self.hashes.len() > MOST_HASHES {
+            self.halvings += 1;
+            self.hashes.retain(|hash| hash.leading_zeros() >= self.halvings);
+        }
+    }
+
+    pub fn with_store(&self, store: &Store, time_column: Option<&str>, import: &str) -> Result<Option<String>> {
+        let Some(span) = self.span else { return Ok(None) };
+        let (rows, newest) = despite_compaction(|| self.find(store, span))?;
+        let Some((time, example)) = newest else { return Ok(None) };
+        let later = shell_word(&format!("{} > {}", time_column.unwrap_or("eventTime"), time::format(time)));
+        Ok(Some(format!(
+            "{}{} rows equal events that the store has already, such as {example}, and count twice. To take only the later rows, \
+             run `trainer import --undo {import}` and import again with --where {later}",
+            if self.halvings > 0 { "about " } else { "" },
+            count(rows << self.halvings)
+        )))
+    }
+
+    /// The number of equal events in the sample, and the newest.
+    fn find(&self, store: &Store, span: (Millis, Millis)) -> Result<(u64, Option<(Millis, String)>)> {
+        let (mut unmatched, mut newest) =
+            (self.hashes.iter().copied().collect::<HashSet<u64>>(), None::<(Millis, String)>);
+        let (before, files) = (unmatched.len(), Listing::read(store)?.files);
+        // What is unreadable in the store is for training to report.
+        for file in open_each(store, &files).filter_map(|(_, file)| file.ok()) {
+            let groups =
+                file.row_groups(Wanted::All).into_iter().filter(|&group| may_meet(&file, group, span)).collect();
+            for batch in file
+                .read(&[Column::Event, Column::EntityId, Column::TargetId, Column::Time], groups)
+                .map_while(Result::ok)
+            {
+                let rows = EventRows::new(&batch);
+                for (row, time) in (0..batch.num_rows()).filter_map(|row| Some((row, rows.time(row)?))) {
+                    let [user, target] =
+                        [Column::EntityId, Column::TargetId].map(|column| rows.text(column, row).unwrap_or_default());
+                    if unmatched.remove(&content_hash(rows.name(row), user, target, time))
+                        && newest.as_ref().is_none_or(|newest| newest.0 < time)
+                    {
+                        newest =
+                            Some((time, format!("{} of {} at {}", quoted(target), quoted(user), time::format(time))));
+                    }
+                }
+            }
+        }
+        Ok(((before - unmatched.len()) as u64, newest))
+    }
+}
+
+/// By its statistics, whether a row group may have times within the span.
+fn may_meet(file: &EventFile, group: usize, (first, last): (Millis, Millis)) -> bool {
+    let chunks = file.parquet().footer().row_group(group).columns();
+    let times = chunks.iter().find(|chunk| chunk.column_descr().name() == Column::Time.name());
+    let in_millis = LogicalType::timestamp(true, TimeUnit::MILLIS);
+    match times
+        .filter(|chunk| chunk.column_descr().logical_type_ref() == Some(&in_millis))
+        .and_then(|chunk| chunk.statistics())
+    {
+        Some(Statistics::Int64(times)) => {
+            times.min_opt().is_none_or(|&min| min <= last) && times.max_opt().is_none_or(|&max| max >= first)
+        }
+        _ => true,
+    }
+}

@@ -1,0 +1,92 @@
+//! Warns of data that trains without a fault, and spoils the answers.
+
+use crate::pipeline::Built;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::terminal::count;
+use itertools::Itertools;
+use std::cmp::Reverse;
+
+/// An id holds much of the data if it has this share of the primary events, and this many times the mean.
+const MUCH: f64 = 0.2;
+const TIMES_THE_MEAN: f64 = 8.0;
+const LEAST_EVENTS: u64 = 10;
+const TOP_ITEMS: usize = 10;
+/// Sales and catalogue do not meet if they share less than this of the smaller.
+const LITTLE_MEETING: f64 = 0.2;
+
+pub fn of(engine: &Engine, built: &Built) -> Vec<String> {
+    let of_rankings = !engine.params.ranks_given_lists_only();
+    let found = [
+        heavy_user(engine, built),
+        heavy_item(engine, built),
+        rank_of_one_user(built).filter(|_| of_rankings),
+        unmet_ids(built),
+        unused_properties(built),
+    ];
+    found.into_iter().flatten().collect()
+}
+
+fn holds_much(events: u64, all: u64, ids: u64) -> bool {
+    events >= LEAST_EVENTS && events as f64 >= all as f64 * MUCH.max(TIMES_THE_MEAN / ids as f64)
+}
+
+fn heavy_user(engine: &Engine, built: &Built) -> Option<String> {
+    let (counts, (events, user)) = (&built.sampled.event_counts.kinds[0], &built.sampled.event_counts.busiest_user);
+    holds_much(*events, counts.events, counts.users).then(|| {
+        format!(
+            "the user {} has {} of the {} {} events, and looks like a placeholder for guests or a robot. Import with a --where that leaves it out, or send its $delete",
+            quoted(user), count(*events), count(counts.events), quoted(&engine.params.reading.kinds[0])
+        )
+    })
+}
+
+fn heavy_item(engine: &Engine, built: &Built) -> Option<String> {
+    let (by_item, dictionary) = (&built.sampled.popularity.events, &built.targets.dictionary);
+    let (item, all) = (by_item.iter().position_max()?, built.sampled.event_counts.kinds[0].events);
+    let id = dictionary.name(item as u32);
+    (holds_much(by_item[item], all, by_item.len() as u64) && !built.changes.states.get(id).is_some_and(|state| state.is_deleted())).then(|| {
+        format!(
+            "the item {} has {} of the {} {} events. If it is postage or a placeholder, import with a --where that leaves it out, or send its $delete",
+            quoted(id), count(by_item[item]), count(all), quoted(&engine.params.reading.kinds[0])
+        )
+    })
+}
+
+fn rank_of_one_user(built: &Built) -> Option<String> {
+    let popularity = &built.sampled.popularity;
+    let mut top = (0..popularity.events.len()).k_smallest_by_key(TOP_ITEMS, |&item| Reverse(popularity.events[item]));
+    let of_one = |item: usize| u64::from(popularity.most_of_one_user[item]);
+    let item = top.find(|&item| of_one(item) >= LEAST_EVENTS && 2 * of_one(item) > popularity.events[item])?;
+    Some(format!(
+        "one user has {} of the {} events that make {} a bestseller. Set eventWindow.removeDuplicates to count each user once, or send that user's $delete",
+        count(of_one(item)),
+        count(popularity.events[item]),
+        quoted(built.targets.dictionary.name(item as u32))
+    ))
+}
+
+fn unmet_ids(built: &Built) -> Option<String> {
+    let (dictionary, states) = (&built.targets.dictionary, &built.changes.states);
+    let described = || states.iter().filter(|(_, state)| state.is_set()).map(|(id, _)| id.as_str());
+    let (sold, meeting) =
+        (dictionary.range(0).len(), described().filter(|id| dictionary.column(0, id).is_some()).count());
+    let only_sold = dictionary.range(0).map(|item| dictionary.name(item)).find(|id| !states.contains_key(*id))?;
+    let only_described = described().find(|id| dictionary.column(0, id).is_none())?;
+    (described().count() > 1 && (meeting as f64) < LITTLE_MEETING * sold.min(described().count()) as f64).then(|| {
+        format!(
+            "{} of the {} items in the events have properties: the events have ids such as {}, and the catalogue such as {}. Import both with the same kind of id; see --item",
+            if meeting == 0 { "none".into() } else { format!("only {}", count(meeting as u64)) },
+            count(sold as u64), quoted(only_sold), quoted(only_described)
+        )
+    })
+}
+
+fn unused_properties(built: &Built) -> Option<String> {
+    (built.changes.unused_sets > 0).then(|| {
+        format!(
+            "{} $set events give users properties, which nothing uses. To use one, send it as an event whose target is the value, and name that event as an indicator in eventNames",
+            count(built.changes.unused_sets)
+        )
+    })
+}

@@ -1,0 +1,129 @@
+//! Counts the events that a reader finds.
+
+use anyhow::Result;
+use crossrec_import::{BadRow, Doubt, Events, Layout, Visitor};
+use crossrec_kernel::sampling::{hash_id, mix};
+use crossrec_schemas::events::{Column, EventRows};
+use crossrec_schemas::time::{DAY, Millis};
+use crossrec_schemas::{json, limits, require};
+use foldhash::{HashMap, HashSet};
+use std::collections::BTreeMap;
+
+/// Pairs of user and item that are followed, for each kind of event, to see whether they recur.
+const MOST_PAIRS: usize = 1 << 20;
+/// Customers buy again if at least this share of their purchases, and this many, repeat an earlier day's.
+const REPEAT_SHARE: f64 = 0.1;
+const LEAST_REPEATS: u64 = 5;
+
+#[derive(Default)]
+pub struct Kind {
+    pub events: u64,
+    pub users: HashSet<u64>,
+    pub targets: HashSet<u64>,
+    pub span: Option<(Millis, Millis)>,
+    /// The latest day of each pair.
+    days: HashMap<u64, i64>,
+    repeats: u64,
+}
+
+impl Kind {
+    fn add_time(&mut self, time: Millis) {
+        self.span = Some(self.span.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
+    }
+
+    fn add_pair(&mut self, pair: u64, day: i64) {
+        if self.days.len() < MOST_PAIRS || self.days.contains_key(&pair) {
+            self.repeats += u64::from(self.days.insert(pair, day).is_some_and(|known| known != day));
+        }
+    }
+
+    /// The share of the events that repeat an earlier day's, if it is large enough to matter.
+    pub fn repeat_share(&self) -> Option<f64> {
+        let share = self.repeats as f64 / (self.repeats as f64 + self.days.len() as f64);
+        (self.repeats >= LEAST_REPEATS && share >= REPEAT_SHARE).then_some(share)
+    }
+}
+
+#[derive(Default)]
+pub struct Census {
+    pub kinds: BTreeMap<String, Kind>,
+    pub notes: Vec<String>,
+    pub doubts: Vec<Doubt>,
+    pub layout: Option<Layout>,
+    pub bad_rows: u64,
+    pub first_bad_row: Option<BadRow>,
+    /// The lowest and the highest.
+    ratings: Option<(f64, f64)>,
+}
+
+impl Census {
+    pub fn add(&mut self, other: Self) {
+        for (name, kind) in other.kinds {
+            let own = self.kinds.entry(name).or_default();
+            (own.events, own.repeats) = (own.events + kind.events, own.repeats + kind.repeats);
+            own.users.extend(kind.users);
+            own.targets.extend(kind.targets);
+            kind.days.into_iter().for_each(|(pair, day)| own.add_pair(pair, day));
+            kind.span.into_iter().flat_map(<[Millis; 2]>::from).for_each(|time| own.add_time(time));
+        }
+        self.bad_rows += other.bad_rows;
+        self.first_bad_row = self.first_bad_row.take().or(other.first_bad_row);
+    }
+
+    /// The lowest rating and the least that is no complaint, if there are complaints on a scale such as 1 to 5.
+    pub fn low_ratings(&self) -> Option<(f64, f64)> {
+        let (least, most) = self.ratings?;
+        let liked = (most * 0.6).round();
+        (least < liked && (3.0..=100.0).contains(&most)).then_some((least, liked))
+    }
+}
+
+impl Visitor for Census {
+    fn events(&mut self, events: Events) -> Result<()> {
+        let (rows, hash) = (EventRows::new(&events.batch), |id: &str| hash_id(id.as_bytes(), 0));
+        events.by_name.into_iter().for_each(|(name, events)| self.kinds.entry(name).or_default().events += events);
+        require!(
+            self.kinds.len() <= 10 * limits::EVENT_KINDS,
+            "the event names are too many to be event names; see --event-column and --event"
+        );
+        let is_rated = self.layout.as_ref().is_some_and(|layout| layout.rating.is_some());
+        for row in 0..events.batch.num_rows() {
+            let Some(kind) = self.kinds.get_mut(rows.name(row)) else { continue };
+            let (user, target) = (
+                hash(rows.text(Column::EntityId, row).unwrap_or_default()),
+                rows.text(Column::TargetId, row).map(hash),
+            );
+            kind.users.insert(user);
+            kind.targets.extend(target);
+            if let Some(time) = rows.time(row) {
+                kind.add_time(time);
+                kind.add_pair(mix(user, target.unwrap_or(0)), time.div_euclid(DAY));
+            }
+            let properties = rows.text(Column::Properties, row).filter(|_| is_rated);
+            if let Some(rating) = properties.and_then(|text| json::parse(text.as_bytes()).ok()?["pio_rating"].as_f64())
+            {
+                self.ratings =
+                    Some(self.ratings.map_or((rating, rating), |(least, most)| (least.min(rating), most.max(rating))));
+            }
+        }
+        Ok(())
+    }
+
+    fn bad_row(&mut self, row: BadRow) -> Result<()> {
+        self.bad_rows += 1;
+        self.first_bad_row.get_or_insert(row);
+        Ok(())
+    }
+
+    fn note(&mut self, note: String) {
+        self.notes.push(note);
+    }
+
+    fn doubt(&mut self, doubt: Doubt) {
+        self.doubts.push(doubt);
+    }
+
+    fn layout(&mut self, layout: Layout) {
+        self.layout = Some(layout);
+    }
+}
