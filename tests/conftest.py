@@ -5,6 +5,7 @@ import pytest
 
 import services
 import shop
+from back_ends import BackEnd
 from product import Project
 from samples import tastes
 
@@ -45,6 +46,15 @@ def search_server():
     server = services.start_search(os.environ.get("CROSSREC_SEARCH", "elasticsearch"))
     yield server
     server.stop()
+
+
+@pytest.fixture(scope="module", params=["embedded", "search"])
+def back_end(request, tmp_path_factory):
+    url = request.getfixturevalue("search_server").url if request.param == "search" else None
+    back_end = BackEnd(url, tmp_path_factory)
+    yield back_end
+    for project in back_end.projects:
+        project.close()
 
 
 @pytest.fixture(scope="session")

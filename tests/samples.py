@@ -75,3 +75,16 @@ def in_background(step, threads=1):
             worker.join()
     assert not errors
     assert results
+
+
+def merge(user, other, at=None, **more):
+    return usage("$merge", user, other, at, **more) | {"targetEntityType": "user"}
+
+
+def files_that_name(folder, text):
+    """The files below a folder that hold the text, as bytes or in a Parquet table."""
+
+    def content(file):
+        return str(pq.read_table(file).to_pylist()).encode() if file.suffix == ".parquet" else file.read_bytes()
+
+    return [file for file in folder.rglob("*") if file.is_file() and text.encode() in content(file)]

@@ -27,7 +27,7 @@ HARNESS = """{
 }"""
 
 
-@pytest.mark.parametrize(("text", "warnings"), [(UR_0_2, ["ISO8601-date"]), (HARNESS, [])])
+@pytest.mark.parametrize(("text", "warnings"), [(UR_0_2, ["ISO8601-date"]), (HARNESS, ["engineFactory", "sparkConf"])])
 def test_the_originals_shapes_load_unchanged(project, text, warnings):
     (project.folder / "engine.json").write_text(text)
     project.add([*tastes(), change("$set", "c0", {"stock": "no"})]).train()

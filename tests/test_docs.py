@@ -64,7 +64,7 @@ def checkout(tmp_path):
 def test_the_commands_run(checkout, page):
     queries, events = free_port(), free_port()
     script = "".join(blocks(page, "sh")).replace(":8000", f":{queries}").replace(":7070", f":{events}")
-    script = script.replace("serving &", f"serving --port {queries} --event-port {events} &")
+    script = re.sub(r"(serving.*) &$", rf"\1 --port {queries} --event-port {events} &", script, flags=re.M)
     output = shell(f"scripts/demo >/dev/null\n{script}", checkout)
     assert output and '"warnings"' not in output and '"itemScores":[]' not in output
 
@@ -80,8 +80,9 @@ def test_each_movielens_edition_gives_unrated_comedies_of_the_users_circle(check
     script = imports[edition].replace("cd configs/movielens\n", "") + query
     results = json.loads(shell(script, checkout / "configs/movielens").splitlines()[-1])["itemScores"]
     assert len(results) == 5 and all(int(result["item"]) % 2 for result in results)
-    # Dithering may push one of the three off the page.
-    assert set() < {result["item"] for result in results if result["score"] > 0} <= {"5", "11", "17"}
+    # Dithering may push one of the three off the page. The other circle's comedies are merely alike.
+    scores = [[result["score"] for result in results if (result["item"] in {"5", "11", "17"}) == own] for own in (1, 0)]
+    assert min(scores[0]) > max(scores[1])
     assert results[0]["properties"] == {"title": f"Café {results[0]['item']}, The (1999)"}
 
 

@@ -37,11 +37,11 @@ def test_the_events_and_the_log_are_read_whole_and_train(stored):
 
 
 def raise_json(file):
-    file.write_text(json.dumps(json.loads(file.read_text()) | {"formatVersion": 2}))
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"formatVersion": 9}))
 
 
 def raise_parquet(file):
-    pq.write_table(pq.read_table(file).replace_schema_metadata({"crossrec.events.version": "2"}), file)
+    pq.write_table(pq.read_table(file).replace_schema_metadata({"crossrec.events.version": "9"}), file)
 
 
 @pytest.mark.parametrize(
@@ -50,11 +50,11 @@ def raise_parquet(file):
         ("model/*/manifest.json", raise_json, ["serving", "query", "{}"]),
         ("events/_ledger.json", raise_json, ["trainer"]),
         ("events/*.parquet", raise_parquet, ["trainer"]),
-        ("events/_wal/*.wal", lambda file: file.write_bytes(b"CRW2"), ["serving", "query", "{}"]),
+        ("events/_wal/*.wal", lambda file: file.write_bytes(b"CRW9"), ["serving", "query", "{}"]),
     ],
 )
 def test_a_newer_version_is_refused_by_name(stored, pattern, raise_version, command):
     file = next(stored.folder.glob(pattern))
     raise_version(file)
     message = stored.run(*command, status=2).stderr
-    assert file.name in message and "format version 2" in message
+    assert file.name in message and "format version 9" in message

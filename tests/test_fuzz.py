@@ -11,9 +11,12 @@ import random
 import openpyxl
 import pytest
 
-from samples import change, day, tastes, usage, write_parquet
+from samples import change, day, merge, tastes, usage, write_parquet
 from test_config import HARNESS, UR_0_2
-from test_import import SAVED_FORMS
+from test_import import CLEAN, SAVED_FORMS
+from test_import_flags import ORDERS, PACKERS
+from test_init import ORDERS as BASKETS
+from test_init import analytics, tracked
 
 ROUNDS = int(os.environ.get("CROSSREC_FUZZ_ROUNDS", 150))
 TOKENS = [
@@ -49,6 +52,8 @@ QUERY = {
     **{"user": "a-user0", "item": "a0", "itemSet": ["b0"], "userBias": 2, "itemBias": -1, "num": 5, "from": 1},
     **{"fields": [{"name": "a", "values": [1], "bias": 1}], "ranges": [{"name": "a", "gt": 0}], "explain": True},
     **{"dateRange": {"name": "d", "after": day(0)}, "dither": {"epsilon": 2, "seed": 1}, "history": {"view": ["c0"]}},
+    **{"diversity": [{"name": "a", "max": 1}], "pins": [{"item": "a1", "position": 1}], "placement": "home"},
+    **{"promote": [{"share": 0.5, "new": True, "fields": [{"name": "a", "values": [1], "bias": -1}]}]},
 }
 
 
@@ -82,7 +87,7 @@ def survives(project, file, content, *args):
     return done.returncode
 
 
-@pytest.mark.parametrize("kind", ["table", "items", "json", "workbook", "parquet"])
+@pytest.mark.parametrize("kind", ["table", "items", "json", "workbook", "parquet", "archive", "nested"])
 def test_imported_files(project, kind):
     book, saved = openpyxl.Workbook(), io.BytesIO()
     for row in [["user", "item", "event"], ["u", 1, "view"]]:
@@ -93,6 +98,8 @@ def test_imported_files(project, kind):
     seeds = {
         "json": [json.dumps(events, indent=1).encode(), "\n".join(map(json.dumps, events)).encode()],
         "workbook": [saved.getvalue()],
+        "archive": [pack(CLEAN.encode()) for pack in PACKERS.values()],
+        "nested": [json.dumps([shape(*order) for order in BASKETS[:2]]).encode() for shape in [tracked, analytics]],
         "parquet": [(project.folder / "good.parquet").read_bytes()],
     }.get(kind, list(SAVED_FORMS.values()))
     flags = ["--properties", "--list-separator", "a"] if kind == "items" else ["--skip-bad-rows"]
@@ -102,6 +109,16 @@ def test_imported_files(project, kind):
         survives(project, "file", mutate(rng, rng.choice(seeds)), "import", "file", *flags) for _ in range(ROUNDS)
     }
     assert 2 in outcomes
+
+
+def test_conditions_and_init(project):
+    rng, outcomes = random.Random(0), set()
+    for _ in range(ROUNDS):
+        condition = mutate(rng, rng.choice([b"qty >= 1", b"date < 2025-03-02", b"status != 'paid'"]))
+        flags = rng.choice([[], ["--where=" + condition.decode(errors="ignore").replace("\0", "")]])
+        content = ORDERS.encode() if flags else mutate(rng, ORDERS.encode())
+        outcomes.add(survives(project, "file", content, "init", "file", "--force", *flags))
+    assert outcomes == {0, 2}
 
 
 def test_configs(project):
@@ -114,6 +131,7 @@ def test_configs(project):
 
 
 def test_queries_and_events(project):
+    project.top["placements"] = {"home": {"query": {"num": 3}}}
     project.configure(["purchase", "view"]).add([*tastes(), change("$set", "a1", {"a": 1, "d": day(1)})]).train()
     server, rng, statuses = project.serve(), random.Random(0), set()
     for _ in range(4 * ROUNDS):
@@ -121,7 +139,7 @@ def test_queries_and_events(project):
             (f"{server.url}/queries.json", QUERY),
             (
                 f"{server.event_url}/events.json",
-                rng.choice([usage("view", "a-user0", "a0"), change("$set", "a1", {"a": [1]})]),
+                rng.choice([usage("view", "a-user0", "a0"), change("$set", "a1", {"a": [1]}), merge("a-user0", "m")]),
             ),
         ]:
             statuses.add(

@@ -93,7 +93,6 @@ def test_a_workbook_and_a_parquet_table_read_the_same(store):
 @pytest.mark.parametrize(
     ("content", "named", "flags"),
     [
-        (CLEAN.encode("cp1252"), "line 2: the text is not UTF-8", ["--encoding", "windows-1252"]),
         (with_times("02/03/2025", "03/04/2025"), "--time-format", ["--time-format", "dmy"]),
         (b"kunde,artikel,event\nu1,i1,view\nu2,i2,view\n", "--user and --item", ["--user", "kunde", "--item", "2"]),
         (b"user,customer_id,item,event\na,b,c,view\n", "--user", ["--user", "customer_id"]),

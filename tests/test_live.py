@@ -211,7 +211,7 @@ def test_compaction_merges_files_and_changes_no_model(project):
 def test_new_events_count_through_train_add_compact_train(trained):
     server = trained.serve()
     write_parquet(
-        trained.event_folder / "more.parquet", [("purchase", f"n{user}", "fresh", 1_700_000_000) for user in range(40)]
+        trained.event_folder / "more.parquet", [("purchase", f"n{user}", "fresh", 1_740_000_000) for user in range(40)]
     )
     trained.add([usage("view", "late", "c0")]).trainer("compact")
     assert server.wait_for_model(trained.train()).items()[0] == "fresh"

@@ -1,4 +1,4 @@
-"""The reports and the playground, in headless Chromium."""
+"""The reports and the console, in headless Chromium."""
 
 import json
 import shutil
@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from product import KEY
-from samples import change, tastes
+from samples import change, tastes, usage
 
 HOSTILE = "<script>window.ran=1</script><img src=x onerror='window.ran=1'>"
 QUIET = [
@@ -41,8 +41,12 @@ def hostile(project):
     )
     described = [
         change("$set", "b1", {"title": f"Title{HOSTILE}", HOSTILE: HOSTILE}),
-        change("$set", "c0", {"title": "Teapot"}),
+        change("$set", "c0", {"title": "Teapot", "brand": "Kiln"}),
+        change("$set", "c1", {"title": "Saucer", "brand": "Kiln"}),
+        change("$set", "unsold", {"title": "Large teapot"}),
     ]
+    variants = {HOSTILE: {"share": 0.5}, "bestsellers": {"share": 0.5, "query": {"userBias": 0}}}
+    project.top["placements"] = {f"home{HOSTILE}": {"query": {"num": 2}, "variants": variants}}
     project.configure(["purchase", f"view{HOSTILE}", "cart"]).add(events + described).train()
     return project
 
@@ -74,7 +78,7 @@ def test_the_evaluation_reports(hostile, page, command):
     assert page.locator(".track i").first.bounding_box()["width"] > 10
 
 
-def test_the_playground(hostile, page):
+def test_the_console_builds_a_query(hostile, page):
     server = hostile.serve()
     page.goto(server.url)
     names = page.locator("#results .name")
@@ -92,9 +96,10 @@ def test_the_playground(hostile, page):
     expect(page.locator("#results li").first).to_contain_text(f"view{HOSTILE} Title{HOSTILE} +")
 
     page.fill("#user", "")
-    page.fill("#cart-item", "c1")
+    page.fill("#cart-item", "saucer")
     page.press("#cart-item", "Enter")
     expect(page.locator("#results li:nth-child(-n+3) .name").filter(has_text="Teapot")).to_have_count(1)
+    expect(page.locator("#cart")).to_have_text("Saucer ×")
     page.fill("#item", HOSTILE)
     page.click("#add-rule")
     page.get_by_label("Property").fill(HOSTILE)
@@ -105,3 +110,75 @@ def test_the_playground(hostile, page):
         ["sh", "-c", page.inner_text("#curl")], capture_output=True, check=True, env=hostile.env | {"no_proxy": "*"}
     )
     assert [result["item"] for result in json.loads(copied.stdout)["itemScores"]] == ["b1"]
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_console_finds_items_by_title_and_fits_the_screen(hostile, page, width):
+    page.set_viewport_size({"width": width, "height": 740})
+    page.goto(hostile.serve(key=None).url)
+    page.fill("#item", "teapot")
+    page.press("#item", "Enter")
+    expect(page.locator("#item-name")).to_have_text("Teapot c0")
+    expect(page.locator("#item-properties")).to_contain_text("brand Kiln")
+    lists = page.locator("#neighbours > div")
+    expect(lists.filter(has_text="together")).to_contain_text("Saucer")
+    expect(lists.filter(has_text="alike")).to_contain_text("Large teapot")
+
+    page.fill("#item", "")
+    page.fill("#user", "b-user0")
+    page.click("#ask")
+    expect(page.locator("#results .name").first).to_have_text(HOSTILE)
+    page.locator("#results li").first.get_by_text("similar").click()
+    expect(page.locator("#item-name")).to_have_text(HOSTILE)
+    assert '"user"' not in page.inner_text("#curl")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_the_console_shapes_an_answer(hostile, page):
+    page.goto(hostile.serve(key=None).url)
+    page.click("#shaping summary")
+    for field, text in {
+        "#pin": "Saucer",
+        "#spread": "brand",
+        "#spread-max": "1",
+        "#new-share": "0.5",
+        "#num": "20",
+    }.items():
+        page.fill(field, text)
+    page.click("#ask")
+    lines = page.locator("#results .line")
+    expect(lines).to_have_count(12)
+    expect(lines.nth(0)).to_contain_text("Saucer c1pinned")
+    expect(lines.nth(1)).to_contain_text("Large teapot unsoldpromoted")
+
+
+def test_the_console_compares_variants_and_shows_the_model_only_with_the_key(hostile, page):
+    server = hostile.serve()
+    server.send(usage("purchase", "someone", "a0", None))
+    page.goto(server.url)
+    expect(page.locator("#model")).to_have_text("Enter the access key to see this.")
+    expect(page.locator("#placement")).to_be_hidden()
+    page.fill("#key", KEY)
+    page.press("#key", "Enter")
+    for text in ["Trained ", "too few users to fit", "has accepted 1 ", 'there are no "cart" events']:
+        expect(page.locator("#model")).to_contain_text(text)
+    page.fill("#user", "b-user0")
+    page.select_option("#placement", f"home{HOSTILE}")
+    columns = page.locator("#variants > div")
+    expect(columns.filter(has_text="bestsellers, for 50%").locator(".name")).to_have_text(["a0", "a1"])
+    expect(columns.filter(has_text=f"{HOSTILE}, for 50%").locator(".name").first).to_have_text(HOSTILE)
+    page.click("#copy")
+    assert page.evaluate("getSelection().toString()") == page.inner_text("#curl")
+    server.flush()
+    assert hostile.sql("SELECT * FROM impressions") == []
+
+
+def test_the_outcomes_page(hostile, page):
+    server = hostile.serve()
+    for user in range(20):
+        server.query(placement=f"home{HOSTILE}", user=f"v{user}")
+    server.flush()
+    hostile.trainer("outcomes")
+    page.goto((hostile.folder / "outcomes.html").as_uri())
+    expect(page.locator("h2").last).to_have_text(f"home{HOSTILE}")
+    assert "too few users to compare" in page.inner_text("body") and page.locator("svg").count() == 8

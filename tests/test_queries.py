@@ -3,11 +3,9 @@
 import itertools
 import json
 import random
-import uuid
 
 import pytest
 
-from product import Project
 from samples import change, correlators, day, tastes, usage
 
 NAMES = ["purchase", "view"]
@@ -20,36 +18,19 @@ PROPERTIES = [
 ]
 
 
-class BackEnd:
-    def __init__(self, url, folders):
-        self.url, self.folders, self.projects = url, folders, []
-        # A search server keeps 9 bits of a weight.
-        self.tolerance = 0.004 if url else 1e-6
-
-    def serve(self, events, names=NAMES, **params):
-        project = Project(self.folders.mktemp("queries"))
-        project.env["TMPDIR"] = str(project.folder)
-        self.projects.append(project)
-        project.top = {"search": {"url": self.url, "timeout": 30}} if self.url else {}
-        project.configure(names, indexName=f"t{uuid.uuid4().hex}", **params).add(events).train()
-        server = project.serve(poll=0.5).wait_for_model()
-        server.project = project
-        return server
-
-
-@pytest.fixture(scope="module", params=["embedded", "search"])
-def back_end(request, tmp_path_factory):
-    back_end = BackEnd(
-        request.getfixturevalue("search_server").url if request.param == "search" else None, tmp_path_factory
-    )
-    yield back_end
-    for project in back_end.projects:
-        project.close()
+@pytest.fixture(scope="module")
+def shop(back_end):
+    return back_end.serve([*tastes(), *PROPERTIES], scoring="learned")
 
 
 @pytest.fixture(scope="module")
-def shop(back_end):
+def blended_shop(back_end):
     return back_end.serve([*tastes(), *PROPERTIES])
+
+
+@pytest.fixture(params=["shop", "blended_shop"])
+def any_shop(request, back_end):
+    return request.getfixturevalue(request.param)
 
 
 def scores(server, **query):
@@ -87,9 +68,9 @@ def test_a_score_is_the_sum_of_the_matched_weights(back_end, scoring):
         assert all(("i1", reason["event"], reason["target"]) in model for reason in similar["because"])
 
 
-def test_nothing_known_gives_the_popular_items(shop):
+def test_nothing_known_gives_the_popular_items(any_shop):
     for query in [{}, {"user": "nobody"}, {"item": "nothing"}, {"itemSet": []}, {"user": 7, "num": None}]:
-        assert list(scores(shop, **query).items()) == [(item, 0) for item in POPULAR]
+        assert list(scores(any_shop, **query).items()) == [(item, 0) for item in POPULAR]
 
 
 def test_user_item_and_item_set(shop):
@@ -115,36 +96,36 @@ def test_parts_add_up_and_a_negative_bias_filters(shop, back_end):
     assert shop.items(itemSet=["nothing"], itemSetBias=-1) == []
 
 
-def test_event_names_choose_the_history_and_leave_the_blacklist(shop):
-    results = shop.query(user="b-user1", indicatorNames=["view"], explain=True)["itemScores"]
+def test_event_names_choose_the_history_and_leave_the_blacklist(any_shop):
+    results = any_shop.query(user="b-user1", indicatorNames=["view"], explain=True)["itemScores"]
     assert {reason["event"] for reason in results[0]["because"]} == {"view"}
     assert "b0" not in [result["item"] for result in results]
-    assert "cart" in shop.query(user="b-user1", eventNames=["cart"])["warnings"][0]
+    assert "cart" in any_shop.query(user="b-user1", eventNames=["cart"])["warnings"][0]
 
 
-def test_rules_boost_filter_and_exclude(shop):
-    assert list(scores(shop, fields=rule("tags", ["red", "big"], 2), num=5).items()) == [
+def test_rules_boost_filter_and_exclude(any_shop):
+    assert list(scores(any_shop, fields=rule("tags", ["red", "big"], 2), num=5).items()) == [
         ("a0", 4),
         ("a1", 2),
         ("b0", 2),
         ("c0", 2),
         ("a2", 0),
     ]
-    assert shop.items(rules=rule("tags", ["red"], -1)) == ["a0", "a1", "c0"]
-    assert shop.items(fields=rule("tags", ["red"], -1) + rule("tags", ["big"], 0)) == ["a1", "c0"]
-    assert shop.items(fields=rule("price", ["10", 20.5], -1)) == ["a0", "a1"]
-    assert shop.items(fields=rule("live", [True], -1)) == ["a0"]
-    assert shop.items(fields=rule("missing", ["x"], -1)) == shop.items(fields=rule("tags", [], -1)) == []
+    assert any_shop.items(rules=rule("tags", ["red"], -1)) == ["a0", "a1", "c0"]
+    assert any_shop.items(fields=rule("tags", ["red"], -1) + rule("tags", ["big"], 0)) == ["a1", "c0"]
+    assert any_shop.items(fields=rule("price", ["10", 20.5], -1)) == ["a0", "a1"]
+    assert any_shop.items(fields=rule("live", [True], -1)) == ["a0"]
+    assert any_shop.items(fields=rule("missing", ["x"], -1)) == any_shop.items(fields=rule("tags", [], -1)) == []
 
 
-def test_ranges_and_date_ranges(shop):
-    assert shop.items(ranges=[{"name": "price", "gte": 10, "lt": 20.5}]) == ["a0"]
-    assert shop.items(ranges=[{"name": "price", "gt": 10}]) == ["a1", "c0"]
-    assert shop.items(ranges=[{"name": "price", "lte": 0}]) == ["b0"]
-    assert shop.items(ranges=[{"name": "price", "gt": 50, "lt": 5}]) == []
-    assert shop.items(ranges=[{"name": "from", "gte": day(5)}]) == ["a1"]
-    assert shop.items(dateRange={"name": "from", "after": day(0)}) == ["a1"]
-    assert shop.items(dateRange={"name": "from", "beforeDate": day(5)}) == ["a0", "b0"]
+def test_ranges_and_date_ranges(any_shop):
+    assert any_shop.items(ranges=[{"name": "price", "gte": 10, "lt": 20.5}]) == ["a0"]
+    assert any_shop.items(ranges=[{"name": "price", "gt": 10}]) == ["a1", "c0"]
+    assert any_shop.items(ranges=[{"name": "price", "lte": 0}]) == ["b0"]
+    assert any_shop.items(ranges=[{"name": "price", "gt": 50, "lt": 5}]) == []
+    assert any_shop.items(ranges=[{"name": "from", "gte": day(5)}]) == ["a1"]
+    assert any_shop.items(dateRange={"name": "from", "after": day(0)}) == ["a1"]
+    assert any_shop.items(dateRange={"name": "from", "beforeDate": day(5)}) == ["a0", "b0"]
 
 
 def test_available_and_expire_dates(back_end):
@@ -191,7 +172,7 @@ def test_the_newest_history_decides_and_the_whole_history_is_hidden(back_end):
 
 
 def test_collaborative_filtering_has_no_fill(back_end):
-    server = back_end.serve([*tastes(), *PROPERTIES], recsModel="collabFiltering")
+    server = back_end.serve([*tastes(), *PROPERTIES], recsModel="collabFiltering", contentProperties=[])
     assert server.items() == [] and server.items(user="c-user1", fields=rule("tags", ["red"], 5)) == ["c1"]
 
 
@@ -257,11 +238,11 @@ def test_1500_property_names_are_all_filterable(back_end):
     assert server.items(fields=rule("sku", ["A-1"], -1)) == ["b2"]
 
 
-def test_the_stated_limits_are_usable(shop):
+def test_the_stated_limits_are_usable(any_shop):
     many = [f"x{number}" for number in range(10_000)]
-    assert shop.items(blacklistItems=[*many, "a0"], itemSet=many[:1000], num=10_000) == POPULAR[1:]
-    assert shop.items(num=1, **{"from": 9999}, dither={"epsilon": 2}) == []
-    assert len(shop.items(fields=rule("tags", many[:300], 1) + rule("tags", many, 0))) == 12
+    assert any_shop.items(blacklistItems=[*many, "a0"], itemSet=many[:1000], num=10_000) == POPULAR[1:]
+    assert any_shop.items(num=1, **{"from": 9999}, dither={"epsilon": 2}) == []
+    assert len(any_shop.items(fields=rule("tags", many[:300], 1) + rule("tags", many, 0))) == 12
 
 
 @pytest.mark.parametrize(
@@ -290,10 +271,10 @@ def test_an_unknown_field_is_named_in_a_warning(shop):
     assert shop.query(usr="a")["warnings"] == ['unknown field "usr" is ignored']
 
 
-def test_the_command_answers_a_line_each_like_the_server(shop):
-    done = shop.project.run("serving", "query", stdin='{"user": "a-user0"}\n\n{"num": -1}\n{}', status=2)
+def test_the_command_answers_a_line_each_like_the_server(any_shop):
+    done = any_shop.project.run("serving", "query", stdin='{"user": "a-user0"}\n\n{"num": -1}\n{}', status=2)
     first, second, third = map(json.loads, done.stdout.splitlines())
-    assert (first, third) == (shop.query(user="a-user0"), shop.query()) and "num" in second["message"]
+    assert (first, third) == (any_shop.query(user="a-user0"), any_shop.query()) and "num" in second["message"]
 
 
 def test_live_events_change_the_next_answer_and_outlast_a_swap(back_end):
@@ -314,3 +295,48 @@ def test_live_events_change_the_next_answer_and_outlast_a_swap(back_end):
         server.wait_for_model(server.project.train())
     server.send(change("$set", "a0", {"back": 1}, None))
     assert "a0" in server.items(item="a1", num=3)
+
+
+def test_blended_scores_equal_those_of_the_embedded_index(back_end):
+    rng = random.Random(2)
+    events = [usage(rng.choice(NAMES), f"u{rng.randrange(40)}", f"i{rng.randrange(25)}", at) for at in range(400)]
+    events += [change("$set", f"i{item}", {"tags": [f"a{item % 3}", f"b{item % 5}"]}) for item in range(28)]
+    server = back_end.serve(events, num=100)
+    server.send(change("$set", "newcomer", {"tags": ["a1", "b2"]}, None))
+    queries = [{"user": f"u{user}"} for user in range(5)] + [{"item": "i1"}, {"item": "newcomer"}, {"itemSet": ["i7"]}]
+    queries += [
+        {"user": "u1", "fields": rule("tags", ["a1"], 2) + rule("tags", ["b0"], 0)},
+        {"item": "i2", "itemBias": -1},
+    ]
+    found = [server.query(**query, explain=True)["itemScores"] for query in queries]
+    server.program.stop()
+    server.project.top.clear()
+    for results, answer in zip(found, server.project.configure(NAMES, num=100).answers(queries), strict=True):
+        expected = {result["item"]: result["score"] for result in answer["itemScores"]}
+        assert {result["item"]: result["score"] for result in results} == pytest.approx(
+            expected, rel=back_end.tolerance
+        )
+        for result in results:
+            assert sum(reason["weight"] for reason in result["because"]) == pytest.approx(result["score"])
+
+
+def test_the_order_of_live_events_changes_the_next_answer(back_end):
+    ring = [usage("purchase", f"u{user}", f"i{(user + at) % 12}", at) for user in range(36) for at in range(12)]
+    server = back_end.serve(ring)
+    for user, order in [("one", ["i0", "i6"]), ("other", ["i6", "i0"])]:
+        for at, item in enumerate(order):
+            server.send(usage("purchase", user, item, 20 + at))
+    assert (server.items(user="one")[0], server.items(user="other")[0]) == ("i7", "i1")
+
+
+def test_an_item_that_is_set_after_training_has_neighbours_at_once(back_end):
+    titles = {"a0": "Steel kettle", "b0": "Wool sock", "c0": "Oak table"}
+    server = back_end.serve([*tastes(), *(change("$set", item, {"title": title}) for item, title in titles.items())])
+    server.send(change("$set", "fresh", {"title": "Long wool sock"}, None))
+    assert [item for item, score in scores(server, item="fresh").items() if score] == ["b0"]
+    assert scores(server, item="b0")["fresh"] > 0 == scores(server, item="c0")["fresh"]
+
+
+def test_a_rule_on_an_unknown_property_names_the_nearest(shop):
+    for query in [{"fields": rule("Tags", ["red"], -1)}, {"ranges": [{"name": "Tags", "gt": 0}]}]:
+        assert shop.query(**query)["warnings"] == ['no item has the property "Tags"; the nearest is "tags"']

@@ -13,6 +13,35 @@ pub struct Answer {
     pub warnings: Vec<String>,
 }
 
+/// An answer as it is sent. One to a placement also says which variant gave it.
+#[derive(Debug, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PlacedAnswer {
+    #[serde(flatten)]
+    pub answer: Answer,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub variant: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
+}
+
+impl Results {
+    pub fn items(&self) -> Vec<&str> {
+        match self {
+            Self::Recommended { item_scores } => item_scores.iter().map(|result| result.item.as_str()).collect(),
+            Self::Ranked { items, .. } => items.iter().flat_map(BTreeMap::keys).map(String::as_str).collect(),
+        }
+    }
+}
+
+/// Why a result has its place, if not for its score.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub enum Placed {
+    Pin,
+    Promote,
+}
+
 #[derive(Debug, Serialize, JsonSchema)]
 #[serde(untagged, rename_all_fields = "camelCase")]
 pub enum Results {
@@ -30,6 +59,8 @@ pub enum Results {
 pub struct ItemScore {
     pub item: String,
     pub score: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub placed: Option<Placed>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ranks: Option<Map<String, Value>>,
     /// Largest first. The weights sum to the score.

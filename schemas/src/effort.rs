@@ -42,6 +42,13 @@ pub fn check() -> Result<()> {
     })
 }
 
+/// Fails at once if the bound is shorter than this. It goes before long work that cannot be interrupted.
+pub fn require(time: Duration) -> Result<()> {
+    BOUND.with_borrow(|bound| {
+        bound.as_ref().filter(|bound| bound.limit < time).map_or(Ok(()), |bound| Err(Exhausted(bound.limit).into()))
+    })
+}
+
 /// [`check`] for a loop of small steps.
 #[inline]
 pub fn check_step(step: usize) -> Result<()> {

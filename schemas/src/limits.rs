@@ -40,3 +40,10 @@ pub const RULES: usize = 100;
 /// Every boosted value is a clause of its own on a search server.
 pub const BOOST_VALUES: usize = 300;
 pub const BIAS: f64 = 1e9;
+/// For each of `diversity` and `promote`.
+pub const SHAPING_RULES: usize = 10;
+pub const PINS: usize = 100;
+pub const PLACEMENTS: usize = 200;
+pub const VARIANTS: usize = 20;
+/// A `$merge` that would give one person more ids has no effect.
+pub const IDS_PER_PERSON: usize = 100;

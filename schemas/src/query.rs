@@ -2,8 +2,9 @@
 
 use crate::error::quoted;
 use crate::json::{self, Count, Date, Id, Limit, Seed, Values};
+use crate::shaping::{self, Diversity, Pin};
 use crate::{limits, require};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -54,6 +55,26 @@ pub struct Query {
     pub uid: Option<Id>,
     /// Rank exactly these items.
     pub iids: Option<Vec<Id>>,
+    pub diversity: Option<Vec<Diversity>>,
+    pub pins: Option<Vec<Pin>>,
+    pub promote: Option<Vec<Promotion>>,
+    /// The name of a query that engine.json stores.
+    pub placement: Option<String>,
+}
+
+/// A share of the places, spread evenly, for the best items that pass.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(expecting = "an object with share, and fields, ranges or new")]
+pub struct Promotion {
+    #[serde(deserialize_with = "crate::json::number")]
+    pub share: f64,
+    #[serde(default, alias = "rules")]
+    pub fields: Vec<Rule>,
+    #[serde(default)]
+    pub ranges: Vec<Range>,
+    /// Only items with few or no events, by how alike they are to the history.
+    #[serde(default)]
+    pub new: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -109,8 +130,42 @@ pub struct Dither {
 impl Query {
     /// Reads and checks a query. Also returns a warning for each unknown field.
     pub fn parse(body: &[u8]) -> Result<(Self, Vec<String>)> {
+        Self::from_json(Self::read(body)?)
+    }
+
+    /// A query's JSON, within the limits on its size.
+    pub fn read(body: &[u8]) -> Result<Value> {
         require!(body.len() <= limits::QUERY_BYTES, "the query is past the limit of {} bytes", limits::QUERY_BYTES);
-        Self::from_json(json::parse_within(body, limits::NESTING, limits::QUERY_VALUES)?)
+        json::parse_within(body, limits::NESTING, limits::QUERY_VALUES)
+    }
+
+    /// The user whose history it needs.
+    pub fn user_id(&self) -> Option<&str> {
+        self.uid.as_ref().or(self.user.as_ref()).map(|id| id.as_str())
+    }
+
+    fn check_shaping(&self) -> Result<()> {
+        let (diversity, pins) =
+            (self.diversity.as_deref().unwrap_or_default(), self.pins.as_deref().unwrap_or_default());
+        let promotions = self.promote.as_deref().unwrap_or_default();
+        shaping::check(diversity, pins, &Vec::from_iter(promotions.iter().map(|promotion| promotion.share)))?;
+        for (index, Promotion { fields, ranges, new, .. }) in promotions.iter().enumerate() {
+            require!(
+                *new || !fields.is_empty() || !ranges.is_empty(),
+                "promote[{index}] needs fields, ranges or new, to say what it promotes"
+            );
+            require!(
+                ranges.len() <= limits::RULES,
+                "promote[{index}].ranges is past the limit of {} entries",
+                limits::RULES
+            );
+            check_rules(fields).with_context(|| format!("promote[{index}]"))?;
+        }
+        let given = [("diversity", diversity.len()), ("pins", pins.len()), ("promote", promotions.len())];
+        if let Some((field, _)) = given.iter().find(|(_, length)| *length > 0) {
+            require!(self.iids.is_none(), "{field} cannot go with iids, which returns exactly the given items");
+        }
+        Ok(())
     }
 
     pub fn from_json(mut value: Value) -> Result<(Self, Vec<String>)> {
@@ -147,7 +202,7 @@ impl Query {
         check_rules(self.fields.as_deref().unwrap_or_default())?;
         require!(self.dither.as_ref().is_none_or(|dither| dither.epsilon > 1.0), "dither.epsilon must be above 1");
         require!(self.uid.is_none() || self.iids.is_some(), "uid needs iids, the list of items to rank");
-        Ok(())
+        self.check_shaping()
     }
 }
 

@@ -1,20 +1,22 @@
 //! What the servers and their background threads share.
 
 use crate::generation::Generation;
+use crate::impression_log::ImpressionLog;
 use crate::intake::Intake;
 use crate::metrics::Metrics;
 use crate::options::Common;
 use crate::search;
 use anyhow::{Context, Result};
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::error::is_bad_input;
 use crossrec_schemas::events::{Event, Ledger, Listing, Skipped};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use parking_lot::Mutex;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
@@ -24,7 +26,14 @@ const WAIT_FOR_ERASURE: Duration = Duration::from_secs(5);
 const WAIT_FOR_STORE: Duration = Duration::from_secs(5);
 
 pub struct App {
+    /// As it was at the start.
     pub engine: Engine,
+    /// As it was last read from `config_file`, for the next generation.
+    pub settings: ArcSwap<Engine>,
+    pub config_file: PathBuf,
+    pub impressions: ImpressionLog,
+    /// When this process last accepted an event, or 0.
+    pub latest_event: AtomicI64,
     pub events: Store,
     pub models: Store,
     pub search: Option<search::Client>,
@@ -55,7 +64,14 @@ fn check_settings(events: &Store) -> Result<()> {
 }
 
 impl App {
-    pub fn open(engine: Engine, common: &Common, runtime: tokio::runtime::Handle) -> Result<Self> {
+    /// `label` tells its metrics from other apps'.
+    pub fn open(
+        engine: Engine,
+        config_file: &Path,
+        label: Option<&str>,
+        common: &Common,
+        runtime: tokio::runtime::Handle,
+    ) -> Result<Self> {
         let (events, workspace) = (Store::open(&engine.events_location)?, common.workspace()?);
         check_settings(&events)?;
         Ok(Self {
@@ -63,6 +79,10 @@ impl App {
             events,
             models: Store::open(&engine.model_location)?,
             search: search::Client::of(&engine)?,
+            settings: ArcSwap::from_pointee(engine.clone()),
+            config_file: config_file.to_owned(),
+            impressions: ImpressionLog::new(&engine.impressions_location),
+            latest_event: Default::default(),
             engine,
             workspace,
             generation: Default::default(),
@@ -70,7 +90,7 @@ impl App {
             starting: Default::default(),
             model_problem: Default::default(),
             listing_for_ids: Default::default(),
-            metrics: Metrics::new(),
+            metrics: Metrics::new(label),
             stopping: Default::default(),
             runtime,
         })
@@ -84,9 +104,11 @@ impl App {
     pub fn accept(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<()> {
         let deletes_user = |event: &Event| self.engine.params.reading.deletes_user(event);
         events.iter_mut().filter(|event| deletes_user(event)).for_each(Event::mark_as_sent);
+        self.delete_other_ids(&mut events);
         let erases = events.iter().any(|event| deletes_user(event) || event.event == crossrec_schemas::events::ERASE);
         let stored = self.intake.append(events, has_given_ids)?;
         self.metrics.events_accepted.inc_by(stored.len() as u64);
+        self.latest_event.store(crossrec_schemas::time::now(), Ordering::Relaxed);
         // A generation that takes over from here on has got them from the intake.
         let generation = self.generation.load_full();
         generation
@@ -97,6 +119,24 @@ impl App {
             self.intake.write_out_within(WAIT_FOR_ERASURE);
         }
         Ok(())
+    }
+
+    /// Gives each of a deleted person's other ids a `$delete` of its own, so that their merges can be erased too.
+    fn delete_other_ids(&self, events: &mut Vec<Event>) {
+        let (generation, mut more) = (self.generation.load(), Vec::new());
+        for event in events.iter().filter(|event| self.engine.params.reading.deletes_user(event)) {
+            let ids = generation
+                .as_ref()
+                .map(|generation| generation.live.read().ids_of(&event.entity_id).to_vec())
+                .unwrap_or_default();
+            self.impressions.forget(&Vec::from_iter(ids.iter().chain([&event.entity_id])));
+            more.extend(
+                ids.into_iter()
+                    .filter(|id| *id != event.entity_id)
+                    .map(|entity_id| Event { entity_id, ..event.clone() }),
+            );
+        }
+        events.extend(more);
     }
 
     /// Applies the files that are new to the generation, and reports what is unusable in them.
@@ -130,6 +170,9 @@ impl App {
     /// Writes the log out and removes the users' histories. Background threads still hold the app, so it is never dropped.
     pub fn close(&self) -> Result<()> {
         let flushed = self.flush().context("accepted events stay in the log, and the next start writes them out");
+        if let Err(error) = self.impressions.flush(&self.metrics) {
+            tracing::warn!("{error:#}");
+        }
         // The next start removes whatever stays.
         let _ = std::fs::remove_dir_all(self.workspace.path());
         flushed

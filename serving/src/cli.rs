@@ -16,6 +16,7 @@ use std::io::{IsTerminal, Write};
 Examples:
   serving                                       queries on port 8000, events on 7070
   CROSSREC_ACCESS_KEY=... serving --host 0.0.0.0
+  serving --config shops/ --harness-port 9090   every app in a folder, also on Harness's routes
   serving query '{\"user\": \"u1\", \"num\": 4}'      one answer, with no server"
 )]
 pub struct Cli {
@@ -63,11 +64,14 @@ impl Cli {
     pub fn run(self) -> Result<()> {
         start_logging(if self.command.is_some() { Some(LogFormat::Text) } else { self.server.log_format });
         let engine = || {
-            Engine::load(&self.common.config)
+            let [config] = &self.common.config[..] else {
+                crossrec_schemas::refuse!("this command takes one --config")
+            };
+            Engine::load(config)
                 .inspect(|engine| engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}")))
         };
         match &self.command {
-            None => server::run(engine()?, &self.common, &self.server),
+            None => server::run(&self.common, &self.server),
             Some(Command::Query { json }) => commands::query(&engine()?, &self.common, json.as_deref()),
             Some(Command::Publish) => commands::publish(&engine()?, &self.common),
             Some(Command::Openapi) => Ok(writeln!(std::io::stdout(), "{:#}", crate::http::openapi::document())?),

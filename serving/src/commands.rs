@@ -42,13 +42,15 @@ fn runtime() -> Result<tokio::runtime::Runtime> {
 }
 
 pub fn query(engine: &Engine, common: &Common, given: Option<&str>) -> Result<()> {
-    let single = given.map(|text| Query::parse(text.as_bytes())).transpose()?;
+    let single = given.map(|text| Query::read(text.as_bytes())).transpose()?;
+    single.iter().try_for_each(|request| engine.placements.resolve(request.clone()).map(drop))?;
     let (generation, runtime) = (load(engine, common)?, runtime()?);
     if let Some(index) = &generation.index {
         runtime.block_on(index.ensure_published(&generation.live, &Store::open(&engine.model_location)?))?;
     }
+    // Nobody is shown these answers, so they are no impressions.
     let answer =
-        |(query, warnings): (Query, Vec<String>)| runtime.block_on(generation.answer(&query, &warnings, Pace::Patient));
+        |request| runtime.block_on(generation.answer_request(request, Pace::Patient)).map(|(answer, _)| answer);
     let mut out = std::io::stdout().lock();
     if let Some(parsed) = single {
         return Ok(writeln!(out, "{}", serde_json::to_string(&answer(parsed)?)?)?);
@@ -60,7 +62,7 @@ pub fn query(engine: &Engine, common: &Common, given: Option<&str>) -> Result<()
             input.skip_until(b'\n')?;
         }
         // A bad query gets a line too, so that answers stay beside their queries.
-        match (!line.trim_ascii().is_empty()).then(|| Query::parse(&line).and_then(answer)) {
+        match (!line.trim_ascii().is_empty()).then(|| Query::read(&line).and_then(answer)) {
             None => {}
             Some(Ok(answer)) => writeln!(out, "{}", serde_json::to_string(&answer)?)?,
             Some(Err(error)) if is_bad_input(&error) => {

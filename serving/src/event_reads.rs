@@ -65,7 +65,8 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     let found = despite_compaction(|| {
         let (files, reading) = (Listing::read(&app.events)?.files, &app.engine.params.reading);
         let (mut erasures, markers) = (Erasures::default(), Erasures::markers(&app.events, &files, reading)?);
-        let is_marker = |event: &&Event| event.event == ERASE || reading.deletes_user(event);
+        let is_marker =
+            |event: &&Event| [ERASE, events::MERGE].contains(&event.event.as_str()) || reading.deletes_user(event);
         erasures.note_all(&Vec::from_iter(markers.iter().chain(unwritten.iter().filter(is_marker)).cloned()), reading);
         let last_place = Cell::new(None);
         let keep = |rows: &EventRows, row: usize| {

@@ -24,12 +24,37 @@ pub struct Metrics {
     pub events_accepted: Counter,
     pub unwritten_bytes: Gauge,
     pub model_failures: Counter,
+    pub impressions_logged: Counter,
+    pub impressions_dropped: Counter,
+}
+
+/// Several apps' metrics as one text, in which each family stands once.
+pub fn join(texts: impl IntoIterator<Item = String>) -> String {
+    let mut families: Vec<(String, String)> = Vec::new();
+    for text in texts {
+        let (mut at, mut is_new) = (0, true);
+        for line in text.split_inclusive('\n').filter(|line| !line.starts_with("# EOF")) {
+            if line.starts_with("# HELP") {
+                let known = families.iter().position(|(help, _)| help == line);
+                (at, is_new) = (known.unwrap_or(families.len()), known.is_none());
+                families.extend(is_new.then(|| (line.to_owned(), String::new())));
+            } else if let Some((_, lines)) = families.get_mut(at).filter(|_| is_new || !line.starts_with('#')) {
+                lines.push_str(line);
+            }
+        }
+    }
+    families.into_iter().flat_map(<[String; 2]>::from).chain(["# EOF\n".into()]).collect()
 }
 
 impl Metrics {
-    pub fn new() -> Self {
+    /// With a name, every metric has the label `app`.
+    pub fn new(app: Option<&str>) -> Self {
+        let escaped = |name: &str| name.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let label = app.map(|name| ("app".into(), escaped(name).into()));
         let mut metrics = Self {
-            registry: Registry::with_prefix("crossrec"),
+            registry: Registry::with_prefix_and_labels("crossrec", label.into_iter()),
+            impressions_logged: Counter::default(),
+            impressions_dropped: Counter::default(),
             requests: Family::default(),
             durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 2.0, 17))),
             failing: Family::default(),
@@ -66,6 +91,16 @@ impl Metrics {
             metrics.unwritten_bytes.clone(),
         );
         registry.register("model_load_failures", "Attempts at a model that failed", metrics.model_failures.clone());
+        registry.register(
+            "impressions_logged",
+            "Answers to placements that were written",
+            metrics.impressions_logged.clone(),
+        );
+        registry.register(
+            "impressions_dropped",
+            "Answers to placements that found no room to wait",
+            metrics.impressions_dropped.clone(),
+        );
         metrics
     }
 

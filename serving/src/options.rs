@@ -9,9 +9,9 @@ use std::time::Duration;
 
 #[derive(Debug, clap::Args)]
 pub struct Common {
-    /// The engine's config
+    /// The engine's config. Several, or a folder of them, serve several apps
     #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
-    pub config: PathBuf,
+    pub config: Vec<PathBuf>,
     /// The write-ahead log, which must outlast the process [default: _wal in a local event store, or data/wal beside the config]
     #[arg(long, global = true, value_name = "FOLDER")]
     wal_dir: Option<PathBuf>,
@@ -48,6 +48,22 @@ pub struct ServerArgs {
         allow_hyphen_values = true
     )]
     pub access_key: Vec<String>,
+    /// A key that queries then need, and that opens nothing else; several may be given, with commas between
+    #[arg(
+        long,
+        env = "CROSSREC_QUERY_KEY",
+        hide_env_values = true,
+        value_name = "KEY",
+        value_delimiter = ',',
+        allow_hyphen_values = true
+    )]
+    pub query_key: Vec<String>,
+    /// Also answer on Harness's routes, at this port; Harness itself uses 9090
+    #[arg(long, value_name = "PORT")]
+    pub harness_port: Option<u16>,
+    /// The status of an answer on Harness's routes. The Python SDK in harness-cli needs 201
+    #[arg(long, value_name = "STATUS", default_value_t = 200, value_parser = clap::value_parser!(u16).range(200..=201))]
+    pub harness_query_status: u16,
     /// An origin whose pages may call both servers, or *; may be repeated
     #[arg(long, value_name = "ORIGIN")]
     pub cors: Vec<String>,

@@ -1,15 +1,17 @@
-//! Starts both servers, and stops them cleanly.
+//! Starts the apps and the servers, and stops them cleanly.
 
 use crate::app::App;
 use crate::options::{Common, ServerArgs};
+use crate::roster::{Entry, Roster, variable_suffix};
 use crate::{connection, http, upkeep};
 use anyhow::{Context, Result};
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::{bad_input, require};
+use crossrec_schemas::error::describe;
+use crossrec_schemas::{bad_input, refuse};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
+use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
@@ -23,29 +25,67 @@ fn address_of(host: &str) -> Result<IpAddr> {
     addresses.next().map(|address| address.ip()).ok_or_else(|| bad_input!("--host {host} has no address"))
 }
 
-pub fn run(engine: Engine, common: &Common, args: &ServerArgs) -> Result<()> {
-    let (keys, host) = (http::Keys::new(&args.access_key), address_of(&args.host)?);
-    require!(
-        host.is_loopback() || keys.are_required(),
-        "--host {} would let anyone write and read events; set CROSSREC_ACCESS_KEY or --access-key",
-        args.host
-    );
+/// Side by side, so that one app whose store is slow delays no other.
+fn for_each<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+    std::thread::scope(|scope| {
+        let threads = Vec::from_iter(items.into_iter().map(|item| scope.spawn(|| work(item))));
+        threads
+            .into_iter()
+            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .collect()
+    })
+}
 
-    let runtime = tokio::runtime::Runtime::new()?;
+fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runtime: &Handle) -> http::Tenant {
+    let Entry { name, file, engine, keys } = entry;
+    let span = if is_single { tracing::Span::none() } else { tracing::warn_span!("app", app = name) };
+    let (_of_app, _on_runtime) = (span.enter(), runtime.enter());
+    let app = engine.and_then(|engine| {
+        engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let app = Arc::new(App::open(engine, &file, (!is_single).then_some(&name), common, runtime.clone())?);
+        upkeep::start(&app, args.flush_interval, args.poll_interval).map(|()| app)
+    });
+    if let Some(error) = app.as_ref().err().filter(|_| !is_single) {
+        tracing::error!("this app is not served until it is mended and the server restarted: {}", describe(error));
+    }
+    http::Tenant { name, keys, app }
+}
+
+pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
+    let (Roster { entries, is_single }, host) = (Roster::read(common, args)?, address_of(&args.host)?);
+    if let Some(open) =
+        entries.iter().find(|entry| entry.engine.is_ok() && !entry.keys.are_required() && !host.is_loopback())
+    {
+        let remedy = if is_single {
+            "CROSSREC_ACCESS_KEY or --access-key".into()
+        } else {
+            format!("CROSSREC_ACCESS_KEY_{}", variable_suffix(&open.name))
+        };
+        refuse!("--host {} would let anyone write and read events; set {remedy}", args.host);
+    }
+    let cors = http::cors(&args.cors)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(http::THREADS_PER_APP * entries.len())
+        .enable_all()
+        .build()?;
     let entered = runtime.enter();
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     // Left alone, this signal kills the process at a file size limit; handled, the write fails as on a full disk.
     let _too_large = signal(SignalKind::from_raw(SIGXFSZ))?;
-    let app = Arc::new(App::open(engine, common, runtime.handle().clone())?);
-    let (queries, events) = http::routers(&app, keys, args)?;
-    upkeep::start(&app, args.flush_interval, args.poll_interval)?;
+    let mut tenants = for_each(entries, |entry| start(entry, is_single, common, args, runtime.handle()));
+    let apps = Vec::from_iter(tenants.iter().filter_map(|tenant| tenant.app.as_ref().ok().cloned()));
+    if apps.is_empty() {
+        return tenants.swap_remove(0).app.map(drop);
+    }
+    let routes = http::Routes::new(tenants, is_single, args, cors);
     let served = runtime.block_on(async {
-        app.wait_for_first_model(WAIT_FOR_MODEL).await;
+        futures::future::join_all(apps.iter().map(|app| app.wait_for_first_model(WAIT_FOR_MODEL))).await;
         let listen = |port: u16, flag: &str| {
             let address = SocketAddr::new(host, port);
             connection::listen(address)
                 .with_context(|| format!("cannot listen on {address}; choose another with {flag}"))
         };
+        let harness = args.harness_port.map(|port| listen(port, "--harness-port")).transpose()?;
         let (event_listener, query_listener) = (listen(args.event_port, "--event-port")?, listen(args.port, "--port")?);
         let [query_url, event_url] =
             [query_listener.local_addr()?, event_listener.local_addr()?].map(|address| format!("http://{address}"));
@@ -54,14 +94,17 @@ pub fn run(engine: Engine, common: &Common, args: &ServerArgs) -> Result<()> {
         let wait_for_signal = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             tracing::info!("stopping");
-            app.stopping.store(true, Ordering::Relaxed);
+            apps.iter().for_each(|app| app.stopping.store(true, Ordering::Relaxed));
             stop.cancel();
         };
-        let serve = |listener, routes| connection::serve(listener, routes, args.timeout, &stop);
-        tokio::join!(wait_for_signal, serve(query_listener, queries), serve(event_listener, events));
+        let servers = [(query_listener, routes.queries), (event_listener, routes.events)]
+            .into_iter()
+            .chain(harness.zip(Some(routes.harness)));
+        let servers = servers.map(|(listener, routes)| connection::serve(listener, routes, args.timeout, &stop));
+        tokio::join!(wait_for_signal, futures::future::join_all(servers));
         anyhow::Ok(())
     });
-    let closed = app.close();
+    let closed = for_each(apps, |app| app.close()).into_iter().collect();
     // The runtime stays up until the process ends, for a background thread may be in the middle of a request.
     drop(entered);
     std::mem::forget(runtime);

@@ -75,6 +75,9 @@ enum Command {
         after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\""
     )]
     Sql(sql::SqlArgs),
+    /// Say what each placement and variant has earned
+    #[command(after_help = "Example:\n  trainer outcomes --window \"3 days\"")]
+    Outcomes(crate::commands::outcomes::OutcomesArgs),
     /// List the models that are kept
     Models,
     /// Make an earlier model current
@@ -123,6 +126,7 @@ impl Cli {
             Command::Tune(args) => tune::run(common, &args),
             Command::Recommend(args) => recommend::run(common, &args),
             Command::Sql(args) => sql::run(common, &args),
+            Command::Outcomes(args) => crate::commands::outcomes::run(common, &args),
             Command::Models => print(&models::list(&models()?)?),
             Command::Rollback { version } => {
                 print(&format!("the current model is {}", pointer::roll_back(&models()?, version.as_deref())?))

@@ -5,6 +5,7 @@ mod commands;
 mod compact;
 mod evaluation;
 mod importing;
+mod outcomes;
 mod pipeline;
 mod publish;
 mod reports;

@@ -26,6 +26,8 @@ pub struct EngineFile {
     pub engine_id: Option<Id>,
     /// Harness's shape of `eventWindow`.
     pub dataset: Option<Dataset>,
+    /// Stored queries by name, each with any variants for an experiment.
+    pub placements: Option<BTreeMap<String, crate::placements::Placement>>,
     /// What `trainer tune` tries: lists of values by parameter, or a list of such objects.
     pub tune: Option<Value>,
 }
@@ -38,6 +40,8 @@ pub struct Storage {
     pub events: Option<String>,
     /// Default: `data/<appName>/model`.
     pub model: Option<String>,
+    /// Where answers to placements are logged. Default: beside the events.
+    pub impressions: Option<String>,
 }
 
 /// An Elasticsearch or OpenSearch server. Credentials come from ES_API_KEY, or ES_USERNAME and ES_PASSWORD.
@@ -185,6 +189,8 @@ pub struct AlgorithmParams {
     pub expire_date_name: Option<String>,
     /// The item property for a `dateRange` that names none.
     pub date_name: Option<String>,
+    /// The item property that says which product an item is a size or colour of. An answer has one item of each.
+    pub variant_name: Option<String>,
     /// The Elasticsearch alias. Default: `urindex`.
     pub index_name: Option<String>,
 

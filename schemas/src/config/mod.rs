@@ -28,6 +28,8 @@ pub struct Engine {
     /// An absolute path or a URL, like `model_location`.
     pub events_location: String,
     pub model_location: String,
+    pub impressions_location: String,
+    pub placements: crate::placements::Placements,
     pub search: Option<Search>,
     pub params: Params,
     pub defaults: QueryDefaults,
@@ -125,6 +127,7 @@ pub struct QueryDefaults {
     pub available_date_name: Option<String>,
     pub expire_date_name: Option<String>,
     pub date_name: Option<String>,
+    pub variant_name: Option<String>,
 }
 
 impl Engine {
@@ -154,6 +157,11 @@ impl Engine {
 
     pub fn from_document(document: Document, folder: &Path) -> Result<Self> {
         resolve::resolve(document, folder)
+    }
+
+    /// What a server with several apps knows this one by.
+    pub fn name(&self) -> String {
+        self.document.get("engineId").and_then(json::scalar_text).map_or_else(|| self.app_name.clone(), Into::into)
     }
 
     /// This config with some parameters changed, each in the section where it belongs. `name` is the algorithm.

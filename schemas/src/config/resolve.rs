@@ -15,6 +15,7 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
     let (file, unknown): (EngineFile, _) = json::convert(&respelled)?;
     let mut warnings: Vec<String> = unknown.iter().take(100).filter_map(|path| spelling::warning(path)).collect();
     require!(file.algorithm.is_none() || file.algorithms.is_none(), "give either algorithm or algorithms, not both");
+    let is_from_harness = file.engine_id.is_some() && file.algorithm.is_some();
     let mut sections = file.algorithms.unwrap_or_default().into_iter();
     let (algorithm, given) = match sections.next() {
         Some(section) => (section.name.unwrap_or_default(), section.params.unwrap_or_default()),
@@ -31,7 +32,14 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
 
     let names = [&source.app_name, &source.app_id, &given.app_name, &file.engine_id];
     let app_name = names.into_iter().flatten().next().map_or("default", |name| name.as_str()).to_owned();
-    let (events_location, model_location) = locations(file.storage.unwrap_or_default(), &app_name, folder)?;
+    let mut storage = file.storage.unwrap_or_default();
+    let impressions = storage.impressions.take();
+    let (events_location, model_location) = locations(storage, &app_name, folder)?;
+    let impressions_location = impressions_location(impressions, [&events_location, &model_location], folder)?;
+    let placements = crate::placements::Placements::new(file.placements.unwrap_or_default(), &mut warnings)?;
+    if is_from_harness {
+        warnings.extend(unknown.iter().take(100).filter_map(|path| spelling::harness_warning(path)));
+    }
     let mut params = params(algorithm, &given, &source, &preparator, &mut warnings)?;
     let defaults = query_defaults(&given, &mut params.reading)?;
     require!(params.reading.kinds.len() <= limits::EVENT_KINDS, "more than {} event types", limits::EVENT_KINDS);
@@ -43,6 +51,8 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
         app_name,
         events_location,
         model_location,
+        impressions_location,
+        placements,
         search,
         params,
         defaults,
@@ -70,6 +80,26 @@ fn locations(storage: file::Storage, app_name: &str, folder: &Path) -> Result<(S
         "storage.events and storage.model lie within each other, so models would be read as events; keep them apart"
     );
     Ok((events, model))
+}
+
+fn impressions_location(given: Option<String>, [events, model]: [&str; 2], folder: &Path) -> Result<String> {
+    let Some(given) = given else {
+        let events = events.trim_end_matches('/');
+        // Nothing lies beside a whole bucket, and readers of events pass over a name with an underscore.
+        let is_bucket = events.split_once("://").is_some_and(|(_, path)| !path.contains('/'));
+        return Ok(match events.strip_suffix("/events") {
+            _ if is_bucket => format!("{events}/_impressions"),
+            Some(parent) => format!("{parent}/impressions"),
+            None => format!("{events}-impressions"),
+        });
+    };
+    let location = store::locate(&given, folder).context("storage.impressions")?;
+    let overlaps = |other: &str| store::lies_within(&location, other) || store::lies_within(other, &location);
+    require!(
+        !overlaps(events) && !overlaps(model),
+        "storage.impressions overlaps storage.events or storage.model; keep them apart"
+    );
+    Ok(location)
 }
 
 fn search(given: file::Search, index_name: Option<String>, folder: &Path) -> Result<Search> {
@@ -249,5 +279,6 @@ fn query_defaults(given: &AlgorithmParams, reading: &mut Reading) -> Result<Quer
         available_date_name: given.available_date_name.clone(),
         expire_date_name: given.expire_date_name.clone(),
         date_name: given.date_name.clone(),
+        variant_name: given.variant_name.clone(),
     })
 }

@@ -41,7 +41,12 @@ fn concrete(schema: &'static Value) -> &'static Value {
 
 fn known_keys(path: &[impl AsRef<str>]) -> impl Iterator<Item = &'static str> {
     let schema = path.iter().fold(&*SCHEMA, |schema, segment| {
-        concrete(schema.get("items").unwrap_or(&schema["properties"][segment.as_ref()]))
+        concrete(
+            schema
+                .get("items")
+                .or(schema.get("additionalProperties"))
+                .unwrap_or(&schema["properties"][segment.as_ref()]),
+        )
     });
     schema["properties"].as_object().into_iter().flat_map(|keys| keys.keys().map(String::as_str))
 }
@@ -62,7 +67,7 @@ pub fn respell_choices(key: &str, value: &mut Value) {
     match value {
         Value::Array(elements) => elements.iter_mut().for_each(|element| respell_choices(key, element)),
         Value::Object(object) => {
-            for (inner, value) in object {
+            for (inner, value) in object.iter_mut().filter(|(inner, _)| *inner != "placements") {
                 // Only an algorithm's name is a choice.
                 respell_choices(if key == "algorithms" && inner == "name" { "type" } else { inner }, value);
             }
@@ -76,6 +81,23 @@ pub fn respell_choices(key: &str, value: &mut Value) {
         }
         _ => {}
     }
+}
+
+/// For the settings of a Harness engine that have no meaning here.
+pub fn harness_warning(path: &[String]) -> Option<String> {
+    let instead = match path.last()?.as_str() {
+        "sparkConf" => "training needs no Spark; see --memory-limit and --cluster",
+        "esMaster" | "numESWriteConnections" | "typeName" => {
+            "the embedded index answers, unless search.url names a server"
+        }
+        "mirrorType" | "mirrorContainer" => {
+            "the event store is Parquet already, and `trainer export` writes it as JSON"
+        }
+        "modelContainer" => "storage.model says where models go",
+        "engineFactory" => "the engine is always the Universal Recommender",
+        _ => return None,
+    };
+    Some(format!("{} has no meaning here: {instead}", quoted(&path.join("."))))
 }
 
 pub fn warning(path: &[String]) -> Option<String> {

@@ -10,6 +10,8 @@ use serde_json::{Map, Value};
 pub const SET: &str = "$set";
 pub const UNSET: &str = "$unset";
 pub const DELETE: &str = "$delete";
+/// Says that its entity and its target are one person.
+pub const MERGE: &str = "$merge";
 /// Marks the earlier event with the same `eventId` as deleted. Only the event server writes it.
 pub const ERASE: &str = "$erase";
 
@@ -30,7 +32,7 @@ pub fn stamp(time: Option<Millis>, arrival: i64) -> Stamp {
 
 /// Whether the name is one of the reserved ones that we act on.
 pub fn is_change(event: &str) -> bool {
-    [SET, UNSET, DELETE, ERASE].contains(&event)
+    [SET, UNSET, DELETE, MERGE, ERASE].contains(&event)
 }
 
 /// The serde form is the write-ahead log's; clients see [`Event::to_json`].
@@ -53,6 +55,11 @@ impl Event {
     /// Reads and checks a client's event. One with no `eventTime` happened at `arrival`.
     pub fn from_json(value: Value, arrival: i64) -> Result<Self> {
         let Value::Object(mut object) = value else { refuse!("an event must be a JSON object") };
+        // Harness has no types of targets.
+        if !object.contains_key("targetEntityType") && object.get("targetEntityId").is_some_and(|id| !id.is_null()) {
+            let is_merge = object.get("event").is_some_and(|name| name == MERGE);
+            object.insert("targetEntityType".into(), if is_merge { "user" } else { "item" }.into());
+        }
         let mut text = |field: &str| match object.swap_remove(field) {
             None | Some(Value::Null) => Ok(None),
             Some(value) => json::id_text(value).map(Some).map_err(|cause| bad_input!("{field}: {cause}")),
@@ -100,10 +107,17 @@ impl Event {
             self.target_type.is_some() == self.target_id.is_some(),
             "targetEntityType and targetEntityId must be given together"
         );
-        if name.starts_with('$') {
+        if name == MERGE {
+            require!(self.target_id.is_some(), "$merge needs a targetEntityId: the person's other id");
+            let is_item = |kind: &str| ["item", "pio_item"].contains(&kind);
+            require!(
+                !is_item(&self.entity_type) && !self.target_type.as_deref().is_some_and(is_item),
+                "$merge joins two users; set entityType and targetEntityType to user"
+            );
+        } else if name.starts_with('$') {
             require!(
                 [SET, UNSET, DELETE].contains(&name),
-                "event {} is reserved; only $set, $unset and $delete may start with $",
+                "event {} is reserved; only $set, $unset, $delete and $merge may start with $",
                 quoted(name)
             );
             require!(self.target_id.is_none(), "a {name} event cannot have a targetEntityId");

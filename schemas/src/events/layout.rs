@@ -226,8 +226,9 @@ impl<'a> EventRows<'a> {
     /// Files of other tools may leave the type out: then `$` events are about items, and the rest about users.
     #[inline]
     pub fn entity_type(&self, row: usize) -> &'a str {
-        self.text(Column::EntityType, row)
-            .unwrap_or_else(|| if self.name(row).starts_with('$') { "item" } else { "user" })
+        self.text(Column::EntityType, row).unwrap_or_else(|| {
+            if self.name(row).starts_with('$') && self.name(row) != super::MERGE { "item" } else { "user" }
+        })
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Answers queries from a model: query to search plan, the embedded index, and item ranking. No HTTP.
 
 mod catalog;
+mod content;
 mod dither;
 mod embedded;
 mod history;
@@ -11,6 +12,7 @@ mod plan;
 mod planner;
 mod present;
 mod query_terms;
+mod shaping;
 mod signals;
 mod weights;
 
@@ -19,6 +21,7 @@ pub use history::Action;
 pub use item_ranking::formula_of;
 pub use model::Model;
 pub use plan::{Boost, Hit, Plan, Source, Span, Tags, Term};
+pub use shaping::Shaping;
 
 use anyhow::Result;
 use crossrec_schemas::answer::Results;
@@ -29,6 +32,7 @@ use crossrec_schemas::query::Query;
 use crossrec_schemas::require;
 use crossrec_schemas::time::Millis;
 use std::path::Path;
+use std::sync::OnceLock;
 
 /// A loaded model with its catalogue, which live property events may change.
 pub struct Ranker {
@@ -39,6 +43,8 @@ pub struct Ranker {
     index: Option<embedded::Index>,
     /// Present with `blended` scoring.
     signals: Option<signals::Signals>,
+    /// Without `alike`, it is built when a query first promotes new items.
+    content: OnceLock<content::Content>,
     lists: item_ranking::ListRanker,
 }
 
@@ -59,7 +65,7 @@ impl<'a> Request<'a> {
 
 /// The user whose history a query needs.
 pub fn user_of(query: &Query) -> Option<&str> {
-    query.uid.as_ref().or(query.user.as_ref()).map(|id| id.as_str())
+    query.user_id()
 }
 
 impl Ranker {
@@ -72,7 +78,18 @@ impl Ranker {
             blend.map(|blend| signals::Signals::load(engine, folder, blend, &mut model, &catalog)).transpose()?;
         let index = embedded.then(|| embedded::Index::build(&model));
         let lists = item_ranking::ListRanker::load(engine, folder, &model)?;
-        Ok(Self { engine: engine.clone(), model, catalog, index, signals, lists })
+        let ranker = Self { engine: engine.clone(), model, catalog, index, signals, content: OnceLock::new(), lists };
+        if blend.is_some()
+            && folder.manifest.parameters.blending.signals.contains(&crossrec_schemas::config::Signal::Alike)
+        {
+            ranker.content();
+        }
+        Ok(ranker)
+    }
+
+    fn content(&self) -> &content::Content {
+        let properties = &self.model.manifest.parameters.blending.content_properties;
+        self.content.get_or_init(|| content::Content::new(&self.catalog, properties.clone()))
     }
 
     /// Whether the answer comes from a search; the other kind orders the query's own list.
@@ -92,7 +109,16 @@ impl Ranker {
         }
         let Some(index) = &self.index else { anyhow::bail!("the embedded index is not loaded") };
         let plan = self.plan(request)?;
-        self.try_present(request.query, &plan, index.with(self.signals.as_ref()).search(&plan, &self.catalog)?)
+        let search = |plan: &Plan| index.with(self.signals.as_ref()).search(plan, &self.catalog);
+        let Some(mut shaping) = self.shaping(request, &plan)? else {
+            return self.try_present(request.query, &plan, search(&plan)?);
+        };
+        loop {
+            let hits = shaping.searches().iter().map(search).collect::<Result<_>>()?;
+            if let Some(results) = self.shape(request.query, &mut shaping, hits)? {
+                return Ok(results);
+            }
+        }
     }
 
     /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
@@ -103,8 +129,8 @@ impl Ranker {
     }
 
     pub(crate) fn note_change(&mut self, item: u32) {
-        if let Some(signals) = &mut self.signals {
-            signals.content.update(&self.catalog, item);
+        if let Some(content) = self.content.get_mut() {
+            content.update(&self.catalog, item);
         }
     }
 

@@ -6,7 +6,7 @@ use crate::{Boost, Plan, Ranker, Request, Span, Tags, dither};
 use anyhow::Result;
 use crossrec_schemas::config::{RecsModel, Scoring};
 
-use crossrec_schemas::json::{Limit, Scale};
+use crossrec_schemas::json::{self, Limit, Scale};
 use crossrec_schemas::query::{Query, Range, Rule};
 use crossrec_schemas::time::Millis;
 use crossrec_schemas::{bad_input, limits, refuse, require};
@@ -50,15 +50,23 @@ impl Ranker {
         plan.terms =
             plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
 
-        for rule in defaults.rules.iter().chain(query.fields.iter().flatten()) {
-            self.add_rule(rule, &mut plan);
-        }
         plan.spans = self.date_spans(query, request.now)?;
-        for (index, range) in query.ranges.iter().flatten().enumerate() {
-            plan.spans.push(span_of(range).map_err(|cause| bad_input!("ranges[{index}] {cause}"))?);
-        }
+        self.add_rules(&defaults.rules, &[], &mut plan)?;
+        self.add_rules(
+            query.fields.as_deref().unwrap_or_default(),
+            query.ranges.as_deref().unwrap_or_default(),
+            &mut plan,
+        )?;
         self.warn_of_unknown_properties(request);
         Ok(plan)
+    }
+
+    pub(crate) fn add_rules(&self, rules: &[Rule], ranges: &[Range], plan: &mut Plan) -> Result<()> {
+        rules.iter().for_each(|rule| self.add_rule(rule, plan));
+        for (index, range) in ranges.iter().enumerate() {
+            plan.spans.push(span_of(range).map_err(|cause| bad_input!("ranges[{index}] {cause}"))?);
+        }
+        Ok(())
     }
 
     fn warn_of_unknown_properties(&self, request: &mut Request) {
@@ -69,6 +77,11 @@ impl Ranker {
             .flatten()
             .map(|rule| &rule.name)
             .chain(query.ranges.iter().flatten().map(|range| &range.name));
+        let promoted =
+            query.promote.iter().flatten().flat_map(|one| {
+                one.fields.iter().map(|rule| &rule.name).chain(one.ranges.iter().map(|range| &range.name))
+            });
+        let ruled = ruled.chain(promoted).chain(query.diversity.iter().flatten().map(|rule| &rule.name));
         let names = ruled.chain(query.date_range.iter().filter_map(|range| range.name.as_ref()));
         for name in names
             .filter(|name| self.catalog.property(name).is_none_or(|property| property.holders.is_empty()))
@@ -91,11 +104,17 @@ impl Ranker {
             .flatten()
             .filter(|(name, _)| self.engine.params.reading.kind_of(name).is_some_and(hides));
         let own = query.item.iter().filter(|_| !query.return_self.unwrap_or(defaults.return_self));
-        let listed = given
-            .flat_map(|(_, ids)| ids)
-            .chain(own)
-            .chain(query.item_set.iter().chain(&query.blacklist_items).flatten());
-        stored.chain(listed.map(|id| id.as_str())).filter_map(|id| self.catalog.number(id)).collect()
+        let listed = given.flat_map(|(_, ids)| ids).chain(own).chain(query.item_set.iter().flatten());
+        let mut hidden =
+            stored.chain(listed.map(|id| id.as_str())).filter_map(|id| self.catalog.number(id)).collect_vec();
+        if let Some(name) = &defaults.variant_name {
+            let values = hidden.iter().filter_map(|&item| self.catalog.state(item)?.get(name)).flat_map(json::as_list);
+            let products = values.filter_map(json::scalar_text).filter(|product| !product.is_empty()).unique();
+            let siblings = products.filter_map(|product| self.catalog.tagged(name, &product)).flatten().collect_vec();
+            hidden.extend(siblings);
+        }
+        hidden.extend(query.blacklist_items.iter().flatten().filter_map(|id| self.catalog.number(id)));
+        hidden
     }
 
     fn add_rule(&self, rule: &Rule, plan: &mut Plan) {

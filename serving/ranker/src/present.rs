@@ -2,7 +2,7 @@
 
 use crate::{Boost, Hit, Plan, Ranker, dither};
 use anyhow::Result;
-use crossrec_schemas::answer::{ItemScore, Reason, Results};
+use crossrec_schemas::answer::{ItemScore, Placed, Reason, Results};
 use crossrec_schemas::query::Query;
 use crossrec_schemas::{effort, limits, require};
 use itertools::Itertools;
@@ -29,11 +29,33 @@ fn size_of_result(result: &ItemScore) -> usize {
 
 impl Ranker {
     pub fn present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Results {
-        Results::Recommended { item_scores: self.results(query, plan, hits).collect() }
+        Results::Recommended { item_scores: self.results(query, plan, self.page_of(query, plan, hits)).collect() }
     }
 
     /// Like [`Ranker::present`], within the limits on an answer's size and on a request's work.
     pub fn try_present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Result<Results> {
+        self.describe_within_limits(query, plan, self.page_of(query, plan, hits))
+    }
+
+    fn page_of(&self, query: &Query, plan: &Plan, mut hits: Vec<Hit>) -> Vec<(Hit, Option<Placed>)> {
+        if let Some(dither) = &query.dither {
+            dither::reorder(
+                &mut hits,
+                plan.from,
+                dither.epsilon,
+                dither.seed.as_deref().copied().unwrap_or_else(rand::random),
+            );
+        }
+        let (from, num) = self.page(query);
+        hits.into_iter().skip(from - plan.from).take(num).map(|hit| (hit, None)).collect()
+    }
+
+    pub(crate) fn describe_within_limits(
+        &self,
+        query: &Query,
+        plan: &Plan,
+        hits: Vec<(Hit, Option<Placed>)>,
+    ) -> Result<Results> {
         let (mut item_scores, mut bytes) = (Vec::with_capacity(hits.len()), 0);
         for result in self.results(query, plan, hits) {
             let size = size_of_result(&result);
@@ -57,20 +79,11 @@ impl Ranker {
         &'a self,
         query: &'a Query,
         plan: &'a Plan,
-        mut hits: Vec<Hit>,
+        hits: Vec<(Hit, Option<Placed>)>,
     ) -> impl Iterator<Item = ItemScore> + 'a {
-        let (from, num) = self.page(query);
         let names: Option<WantedNames> =
             query.with_properties.as_ref().map(|names| names.iter().map(String::as_str).unique().zip(0..).collect());
-        if let Some(dither) = &query.dither {
-            dither::reorder(
-                &mut hits,
-                plan.from,
-                dither.epsilon,
-                dither.seed.as_deref().copied().unwrap_or_else(rand::random),
-            );
-        }
-        let describe = move |hit: Hit| {
+        let describe = move |(hit, placed): (Hit, Option<Placed>)| {
             // A search server may hold an item of a model that this process has yet to load.
             let item = || self.catalog.number(&hit.item).into_iter();
             ItemScore {
@@ -80,9 +93,10 @@ impl Ranker {
                 properties: names.as_ref().map(|names| item().flat_map(|item| self.properties(item, names)).collect()),
                 item: hit.item,
                 score: hit.score,
+                placed,
             }
         };
-        hits.into_iter().skip(from - plan.from).take(num).map(describe)
+        hits.into_iter().map(describe)
     }
 
     fn ranks(&self, item: u32) -> impl Iterator<Item = (String, Value)> + '_ {

@@ -76,7 +76,12 @@ impl Ranker {
     pub(crate) fn history_terms<'a>(&'a self, request: &'a mut Request) -> Vec<WeightedTerm<'a>> {
         let choice = self.history_choice(request.query, &mut request.warnings);
         if let Some(signals) = &self.signals {
-            return signals.terms(&self.presences(&request.history, &choice), &self.model, &self.catalog);
+            return signals.terms(
+                &self.presences(&request.history, &choice),
+                &self.model,
+                &self.catalog,
+                self.content.get(),
+            );
         }
         let mut terms = Vec::new();
         for (kind, indicator) in
@@ -108,7 +113,12 @@ impl Ranker {
     /// `None` unless the scoring is `blended`.
     fn one_step<'a>(&self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
         let (signals, caps) = (self.signals.as_ref()?, vec![usize::MAX; self.engine.params.indicators.len()]);
-        Some(signals.terms(&presences(events.map(|event| (event, 0)), &caps), &self.model, &self.catalog))
+        Some(signals.terms(
+            &presences(events.map(|event| (event, 0)), &caps),
+            &self.model,
+            &self.catalog,
+            self.content.get(),
+        ))
     }
 
     fn once_each(&self, terms: Vec<Term>) -> Vec<WeightedTerm<'_>> {

@@ -1,7 +1,8 @@
 //! An item's weights over all signals, for a search server's documents, for reasons, and for ranking a given list.
 
 use crate::signals::WeightedTerm;
-use crate::{Ranker, Term};
+use crate::{Plan, Ranker, Term};
+use crossrec_schemas::config::Signal;
 use crossrec_schemas::model::blend::Channel;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -37,6 +38,56 @@ impl Ranker {
             Some(signals) if signals.holds(term) => signals.weight(term, item),
             _ => correlators.get(&term).copied(),
         }
+    }
+
+    /// The items that a primary event on this one leads to most, by each signal that has lists.
+    pub fn neighbours(&self, item: u32, most: usize) -> Vec<(Signal, Vec<(u32, f32)>)> {
+        let term = self.model.term(0, self.catalog.id(item));
+        let own = |other: u32| {
+            self.model.correlators(other).take_while(|(own, _)| own.kind == 0).find(|(own, _)| Some(*own) == term)
+        };
+        let mut lists = vec![(
+            Signal::Together,
+            self.catalog.present().filter_map(|other| Some((other, own(other)?.1))).collect_vec(),
+        )];
+        if let Some(signals) = &self.signals {
+            let list = |channel: Channel, target: u32| {
+                signals.postings(Term { kind: signals.kind_of(channel, 0), target }).collect_vec()
+            };
+            let changed = self.content.get().filter(|content| content.has_changed(item));
+            lists[0].1.extend(list(Channel::Reverse, item));
+            lists.push((Signal::Follows, term.map(|term| list(Channel::Follows, term.target)).unwrap_or_default()));
+            lists.push((
+                Signal::Alike,
+                changed.map_or_else(|| list(Channel::Alike, item), |content| content.neighbours(item).to_vec()),
+            ));
+        }
+        for (_, list) in &mut lists {
+            list.retain(|(other, _)| self.catalog.is_present(*other));
+            list.sort_by(|a, b| b.1.total_cmp(&a.1));
+            list.truncate(most);
+        }
+        lists
+    }
+
+    /// The item's score under a plan, without a search.
+    pub(crate) fn score_of(&self, item: u32, plan: &Plan) -> f64 {
+        let factor_of =
+            |term: Term| Some(plan.terms[plan.terms.binary_search_by_key(&term, |(term, _)| *term).ok()?].1);
+        let mut sum: f64 =
+            self.model.correlators(item).filter_map(|(term, weight)| Some(factor_of(term)? * f64::from(weight))).sum();
+        if let Some(signals) = &self.signals {
+            let further = plan.terms.iter().filter(|(term, _)| signals.holds(*term));
+            sum += further
+                .filter_map(|&(term, factor)| Some(factor * f64::from(signals.weight(term, item)?)))
+                .sum::<f64>();
+        }
+        let boosts = plan
+            .boosts
+            .iter()
+            .filter(|boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item)));
+        // An empty sum is -0.
+        sum * f64::from(self.factor(item)) + boosts.map(|boost| boost.weight).sum::<f64>() + 0.0
     }
 
     /// For each catalogue item, its score, if any of the terms gives it one.

@@ -1,60 +1,74 @@
-//! Access keys.
+//! Which requests need a key, and where they may carry it.
 
 use super::{Context, Failure, parameters};
+use crate::keys::Rights;
 use axum::extract::FromRequestParts;
-use axum::http::StatusCode;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
+use axum::http::{HeaderMap, StatusCode, Uri};
 use base64::Engine;
 use std::sync::Arc;
-use subtle::{Choice, ConstantTimeEq};
 
-/// Hashes are compared, in constant time, so that not even a key's length shows.
-pub struct Keys(Vec<blake3::Hash>);
-
-impl Keys {
-    pub fn new(keys: &[String]) -> Self {
-        Self(
-            keys.iter()
-                .map(|key| key.trim())
-                .filter(|key| !key.is_empty())
-                .map(|key| blake3::hash(key.as_bytes()))
-                .collect(),
-        )
-    }
-
-    pub fn are_required(&self) -> bool {
-        !self.0.is_empty()
-    }
-
-    fn allow(&self, key: &str) -> bool {
-        let given = blake3::hash(key.as_bytes());
-        self.0.iter().fold(Choice::from(0), |found, known| found | known.as_bytes().ct_eq(given.as_bytes())).into()
-    }
-}
-
-/// As an argument of a handler, it makes the route need a key.
+/// As an argument of a handler, it makes the route need an access key, if the app has one.
 pub struct Authorised;
 
-fn basic_user(request: &Parts) -> Option<String> {
-    let (scheme, encoded) = request.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    let decoded = String::from_utf8_lossy(&base64::prelude::BASE64_STANDARD.decode(encoded.trim()).unwrap_or_default())
-        .into_owned();
-    scheme.eq_ignore_ascii_case("basic").then(|| decoded.split(':').next().unwrap_or_default().to_owned())
+/// As an argument of a handler, it makes the route need a query key or an access key, if the app has query keys.
+pub struct MayQuery;
+
+fn credentials<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a str> {
+    let (scheme, rest) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
+}
+
+/// The name and the password of Basic authentication.
+pub fn basic(headers: &HeaderMap) -> Option<(String, String)> {
+    let decoded = base64::prelude::BASE64_STANDARD.decode(credentials(headers, "basic")?).unwrap_or_default();
+    let decoded = String::from_utf8_lossy(&decoded);
+    let (name, password) = decoded.split_once(':').unwrap_or((&decoded, ""));
+    Some((name.to_owned(), password.to_owned()))
+}
+
+/// A key or a token.
+pub fn secret_of(uri: &Uri, headers: &HeaderMap) -> Option<String> {
+    let in_header =
+        || basic(headers).map(|(name, _)| name).or_else(|| credentials(headers, "bearer").map(str::to_owned));
+    parameters(uri).remove("accessKey").or_else(in_header)
+}
+
+pub fn refusal(secret: Option<&str>) -> Failure {
+    Failure(StatusCode::UNAUTHORIZED, if secret.is_some() { "Invalid accessKey." } else { "Missing accessKey." }.into())
 }
 
 impl FromRequestParts<Arc<Context>> for Authorised {
     type Rejection = Failure;
 
     async fn from_request_parts(request: &mut Parts, context: &Arc<Context>) -> Result<Self, Failure> {
-        let mut given = parameters(&request.uri);
-        let refusal = match given.remove("accessKey").or_else(|| basic_user(request)) {
-            None if context.keys.are_required() => "Missing accessKey.",
-            Some(key) if context.keys.are_required() && !context.keys.allow(&key) => "Invalid accessKey.",
+        let secret = secret_of(&request.uri, &request.headers);
+        let message = match secret.as_ref().and_then(|secret| context.keys.rights_of(secret)) {
+            Some(Rights::Queries) => "Invalid accessKey: this is a query key, which opens only queries.",
+            None if context.keys.are_required() => return Err(refusal(secret.as_deref())),
             // Taking a channel's events would mix them into the main ones unnoticed.
-            _ if given.contains_key("channel") => "Invalid channel: there are no channels; run one server for each.",
+            _ if parameters(&request.uri).contains_key("channel") => {
+                "Invalid channel: there are no channels; serve one app for each."
+            }
             _ => return Ok(Self),
         };
-        Err(Failure(StatusCode::UNAUTHORIZED, refusal.into()))
+        Err(Failure(StatusCode::UNAUTHORIZED, message.into()))
+    }
+}
+
+impl FromRequestParts<Arc<Context>> for MayQuery {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, context: &Arc<Context>) -> Result<Self, Failure> {
+        if !context.keys.guard_queries() {
+            return Ok(Self);
+        }
+        let secret = secret_of(&request.uri, &request.headers);
+        secret
+            .as_ref()
+            .and_then(|secret| context.keys.rights_of(secret))
+            .map(|_| Self)
+            .ok_or_else(|| refusal(secret.as_deref()))
     }
 }

@@ -28,7 +28,7 @@ pub enum Receipt {
 }
 
 /// Stores the good events, and returns each one's id or fault.
-fn store(app: &App, texts: &[&[u8]]) -> Result<Vec<Result<String>>> {
+pub(super) fn store(app: &App, texts: &[&[u8]]) -> Result<Vec<Result<String>>> {
     let (mut events, mut has_given_ids) = (Vec::with_capacity(texts.len()), false);
     let parse = |text: &&[u8]| {
         require!(text.len() <= limits::LINE_BYTES, "the event is past the limit of {} bytes", limits::LINE_BYTES);

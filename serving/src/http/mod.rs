@@ -1,35 +1,40 @@
-//! The routes of both servers, and what all requests share.
+//! What all requests to one app share.
 
 mod auth;
 mod body;
+mod console;
 mod events;
+mod harness;
 pub mod openapi;
 mod operations;
-mod playground;
 mod queries;
+mod routes;
+mod tenants;
 
-pub use auth::Keys;
+pub use routes::{Routes, cors};
+pub use tenants::Tenant;
 
 use crate::app::App;
 use crate::generation::Generation;
+use crate::keys::Keys;
 use crate::options::ServerArgs;
 use crate::workers::Workers;
-use axum::extract::{MatchedPath, Request, State};
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
-use axum::http::{HeaderValue, Method, StatusCode, Uri};
-use axum::middleware::{self, Next};
+use axum::Json;
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderValue, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
-use crossrec_schemas::bad_input;
-use crossrec_schemas::error::{describe, is_bad_input, quoted};
+use crossrec_schemas::error::{describe, is_bad_input};
 use crossrec_schemas::store::is_unreachable;
 use serde_json::json;
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use tokio::sync::Semaphore;
-use tower_http::cors::{AllowOrigin, CorsLayer};
+
+/// Each app has its own share of the threads that may block, so that one whose disk hangs takes no other's.
+pub const THREADS_PER_APP: usize = 512;
+const BLOCKING_REQUESTS: usize = 256;
 
 /// Requests that scan event files, or parse a large batch, at one time.
 const SCANS: usize = 4;
@@ -46,6 +51,8 @@ pub struct Context {
     heavy_queries: Workers,
     scans: Workers,
     large_batches: Workers,
+    blocking_places: Arc<Semaphore>,
+    harness_query_status: StatusCode,
     /// In bytes, by [`body::Purpose`].
     body_memory: [Arc<Semaphore>; 2],
 }
@@ -91,6 +98,21 @@ impl IntoResponse for JsonBytes {
 }
 
 impl Context {
+    fn new(app: Arc<App>, keys: Keys, args: &ServerArgs) -> Arc<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Arc::new(Self {
+            app,
+            keys,
+            timeout: args.timeout,
+            heavy_queries: Workers::new("heavy queries", cores.max(2), WAITING_REQUESTS, QUERY_TIME_LIMIT),
+            scans: Workers::new("reads of events", SCANS, WAITING_REQUESTS, Duration::MAX),
+            large_batches: Workers::new("large batches", SCANS, WAITING_REQUESTS, Duration::MAX),
+            blocking_places: Arc::new(Semaphore::new(BLOCKING_REQUESTS)),
+            harness_query_status: StatusCode::from_u16(args.harness_query_status).unwrap_or_default(),
+            body_memory: [body::SHARED_BYTES; 2].map(|bytes| Arc::new(Semaphore::new(bytes))),
+        })
+    }
+
     /// A request that comes while the first model is loading waits for it.
     async fn generation(&self) -> Reply<Arc<Generation>> {
         self.generation_within(if self.app.search.is_some() { Duration::ZERO } else { self.timeout }).await
@@ -115,8 +137,8 @@ impl Context {
         &self,
         work: impl FnOnce(&App) -> anyhow::Result<T> + Send + 'static,
     ) -> Reply<T> {
-        let app = self.app.clone();
-        let done = tokio::task::spawn_blocking(move || work(&app)).await;
+        let (app, place) = (self.app.clone(), self.blocking_places.clone().acquire_owned().await);
+        let done = tokio::task::spawn_blocking(move || place.map_err(Into::into).and_then(|_place| work(&app))).await;
         Ok(done
             .map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "internal error; see the server's log".into()))??)
     }
@@ -124,74 +146,4 @@ impl Context {
 
 fn parameters(uri: &Uri) -> HashMap<String, String> {
     url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect()
-}
-
-/// Only the route's pattern is recorded: a URL may hold a key or a user's id.
-async fn observe(State(context): Shared, request: Request, next: Next) -> Response {
-    let (started, matched) = (Instant::now(), request.extensions().get::<MatchedPath>().cloned());
-    let mut response = next.run(request).await;
-    if let Some(kind) = response.headers_mut().get_mut(CONTENT_TYPE).filter(|kind| *kind == JSON) {
-        *kind = HeaderValue::from_static(JSON_IN_UTF8);
-    }
-    let (route, status) = (matched.as_ref().map_or("other", MatchedPath::as_str), response.status().as_u16());
-    context.app.metrics.count_request(route, status, started.elapsed());
-    tracing::debug!(route, status, seconds = started.elapsed().as_secs_f32(), "request");
-    response
-}
-
-fn cors(origins: &[String]) -> anyhow::Result<CorsLayer> {
-    let header = |origin: &String| {
-        let parsed = url::Url::parse(origin).ok().map(|url| url.origin()).filter(url::Origin::is_tuple);
-        let header = parsed.and_then(|origin| HeaderValue::from_str(&origin.ascii_serialization()).ok());
-        header.ok_or_else(|| bad_input!("--cors {} must be * or look like https://shop.example", quoted(origin)))
-    };
-    let allowed = match origins.iter().any(|origin| origin == "*") {
-        true => AllowOrigin::any(),
-        false => AllowOrigin::list(origins.iter().map(header).collect::<anyhow::Result<Vec<_>>>()?),
-    };
-    Ok(CorsLayer::new()
-        .allow_origin(allowed)
-        .allow_methods([Method::GET, Method::POST, Method::DELETE])
-        .allow_headers([AUTHORIZATION, CONTENT_TYPE]))
-}
-
-/// The query server's routes and the event server's.
-pub fn routers(app: &Arc<App>, keys: Keys, args: &ServerArgs) -> anyhow::Result<(Router, Router)> {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let context = Arc::new(Context {
-        app: app.clone(),
-        keys,
-        timeout: args.timeout,
-        heavy_queries: Workers::new("heavy queries", cores.max(2), WAITING_REQUESTS, QUERY_TIME_LIMIT),
-        scans: Workers::new("reads of events", SCANS, WAITING_REQUESTS, Duration::MAX),
-        large_batches: Workers::new("large batches", SCANS, WAITING_REQUESTS, Duration::MAX),
-        body_memory: [body::SHARED_BYTES; 2].map(|bytes| Arc::new(Semaphore::new(bytes))),
-    });
-    let cors = (!args.cors.is_empty()).then(|| cors(&args.cors)).transpose()?;
-    let finish = |routes: Router<Arc<Context>>| {
-        let routes = routes
-            .route("/healthz", get(operations::alive))
-            .route("/metrics", get(operations::metrics))
-            .route("/openapi.json", get(async || Json(openapi::document())))
-            .fallback(async || Failure::not_found())
-            .method_not_allowed_fallback(async || Failure(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed".into()))
-            .layer(middleware::from_fn_with_state(context.clone(), observe));
-        cors.iter().fold(routes, |routes, cors| routes.layer(cors.clone())).with_state(context.clone())
-    };
-    let queries = Router::new()
-        .route("/", get(playground::home))
-        .route("/queries.json", post(queries::answer))
-        .route("/readyz", get(operations::ready_for_queries))
-        .route("/reload", post(operations::reload).get(operations::reload))
-        .route("/rollback", post(operations::rollback))
-        .route("/playground/catalog.json", get(playground::catalog))
-        .route("/playground/users.json", get(playground::users));
-    let events = Router::new()
-        .route("/", get(operations::alive))
-        .route("/events.json", post(events::create).get(events::list))
-        .route("/batch/events.json", post(events::create_batch))
-        .route("/events/{file}", get(events::read).delete(events::delete))
-        .route("/flush", post(operations::flush))
-        .route("/readyz", get(operations::ready_for_events));
-    Ok((finish(queries), finish(events)))
 }

@@ -1,6 +1,6 @@
 //! The OpenAPI document of both servers. The query's and the answer's schemas come from their types.
 
-use crossrec_schemas::answer::Answer;
+use crossrec_schemas::answer::PlacedAnswer;
 use crossrec_schemas::query::Query;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
@@ -34,7 +34,7 @@ pub fn document() -> Value {
         .with(|settings| settings.definitions_path = "/components/schemas".into())
         .into_generator();
     let (query, answer) =
-        (generator.subschema_for::<Query>().to_value(), generator.subschema_for::<Answer>().to_value());
+        (generator.subschema_for::<Query>().to_value(), generator.subschema_for::<PlacedAnswer>().to_value());
     let mut schemas = generator.take_definitions(true);
     let (text, time, object) = (
         json!({"type": "string"}),
@@ -74,13 +74,13 @@ pub fn document() -> Value {
         "info": {"title": "Crossrec", "version": env!("CARGO_PKG_VERSION"), "license": {"name": "Apache-2.0", "identifier": "Apache-2.0"}},
         "servers": [{"url": "http://127.0.0.1:8000", "description": "The query server"}],
         "paths": {
-            "/": plain("The status, on both servers; on the query server, the playground for a browser"),
+            "/": plain("The status, on both servers; on the query server, the console for a browser"),
             "/healthz": plain("Liveness, on both servers"),
             "/readyz": plain("Readiness, on both servers"),
             "/openapi.json": plain("This document, on both servers"),
             "/metrics": {"get": {"summary": "Prometheus metrics, on both servers", "responses": {"200": {"description": "OpenMetrics text"}}}},
             "/queries.json": {"post": operation("Recommend, or rank a list", "200", answer, json!({"requestBody": content("A query", query)}))},
-            "/reload": {"post": operation("Load the current model now", "200", object.clone(), json!({"security": keyed}))},
+            "/reload": {"post": operation("Read the config's query settings again, and load the current model", "200", object.clone(), json!({"security": keyed}))},
             "/rollback": {"post": operation("Make an earlier model current", "200", object.clone(), json!({"security": keyed, "parameters": [parameter("version", "query", "string")]}))},
             "/flush": {
                 "servers": event_server,

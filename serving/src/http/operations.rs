@@ -2,6 +2,7 @@
 
 use super::auth::Authorised;
 use super::{Context, Failure, Reply, Shared, parameters};
+use crate::app::App;
 use crate::upkeep;
 use axum::Json;
 use axum::extract::State;
@@ -15,7 +16,9 @@ use std::sync::atomic::Ordering;
 const PROBE_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 
 pub async fn flush(State(context): Shared, _: Authorised) -> Reply {
-    context.blocking(|app| app.intake.adopt_orphans().and(app.flush())).await?;
+    context
+        .blocking(|app| app.intake.adopt_orphans().and(app.flush()).and(app.impressions.flush(&app.metrics)))
+        .await?;
     Ok(Json(json!({"message": "Written"})))
 }
 
@@ -41,25 +44,30 @@ pub async fn ready_for_queries(context: Shared) -> Reply {
 }
 
 pub async fn metrics(State(context): Shared) -> Reply<impl IntoResponse> {
-    let text = context.app.metrics.encode().map_err(anyhow::Error::from)?;
-    Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+    Ok(as_metrics(context.app.metrics.encode().map_err(anyhow::Error::from)?))
 }
 
-async fn refresh(context: &Context, force: bool) -> Reply {
+pub fn as_metrics(text: String) -> impl IntoResponse {
+    ([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+}
+
+async fn load<T: Send + 'static>(context: &Context, work: fn(&App) -> anyhow::Result<T>) -> Reply<T> {
     // Whatever is wrong with a model, it is not the request's fault.
-    context
-        .blocking(move |app| upkeep::refresh(app, force))
-        .await
-        .map_err(|failure| Failure::unavailable(failure.1))?;
+    context.blocking(work).await.map_err(|failure| Failure::unavailable(failure.1))
+}
+
+async fn serving_model(context: &Context) -> Reply {
     Ok(Json(json!({"model": context.generation().await?.version})))
 }
 
 pub async fn reload(State(context): Shared, _: Authorised) -> Reply {
-    refresh(&context, true).await
+    load(&context, upkeep::reload).await??;
+    serving_model(&context).await
 }
 
 pub async fn rollback(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
     let wanted = parameters(&uri).remove("version");
     context.blocking(move |app| pointer::roll_back(&app.models, wanted.as_deref())).await?;
-    refresh(&context, false).await
+    load(&context, |app| upkeep::refresh(app, false)).await?;
+    serving_model(&context).await
 }

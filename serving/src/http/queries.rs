@@ -1,31 +1,51 @@
 //! `POST /queries.json`.
 
+use super::auth::MayQuery;
 use super::body::{Purpose, Received};
-use super::{JsonBytes, Reply, Shared};
+use super::{Context, JsonBytes, Reply, Shared};
+use crate::app::App;
 use crate::generation::Generation;
 use crate::pace::Pace;
 use anyhow::Result;
 use axum::body::Body;
 use axum::extract::State;
+use crossrec_schemas::answer::PlacedAnswer;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::{effort, limits};
 
-async fn answer_at(pace: Pace, generation: &Generation, body: &Received) -> Result<JsonBytes> {
+type Encode = fn(PlacedAnswer) -> serde_json::Result<Vec<u8>>;
+
+async fn answer_at(
+    pace: Pace,
+    app: &App,
+    generation: &Generation,
+    body: &Received,
+    encode: Encode,
+) -> Result<JsonBytes> {
     let text = body.as_utf8();
-    // PredictionIO's Python SDK sends the empty query as no body at all.
-    let (query, warnings) = Query::parse(if text.is_empty() { b"{}" } else { &text })?;
-    Ok(JsonBytes(serde_json::to_vec(&generation.answer(&query, &warnings, pace).await?)?))
+    // The Python SDKs send the empty query as no body at all.
+    let (answer, impression) =
+        generation.answer_request(Query::read(if text.is_empty() { b"{}" } else { &text })?, pace).await?;
+    impression.into_iter().for_each(|impression| app.impressions.add(impression, &app.metrics));
+    Ok(JsonBytes(encode(answer)?))
 }
 
-pub async fn answer(State(context): Shared, body: Body) -> Reply<JsonBytes> {
+pub(super) async fn answer_as(context: &Context, body: Body, encode: Encode) -> Reply<JsonBytes> {
     let body = context.read_body(body, limits::QUERY_BYTES, Purpose::Query).await?;
     let generation = context.generation().await?;
     if body.is_small() {
-        match answer_at(Pace::Quick, &generation, &body).await {
+        match answer_at(Pace::Quick, &context.app, &generation, &body, encode).await {
             Err(error) if effort::is_exhausted(&error) => {}
             answer => return Ok(answer?),
         }
     }
-    let runtime = context.app.runtime.clone();
-    Ok(context.heavy_queries.run(move || runtime.block_on(answer_at(Pace::Patient, &generation, &body))).await?)
+    let app = context.app.clone();
+    Ok(context
+        .heavy_queries
+        .run(move || app.runtime.block_on(answer_at(Pace::Patient, &app, &generation, &body, encode)))
+        .await?)
+}
+
+pub async fn answer(State(context): Shared, _: MayQuery, body: Body) -> Reply<JsonBytes> {
+    answer_as(&context, body, |answer| serde_json::to_vec(&answer)).await
 }

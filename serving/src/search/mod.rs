@@ -157,23 +157,41 @@ impl Index {
     }
 
     pub async fn answer(&self, live: &Live, query: &Query, pace: Pace) -> Result<Answer> {
-        let (plan, warnings) = pace.read(live, |state| {
+        let (plan, shaping, warnings) = pace.read(live, |state| {
             let mut request = state.request(query, time::now())?;
-            Ok((state.ranker.plan(&mut request)?, request.warnings))
+            let plan = state.ranker.plan(&mut request)?;
+            let shaping = state.ranker.shaping(&mut request, &plan)?;
+            Ok((plan, shaping, request.warnings))
         })?;
+        let Some(mut shaping) = shaping else {
+            let hits = self.search_despite_swaps(live, &plan, pace).await?;
+            return Ok(Answer {
+                results: pace.read(live, |state| state.ranker.try_present(query, &plan, hits))?,
+                warnings,
+            });
+        };
+        loop {
+            let searches = shaping.searches().iter().map(|plan| self.search_despite_swaps(live, plan, pace));
+            let hits = futures::future::try_join_all(searches).await?;
+            if let Some(results) = pace.read(live, |state| state.ranker.shape(query, &mut shaping, hits))? {
+                return Ok(Answer { results, warnings });
+            }
+        }
+    }
+
+    async fn search_despite_swaps(&self, live: &Live, plan: &Plan, pace: Pace) -> Result<Vec<Hit>> {
         let mut attempt = 1;
-        let hits = loop {
-            match self.search(live, &plan, pace).await {
+        loop {
+            match self.search(live, plan, pace).await {
                 Err(error) if attempt < SEARCH_ATTEMPTS && !error.is::<Unavailable>() && !is_exhausted(&error) => {
                     tokio::time::sleep(Duration::from_millis(20) * attempt).await;
                     // The query is not to blame for a clash of names.
                     self.look().await.map_err(|error| anyhow::anyhow!(describe(&error)))?;
                     attempt += 1;
                 }
-                hits => break hits?,
+                hits => return hits,
             }
-        };
-        Ok(Answer { results: pace.read(live, |state| state.ranker.try_present(query, &plan, hits))?, warnings })
+        }
     }
 
     /// Sends the latest changes if that is quick. Returns the changed items that the index would wrongly let through.

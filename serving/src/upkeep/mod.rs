@@ -3,7 +3,7 @@
 mod follow;
 mod models;
 
-pub use models::refresh;
+pub use models::{refresh, reload};
 
 use crate::app::App;
 use anyhow::Result;
@@ -25,8 +25,9 @@ fn repeat(
     pause: impl Fn(&App, u32) + Send + 'static,
     mut work: impl FnMut(&App) -> Result<()> + Send + 'static,
 ) -> Result<()> {
-    let app = app.clone();
+    let (app, span) = (app.clone(), tracing::Span::current());
     std::thread::Builder::new().name(name.into()).spawn(move || {
+        let _of_app = span.enter();
         let (mut failures, mut logged) = (0u32, Instant::now());
         while !app.stopping.load(Ordering::Relaxed) {
             let result =
@@ -58,6 +59,8 @@ pub fn start(app: &Arc<App>, flush_interval: Duration, poll_interval: Duration) 
     repeat(app, "flush", until_flush, |app| app.intake.adopt_orphans().and(app.flush()))?;
     repeat(app, "follow", until_poll, move |app| follower.round(app))?;
     repeat(app, "model", until_poll, move |app| watcher.round(app))?;
+    let until_next = move |_: &App, _| std::thread::sleep(flush_interval);
+    repeat(app, "impressions", until_next, |app| app.impressions.flush(&app.metrics))?;
     let until_listing = move |app: &App, failures| {
         app.intake.ids_wanted.wait(if failures > 0 { poll_interval } else { Duration::from_secs(3600) });
     };

@@ -5,9 +5,11 @@ use crate::disk_log::DiskLog;
 use crate::generation::Generation;
 use crate::search::Unavailable;
 use anyhow::{Context, Result};
+use crossrec_schemas::config::Engine;
 use crossrec_schemas::error::describe;
 use crossrec_schemas::events::{Listing, despite_compaction};
 use crossrec_schemas::model::{ModelFolder, pointer};
+use crossrec_schemas::require;
 use crossrec_schemas::store::is_unreachable;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -66,6 +68,35 @@ pub fn refresh(app: &App, force: bool) -> Result<()> {
     note_problem(app, wanted.and_then(|wanted| serve(app, wanted.as_deref(), force)), true)
 }
 
+/// Reads the config again, and loads the current model with it. The inner error is a config that was not taken.
+pub fn reload(app: &App) -> Result<Result<()>> {
+    let read = Engine::load(&app.config_file).and_then(|engine| {
+        let fixed = |engine: &Engine| {
+            let reading = &engine.params.reading;
+            let search = engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
+            let places =
+                [&engine.events_location, &engine.model_location, &engine.impressions_location].map(String::clone);
+            (
+                places,
+                search,
+                engine.params.algorithm,
+                reading.user_type.clone(),
+                reading.item_type.clone(),
+                engine.name(),
+            )
+        };
+        require!(
+            fixed(&engine) == fixed(&app.engine),
+            "a new name, storage, search server, algorithm or entity type takes a restart"
+        );
+        engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        app.settings.store(Arc::new(engine));
+        Ok(())
+    });
+    refresh(app, true)
+        .map(|()| read.context("the model was loaded with the old settings, since the config cannot be taken"))
+}
+
 fn serve(app: &App, wanted: Option<&str>, force: bool) -> Result<()> {
     let Some(version) = wanted else { return Ok(()) };
     if let Some(serving) = app.generation.load_full().filter(|serving| serving.version == version && !force) {
@@ -86,7 +117,7 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     // Loading takes a while, so it waits until it can lead somewhere.
     app.search.iter().try_for_each(|client| app.runtime.block_on(client.indexes()).map(drop))?;
     let (model, log) = (ModelFolder::open(&app.models, version)?, Arc::new(DiskLog::new(&scratch)));
-    let mut generation = Generation::load(&app.engine, &model, &scratch, log, app.search.clone())?;
+    let mut generation = Generation::load(&app.settings.load(), &model, &scratch, log, app.search.clone())?;
     // The folder's name counts, also for a model that was copied to another.
     generation.version = version.to_owned();
     let catch_up = || despite_compaction(|| app.follow(&generation, &Listing::read(&app.events)?));

@@ -50,6 +50,9 @@ pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
         writeln!(out, "compacted {old} files into {new}")?;
     }
     let verb = if args.dry_run { "would remove" } else { "removed" };
+    if let (files @ 1.., removed) = outcome.impressions {
+        writeln!(out, "{verb} {} impressions, of those in {} files", count(removed), count(files))?;
+    }
     Ok(outcome
         .removed
         .0

@@ -7,6 +7,7 @@ pub mod import;
 pub mod init;
 pub mod itemsimilarity;
 pub mod models;
+pub mod outcomes;
 pub mod recommend;
 pub mod sql;
 pub mod train;

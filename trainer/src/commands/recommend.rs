@@ -7,6 +7,7 @@ use crossrec_ranker::live::{Live, MemoryLog, State};
 use crossrec_schemas::answer::{ItemScore, Results};
 use crossrec_schemas::json::{Count, Id};
 use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::placements::Resolved;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::{Store, lies_within};
 use crossrec_schemas::terminal::{self, count};
@@ -47,7 +48,8 @@ pub struct RecommendArgs {
 pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
     require!(!engine.params.ranks_given_lists_only(), "only the `ur` algorithm recommends from the whole catalogue");
-    let (mut query, warnings) = Query::parse(args.query.as_bytes()).context("--query")?;
+    let request = Query::read(args.query.as_bytes()).context("--query")?;
+    let Resolved { mut query, warnings, .. } = engine.placements.resolve(request.clone()).context("--query")?;
     require!(query.iids.is_none(), "--query cannot hold iids");
     query.num = args.num.map(Count).or(query.num);
     let output = Store::open_argument(&args.output)?;
@@ -66,11 +68,29 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
         ArrowWriter::try_new(tempfile::tempfile_in(&temp_dir)?, batch(args.subject, &[])?.schema(), Some(properties))?;
     let (mut lists, round) = (0, ROUND_ROWS / query.num.as_deref().unwrap_or(&engine.defaults.num).max(&1) + 1);
     let state: &State = &state;
+    // Each user has a variant of their own.
+    let query_for = |id: &str| match (&query.placement, args.subject) {
+        (Some(_), Subject::Users) => {
+            let mut request = request.clone();
+            request["user"] = id.into();
+            engine
+                .placements
+                .resolve(request)
+                .map(|own| Query { num: args.num.map(Count).or(own.query.num), ..own.query })
+        }
+        _ => Ok(query.clone()),
+    };
+    let mut merged = foldhash::HashSet::default();
     let mut answer_all = |ids: Vec<String>| {
+        let with_other_ids = |id: String| match state.ids_of(&id) {
+            ids if ids.is_empty() || args.subject == Subject::Items => vec![id],
+            ids => ids.iter().filter(|id| merged.insert(*id)).cloned().collect(),
+        };
+        let ids = ids.into_iter().flat_map(with_other_ids).collect_vec();
         ids.chunks(round).try_for_each(|ids| {
             let answers: Vec<_> = ids
                 .par_iter()
-                .map(|id| Ok((id, answer(state, &query, args.subject, id, now)?)))
+                .map(|id| Ok((id, answer(state, query_for(id)?, args.subject, id, now)?)))
                 .collect::<Result<_>>()?;
             lists += answers.iter().filter(|(_, results)| !results.is_empty()).count() as u64;
             anyhow::Ok(writer.write(&batch(args.subject, &answers)?)?)
@@ -99,10 +119,10 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "wrote {} lists to {}", count(lists), output.describe(name))?)
 }
 
-fn answer(state: &State, common: &Query, subject: Subject, id: &str, now: i64) -> Result<Vec<ItemScore>> {
+fn answer(state: &State, common: Query, subject: Subject, id: &str, now: i64) -> Result<Vec<ItemScore>> {
     let query = match subject {
-        Subject::Users => Query { user: Some(Id(id.to_owned())), ..common.clone() },
-        Subject::Items => Query { item: Some(Id(id.to_owned())), ..common.clone() },
+        Subject::Users => Query { user: Some(Id(id.to_owned())), ..common },
+        Subject::Items => Query { item: Some(Id(id.to_owned())), ..common },
     };
     let mut request = state.request(&query, now)?;
     // A user who was deleted since training has no history, and is not named in the output.

@@ -3,6 +3,7 @@
 use super::Common;
 use crate::stages::EXTENSIONS;
 use crate::work::events_table::{EventScan, Inventory};
+use crate::work::impressions_table::ImpressionScan;
 use crate::work::share;
 use anyhow::Result;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
@@ -37,7 +38,7 @@ enum Format {
 
 #[derive(Debug, clap::Args)]
 pub struct SqlArgs {
-    /// A SELECT over the tables events, correlators, items, follows, alike and factors
+    /// A SELECT over the tables events, impressions, correlators, items, follows, alike and factors
     query: String,
     #[arg(long, default_value = "table")]
     format: Format,
@@ -106,6 +107,12 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                 jobs.push(job.clone());
                 EventScan::table(&job)
             }
+            "impressions" => {
+                let now = common.now.unwrap_or_else(crossrec_schemas::time::now);
+                let job = Job::register(ImpressionScan::new(&engine, resources.partitions, now)?, folder);
+                jobs.push(job.clone());
+                ImpressionScan::table(&job)?
+            }
             known @ ("correlators" | "items" | "follows" | "alike" | "factors") => {
                 let model = ModelFolder::required(&Store::open(&engine.model_location)?)?;
                 let folder_name = format!("{known}/");
@@ -133,7 +140,7 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
             _ => {
                 require!(
                     session.table_function(name).is_ok(),
-                    "there is no table {name:?}; the tables are events, correlators, items, follows, alike and factors"
+                    "there is no table {name:?}; the tables are events, impressions, correlators, items, follows, alike and factors"
                 );
                 continue;
             }

@@ -5,6 +5,7 @@
 
 mod check;
 mod filter_in_place;
+mod impressions;
 mod logs;
 mod plan;
 mod rules;
@@ -48,6 +49,8 @@ pub struct Outcome {
     pub written: Vec<(String, Option<String>)>,
     pub removed: Removed,
     pub warnings: Vec<String>,
+    /// The files of impressions that were rewritten, and the impressions that went.
+    pub impressions: (u64, u64),
 }
 
 impl Compaction<'_> {
@@ -67,7 +70,8 @@ impl Compaction<'_> {
             for rewrite in &rewrites {
                 removed.add(&rules.select(&open(&self.store, &rewrite.files)?, true)?.removed);
             }
-            Ok(Outcome { rewrites, removed, warnings, written: Vec::new() })
+            let mut outcome = Outcome { rewrites, removed, warnings, ..Outcome::default() };
+            self.compact_impressions(&rules.erasures, false, &mut outcome).map(|()| outcome)
         })
     }
 
@@ -100,6 +104,7 @@ impl Compaction<'_> {
             Ledger::sweep(&self.store, is_over)?;
         }
         plan.notes.save(&self.store)?;
+        self.compact_impressions(&rules.erasures, true, &mut outcome)?;
         outcome.warnings.extend(plan.warnings);
         Ok(Outcome { rewrites: plan.rewrites, ..outcome })
     }

@@ -155,7 +155,7 @@ impl<'a> Trials<'a> {
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
         let ranker = Ranker::load(engine, &built.model, &self.scratch.workspace.path(), true)?;
         let mut held_out = match &holdout.folder {
-            Some(folder) => read_test_folder(folder, engine)?,
+            Some(folder) => read_test_folder(folder, engine, &built.changes.erasures)?,
             None => built
                 .sampled
                 .held_out_files
@@ -166,8 +166,13 @@ impl<'a> Trials<'a> {
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
-        let later =
-            self.args.later.as_deref().map(|folder| read_later(folder, engine)).transpose()?.unwrap_or_default();
+        let later = self
+            .args
+            .later
+            .as_deref()
+            .map(|folder| read_later(folder, engine, &built.changes.erasures))
+            .transpose()?
+            .unwrap_or_default();
         let (mut cases, mut new_users) = (Vec::new(), 0);
         for case in held_out {
             if cases.len() == self.args.max_users as usize {
@@ -202,7 +207,11 @@ fn present(built: &Built, ranker: &Ranker, items: impl Iterator<Item = u32>) -> 
     items.map(|item| built.targets.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
 }
 
-fn read_later(folder: &str, engine: &Engine) -> Result<HashMap<String, Vec<Action<'static>>>> {
+fn read_later(
+    folder: &str,
+    engine: &Engine,
+    merges: &events::Erasures,
+) -> Result<HashMap<String, Vec<Action<'static>>>> {
     let (store, reading, mut users) =
         (Store::open_argument(folder)?, &engine.params.reading, HashMap::<_, Vec<_>>::default());
     let files = Listing::read(&store)?.files;
@@ -216,7 +225,7 @@ fn read_later(folder: &str, engine: &Engine) -> Result<HashMap<String, Vec<Actio
             let ((time, arrival), rating) =
                 (event.stamp(), reading.rating(&event.event, |name| event.properties.get(name).cloned()));
             if let (Some(kind), Some(target), Some(rating)) = (reading.kind_of(&event.event), event.target_id, rating) {
-                users.entry(event.entity_id).or_default().push(Action {
+                users.entry(merges.person(&event.entity_id).to_owned()).or_default().push(Action {
                     kind,
                     target: target.into(),
                     time,
@@ -230,7 +239,7 @@ fn read_later(folder: &str, engine: &Engine) -> Result<HashMap<String, Vec<Actio
     Ok(users)
 }
 
-fn read_test_folder(folder: &str, engine: &Engine) -> Result<Vec<HeldOut>> {
+fn read_test_folder(folder: &str, engine: &Engine, merges: &events::Erasures) -> Result<Vec<HeldOut>> {
     let (store, reading) = (Store::open_argument(folder)?, &engine.params.reading);
     let is_primary = |rows: &EventRows, row: usize| {
         reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some()
@@ -238,7 +247,7 @@ fn read_test_folder(folder: &str, engine: &Engine) -> Result<Vec<HeldOut>> {
     let mut users: BTreeMap<String, BTreeMap<String, f32>> = BTreeMap::new();
     events::scan(&store, &Listing::read(&store)?.files, Wanted::All, is_primary, |event| {
         let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());
-        users.entry(event.entity_id).or_default().extend(event.target_id.zip(rating));
+        users.entry(merges.person(&event.entity_id).to_owned()).or_default().extend(event.target_id.zip(rating));
         Ok(())
     })?;
     Ok(users.into_iter().map(|(user, items)| HeldOut { user, items: items.into_iter().collect() }).collect())

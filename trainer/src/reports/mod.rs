@@ -3,6 +3,7 @@
 pub mod blend;
 mod days;
 pub mod metrics_table;
+pub mod outcomes;
 mod spoilers;
 pub mod summary;
 pub mod text_table;
@@ -24,6 +25,7 @@ fn render(name: &str, values: minijinja::Value) -> Result<String> {
     templates.add_template("page.html", include_str!("page.html"))?;
     templates.add_template("training.html", include_str!("training.html"))?;
     templates.add_template("evaluation.html", include_str!("evaluation.html"))?;
+    templates.add_template("outcomes.html", include_str!("outcomes.html"))?;
     templates.add_filter("thousands", count);
     templates.add_filter("fixed", |number: f64, digits: usize| format!("{number:.digits$}"));
     templates.add_function("percent", |part: f64, whole: f64| {

@@ -23,6 +23,7 @@ pub fn of(engine: &Engine, built: &Built) -> Vec<String> {
         rank_of_one_user(built).filter(|_| of_rankings),
         unmet_ids(built),
         unused_properties(built),
+        refused_merges(built),
     ];
     found.into_iter().flatten().collect()
 }
@@ -80,6 +81,18 @@ fn unmet_ids(built: &Built) -> Option<String> {
             count(sold as u64), quoted(only_sold), quoted(only_described)
         )
     })
+}
+
+fn refused_merges(built: &Built) -> Option<String> {
+    let refused = || built.changes.erasures.refused_merges();
+    let [a, b] = refused().min()?;
+    Some(format!(
+        "{} $merge events have no effect, such as that of {} and {}, since a person can have at most {} ids. Send none for a shared device",
+        count(refused().count() as u64),
+        quoted(a),
+        quoted(b),
+        crossrec_schemas::limits::IDS_PER_PERSON
+    ))
 }
 
 fn unused_properties(built: &Built) -> Option<String> {

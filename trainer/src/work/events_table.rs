@@ -2,6 +2,7 @@
 //!
 //! For training it adds these columns:
 //! - `kind`: the number of the event's kind, or null if the config does not name it;
+//! - `person`: `entityId`, or the first id of the person whom it was merged into;
 //! - `rating`;
 //! - `erased`: the event or its user was deleted;
 //! - `countedTime`: `eventTime`, or the arrival if that is earlier;
@@ -31,6 +32,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 const KIND: &str = "kind";
+const PERSON: &str = "person";
 const RATING: &str = "rating";
 const ERASED: &str = "erased";
 const COUNTED_TIME: &str = "countedTime";
@@ -130,6 +132,7 @@ impl EventScan {
     pub fn table(job: &Job<Self>) -> Table {
         let added = [
             (KIND, DataType::UInt8),
+            (PERSON, DataType::Utf8View),
             (RATING, DataType::Float32),
             (ERASED, DataType::Boolean),
             (COUNTED_TIME, Column::Time.data_type()),
@@ -150,6 +153,7 @@ impl EventScan {
             _ if has(column.name()) || has(IDENTITY) => true,
             Column::Time | Column::Arrival if has(COUNTED_TIME) => true,
             Column::Event => true,
+            Column::EntityId if has(PERSON) => true,
             Column::Properties => has(RATING) && self.reading.ratings.is_some(),
             Column::TargetType | Column::TargetId => false,
             _ => erases,
@@ -162,6 +166,10 @@ impl EventScan {
         let column = |field: &Arc<Field>| -> Result<ArrayRef> {
             Ok(match field.name().as_str() {
                 KIND => Arc::new(self.kinds(batch.column(0).as_string_view())),
+                PERSON if self.erasures.has_merges() => Arc::new(StringViewArray::from_iter(
+                    (0..count).map(|row| Some(self.erasures.person(rows.text(Column::EntityId, row)?))),
+                )),
+                PERSON => batch.column_by_name(Column::EntityId.name()).context("a column was not read")?.clone(),
                 RATING if self.reading.ratings.is_none() => Arc::new(Float32Array::from(vec![1.0; count])),
                 RATING => Arc::new(Float32Array::from_iter((0..count).map(|row| self.rating(&rows, row)))),
                 ERASED if self.erasures.is_empty() => Arc::new(BooleanArray::from(BooleanBuffer::new_unset(count))),

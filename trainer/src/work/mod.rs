@@ -5,6 +5,7 @@ pub mod dictionary;
 pub mod events;
 pub mod events_table;
 pub mod histories;
+pub mod impressions_table;
 pub mod lists;
 pub mod matrix;
 pub mod method;

@@ -3,7 +3,7 @@
 use super::{Live, State};
 use anyhow::Result;
 use crossrec_schemas::events::{
-    Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Reader, Wanted, despite_compaction,
+    Column, Copies, ERASE, Erasures, Event, EventRows, Listing, MERGE, Reader, Wanted, despite_compaction,
 };
 use crossrec_schemas::store::Store;
 use foldhash::HashSet;
@@ -16,7 +16,11 @@ impl Live {
         if !self.has_stale_entities() {
             return Ok(());
         }
-        let stale = self.write(|state| std::mem::take(&mut state.stale));
+        // A model holds all of a person's history under one of their ids, so all are read again or none.
+        let stale = self.write(|state| {
+            let stale = std::mem::take(&mut state.stale);
+            stale.iter().flat_map(|id| state.ids_of(id)).chain(&stale).cloned().collect::<HashSet<String>>()
+        });
         *latest_epoch += 1;
         let rebuilt = despite_compaction(|| events_of(store, &stale))
             .and_then(|stored| self.rebuild(&stale, *latest_epoch, stored, unwritten));
@@ -42,7 +46,8 @@ impl Live {
         self.write(|state| {
             // Others' deletions may have come meanwhile.
             let erasures = if erasures == state.erasures { erasures } else { erasures_with(state, entities, &stored) };
-            state.restart(entities, epoch, &changes, erasures);
+            let others = state.restart(entities, epoch, &changes, erasures);
+            state.stale.extend(others);
             let mut newer = unwritten();
             newer.retain(|event| entities.contains(&event.entity_id) && event.event != ERASE);
             newer.retain(|event| state.erasures.stands(event, state.reading()));
@@ -58,8 +63,8 @@ impl Live {
 fn erasures_with(state: &State, entities: &HashSet<String>, events: &[Event]) -> Erasures {
     let (mut erasures, reading) = (state.erasures.clone(), state.reading());
     entities.iter().for_each(|entity| erasures.forget_user(entity));
-    let markers =
-        Vec::from_iter(events.iter().filter(|event| event.event == ERASE || reading.deletes_user(event)).cloned());
+    let is_marker = |event: &&Event| [ERASE, MERGE].contains(&event.event.as_str()) || reading.deletes_user(event);
+    let markers = Vec::from_iter(events.iter().filter(is_marker).cloned());
     markers.iter().for_each(|event| erasures.forget(reading.plain_type(&event.entity_type), &event.entity_id));
     erasures.note_all(&markers, reading);
     erasures

@@ -5,7 +5,7 @@ use crate::{Action, Ranker, Request, user_of};
 use anyhow::Result;
 use crossrec_schemas::answer::Answer;
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Deletion, ERASE, Erasures, Event};
+use crossrec_schemas::events::{Deletion, ERASE, Erasures, Event, MERGE};
 use crossrec_schemas::limits;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::time::{self, Millis};
@@ -73,7 +73,45 @@ impl State {
         self.log.append(&event.entity_id, epoch, Action { kind, target: target.clone().into(), time, rating, arrival })
     }
 
+    /// All ids of the person with this id; none if it is their only one.
+    pub fn ids_of(&self, user: &str) -> &[String] {
+        self.erasures.ids_of(user)
+    }
+
+    /// Each id that is joined with another, with its person's ids and its deletion.
+    fn persons_of<'a>(&self, ids: impl Iterator<Item = &'a String>) -> Vec<(String, Vec<String>, Option<Deletion>)> {
+        let members = ids.flat_map(|id| self.ids_of(id));
+        members.map(|id| (id.clone(), self.ids_of(id).to_vec(), self.erasures.deletion_of("user", id))).collect()
+    }
+
     pub(super) fn change(&mut self, event: &Event) {
+        if self.reading().changes_item(event) {
+            return self.change_one(event);
+        }
+        let before = self.persons_of([&event.entity_id].into_iter().chain(&event.target_id));
+        let was_deleted = event
+            .target_id
+            .iter()
+            .chain([&event.entity_id])
+            .map(|id| (id, self.erasures.deletion_of("user", id)))
+            .collect::<Vec<_>>();
+        self.change_one(event);
+        // A person who has only gained ids needs nothing more. Otherwise the model's history may be another's.
+        for (id, person, deletion) in before {
+            let now = self.erasures.deletion_of("user", &id);
+            self.hidden.extend(now.filter(|_| now != deletion).map(|now| (id.clone(), now)));
+            if now != deletion || !person.iter().all(|other| self.ids_of(&id).binary_search(other).is_ok()) {
+                self.stale.insert(id);
+            }
+        }
+        // A merge that is dated before a deletion carries it to the other id.
+        for (id, deletion) in was_deleted.into_iter().filter(|_| event.event == MERGE) {
+            let now = self.erasures.deletion_of("user", id);
+            self.hidden.extend(now.filter(|_| now != deletion).map(|now| (id.clone(), now)));
+        }
+    }
+
+    fn change_one(&mut self, event: &Event) {
         if self.erasures.is_deleted(event) && event.event != ERASE {
             return;
         }
@@ -83,6 +121,8 @@ impl State {
             if !self.erasures.is_deleted(event) || event.arrival > self.newest_trained_file() {
                 self.stale.insert(event.entity_id.clone());
             }
+            self.erasures.note(event, reading);
+        } else if event.event == MERGE {
             self.erasures.note(event, reading);
         } else if reading.deletes_user(event) {
             self.delete_user(event);
@@ -121,7 +161,14 @@ impl State {
     }
 
     /// Starts the entities afresh from their `$` events. Their usage events are in the log under `epoch`.
-    pub(super) fn restart(&mut self, entities: &HashSet<String>, epoch: u32, changes: &[Event], erasures: Erasures) {
+    /// Returns the ids that have proved to belong to one of them, and must be read again too.
+    pub(super) fn restart(
+        &mut self,
+        entities: &HashSet<String>,
+        epoch: u32,
+        changes: &[Event],
+        erasures: Erasures,
+    ) -> Vec<String> {
         self.erasures = erasures;
         for entity in entities {
             self.epochs.insert(entity.clone(), epoch);
@@ -138,6 +185,8 @@ impl State {
                 self.change(event);
             }
         }
+        let joined = entities.iter().flat_map(|id| self.ids_of(id));
+        joined.filter(|id| !entities.contains(*id) && self.hidden.contains_key(*id)).cloned().collect()
     }
 
     /// The items whose latest change came after the one with this number.
@@ -145,7 +194,15 @@ impl State {
         self.changed_items.iter().filter(|(_, latest)| **latest > change).map(|(&item, _)| item).collect()
     }
 
+    /// Under all of the user's ids.
     pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
+        match self.ids_of(user) {
+            [] => self.history_under(user),
+            ids => Ok(ids.iter().map(|id| self.history_under(id)).collect::<Result<Vec<_>>>()?.concat()),
+        }
+    }
+
+    fn history_under(&self, user: &str) -> Result<Vec<Action<'_>>> {
         let epoch = self.epochs.get(user).copied();
         let mut history = if epoch.is_none() { self.ranker.model.history_of(user)? } else { Vec::new() };
         history.extend(self.log.read(user, epoch.unwrap_or(0))?);

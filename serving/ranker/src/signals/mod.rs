@@ -3,10 +3,8 @@
 //! A [`Term`] of these lists has a `kind` past the engine's kinds: one for each indicator's `follows`, and then one
 //! each for the reversed correlators, `alike` and `again`. The targets of the last three are catalogue numbers.
 
-mod content;
 mod terms;
 
-pub use content::Content;
 pub use terms::WeightedTerm;
 
 use crate::{Catalog, Model, Term};
@@ -14,7 +12,7 @@ use anyhow::Result;
 use arrow::datatypes::{Float64Type, Int64Type};
 use crossrec_kernel::blend::{self, ByBase};
 use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::config::{Engine, Signal};
+use crossrec_schemas::config::Engine;
 use crossrec_schemas::model::blend::{Blend, Channel};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{ALIKE, FACTORS, FOLLOWS, ModelFolder};
@@ -32,7 +30,8 @@ pub struct Signals {
     postings: Vec<Rows>,
     /// Their transposes, which only a search server's documents need.
     by_item: OnceLock<Vec<Rows>>,
-    pub content: Content,
+    /// By item.
+    pub users: Vec<u32>,
 }
 
 /// Lists whose targets come in any order.
@@ -97,12 +96,6 @@ impl Signals {
         let mut postings: Vec<Rows> = follows.collect();
         postings.push(reversed(model, catalog, &users));
         postings.extend(alike.into_iter().map(|lists| lists.into_postings(items, items)));
-        let settings = &folder.manifest.parameters.blending;
-        let properties = if settings.signals.contains(&Signal::Alike) {
-            settings.content_properties.clone()
-        } else {
-            Some(Vec::new())
-        };
         Ok(Self {
             decays,
             factors,
@@ -110,7 +103,7 @@ impl Signals {
             first_kind: kinds.len(),
             postings,
             by_item: OnceLock::new(),
-            content: Content::new(catalog, properties),
+            users,
         })
     }
 
@@ -120,7 +113,7 @@ impl Signals {
     }
 
     /// The `kind` of a channel's terms. Only `together` and `follows` have one for each indicator.
-    fn kind_of(&self, channel: Channel, indicator: usize) -> usize {
+    pub fn kind_of(&self, channel: Channel, indicator: usize) -> usize {
         let after_follows = self.first_kind + self.decays.len();
         match channel {
             Channel::Together => indicator,

@@ -1,6 +1,7 @@
 //! From the targets of a history to the weighted terms of every signal.
 
 use super::Signals;
+use crate::content::Content;
 use crate::{Catalog, Model, Term};
 use crossrec_kernel::blend::{Presence, dot};
 use crossrec_kernel::content::NEIGHBOURS;
@@ -21,7 +22,13 @@ pub struct WeightedTerm<'a> {
 }
 
 impl Signals {
-    pub fn terms<'a>(&self, history: &[Presence<&'a str>], model: &Model, catalog: &Catalog) -> Vec<WeightedTerm<'a>> {
+    pub fn terms<'a>(
+        &self,
+        history: &[Presence<&'a str>],
+        model: &Model,
+        catalog: &Catalog,
+        content: Option<&Content>,
+    ) -> Vec<WeightedTerm<'a>> {
         let (mut terms, mut newcomers) = (Vec::with_capacity(4 * history.len()), Vec::new());
         let (mut sources, mut changed_sources) = (0, 0);
         for &Presence { kind, target, newest, every } in history {
@@ -35,25 +42,25 @@ impl Signals {
                 let Some(number) = number.filter(|_| weight > 1e-12) else { continue };
                 let term = Term { kind: self.kind_of(channel, kind), target: number };
                 let term = WeightedTerm { term, weight, kind, target, signal: channel.signal() };
-                if channel != Channel::Alike {
+                let Some(content) = content.filter(|_| channel == Channel::Alike) else {
                     terms.push(term);
                     continue;
-                }
+                };
                 // Neighbours that no list holds are named one by one, as `again` names an item.
                 let named = |(item, likeness): (u32, f32)| WeightedTerm {
                     term: Term { kind: self.kind_of(Channel::Again, 0), target: item },
                     weight: weight * f64::from(likeness),
                     ..term
                 };
-                if self.content.has_changed(number) && changed_sources < LIVE_SOURCES {
+                if content.has_changed(number) && changed_sources < LIVE_SOURCES {
                     changed_sources += 1;
-                    terms.extend(self.content.neighbours(number).iter().copied().map(named));
+                    terms.extend(content.neighbours(number).iter().copied().map(named));
                 } else if self.postings(term.term).next().is_some() {
                     terms.push(term);
                 }
                 if sources < LIVE_SOURCES {
                     sources += 1;
-                    newcomers.extend(self.content.newcomers_like(number).map(named));
+                    newcomers.extend(content.newcomers_like(number).map(named));
                 }
             }
         }

@@ -4,7 +4,7 @@ SELECT spill_by_user(
     $job,
     event,
     "entityType",
-    "entityId",
+    person,
     target_column($job, kind, "targetEntityId"),
     "countedTime",
     identity,

@@ -6,7 +6,7 @@ use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::runner::{Runner, Statement};
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Column, Copies, ERASE, Erasures, Event, EventRows, Identity, SET, Skipped};
+use crossrec_schemas::events::{Column, Copies, ERASE, Erasures, Event, EventRows, Identity, MERGE, SET, Skipped};
 use crossrec_schemas::model::tables::text_column;
 use crossrec_schemas::properties::ItemState;
 use crossrec_schemas::time::Millis;
@@ -99,7 +99,7 @@ impl Changes {
                     markers.push(event);
                     continue;
                 }
-                if event.event == ERASE || known.erasures.is_deleted(&event) {
+                if [ERASE, MERGE].contains(&event.event.as_str()) || known.erasures.is_deleted(&event) {
                     continue;
                 }
                 let identity = Identity::of_row(&rows, row);

@@ -1,4 +1,4 @@
-//! Finds alike items for those that were described after training.
+//! Finds alike items at query time: for those that were described after training, and among those that are new.
 
 use crate::Catalog;
 use crossrec_kernel::content::{Index, Vector, Vocabulary, likeness};
@@ -45,6 +45,9 @@ pub struct Content {
     vocabulary: Vocabulary,
     all: Indexed,
     place_of_item: HashMap<u32, u32>,
+    /// The items with few events, and an index of them alone.
+    new_items: OnceLock<(Vec<u32>, Indexed)>,
+    items_at_start: u32,
     changed: HashMap<u32, Changed>,
     /// Items that had no tags in training, the latest first.
     newcomers: VecDeque<u32>,
@@ -52,7 +55,7 @@ pub struct Content {
 
 impl Content {
     pub fn new(catalog: &Catalog, properties: Option<Vec<String>>) -> Self {
-        let mut content = Self { properties, ..Self::default() };
+        let mut content = Self { properties, items_at_start: catalog.len() as u32, ..Self::default() };
         let tags: Vec<_> = (0..catalog.len() as u32).map(|item| content.tags(catalog, item)).collect();
         content.vocabulary = Vocabulary::new(&tags);
         content.all = Indexed::new(&tags.into_iter().map(|tags| content.vocabulary.vector(&tags)).collect::<Vec<_>>());
@@ -90,6 +93,30 @@ impl Content {
             self.newcomers.truncate(NEWCOMERS);
         }
         self.changed.insert(item, Changed { vector, neighbours: OnceLock::new() });
+    }
+
+    pub fn knows_new_items(&self) -> bool {
+        self.new_items.get().is_some()
+    }
+
+    fn new_items(&self, is_new: impl Fn(u32) -> bool) -> &(Vec<u32>, Indexed) {
+        self.new_items.get_or_init(|| {
+            let vector = |item: u32| if is_new(item) { self.trained_vector(item) } else { Vec::new() };
+            let vectors: Vec<Vector> = (0..self.items_at_start).map(vector).collect();
+            ((0..self.items_at_start).filter(|&item| is_new(item)).collect(), Indexed::new(&vectors))
+        })
+    }
+
+    /// The new items that are most like an item.
+    pub fn new_items_like(&self, item: u32, is_new: impl Fn(u32) -> bool) -> Vec<(u32, f32)> {
+        let mut found = self.new_items(&is_new).1.neighbours(item, &self.vector(item));
+        found.extend(self.newcomers_like(item).filter(|(other, _)| is_new(*other)));
+        found
+    }
+
+    /// All new items of a catalogue that now has this many, the latest first.
+    pub fn all_new_items(&self, items: usize, is_new: impl Fn(u32) -> bool) -> impl Iterator<Item = u32> {
+        (self.items_at_start..items as u32).rev().chain(self.new_items(is_new).0.iter().copied())
     }
 
     pub fn has_changed(&self, item: u32) -> bool {

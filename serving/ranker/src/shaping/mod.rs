@@ -1,0 +1,189 @@
+//! Variants, diversity, pins and promotions.
+//!
+//! The places are filled one by one from the first, whatever page is asked for, so pages cannot overlap. Both back ends
+//! only supply ranked lists. If one runs out too soon, all are fetched again, longer.
+
+mod new_items;
+mod quotas;
+
+use crate::embedded::Filter;
+use crate::{Hit, Plan, Ranker, Request, dither};
+use anyhow::{Context, Result};
+use crossrec_schemas::answer::{Placed, Results};
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::query::Query;
+use crossrec_schemas::{effort, limits};
+use quotas::Quotas;
+use std::collections::BTreeMap;
+
+enum Supply {
+    /// The number of a search.
+    Search(usize),
+    /// The promotion's rules, and the new items that are like the history, best first.
+    New(Box<Plan>, Vec<u32>),
+}
+
+/// What a query's answer is put together from.
+pub struct Shaping {
+    /// For the ordinary results first.
+    searches: Vec<Plan>,
+    /// With their shares.
+    promotions: Vec<(f64, Supply)>,
+    /// By place.
+    pins: BTreeMap<usize, u32>,
+    seed: u64,
+}
+
+impl Shaping {
+    /// [`Ranker::shape`] wants the hits of each.
+    pub fn searches(&self) -> &[Plan] {
+        &self.searches
+    }
+
+    fn set_depth(&mut self, depth: usize, query: &Query) {
+        let depth = if query.dither.is_some() { dither::window(0, depth).1 } else { depth };
+        self.searches.iter_mut().for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
+    }
+}
+
+/// Candidates for places, best first.
+struct Queue<'a> {
+    hits: Box<dyn Iterator<Item = Hit> + 'a>,
+    /// A longer search would bring more.
+    is_cut: bool,
+}
+
+/// A queue ran out that could be longer.
+struct TooShort;
+
+impl Queue<'_> {
+    fn next(&mut self, quotas: &mut Quotas) -> Result<Option<Hit>, TooShort> {
+        match self.hits.find(|hit| quotas.take(&hit.item)) {
+            None if self.is_cut => Err(TooShort),
+            found => Ok(found),
+        }
+    }
+}
+
+impl Ranker {
+    /// `None` if the plan's own hits are the answer.
+    pub fn shaping(&self, request: &mut Request, plan: &Plan) -> Result<Option<Shaping>> {
+        let query = request.query;
+        let (pins, promotions) =
+            (query.pins.as_deref().unwrap_or_default(), query.promote.as_deref().unwrap_or_default());
+        let mut quotas = Quotas::new(self, query);
+        if pins.is_empty() && promotions.is_empty() && quotas.is_empty() {
+            return Ok(None);
+        }
+        let seed =
+            query.dither.as_ref().map_or(0, |dither| dither.seed.as_deref().copied().unwrap_or_else(rand::random));
+        let mut shaping = Shaping { searches: vec![plan.clone()], promotions: Vec::new(), pins: BTreeMap::new(), seed };
+        let passes = self.passes(plan);
+        for pin in itertools::Itertools::sorted_by_key(pins.iter(), |pin| *pin.position) {
+            let refusal = match self.catalog.number(&pin.item).filter(|&item| self.catalog.is_present(item)) {
+                None => "it is not in the catalogue",
+                Some(item) if !passes(item) => "a filter, a date or a blacklist keeps it out",
+                Some(_) if !quotas.take(&pin.item) => "earlier pins have the places of its kind",
+                Some(item) => {
+                    shaping.pins.insert(*pin.position, item);
+                    continue;
+                }
+            };
+            request.warnings.push(format!("{} is not pinned, since {refusal}", quoted(&pin.item)));
+        }
+        for (index, promotion) in promotions.iter().enumerate() {
+            let mut narrowed = plan.clone();
+            self.add_rules(&promotion.fields, &promotion.ranges, &mut narrowed)
+                .with_context(|| format!("promote[{index}]"))?;
+            let supply = if promotion.new {
+                Supply::New(Box::new(narrowed), self.new_items_like(request)?)
+            } else {
+                shaping.searches.push(narrowed);
+                Supply::Search(shaping.searches.len() - 1)
+            };
+            shaping.promotions.push((promotion.share, supply));
+        }
+        let (from, num) = self.page(query);
+        shaping.set_depth(3 * (from + num) + 10, query);
+        Ok(Some(shaping))
+    }
+
+    /// Whether the plan's filters let an item through.
+    fn passes<'a>(&'a self, plan: &'a Plan) -> impl Fn(u32) -> bool + 'a {
+        let filter = Filter::new(None, plan, &self.catalog);
+        move |item| {
+            let has_any =
+                |terms: &Vec<_>| terms.iter().copied().map(self.weight_for(item)).any(|weight| weight.is_some());
+            filter.passes(item) && plan.required_terms.iter().all(has_any)
+        }
+    }
+
+    /// `None` if the searches have to be run again; they are then longer.
+    pub fn shape(&self, query: &Query, shaping: &mut Shaping, hits: Vec<Vec<Hit>>) -> Result<Option<Results>> {
+        effort::check()?;
+        let Ok(mut placed) = self.fill_places(query, shaping, hits) else {
+            shaping.set_depth(8 * shaping.searches[0].size, query);
+            return Ok(None);
+        };
+        let (plan, mut page) = (&shaping.searches[0], placed.split_off(self.page(query).0.min(placed.len())));
+        for (step, (hit, _)) in page.iter_mut().filter(|(_, placed)| placed.is_some()).enumerate() {
+            effort::check_step(step)?;
+            hit.score = self.catalog.number(&hit.item).map_or(hit.score, |item| self.score_of(item, plan));
+        }
+        self.describe_within_limits(query, plan, page).map(Some)
+    }
+
+    fn fill_places(
+        &self,
+        query: &Query,
+        shaping: &Shaping,
+        mut hits: Vec<Vec<Hit>>,
+    ) -> Result<Vec<(Hit, Option<Placed>)>, TooShort> {
+        let (depth, (from, num)) = (shaping.searches[0].size, self.page(query));
+        let unscored = |item: u32| Hit { item: self.catalog.id(item).to_owned(), score: 0.0 };
+        query.dither.iter().for_each(|dither| dither::reorder(&mut hits[0], 0, dither.epsilon, shaping.seed));
+        let mut of_search = |number: usize| {
+            let hits = std::mem::take(&mut hits[number]);
+            Queue { is_cut: hits.len() == depth && depth < limits::RESULT_WINDOW, hits: Box::new(hits.into_iter()) }
+        };
+        let (mut ordinary, mut promoted) = (of_search(0), Vec::new());
+        for (share, supply) in &shaping.promotions {
+            let queue = match supply {
+                Supply::Search(number) => of_search(*number),
+                Supply::New(plan, alike) => {
+                    let (passes, rest) =
+                        (self.passes(plan), self.content().all_new_items(self.catalog.len(), |item| self.is_new(item)));
+                    Queue {
+                        hits: Box::new(
+                            alike.iter().copied().chain(rest).filter(move |&item| passes(item)).map(unscored),
+                        ),
+                        is_cut: false,
+                    }
+                }
+            };
+            promoted.push((*share, 0, queue));
+        }
+        let (mut quotas, mut placed) = (Quotas::new(self, query), Vec::with_capacity(from + num));
+        shaping.pins.values().for_each(|&item| _ = quotas.take(self.catalog.id(item)));
+        for place in 0..from + num {
+            if let Some(&item) = shaping.pins.get(&place) {
+                placed.push((unscored(item), Some(Placed::Pin)));
+                continue;
+            }
+            // A promotion whose place a pin or another promotion has taken gets the next.
+            let due =
+                promoted.iter_mut().find(|(share, given, _)| (share * (place + 1) as f64 + 1e-9) as usize > *given);
+            let mut found = None;
+            if let Some((_, given, queue)) = due {
+                *given += 1;
+                found = queue.next(&mut quotas)?.map(|hit| (hit, Some(Placed::Promote)));
+            }
+            if found.is_none() {
+                found = ordinary.next(&mut quotas)?.map(|hit| (hit, None));
+            }
+            let Some(found) = found else { break };
+            placed.push(found);
+        }
+        Ok(placed)
+    }
+}

@@ -1,0 +1,163 @@
+//! Harness's routes. They translate to the same events and queries as the others.
+
+use super::auth::{self, Authorised, MayQuery};
+use super::body::Purpose;
+use super::tenants::{self, Tenants};
+use super::{Context, Failure, JsonBytes, Reply, Shared, events, parameters, queries};
+use crate::event_reads::{self, Selection};
+use crate::keys::token_for;
+use axum::body::Body;
+use axum::extract::{Path, Request, State};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{any, get, post};
+use axum::{Json, Router};
+use crossrec_schemas::answer::{PlacedAnswer, Results};
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::events::{Column, DELETE};
+use crossrec_schemas::{bad_input, json, limits};
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+const DEFAULT_EVENTS: usize = 100;
+/// Java's integers hold this, and a token lasts as long as its key.
+const TOKEN_SECONDS: i32 = i32::MAX;
+
+pub(super) fn routes(tenants: Arc<Tenants>) -> Router {
+    Router::new().fallback(dispatch).with_state(tenants)
+}
+
+/// The path that an app's routes see has this in place of its name, which is also how the metrics show it.
+const OWN: &str = "/engines/_";
+
+pub(super) fn routes_of_app() -> Router<Arc<Context>> {
+    let instead = |command: &'static str| any(async move || not_here(command));
+    let own = Router::new()
+        .route("/events", post(create_event).put(create_event))
+        .route("/events/{id}", instead("GET or DELETE /events/ID.json on the event port"))
+        .route("/queries", post(query))
+        .route("/entities/{user}", get(events_of_user).delete(delete_user))
+        .route("/configs", instead("a change to the config, and then POST /reload"))
+        .route("/imports", instead("`trainer import FILE`"))
+        .route("/jobs", instead("`trainer`"))
+        .route("/jobs/{id}", instead("`trainer`"));
+    Router::new()
+        .nest(OWN, own)
+        .route(OWN, get(status).fallback(async || not_here("a change to the config, and a restart of `serving`")))
+}
+
+fn not_here(instead: &str) -> Failure {
+    Failure(StatusCode::NOT_IMPLEMENTED, format!("Crossrec does not do this over HTTP; it takes {instead}"))
+}
+
+async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Reply<Response> {
+    let (uri, is_get) = (request.uri().clone(), request.method() == Method::GET);
+    Ok(match uri.path().strip_suffix('/').unwrap_or(uri.path()) {
+        "" | "/system" | "/system/health" | "/healthz" if is_get => {
+            Json(json!({"status": "alive", "harnessVersion": concat!("Crossrec ", env!("CARGO_PKG_VERSION"))}))
+                .into_response()
+        }
+        "/engines" if is_get => Json(engines(&tenants, &uri, request.headers())).into_response(),
+        "/engines" => return Err(not_here("a config, and `serving --config FILE`")),
+        "/auth/token" if request.method() == Method::POST => token(&tenants, request.headers())?.into_response(),
+        path if path.starts_with("/commands") => return Err(not_here("`trainer`")),
+        path => {
+            let (tenant, rest) = tenants.named(path, StatusCode::BAD_REQUEST)?;
+            tenants::forward(&tenant.routes()?.harness, &format!("{OWN}{rest}"), request).await?
+        }
+    })
+}
+
+/// Where no app has keys, any secret will do, so that a client that is set up for tokens works.
+fn token(tenants: &Tenants, headers: &HeaderMap) -> Reply {
+    let secret = auth::basic(headers).map(|(_, secret)| secret);
+    let has_keys = tenants.all().any(|tenant| tenant.keys.are_required() || tenant.keys.guard_queries());
+    let is_known = |secret: &&String| !has_keys || tenants.all().any(|tenant| tenant.keys.rights_of(secret).is_some());
+    let key = secret.as_ref().filter(is_known).ok_or_else(|| auth::refusal(secret.as_deref()))?;
+    Ok(Json(json!({"access_token": token_for(key), "token_type": "bearer", "expires_in": TOKEN_SECONDS})))
+}
+
+/// Only a caller with the app's key sees its settings, and never its storage.
+fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Value {
+    let (engine, rights) =
+        (context.app.settings.load(), auth::secret_of(uri, headers).and_then(|secret| context.keys.rights_of(&secret)));
+    let mut params = json!({"engineId": engine.name()});
+    if rights == Some(crate::keys::Rights::Everything) || (rights.is_none() && !context.keys.are_required()) {
+        let document = Value::Object(engine.document.clone());
+        params["algorithm"] = document.get("algorithm").unwrap_or(&document["algorithms"][0]["params"]).clone();
+    }
+    json!({"engineParams": params, "jobStatuses": []})
+}
+
+fn engines(tenants: &Tenants, uri: &Uri, headers: &HeaderMap) -> Value {
+    tenants
+        .all()
+        .filter_map(|tenant| tenant.served.as_ref().ok())
+        .map(|(context, _)| status_of(context, uri, headers))
+        .collect()
+}
+
+async fn status(State(context): Shared, uri: Uri, headers: HeaderMap) -> Json<Value> {
+    Json(status_of(&context, &uri, &headers))
+}
+
+async fn store(context: &Context, event: Value) -> Reply<()> {
+    context.blocking(move |app| events::store(app, &[event.to_string().as_bytes()])?.remove(0).map(drop)).await
+}
+
+async fn create_event(State(context): Shared, _: Authorised, body: Body) -> Reply<(StatusCode, Json<Value>)> {
+    let body = context.read_body(body, limits::LINE_BYTES, Purpose::Events).await?;
+    let translate = move |_: &_| {
+        let mut event = json::parse(&body.as_utf8())?;
+        // Harness ignores ids, so its clients may send the same one with events that are no retries.
+        event
+            .as_object_mut()
+            .into_iter()
+            .for_each(|fields| fields.retain(|name, value| name != "eventId" && !value.is_null()));
+        Ok(event)
+    };
+    store(&context, context.blocking(translate).await?).await?;
+    Ok((StatusCode::CREATED, Json(json!({"comment": "The event was stored"}))))
+}
+
+fn as_result(placed: PlacedAnswer) -> serde_json::Result<Vec<u8>> {
+    let result = match &placed.answer.results {
+        Results::Recommended { item_scores } => serde_json::to_value(item_scores)?,
+        Results::Ranked { items, .. } => {
+            items.iter().flatten().map(|(item, score)| json!({"item": item, "score": score})).collect()
+        }
+    };
+    let mut body = json!({"result": result, "warnings": placed.answer.warnings, "variant": placed.variant, "requestId": placed.request_id});
+    body.as_object_mut()
+        .into_iter()
+        .for_each(|fields| fields.retain(|name, value| name == "result" || !(value.is_null() || *value == json!([]))));
+    serde_json::to_vec(&body)
+}
+
+async fn query(State(context): Shared, _: MayQuery, body: Body) -> Reply<(StatusCode, JsonBytes)> {
+    Ok((context.harness_query_status, queries::answer_as(&context, body, as_result).await?))
+}
+
+async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<String>, uri: Uri) -> Reply<JsonBytes> {
+    let given = parameters(&uri);
+    let number = |name: &str, default: usize| {
+        given.get(name).map_or(Ok(default), |text| {
+            text.parse().map_err(|_| bad_input!("{name} {} must be a whole number", quoted(text)))
+        })
+    };
+    let (from, num, app) = (number("from", 0)?, number("num", DEFAULT_EVENTS)?, context.app.clone());
+    let find = move || {
+        let equal = vec![(Column::EntityId, user)];
+        let mut found = event_reads::find(&app, &Selection { equal, reversed: true, ..Selection::default() })?;
+        found.retain(|event| event.event != DELETE && !app.engine.params.reading.is_item_type(&event.entity_type));
+        Ok(JsonBytes(serde_json::to_vec(&Vec::from_iter(
+            found.iter().skip(from).take(num).map(|event| event.to_json()),
+        ))?))
+    };
+    Ok(context.scans.run(find).await?)
+}
+
+async fn delete_user(State(context): Shared, _: Authorised, Path(user): Path<String>) -> Reply {
+    store(&context, json!({"event": DELETE, "entityType": "user", "entityId": user})).await?;
+    Ok(Json(json!({"comment": "The user's events are deleted. `trainer compact` erases them from the files"})))
+}

@@ -1,0 +1,122 @@
+//! The apps that one process is to serve: their configs and keys, checked against each other.
+
+use crate::keys::Keys;
+use crate::options::{Common, ServerArgs};
+use anyhow::{Context, Result};
+use crossrec_schemas::config::{DEFAULT_FILE, Engine};
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::store::lies_within;
+use crossrec_schemas::{refuse, require};
+use std::path::{Path, PathBuf};
+
+/// Files of the older layout, which belong to the `engine.json` beside them.
+const SECTIONS: [&str; 3] = ["algorithms.json", "datasource.json", "preparator.json"];
+
+pub struct Entry {
+    pub name: String,
+    pub file: PathBuf,
+    /// One that cannot be read leaves the other apps serving.
+    pub engine: Result<Engine>,
+    pub keys: Keys,
+}
+
+pub struct Roster {
+    pub entries: Vec<Entry>,
+    /// One file was given, and its app has the servers to itself.
+    pub is_single: bool,
+}
+
+/// The `.json` files in a folder, and the `engine.json` of each folder within it.
+fn configs_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in std::fs::read_dir(folder).with_context(|| format!("cannot read {}", folder.display()))? {
+        let (path, name) = entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))?;
+        let is_config = name.ends_with(".json") && !SECTIONS.contains(&name.as_str());
+        let file = if path.is_dir() { path.join(DEFAULT_FILE) } else { path };
+        if !name.starts_with('.') && file.is_file() && (is_config || file.ends_with(DEFAULT_FILE)) {
+            files.push(file);
+        }
+    }
+    require!(!files.is_empty(), "{} holds no .json file, and no folder with an {DEFAULT_FILE}", folder.display());
+    files.sort();
+    Ok(files)
+}
+
+pub fn variable_suffix(name: &str) -> String {
+    name.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' }).collect()
+}
+
+fn keys_of(name: &str, args: &ServerArgs) -> Keys {
+    let own = |variable: &str| {
+        let text = std::env::var(format!("{variable}_{}", variable_suffix(name))).unwrap_or_default();
+        Vec::from_iter(text.split(',').filter(|key| !key.trim().is_empty()).map(str::to_owned))
+    };
+    let query =
+        Some(own("CROSSREC_QUERY_KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| args.query_key.clone());
+    Keys::new(&[own("CROSSREC_ACCESS_KEY"), args.access_key.clone()].concat(), &query)
+}
+
+impl Roster {
+    pub fn read(common: &Common, args: &ServerArgs) -> Result<Self> {
+        let is_single = matches!(&common.config[..], [file] if !file.is_dir());
+        require!(
+            is_single || args.access_key.iter().all(|key| key.trim().is_empty()),
+            "one access key would open every app; give each its own in CROSSREC_ACCESS_KEY_<NAME>, and leave out --access-key and CROSSREC_ACCESS_KEY"
+        );
+        let mut entries: Vec<Entry> = Vec::new();
+        for path in &common.config {
+            for file in if path.is_dir() { configs_in(path)? } else { vec![path.clone()] } {
+                let engine = Engine::load(&file);
+                let by_file = if file.ends_with(DEFAULT_FILE) {
+                    file.parent().and_then(Path::file_name)
+                } else {
+                    file.file_stem()
+                };
+                let name = engine
+                    .as_ref()
+                    .map_or_else(|_| by_file.unwrap_or_default().to_string_lossy().into_owned(), Engine::name);
+                let entry = Entry { keys: keys_of(&name, args), name, file, engine };
+                require!(
+                    !entry.keys.has_key_twice(),
+                    "a query key of {} is also its access key; choose another",
+                    quoted(&entry.name)
+                );
+                if let Some((other, what)) =
+                    entries.iter().find_map(|other| Some((other, other.clash_with(&entry, common)?)))
+                {
+                    refuse!("{} and {} would share {what}", other.file.display(), entry.file.display());
+                }
+                entries.push(entry);
+            }
+        }
+        // A config that is broken is known only by its file, so a working app's name comes first.
+        entries.sort_by_key(|entry| entry.engine.is_err());
+        Ok(Self { entries, is_single })
+    }
+}
+
+impl Entry {
+    fn clash_with(&self, other: &Self, common: &Common) -> Option<String> {
+        let (own, theirs) = (self.engine.as_ref().ok()?, other.engine.as_ref().ok()?);
+        let places = |engine: &Engine| {
+            let log = common.log_folders(engine)[0].to_string_lossy().into_owned();
+            [engine.events_location.clone(), engine.model_location.clone(), engine.impressions_location.clone(), log]
+        };
+        let shared =
+            places(own).into_iter().find(|a| places(theirs).iter().any(|b| lies_within(a, b) || lies_within(b, a)));
+        let index = |engine: &Engine| engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
+        if variable_suffix(&self.name) == variable_suffix(&other.name) {
+            Some(format!(
+                "the name {}, as their keys' variables spell it; give each its own engineId or appName",
+                variable_suffix(&self.name)
+            ))
+        } else if let Some(place) = shared {
+            Some(format!("{place}; give each its own storage"))
+        } else if let Some((_, alias)) = index(own).filter(|own| Some(own) == index(theirs).as_ref()) {
+            Some(format!("the search index {}; give each its own indexName", quoted(&alias)))
+        } else {
+            let shares_key = self.keys.share_access_with(&other.keys) || other.keys.share_access_with(&self.keys);
+            shares_key.then(|| "an access key, which must pick one app; give each its own".into())
+        }
+    }
+}

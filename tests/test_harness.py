@@ -1,0 +1,96 @@
+"""Harness's routes, configs and exports, with its real Python SDK."""
+
+import json
+import time
+
+
+import actionml
+import pytest
+
+from samples import day
+from services import free_port
+from several_apps import NAMES, Site, create_app
+from test_config import HARNESS
+
+
+@pytest.fixture
+def site(project):
+    for name in NAMES:
+        create_app(project, name).train()
+    return Site(project)
+
+
+def test_the_real_sdk(trained):
+    port = free_port()
+    trained.serve("--harness-port", port, "--timeout", 0.5, key=None).wait_for_model()
+    url = f"http://127.0.0.1:{port}"
+    events, queries = actionml.EventClient("app", url), actionml.QueryClient("app", url)
+    viewed = {"event": "view", "entity_type": "user", "entity_id": "é", "target_entity_type": "item"}
+    assert events.create("1", **viewed, target_entity_id="c0").status == 201
+    # The SDK keeps its connection, and never retries.
+    time.sleep(1.5)
+    assert events.create("1", "$set", "item", "c1", properties={"sale": ["yes"]}).status == 201
+    result = queries.send_query({"user": "é", "rules": [{"name": "sale", "values": ["yes"], "bias": -1}]}).json_body
+    assert [(entry["item"], entry["score"] > 0) for entry in result["result"]] == [("c1", True)]
+    assert queries.send_query({}).json_body["result"][0] == {"item": "a0", "score": 0}
+    events.close()
+    queries.close()
+
+
+def test_events_entities_and_tokens(site):
+    engine, token = f"{site.harness_url}/engines/north", site.token("NORTH-access").json()["access_token"]
+    assert site.token("wrong").status_code == 401
+    bare = {"eventId": None, "event": "view", "entityType": "user", "entityId": "a/b"}
+    for method, path, item, at in [
+        ("POST", "/events", "north-c0", "2025-01-01T01:00:00+01:00[Europe/Paris]"),
+        ("PUT", "/events/", "north-c1", day(1)),
+        ("POST", "/events?", "north-c2", day(2)),
+    ]:
+        stored = site.call(method, engine + path, bare | {"targetEntityId": item, "eventTime": at}, token=token)
+        assert stored.status_code == 201 and list(stored.json()) == ["comment"]
+
+    def times(query=""):
+        return [event["eventTime"] for event in site.call("GET", f"{engine}/entities/a%2Fb{query}", token=token).json()]
+
+    assert (times(), times("?num=1&from=1")) == ([day(2), day(1), day(0)], [day(1)])
+    first = site.call("POST", f"{engine}/queries", {"user": "a/b", "withRanks": True}).json()["result"][0]
+    assert first["item"].startswith("north-c") and first["ranks"] == {"popRank": 6}
+    deleted = site.call("DELETE", f"{engine}/entities/a%2Fb", token=token)
+    assert (deleted.status_code, list(deleted.json()), times()) == (200, ["comment"], [])
+
+
+def test_statuses_and_what_is_not_offered(site):
+    def call(method, path, body=None):
+        return site.call(method, site.harness_url + path, body, "NORTH-access")
+
+    assert call("GET", "/").status_code == call("POST", "/engines/north/queries").status_code == 200
+    assert [engine["engineParams"]["engineId"] for engine in call("GET", "/engines").json()] == NAMES
+    assert call("GET", "/engines/north/").json()["jobStatuses"] == []
+    assert call("POST", "/engines/north/events", {"event": "view"}).status_code == 400
+    assert call("POST", "/engines/unknown/queries", {}).status_code == 400
+    for path, command in [
+        ("/engines", "serving"),
+        ("/engines/north/jobs", "trainer"),
+        ("/engines/north/imports", "import"),
+    ]:
+        refusal = call("POST", path, {})
+        assert refusal.status_code == 501 and command in refusal.json()["message"]
+
+
+def test_a_flag_gives_queries_the_status_of_older_versions(trained):
+    port = free_port()
+    server = trained.serve("--harness-port", port, "--harness-query-status", 201)
+    assert server.session.post(f"http://127.0.0.1:{port}/engines/app/queries", timeout=60).status_code == 201
+
+
+def test_an_export_imports_as_it_is(project):
+    (project.folder / "engine.json").write_text(HARNESS)
+    line = {"eventId": None, "event": "purchase", "entityType": "user", "dateProps": {}, "categoricalProps": {}}
+    lines = [
+        line | {"entityId": user, "targetEntityId": item, "eventTime": "2025-01-01T00:00:00Z[UTC]"}
+        for user, item in ["ux", "uy", "vx", "vy", "wz"]
+    ]
+    (project.folder / "export.json").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    project.trainer("import", "export.json")
+    project.train()
+    assert project.items(item="x") == ["y", "z"]

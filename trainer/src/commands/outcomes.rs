@@ -1,0 +1,41 @@
+//! `trainer outcomes`.
+
+use super::Common;
+use crate::{outcomes, reports};
+use anyhow::{Context, Result};
+use crossrec_schemas::terminal;
+use crossrec_schemas::time::{self, Millis};
+use std::io::Write;
+use std::path::PathBuf;
+
+#[derive(Debug, clap::Args)]
+pub struct OutcomesArgs {
+    /// How long after an answer an event still counts for it
+    #[arg(long, value_name = "DURATION", default_value = "1 day", value_parser = parse_window)]
+    window: Millis,
+    /// Only the answers from this ISO 8601 time on, such as the start of an experiment
+    #[arg(long, value_name = "TIME", value_parser = crate::evaluation::parse_time)]
+    since: Option<Millis>,
+    /// Print JSON instead of tables
+    #[arg(long)]
+    json: bool,
+    /// Where the HTML report goes
+    #[arg(long, value_name = "FILE", default_value = "outcomes.html")]
+    report: PathBuf,
+}
+
+fn parse_window(text: &str) -> Result<Millis, &'static str> {
+    time::parse_duration(text).ok_or("expected a duration such as \"1 day\"")
+}
+
+pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
+    let engine = common.engine()?;
+    let outcomes = outcomes::measure(&engine, args.since, args.window, common.now.unwrap_or_else(time::now))?;
+    terminal::warn(&outcomes.warnings);
+    let text = if args.json { serde_json::to_string_pretty(&outcomes)? } else { reports::outcomes::text(&outcomes) };
+    writeln!(std::io::stdout(), "{}", text.trim_end())?;
+    std::fs::write(&args.report, reports::outcomes::page(&engine.app_name, &outcomes)?)
+        .with_context(|| format!("cannot write {}; name another place with --report", args.report.display()))?;
+    eprintln!("report: {}", args.report.display());
+    Ok(())
+}

@@ -1,0 +1,52 @@
+//! Merges the small files of impressions, and removes those that have aged out or whose user was deleted.
+
+use super::{Compaction, Outcome};
+use anyhow::Result;
+use crossrec_schemas::events::{Erasures, Skipped};
+use crossrec_schemas::impressions::{self, Impression};
+use crossrec_schemas::store::{FileInfo, Store};
+
+/// A larger file is rewritten only if it loses rows.
+const SMALL_FILE_BYTES: u64 = 1 << 20;
+/// What is gathered in memory for one new file.
+const GATHERED_BYTES: u64 = 64 << 20;
+
+impl Compaction<'_> {
+    pub(super) fn compact_impressions(&self, erasures: &Erasures, writes: bool, outcome: &mut Outcome) -> Result<()> {
+        let (store, reading) = (Store::open(&self.engine.impressions_location)?, &self.engine.params.reading);
+        let (files, mut skipped) = (impressions::list(&store)?, Skipped::default());
+        let merges = files.iter().filter(|file| file.size < SMALL_FILE_BYTES).count() > 1;
+        let (mut old, mut kept, mut bytes) = (Vec::<&FileInfo>::new(), Vec::<Impression>::new(), 0);
+        // The old files go only after the new one is there. Readers count each request once.
+        let replace = |old: &mut Vec<&FileInfo>, kept: &mut Vec<Impression>| {
+            kept.sort_by(|a, b| a.request_id.cmp(&b.request_id));
+            kept.dedup_by(|a, b| a.request_id == b.request_id);
+            if writes && !kept.is_empty() {
+                impressions::write(&store, kept)?;
+            }
+            kept.clear();
+            store.delete(old.drain(..).filter(|_| writes).map(|file| file.path.as_str()))
+        };
+        for file in &files {
+            let is_merged = merges && file.size < SMALL_FILE_BYTES;
+            if !is_merged && erasures.is_empty() && reading.window.is_none() {
+                continue;
+            }
+            let read = impressions::read(&store, file).and_then(|parts| parts.collect::<Result<Vec<_>>>());
+            let Some(mut shown) = skipped.pass_over(read)?.map(|parts| parts.concat()) else { continue };
+            let removed = shown.extract_if(.., |shown| !shown.stands(erasures, reading, self.now)).count() as u64;
+            if is_merged || removed > 0 {
+                outcome.impressions = (outcome.impressions.0 + 1, outcome.impressions.1 + removed);
+                bytes += shown.iter().map(Impression::bytes).sum::<usize>() as u64;
+                kept.extend(shown);
+                old.push(file);
+            }
+            if bytes >= GATHERED_BYTES.min(self.memory / 4) {
+                replace(&mut old, &mut kept)?;
+                bytes = 0;
+            }
+        }
+        outcome.warnings.extend(skipped.files.into_values());
+        replace(&mut old, &mut kept)
+    }
+}

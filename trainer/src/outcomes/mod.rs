@@ -1,0 +1,172 @@
+//! What each placement and variant has earned, and whether the differences could be chance.
+
+mod exposure;
+mod statistics;
+
+pub use statistics::Estimate;
+
+use anyhow::Result;
+use crossrec_schemas::config::Engine;
+use crossrec_schemas::error::quoted;
+use crossrec_schemas::events::despite_compaction;
+use crossrec_schemas::require;
+use crossrec_schemas::terminal::count;
+use crossrec_schemas::time::Millis;
+use exposure::{Exposure, Variant};
+use itertools::Itertools;
+use serde::Serialize;
+use std::collections::BTreeMap;
+
+/// In each of two variants, before they are compared.
+const LEAST_USERS: u64 = 30;
+/// An uneven split is reported if chance would give it less often than this.
+const SPLIT_LEVEL: f64 = 0.001;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Outcomes {
+    pub window_seconds: Millis,
+    pub primary_event: String,
+    pub placements: Vec<PlacementOutcome>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct PlacementOutcome {
+    pub placement: String,
+    /// The one that the others are compared with comes first.
+    pub variants: Vec<VariantOutcome>,
+    pub differences: Vec<Difference>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct VariantOutcome {
+    pub variant: String,
+    pub users: u64,
+    pub answers: u64,
+    /// Of `answers`, those without a user, which enter no share.
+    pub anonymous_answers: u64,
+    /// By event: the share of answers after which the user had one on a shown item.
+    pub answers_followed: BTreeMap<String, Estimate>,
+    /// The share of users with any primary event soon after an answer.
+    pub users_converted: Estimate,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Difference {
+    pub variant: String,
+    pub against: String,
+    pub answers_followed: BTreeMap<String, Estimate>,
+    pub users_converted: Estimate,
+    /// Judged by `users_converted` alone: one of many measures would differ by chance far more often than stated.
+    pub could_be_chance: bool,
+    pub sentence: String,
+}
+
+pub fn measure(engine: &Engine, since: Option<Millis>, window: Millis, now: Millis) -> Result<Outcomes> {
+    let Exposure { placements, open_answers, mut warnings } =
+        despite_compaction(|| Exposure::read(engine, since, window, now))?;
+    require!(
+        !placements.is_empty(),
+        "there are no impressions in {}; a server logs one for each query that names a placement",
+        engine.impressions_location
+    );
+    warnings.extend((open_answers > 0).then(|| {
+        format!("the window of {} answers has not ended yet, so their shares may still rise", count(open_answers))
+    }));
+    let (kinds, mut outcomes) = (&engine.params.reading.kinds, Vec::new());
+    for (placement, variants) in placements {
+        warnings.extend(split_warnings(engine, &placement, &variants));
+        let variants = variants.into_iter().map(|(name, variant)| of_variant(name, &variant, kinds));
+        let share = |name: &str| {
+            engine
+                .placements
+                .0
+                .get(&placement)
+                .and_then(|stored| stored.variants.get(name))
+                .map_or(0.0, |variant| variant.share)
+        };
+        let variants = variants.sorted_by(|a, b| share(&b.variant).total_cmp(&share(&a.variant))).collect_vec();
+        let differences =
+            variants[1..].iter().map(|other| compare(other, &variants[0], variants.len() - 1, &kinds[0])).collect();
+        outcomes.push(PlacementOutcome { placement, variants, differences });
+    }
+    Ok(Outcomes { window_seconds: window / 1000, primary_event: kinds[0].clone(), placements: outcomes, warnings })
+}
+
+fn of_variant(name: String, variant: &Variant, kinds: &[String]) -> VariantOutcome {
+    // A fixed order keeps the last digits the same on every run.
+    let users = variant.users.iter().sorted_by_key(|(id, _)| **id).map(|(_, user)| user).collect_vec();
+    let followed =
+        |kind: usize| Estimate::of_answers(&users.iter().map(|user| (user.followed[kind], user.answers)).collect_vec());
+    VariantOutcome {
+        variant: name,
+        users: users.len() as u64,
+        answers: users.iter().map(|user| user.answers).sum::<u64>() + variant.anonymous_answers,
+        anonymous_answers: variant.anonymous_answers,
+        answers_followed: kinds.iter().cloned().zip((0..).map(followed)).collect(),
+        users_converted: Estimate::of_users(
+            users.iter().filter(|user| user.converted).count() as u64,
+            users.len() as u64,
+        ),
+    }
+}
+
+fn compare(own: &VariantOutcome, other: &VariantOutcome, comparisons: usize, primary: &str) -> Difference {
+    let difference = own.users_converted.less(&other.users_converted, comparisons);
+    let has_enough = own.users.min(other.users) >= LEAST_USERS;
+    let could_be_chance = !(has_enough && difference.excludes_zero());
+    let [name, against, primary] = [&own.variant, &other.variant, primary].map(quoted);
+    let shares = format!(
+        "{:.1}% of its users had a {primary} event, against {:.1}%",
+        100.0 * own.users_converted.value,
+        100.0 * other.users_converted.value
+    );
+    let interval = format!(
+        "the difference lies between {:+.1} and {:+.1} points",
+        100.0 * difference.low,
+        100.0 * difference.high
+    );
+    let sentence = match (has_enough, could_be_chance) {
+        (false, _) => format!(
+            "There are too few users to compare {name} with {against}, so any difference could be chance; each needs {LEAST_USERS}."
+        ),
+        (_, true) => format!("{name} cannot be told from {against}: {shares}. That could be chance, since {interval}."),
+        _ => format!(
+            "{name} did {} than {against}: {shares}. That is unlikely to be chance, since {interval}.",
+            if difference.value > 0.0 { "better" } else { "worse" }
+        ),
+    };
+    let followed = own
+        .answers_followed
+        .iter()
+        .map(|(event, share)| (event.clone(), share.less(&other.answers_followed[event], comparisons)));
+    Difference {
+        variant: own.variant.clone(),
+        against: other.variant.clone(),
+        answers_followed: followed.collect(),
+        users_converted: difference,
+        could_be_chance,
+        sentence,
+    }
+}
+
+fn split_warnings(engine: &Engine, placement: &str, variants: &BTreeMap<String, Variant>) -> Vec<String> {
+    let (users, shown) = (variants.values().map(|variant| variant.users.len()).sum::<usize>(), quoted(placement));
+    let configured = engine.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
+    let uneven = configured.iter().find_map(|(name, variant)| {
+        let (found, expected) = (variants.get(*name).map_or(0, |variant| variant.users.len()) as f64, variant.share * users as f64);
+        let z = ((found - expected).abs() - 0.5).max(0.0) / (expected * (1.0 - variant.share)).max(0.25).sqrt();
+        (statistics::two_sided_tail(z) < SPLIT_LEVEL / configured.len() as f64).then(|| {
+            format!(
+                "the users of {shown} did not split as configured: {} has {:.1}% of them, and a share of {:.1}%. Do not trust the comparison until you know why; if the shares have changed, pass --since",
+                quoted(name), 100.0 * found / users as f64, 100.0 * variant.share
+            )
+        })
+    });
+    let repeated = users - variants.values().flat_map(|variant| variant.users.keys()).unique().count();
+    let moved = (repeated > 0).then(|| format!("{} users of {shown} have had several variants, and count in each; pass --since with the time of the last change", count(repeated as u64)));
+    uneven.into_iter().chain(moved).collect()
+}

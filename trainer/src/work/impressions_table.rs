@@ -1,0 +1,58 @@
+//! The `impressions` table of `trainer sql`, without those that have aged out or whose user was deleted.
+
+use super::share;
+use anyhow::Result;
+use arrow::datatypes::SchemaRef;
+use crossrec_dataflow::job::Job;
+use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_schemas::config::{Engine, Reading};
+use crossrec_schemas::events::{Erasures, Listing};
+use crossrec_schemas::impressions::{self, Impression};
+use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_schemas::time::Millis;
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+#[derive(Serialize, Deserialize)]
+pub struct ImpressionScan {
+    location: String,
+    files: Vec<FileInfo>,
+    partitions: usize,
+    erasures: Erasures,
+    reading: Reading,
+    now: Millis,
+}
+
+impl ImpressionScan {
+    pub fn new(engine: &Engine, partitions: usize, now: Millis) -> Result<Self> {
+        let (events, reading, location) =
+            (Store::open(&engine.events_location)?, engine.params.reading.clone(), engine.impressions_location.clone());
+        let erasures = Erasures::read(&events, &Listing::read(&events)?.files, &reading)?;
+        Ok(Self { files: impressions::list(&Store::open(&location)?)?, location, partitions, erasures, reading, now })
+    }
+
+    pub fn table(job: &Job<Self>) -> Result<Table> {
+        Ok(Table::of(job, job.spec.partitions, impressions::to_batch(&[])?.schema()))
+    }
+}
+
+impl TableSpec for ImpressionScan {
+    const NAME: &str = "impressions";
+
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+        let (store, files) = (
+            Store::open(&job.spec.location)?,
+            job.spec.files[share(job.spec.files.len(), job.spec.partitions, partition)].to_vec(),
+        );
+        let batch = move |some: Result<Result<Vec<Impression>>>| {
+            let (mut some, spec) = (some??, &job.spec);
+            some.retain(|shown| shown.stands(&spec.erasures, &spec.reading, spec.now));
+            let all = impressions::to_batch(&some)?;
+            let columns: Vec<usize> =
+                schema.fields().iter().map(|field| all.schema_ref().index_of(field.name())).try_collect()?;
+            Ok(all.project(&columns)?)
+        };
+        Ok(Box::new(files.into_iter().map(move |file| impressions::read(&store, &file)).flatten_ok().map(batch)))
+    }
+}
