@@ -153,5 +153,7 @@ pub fn untar(content: impl Read, is_wanted: fn(&str) -> bool, room: &mut u64, te
             require!(before - *room == size, "the file is damaged or cut short; copy it again");
         }
     }
+    // A compressed archive's checksum comes after its last member.
+    io::copy(&mut archive.into_inner(), &mut io::sink()).map_err(damaged)?;
     Ok(members)
 }

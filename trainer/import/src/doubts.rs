@@ -102,8 +102,10 @@ impl Doubts {
     pub fn into_list(mut self, table: &Table, columns: &Columns) -> Vec<Doubt> {
         let name = |role: Role| table.flag_name(columns[&role][0]);
         let sampled = table.sampled(columns[&Role::User][0]);
-        let usual_rows = self.rows as f64 / sampled.iter().unique().count().max(1) as f64
-            * (sampled.len() as f64 / self.rows.max(1) as f64).min(1.0);
+        let known = || sampled.iter().filter(|id| !names::is_placeholder(id));
+        let usual_rows = known().count() as f64 / known().unique().count().max(1) as f64;
+        // The sample is the start of the file, in which users have only some of their rows.
+        let usual_rows = usual_rows.max(1.0) * (self.rows as f64 / sampled.len().max(1) as f64).max(1.0).sqrt();
         self.found.entry(Kind::Placeholder).or_default().retain(|id, (rows, ..)| match id.as_str() {
             "" => columns.contains_key(&Role::Order) && columns[&Role::User].len() == 1,
             id if id.contains(char::is_alphabetic) => *rows > 1,

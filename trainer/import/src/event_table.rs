@@ -143,7 +143,7 @@ fn describe_table(table: &Table, columns: &Columns, event: &str, visitor: &mut d
 fn event_of_every_row(table: &Table, setting: &Setting, is_rated: bool) -> Result<String> {
     let settled = match setting.reading {
         Some(reading) if reading.events.len() == 1 => reading.events.keys().next().map(String::as_str),
-        Some(reading) if is_rated && reading.ratings.is_some() => reading.kind_of("rate").map(|_| "rate"),
+        Some(reading) if is_rated && reading.kind_of("rate").is_some() => Some("rate"),
         None if is_rated => Some("rate"),
         _ => setting.default_event,
     };

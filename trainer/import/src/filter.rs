@@ -116,7 +116,9 @@ pub struct Filter(Vec<Condition>);
 
 /// By condition: the rows that it was the first to leave out, those of them that it could not compare, and one such.
 #[derive(Default)]
-pub struct LeftOut(Vec<(u64, u64, Option<(u64, String)>)>);
+pub struct LeftOut(Vec<(u64, u64, Option<LineAndCell>)>);
+
+type LineAndCell = (u64, String);
 
 impl Filter {
     pub fn new(table: &Table, options: &ReadOptions) -> Result<Self> {

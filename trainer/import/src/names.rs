@@ -29,7 +29,7 @@ const USUAL_NAMES: [(Role, &[&str]); 13] = [
         Role::User,
         &[
             "user userid uid customer customerid visitor visitorid entityid memberid clientid",
-            "*customerid *userid customerno customernumber customeruser accountid buyerid shopperid reviewerid",
+            "*customerid *userid customerno customernumber customercode customerkey custid custno customeruser accountid buyerid shopperid reviewerid",
             "email customeremail useremail emailaddress",
             "billingemail emailbilling billingemailaddress buyeremail contactemail",
             "userpseudoid anonymousid fullvisitorid cookieid deviceid distinctid",
@@ -41,7 +41,8 @@ const USUAL_NAMES: [(Role, &[&str]); 13] = [
         &[
             "itemid iid movieid productid sku stockcode articleid asin targetid targetentityid",
             "*sku *itemid *productid aid productcode itemcode articlenumber itemnumber variantid ean upc isbn",
-            "item movie product target",
+            "articleno articlecode itemno productno productnumber partno partnumber prodid gtin barcode",
+            "item movie product article target",
         ],
     ),
     (Role::Event, &["event eventname eventtype action behavior behaviour behaviortype interaction feedbacktype"]),

@@ -37,11 +37,14 @@ pub fn cell_at(value: &Value, path: &[String]) -> Cell {
 }
 
 /// Whether the object only wraps the rows, as `{"products": [...]}` does.
-fn wrapped_rows(value: &Value) -> Option<&Vec<Value>> {
+fn wrapped_rows<'a>(value: &'a Value, options: &ReadOptions) -> Option<&'a Vec<Value>> {
     let lists = value.as_object()?.values().filter_map(Value::as_array);
     let rows = lists.filter(|list| list.first().is_some_and(Value::is_object)).exactly_one().ok()?;
-    let names_a_user = value.as_object()?.keys().any(|key| crate::names::Role::User.rank(key).is_some());
-    (!names_a_user).then_some(rows)
+    let flagged = || options.user.iter().chain(&options.item).flat_map(|names| names.split(','));
+    let is_a_column = |key: &String| {
+        crate::names::Role::User.rank(key).is_some() || flagged().any(|name| name.split('.').next() == Some(key))
+    };
+    (!value.as_object()?.keys().any(is_a_column)).then_some(rows)
 }
 
 fn parse(text: &[u8]) -> Result<Value> {
@@ -60,7 +63,7 @@ fn objects(input: &Input, options: &ReadOptions) -> Result<Objects> {
     let first = rest.next();
     if let Some(Ok((_, Ok(only)))) = &first
         && rest.peek().is_none()
-        && let Some(rows) = wrapped_rows(only)
+        && let Some(rows) = wrapped_rows(only, options)
     {
         return Ok(Box::new(rows.clone().into_iter().zip(1..).map(|(row, number)| Ok((number, Ok(row))))));
     }

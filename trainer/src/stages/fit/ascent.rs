@@ -13,7 +13,7 @@ const CAUTION: f64 = 0.5;
 /// No decay falls below this share of its default: a new item, or a query by item, may have only that signal.
 const FLOOR: f32 = 0.01;
 const SCALINGS: [f32; 7] = [0.1, 0.4, 0.7, 1.4, 2.5, 5.0, 20.0];
-const POWER_STEPS: [f32; 6] = [-0.4, -0.15, -0.05, 0.05, 0.15, 0.4];
+const POWER_STEPS: [f32; 8] = [-1.0, -0.4, -0.15, -0.05, 0.05, 0.15, 0.4, 1.0];
 const LARGEST_POWER: f32 = 2.0;
 
 /// A user who has a wanted item among the candidates.

@@ -17,7 +17,8 @@ static GAINS: LazyLock<Scores> = LazyLock::new(|| std::array::from_fn(|rank| 1.0
 
 /// NDCG at `k`, given the ranks from 0 of the wanted items that were found.
 pub fn ndcg(ranks: impl Iterator<Item = usize>, wanted: usize, k: usize) -> f32 {
-    ranks.filter(|&rank| rank < k).map(|rank| GAINS[rank]).sum::<f32>() / GAINS[..wanted.min(k)].iter().sum::<f32>()
+    let gain = ranks.filter(|&rank| rank < k).fold(0.0, |sum, rank| sum + GAINS[rank]);
+    gain / GAINS[..wanted.min(k)].iter().sum::<f32>()
 }
 
 pub struct Case {
