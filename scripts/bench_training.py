@@ -12,7 +12,7 @@ import shop
 from benchmarking import header, peer, project_on, row, shop_events, stage_times
 from product import BIN, Measured, Project, measure
 
-SETTINGS = ["llr", "llr --threads 1", "classic", "learned", "learned --threads 1"]
+SETTINGS = ["llr", "llr --threads 1", "classic", "learned", "blended", "blended --threads 1"]
 SCAN = "import sys, pyarrow.dataset as d; print(sum(b.num_rows for b in d.dataset(sys.argv[1]).to_batches()))"
 # Set on some machines for old builds of OpenBLAS; they would slow a current one.
 FULL_SPEED = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE"]

@@ -16,7 +16,9 @@ CATEGORIES, BRANDS = 10, 100
 SCRIPT = """
 local requests, turn = {}, 0
 function init(args)
-  for body in io.lines(args[1]) do table.insert(requests, wrk.format("POST", nil, nil, body)) end
+  for body in io.lines(args[1]) do
+    table.insert(requests, body == "null" and wrk.format("GET") or wrk.format("POST", nil, nil, body))
+  end
 end
 function request()
   turn = turn % #requests + 1
@@ -38,6 +40,8 @@ class Load:
 
 
 def run(url: str, bodies: list[object], folder: Path, connections: int, seconds: int) -> Load:
+    """A body of `None` makes a GET."""
+
     (folder / "load.lua").write_text(SCRIPT)
     (folder / "bodies").write_text("".join(json.dumps(body) + "\n" for body in bodies))
     command = [
@@ -62,17 +66,23 @@ def run(url: str, bodies: list[object], folder: Path, connections: int, seconds:
 
 
 def stock(project: Project, size: str) -> Project:
-    """Puts the shop's events in a project's own store, with a category and a brand for each item."""
+    """Puts the shop's events in a project's own store, with a category, a brand and a product for each item."""
     project.event_folder.mkdir(parents=True)
     for file in shop_events(size).iterdir():
         (project.event_folder / file.name).symlink_to(file)
     rng = random.Random(0)
     lines = [
-        f"i{item},c{rng.randrange(CATEGORIES)},b{rng.randrange(BRANDS)}\n"
+        f"i{item},c{rng.randrange(CATEGORIES)},b{rng.randrange(BRANDS)},p{item // 3}\n"
         for item in range(shop.item_count(int(float(size))))
     ]
     project.configure(shop.EVENT_NAMES).run(
-        "trainer", "import", "-", "--properties", stdin="item,category,brand\n" + "".join(lines)
+        "trainer",
+        "import",
+        "-",
+        "--properties",
+        "--item",
+        "item",
+        stdin="item,category,brand,product\n" + "".join(lines),
     )
     return project
 
