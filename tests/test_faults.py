@@ -121,10 +121,10 @@ def test_what_the_java_php_and_ruby_sdks_send_and_expect(trained):
     assert server.ask([]).json() == server.query()
     assert server.ask({"dateRange": {"name": "d", "after": day(0), "before": ""}}).ok
     with socket.create_connection(("127.0.0.1", int(server.url.rsplit(":", 1)[1])), timeout=10) as connection:
-        for pause in [1, 0]:
+        for _ in range(2):
+            time.sleep(1)
             connection.sendall(b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
             assert connection.recv(1000).startswith(b"HTTP/1.1 200")
-            time.sleep(pause)
         connection.sendall(b"GET /hea")
         assert connection.recv(1000) == b""
 

@@ -24,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 const DRAIN: Duration = Duration::from_secs(10);
 const BACKLOG: u32 = 1024;
 
-/// The phases of a connection. A new one counts as receiving, so that one that never speaks is closed.
+/// The phases of a connection. A new one is idle, since Ruby's SDK connects long before its first request.
 const RECEIVING_HEAD: u8 = 0;
 const HANDLING: u8 = 1;
 const IDLE: u8 = 2;
@@ -103,7 +103,7 @@ pub async fn serve(listener: TcpListener, routes: Router, timeout: Duration, sto
         };
         // A connection that fails here fails again, visibly, when it is read.
         let _ = stream.set_nodelay(true);
-        let phase = Arc::new(AtomicU8::new(RECEIVING_HEAD));
+        let phase = Arc::new(AtomicU8::new(IDLE));
         let watched = Watched { stream, phase: phase.clone(), timeout, head_deadline: None, write_deadline: None };
         let (routes, in_service) = (TowerToHyperService::new(routes.clone()), phase.clone());
         let service = service_fn(move |request| {
