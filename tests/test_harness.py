@@ -2,7 +2,7 @@
 
 import json
 import time
-
+from datetime import UTC, datetime
 
 import actionml
 import pytest
@@ -26,10 +26,12 @@ def test_the_real_sdk(trained):
     url = f"http://127.0.0.1:{port}"
     events, queries = actionml.EventClient("app", url), actionml.QueryClient("app", url)
     viewed = {"event": "view", "entity_type": "user", "entity_id": "é", "target_entity_type": "item"}
-    assert events.create("1", **viewed, target_entity_id="c0").status == 201
+    # The SDK cannot encode the times that it fills in itself.
+    times = {"event_time": datetime.now(UTC), "creation_time": datetime.now(UTC)}
+    assert events.create("1", **viewed, target_entity_id="c0", **times).status == 201
     # The SDK keeps its connection, and never retries.
     time.sleep(1.5)
-    assert events.create("1", "$set", "item", "c1", properties={"sale": ["yes"]}).status == 201
+    assert events.create("1", "$set", "item", "c1", properties={"sale": ["yes"]}, **times).status == 201
     result = queries.send_query({"user": "é", "rules": [{"name": "sale", "values": ["yes"], "bias": -1}]}).json_body
     assert [(entry["item"], entry["score"] > 0) for entry in result["result"]] == [("c1", True)]
     assert queries.send_query({}).json_body["result"][0] == {"item": "a0", "score": 0}

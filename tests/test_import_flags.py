@@ -99,6 +99,11 @@ def test_a_code_page_is_detected_and_named(store, title, page, named):
     assert pairs(store) == [("u", title)]
 
 
+def test_one_damaged_byte_does_not_make_utf8_a_code_page(store):
+    content = "user,item\nu,Crème brûlée".encode() + b"\xff\n"
+    assert "line 2: the text is not UTF-8" in store.refusal("import", save(store, content))
+
+
 def test_encoding_overrides_the_detection(store):
     store.trainer("import", save(store, "user,item\nu,Café\n".encode("cp850")), "--encoding", "ibm866")
     assert pairs(store) == [("u", "CafВ")]

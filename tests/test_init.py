@@ -50,6 +50,7 @@ def test_invoices_lose_their_returns_and_postage_and_gain_titles(project):
     rows = [(f"n{at}", item, TITLES[item], 2, day(at), 1.5, user) for user, item, at in LINES]
     rows += [(f"n{at}", "SHIP", "Postage", 1, day(at), 4, user) for user, _, at in ORDERS]
     rows += [("r1", "t3", "damaged", -1, day(20), 1.5, "c0"), ("r2", "t2", "Teapot", -2, day(21), 1.5, "c5")]
+    rows += [("r3", "t3", "adjustment", -5, day(22), 0, "c0")]
     said, done = follow(project, table("Invoice,Article No,Description,Qty,Date,Price,Customer No", rows))
     assert "look like returns" in said and "no products" in said and "warning" not in done
     assert conversions(project) == BOUGHT and "SHIP" not in project.items()

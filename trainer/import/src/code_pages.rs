@@ -10,6 +10,12 @@ const BLOCK_BYTES: u64 = 1 << 20;
 /// Of lines that are not ASCII.
 const EVIDENCE_BYTES: usize = 256 << 10;
 
+/// Whether the line's letters beyond ASCII far outnumber its invalid bytes.
+fn is_damaged_utf8(line: &[u8]) -> bool {
+    let letters = line.utf8_chunks().flat_map(|chunk| chunk.valid().chars()).filter(|c| !c.is_ascii()).count();
+    letters >= 3 * line.utf8_chunks().map(|chunk| chunk.invalid().len()).sum::<usize>()
+}
+
 /// `None` for UTF-8, also if a few of its bytes are damaged. The first odd byte may lie anywhere, so this may read all.
 pub fn guess(mut content: impl Read) -> Result<Option<&'static Encoding>> {
     let (mut block, mut evidence) = (Vec::new(), Vec::new());
@@ -19,7 +25,7 @@ pub fn guess(mut content: impl Read) -> Result<Option<&'static Encoding>> {
         // A block ends at an ASCII byte, and so not within a letter.
         let end = block.iter().rposition(u8::is_ascii).filter(|_| !is_last).map_or(block.len(), |at| at + 1);
         for line in block[..if block.is_ascii() { 0 } else { end }].split_inclusive(|&byte| byte == b'\n') {
-            if simdutf8::basic::from_utf8(line).is_ok() {
+            if simdutf8::basic::from_utf8(line).is_ok() || is_damaged_utf8(line) {
                 good_lines += u64::from(!line.is_ascii());
             } else {
                 bad_lines += 1;

@@ -12,9 +12,12 @@ use crossrec_schemas::error::{quoted, quoted_list};
 use crossrec_schemas::terminal::count;
 use itertools::Itertools;
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 
 /// Of each kind of doubt.
 const MOST_VALUES: usize = 30;
+const MOST_SUSPECTS: usize = 2000;
+const MOST_PRODUCTS: usize = 1 << 20;
 /// An id such as 0 may be a real one, unless it has this many times the usual number of rows.
 const TIMES_USUAL: f64 = 5.0;
 
@@ -45,9 +48,15 @@ pub struct Doubts {
     rows: u64,
     /// By kind and value: the rows, and the first one's line and text.
     found: BTreeMap<Kind, BTreeMap<String, (u64, u64, String)>>,
+    /// By a hash of the item: its rows that have a product's title. A stock correction may say "adjustment" instead.
+    as_product: foldhash::HashMap<u64, u64>,
     /// The latest status that meant nothing bad.
     harmless_status: String,
     harmless_event: String,
+}
+
+fn hash(item: &str) -> u64 {
+    foldhash::fast::FixedState::default().hash_one(item)
 }
 
 impl Doubts {
@@ -55,8 +64,14 @@ impl Doubts {
         let values = self.found.entry(kind).or_default();
         if let Some(known) = values.get_mut(value) {
             known.0 += rows;
-        } else if values.len() < MOST_VALUES {
+        } else if values.len() < MOST_SUSPECTS {
             values.insert(value.to_owned(), (rows, line, example.to_owned()));
+        }
+    }
+
+    fn note_product(&mut self, item: u64, rows: u64) {
+        if self.as_product.len() < MOST_PRODUCTS {
+            *self.as_product.entry(item).or_default() += rows;
         }
     }
 
@@ -86,6 +101,8 @@ impl Doubts {
         let name = if signs.title.is_some() { title } else { item };
         if name.ends_with(|c: char| c.is_ascii_alphabetic()) && names::is_no_product(name) {
             self.note(Kind::NoProduct, item, 1, row.line, name);
+        } else if !title.is_empty() {
+            self.note_product(hash(item), 1);
         }
         if names::is_placeholder(user) {
             self.note(Kind::Placeholder, user, 1, row.line, user);
@@ -94,6 +111,7 @@ impl Doubts {
 
     pub fn add(&mut self, other: Self) {
         self.rows += other.rows;
+        other.as_product.into_iter().for_each(|(item, rows)| self.note_product(item, rows));
         for (kind, values) in other.found {
             values.into_iter().for_each(|(value, (rows, line, example))| self.note(kind, &value, rows, line, &example));
         }
@@ -104,14 +122,18 @@ impl Doubts {
         let sampled = table.sampled(columns[&Role::User][0]);
         let known = || sampled.iter().filter(|id| !names::is_placeholder(id));
         let usual_rows = known().count() as f64 / known().unique().count().max(1) as f64;
-        // The sample is the start of the file, in which users have only some of their rows.
+        // The sample is the start of the file. Users have all their rows there if it is sorted by user, and only
+        // their share if it is sorted by time, so this takes the middle.
         let usual_rows = usual_rows.max(1.0) * (self.rows as f64 / sampled.len().max(1) as f64).max(1.0).sqrt();
         self.found.entry(Kind::Placeholder).or_default().retain(|id, (rows, ..)| match id.as_str() {
             "" => columns.contains_key(&Role::Order) && columns[&Role::User].len() == 1,
             id if id.contains(char::is_alphabetic) => *rows > 1,
             _ => *rows as f64 > TIMES_USUAL * usual_rows,
         });
+        let as_product = |item: &str| self.as_product.get(&hash(item)).copied().unwrap_or(0);
+        self.found.entry(Kind::NoProduct).or_default().retain(|item, (rows, ..)| *rows > as_product(item));
         let doubt = |(kind, values): (Kind, BTreeMap<String, (u64, u64, String)>)| {
+            let values: BTreeMap<_, _> = values.into_iter().k_largest_by_key(MOST_VALUES, |found| found.1.0).collect();
             let (rows, (_, line, example)) =
                 (count(values.values().map(|found| found.0).sum()), values.values().min_by_key(|found| found.1)?);
             let (example, each) = (quoted(example), |role: Role, sign: &str| {

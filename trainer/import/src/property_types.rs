@@ -13,7 +13,7 @@ use itertools::Itertools;
 use serde_json::Value;
 
 /// Under a name with one of these, numbers in the range of a spreadsheet's days are dates.
-const DATE_WORDS: [&str; 6] = ["date", "available", "expir", "until", "released", "created"];
+const DATE_WORDS: [&str; 7] = ["date", "available", "expir", "since", "until", "released", "created"];
 /// For `--lists` without `--list-separator`, in order of preference.
 const SEPARATORS: [&str; 3] = ["|", ";", ","];
 const DATES_KEPT: usize = 5000;
