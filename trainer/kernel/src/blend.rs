@@ -83,6 +83,26 @@ pub fn reversed(
     weighed.filter(|(_, weight)| *weight >= f32::MIN_POSITIVE)
 }
 
+/// Adds a list's weights to the items' sums, and passes over items that have no place there. `scored` starts with the
+/// `count` items whose sum is not 0, and has room for one more than all. Returns the new count.
+pub fn add_list(
+    sums: &mut [f32],
+    scored: &mut [u32],
+    mut count: usize,
+    times: f32,
+    items: &[u32],
+    weights: &[f32],
+) -> usize {
+    for (&item, weight) in items.iter().zip(weights) {
+        let Some(sum) = sums.get_mut(item as usize) else { continue };
+        // Written without a branch: whether an item is new cannot be predicted.
+        scored[count] = item;
+        count += usize::from(sum.to_bits() == 0);
+        *sum += (times * weight).max(f32::MIN_POSITIVE);
+    }
+    count
+}
+
 pub fn popularity(users: u32) -> f64 {
     f64::from(users) + POPULARITY_PRIOR
 }

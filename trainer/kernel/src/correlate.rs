@@ -1,7 +1,7 @@
 //! One row of A'A and A'B at a time: count, score by LLR, and keep the top k of each indicator.
 
 use crate::llr::{self, LlrTable};
-use crate::sparse::Rows;
+use crate::sparse::{Rows, prefetch};
 use crate::top::{Correlator, Top};
 
 /// Counts below this get the shortcut in [`Correlate::item`]; nearly all pairs have one.
@@ -56,7 +56,11 @@ impl<'a> Correlate<'a> {
     pub fn item(&mut self, item: u32, users: &[u32], b: &Rows, out: &mut Vec<Correlator>) {
         let distinct = count(users, b, &mut self.counts, &mut self.touched);
         let (na, n) = (users.len() as u32, self.table.users());
-        for &column in &self.touched[..distinct] {
+        for (at, &column) in self.touched[..distinct].iter().enumerate() {
+            if let Some(&ahead) = self.touched.get(at + 16) {
+                prefetch(self.users_of_column, ahead as usize);
+                prefetch(&self.counts, ahead as usize);
+            }
             let both = std::mem::take(&mut self.counts[column as usize]);
             let nb = self.users_of_column[column as usize];
             let indicator = self.contests.iter().filter(|contest| contest.end <= column).count();

@@ -71,6 +71,15 @@ impl Names {
         self.find(name.as_bytes())
     }
 
+    /// Asks the processor to cache what a look-up of the name will need.
+    #[inline]
+    pub fn prefetch(&self, name: &str) {
+        let hash = Key::of(name.as_bytes(), &self.hasher).hash(&self.hasher);
+        if let Some(likeliest) = self.numbers.iter_hash(hash).next() {
+            crate::sparse::prefetch(std::slice::from_ref(likeliest), 0);
+        }
+    }
+
     #[inline]
     fn find(&self, name: &[u8]) -> Option<u32> {
         let key = Key::of(name, &self.hasher);

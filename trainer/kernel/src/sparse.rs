@@ -51,6 +51,12 @@ impl Rows {
         self.span(row).map(|at| (self.ids[at], self.values.get(at).copied().unwrap_or(1.0)))
     }
 
+    /// For a matrix with values.
+    #[inline]
+    pub fn ids_and_values(&self, row: usize) -> (&[u32], &[f32]) {
+        (self.row(row), &self.values[self.span(row)])
+    }
+
     pub fn push(&mut self, id: u32, value: f32) {
         self.ids.push(id);
         self.values.push(value);
@@ -102,13 +108,12 @@ impl Rows {
     #[inline(always)]
     pub fn visit(&self, rows: &[u32], mut visit: impl FnMut(&[u32])) {
         for (at, &row) in rows.iter().enumerate() {
-            if let Some(&far) = rows.get(at + 8) {
+            if let Some(&far) = rows.get(at + 16) {
                 prefetch(&self.starts, far as usize);
             }
-            if let Some(&near) = rows.get(at + 3) {
+            if let Some(&near) = rows.get(at + 6) {
                 let start = self.starts[near as usize] as usize;
-                prefetch(&self.ids, start);
-                prefetch(&self.ids, start + 16);
+                (0..4).for_each(|line| prefetch(&self.ids, start + 16 * line));
             }
             visit(self.row(row as usize));
         }

@@ -18,12 +18,35 @@ pub fn best_first(a: &Correlator, b: &Correlator) -> Ordering {
     b.score.total_cmp(&a.score).then(a.column.cmp(&b.column))
 }
 
+/// A correlator as one integer, whose order is [`best_first`]. Integers sort several times quicker.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Ranked(u128);
+
+impl Ranked {
+    /// Turns a float's bits into a number that falls as the float rises, and back.
+    #[inline]
+    fn flip(bits: u64) -> u64 {
+        bits ^ (!((bits as i64) >> 63) as u64 >> 1)
+    }
+
+    #[inline]
+    fn of(Correlator { column, cooccurrences, score }: Correlator) -> Self {
+        Self(u128::from(Self::flip(score.to_bits())) << 64 | u128::from(column) << 32 | u128::from(cooccurrences))
+    }
+
+    #[inline]
+    fn correlator(self) -> Correlator {
+        let score = f64::from_bits(Self::flip((self.0 >> 64) as u64));
+        Correlator { column: (self.0 >> 32) as u32, cooccurrences: self.0 as u32, score }
+    }
+}
+
 /// Gathers up to 2k candidates and then halves them, which beats a heap when most candidates lose.
 pub struct Top {
     k: usize,
     least_allowed: f64,
     floor: f64,
-    held: Vec<Correlator>,
+    held: Vec<Ranked>,
 }
 
 impl Top {
@@ -40,7 +63,7 @@ impl Top {
     #[inline]
     pub fn offer(&mut self, candidate: Correlator) {
         if candidate.score >= self.floor {
-            self.held.push(candidate);
+            self.held.push(Ranked::of(candidate));
             if self.held.len() >= 2 * self.k {
                 self.shrink();
             }
@@ -49,7 +72,7 @@ impl Top {
 
     fn shrink(&mut self) {
         if self.k > 0 && self.held.len() > self.k {
-            self.floor = self.held.select_nth_unstable_by(self.k - 1, best_first).1.score;
+            self.floor = self.held.select_nth_unstable(self.k - 1).1.correlator().score;
         }
         self.held.truncate(self.k);
     }
@@ -57,8 +80,8 @@ impl Top {
     /// Appends the best, in order, and starts afresh.
     pub fn drain_into(&mut self, out: &mut Vec<Correlator>) {
         self.shrink();
-        self.held.sort_unstable_by(best_first);
-        out.append(&mut self.held);
+        self.held.sort_unstable();
+        out.extend(self.held.drain(..).map(Ranked::correlator));
         self.floor = self.least_allowed;
     }
 }
@@ -67,6 +90,16 @@ impl Top {
 mod tests {
     use super::*;
     use crate::sampling::mix;
+
+    #[test]
+    fn scores_of_both_signs_keep_their_order_and_their_bits() {
+        let scores = [f64::MAX, 2.5, 1e-300, 0.0, -1e-300, -1.0, -2.5];
+        let sorted = scores.map(|score| Correlator { column: 7, cooccurrences: u32::MAX, score });
+        let (mut top, mut best) = (Top::new(7, f64::MIN), Vec::new());
+        sorted.into_iter().rev().for_each(|candidate| top.offer(candidate));
+        top.drain_into(&mut best);
+        assert_eq!(best, sorted);
+    }
 
     #[test]
     fn equals_a_full_sort_with_many_ties() {

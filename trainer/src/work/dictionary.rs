@@ -49,6 +49,12 @@ impl Dictionary {
         Some(self.starts[kind] + self.kinds.get(kind)?.number(target)?)
     }
 
+    /// Speeds up a later [`Dictionary::column`].
+    #[inline]
+    pub fn prefetch(&self, kind: usize, target: &str) {
+        self.kinds.get(kind).into_iter().for_each(|names| names.prefetch(target));
+    }
+
     #[inline]
     pub fn kind(&self, column: u32) -> usize {
         kind_of(&self.starts, column)

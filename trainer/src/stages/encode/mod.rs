@@ -16,7 +16,7 @@ use crossrec_schemas::error::quoted_list;
 use crossrec_schemas::refuse;
 
 use anyhow::{Result, bail, ensure};
-use arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, NullBufferBuilder, UInt32Array};
 use arrow::datatypes::{
     DataType, Float32Type, TimestampMillisecondType, TimestampNanosecondType, UInt8Type, UInt32Type, UInt64Type,
 };
@@ -44,6 +44,7 @@ const RUN_BYTES_PER_BUCKET: u64 = 256 << 10;
 const NAMES_COUNTED: usize = 1000;
 const OTHER_NAMES: &str = "(other names)";
 const NO_COLUMN: u32 = u32::MAX;
+const LOOK_AHEAD: usize = 12;
 
 pub const NOT_NAMED: &str = "not named in the config";
 const TOO_LONG: &str = "an id past the length limit";
@@ -154,13 +155,22 @@ fn target_column(arguments: &Arguments) -> Result<ArrayRef> {
     let job = job_of::<Encode>(job)?;
     let dictionary = job.spec.dictionary.get(|| Dictionary::load(&job.spec.dictionary_file))?;
     let (kinds, targets) = (kinds.to_array(arguments.rows)?, targets.to_array(arguments.rows)?);
-    let column = |(kind, target): (Option<u8>, Option<&str>)| match (kind, target) {
-        (_, Some(target)) if target.len() > ID_BYTES => Some(NO_COLUMN),
-        _ => dictionary.column(kind?.into(), target?),
-    };
-    Ok(Arc::new(UInt32Array::from_iter(
-        kinds.as_primitive::<UInt8Type>().iter().zip(targets.as_string_view()).map(column),
-    )))
+    let (kinds, targets) = (kinds.as_primitive::<UInt8Type>(), targets.as_string_view());
+    let (mut columns, mut is_known) = (vec![0; arguments.rows], NullBufferBuilder::new(arguments.rows));
+    for (row, slot) in columns.iter_mut().enumerate() {
+        // The dictionary is larger than the processor's cache, and most of a look-up is waiting for it.
+        if row + LOOK_AHEAD < arguments.rows {
+            dictionary.prefetch(kinds.value(row + LOOK_AHEAD).into(), targets.value(row + LOOK_AHEAD));
+        }
+        let column = match targets.is_valid(row).then(|| targets.value(row)) {
+            Some(target) if target.len() > ID_BYTES => Some(NO_COLUMN),
+            Some(target) if kinds.is_valid(row) => dictionary.column(kinds.value(row).into(), target),
+            _ => None,
+        };
+        *slot = column.unwrap_or_default();
+        is_known.append(column.is_some());
+    }
+    Ok(Arc::new(UInt32Array::new(columns.into(), is_known.finish())))
 }
 
 pub struct SpillByUser {

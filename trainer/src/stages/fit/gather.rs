@@ -17,6 +17,7 @@ use crossrec_dataflow::job::{Job, Shared, fetch, save};
 use crossrec_kernel::blend::{self, Presence};
 use crossrec_kernel::sampling::hash_id;
 use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::top::{Correlator, Top};
 use crossrec_schemas::model::blend::Channel;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
@@ -160,10 +161,11 @@ struct Scorer<'a> {
     setting: &'a Setting,
     lists: Lists,
     links: &'a Links,
-    /// By item: its place in the fill or [`NONE`], its factor, and two kinds of scratch.
+    /// By item: its place in the fill or [`NONE`], its factor, and three kinds of scratch.
     fill_places: Vec<u32>,
     factors: Vec<f32>,
     sums: Vec<f32>,
+    scored: Vec<u32>,
     candidate_places: Vec<u8>,
 }
 
@@ -202,23 +204,24 @@ impl Lists {
 
 impl Scorer<'_> {
     fn candidates(&mut self, user: &User) -> Vec<u32> {
-        let (setting, mut scored) = (self.setting, Vec::new());
+        let (setting, sums, scored, mut count) = (self.setting, &mut self.sums[..], &mut self.scored[..], 0);
         self.lists.each(user, setting, self.links, |decay, powers, items, weights| {
             let strength: f32 = powers.iter().zip(&setting.weights[setting.span(decay)]).map(|(a, b)| a * b).sum();
-            for (&item, weight) in items.iter().zip(weights).filter(|(item, _)| **item != NONE && strength > 0.0) {
-                scored.extend((self.sums[item as usize] == 0.0).then_some((0.0, item)));
-                self.sums[item as usize] += (strength * weight).max(f32::MIN_POSITIVE);
+            if strength > 0.0 {
+                count = blend::add_list(sums, scored, count, strength, items, weights);
             }
         });
-        scored.iter_mut().for_each(|(score, item)| {
-            *score = std::mem::take(&mut self.sums[*item as usize]) * self.factors[*item as usize]
-        });
         let place = |item: u32| self.fill_places[item as usize];
-        scored.retain(|(_, item)| place(*item) != NONE);
-        let best = scored.into_iter().k_smallest_relaxed_by_key(CANDIDATES + user.hidden.len(), |&(score, item)| {
-            (!score.to_bits(), place(item))
-        });
-        let all = best.map(|(_, item)| item).chain(self.links.bestsellers.iter().copied());
+        let (mut top, mut best) = (Top::new(CANDIDATES + user.hidden.len(), 0.0), Vec::new());
+        for &item in &scored[..count] {
+            let score = f64::from(std::mem::take(&mut sums[item as usize]) * self.factors[item as usize]);
+            if score >= top.floor() && place(item) != NONE {
+                top.offer(Correlator { column: place(item), cooccurrences: 0, score });
+            }
+        }
+        top.drain_into(&mut best);
+        let bestsellers = &self.links.bestsellers;
+        let all = best.iter().map(|best| bestsellers[best.column as usize]).chain(bestsellers.iter().copied());
         all.filter(|item| !user.hidden.contains(item))
             .unique()
             .take(CANDIDATES)
@@ -276,6 +279,7 @@ impl Task for Gather {
             fill_places: vec![NONE; items],
             factors: links.logs.iter().map(|&logs| spec.setting.factor(logs)).collect(),
             sums: vec![0.0; items],
+            scored: vec![0; items + 1],
             candidate_places: vec![NO_CANDIDATE; items],
         };
         links.bestsellers.iter().zip(0..).for_each(|(&item, place)| scorer.fill_places[item as usize] = place);
