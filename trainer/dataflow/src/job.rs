@@ -110,11 +110,6 @@ impl<T> Shared<T> {
         let loaded = slot.take().map_or_else(|| load().map(Arc::new), Ok)?;
         Ok(slot.insert(loaded).clone())
     }
-
-    /// Whether a task is loading it right now, so that another had better load something else first.
-    pub fn is_busy(&self) -> bool {
-        self.0.is_locked()
-    }
 }
 
 /// Reads a file by its whole path or URL.

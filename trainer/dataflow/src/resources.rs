@@ -72,6 +72,11 @@ impl ResourceArgs {
 }
 
 impl Resources {
+    /// How many tasks can run at once if each takes all threads of its process.
+    pub fn processes(&self) -> usize {
+        self.partitions.div_ceil(self.threads)
+    }
+
     pub fn datafusion_bytes(&self) -> usize {
         (self.memory as usize / 2).max(LEAST_PER_PARTITION * self.partitions)
     }

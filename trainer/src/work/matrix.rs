@@ -9,6 +9,7 @@ use crossrec_kernel::sampling::hash_id;
 use crossrec_kernel::similarity::Moments;
 use crossrec_kernel::sparse::{Rows, Transposer};
 use crossrec_schemas::store::Store;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -157,27 +158,21 @@ impl Matrix {
         if self.rated { 8 } else { 4 }
     }
 
-    /// Every user's row, cut down to a range of columns.
-    pub fn load_rows(&self, columns: &Range<u32>, margins: &Margins) -> Result<Rows> {
-        let cells =
-            margins.users[columns.start as usize..columns.end as usize].iter().map(|&users| users as usize).sum();
-        let mut all = Rows::default();
-        all.starts.reserve_exact(self.users() as usize);
-        all.ids.reserve_exact(cells);
-        all.values.reserve_exact(if self.rated { cells } else { 0 });
-        for shard in &self.shards {
-            all.append_columns(&shard.load()?.rows, columns);
+    /// In one pass: the users of each of a range of items, and every user's row cut down to a range of columns.
+    pub fn load(&self, items: &Range<u32>, columns: &Range<u32>, margins: &Margins) -> Result<(Rows, Rows)> {
+        let users_of = |columns: &Range<u32>| &margins.users[columns.start as usize..columns.end as usize];
+        let cells = users_of(columns).iter().map(|&users| users as usize).sum();
+        let (mut transposer, mut rows) = (Transposer::new(items.start, users_of(items), self.rated), Rows::default());
+        rows.starts.reserve_exact(self.users() as usize);
+        rows.ids.reserve_exact(cells);
+        rows.values.reserve_exact(if self.rated { cells } else { 0 });
+        for some in self.shards.chunks(2 * rayon::current_num_threads()) {
+            let shards: Vec<Shard> = some.par_iter().map(ShardFile::load).collect::<Result<_>>()?;
+            rayon::join(
+                || shards.iter().for_each(|shard| transposer.add(&shard.rows)),
+                || shards.iter().for_each(|shard| rows.append_columns(&shard.rows, columns)),
+            );
         }
-        Ok(all)
-    }
-
-    /// The users of each of a range of columns.
-    pub fn load_columns(&self, columns: &Range<u32>, margins: &Margins) -> Result<Rows> {
-        let mut transposer =
-            Transposer::new(columns.start, &margins.users[columns.start as usize..columns.end as usize], self.rated);
-        for shard in &self.shards {
-            transposer.add(&shard.load()?.rows);
-        }
-        Ok(transposer.finish())
+        Ok((transposer.finish(), rows))
     }
 }

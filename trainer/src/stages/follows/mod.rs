@@ -16,10 +16,12 @@ use crossrec_kernel::follows::{self, Successor, Walker};
 use crossrec_kernel::sparse::{Rows, ranges_within};
 use crossrec_kernel::top::{Correlator, Top};
 use crossrec_schemas::config::Signal;
+use crossrec_schemas::model::history::{self, Entry};
 use crossrec_schemas::model::{FOLLOWS, ModelFile};
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time::NO_TIME;
 use itertools::Itertools;
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -51,7 +53,7 @@ pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) ->
             BYTES_PER_TARGET + successors * size_of::<Successor>() as u64 + kept * BYTES_PER_KEPT
         };
         let costs = || counts.successors.iter().zip(0..).map(cost);
-        // Each block reads all histories, so there are as few as the threads and the memory allow.
+        // Each block walks all histories, so there are as few as the threads and the memory allow.
         let even = costs().sum::<u64>() / runner.resources.partitions as u64 + costs().max().unwrap_or(0);
         let blocks = ranges_within(costs(), even.min(targets.budget.per_task));
         let counts_file = counts.save(&runner.folder("successors")?, 0)?;
@@ -59,12 +61,14 @@ pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) ->
             histories: histories.clone(),
             keep: keep.clone(),
             blocks: blocks.clone(),
+            blocks_per_task: runner.resources.threads,
+            turn: Default::default(),
             counts_file: counts_file.clone(),
             indicator_names: (!training.is_for_fit).then(|| spec.params.reading.kinds[..keep.len()].to_vec()),
             dictionary_file: targets.file.clone(),
             dictionary: targets.dictionary.clone().into(),
         };
-        runner.tasks(task, blocks.len()).map(Neighbours)
+        Ok(Neighbours(runner.tasks(task, blocks.len().div_ceil(runner.resources.threads))?.concat()))
     })
 }
 
@@ -89,12 +93,10 @@ impl Counts {
     }
 }
 
-fn walk(histories: &Histories, parts: usize, part: usize, mut visit: impl FnMut(u32, &[Successor])) -> Result<()> {
-    let (mut walker, columns) = (Walker::default(), histories.columns());
-    histories.each_user(parts, part, |_, entries| {
-        let timed = entries.iter().filter(|entry| entry.column < columns && entry.time != NO_TIME);
-        walker.walk(timed.map(|entry| (entry.column, entry.time)), histories.items(), &mut visit);
-    })
+/// Calls `visit` with each of a user's events and its successors.
+fn walk(walker: &mut Walker, histories: &Histories, entries: &[Entry], visit: impl FnMut(u32, &[Successor])) {
+    let timed = entries.iter().filter(|entry| entry.column < histories.columns() && entry.time != NO_TIME);
+    walker.walk(timed.map(|entry| (entry.column, entry.time)), histories.items(), visit);
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,10 +112,13 @@ impl Task for CountSuccessors {
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
-        let mut counts = Counts::new(&job.spec.histories);
-        walk(&job.spec.histories, job.spec.parts, part, |column, successors| {
-            counts.events[column as usize] += 1;
-            counts.successors[column as usize] += successors.len() as u64;
+        let Self { histories, parts } = &job.spec;
+        let (mut counts, mut walker) = (Counts::new(histories), Walker::default());
+        histories.each_user(*parts, part, |_, entries| {
+            walk(&mut walker, histories, entries, |column, successors| {
+                counts.events[column as usize] += 1;
+                counts.successors[column as usize] += successors.len() as u64;
+            });
         })?;
         counts.save(&job.folder, part)
     }
@@ -125,6 +130,10 @@ struct TopSuccessors {
     /// By indicator.
     keep: Vec<usize>,
     blocks: Vec<Range<u32>>,
+    /// A task has a block for each thread of its process, so that they share one reading of the histories.
+    blocks_per_task: usize,
+    #[serde(skip)]
+    turn: parking_lot::Mutex<()>,
     counts_file: String,
     /// Absent if no table is to be written. The table goes beside the histories.
     indicator_names: Option<Vec<String>>,
@@ -133,27 +142,56 @@ struct TopSuccessors {
     dictionary: Shared<Dictionary>,
 }
 
-impl TopSuccessors {
-    fn lists(&self, columns: &Range<u32>) -> Result<Rows> {
-        let (counts, mut total) = (Counts::load(&self.counts_file)?, 0);
+/// The successors of a block of targets, each target's together.
+struct Gathered {
+    columns: Range<u32>,
+    ends: Vec<usize>,
+    successors: Vec<Successor>,
+}
+
+impl Gathered {
+    fn new(columns: &Range<u32>, counts: &Counts) -> Self {
+        let mut total = 0;
         let start_of = |column: u32| {
             total += counts.successors[column as usize] as usize;
             total - counts.successors[column as usize] as usize
         };
-        let mut ends = columns.clone().map(start_of).collect_vec();
-        let mut gathered: Vec<Successor> = vec![[0; 2]; total];
-        if total > 0 {
-            walk(&self.histories, 1, 0, |column, successors| {
-                if let Some(end) = ends.get_mut(column.wrapping_sub(columns.start) as usize) {
-                    gathered[*end..*end + successors.len()].copy_from_slice(successors);
+        let ends = columns.clone().map(start_of).collect_vec();
+        Self { columns: columns.clone(), ends, successors: vec![[0; 2]; total] }
+    }
+
+    fn add_file(&mut self, histories: &Histories, content: &[u8]) -> Result<()> {
+        let mut walker = Walker::default();
+        history::each_user(content, |_, entries| {
+            walk(&mut walker, histories, entries, |column, successors| {
+                if let Some(end) = self.ends.get_mut(column.wrapping_sub(self.columns.start) as usize) {
+                    self.successors[*end..*end + successors.len()].copy_from_slice(successors);
                     *end += successors.len();
                 }
-            })?;
+            });
+        })
+    }
+}
+
+impl TopSuccessors {
+    fn gather(&self, blocks: &[Range<u32>], counts: &Counts) -> Result<Vec<Gathered>> {
+        let mut all: Vec<Gathered> = blocks.par_iter().map(|columns| Gathered::new(columns, counts)).collect();
+        if all.iter().any(|block| !block.successors.is_empty()) {
+            let store = Store::open(&self.histories.location)?;
+            for some in self.histories.files.chunks(blocks.len()) {
+                let contents: Vec<_> = some.par_iter().map(|file| store.get(&file.path)).collect::<Result<_>>()?;
+                all.par_iter_mut()
+                    .try_for_each(|block| contents.iter().try_for_each(|file| block.add_file(&self.histories, file)))?;
+            }
         }
+        Ok(all)
+    }
+
+    fn lists(&self, Gathered { columns, ends, successors: gathered }: Gathered, counts: &Counts) -> Rows {
         let (mut lists, mut sums, mut best) =
             (Rows::default(), vec![0u64; self.histories.items() as usize], Vec::new());
         let mut tops = self.keep.iter().map(|&keep| Top::new(keep, 0.0)).collect_vec();
-        for (target, end) in columns.clone().zip(ends) {
+        for (target, end) in columns.zip(ends) {
             let successors = &gathered[end - counts.successors[target as usize] as usize..end];
             successors.iter().for_each(|&[item, share]| sums[item as usize] += u64::from(share));
             let top = &mut tops[kind_of(&self.histories.starts, target)];
@@ -173,27 +211,34 @@ impl TopSuccessors {
             best.drain(..).for_each(|kept| lists.push(kept.column, kept.score as f32));
             lists.end_row();
         }
-        Ok(lists)
+        lists
     }
 }
 
 impl Task for TopSuccessors {
     const NAME: &str = "top_successors";
     const SQL: &str = include_str!("follows.sql");
-    type Receipt = Block;
+    type Receipt = Vec<Block>;
 
-    fn run(job: &Job<Self>, number: usize) -> Result<Block> {
-        let (spec, columns) = (&job.spec, &job.spec.blocks[number]);
-        let lists = spec.lists(columns)?;
-        let mut block = Block::save(&lists, &job.folder, number)?;
-        if let Some(names) = spec.indicator_names.as_ref().filter(|_| number == 0 || !lists.ids.is_empty()) {
-            let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
-            let target = |row: usize| columns.start + row as u32;
-            let named = |row: usize| (dictionary.name(target(row)), dictionary.kind(target(row)));
-            let content = neighbours::table(&lists, Some(names), named, |item| dictionary.name(item))?;
-            let model = Store::open(&spec.histories.location)?;
-            block.file = Some(ModelFile::write(&model, &format!("{FOLLOWS}{number:06}.parquet"), content)?);
-        }
-        Ok(block)
+    fn run(job: &Job<Self>, task: usize) -> Result<Vec<Block>> {
+        let (spec, _alone) = (&job.spec, job.spec.turn.lock());
+        let (counts, first) = (Counts::load(&spec.counts_file)?, task * spec.blocks_per_task);
+        let gathered =
+            spec.gather(&spec.blocks[first..spec.blocks.len().min(first + spec.blocks_per_task)], &counts)?;
+        let write = |(at, block): (usize, Gathered)| write(job, first + at, &spec.lists(block, &counts));
+        gathered.into_par_iter().enumerate().map(write).collect()
     }
+}
+
+fn write(job: &Job<TopSuccessors>, number: usize, lists: &Rows) -> Result<Block> {
+    let (spec, mut block) = (&job.spec, Block::save(lists, &job.folder, number)?);
+    if let Some(names) = spec.indicator_names.as_ref().filter(|_| number == 0 || !lists.ids.is_empty()) {
+        let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+        let target = |row: usize| spec.blocks[number].start + row as u32;
+        let named = |row: usize| (dictionary.name(target(row)), dictionary.kind(target(row)));
+        let content = neighbours::table(lists, Some(names), named, |item| dictionary.name(item))?;
+        let model = Store::open(&spec.histories.location)?;
+        block.file = Some(ModelFile::write(&model, &format!("{FOLLOWS}{number:06}.parquet"), content)?);
+    }
+    Ok(block)
 }

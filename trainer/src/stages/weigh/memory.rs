@@ -41,7 +41,7 @@ impl LearningMemory {
     /// Each task's blocks, given the [`LearningMemory::gram_bytes`] of each block.
     pub fn groups(&self, costs: &[u64], resources: &Resources) -> Vec<Range<u32>> {
         // One task that learns keeps all of its process's threads busy, and each further task costs a pass.
-        let workers = resources.partitions.div_ceil(if self.learns { resources.threads } else { 1 });
+        let workers = if self.learns { resources.processes() } else { resources.partitions };
         group_blocks(costs, PASSES_PER_TASK * self.grams, workers)
     }
 }
