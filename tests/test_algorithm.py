@@ -96,6 +96,34 @@ def test_learned_weights_equal_scipys_solver(project, seed, penalty):
     )
 
 
+def test_rare_items_of_a_large_catalogue_get_the_cheaper_regression(project):
+    """Items with three users have most of the purchases, so only those with two are rare."""
+    rng = random.Random(0)
+    rows = [("buy", f"u{item}-{user}", f"i{item}", 0) for item in range(50_000) for user in range(3)]
+    for item, buyers in [(f"rare{n}", 2) for n in range(6)] + [("usual", 3)]:
+        rows += [("buy", f"v{user}", item, 0) for user in rng.sample(range(12), buyers)]
+    rows += [("buy", f"v{user}", "common", 0) for user in range(40)]
+    rows += [("view", f"v{user}", f"page{page}", 0) for user in range(40) for page in rng.sample(range(8), 4)]
+    write_parquet(project.event_folder / "events.parquet", rows)
+    project.configure(NAMES[:2], scoring="learned", **{"lambda": 2}).train()
+    (_, columns), model, expected = naive.matrices(rows, NAMES[:2]), correlators(project), {}
+    for item in {key[0] for key in model}:
+        keys, a = [key for key in model if key[0] == item], columns["buy", item]
+        users = sorted(a if len(a) < 3 else columns["buy", "common"])
+        x = np.array([[user in columns[key[1:]] for key in keys] for user in users], float)
+        # Each correlator's users outside these rows count against it alone.
+        penalties = [2 + len(columns[key[1:]]) for key in keys] - x.sum(axis=0)
+        target = np.r_[[user in a for user in users], np.zeros(len(keys))]
+        expected |= dict(zip(keys, nnls(np.vstack([x, np.diag(penalties**0.5)]), target)[0], strict=True))
+    scale = 1 / np.mean(list(expected.values()))
+    assert {"rare0", "usual"} < {key[0] for key in model}
+    assert {key: row["weight"] for key, row in model.items()} == pytest.approx(
+        {key: weight * scale for key, weight in expected.items()}, abs=0.005
+    )
+    project.train("--memory-limit", "14M", "--threads", 2, "--partitions", 7)
+    assert correlators(project) == model
+
+
 @pytest.mark.parametrize("plan", ["fused", "join"])
 def test_both_plans_equal_duckdb(synthetic, shop_events, tmp_path, plan):
     synthetic.configure(shop.EVENT_NAMES, scoring="llr").train("--plan", plan)

@@ -6,9 +6,9 @@ use fearless_simd::{Level, dispatch, f32x16};
 
 /// Sums run over a fixed number of lanes, so every instruction set rounds alike and gives the same model.
 const LANES: usize = 16;
-const MAX_SWEEPS: usize = 200;
+pub(crate) const MAX_SWEEPS: usize = 200;
 /// Descent stops once no weight moves by more than this share of the largest.
-const TOLERANCE: f32 = 1e-4;
+pub(crate) const TOLERANCE: f32 = 1e-4;
 
 type Lanes = [f32; LANES];
 

@@ -1,4 +1,4 @@
-//! `learned` weights: gather each item's X'X, then solve its regression.
+//! `learned` weights: gather each item's X'X, then solve its regression. Rare items take a shortcut.
 //!
 //! Every pass over the users costs the same however many items it serves. So all threads work on one pass, and a
 //! pass takes as many blocks of items as memory allows.
@@ -10,6 +10,7 @@ use crate::work::pack::{bytes, pack};
 use anyhow::Result;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::gram::{self, Grams};
+use crossrec_kernel::rare_items::{self, RareItems};
 use crossrec_kernel::ridge::Ridge;
 use crossrec_kernel::sparse::Rows;
 use rayon::prelude::*;
@@ -17,12 +18,30 @@ use std::ops::Range;
 
 /// Enough for a thread that finishes early to find more work.
 const PARTS_PER_THREAD: usize = 16;
+/// A smaller catalogue is weighed in a moment, and has no rare items.
+const LARGE_CATALOGUE: usize = 50_000;
+/// The shortcut overrates items a little, so those that take it may have only this share of the purchases.
+const RARE_SHARE: f64 = 0.2;
+
+/// Items with fewer users than this are rare.
+pub fn rare_below(users_of_items: &[u32]) -> u32 {
+    if users_of_items.len() <= LARGE_CATALOGUE {
+        return 0;
+    }
+    let cells_below =
+        |bound: u32| users_of_items.iter().filter(|&&users| users < bound).map(|&users| f64::from(users)).sum::<f64>();
+    let allowed = RARE_SHARE * cells_below(u32::MAX);
+    (0..=rare_items::MOST_USERS + 1).rfind(|&bound| cells_below(bound) <= allowed).unwrap_or(0)
+}
 
 /// A block's lists as [`Grams`] wants them. An item's own column joins its correlators, so that X'a comes with X'X.
 struct Block {
     items: Range<u32>,
-    /// By item: the ranks of its columns, ascending.
+    /// By item: the ranks of its columns, ascending. A rare item has none.
     members: Rows,
+    rare: RareItems,
+    /// By item: its number in `rare`.
+    rare_numbers: Vec<Option<usize>>,
     /// By member: its place in the item's list, where the item itself comes last.
     places: Vec<u16>,
     footprint: u64,
@@ -35,20 +54,27 @@ impl Block {
         let mut totals = Totals::new(spec.matrix.indicators());
         totals.add_lists(&lists, &spec.matrix.starts);
         let (mut members, mut sorted, mut footprint) = (Rows::default(), Vec::new(), 0);
-        let mut places = Vec::with_capacity(lists.correlators.len() + block.items.len());
+        let is_rare = |item: u32| ranks.users[ranks.of(item) as usize] < spec.rare_below;
+        let length = |(index, item): (usize, u32)| if is_rare(item) { 0 } else { lists.of(index).len() + 1 };
+        let mut places = Vec::with_capacity(block.items.clone().enumerate().map(length).sum());
         members.ids.reserve_exact(places.capacity());
+        let (mut rare, mut rare_numbers) = (RareItems::default(), Vec::new());
         for (index, item) in block.items.clone().enumerate() {
-            let columns = lists.of(index).iter().map(|correlator| correlator.column).chain([item]);
+            let correlators = || lists.of(index).iter().map(|correlator| ranks.of(correlator.column));
+            rare_numbers.push(is_rare(item).then(|| rare.push(ranks.of(item), correlators())));
             sorted.clear();
-            sorted.extend(columns.zip(0..).map(|(column, place)| u64::from(ranks.of(column)) << 32 | place));
+            if !is_rare(item) {
+                let columns = correlators().chain([ranks.of(item)]);
+                sorted.extend(columns.zip(0..).map(|(rank, place)| u64::from(rank) << 32 | place));
+            }
             sorted.sort_unstable();
             members.ids.extend(sorted.iter().map(|member| (member >> 32) as u32));
             places.extend(sorted.iter().map(|&member| member as u16));
             members.end_row();
             footprint += gram::triangle_bytes(members.row(index), &ranks.cell_widths);
         }
-        footprint += (gram::BYTES_PER_MEMBER * places.len()) as u64;
-        Ok(Self { items: block.items.clone(), members, places, footprint, totals })
+        footprint += (gram::BYTES_PER_MEMBER * places.len()) as u64 + rare.bytes();
+        Ok(Self { items: block.items.clone(), members, rare, rare_numbers, places, footprint, totals })
     }
 }
 
@@ -80,12 +106,16 @@ fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f3
     users.each(|users| {
         let parts = grams.parts(PARTS_PER_THREAD * rayon::current_num_threads());
         parts.into_par_iter().with_max_len(1).for_each(|mut part| part.add_users(users));
+        blocks.par_iter_mut().for_each(|block| block.rare.add_users(users));
     })?;
 
     let mut first_row = 0;
     for block in blocks {
         let first_member = members.starts[first_row] as usize;
         let solve = |ridge: &mut Ridge, row: usize| {
+            if let Some(number) = block.rare_numbers[row - first_row] {
+                return block.rare.solve(number, &users.ranks.users, lambda);
+            }
             let span = members.span(row);
             let (places, mut weights) =
                 (&block.places[span.start - first_member..span.end - first_member], vec![0.0; span.len()]);

@@ -11,7 +11,7 @@ pub use totals::Totals;
 use super::targets::Targets;
 use crate::work::cache::Output;
 use crate::work::lists::{Correlated, ListBlock};
-use crate::work::matrix::Matrix;
+use crate::work::matrix::{Margins, Matrix};
 use crate::work::method::Weighting;
 use crate::work::pack::{bytes, pack};
 use crate::work::training::Training;
@@ -31,6 +31,7 @@ pub struct Weigh {
     /// Each task's blocks.
     groups: Vec<Range<u32>>,
     weighting: Weighting,
+    rare_below: u32,
     memory: LearningMemory,
     #[serde(skip)]
     users: Shared<users::UserGroups>,
@@ -49,9 +50,11 @@ pub struct Weighed {
 pub fn run(training: &Training, targets: &Targets, lists: &Output<Correlated>) -> Result<Output<Weighed>> {
     let (runner, weighting, matrix) = (&training.runner, Weighting::of(training.spec), &lists.cells.matrix);
     let memory = LearningMemory::new(&weighting, matrix, targets.budget, &runner.resources);
-    let cost = |ListBlock { items, .. }: &ListBlock| {
-        let pairs = &lists.cells.margins.pairs[items.start as usize..items.end as usize];
-        pairs.iter().map(|&pairs| memory.gram_bytes(lists.method.list_length(pairs))).sum()
+    let Margins { users, pairs, .. } = &lists.cells.margins;
+    let rare_below = learn::rare_below(&users[..pairs.len()]);
+    let cost = |block: &ListBlock| {
+        let lengths = block.items.clone().map(|item| lists.method.list_length(pairs[item as usize]));
+        lengths.map(|length| memory.gram_bytes(length)).sum()
     };
     let groups = memory.groups(&lists.blocks.iter().map(cost).collect_vec(), &runner.resources);
     let spec = || Weigh {
@@ -60,6 +63,7 @@ pub fn run(training: &Training, targets: &Targets, lists: &Output<Correlated>) -
         blocks: lists.blocks.clone(),
         groups: groups.clone(),
         weighting: weighting.clone(),
+        rare_below,
         memory,
         users: Default::default(),
         turn: Default::default(),

@@ -11,6 +11,7 @@ use std::cmp::Reverse;
 pub struct Ranks {
     of_column: Vec<u32>,
     /// By rank.
+    pub users: Vec<u32>,
     pub cell_widths: Vec<u8>,
 }
 
@@ -21,9 +22,8 @@ impl Ranks {
         columns.sort_unstable();
         let mut of_column = vec![0; columns.len()];
         columns.iter().zip(0..).for_each(|(&(_, column), rank)| of_column[column as usize] = rank);
-
-        let cell_widths = columns.into_iter().map(|(Reverse(users), _)| cell_width(users)).collect();
-        Ok(Self { of_column, cell_widths })
+        let users: Vec<u32> = columns.into_iter().map(|(Reverse(users), _)| users).collect();
+        Ok(Self { of_column, cell_widths: users.iter().copied().map(cell_width).collect(), users })
     }
 
     pub fn of(&self, column: u32) -> u32 {
