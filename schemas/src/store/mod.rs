@@ -4,6 +4,7 @@
 
 mod disk;
 mod location;
+pub mod pages;
 pub mod parquet;
 mod s3;
 mod s3_requests;

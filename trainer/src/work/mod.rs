@@ -11,7 +11,6 @@ pub mod matrix;
 pub mod method;
 pub mod neighbours;
 pub mod pack;
-pub mod pages;
 pub mod split;
 pub mod sql_functions;
 pub mod tables;

@@ -1,12 +1,12 @@
 //! Lists of weights from targets to items, as `follows` and `alike` make them.
 
 use super::pack::{Unpack, bytes, pack};
-use super::pages::{self, Column, Plain};
 use anyhow::Result;
 use crossrec_dataflow::job::save;
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::model::{ModelFile, tables};
 use crossrec_schemas::store::Store;
+use crossrec_schemas::store::pages::{self, Column, Plain};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
