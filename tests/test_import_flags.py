@@ -8,8 +8,10 @@ import lzma
 import os
 import tarfile
 import zipfile
+from collections import Counter
 from decimal import Decimal
 
+import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -189,3 +191,22 @@ def test_an_import_can_be_undone(trained, is_compacted):
     wait_until(lambda: not server.history("mistake"), "the server to forget it")
     assert "--list" in trained.refusal("import", "--undo", listed.split()[0])
     assert "imported 2 events" in trained.trainer("import", "wrong.json")
+
+
+def test_other_tools_read_a_large_import_with_its_statistics(project):
+    """So many rows are encoded by the importer's own writer."""
+    times = {"": 0, ".5": 500, ".25": 250, ".125": 125, ".123999": 123}
+    rows = [
+        (f"é{row % 9000}" * (1 + row % 4), f"i{row % 300}", ["buy", "view"][row % 7 == 0], list(times)[row % 5])
+        for row in range(90_000)
+    ]
+    lines = [f"{user},{item},{event},2025-01-01 00:00:00{fraction}" for user, item, event, fraction in rows]
+    (project.configure(["buy", "view"]).folder / "e.csv").write_text("\n".join(["user,item,event,time", *lines]))
+    project.trainer("import", "e.csv")
+    expected = Counter((*row[:3], "user", times[row[3]]) for row in rows)
+    columns = "entityId, targetEntityId, event, entityType, epoch_ms(eventTime) % 1000"
+    assert Counter(duckdb.read_parquet(f"{project.event_folder}/*.parquet").select(columns).fetchall()) == expected
+    for file in map(pq.ParquetFile, project.event_folder.glob("*.parquet")):
+        users, statistics = file.read_row_group(0)["entityId"], file.metadata.row_group(0).column(2).statistics
+        assert (statistics.min, statistics.max) == (min(users.to_pylist()), max(users.to_pylist()))
+    assert project.sql("SELECT count(*) AS n FROM events WHERE entityId = 'é8'") == [{"n": 10}]

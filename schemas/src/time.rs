@@ -45,7 +45,8 @@ pub fn parse_plain_iso(text: &str) -> Option<Millis> {
     };
     let millis = match fraction {
         [] => 0,
-        [b'.', digits @ ..] if digits.len() == 3 => number(digits)?,
+        [b'.', digits @ ..] if (1..=3).contains(&digits.len()) => number(digits)? * 10u32.pow(3 - digits.len() as u32),
+        [b'.', digits @ ..] if (4..=9).contains(&digits.len()) => number(digits)? / 10u32.pow(digits.len() as u32 - 3),
         _ => return None,
     };
     let date = NaiveDate::from_ymd_opt(number(&text[..4])? as i32, number(&text[5..7])?, number(&text[8..10])?)?;

@@ -1,6 +1,7 @@
 //! The columns of an event file.
 
 use super::{Event, Stamp};
+use crate::store::pages;
 use crate::time::Millis;
 use crate::{bad_input, json, limits};
 use anyhow::Result;
@@ -13,7 +14,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowWriterOptions, compute_leaves};
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::file::metadata::KeyValue;
-use parquet::file::properties::WriterProperties;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use serde_json::{Map, Value};
 use std::borrow::Borrow;
@@ -122,6 +123,9 @@ impl<W: Write + Send> EventWriter<W> {
     pub fn new(out: W) -> Result<Self> {
         let mut properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(ZstdLevel::default()))
+            // Readers pick whole row groups. And a file has an index of pages for all columns or for none.
+            .set_statistics_enabled(EnabledStatistics::Chunk)
+            .set_offset_index_disabled(true)
             .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
             .set_key_value_metadata(Some(vec![KeyValue::new(FORMAT_KEY.into(), FORMAT_VERSION.to_string())]));
         for name in [Column::Time.name(), Column::Arrival.name(), ARRIVAL_NANOS, Column::Id.name()] {
@@ -159,27 +163,40 @@ impl<W: Write + Send> EventWriter<W> {
 
 /// A row group that is ready for a file, so that several can be encoded at once.
 pub struct EncodedGroup {
-    chunks: Vec<ArrowColumnChunk>,
+    chunks: Vec<EncodedColumn>,
     pub rows: usize,
+}
+
+enum EncodedColumn {
+    ByArrow(ArrowColumnChunk),
+    Ours(pages::Chunk),
 }
 
 impl EncodedGroup {
     pub fn of(batch: &RecordBatch) -> Result<Self> {
-        let (stored, (_, factory)) =
+        let (stored, (file, factory)) =
             (stored_form(batch)?, EventWriter::new(std::io::sink())?.0.into_serialized_writer()?);
         let mut chunks = Vec::new();
         for (at, mut writer) in factory.create_column_writers(0)?.into_iter().enumerate() {
+            let texts = stored.column(at).as_string_view_opt().filter(|_| at <= Column::TargetId as usize);
+            if let Some(chunk) = texts.and_then(|texts| pages::text_chunk(texts, file.schema_descr().column(at))) {
+                chunks.push(EncodedColumn::Ours(chunk?));
+                continue;
+            }
             compute_leaves(stored.schema_ref().field(at), stored.column(at))?
                 .iter()
                 .try_for_each(|leaf| writer.write(leaf))?;
-            chunks.push(writer.close()?);
+            chunks.push(EncodedColumn::ByArrow(writer.close()?));
         }
         Ok(Self { chunks, rows: batch.num_rows() })
     }
 
     pub(super) fn append_to<W: Write + Send>(self, file: &mut SerializedFileWriter<W>) -> Result<()> {
         let mut group = file.next_row_group()?;
-        self.chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut group))?;
+        self.chunks.into_iter().try_for_each(|chunk| match chunk {
+            EncodedColumn::ByArrow(chunk) => chunk.append_to_row_group(&mut group),
+            EncodedColumn::Ours((content, chunk)) => group.append_column(&content, chunk),
+        })?;
         Ok(group.close().map(drop)?)
     }
 }

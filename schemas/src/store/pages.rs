@@ -1,13 +1,14 @@
 //! Writes Parquet from columns that are already dictionary-encoded.
 //!
-//! Arrow's writer hashes every value to build a dictionary of its own, even for a dictionary array. Ours are known,
+//! Arrow's writer hashes every value to build a dictionary of its own, even for a dictionary array. Ours are known, or are found much quicker,
 //! so this hands ready pages to the Parquet crate, which still writes the headers and the footer.
 
 use anyhow::Result;
+use arrow::array::{Array, StringViewArray};
 use arrow::datatypes::Schema;
 use bytes::Bytes;
 use parquet::arrow::ArrowSchemaConverter;
-use parquet::basic::{Encoding, PageType};
+use parquet::basic::{Compression, Encoding, PageType, ZstdLevel};
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::ColumnChunkMetaData;
@@ -81,6 +82,44 @@ impl Distinct<f64> {
     }
 }
 
+impl<'a> Distinct<&'a str> {
+    fn of_texts(texts: &'a StringViewArray) -> Self {
+        const INLINE_BYTES: u32 = 12;
+        // The view of a short text is that text, and is quicker to hash and to compare.
+        let mut short = foldhash::HashMap::with_capacity_and_hasher(texts.len() / 2, Default::default());
+        let (mut values, mut long, mut last) = (Vec::new(), foldhash::HashMap::default(), None);
+        let indexes = texts.views().iter().enumerate().map(|(row, &view)| {
+            let add = || {
+                values.push(texts.value(row));
+                values.len() as u32 - 1
+            };
+            let index = match last {
+                Some((known, index)) if known == view => index,
+                _ if view as u32 <= INLINE_BYTES => {
+                    *short.entry((view as u64, (view >> 64) as u64)).or_insert_with(add)
+                }
+                _ => *long.entry(texts.value(row)).or_insert_with(add),
+            };
+            last.insert((view, index)).1
+        });
+        Self { indexes: indexes.collect(), values }
+    }
+}
+
+/// A column's bytes, for `SerializedRowGroupWriter::append_column`.
+pub type Chunk = (Bytes, ColumnCloseResult);
+
+/// The texts with a dictionary, compressed. `None` if there are none, or if any is null.
+pub fn text_chunk(texts: &StringViewArray, descriptor: ColumnDescPtr) -> Option<Result<Chunk>> {
+    let Distinct { values, indexes } = (texts.null_count() == 0).then(|| Distinct::of_texts(texts))?;
+    let (least, greatest) = (*values.iter().min()?, *values.iter().max()?);
+    let statistics = Statistics::byte_array(Some(least.into()), Some(greatest.into()), None, Some(0), false);
+    let (one_run, dictionary) = ([(0, indexes.len() as u32)], Plain::of_texts(values.iter().copied()));
+    let column =
+        if values.len() == 1 { Column::Runs(dictionary, &one_run) } else { Column::Indexed(dictionary, &indexes) };
+    Some(column.chunk(descriptor, Some(statistics), Some(ZstdLevel::default())))
+}
+
 /// A column without nulls.
 pub enum Column<'a> {
     Numbers(Plain),
@@ -120,6 +159,25 @@ fn run_lengths(runs: &[(u32, u32)], width: usize) -> Vec<u8> {
         page.extend_from_slice(&index.to_le_bytes()[..width]);
     }
     page
+}
+
+/// Says that each of so many rows has a value.
+fn definition_levels(rows: u32) -> Vec<u8> {
+    let mut run = Vec::new();
+    push_varint(&mut run, (rows as usize) << 1);
+    run.push(1);
+    [&(run.len() as u32).to_le_bytes(), &run[..]].concat()
+}
+
+fn finished(mut page: Page, is_nullable: bool, level: Option<ZstdLevel>) -> Result<CompressedPage> {
+    if is_nullable && let Page::DataPage { buf, num_values, .. } = &mut page {
+        *buf = [&definition_levels(*num_values), &buf[..]].concat().into();
+    }
+    let size = page.buffer().len();
+    if let (Some(level), Page::DataPage { buf, .. } | Page::DictionaryPage { buf, .. }) = (level, &mut page) {
+        *buf = zstd::bulk::compress(buf, level.compression_level())?.into();
+    }
+    Ok(CompressedPage::new(page, size))
 }
 
 impl Column<'_> {
@@ -162,14 +220,19 @@ impl Column<'_> {
             .collect()
     }
 
-    fn chunk(self, descriptor: ColumnDescPtr, statistics: Option<Statistics>) -> Result<(Bytes, ColumnCloseResult)> {
+    fn chunk(
+        self,
+        descriptor: ColumnDescPtr,
+        statistics: Option<Statistics>,
+        level: Option<ZstdLevel>,
+    ) -> Result<Chunk> {
         let pages = self.pages();
         let mut sink = TrackedWrite::new(Vec::with_capacity(pages.iter().map(|page| page.buffer().len() + 64).sum()));
         let mut writer = SerializedPageWriter::new(&mut sink);
-        let (mut rows, mut first_data_page, mut dictionary_page) = (0, None, None);
+        let (mut rows, mut first_data_page, mut dictionary_page, mut plain_bytes) = (0, None, None, 0);
         for page in pages {
-            let size = page.buffer().len();
-            let written = writer.write_page(CompressedPage::new(page, size))?;
+            let written = writer.write_page(finished(page, descriptor.max_def_level() > 0, level)?)?;
+            plain_bytes += written.uncompressed_size;
             if written.page_type == PageType::DICTIONARY_PAGE {
                 dictionary_page = Some(written.offset as i64);
             } else {
@@ -184,7 +247,8 @@ impl Column<'_> {
             .set_encodings(encodings.collect())
             .set_num_values(rows as i64)
             .set_total_compressed_size(content.len() as i64)
-            .set_total_uncompressed_size(content.len() as i64)
+            .set_total_uncompressed_size(plain_bytes as i64)
+            .set_compression(level.map_or(Compression::UNCOMPRESSED, Compression::ZSTD))
             .set_dictionary_page_offset(dictionary_page)
             .set_data_page_offset(first_data_page.unwrap_or(0));
         if let Some(statistics) = statistics {
@@ -213,7 +277,7 @@ pub fn file(schema: &Schema, columns: Vec<Column>, bounds: (&str, &str)) -> Resu
     let chunks = columns
         .into_iter()
         .zip(descriptor.columns())
-        .map(|(column, descriptor)| column.chunk(descriptor.clone(), statistics.take()));
+        .map(|(column, descriptor)| column.chunk(descriptor.clone(), statistics.take(), None));
     let chunks: Vec<_> = chunks.collect::<Result<_>>()?;
     let out = Vec::with_capacity(chunks.iter().map(|(content, _)| content.len()).sum::<usize>() + (16 << 10));
     let mut writer = SerializedFileWriter::new(out, descriptor.root_schema_ptr(), Default::default())?;

@@ -53,6 +53,16 @@ struct Findings {
     without_item: u64,
 }
 
+impl Findings {
+    fn add(&mut self, other: Self) {
+        self.left_out.add(other.left_out);
+        self.doubts.add(other.doubts);
+        self.respelled.extend(other.respelled);
+        self.without_time += other.without_time;
+        self.without_item += other.without_item;
+    }
+}
+
 pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
     let columns = columns::of_events(table, setting)?;
     let converter = Converter::new(table, setting, &columns)?;
@@ -67,24 +77,24 @@ pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
         ),
     };
     let mut all = Findings::default();
-    loop {
-        let reserve = |chunk: Box<dyn Chunk>| (time::reserve_arrivals(chunk.most_events()), chunk);
-        let wave = chunks.by_ref().take(2 * rayon::current_num_threads()).map_ok(reserve).collect_vec();
-        if wave.is_empty() {
-            break;
-        }
-        let convert =
-            |chunk: Result<(i64, Box<dyn Chunk>)>| chunk.and_then(|(arrival, chunk)| converter.chunk(&*chunk, arrival));
-        for outcome in wave.into_par_iter().with_max_len(1).map(convert).collect::<Vec<_>>() {
-            let (events, findings) = outcome?;
-            findings.bad_rows.into_iter().try_for_each(|row| visitor.bad_row(row))?;
-            visitor.events(events)?;
-            all.left_out.add(findings.left_out);
-            all.doubts.add(findings.doubts);
-            all.respelled.extend(findings.respelled);
-            (all.without_time, all.without_item) =
-                (all.without_time + findings.without_time, all.without_item + findings.without_item);
-        }
+    let reserve = |chunk: Box<dyn Chunk>| (time::reserve_arrivals(chunk.most_events()), chunk);
+    let mut next_wave = || chunks.by_ref().take(2 * rayon::current_num_threads()).map_ok(reserve).collect_vec();
+    let convert =
+        |chunk: Result<(i64, Box<dyn Chunk>)>| chunk.and_then(|(arrival, chunk)| converter.chunk(&*chunk, arrival));
+    let (mut wave, mut converted) = (next_wave(), Vec::<Result<(Events, Findings)>>::new());
+    while !(wave.is_empty() && converted.is_empty()) {
+        let previous = std::mem::take(&mut converted);
+        // While one wave is converted, this thread hands on the one before it and reads the one after it.
+        wave = rayon::in_place_scope(|scope| {
+            scope.spawn(|_| converted = wave.into_par_iter().with_max_len(1).map(convert).collect());
+            for outcome in previous {
+                let (events, mut findings) = outcome?;
+                findings.bad_rows.drain(..).try_for_each(|row| visitor.bad_row(row))?;
+                visitor.events(events)?;
+                all.add(findings);
+            }
+            anyhow::Ok(next_wave())
+        })?;
     }
     converter.filter.report(&all.left_out, visitor);
     if !all.respelled.is_empty() {

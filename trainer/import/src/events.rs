@@ -66,7 +66,7 @@ fn push_number(text: &mut String, mut number: u64) {
         at -= 1;
         (digits[at], number) = (b'0' + (number % 10) as u8, number / 10);
     }
-    text.push_str(std::str::from_utf8(&digits[at..]).unwrap_or_default());
+    text.extend(digits[at..].iter().map(|&digit| char::from(digit & 0x7f)));
 }
 
 impl<'a> Gatherer<'a> {
