@@ -1,7 +1,7 @@
 //! The state of an item, folded from its `$set`, `$unset` and `$delete` events.
 
 use crate::events::{DELETE, Event, SET, Stamp, UNSET};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 
@@ -11,8 +11,22 @@ use std::collections::BTreeMap;
 pub struct ItemState {
     set_at: Option<Stamp>,
     deleted_at: Option<Stamp>,
-    /// Null marks a property as unset.
-    values: BTreeMap<String, (Stamp, Value)>,
+    /// Sorted by name. Null marks a property as unset. A map would take over a kilobyte for the smallest item.
+    #[serde(serialize_with = "as_map", deserialize_with = "from_map")]
+    values: Vec<Property>,
+}
+
+type Property = (String, (Stamp, Value));
+
+fn as_map<S: Serializer>(values: &[Property], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(values.iter().map(|(name, value)| (name, value)))
+}
+
+fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Property>, D::Error> {
+    let map = BTreeMap::deserialize(deserializer)?;
+    let mut values = Vec::with_capacity(map.len());
+    values.extend(map);
+    Ok(values)
 }
 
 impl ItemState {
@@ -24,24 +38,39 @@ impl ItemState {
         match event.event.as_str() {
             SET => {
                 self.set_at = self.set_at.max(Some(stamp));
-                event.properties.iter().for_each(|(name, value)| self.write(name, stamp, value.clone()));
+                self.write(event.properties.iter().map(|(name, value)| (name, value.clone())), stamp);
             }
-            UNSET => event.properties.keys().for_each(|name| self.write(name, stamp, Value::Null)),
+            UNSET => self.write(event.properties.keys().map(|name| (name, Value::Null)), stamp),
             DELETE => {
                 self.deleted_at = Some(stamp);
-                self.values.retain(|_, (written, _)| *written > stamp);
+                self.values.retain(|(_, (written, _))| *written > stamp);
             }
             _ => {}
         }
     }
 
-    fn write(&mut self, name: &str, stamp: Stamp, value: Value) {
-        // Two files of other tools can give one stamp; their text then decides, so that reading order cannot.
-        let wins = |(written, old): &(Stamp, Value)| {
-            stamp > *written || (stamp == *written && value.to_string().cmp(&old.to_string()).is_gt())
-        };
-        if self.values.get(name).is_none_or(wins) {
-            self.values.insert(name.to_owned(), (stamp, value));
+    fn place_of(&self, name: &str) -> Option<usize> {
+        self.values.binary_search_by(|(other, _)| other.as_str().cmp(name)).ok()
+    }
+
+    /// The names must differ from each other.
+    fn write<'a>(&mut self, properties: impl Iterator<Item = (&'a String, Value)>, stamp: Stamp) {
+        let mut new = Vec::new();
+        for (name, value) in properties {
+            let Some(place) = self.place_of(name) else {
+                new.push((name.clone(), (stamp, value)));
+                continue;
+            };
+            let (written, old) = &mut self.values[place].1;
+            // Two files of other tools can give one stamp; their text then decides, so that reading order cannot.
+            if stamp > *written || (stamp == *written && value.to_string().cmp(&old.to_string()).is_gt()) {
+                (*written, *old) = (stamp, value);
+            }
+        }
+        if !new.is_empty() {
+            self.values.reserve_exact(new.len());
+            self.values.append(&mut new);
+            self.values.sort_by(|a, b| a.0.cmp(&b.0));
         }
     }
 
@@ -55,7 +84,7 @@ impl ItemState {
     }
 
     pub fn get(&self, name: &str) -> Option<&Value> {
-        self.values.get(name).map(|(_, value)| value).filter(|value| !value.is_null())
+        Some(&self.values[self.place_of(name)?].1.1).filter(|value| !value.is_null())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Value)> {
@@ -68,7 +97,7 @@ impl ItemState {
 
     /// Whether any part of the state comes from the event with this stamp.
     pub fn depends_on(&self, stamp: Stamp) -> bool {
-        [self.set_at, self.deleted_at].contains(&Some(stamp)) || self.values.values().any(|(at, _)| *at == stamp)
+        [self.set_at, self.deleted_at].contains(&Some(stamp)) || self.values.iter().any(|(_, (at, _))| *at == stamp)
     }
 
     /// A name that a person would know the item by.
