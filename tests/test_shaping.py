@@ -167,3 +167,17 @@ def test_recommend_shapes_as_the_server_does(back_end, with_variants):
 def test_a_bad_field_gets_400_with_its_name_and_cause(plain, query, named):
     response = plain.ask(query)
     assert response.status_code == 400 and named in response.json()["message"]
+
+
+def test_diversity_follows_properties_that_change_after_it_was_first_used(project):
+    project.configure(["purchase"]).add(events()).train()
+    server = project.serve().wait_for_model()
+    first, second = server.items(num=2)
+
+    def are_both_shown(brand, other):
+        server.send(change("$set", first, {"brand": brand}, None))
+        server.send(change("$set", second, {"brand": other}, None))
+        return server.items(num=2, diversity=[{"name": "brand", "max": 1}]) == [first, second]
+
+    brands = [("x", "y"), ("x", "x"), ("x", ["y", "z"]), (["w", "z"], ["y", "z"]), ("", ""), ("y", "y")]
+    assert [are_both_shown(*pair) for pair in brands] == [True, False, True, False, True, False]

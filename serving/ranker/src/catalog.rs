@@ -4,6 +4,7 @@ use anyhow::Result;
 use arrow::array::Array;
 use arrow::datatypes::Float64Type;
 use crossrec_kernel::names::Names;
+use crossrec_kernel::sampling::hash_id;
 use crossrec_schemas::config::{Ranking, RankingType};
 use crossrec_schemas::events::Event;
 use crossrec_schemas::json::{self, Scale};
@@ -11,12 +12,15 @@ use crossrec_schemas::model::blend::RECENT_RANK;
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{ITEMS, ModelFolder, STATES};
 use crossrec_schemas::properties::ItemState;
+use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use itertools::Itertools;
 use roaring::RoaringBitmap;
 use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
+use std::sync::OnceLock;
 
 /// Every value that a rule can match, with its property's name.
 pub fn tags(state: &ItemState) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
@@ -37,15 +41,37 @@ pub(crate) struct PropertyIndex {
     pub holders: RoaringBitmap,
     pub by_value: HashMap<Box<str>, RoaringBitmap>,
     pub measures: HashMap<u32, Vec<(Scale, f64)>>,
+    /// By item: its value's [`value_key`], or `None` if it has several. It is built when first asked for.
+    sole_values: OnceLock<HashMap<u32, Option<NonZeroU64>>>,
+}
+
+pub(crate) fn value_key(value: &str) -> NonZeroU64 {
+    NonZeroU64::MIN | hash_id(value.as_bytes(), 0)
+}
+
+fn note_value(sole_values: &mut HashMap<u32, Option<NonZeroU64>>, item: u32, value: &str) {
+    if !value.is_empty() {
+        sole_values.entry(item).and_modify(|key| *key = None).or_insert(Some(value_key(value)));
+    }
+}
+
+impl PropertyIndex {
+    /// Answers with one read of memory what an item's state takes five for. An empty text counts as no value.
+    pub fn sole_values(&self) -> &HashMap<u32, Option<NonZeroU64>> {
+        self.sole_values.get_or_init(|| {
+            let mut all = HashMap::with_capacity_and_hasher(self.holders.len() as usize, Default::default());
+            for (value, items) in &self.by_value {
+                items.iter().for_each(|item| note_value(&mut all, item, value));
+            }
+            all
+        })
+    }
 }
 
 struct Item {
     state: Option<Box<ItemState>>,
     /// A primary target is in the catalogue even without a `$set`.
     trained: bool,
-    present: bool,
-    /// Its number no longer tells its place in the order of ranks.
-    moved: bool,
 }
 
 /// Ranks as integers that sort the best first and a missing one last, then the id.
@@ -57,6 +83,10 @@ pub struct Catalog {
     seed: u64,
     ids: Names,
     items: Vec<Item>,
+    /// These two lie apart from `items`, since a search asks them of many.
+    is_present: FixedBitSet,
+    /// Its number no longer tells its place in the order of ranks.
+    has_moved: FixedBitSet,
     /// One per item and ranking.
     ranks: Vec<Option<f64>>,
     moved: BTreeMap<OrderKey, u32>,
@@ -95,13 +125,15 @@ impl Catalog {
             seed: folder.manifest.parameters.seed,
             ids: Names::default(),
             items: Vec::with_capacity(rows.len()),
+            is_present: (0..rows.len()).collect(),
+            has_moved: FixedBitSet::new(),
             ranks: Vec::new(),
             moved: BTreeMap::new(),
             properties: HashMap::default(),
         };
         for (id, ranks) in rows {
             catalog.ids.intern(&id);
-            catalog.items.push(Item { state: None, trained: true, present: true, moved: false });
+            catalog.items.push(Item { state: None, trained: true });
             catalog.ranks.extend(ranks);
         }
         folder.each_batch(STATES, |batch| {
@@ -127,13 +159,18 @@ impl Catalog {
         self.ids.number(id)
     }
 
+    /// Speeds up a later [`Catalog::number`].
+    pub(crate) fn prefetch(&self, id: &str) {
+        self.ids.prefetch(id);
+    }
+
     pub fn id(&self, item: u32) -> &str {
         self.ids.name(item)
     }
 
     #[inline]
     pub fn is_present(&self, item: u32) -> bool {
-        self.items[item as usize].present
+        self.is_present.contains(item as usize)
     }
 
     pub fn present(&self) -> impl Iterator<Item = u32> + '_ {
@@ -188,7 +225,8 @@ impl Catalog {
         let item = self.ids.intern(id);
         let is_new = item as usize == self.items.len();
         if is_new {
-            self.items.push(Item { state: None, trained: false, present: false, moved: false });
+            self.items.push(Item { state: None, trained: false });
+            self.is_present.grow(self.items.len());
             self.ranks.extend(self.rankings.iter().map(|_| Some(0.0)));
         }
         if let Some(old) = self.items[item as usize].state.take() {
@@ -199,7 +237,7 @@ impl Catalog {
         }
         self.rerank(item, &state, is_new);
         let entry = &mut self.items[item as usize];
-        entry.present = state.is_set() || (entry.trained && !state.is_deleted());
+        self.is_present.set(item as usize, state.is_set() || (entry.trained && !state.is_deleted()));
         entry.state = Some(Box::new(state));
         item
     }
@@ -208,6 +246,7 @@ impl Catalog {
         for (name, value) in tags(state) {
             let property = self.properties.entry(name.into()).or_default();
             property.holders.insert(item);
+            property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value));
             property.by_value.entry(value.into()).or_default().insert(item);
         }
         for (name, measure) in measures(state) {
@@ -220,6 +259,7 @@ impl Catalog {
             let Some(property) = self.properties.get_mut(name) else { continue };
             property.holders.remove(item);
             property.measures.remove(&item);
+            property.sole_values.get_mut().into_iter().for_each(|all| _ = all.remove(&item));
             if property.by_value.get_mut(value.as_ref()).is_some_and(|items| items.remove(item) && items.is_empty()) {
                 property.by_value.remove(value.as_ref());
             }
@@ -236,7 +276,7 @@ impl Catalog {
             self.moved.remove(&self.order_key(item));
             self.ranks[item as usize * ranks.len()..][..ranks.len()].copy_from_slice(&ranks);
             self.moved.insert(self.order_key(item), item);
-            self.items[item as usize].moved = true;
+            self.has_moved.grow_and_insert(item as usize);
         }
     }
 
@@ -247,7 +287,7 @@ impl Catalog {
     /// By each ranking, and then by id.
     #[inline]
     pub(crate) fn order(&self, a: u32, b: u32) -> Ordering {
-        if self.items[a as usize].moved || self.items[b as usize].moved {
+        if self.has_moved.contains(a as usize) || self.has_moved.contains(b as usize) {
             compare((self.ranks(a), self.id(a)), (self.ranks(b), self.id(b)))
         } else {
             a.cmp(&b)
@@ -256,7 +296,7 @@ impl Catalog {
 
     /// In the order of [`Catalog::order`]: the ascending `numbers`, and every item whose number does not tell its place.
     pub(crate) fn in_order<'a>(&'a self, numbers: impl Iterator<Item = u32> + 'a) -> impl Iterator<Item = u32> + 'a {
-        let in_place = numbers.filter(|&item| !self.items[item as usize].moved);
+        let in_place = numbers.filter(|&item| !self.has_moved.contains(item as usize));
         in_place.merge_by(self.moved.values().copied(), |&a, &b| self.order(a, b).is_le())
     }
 }

@@ -4,10 +4,11 @@ use crate::catalog::PropertyIndex;
 use crate::signals::Signals;
 use crate::{Catalog, Hit, Model, Plan, Span, Tags, Term};
 use anyhow::Result;
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::sparse::{Rows, prefetch};
 use crossrec_schemas::effort;
 use fixedbitset::FixedBitSet;
-use itertools::Either;
+use foldhash::HashSet;
+use itertools::{Either, Itertools};
 use roaring::{MultiOps, RoaringBitmap};
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -17,10 +18,21 @@ pub struct Index {
     postings: Vec<Rows>,
 }
 
-thread_local! {
-    /// A score per item, all 0 between searches.
-    static SCORES: RefCell<Vec<f64>> = const { RefCell::new(Vec::new()) };
+/// A thread's buffers, each as long as the catalogue.
+#[derive(Default)]
+struct Scratch {
+    /// By item, and all 0 between searches.
+    scores: Vec<f64>,
+    /// Starts with the items that have a score.
+    scored: Vec<u32>,
 }
+
+thread_local! {
+    static SCRATCH: RefCell<Scratch> = RefCell::default();
+}
+
+/// How many lists further on are fetched while one is added up.
+const LISTS_AHEAD: usize = 4;
 
 impl Index {
     pub fn build(model: &Model) -> Self {
@@ -44,10 +56,10 @@ pub struct Searcher<'a> {
 }
 
 impl Searcher<'_> {
-    fn postings(&self, term: Term) -> impl Iterator<Item = (u32, f32)> + '_ {
+    fn postings<'a>(&'a self, term: &'a Term) -> (&'a [u32], &'a [f32]) {
         match self.signals {
-            Some(signals) if signals.holds(term) => Either::Left(signals.postings(term)),
-            _ => Either::Right(self.index.postings[term.kind].cells(term.target as usize)),
+            Some(signals) if signals.holds(*term) => signals.postings(term),
+            _ => self.index.postings[term.kind].ids_and_values(term.target as usize),
         }
     }
 
@@ -58,67 +70,88 @@ impl Searcher<'_> {
         }
         let filter = Filter::new(Some(self), plan, catalog);
         // Taken out meanwhile, so that a search that fails cannot leave scores behind for the next.
-        let mut scores = SCORES.take();
+        let Scratch { mut scores, scored: mut buffer } = SCRATCH.take();
         scores.resize(scores.len().max(catalog.len()), 0.0);
-        let scored = self.score(plan, catalog, &mut scores)?;
-        let mut best = best_of(&scored, &scores, wanted, &filter)?;
+        buffer.resize(scores.len() + 1, 0);
+        let scored = self.score(plan, catalog, &mut scores, &mut buffer)?;
+        let finished = scored.iter().map(|&item| {
+            let sum = std::mem::take(&mut scores[item as usize]);
+            // Rounding lets equal boosts tie again, whatever the factors were. A 0 would count as no score.
+            let rounded = |signals: &Signals| ((sum * f64::from(signals.factor(item))) as f32).max(f32::MIN_POSITIVE);
+            (item, self.signals.map_or(sum, |signals| rounded(signals).into()))
+        });
+        let mut best = best_of(finished, wanted, &filter)?;
+        SCRATCH.set(Scratch { scores, scored: buffer });
         if best.len() < wanted && !plan.matches_only {
+            let with_score: HashSet<u32> = best.iter().map(|&(item, _)| item).collect();
             for (step, item) in catalog.in_order(filter.candidates()).enumerate() {
                 effort::check_step(step)?;
-                best.extend((scores[item as usize] == 0.0 && filter.passes(item)).then_some((item, 0.0)));
+                best.extend((!with_score.contains(&item) && filter.passes(item)).then_some((item, 0.0)));
                 if best.len() == wanted {
                     break;
                 }
             }
         }
-        scored.iter().for_each(|&item| scores[item as usize] = 0.0);
-        SCORES.set(scores);
         let hit = |(item, score): (u32, f64)| Hit { item: catalog.id(item).to_owned(), score };
         Ok(best.into_iter().skip(plan.from).map(hit).collect())
     }
 
-    /// Fills in the scores, and returns the items that got one.
-    fn score(&self, plan: &Plan, catalog: &Catalog, scores: &mut [f64]) -> Result<Vec<u32>> {
-        let mut scored = Vec::new();
-        let mut add = |item: u32, amount: f64, may_start: bool| {
-            let score = &mut scores[item as usize];
-            if *score == 0.0 {
-                if !may_start || amount == 0.0 {
-                    return;
-                }
-                scored.push(item);
-            }
-            *score += amount;
-        };
-        for (step, &(term, factor)) in plan.terms.iter().enumerate() {
+    /// Fills in the scores before their factors, and returns the items that got one.
+    fn score<'a>(
+        &self,
+        plan: &Plan,
+        catalog: &Catalog,
+        scores: &mut [f64],
+        scored: &'a mut [u32],
+    ) -> Result<&'a [u32]> {
+        let mut count = 0;
+        let lists = plan.terms.iter().map(|(term, factor)| (self.postings(term), *factor)).collect_vec();
+        for (step, &((items, weights), factor)) in lists.iter().enumerate() {
             effort::check_step(step)?;
-            self.postings(term).for_each(|(item, weight)| add(item, factor * f64::from(weight), true));
+            if let Some(((items, weights), _)) = lists.get(step + LISTS_AHEAD) {
+                (0..items.len().min(64)).step_by(16).for_each(|at| _ = (prefetch(items, at), prefetch(weights, at)));
+            }
+            for (&item, &weight) in items.iter().zip(weights) {
+                // Written without a branch: whether an item is new cannot be predicted.
+                let score = &mut scores[item as usize];
+                scored[count] = item;
+                count += usize::from(score.to_bits() == 0);
+                *score += (factor * f64::from(weight)).max(f64::MIN_POSITIVE);
+            }
         }
         // The factors are applied to whole sums at the end, and must not scale the boosts.
         let factor = |item: u32| self.signals.map_or(1.0, |signals| f64::from(signals.factor(item)));
         for boost in &plan.boosts {
             effort::check()?;
-            let items = catalog.tagged(&boost.name, &boost.value);
-            items.into_iter().flatten().for_each(|item| add(item, boost.weight / factor(item), !plan.matches_only));
+            for item in catalog.tagged(&boost.name, &boost.value).into_iter().flatten() {
+                let (score, amount) = (&mut scores[item as usize], boost.weight / factor(item));
+                if *score == 0.0 {
+                    if plan.matches_only || amount == 0.0 {
+                        continue;
+                    }
+                    scored[count] = item;
+                    count += 1;
+                }
+                *score += amount;
+            }
         }
-        if self.signals.is_some() {
-            // Rounding lets equal boosts tie again, whatever the factors were.
-            scored
-                .iter()
-                .for_each(|&item| scores[item as usize] = f64::from((scores[item as usize] * factor(item)) as f32));
-        }
-        Ok(scored)
+        Ok(&scored[..count])
     }
 }
 
 /// The best `wanted` that pass the filter, in order. Most items fall to the score alone, before the filter is asked.
-fn best_of(scored: &[u32], scores: &[f64], wanted: usize, filter: &Filter) -> Result<Vec<(u32, f64)>> {
+fn best_of(
+    scored: impl ExactSizeIterator<Item = (u32, f64)>,
+    wanted: usize,
+    filter: &Filter,
+) -> Result<Vec<(u32, f64)>> {
     let order = |a: &(u32, f64), b: &(u32, f64)| b.1.total_cmp(&a.1).then_with(|| filter.catalog.order(a.0, b.0));
-    let (mut best, mut last) = (Vec::new(), None);
-    for (step, &item) in scored.iter().enumerate() {
+    let (mut best, mut last) = (Vec::with_capacity(scored.len().min(2 * wanted)), None::<(u32, f64)>);
+    for (step, candidate) in scored.enumerate() {
         effort::check_step(step)?;
-        let candidate = (item, scores[item as usize]);
-        if last.is_none_or(|last| order(&candidate, &last).is_lt()) && filter.passes(item) {
+        if last.is_none_or(|last| candidate.1 >= last.1 && order(&candidate, &last).is_lt())
+            && filter.passes(candidate.0)
+        {
             best.push(candidate);
             if best.len() == 2 * wanted {
                 last = Some(*best.select_nth_unstable_by(wanted - 1, order).1);
@@ -149,7 +182,7 @@ impl<'a> Filter<'a> {
         let matching = |terms: &Vec<Term>| {
             let index = index?;
             let mut matches = FixedBitSet::with_capacity(catalog.len());
-            terms.iter().flat_map(|&term| index.postings(term)).for_each(|(item, _)| matches.insert(item as usize));
+            terms.iter().flat_map(|term| index.postings(term).0).for_each(|&item| matches.insert(item as usize));
             Some(Cow::Owned(matches.ones().map(|item| item as u32).collect()))
         };
         let mut excluded = FixedBitSet::with_capacity(plan.excluded.iter().max().map_or(0, |&last| last as usize + 1));

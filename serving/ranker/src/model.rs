@@ -140,6 +140,11 @@ impl Model {
         Some(Term { kind, target: self.targets[kind].number(target)? })
     }
 
+    /// Speeds up a later [`Model::term`].
+    pub(crate) fn prefetch(&self, kind: usize, target: &str) {
+        self.targets[kind].prefetch(target);
+    }
+
     /// A backfill model keeps lists whose events have aged out, so a list's target may be new.
     pub(crate) fn intern(&mut self, kind: usize, target: &str) -> Term {
         Term { kind, target: self.targets[kind].intern(target) }

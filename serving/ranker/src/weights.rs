@@ -52,7 +52,9 @@ impl Ranker {
         )];
         if let Some(signals) = &self.signals {
             let list = |channel: Channel, target: u32| {
-                signals.postings(Term { kind: signals.kind_of(channel, 0), target }).collect_vec()
+                let term = Term { kind: signals.kind_of(channel, 0), target };
+                let (items, weights) = signals.postings(&term);
+                items.iter().copied().zip(weights.iter().copied()).collect_vec()
             };
             let changed = self.content.get().filter(|content| content.has_changed(item));
             lists[0].1.extend(list(Channel::Reverse, item));
@@ -102,7 +104,8 @@ impl Ranker {
                 *together.entry(term.term).or_default() += term.weight;
                 continue;
             }
-            for (item, weight) in signals.postings(term.term) {
+            let (listed, weights) = signals.postings(&term.term);
+            for (&item, &weight) in listed.iter().zip(weights) {
                 sums.entry(item).and_modify(|sum| *sum += term.weight * f64::from(weight));
             }
         }

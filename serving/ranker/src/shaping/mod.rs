@@ -104,7 +104,7 @@ impl Ranker {
             shaping.promotions.push((promotion.share, supply));
         }
         let (from, num) = self.page(query);
-        shaping.set_depth(3 * (from + num) + 10, query);
+        shaping.set_depth(2 * (from + num) + 10, query);
         Ok(Some(shaping))
     }
 
@@ -142,6 +142,7 @@ impl Ranker {
         let (depth, (from, num)) = (shaping.searches[0].size, self.page(query));
         let unscored = |item: u32| Hit { item: self.catalog.id(item).to_owned(), score: 0.0 };
         query.dither.iter().for_each(|dither| dither::reorder(&mut hits[0], 0, dither.epsilon, shaping.seed));
+        hits[0].iter().take(from + num).for_each(|hit| self.catalog.prefetch(&hit.item));
         let mut of_search = |number: usize| {
             let hits = std::mem::take(&mut hits[number]);
             Queue { is_cut: hits.len() == depth && depth < limits::RESULT_WINDOW, hits: Box::new(hits.into_iter()) }

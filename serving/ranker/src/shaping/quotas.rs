@@ -1,32 +1,39 @@
 //! How many results each value of a property has had.
 
+use crate::catalog::{PropertyIndex, value_key};
 use crate::{Catalog, Ranker};
 use crossrec_schemas::json;
 use crossrec_schemas::query::Query;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
-use std::borrow::Cow;
+use std::num::NonZeroU64;
+
+/// A rule's number, and a value of its property.
+type Key = (usize, NonZeroU64);
+
+/// Room for a usual page, so that the tables need not grow.
+const USUAL_RESULTS: usize = 24;
 
 pub struct Quotas<'a> {
     catalog: &'a Catalog,
     /// Properties, each with the most results for one of its values. A product's variants have 1.
-    rules: Vec<(&'a str, usize)>,
-    /// By rule and value.
-    counts: HashMap<(usize, Cow<'a, str>), usize>,
+    rules: Vec<(&'a str, Option<&'a PropertyIndex>, usize)>,
+    counts: HashMap<Key, usize>,
     taken: HashSet<u32>,
-    wanted: Vec<(usize, Cow<'a, str>)>,
+    wanted: Vec<Key>,
 }
 
 impl<'a> Quotas<'a> {
     pub fn new(ranker: &'a Ranker, query: &'a Query) -> Self {
         let variants = ranker.engine.defaults.variant_name.iter().map(|name| (name.as_str(), 1));
-        let rules =
-            variants.chain(query.diversity.iter().flatten().map(|rule| (rule.name.as_str(), *rule.max))).collect();
+        let rules = variants.chain(query.diversity.iter().flatten().map(|rule| (rule.name.as_str(), *rule.max)));
+        let rules = rules.map(|(name, most)| (name, ranker.catalog.property(name), most)).collect_vec();
+        let room = USUAL_RESULTS * rules.len();
         Self {
             catalog: &ranker.catalog,
             rules,
-            counts: HashMap::default(),
-            taken: HashSet::default(),
+            counts: HashMap::with_capacity_and_hasher(room, Default::default()),
+            taken: HashSet::with_capacity_and_hasher(room, Default::default()),
             wanted: Vec::new(),
         }
     }
@@ -40,17 +47,19 @@ impl<'a> Quotas<'a> {
         // A search server may hold an item of a model that this process has yet to load.
         let Some(item) = self.catalog.number(id) else { return true };
         self.wanted.clear();
-        for (rule, (name, _)) in self.rules.iter().enumerate() {
-            match self.catalog.state(item).and_then(|state| state.get(name)).map_or(&[][..], json::as_list) {
-                [one] => self.wanted.extend(json::scalar_text(one).map(|value| (rule, value))),
-                values => {
-                    self.wanted.extend(values.iter().filter_map(json::scalar_text).unique().map(|value| (rule, value)))
+        for (rule, (name, property, _)) in self.rules.iter().enumerate() {
+            match property.and_then(|property| property.sole_values().get(&item)) {
+                None => {}
+                Some(&Some(only)) => self.wanted.push((rule, only)),
+                Some(None) => {
+                    let values =
+                        self.catalog.state(item).and_then(|state| state.get(name)).map_or(&[][..], json::as_list);
+                    let texts = values.iter().filter_map(json::scalar_text).filter(|value| !value.is_empty());
+                    self.wanted.extend(texts.map(|value| (rule, value_key(&value))).unique());
                 }
             }
         }
-        self.wanted.retain(|(_, value)| !value.is_empty());
-        let is_full =
-            |key: &(usize, Cow<'a, str>)| self.counts.get(key).is_some_and(|&count| count >= self.rules[key.0].1);
+        let is_full = |key: &Key| self.counts.get(key).is_some_and(|&count| count >= self.rules[key.0].2);
         if self.wanted.iter().any(is_full) || !self.taken.insert(item) {
             return false;
         }

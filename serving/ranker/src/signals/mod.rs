@@ -16,7 +16,6 @@ use crossrec_schemas::config::Engine;
 use crossrec_schemas::model::blend::{Blend, Channel};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{ALIKE, FACTORS, FOLLOWS, ModelFolder};
-use itertools::Either;
 use std::sync::OnceLock;
 
 pub struct Signals {
@@ -138,10 +137,11 @@ impl Signals {
     }
 
     /// The items that a term of ours gives a weight, before their factors.
-    pub fn postings(&self, term: Term) -> impl Iterator<Item = (u32, f32)> + '_ {
+    pub fn postings<'a>(&'a self, term: &'a Term) -> (&'a [u32], &'a [f32]) {
         match self.postings.get(term.kind - self.first_kind) {
-            Some(rows) if (term.target as usize) < rows.len() => Either::Left(rows.cells(term.target as usize)),
-            rows => Either::Right(rows.is_none().then_some((term.target, 1.0)).into_iter()),
+            Some(rows) if (term.target as usize) < rows.len() => rows.ids_and_values(term.target as usize),
+            Some(_) => (&[], &[]),
+            None => (std::slice::from_ref(&term.target), &[1.0]),
         }
     }
 

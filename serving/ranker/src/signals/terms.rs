@@ -31,6 +31,10 @@ impl Signals {
     ) -> Vec<WeightedTerm<'a>> {
         let (mut terms, mut newcomers) = (Vec::with_capacity(4 * history.len()), Vec::new());
         let (mut sources, mut changed_sources) = (0, 0);
+        for presence in history {
+            model.prefetch(presence.kind, presence.target);
+            catalog.prefetch(presence.target);
+        }
         for &Presence { kind, target, newest, every } in history {
             let (known, item) = (model.term(kind, target).map(|term| term.target), catalog.number(target));
             for channel in Channel::ALL {
@@ -55,7 +59,7 @@ impl Signals {
                 if content.has_changed(number) && changed_sources < LIVE_SOURCES {
                     changed_sources += 1;
                     terms.extend(content.neighbours(number).iter().copied().map(named));
-                } else if self.postings(term.term).next().is_some() {
+                } else if !self.postings(&term.term).0.is_empty() {
                     terms.push(term);
                 }
                 if sources < LIVE_SOURCES {
