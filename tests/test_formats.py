@@ -1,4 +1,4 @@
-"""What earlier releases stored must open whole. `formats/v1` is such a store, and is never written again."""
+"""What earlier releases stored must open whole. Each folder in `formats` is such a store, and never changes."""
 
 import json
 import shutil
@@ -8,15 +8,19 @@ from pathlib import Path
 import pyarrow.parquet as pq
 import pytest
 
-SAMPLE = Path(__file__).with_name("formats") / "v1"
-EXPECTED = json.loads((SAMPLE / "expected.json").read_text())
+SAMPLES = Path(__file__).with_name("formats")
+EXPECTED = json.loads((SAMPLES / "v1/expected.json").read_text())
+
+
+def copy(sample, project):
+    shutil.copytree(SAMPLES / sample, project.folder, dirs_exist_ok=True)
+    project.event_folder, project.model_folder = project.folder / "events", project.folder / "model"
+    return project
 
 
 @pytest.fixture
 def stored(project):
-    shutil.copytree(SAMPLE, project.folder, dirs_exist_ok=True)
-    project.event_folder, project.model_folder = project.folder / "events", project.folder / "model"
-    return project
+    return copy("v1", project)
 
 
 def test_the_model_answers_as_it_did_with_the_events_in_the_log(stored):
@@ -34,6 +38,16 @@ def test_the_events_and_the_log_are_read_whole_and_train(stored):
     stored.trainer("compact")
     stored.train()
     assert stored.items(user="in-log")[0][0] == "c"
+
+
+def test_a_blended_model_with_merges_and_impressions_opens_whole(project):
+    expected = json.loads((SAMPLES / "v2/expected.json").read_text())
+    assert copy("v2", project).answers(expected["queries"]) == expected["answers"]
+    assert project.manifest()["formatVersion"] == 2
+    assert sorted(project.export(), key=lambda event: event["eventId"]) == expected["events"]
+    assert project.sql(expected["sql"]) == expected["impressions"]
+    project.train()
+    assert project.items(user="visitor") == project.items(user="c-user1")
 
 
 def raise_json(file):
