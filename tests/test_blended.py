@@ -87,10 +87,10 @@ def test_the_factor_finds_which_of_two_equal_items_sells_now(project):
     """Everyone buys a base and then one of its two partners. Early on that is `old`, and lately `recent`."""
     rows = []
     for user in range(2000):
-        partner = "recent" if user >= 1400 else "old"
+        partner = "recent" if user >= 1100 else "old"
         rows += [("buy", f"u{user}", f"base{user % 20}", user), ("buy", f"u{user}", f"{partner}{user % 20}", user + 1)]
         # The fit holds out the newest partners, so it sees the trend only in those who bought nothing else.
-        rows += [("buy", f"once{user}", f"{partner}{user % 20}", user)]
+        rows += [("buy", f"once{user}", f"{partner}{user % 20}", user)] * (user % 80 < 20)
     summary = store(project.configure(["buy"]), rows).trainer()
     blend = project.manifest()["blend"]
     assert project.items(history={"buy": ["base3"]})[:2] == ["recent3", "old3"]

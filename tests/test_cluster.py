@@ -23,7 +23,8 @@ STAGES = ["properties", "targets", "encode", "downsample", "correlate", "weigh",
 
 @pytest.fixture
 def site(on_s3, shop_events):
-    on_s3.configure(shop.EVENT_NAMES).trainer("import", shop_events)
+    """`blended` only adds stages, which have a test of their own."""
+    on_s3.configure(shop.EVENT_NAMES, scoring="learned").trainer("import", shop_events)
     return on_s3.add([change("$set", "i1", {"a": 1}), change("$delete", "u1", at=900, entity_type="user")])
 
 
@@ -64,6 +65,17 @@ def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
         retries += "running the stage again" in train_and_lose_an_executor(site, cluster, stage, delay, "--plan", plan)
         assert site.fingerprint() == expected, (stage, plan)
     assert retries > 0
+
+
+def test_killing_an_executor_in_a_stage_of_blended_still_gives_that_model(site):
+    def model():
+        return site.fingerprint(), site.manifest()["blend"], site.answers([{"user": "u2"}])
+
+    site.configure(shop.EVENT_NAMES).train()
+    expected, cluster = model(), Cluster(site, executors=1)
+    for stage in ["follows", "fit"]:
+        train_and_lose_an_executor(site, cluster, stage, 0.05)
+        assert model() == expected, stage
 
 
 @pytest.mark.parametrize(("plan", "threads"), [("fused", 2), ("join", 1)])
