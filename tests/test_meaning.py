@@ -158,3 +158,14 @@ def test_whole_numbers_are_the_same_id_in_every_type(project):
         pq.write_table(table, project.event_folder / f"{number}.parquet")
     assert "unreadable value of entityId in" in project.trainer()
     assert [event["entityId"] for event in project.export()] == ["7"] * 5
+
+
+def test_deleting_an_id_that_two_trained_users_share_undoes_both_events(project):
+    shared = [usage("view", user, "a0", eventId="shared") for user in ["one", "other"]]
+    project.configure(["purchase", "view"]).add(tastes() + shared).train()
+    # The deletion must count as news however near it is to the time of the files that were trained on.
+    server = project.serve().wait_for_model()
+    assert server.events("DELETE", "/events/shared.json").ok
+    server.flush()
+    for follower in [server, project.serve().wait_for_model()]:
+        wait_until(lambda f=follower: f.history("one") == f.history("other") == [], "both events to be undone")

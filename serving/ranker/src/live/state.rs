@@ -17,6 +17,8 @@ pub struct State {
     pub ranker: Ranker,
     log: Arc<dyn ActionLog>,
     pub(super) erasures: Erasures,
+    /// Those that training has applied, to every entity.
+    trained_erasures: Erasures,
     /// By user: what to leave out of a history that was gathered before their `$delete` was known.
     hidden: HashMap<String, Deletion>,
     /// Histories do not hold types, so they tell whom a `$delete` means only while all events are of users.
@@ -38,6 +40,7 @@ impl State {
             has_only_users: ranker.model.manifest.counts.has_only_users.into(),
             ranker,
             log,
+            trained_erasures: erasures.clone(),
             erasures,
             hidden: HashMap::default(),
             epochs: HashMap::default(),
@@ -117,8 +120,8 @@ impl State {
         }
         let reading = &self.ranker.engine.params.reading;
         if event.event == ERASE {
-            // The model may know the deletion, but not for each of the entities that share the id.
-            if !self.erasures.is_deleted(event) || event.arrival > self.newest_trained_file() {
+            // Several entities may share the id, so it tells nothing that another's marker has come before.
+            if !self.trained_erasures.is_deleted(event) {
                 self.stale.insert(event.entity_id.clone());
             }
             self.erasures.note(event, reading);
