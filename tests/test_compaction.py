@@ -156,3 +156,10 @@ def test_an_older_model_still_knows_the_files_that_it_has_read(trained):
     server = trained.serve()
     assert server.history("a-user0") == [] and server.history("u") == [("view", "a0")]
     assert server.program.stop(signal.SIGTERM) == 0
+
+
+def test_a_ledger_that_a_killed_run_half_wrote_is_removed(trained):
+    (leftover := trained.event_folder / "._ledger.json.new#1").write_text("{")
+    erase(trained, "a-user0")
+    trained.trainer("compact")
+    assert not leftover.exists()

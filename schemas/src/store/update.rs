@@ -35,7 +35,6 @@ impl Store {
     /// A disk has no conditional put, so a lock stands in. The system releases it when its holder dies.
     fn update_under_lock(
         &self,
-
         path: &str,
         change: impl FnOnce(Option<&[u8]>) -> Result<Option<Vec<u8>>>,
     ) -> Result<()> {
@@ -43,6 +42,8 @@ impl Store {
         lock.iter().try_for_each(std::fs::File::lock).with_context(|| format!("cannot lock {}", self.location))?;
         let Some(content) = change(if_found(self.get(path))?.as_deref())? else { return Ok(()) };
         let draft = format!(".{path}.new");
+        // What a writer left that was killed within the next line. Usually there is none.
+        let _ = std::fs::remove_file(format!("{}#1", self.describe(&draft)));
         self.put(&draft, content)?;
         self.sync(&draft)?;
         self.run("write", path, self.backend.rename(&self.full(&draft)?, &self.full(path)?))?;
