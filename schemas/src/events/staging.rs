@@ -11,6 +11,8 @@ use std::io::Seek;
 use std::path::{Path, PathBuf};
 
 const FILE_ROWS: usize = 4 << 20;
+/// One file is copied while another waits for the disk.
+const UPLOADS_AT_ONCE: usize = 3;
 /// With large properties, a batch of the usual length would not fit in memory.
 const WAITING_PROPERTIES: usize = 100_000;
 
@@ -110,6 +112,16 @@ impl Staging {
             store.upload(&path, file)?;
             store.sync(&path).map(|()| path)
         };
-        self.closed.into_iter().enumerate().map(upload).collect()
+        let (mut files, mut paths) = (self.closed.into_iter().enumerate().peekable(), Vec::new());
+        while files.peek().is_some() {
+            std::thread::scope(|scope| {
+                let threads =
+                    Vec::from_iter(files.by_ref().take(UPLOADS_AT_ONCE).map(|file| scope.spawn(move || upload(file))));
+                threads.into_iter().try_for_each(|thread| {
+                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(|path| paths.push(path))
+                })
+            })?;
+        }
+        Ok(paths)
     }
 }
