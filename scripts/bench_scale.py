@@ -18,7 +18,7 @@ def train(project: Project, label: str, *flags: object) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", nargs="*", default=["1e7:512M", "1e7:4G", "1e8:4G"], metavar="EVENTS:LIMIT")
-    parser.add_argument("--scorings", nargs="*", default=["llr", "learned"])
+    parser.add_argument("--scorings", nargs="*", default=["llr", "blended"])
     parser.add_argument("--cluster-size", default="1e7")
     args = parser.parse_args()
     header("Run", "seconds", "peak MB", "time and output of each stage")
@@ -35,7 +35,7 @@ def main() -> None:
         cluster = Cluster(project.configure(shop.EVENT_NAMES), executors=0)
         for count, core in enumerate(sorted(os.sched_getaffinity(0))[:2], 1):
             cluster.add_executor(wrapper=["taskset", "-c", str(core)])
-            train(project, f"{args.cluster_size} learned, {count} executors", "--cluster", cluster.url)
+            train(project, f"{args.cluster_size} blended, {count} executors", "--cluster", cluster.url)
 
 
 if __name__ == "__main__":

@@ -21,15 +21,16 @@ def spark():
 def test_spark_reads_every_table_and_we_train_on_its_output(trained, spark):
     server = trained.serve()
     server.send(usage("view", "visitor", "a0"))
-    for item in ["a0", "a1"]:
-        server.send(change("$set", item, {"tag": ["x"]}))
+    for item in ["a0", "a1", "b0"]:
+        server.send(change("$set", item, {"tag": [item[0]]}))
     server.program.stop(signal.SIGTERM)
     trained.train()
     trained.trainer("recommend")
     files = [*trained.current().rglob("*.parquet"), trained.folder / "recommendations.parquet"]
-    assert all(spark.read.parquet(str(file)).collect() for file in files) and len(files) >= 5
+    tables = {file.parent for file in files if spark.read.parquet(str(file)).collect()}
+    assert tables == {file.parent for file in files} and len(tables) >= 8
     events = spark.read.option("recursiveFileLookup", "true").parquet(str(trained.event_folder))
-    assert len(events.collect()) == len(tastes()) + 3
+    assert len(events.collect()) == len(tastes()) + 4
 
     expected, theirs = correlators(trained), trained.folder / "theirs"
     events.write.partitionBy("event").parquet(str(theirs))
