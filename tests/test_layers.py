@@ -23,7 +23,7 @@ def first_names(text, start):
 def uses(source):
     modules = {path.stem for path in source.iterdir() if path.is_dir() or path.suffix == ".rs"} - {"lib", "main"}
     root = next(path for path in [source / "lib.rs", source / "main.rs"] if path.exists()).read_text()
-    home = {name: module for module in modules for name in [module, *first_names(root, f"{module}::")]}
+    home = {name: module for module in modules for name in [module, *first_names(root, f"use {module}::")]}
     graph = {module: set() for module in modules}
     for file in source.rglob("*.rs"):
         parts = [part for part in file.relative_to(source).with_suffix("").parts if part != "mod"]
