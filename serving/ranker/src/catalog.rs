@@ -41,27 +41,35 @@ pub(crate) struct PropertyIndex {
     pub holders: RoaringBitmap,
     pub by_value: HashMap<Box<str>, RoaringBitmap>,
     pub measures: HashMap<u32, Vec<(Scale, f64)>>,
-    /// By item: its value's [`value_key`], or `None` if it has several. It is built when first asked for.
-    sole_values: OnceLock<HashMap<u32, Option<NonZeroU64>>>,
+    /// It is built when first asked for.
+    sole_values: OnceLock<Vec<Option<NonZeroU64>>>,
 }
+
+/// A property that fewer than one in this many items have gets no table by item, which would be mostly empty.
+const RAREST_WITH_TABLE: u64 = 8;
 
 pub(crate) fn value_key(value: &str) -> NonZeroU64 {
     NonZeroU64::MIN | hash_id(value.as_bytes(), 0)
 }
 
-fn note_value(sole_values: &mut HashMap<u32, Option<NonZeroU64>>, item: u32, value: &str) {
-    if !value.is_empty() {
-        sole_values.entry(item).and_modify(|key| *key = None).or_insert(Some(value_key(value)));
+fn note_value(sole_values: &mut [Option<NonZeroU64>], item: u32, value: &str, is_first: bool) {
+    if let Some(key) = sole_values.get_mut(item as usize) {
+        *key = (is_first && !value.is_empty()).then(|| value_key(value));
     }
 }
 
 impl PropertyIndex {
-    /// Answers with one read of memory what an item's state takes five for. An empty text counts as no value.
-    pub fn sole_values(&self) -> &HashMap<u32, Option<NonZeroU64>> {
+    /// By item: the [`value_key`] of its only value, which its state takes five reads of memory to give.
+    /// Where this has none, the state must be asked. An empty text counts as no value.
+    pub fn sole_values(&self) -> &[Option<NonZeroU64>] {
         self.sole_values.get_or_init(|| {
-            let mut all = HashMap::with_capacity_and_hasher(self.holders.len() as usize, Default::default());
+            let length = self.holders.max().map_or(0, |last| last as usize + 1);
+            if self.holders.len() * RAREST_WITH_TABLE < length as u64 {
+                return Vec::new();
+            }
+            let (mut all, mut seen) = (vec![None; length], FixedBitSet::with_capacity(length));
             for (value, items) in &self.by_value {
-                items.iter().for_each(|item| note_value(&mut all, item, value));
+                items.iter().for_each(|item| note_value(&mut all, item, value, !seen.put(item as usize)));
             }
             all
         })
@@ -245,8 +253,8 @@ impl Catalog {
     fn index(&mut self, item: u32, state: &ItemState) {
         for (name, value) in tags(state) {
             let property = self.properties.entry(name.into()).or_default();
-            property.holders.insert(item);
-            property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value));
+            let is_first = property.holders.insert(item);
+            property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value, is_first));
             property.by_value.entry(value.into()).or_default().insert(item);
         }
         for (name, measure) in measures(state) {
@@ -259,7 +267,7 @@ impl Catalog {
             let Some(property) = self.properties.get_mut(name) else { continue };
             property.holders.remove(item);
             property.measures.remove(&item);
-            property.sole_values.get_mut().into_iter().for_each(|all| _ = all.remove(&item));
+            property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value, false));
             if property.by_value.get_mut(value.as_ref()).is_some_and(|items| items.remove(item) && items.is_empty()) {
                 property.by_value.remove(value.as_ref());
             }

@@ -1,6 +1,5 @@
 //! Shuffles results a little, so that items from further down get seen.
 
-use crate::Hit;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand_distr::{Distribution, StandardNormal};
@@ -15,13 +14,13 @@ pub fn window(from: usize, num: usize) -> (usize, usize) {
 }
 
 /// Reorders the hits of a [`window`] by ln(rank) plus normal noise of variance ln(epsilon).
-pub fn reorder(hits: &mut [Hit], start: usize, epsilon: f64, seed: u64) {
+pub fn reorder<T: Clone>(hits: &mut [T], start: usize, epsilon: f64, seed: u64) {
     let spread = epsilon.ln().sqrt();
     for (block, first) in hits.chunks_mut(BLOCK).zip((start..).step_by(BLOCK)) {
         let mut random = StdRng::seed_from_u64(crossrec_kernel::sampling::mix(seed, first as u64));
         let noisy =
             |rank: usize| (rank as f64).ln() + spread * Distribution::<f64>::sample(&StandardNormal, &mut random);
-        let mut keyed: Vec<(f64, Hit)> = (first + 1..).map(noisy).zip(block.iter().cloned()).collect();
+        let mut keyed: Vec<(f64, T)> = (first + 1..).map(noisy).zip(block.iter().cloned()).collect();
         keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
         block.iter_mut().zip(keyed).for_each(|(place, (_, hit))| *place = hit);
     }
@@ -30,6 +29,7 @@ pub fn reorder(hits: &mut [Hit], start: usize, epsilon: f64, seed: u64) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Hit;
 
     #[test]
     fn the_first_two_swap_as_often_as_the_normal_distribution_says() {

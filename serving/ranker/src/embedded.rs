@@ -2,7 +2,7 @@
 
 use crate::catalog::PropertyIndex;
 use crate::signals::Signals;
-use crate::{Catalog, Hit, Model, Plan, Span, Tags, Term};
+use crate::{Catalog, Model, Plan, Span, Tags, Term};
 use anyhow::Result;
 use crossrec_kernel::sparse::{Rows, prefetch};
 use crossrec_schemas::effort;
@@ -63,7 +63,8 @@ impl Searcher<'_> {
         }
     }
 
-    pub fn search(&self, plan: &Plan, catalog: &Catalog) -> Result<Vec<Hit>> {
+    /// The items' numbers with their scores.
+    pub fn search(&self, plan: &Plan, catalog: &Catalog) -> Result<Vec<(u32, f64)>> {
         let wanted = plan.from + plan.size;
         if plan.size == 0 {
             return Ok(Vec::new());
@@ -92,8 +93,8 @@ impl Searcher<'_> {
                 }
             }
         }
-        let hit = |(item, score): (u32, f64)| Hit { item: catalog.id(item).to_owned(), score };
-        Ok(best.into_iter().skip(plan.from).map(hit).collect())
+        best.drain(..plan.from.min(best.len()));
+        Ok(best)
     }
 
     /// Fills in the scores before their factors, and returns the items that got one.

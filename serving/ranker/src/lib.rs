@@ -111,14 +111,20 @@ impl Ranker {
         let plan = self.plan(request)?;
         let search = |plan: &Plan| index.with(self.signals.as_ref()).search(plan, &self.catalog);
         let Some(mut shaping) = self.shaping(request, &plan)? else {
-            return self.try_present(request.query, &plan, search(&plan)?);
+            let hits = search(&plan)?.into_iter().map(|(item, score)| self.hit(item, score));
+            return self.try_present(request.query, &plan, hits.collect());
         };
         loop {
-            let hits = shaping.searches().iter().map(search).collect::<Result<_>>()?;
-            if let Some(results) = self.shape(request.query, &mut shaping, hits)? {
+            let candidates = |plan| Ok(search(plan)?.into_iter().map(shaping::Candidate::Known).collect());
+            let lists = shaping.searches().iter().map(candidates).collect::<Result<_>>()?;
+            if let Some(results) = self.shape_candidates(request.query, &mut shaping, lists)? {
                 return Ok(results);
             }
         }
+    }
+
+    fn hit(&self, item: u32, score: f64) -> Hit {
+        Hit { item: self.catalog.id(item).to_owned(), score }
     }
 
     /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.

@@ -46,9 +46,18 @@ impl Shaping {
     }
 }
 
+/// Most get no place, so their ids are looked up last.
+#[derive(Clone)]
+pub(crate) enum Candidate {
+    /// An item's number and score.
+    Known((u32, f64)),
+    /// A search server may hold an item of a model that this process has yet to load.
+    Unknown(Hit),
+}
+
 /// Candidates for places, best first.
 struct Queue<'a> {
-    hits: Box<dyn Iterator<Item = Hit> + 'a>,
+    candidates: Box<dyn Iterator<Item = Candidate> + 'a>,
     /// A longer search would bring more.
     is_cut: bool,
 }
@@ -57,8 +66,12 @@ struct Queue<'a> {
 struct TooShort;
 
 impl Queue<'_> {
-    fn next(&mut self, quotas: &mut Quotas) -> Result<Option<Hit>, TooShort> {
-        match self.hits.find(|hit| quotas.take(&hit.item)) {
+    fn next(&mut self, quotas: &mut Quotas) -> Result<Option<Candidate>, TooShort> {
+        let fits = |candidate: &Candidate| match candidate {
+            Candidate::Known((item, _)) => quotas.take(*item),
+            Candidate::Unknown(_) => true,
+        };
+        match self.candidates.find(fits) {
             None if self.is_cut => Err(TooShort),
             found => Ok(found),
         }
@@ -83,7 +96,7 @@ impl Ranker {
             let refusal = match self.catalog.number(&pin.item).filter(|&item| self.catalog.is_present(item)) {
                 None => "it is not in the catalogue",
                 Some(item) if !passes(item) => "a filter, a date or a blacklist keeps it out",
-                Some(_) if !quotas.take(&pin.item) => "earlier pins have the places of its kind",
+                Some(item) if !quotas.take(item) => "earlier pins have the places of its kind",
                 Some(item) => {
                     shaping.pins.insert(*pin.position, item);
                     continue;
@@ -120,15 +133,34 @@ impl Ranker {
 
     /// `None` if the searches have to be run again; they are then longer.
     pub fn shape(&self, query: &Query, shaping: &mut Shaping, hits: Vec<Vec<Hit>>) -> Result<Option<Results>> {
+        let candidate = |hit: Hit| match self.catalog.number(&hit.item) {
+            Some(item) => Candidate::Known((item, hit.score)),
+            None => Candidate::Unknown(hit),
+        };
+        let lists = hits.into_iter().map(|hits| hits.into_iter().map(candidate).collect());
+        self.shape_candidates(query, shaping, lists.collect())
+    }
+
+    pub(crate) fn shape_candidates(
+        &self,
+        query: &Query,
+        shaping: &mut Shaping,
+        lists: Vec<Vec<Candidate>>,
+    ) -> Result<Option<Results>> {
         effort::check()?;
-        let Ok(mut placed) = self.fill_places(query, shaping, hits) else {
+        let Ok(filled) = self.fill_places(query, shaping, lists) else {
             shaping.set_depth(8 * shaping.searches[0].size, query);
             return Ok(None);
         };
-        let (plan, mut page) = (&shaping.searches[0], placed.split_off(self.page(query).0.min(placed.len())));
-        for (step, (hit, _)) in page.iter_mut().filter(|(_, placed)| placed.is_some()).enumerate() {
-            effort::check_step(step)?;
-            hit.score = self.catalog.number(&hit.item).map_or(hit.score, |item| self.score_of(item, plan));
+        let (plan, mut page) = (&shaping.searches[0], Vec::with_capacity(filled.len()));
+        for (candidate, placed) in filled.into_iter().skip(self.page(query).0) {
+            effort::check_step(page.len())?;
+            let hit = match candidate {
+                Candidate::Known((item, _)) if placed.is_some() => self.hit(item, self.score_of(item, plan)),
+                Candidate::Known((item, score)) => self.hit(item, score),
+                Candidate::Unknown(hit) => hit,
+            };
+            page.push((hit, placed));
         }
         self.describe_within_limits(query, plan, page).map(Some)
     }
@@ -137,15 +169,21 @@ impl Ranker {
         &self,
         query: &Query,
         shaping: &Shaping,
-        mut hits: Vec<Vec<Hit>>,
-    ) -> Result<Vec<(Hit, Option<Placed>)>, TooShort> {
+        mut lists: Vec<Vec<Candidate>>,
+    ) -> Result<Vec<(Candidate, Option<Placed>)>, TooShort> {
         let (depth, (from, num)) = (shaping.searches[0].size, self.page(query));
-        let unscored = |item: u32| Hit { item: self.catalog.id(item).to_owned(), score: 0.0 };
-        query.dither.iter().for_each(|dither| dither::reorder(&mut hits[0], 0, dither.epsilon, shaping.seed));
-        hits[0].iter().take(from + num).for_each(|hit| self.catalog.prefetch(&hit.item));
+        let unscored = |item: u32| Candidate::Known((item, 0.0));
+        let (mut quotas, mut placed) = (Quotas::new(self, query), Vec::with_capacity(from + num));
+        query.dither.iter().for_each(|dither| dither::reorder(&mut lists[0], 0, dither.epsilon, shaping.seed));
+        for candidate in lists[0].iter().take(2 * (from + num)) {
+            if let Candidate::Known((item, _)) = candidate {
+                quotas.prefetch(*item);
+            }
+        }
         let mut of_search = |number: usize| {
-            let hits = std::mem::take(&mut hits[number]);
-            Queue { is_cut: hits.len() == depth && depth < limits::RESULT_WINDOW, hits: Box::new(hits.into_iter()) }
+            let list = std::mem::take(&mut lists[number]);
+            let is_cut = list.len() == depth && depth < limits::RESULT_WINDOW;
+            Queue { is_cut, candidates: Box::new(list.into_iter()) }
         };
         let (mut ordinary, mut promoted) = (of_search(0), Vec::new());
         for (share, supply) in &shaping.promotions {
@@ -155,7 +193,7 @@ impl Ranker {
                     let (passes, rest) =
                         (self.passes(plan), self.content().all_new_items(self.catalog.len(), |item| self.is_new(item)));
                     Queue {
-                        hits: Box::new(
+                        candidates: Box::new(
                             alike.iter().copied().chain(rest).filter(move |&item| passes(item)).map(unscored),
                         ),
                         is_cut: false,
@@ -164,8 +202,7 @@ impl Ranker {
             };
             promoted.push((*share, 0, queue));
         }
-        let (mut quotas, mut placed) = (Quotas::new(self, query), Vec::with_capacity(from + num));
-        shaping.pins.values().for_each(|&item| _ = quotas.take(self.catalog.id(item)));
+        shaping.pins.values().for_each(|&item| _ = quotas.take(item));
         for place in 0..from + num {
             if let Some(&item) = shaping.pins.get(&place) {
                 placed.push((unscored(item), Some(Placed::Pin)));
@@ -177,10 +214,10 @@ impl Ranker {
             let mut found = None;
             if let Some((_, given, queue)) = due {
                 *given += 1;
-                found = queue.next(&mut quotas)?.map(|hit| (hit, Some(Placed::Promote)));
+                found = queue.next(&mut quotas)?.map(|candidate| (candidate, Some(Placed::Promote)));
             }
             if found.is_none() {
-                found = ordinary.next(&mut quotas)?.map(|hit| (hit, None));
+                found = ordinary.next(&mut quotas)?.map(|candidate| (candidate, None));
             }
             let Some(found) = found else { break };
             placed.push(found);

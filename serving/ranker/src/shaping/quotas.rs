@@ -2,6 +2,7 @@
 
 use crate::catalog::{PropertyIndex, value_key};
 use crate::{Catalog, Ranker};
+use crossrec_kernel::sparse::prefetch;
 use crossrec_schemas::json;
 use crossrec_schemas::query::Query;
 use foldhash::{HashMap, HashSet};
@@ -42,16 +43,19 @@ impl<'a> Quotas<'a> {
         self.rules.is_empty()
     }
 
+    /// Speeds up a later [`Quotas::take`].
+    pub fn prefetch(&self, item: u32) {
+        let properties = self.rules.iter().filter_map(|(_, property, _)| *property);
+        properties.for_each(|property| prefetch(property.sole_values(), item as usize));
+    }
+
     /// Counts the item, unless it has a place already or one of its values has none left.
-    pub fn take(&mut self, id: &str) -> bool {
-        // A search server may hold an item of a model that this process has yet to load.
-        let Some(item) = self.catalog.number(id) else { return true };
+    pub fn take(&mut self, item: u32) -> bool {
         self.wanted.clear();
         for (rule, (name, property, _)) in self.rules.iter().enumerate() {
-            match property.and_then(|property| property.sole_values().get(&item)) {
-                None => {}
-                Some(&Some(only)) => self.wanted.push((rule, only)),
-                Some(None) => {
+            match property.and_then(|property| *property.sole_values().get(item as usize)?) {
+                Some(only) => self.wanted.push((rule, only)),
+                None => {
                     let values =
                         self.catalog.state(item).and_then(|state| state.get(name)).map_or(&[][..], json::as_list);
                     let texts = values.iter().filter_map(json::scalar_text).filter(|value| !value.is_empty());
