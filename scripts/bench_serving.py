@@ -8,10 +8,10 @@ from collections import defaultdict
 import load
 import shop
 from benchmarking import header, project_on, row
-from product import KEY, Json, Project, Server
+from product import KEY, Project, Server
 
 BATCH = 500
-VARIANTS = {"variantName": "product"}
+TURNS, SECONDS_PER_TURN = 9, 2
 
 
 def rank_lists(server: Server, project: Project, size: str, label: str, seconds: int) -> None:
@@ -46,26 +46,27 @@ def send_events(server: Server, project: Project, batch: int, connections: int, 
     )
 
 
-def plain_and_shaped(server: Server, project: Project, size: str, seconds: int) -> None:
+def plain_and_shaped(project: Project, size: str) -> None:
     """The loads take turns, so that a slow spell of the machine falls on all of them."""
     rng, runs = random.Random(4), defaultdict(list)
     users = [{"user": f"u{rng.randrange(shop.user_count(int(float(size))))}"} for _ in range(load.BODIES)]
     shaped = {"diversity": [{"name": "brand", "max": 2}], "pins": [{"item": "i7", "position": 2}]}
     project.top["placements"] = {"home": {"query": shaped}}
-    loads: list[tuple[str, str, list[object], Json]] = [
-        ("/healthz", "healthz", [None], {}),
-        ("user, in turn with the next", "queries.json", list(users), {}),
-        ("user, shaped and logged", "queries.json", [user | {"placement": "home"} for user in users], VARIANTS),
+    # variantName shapes every query of a server, so each kind of query has its own.
+    shaping = Server(project.configure(shop.EVENT_NAMES, variantName="product")).wait_for_model()
+    plain = Server(project.configure(shop.EVENT_NAMES)).wait_for_model()
+    loads: list[tuple[str, str, list[object]]] = [
+        ("/healthz", f"{plain.url}/healthz", [None]),
+        ("user, in turn with the next", f"{plain.url}/queries.json", list(users)),
+        ("user, shaped and logged", f"{shaping.url}/queries.json", [user | {"placement": "home"} for user in users]),
     ]
-    for label, route, bodies, params in loads * 3:
-        project.configure(shop.EVENT_NAMES, **params)
-        server.session.post(f"{server.url}/reload", params=server.key, timeout=600).raise_for_status()
-        runs[label].append(load.run(f"{server.url}/{route}", bodies, project.folder, 16, seconds // 2))
+    for label, url, bodies in loads * TURNS:
+        runs[label].append(load.run(url, bodies, project.folder, 16, SECONDS_PER_TURN))
     for label, results in runs.items():
-        median = sorted(results, key=lambda result: result.per_second)[1]
+        median = sorted(results, key=lambda result: result.per_second)[TURNS // 2]
         row(label, 16, f"{median.per_second:.0f}", f"{median.median_ms:.2f}", f"{median.p99_ms:.2f}")
-    project.configure(shop.EVENT_NAMES)
-    server.program.stop()
+    shaping.program.stop()
+    plain.program.stop()
 
 
 def main() -> None:
@@ -84,7 +85,7 @@ def main() -> None:
         server.program.stop()
 
         project.configure(shop.EVENT_NAMES).train()
-        plain_and_shaped(Server(project).wait_for_model(), project, args.size, args.seconds)
+        plain_and_shaped(project, args.size)
         started = time.monotonic()
         server = Server(project).wait_for_model()
         start_up = time.monotonic() - started
