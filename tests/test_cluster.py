@@ -3,6 +3,7 @@
 CROSSREC_KILLS sets the number of random moments per plan, for a longer run.
 """
 
+import json
 import os
 import random
 import re
@@ -13,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import services
 import shop
 from product import Cluster
 from samples import change, usage
@@ -67,9 +69,14 @@ def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
     assert retries > 0
 
 
-def test_killing_an_executor_in_a_stage_of_blended_still_gives_that_model(site):
+def test_killing_an_executor_in_a_stage_of_blended_still_gives_that_model(site, s3_server):
+    def stored(path):
+        key = f"{site.prefix}/model/{path}"
+        return json.load(services.s3_client(s3_server.url).get_object(Bucket=services.S3_BUCKET, Key=key)["Body"])
+
     def model():
-        return site.fingerprint(), site.manifest()["blend"], site.answers([{"user": "u2"}])
+        manifest = stored(f"{stored('current.json')['version']}/manifest.json")
+        return site.fingerprint(), manifest["blend"], site.answers([{"user": "u2"}])
 
     site.configure(shop.EVENT_NAMES).train()
     expected, cluster = model(), Cluster(site, executors=1)
