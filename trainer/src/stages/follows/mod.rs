@@ -16,7 +16,7 @@ use crossrec_kernel::follows::{self, Successor, Walker};
 use crossrec_kernel::sparse::{Rows, ranges_within};
 use crossrec_kernel::top::{Correlator, Top};
 use crossrec_schemas::config::Signal;
-use crossrec_schemas::model::history::{self, Entry};
+use crossrec_schemas::model::history::Entry;
 use crossrec_schemas::model::{FOLLOWS, ModelFile};
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time::NO_TIME;
@@ -24,6 +24,7 @@ use itertools::Itertools;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 /// A kept pair in its list, in a work file and in its Parquet row.
 const BYTES_PER_KEPT: u64 = 48;
@@ -53,7 +54,7 @@ pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) ->
             BYTES_PER_TARGET + successors * size_of::<Successor>() as u64 + kept * BYTES_PER_KEPT
         };
         let costs = || counts.successors.iter().zip(0..).map(cost);
-        // Each block walks all histories, so there are as few as the threads and the memory allow.
+        // Each task walks all histories, so there are as few blocks as the threads and the memory allow.
         let even = costs().sum::<u64>() / runner.resources.partitions as u64 + costs().max().unwrap_or(0);
         let blocks = ranges_within(costs(), even.min(targets.budget.per_task));
         let counts_file = counts.save(&runner.folder("successors")?, 0)?;
@@ -130,7 +131,7 @@ struct TopSuccessors {
     /// By indicator.
     keep: Vec<usize>,
     blocks: Vec<Range<u32>>,
-    /// A task has a block for each thread of its process, so that they share one reading of the histories.
+    /// A task has a block for each thread of its process, so that they share one walk through the histories.
     blocks_per_task: usize,
     #[serde(skip)]
     turn: parking_lot::Mutex<()>,
@@ -142,60 +143,63 @@ struct TopSuccessors {
     dictionary: Shared<Dictionary>,
 }
 
-/// The successors of a block of targets, each target's together.
+/// The successors of a range of targets, each target's together. All threads fill it at once, in any order.
 struct Gathered {
-    columns: Range<u32>,
-    ends: Vec<usize>,
-    successors: Vec<Successor>,
+    first_column: u32,
+    ends: Vec<AtomicUsize>,
+    successors: Vec<[AtomicU32; 2]>,
 }
 
 impl Gathered {
-    fn new(columns: &Range<u32>, counts: &Counts) -> Self {
-        let mut total = 0;
+    fn new(columns: Range<u32>, counts: &Counts) -> Self {
+        let (first_column, mut total) = (columns.start, 0);
         let start_of = |column: u32| {
             total += counts.successors[column as usize] as usize;
-            total - counts.successors[column as usize] as usize
+            AtomicUsize::new(total - counts.successors[column as usize] as usize)
         };
-        let ends = columns.clone().map(start_of).collect_vec();
-        Self { columns: columns.clone(), ends, successors: vec![[0; 2]; total] }
+        let ends = columns.map(start_of).collect_vec();
+        Self { first_column, ends, successors: (0..total).into_par_iter().map(|_| Default::default()).collect() }
     }
 
-    fn add_file(&mut self, histories: &Histories, content: &[u8]) -> Result<()> {
-        let mut walker = Walker::default();
-        history::each_user(content, |_, entries| {
-            walk(&mut walker, histories, entries, |column, successors| {
-                if let Some(end) = self.ends.get_mut(column.wrapping_sub(self.columns.start) as usize) {
-                    self.successors[*end..*end + successors.len()].copy_from_slice(successors);
-                    *end += successors.len();
-                }
-            });
-        })
+    fn add(&self, column: u32, successors: &[Successor]) {
+        let end = self.ends.get(column.wrapping_sub(self.first_column) as usize);
+        if let Some(end) = end.filter(|_| !successors.is_empty()) {
+            let places = &self.successors[end.fetch_add(successors.len(), Relaxed)..];
+            let numbers = places.as_flattened().iter().zip(successors.as_flattened());
+            numbers.for_each(|(place, &number)| place.store(number, Relaxed));
+        }
+    }
+
+    fn of(&self, column: u32, counts: &Counts) -> impl Iterator<Item = Successor> + Clone {
+        let end = self.ends[(column - self.first_column) as usize].load(Relaxed);
+        let own = &self.successors[end - counts.successors[column as usize] as usize..end];
+        own.iter().map(|[item, share]| [item.load(Relaxed), share.load(Relaxed)])
     }
 }
 
 impl TopSuccessors {
-    fn gather(&self, blocks: &[Range<u32>], counts: &Counts) -> Result<Vec<Gathered>> {
-        let mut all: Vec<Gathered> = blocks.par_iter().map(|columns| Gathered::new(columns, counts)).collect();
-        if all.iter().any(|block| !block.successors.is_empty()) {
-            let store = Store::open(&self.histories.location)?;
-            for some in self.histories.files.chunks(blocks.len()) {
-                let contents: Vec<_> = some.par_iter().map(|file| store.get(&file.path)).collect::<Result<_>>()?;
-                all.par_iter_mut()
-                    .try_for_each(|block| contents.iter().try_for_each(|file| block.add_file(&self.histories, file)))?;
-            }
+    fn gather(&self, columns: Range<u32>, counts: &Counts) -> Result<Gathered> {
+        let (gathered, histories) = (Gathered::new(columns, counts), &self.histories);
+        if !gathered.successors.is_empty() {
+            let parts = histories.files.len();
+            (0..parts).into_par_iter().try_for_each_init(Walker::default, |walker, part| {
+                histories.each_user(parts, part, |_, entries| {
+                    walk(walker, histories, entries, |column, successors| gathered.add(column, successors));
+                })
+            })?;
         }
-        Ok(all)
+        Ok(gathered)
     }
 
-    fn lists(&self, Gathered { columns, ends, successors: gathered }: Gathered, counts: &Counts) -> Rows {
+    fn lists(&self, columns: Range<u32>, gathered: &Gathered, counts: &Counts) -> Rows {
         let (mut lists, mut sums, mut best) =
             (Rows::default(), vec![0u64; self.histories.items() as usize], Vec::new());
         let mut tops = self.keep.iter().map(|&keep| Top::new(keep, 0.0)).collect_vec();
-        for (target, end) in columns.zip(ends) {
-            let successors = &gathered[end - counts.successors[target as usize] as usize..end];
-            successors.iter().for_each(|&[item, share]| sums[item as usize] += u64::from(share));
+        for target in columns {
+            let successors = gathered.of(target, counts);
+            successors.clone().for_each(|[item, share]| sums[item as usize] += u64::from(share));
             let top = &mut tops[kind_of(&self.histories.starts, target)];
-            for &[item, _] in successors {
+            for [item, _] in successors {
                 // From an item to itself is the signal `again`.
                 if let shares @ 1.. = std::mem::take(&mut sums[item as usize])
                     && item != target
@@ -223,10 +227,11 @@ impl Task for TopSuccessors {
     fn run(job: &Job<Self>, task: usize) -> Result<Vec<Block>> {
         let (spec, _alone) = (&job.spec, job.spec.turn.lock());
         let (counts, first) = (Counts::load(&spec.counts_file)?, task * spec.blocks_per_task);
-        let gathered =
-            spec.gather(&spec.blocks[first..spec.blocks.len().min(first + spec.blocks_per_task)], &counts)?;
-        let write = |(at, block): (usize, Gathered)| write(job, first + at, &spec.lists(block, &counts));
-        gathered.into_par_iter().enumerate().map(write).collect()
+        let blocks = &spec.blocks[first..spec.blocks.len().min(first + spec.blocks_per_task)];
+        let gathered = spec.gather(blocks[0].start..blocks[blocks.len() - 1].end, &counts)?;
+        let lists: Vec<Rows> = blocks.par_iter().map(|block| spec.lists(block.clone(), &gathered, &counts)).collect();
+        drop(gathered);
+        lists.par_iter().enumerate().map(|(at, lists)| write(job, first + at, lists)).collect()
     }
 }
 
