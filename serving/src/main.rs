@@ -11,6 +11,7 @@ mod http;
 mod impression_log;
 mod intake;
 mod keys;
+mod memory;
 mod metrics;
 mod options;
 mod pace;
@@ -23,15 +24,7 @@ mod workers;
 
 use clap::Parser;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> std::process::ExitCode {
-    // A huge page stays whole while any of it is used, so what loading a model frees would never be given back.
-    #[cfg(target_os = "linux")]
-    // SAFETY: this option takes only numbers, and a refusal changes nothing.
-    unsafe {
-        libc::prctl(libc::PR_SET_THP_DISABLE, 1_usize, 0_usize, 0_usize, 0_usize);
-    }
+    memory::give_back_promptly();
     crossrec_schemas::error::exit_status(cli::Cli::parse().run())
 }
