@@ -3,12 +3,14 @@
 import json
 import shutil
 import subprocess
+from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from product import KEY
 from samples import change, tastes, usage
+from services import wait_until
 
 HOSTILE = "<script>window.ran=1</script><img src=x onerror='window.ran=1'>"
 QUIET = [
@@ -18,6 +20,7 @@ QUIET = [
     "--disable-quic",
     "--no-first-run",
 ]
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
@@ -168,9 +171,69 @@ def test_the_console_compares_variants_and_shows_the_model_only_with_the_key(hos
     expect(columns.filter(has_text="bestsellers, for 50%").locator(".name")).to_have_text(["a0", "a1"])
     expect(columns.filter(has_text=f"{HOSTILE}, for 50%").locator(".name").first).to_have_text(HOSTILE)
     page.click("#copy")
-    assert page.evaluate("getSelection().toString()") == page.inner_text("#curl")
+    assert selection(page) == page.inner_text("#curl")
     server.flush()
     assert hostile.sql("SELECT * FROM impressions") == []
+
+
+def selection(page):
+    """Waits until some text is selected."""
+    return wait_until(lambda: page.evaluate("getSelection().toString()"), "a selection")
+
+
+@contextmanager
+def delayed(page, url):
+    """Holds the console's requests to a URL until the block ends."""
+    held = []
+    page.route(url, lambda route: held.append(route) if route.request.resource_type == "fetch" else route.continue_())
+    yield
+    # Playwright hands over requests only during one of its calls.
+    wait_until(lambda: page.title() and held, "a request")
+    for route in held:
+        route.continue_()
+    page.unroute(url)
+
+
+def test_copy_takes_the_command_for_what_was_just_typed(trained, page):
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    page.goto(trained.serve(key=None).url)
+    expect(page.locator("#results .name").first).to_have_text("a0")
+    with delayed(page, "**/queries.json"):
+        page.fill("#user", "b-user0")
+        page.click("#copy")
+    expect(page.locator("#results .name").first).to_have_text("b0")
+    command = page.inner_text("#curl")
+    assert "b-user0" in command and selection(page) == command
+    wait_until(lambda: page.evaluate("navigator.clipboard.readText()") == command, "the clipboard")
+
+
+def test_a_slow_click_that_ends_an_edit_is_not_lost(trained, page):
+    page.goto(trained.serve(key=None).url)
+    button = page.locator("#results li").first.get_by_text("+ cart")
+    button.wait_for()
+    page.fill("#user", "b-user0")
+    # The server has long answered for this user when the button is released.
+    button.click(delay=500)
+    expect(page.locator("#cart")).to_have_text("a0 ×")
+
+
+def test_the_form_is_offered_only_once_it_works(trained, page):
+    url = trained.serve(key=None).url
+    with delayed(page, f"{url}/"):
+        page.goto(url)
+        assert not page.is_visible("#form")
+    page.fill("#user", "b-user0")
+    page.press("#user", "Enter")
+    expect(page.locator("#results .name").first).to_have_text("b0")
+
+
+def test_a_refresh_of_the_model_keeps_a_selected_warning(hostile, page):
+    server = hostile.serve(key=None)
+    page.goto(server.url)
+    page.locator("#model .warning").filter(has_text="cart").select_text()
+    server.send(usage("purchase", "someone", "a0", None))
+    expect(page.locator("#model")).to_contain_text("has accepted 1 ")
+    assert 'there are no "cart" events' in page.evaluate("getSelection().toString()")
 
 
 def test_the_outcomes_page(hostile, page):

@@ -8,6 +8,26 @@ function element(tag, properties, ...children) {
   return made;
 }
 
+// Equal children stay, and so does a selection within them.
+function redraw(id, children) {
+  const [parent, shown] = [byId(id), [...byId(id).childNodes]];
+  children.forEach((child, at) => {
+    if (!shown[at]) parent.append(child);
+    else if (!shown[at].isEqualNode(child)) shown[at].replaceWith(child);
+  });
+  for (const extra of shown.slice(children.length)) extra.remove();
+}
+
+// A press on a button ends the edit of a field, which asks again.
+// Drawing that answer before the release would move or replace the button, and lose the click.
+let clickEnded = Promise.resolve();
+addEventListener("pointerdown", ({ button, target }) => {
+  if (button !== 0 || !target.closest("button, summary")) return;
+  clickEnded = new Promise((resolve) => {
+    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => setTimeout(resolve), { once: true });
+  });
+});
+
 async function call(path, options = {}) {
   const key = String.fromCharCode(...new TextEncoder().encode(`${byId("key").value}:`));
   const headers = { Accept: "application/json", ...(byId("key").value && { Authorization: `Basic ${btoa(key)}` }) };

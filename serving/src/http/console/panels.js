@@ -52,7 +52,7 @@ function modelLines({ now, model, events }) {
 
 async function showModel() {
   const found = lacksKey() ? null : await lookUp("model").catch(() => null);
-  byId("model").replaceChildren(...(found ? modelLines(found) : [element("li", { className: "dim" }, "Enter the access key to see this.")]));
+  redraw("model", found ? modelLines(found) : [element("li", { className: "dim" }, "Enter the access key to see this.")]);
   const [names, select] = [["", ...(found?.placements ?? [])], byId("placement")];
   if (JSON.stringify(names) !== JSON.stringify([...select.options].map(({ value }) => value))) {
     select.replaceChildren(...names.map((value) => element("option", { value }, value || "none")));
@@ -82,11 +82,13 @@ async function start() {
   byId("form").onchange = (event) => { if (event.target.id !== "cart-item") ask(); };
   byId("add-rule").onclick = addRule;
   byId("key").onchange = showWhatTheKeyOpens;
-  // Without HTTPS there is no clipboard, and the selected text is then copied by hand.
-  byId("copy").onclick = () => { getSelection().selectAllChildren(byId("curl")); navigator.clipboard?.writeText(byId("curl").textContent).catch(() => {}); };
+  byId("copy").onclick = copyCommand;
   for (const id of ["item", "cart-item", "pin"]) byId(id).oninput = (event) => suggestItems(event.target.value);
   setInterval(showModel, REFRESH_MILLISECONDS);
-  await Promise.all([ask(), showWhatTheKeyOpens()]);
+  // Until now, Enter in a field would have reloaded the page.
+  byId("main").hidden = false;
+  ask();
+  showWhatTheKeyOpens();
 }
 
-start();
+start().catch((error) => { byId("status").textContent = `The server did not answer (${error.message}). Reload the page to try again.`; });

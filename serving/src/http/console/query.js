@@ -3,6 +3,7 @@ const RESULTS_SHOWN = 8;
 const PROMOTED_SHARE = 0.25;
 const cart = new Set();
 let latestAsk = 0;
+let latestDrawing = null;
 
 function buildQuery({ item, pin }, mayExplain) {
   const [user, placement, spread] = ["user", "placement", "spread"].map((id) => byId(id).value);
@@ -74,8 +75,11 @@ async function fetchAnswers(query, body) {
   return [{ answer: await call("queries.json", { method: "POST", body }) }];
 }
 
-async function ask() {
-  const turn = ++latestAsk;
+function ask() {
+  latestDrawing = askAndDraw(++latestAsk);
+}
+
+async function askAndDraw(turn) {
   const typed = ["item", "pin"].map((id) => itemMeant(byId(id).value));
   const [[history, mayExplain], item, pin] = await Promise.all([loadHistory(byId("user").value), ...typed]);
   const query = buildQuery({ item, pin }, mayExplain);
@@ -89,6 +93,7 @@ async function ask() {
   }
   const details = item ? lookUp("item", { id: item }).catch(() => null) : null;
   const [titles, found] = await Promise.all([titlesOf(answers.flatMap(({ answer }) => resultsOf(answer))), details]);
+  await clickEnded;
   if (turn !== latestAsk) return;
   const column = ({ variant, share, answer }) =>
     element("div", {}, element("h3", {}, `${variant}, for ${Math.round(100 * share)}% of users`), element("ol", { className: "results" }, ...resultLines(answer, titles)));
@@ -100,8 +105,15 @@ async function ask() {
   byId("history-box").hidden = !history.length;
   byId("message").textContent = message;
   const key = status.needsQueryKey ? ' -u "$CROSSREC_QUERY_KEY:"' : "";
-  byId("curl").textContent = `curl${key} ${new URL("queries.json", location.href)} -d '${body.replaceAll("'", "'\\''")}'`;
+  redraw("curl", [new Text(`curl${key} ${new URL("queries.json", location.href)} -d '${body.replaceAll("'", "'\\''")}'`)]);
   showItem(found);
+}
+
+// Without HTTPS there is no clipboard, and the selected text is then copied by hand.
+async function copyCommand() {
+  await latestDrawing;
+  getSelection().selectAllChildren(byId("curl"));
+  navigator.clipboard?.writeText(byId("curl").textContent).catch(() => {});
 }
 
 function addRule() {
