@@ -45,10 +45,24 @@ pub struct Listing {
     pub files: Vec<FileInfo>,
     /// Files that are not Parquet by their name, which someone may have expected us to read.
     pub strays: Vec<String>,
+    pub ledger: Ledger,
+}
+
+/// A listing, with what else lies in the store.
+#[non_exhaustive]
+pub struct Contents {
+    pub listing: Listing,
     pub tables: Vec<ForeignTable>,
     /// All that was listed, hidden files included.
     pub entries: usize,
-    pub ledger: Ledger,
+}
+
+impl std::ops::Deref for Contents {
+    type Target = Listing;
+
+    fn deref(&self) -> &Listing {
+        &self.listing
+    }
 }
 
 /// Spark's files for Hive end in `.c000`, and pandas' examples in `.parquet.gzip`.
@@ -67,6 +81,12 @@ fn is_parquet(file: &FileInfo) -> bool {
 }
 
 impl Listing {
+    pub fn read(store: &Store) -> Result<Self> {
+        Contents::read(store).map(|contents| contents.listing)
+    }
+}
+
+impl Contents {
     pub fn read(store: &Store) -> Result<Self> {
         let mut ledger = Ledger::read(store)?;
         for _ in 0..50 {
@@ -93,7 +113,8 @@ impl Listing {
             file.size > 0 && !is_bookkeeping(&file.path) && !ledger.hides(file) && !is_in_table(&file.path)
         };
         let (files, strays): (Vec<_>, Vec<_>) = found.into_iter().filter(is_visible).partition(is_parquet);
-        Self { files, strays: strays.into_iter().map(|file| file.path).collect(), tables, entries, ledger }
+        let strays = strays.into_iter().map(|file| file.path).collect();
+        Self { listing: Listing { files, strays, ledger }, tables, entries }
     }
 
     /// Refuses a store that is itself another system's table, since nearly all of its events would be missed.

@@ -27,7 +27,7 @@ pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp
 pub use identity::{Copies, Identity, ShortIdentity};
 pub use layout::{Column, EncodedGroup, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
 pub use ledger::{Ledger, Ousted, RunKind};
-pub use listing::{ForeignTable, Listing};
+pub use listing::{Contents, ForeignTable, Listing};
 pub use merges::Deletion;
 pub use reader::{EventFile, Wanted};
 pub use reading::Reading;

@@ -4,7 +4,7 @@ use crate::app::App;
 use crate::generation::Generation;
 use anyhow::Result;
 use bytes::Bytes;
-use crossrec_schemas::events::{Listing, despite_compaction, news};
+use crossrec_schemas::events::{Contents, despite_compaction, news};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -53,8 +53,8 @@ impl Follower {
     /// Returns the number of entries in the listing.
     fn read_listing(&mut self, app: &App) -> Result<usize> {
         let generation = app.generation.load_full();
-        let listing = Arc::new(Listing::read(&app.events)?);
-        let warnings = listing.warnings(&app.events);
+        let contents = Contents::read(&app.events)?;
+        let (warnings, listing) = (contents.warnings(&app.events), Arc::new(contents.listing));
         warnings
             .iter()
             .filter(|warning| !self.warnings.contains(warning))
@@ -65,6 +65,6 @@ impl Follower {
             app.intake.ids_wanted.raise();
         }
         generation.iter().try_for_each(|generation| app.follow(generation, &listing))?;
-        Ok(listing.entries)
+        Ok(contents.entries)
     }
 }

@@ -3,7 +3,7 @@
 use super::Common;
 use anyhow::Result;
 use crossrec_schemas::events::{
-    Column, Copies, Erasures, EventRows, Identity, Listing, Reader, Wanted, despite_compaction,
+    Column, Contents, Copies, Erasures, EventRows, Identity, Reader, Wanted, despite_compaction,
 };
 use crossrec_schemas::store::Store;
 use itertools::Itertools;
@@ -46,7 +46,7 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
     let store = Store::open(&engine.events_location)?;
     // Written aside first, because a compaction can force a fresh start.
     let (mut lines, events) = despite_compaction(|| {
-        let (listing, reading) = (Listing::read(&store)?, &engine.params.reading);
+        let (listing, reading) = (Contents::read(&store)?, &engine.params.reading);
         listing.require_plain_store(&store)?;
         let erasures = Erasures::read(&store, &listing.files, reading)?;
         let stands = |rows: &EventRows, row: usize| erasures.row_stands(rows, row, reading);

@@ -13,7 +13,7 @@ use crossrec_dataflow::job::Job;
 use crossrec_dataflow::session::{self, runtime};
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_schemas::error::{describe, is_bad_input, printable};
-use crossrec_schemas::events::{Erasures, Listing, Skipped};
+use crossrec_schemas::events::{Contents, Erasures, Skipped};
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::parquet::ParquetFile;
@@ -97,12 +97,12 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
         let table = match name.to_lowercase().as_str() {
             "events" => {
                 let (store, reading) = (Store::open(&engine.events_location)?, &engine.params.reading);
-                let (listing, mut skipped) = (Listing::read(&store)?, Skipped::default());
+                let (listing, mut skipped) = (Contents::read(&store)?, Skipped::default());
                 listing.require_plain_store(&store)?;
                 let inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
                 crossrec_schemas::terminal::warn([listing.warnings(&store), skipped.warnings()].concat());
-                let files = listing.files;
-                let scan = inventory.scan(resources.partitions, reading, &Erasures::read(&store, &files, reading)?);
+                let files = &listing.files;
+                let scan = inventory.scan(resources.partitions, reading, &Erasures::read(&store, files, reading)?);
                 let job = Job::register(scan.for_people(), folder);
                 jobs.push(job.clone());
                 EventScan::table(&job)

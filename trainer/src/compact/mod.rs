@@ -21,7 +21,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::events::{
-    Column, Erasures, EventFile, EventRows, Ledger, Listing, RunKind, Staging, Wanted, despite_compaction, open_each,
+    Column, Contents, Erasures, EventFile, EventRows, Ledger, RunKind, Staging, Wanted, despite_compaction, open_each,
 };
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::time::{self, DAY, Millis};
@@ -54,7 +54,7 @@ pub struct Outcome {
 }
 
 impl Compaction<'_> {
-    fn rules(&self, listing: &Listing) -> Result<Rules<'_>> {
+    fn rules(&self, listing: &Contents) -> Result<Rules<'_>> {
         listing.require_plain_store(&self.store)?;
         let reading = &self.engine.params.reading;
         let erasures = Erasures::read(&self.store, &listing.files, reading)?;
@@ -64,7 +64,7 @@ impl Compaction<'_> {
     /// What [`Compaction::run`] would do. Writes nothing.
     pub fn foresee(&self) -> Result<Outcome> {
         despite_compaction(|| {
-            let listing = Listing::read(&self.store)?;
+            let listing = Contents::read(&self.store)?;
             let (rules, mut removed) = (self.rules(&listing)?, Removed::default());
             let Plan { rewrites, warnings, .. } = Plan::new(self.engine, &self.store, &listing, &rules)?;
             for rewrite in &rewrites {
@@ -76,17 +76,17 @@ impl Compaction<'_> {
     }
 
     pub fn run(&self) -> Result<Outcome> {
-        Listing::read(&self.store)?.require_plain_store(&self.store)?;
+        Contents::read(&self.store)?.require_plain_store(&self.store)?;
         let _turn = Turn::wait_for(&self.store)?;
         let is_over = |_: &str, started: Millis| !self.store.is_remote() || started < time::now() - ABANDONED_FOR;
         Ledger::clear_up(&self.store, is_over)?;
         logs::write_out_orphans(&self.store, &self.log_folders)?;
         let mut outcome = Outcome::default();
-        let mut listing = Listing::read(&self.store)?;
+        let mut listing = Contents::read(&self.store)?;
         let mut rules = self.rules(&listing)?;
         outcome.warnings.extend(logs::wait_for_erased_events(&self.log_folders, &rules)?);
         // Whatever has left a log meanwhile is in the store now.
-        let latest = Listing::read(&self.store)?;
+        let latest = Contents::read(&self.store)?;
         if latest.files != listing.files {
             (rules, listing) = (self.rules(&latest)?, latest);
         }

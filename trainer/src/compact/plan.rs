@@ -3,7 +3,7 @@
 use super::rules::{Rules, TOO_OLD};
 use anyhow::Result;
 use crossrec_schemas::config::Engine;
-use crossrec_schemas::events::{EventFile, Listing, Skipped, open_each};
+use crossrec_schemas::events::{Contents, EventFile, Skipped, open_each};
 use crossrec_schemas::model::{Manifest, ModelFolder, pointer};
 use crossrec_schemas::store::{FileInfo, Store, if_found};
 use crossrec_schemas::time::{DAY, Millis};
@@ -68,7 +68,7 @@ fn models(engine: &Engine) -> Vec<Manifest> {
 }
 
 impl Plan {
-    pub fn new(engine: &Engine, store: &Store, listing: &Listing, rules: &Rules) -> Result<Self> {
+    pub fn new(engine: &Engine, store: &Store, listing: &Contents, rules: &Rules) -> Result<Self> {
         let earlier: Notes =
             if_found(store.get(NOTES))?.and_then(|notes| serde_json::from_slice(&notes).ok()).unwrap_or_default();
         let settings = xxh3_64(&serde_json::to_vec(rules.reading)?);

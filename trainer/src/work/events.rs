@@ -3,7 +3,7 @@
 use super::events_table::Inventory;
 use anyhow::Result;
 use crossrec_schemas::config::Engine;
-use crossrec_schemas::events::{Listing, Skipped};
+use crossrec_schemas::events::{Contents, Listing, Skipped};
 use crossrec_schemas::require;
 use crossrec_schemas::store::{FileInfo, Store};
 
@@ -20,8 +20,9 @@ impl Events {
     /// `skipped` holds the files that have proved unreadable. With `strict`, any such file is refused.
     pub fn list(engine: &Engine, mut skipped: Skipped, strict: bool) -> Result<Self> {
         let store = Store::open(&engine.events_location)?;
-        let mut listing = Listing::read(&store)?;
-        listing.require_plain_store(&store)?;
+        let contents = Contents::read(&store)?;
+        contents.require_plain_store(&store)?;
+        let (unread, mut listing) = (contents.warnings(&store), contents.listing);
         let is_readable = |skipped: &Skipped, file: &FileInfo| !skipped.files.contains_key(&store.describe(&file.path));
         let bytes = |files: &[FileInfo]| files.iter().map(|file| file.size).sum::<u64>();
         let all_bytes = bytes(&listing.files);
@@ -34,7 +35,7 @@ impl Events {
             // A model of what is left would be worse than the one that serves.
             require!(bytes(&listing.files) >= all_bytes / 2, "most of the event store is unreadable: {first}");
         }
-        let warnings = [listing.warnings(&store), skipped.warnings()].concat();
+        let warnings = [unread, skipped.warnings()].concat();
         let hints: String = warnings.iter().map(|warning| format!(" ({warning})")).collect();
         require!(
             inventory.rows() > 0,
