@@ -1,4 +1,4 @@
-//! What `POST /queries.json` returns.
+//! The answer to a plain query. `POST /queries.json` sends [`crate::shaped_answer`]'s, which holds all of it.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -11,35 +11,6 @@ pub struct Answer {
     pub results: Results,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
-}
-
-/// An answer as it is sent. One to a placement also says which variant gave it.
-#[derive(Debug, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct PlacedAnswer {
-    #[serde(flatten)]
-    pub answer: Answer,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub variant: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub request_id: Option<String>,
-}
-
-impl Results {
-    pub fn items(&self) -> Vec<&str> {
-        match self {
-            Self::Recommended { item_scores } => item_scores.iter().map(|result| result.item.as_str()).collect(),
-            Self::Ranked { items, .. } => items.iter().flat_map(BTreeMap::keys).map(String::as_str).collect(),
-        }
-    }
-}
-
-/// Why a result has its place, if not for its score.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub enum Placed {
-    Pin,
-    Promote,
 }
 
 #[derive(Debug, Serialize, JsonSchema)]
@@ -60,8 +31,6 @@ pub struct ItemScore {
     pub item: String,
     pub score: f64,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub placed: Option<Placed>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub ranks: Option<Map<String, Value>>,
     /// Largest first. The weights sum to the score.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -78,7 +47,4 @@ pub struct Reason {
     pub field: Option<String>,
     pub target: String,
     pub weight: f64,
-    /// With `blended` scoring, the weight by signal.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub signals: BTreeMap<&'static str, f64>,
 }

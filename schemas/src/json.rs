@@ -8,7 +8,7 @@ use serde::de::{self, Deserializer};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The parser gives keys that start so a meaning of its own, and would read their text as JSON.
 const PARSER_KEYS: &str = "$serde_json::private::";
@@ -77,6 +77,28 @@ pub fn convert<T: de::DeserializeOwned>(value: &Value) -> Result<(T, Vec<Vec<Str
         }
     })?;
     Ok((converted, unknown))
+}
+
+/// Converts an object that another type has read already, leaving the keys `unread`. Lists those that neither knows.
+pub fn convert_rest<T: de::DeserializeOwned>(value: &Value, unread: &[Vec<String>]) -> Result<(T, Vec<Vec<String>>)> {
+    let (converted, unknown) = convert(value)?;
+    let sets = [unread, &unknown[..]].map(|paths| BTreeSet::from_iter(paths.iter().map(Vec::as_slice)));
+    // A type that passes over an object does not list the keys inside it.
+    let is_passed_over = |path: &&Vec<String>| {
+        sets.iter().all(|passed_over| (1..=path.len()).any(|length| passed_over.contains(&path[..length])))
+    };
+    let only_second = unknown.iter().filter(|path| !sets[0].contains(path.as_slice()));
+    Ok((converted, unread.iter().chain(only_second).filter(is_passed_over).cloned().collect()))
+}
+
+/// Adds the keys of `more` at every depth. Its other values replace those of `value`.
+pub fn merge(value: &mut Value, more: Value) {
+    match (value, more) {
+        (Value::Object(object), Value::Object(more)) => {
+            more.into_iter().for_each(|(key, more)| merge(object.entry(key).or_insert(Value::Null), more));
+        }
+        (value, more) => *value = more,
+    }
 }
 
 fn segments(path: &serde_ignored::Path) -> Vec<String> {

@@ -14,6 +14,7 @@ pub mod placements;
 pub mod properties;
 pub mod query;
 pub mod scratch;
+pub mod shaped_answer;
 pub mod shaping;
 pub mod store;
 pub mod terminal;

@@ -2,6 +2,7 @@
 
 use crate::error::{quoted, quoted_list};
 use crate::query::Query;
+use crate::shaping::{Shape, ShapedQuery};
 use crate::{bad_input, json, limits, require};
 use anyhow::{Context, Result};
 use schemars::JsonSchema;
@@ -39,8 +40,10 @@ pub struct Variant {
 pub struct Placements(pub BTreeMap<String, Placement>);
 
 /// A request with its placement's fields filled in.
+#[non_exhaustive]
 pub struct Resolved {
     pub query: Query,
+    pub shape: Shape,
     pub warnings: Vec<String>,
     /// Present if the request names a placement.
     pub variant: Option<String>,
@@ -94,9 +97,9 @@ impl Placement {
         let is_whole = shares().all(|share| share >= 0.0) && (shares().sum::<f64>() - 1.0).abs() <= 0.011;
         require!(self.variants.is_empty() || is_whole, "the variants' shares must be 0 or more, and add up to 1");
         for variant in self.variant_names() {
-            let (query, unknown) = Query::from_json(self.query_for(variant, Map::new()))
+            let (query, unknown) = ShapedQuery::from_json(self.query_for(variant, Map::new()))
                 .with_context(|| format!("the query of {}", quoted(variant)))?;
-            require!(query.placement.is_none(), "a placement's query cannot name a placement");
+            require!(query.shape.placement.is_none(), "a placement's query cannot name a placement");
             warnings.extend(unknown);
         }
         Ok(())
@@ -140,6 +143,7 @@ impl Placements {
             request = placement.query_for(drawn, request.as_object_mut().map(std::mem::take).unwrap_or_default());
             variant = Some(drawn.to_owned());
         }
-        Query::from_json(request).map(|(query, warnings)| Resolved { query, warnings, variant })
+        let (ShapedQuery { query, shape }, warnings) = ShapedQuery::from_json(request)?;
+        Ok(Resolved { query, shape, warnings, variant })
     }
 }

@@ -2,9 +2,8 @@
 
 use crate::error::quoted;
 use crate::json::{self, Count, Date, Id, Limit, Seed, Values};
-use crate::shaping::{self, Diversity, Pin};
 use crate::{limits, require};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -55,26 +54,6 @@ pub struct Query {
     pub uid: Option<Id>,
     /// Rank exactly these items.
     pub iids: Option<Vec<Id>>,
-    pub diversity: Option<Vec<Diversity>>,
-    pub pins: Option<Vec<Pin>>,
-    pub promote: Option<Vec<Promotion>>,
-    /// The name of a query that engine.json stores.
-    pub placement: Option<String>,
-}
-
-/// A share of the places, spread evenly, for the best items that pass.
-#[derive(Debug, Clone, Deserialize, JsonSchema)]
-#[serde(expecting = "an object with share, and fields, ranges or new")]
-pub struct Promotion {
-    #[serde(deserialize_with = "crate::json::number")]
-    pub share: f64,
-    #[serde(default, alias = "rules")]
-    pub fields: Vec<Rule>,
-    #[serde(default)]
-    pub ranges: Vec<Range>,
-    /// Only items with few or no events, by how alike they are to the history.
-    #[serde(default)]
-    pub new: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
@@ -144,40 +123,20 @@ impl Query {
         self.uid.as_ref().or(self.user.as_ref()).map(|id| id.as_str())
     }
 
-    fn check_shaping(&self) -> Result<()> {
-        let (diversity, pins) =
-            (self.diversity.as_deref().unwrap_or_default(), self.pins.as_deref().unwrap_or_default());
-        let promotions = self.promote.as_deref().unwrap_or_default();
-        shaping::check(diversity, pins, &Vec::from_iter(promotions.iter().map(|promotion| promotion.share)))?;
-        for (index, Promotion { fields, ranges, new, .. }) in promotions.iter().enumerate() {
-            require!(
-                *new || !fields.is_empty() || !ranges.is_empty(),
-                "promote[{index}] needs fields, ranges or new, to say what it promotes"
-            );
-            require!(
-                ranges.len() <= limits::RULES,
-                "promote[{index}].ranges is past the limit of {} entries",
-                limits::RULES
-            );
-            check_rules(fields).with_context(|| format!("promote[{index}]"))?;
-        }
-        let given = [("diversity", diversity.len()), ("pins", pins.len()), ("promote", promotions.len())];
-        if let Some((field, _)) = given.iter().find(|(_, length)| *length > 0) {
-            require!(self.iids.is_none(), "{field} cannot go with iids, which returns exactly the given items");
-        }
-        Ok(())
+    pub fn from_json(mut value: Value) -> Result<(Self, Vec<String>)> {
+        Self::convert(&mut value).map(|(query, unknown)| (query, warnings_of(&unknown)))
     }
 
-    pub fn from_json(mut value: Value) -> Result<(Self, Vec<String>)> {
+    /// Also returns the paths of the keys that it does not know.
+    pub(crate) fn convert(value: &mut Value) -> Result<(Self, Vec<Vec<String>>)> {
         // PHP writes an empty object as an empty list.
         for place in ["", "/history"] {
             let empty = value.pointer_mut(place).filter(|value| value.as_array().is_some_and(Vec::is_empty));
             empty.into_iter().for_each(|value| *value = Map::new().into());
         }
-        let (query, unknown): (Self, _) = json::convert(&value)?;
+        let (query, unknown): (Self, _) = json::convert(value)?;
         query.check()?;
-        let warning = |path: &Vec<String>| format!("unknown field {} is ignored", quoted(&path.join(".")));
-        Ok((query, unknown.iter().take(limits::RULES).map(warning).collect()))
+        Ok((query, unknown))
     }
 
     fn check(&self) -> Result<()> {
@@ -202,8 +161,13 @@ impl Query {
         check_rules(self.fields.as_deref().unwrap_or_default())?;
         require!(self.dither.as_ref().is_none_or(|dither| dither.epsilon > 1.0), "dither.epsilon must be above 1");
         require!(self.uid.is_none() || self.iids.is_some(), "uid needs iids, the list of items to rank");
-        self.check_shaping()
+        Ok(())
     }
+}
+
+pub(crate) fn warnings_of(unknown: &[Vec<String>]) -> Vec<String> {
+    let warning = |path: &Vec<String>| format!("unknown field {} is ignored", quoted(&path.join(".")));
+    unknown.iter().take(limits::RULES).map(warning).collect()
 }
 
 pub(crate) fn check_bias(field: &str, bias: Option<f64>) -> Result<()> {

@@ -1,11 +1,33 @@
 //! The fields of a query that say which results may stand together, and where.
 
 use crate::error::quoted;
-use crate::json::{Count, Id};
+use crate::json::{self, Count, Id};
+use crate::query::{Query, Range, Rule, check_rules, warnings_of};
 use crate::{limits, refuse, require};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_json::Value;
+
+/// Every field is optional, and they combine.
+#[derive(Debug, Clone, Default, JsonSchema)]
+#[schemars(rename = "Query")]
+pub struct ShapedQuery {
+    #[serde(flatten)]
+    pub query: Query,
+    #[serde(flatten)]
+    pub shape: Shape,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Shape {
+    pub diversity: Option<Vec<Diversity>>,
+    pub pins: Option<Vec<Pin>>,
+    pub promote: Option<Vec<Promotion>>,
+    /// The name of a query that engine.json stores.
+    pub placement: Option<String>,
+}
 
 /// At most `max` results for each value of a property. An item without the property is free.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
@@ -23,7 +45,61 @@ pub struct Pin {
     pub position: Count,
 }
 
-pub(crate) fn check(diversity: &[Diversity], pins: &[Pin], shares: &[f64]) -> Result<()> {
+/// A share of the places, spread evenly, for the best items that pass.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(expecting = "an object with share, and fields, ranges or new")]
+pub struct Promotion {
+    #[serde(deserialize_with = "crate::json::number")]
+    pub share: f64,
+    #[serde(default, alias = "rules")]
+    pub fields: Vec<Rule>,
+    #[serde(default)]
+    pub ranges: Vec<Range>,
+    /// Only items with few or no events, by how alike they are to the history.
+    #[serde(default)]
+    pub new: bool,
+}
+
+impl ShapedQuery {
+    /// Checks a query. Also returns a warning for each unknown field.
+    pub fn from_json(mut value: Value) -> Result<(Self, Vec<String>)> {
+        let (query, unread) = Query::convert(&mut value)?;
+        if unread.is_empty() {
+            return Ok((Self { query, shape: Shape::default() }, Vec::new()));
+        }
+        let (shape, unknown): (Shape, _) = json::convert_rest(&value, &unread)?;
+        shape.check(&query)?;
+        Ok((Self { query, shape }, warnings_of(&unknown)))
+    }
+}
+
+impl Shape {
+    fn check(&self, query: &Query) -> Result<()> {
+        let (diversity, pins) =
+            (self.diversity.as_deref().unwrap_or_default(), self.pins.as_deref().unwrap_or_default());
+        let promotions = self.promote.as_deref().unwrap_or_default();
+        check_places(diversity, pins, &Vec::from_iter(promotions.iter().map(|promotion| promotion.share)))?;
+        for (index, Promotion { fields, ranges, new, .. }) in promotions.iter().enumerate() {
+            require!(
+                *new || !fields.is_empty() || !ranges.is_empty(),
+                "promote[{index}] needs fields, ranges or new, to say what it promotes"
+            );
+            require!(
+                ranges.len() <= limits::RULES,
+                "promote[{index}].ranges is past the limit of {} entries",
+                limits::RULES
+            );
+            check_rules(fields).with_context(|| format!("promote[{index}]"))?;
+        }
+        let given = [("diversity", diversity.len()), ("pins", pins.len()), ("promote", promotions.len())];
+        if let Some((field, _)) = given.iter().find(|(_, length)| *length > 0) {
+            require!(query.iids.is_none(), "{field} cannot go with iids, which returns exactly the given items");
+        }
+        Ok(())
+    }
+}
+
+fn check_places(diversity: &[Diversity], pins: &[Pin], shares: &[f64]) -> Result<()> {
     let lengths = [
         ("diversity", diversity.len(), limits::SHAPING_RULES),
         ("pins", pins.len(), limits::PINS),

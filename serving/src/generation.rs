@@ -4,12 +4,13 @@ use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
 use crossrec_ranker::live::{ActionLog, Live};
-use crossrec_schemas::answer::{Answer, PlacedAnswer};
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::impressions::Impression;
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::placements::{Placements, Resolved};
 use crossrec_schemas::query::Query;
+use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
+use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::time;
 use std::path::Path;
 use std::sync::Arc;
@@ -41,29 +42,30 @@ impl Generation {
         &self,
         request: serde_json::Value,
         pace: Pace,
-    ) -> Result<(PlacedAnswer, Option<Impression>)> {
-        let Resolved { query, warnings, variant } = self.placements.resolve(request)?;
-        let answer = self.answer(&query, &warnings, pace).await?;
-        let impression = query.placement.clone().zip(variant.clone()).map(|(placement, variant)| Impression {
+    ) -> Result<(ShapedAnswer, Option<Impression>)> {
+        let Resolved { query, shape, mut warnings, variant, .. } = self.placements.resolve(request)?;
+        let (results, mut later_warnings) = self.answer(&query, &shape, pace).await?;
+        warnings.append(&mut later_warnings);
+        let impression = shape.placement.zip(variant.clone()).map(|(placement, variant)| Impression {
             request_id: uuid::Uuid::now_v7().simple().to_string(),
             time: time::now(),
             placement,
             variant,
             user: query.user_id().filter(|user| !user.is_empty()).map(str::to_owned),
             model: self.version.clone(),
-            items: answer.results.items().into_iter().map(str::to_owned).collect(),
+            items: results.items().into_iter().map(str::to_owned).collect(),
         });
         let request_id = impression.as_ref().map(|impression| impression.request_id.clone());
-        Ok((PlacedAnswer { answer, variant, request_id }, impression))
+        Ok((ShapedAnswer { results, warnings, variant, request_id }, impression))
     }
 
-    /// `warnings` are those of parsing the query.
-    pub async fn answer(&self, query: &Query, warnings: &[String], pace: Pace) -> Result<Answer> {
-        let mut answer = match &self.index {
-            Some(index) if query.iids.is_none() => index.answer(&self.live, query, pace).await?,
-            _ => pace.read(&self.live, |state| state.answer(query, time::now()))?,
-        };
-        answer.warnings.splice(0..0, warnings.iter().cloned());
-        Ok(answer)
+    async fn answer(&self, query: &Query, shape: &Shape, pace: Pace) -> Result<(ShapedResults, Vec<String>)> {
+        match &self.index {
+            Some(index) if query.iids.is_none() => index.answer(&self.live, query, shape, pace).await,
+            _ => pace.read(&self.live, |state| {
+                let mut request = state.request(query, time::now())?;
+                Ok((state.ranker.answer_shaped(&mut request, shape)?, request.warnings))
+            }),
+        }
     }
 }

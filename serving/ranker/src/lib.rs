@@ -20,7 +20,7 @@ pub use catalog::{Catalog, measures, tags};
 pub use history::Action;
 pub use item_ranking::formula_of;
 pub use model::Model;
-pub use plan::{Boost, Hit, Plan, Source, Span, Tags, Term};
+pub use plan::{Boost, Hit, Plan, SourcedPlan, Span, Tags, Term};
 pub use shaping::Shaping;
 
 use anyhow::Result;
@@ -30,6 +30,8 @@ use crossrec_schemas::events::Event;
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::require;
+use crossrec_schemas::shaped_answer::ShapedResults;
+use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::time::Millis;
 use std::path::Path;
 use std::sync::OnceLock;
@@ -102,21 +104,26 @@ impl Ranker {
         Ok(query.iids.is_none())
     }
 
-    /// Answers from memory, which for a search takes the embedded index.
+    /// Like [`Ranker::answer_shaped`], with no diversity, pins or promotions.
     pub fn answer(&self, request: &mut Request) -> Result<Results> {
+        self.answer_shaped(request, &Shape::default()).map(Into::into)
+    }
+
+    /// Answers from memory, which for a search takes the embedded index.
+    pub fn answer_shaped(&self, request: &mut Request, shape: &Shape) -> Result<ShapedResults> {
         if !self.needs_search(request.query)? {
             return item_ranking::rank(self, request);
         }
         let Some(index) = &self.index else { anyhow::bail!("the embedded index is not loaded") };
-        let plan = self.plan(request)?;
+        let sourced = self.sourced_plan(request, shape)?;
         let search = |plan: &Plan| index.with(self.signals.as_ref()).search(plan, &self.catalog);
-        let Some(mut shaping) = self.shaping(request, &plan)? else {
-            let hits = search(&plan)?.into_iter().map(|(item, score)| self.hit(item, score));
-            return self.try_present(request.query, &plan, hits.collect());
+        let Some(mut shaping) = self.shaping(request, shape, &sourced)? else {
+            let hits = search(&sourced.plan)?.into_iter().map(|(item, score)| self.hit(item, score));
+            return self.try_present(request.query, &sourced, hits.collect());
         };
         loop {
             let candidates = |plan| Ok(search(plan)?.into_iter().map(shaping::Candidate::Known).collect());
-            let lists = shaping.searches().iter().map(candidates).collect::<Result<_>>()?;
+            let lists = shaping.searches().map(candidates).collect::<Result<_>>()?;
             if let Some(results) = self.shape_candidates(request.query, &mut shaping, lists)? {
                 return Ok(results);
             }

@@ -21,12 +21,17 @@ pub struct Plan {
     pub matches_only: bool,
     pub from: usize,
     pub size: usize,
-    /// Where the terms come from, if the query asks for reasons.
-    pub sources: Vec<Source>,
+}
+
+/// A plan, and where its terms come from if the query asks for reasons.
+#[derive(Debug, Clone, Default)]
+pub struct SourcedPlan {
+    pub plan: Plan,
+    pub(crate) sources: Vec<Source>,
 }
 
 #[derive(Debug, Clone)]
-pub struct Source {
+pub(crate) struct Source {
     pub term: Term,
     pub weight: f64,
     pub kind: usize,

@@ -2,12 +2,13 @@
 
 use crate::plan::Source;
 use crate::signals::WeightedTerm;
-use crate::{Boost, Plan, Ranker, Request, Span, Tags, dither};
+use crate::{Boost, Plan, Ranker, Request, SourcedPlan, Span, Tags, dither};
 use anyhow::Result;
 use crossrec_schemas::config::{RecsModel, Scoring};
 
 use crossrec_schemas::json::{self, Limit, Scale};
 use crossrec_schemas::query::{Query, Range, Rule};
+use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::time::Millis;
 use crossrec_schemas::{bad_input, limits, refuse, require};
 use itertools::Itertools;
@@ -25,6 +26,10 @@ impl Ranker {
     }
 
     pub fn plan(&self, request: &mut Request) -> Result<Plan> {
+        self.sourced_plan(request, &Shape::default()).map(|sourced| sourced.plan)
+    }
+
+    pub fn sourced_plan(&self, request: &mut Request, shape: &Shape) -> Result<SourcedPlan> {
         let (query, defaults) = (request.query, &self.engine.defaults);
         let (from, num) = self.page(query);
         require!(
@@ -34,31 +39,29 @@ impl Ranker {
         );
         let (from, size) = if query.dither.is_some() { dither::window(from, num) } else { (from, num) };
         let matches_only = self.engine.params.recs_model == RecsModel::CollabFiltering;
-        let mut plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
+        let plan = Plan { from, size, matches_only, excluded: self.excluded(request), ..Plan::default() };
+        let mut sourced = SourcedPlan { plan, sources: Vec::new() };
 
         let explains = query.explain == Some(true);
         if query.user.is_some() || query.history.is_some() {
-            plan.add_part(self.history_terms(request), query.user_bias.unwrap_or(defaults.user_bias), explains);
+            sourced.add_part(self.history_terms(request), query.user_bias.unwrap_or(defaults.user_bias), explains);
         }
         if let Some(item) = &query.item {
-            plan.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias), explains);
+            sourced.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias), explains);
         }
         if let Some(set) = &query.item_set {
-            plan.add_part(self.set_terms(set), query.item_set_bias.unwrap_or(1.0), explains);
+            sourced.add_part(self.set_terms(set), query.item_set_bias.unwrap_or(1.0), explains);
         }
+        let plan = &mut sourced.plan;
         plan.terms.sort_by_key(|(term, _)| *term);
         plan.terms =
             plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
 
         plan.spans = self.date_spans(query, request.now)?;
-        self.add_rules(&defaults.rules, &[], &mut plan)?;
-        self.add_rules(
-            query.fields.as_deref().unwrap_or_default(),
-            query.ranges.as_deref().unwrap_or_default(),
-            &mut plan,
-        )?;
-        self.warn_of_unknown_properties(request);
-        Ok(plan)
+        self.add_rules(&defaults.rules, &[], plan)?;
+        self.add_rules(query.fields.as_deref().unwrap_or_default(), query.ranges.as_deref().unwrap_or_default(), plan)?;
+        self.warn_of_unknown_properties(request, shape);
+        Ok(sourced)
     }
 
     pub(crate) fn add_rules(&self, rules: &[Rule], ranges: &[Range], plan: &mut Plan) -> Result<()> {
@@ -69,7 +72,7 @@ impl Ranker {
         Ok(())
     }
 
-    fn warn_of_unknown_properties(&self, request: &mut Request) {
+    fn warn_of_unknown_properties(&self, request: &mut Request, shape: &Shape) {
         let query = request.query;
         let ruled = query
             .fields
@@ -78,10 +81,10 @@ impl Ranker {
             .map(|rule| &rule.name)
             .chain(query.ranges.iter().flatten().map(|range| &range.name));
         let promoted =
-            query.promote.iter().flatten().flat_map(|one| {
+            shape.promote.iter().flatten().flat_map(|one| {
                 one.fields.iter().map(|rule| &rule.name).chain(one.ranges.iter().map(|range| &range.name))
             });
-        let ruled = ruled.chain(promoted).chain(query.diversity.iter().flatten().map(|rule| &rule.name));
+        let ruled = ruled.chain(promoted).chain(shape.diversity.iter().flatten().map(|rule| &rule.name));
         let names = ruled.chain(query.date_range.iter().filter_map(|range| range.name.as_ref()));
         for name in names
             .filter(|name| self.catalog.property(name).is_none_or(|property| property.holders.is_empty()))
@@ -185,12 +188,12 @@ fn span_of(range: &Range) -> Result<Span, &'static str> {
     })
 }
 
-impl Plan {
+impl SourcedPlan {
     fn add_part(&mut self, terms: Vec<WeightedTerm>, bias: f64, explains: bool) {
         if bias < 0.0 {
-            self.required_terms.push(terms.iter().map(|term| term.term).collect());
+            self.plan.required_terms.push(terms.iter().map(|term| term.term).collect());
         } else if bias > 0.0 {
-            self.terms.extend(terms.iter().map(|term| (term.term, bias * term.weight)));
+            self.plan.terms.extend(terms.iter().map(|term| (term.term, bias * term.weight)));
             let source = |&WeightedTerm { term, weight, kind, target, signal }: &WeightedTerm| Source {
                 term,
                 weight: bias * weight,

@@ -1,9 +1,11 @@
 //! From a search's hits to the answer: dithering, ranks, reasons and properties.
 
-use crate::{Boost, Hit, Plan, Ranker, dither};
+use crate::plan::Source;
+use crate::{Boost, Hit, Plan, Ranker, SourcedPlan, Term, dither};
 use anyhow::Result;
-use crossrec_schemas::answer::{ItemScore, Placed, Reason, Results};
+use crossrec_schemas::answer::{Reason, Results};
 use crossrec_schemas::query::Query;
+use crossrec_schemas::shaped_answer::{Placed, PlacedItem, ShapedResults, SplitReason};
 use crossrec_schemas::{effort, limits, require};
 use itertools::Itertools;
 use serde_json::{Map, Value};
@@ -22,19 +24,28 @@ fn size_of_json(value: &Value) -> usize {
     }
 }
 
-fn size_of_result(result: &ItemScore) -> usize {
+fn size_of_result(result: &PlacedItem) -> usize {
     let properties = result.properties.iter().flatten().map(|(name, value)| name.len() + size_of_json(value));
-    properties.chain(result.because.iter().flatten().map(|reason| 50 + reason.target.len())).sum()
+    properties.chain(result.because.iter().flatten().map(|reason| 50 + reason.whole.target.len())).sum()
 }
 
 impl Ranker {
+    /// A bare plan does not say which event a term of `blended` came from, so each term is its own reason.
     pub fn present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Results {
-        Results::Recommended { item_scores: self.results(query, plan, self.page_of(query, plan, hits)).collect() }
+        let source = |&(term, weight): &(Term, f64)| {
+            let (channel, indicator, target) = self.describe(term);
+            let kind = self.engine.params.reading.kind_of(indicator).unwrap_or(0);
+            Source { term, weight, kind, target: target.to_owned(), signal: channel.signal() }
+        };
+        let sources = plan.terms.iter().filter(|_| query.explain == Some(true)).map(source).collect();
+        let sourced = SourcedPlan { plan: plan.clone(), sources };
+        let item_scores = self.results(query, &sourced, self.page_of(query, plan, hits)).collect();
+        ShapedResults::Recommended { item_scores }.into()
     }
 
     /// Like [`Ranker::present`], within the limits on an answer's size and on a request's work.
-    pub fn try_present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Result<Results> {
-        self.describe_within_limits(query, plan, self.page_of(query, plan, hits))
+    pub fn try_present(&self, query: &Query, sourced: &SourcedPlan, hits: Vec<Hit>) -> Result<ShapedResults> {
+        self.describe_within_limits(query, sourced, self.page_of(query, &sourced.plan, hits))
     }
 
     fn page_of(&self, query: &Query, plan: &Plan, mut hits: Vec<Hit>) -> Vec<(Hit, Option<Placed>)> {
@@ -53,11 +64,11 @@ impl Ranker {
     pub(crate) fn describe_within_limits(
         &self,
         query: &Query,
-        plan: &Plan,
+        sourced: &SourcedPlan,
         hits: Vec<(Hit, Option<Placed>)>,
-    ) -> Result<Results> {
+    ) -> Result<ShapedResults> {
         let (mut item_scores, mut bytes) = (Vec::with_capacity(hits.len()), 0);
-        for result in self.results(query, plan, hits) {
+        for result in self.results(query, sourced, hits) {
             let size = size_of_result(&result);
             if size > 0 {
                 effort::check()?
@@ -72,24 +83,24 @@ impl Ranker {
             );
             item_scores.push(result);
         }
-        Ok(Results::Recommended { item_scores })
+        Ok(ShapedResults::Recommended { item_scores })
     }
 
     fn results<'a>(
         &'a self,
         query: &'a Query,
-        plan: &'a Plan,
+        sourced: &'a SourcedPlan,
         hits: Vec<(Hit, Option<Placed>)>,
-    ) -> impl Iterator<Item = ItemScore> + 'a {
+    ) -> impl Iterator<Item = PlacedItem> + 'a {
         let names: Option<WantedNames> =
             query.with_properties.as_ref().map(|names| names.iter().map(String::as_str).unique().zip(0..).collect());
         let describe = move |(hit, placed): (Hit, Option<Placed>)| {
             // A search server may hold an item of a model that this process has yet to load.
             let item = || self.catalog.number(&hit.item).into_iter();
-            ItemScore {
+            PlacedItem {
                 ranks: (query.with_ranks == Some(true)).then(|| item().flat_map(|item| self.ranks(item)).collect()),
                 because: (query.explain == Some(true))
-                    .then(|| item().flat_map(|item| self.reasons(item, plan, hit.score)).collect()),
+                    .then(|| item().flat_map(|item| self.reasons(item, sourced, hit.score)).collect()),
                 properties: names.as_ref().map(|names| item().flat_map(|item| self.properties(item, names)).collect()),
                 item: hit.item,
                 score: hit.score,
@@ -114,9 +125,9 @@ impl Ranker {
         wanted.map(|(name, value)| (name.to_owned(), value.clone())).collect()
     }
 
-    fn reasons(&self, item: u32, plan: &Plan, score: f64) -> Vec<Reason> {
+    fn reasons(&self, item: u32, sourced: &SourcedPlan, score: f64) -> Vec<SplitReason> {
         let (weight_for, factor) = (self.weight_for(item), f64::from(self.factor(item)));
-        let found = plan
+        let found = sourced
             .sources
             .iter()
             .filter_map(|source| Some((source, source.weight * f64::from(weight_for(source.term)?) * factor)));
@@ -126,31 +137,34 @@ impl Ranker {
             for (source, weight) in parts.iter().filter(|_| self.signals.is_some()) {
                 *signals.entry(source.signal.name()).or_default() += weight;
             }
-            Reason {
+            let whole = Reason {
                 event: self.engine.params.reading.kinds[parts[0].0.kind].clone(),
                 field: None,
                 target: parts[0].0.target.clone(),
                 weight: parts.iter().map(|(_, weight)| weight).sum(),
-                signals,
-            }
+            };
+            SplitReason { whole, signals }
         });
         let applies =
             |boost: &&Boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
-        let boosted = plan.boosts.iter().filter(applies).map(|boost| Reason {
-            event: "$boost".into(),
-            field: Some(boost.name.clone()),
-            target: boost.value.clone(),
-            weight: boost.weight,
+        let boosted = sourced.plan.boosts.iter().filter(applies).map(|boost| SplitReason {
+            whole: Reason {
+                event: "$boost".into(),
+                field: Some(boost.name.clone()),
+                target: boost.value.clone(),
+                weight: boost.weight,
+            },
             signals: BTreeMap::new(),
         });
-        let mut reasons: Vec<Reason> = matched.chain(boosted).filter(|reason| reason.weight > 0.0).collect();
+        let mut reasons: Vec<SplitReason> = matched.chain(boosted).filter(|reason| reason.whole.weight > 0.0).collect();
         // A search server rounds the weights, and the reasons must still sum to its score.
-        let rounding = score / reasons.iter().map(|reason| reason.weight).sum::<f64>();
+        let rounding = score / reasons.iter().map(|reason| reason.whole.weight).sum::<f64>();
         if (rounding - 1.0).abs() > 1e-12 {
-            let weights = reasons.iter_mut().flat_map(|reason| reason.signals.values_mut().chain([&mut reason.weight]));
+            let weights =
+                reasons.iter_mut().flat_map(|reason| reason.signals.values_mut().chain([&mut reason.whole.weight]));
             weights.for_each(|weight| *weight *= rounding);
         }
-        reasons.sort_by(|a, b| b.weight.total_cmp(&a.weight));
+        reasons.sort_by(|a, b| b.whole.weight.total_cmp(&a.whole.weight));
         reasons
     }
 }

@@ -12,9 +12,9 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
 use axum::{Json, Router};
-use crossrec_schemas::answer::{PlacedAnswer, Results};
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::events::{Column, DELETE};
+use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
 use crossrec_schemas::{bad_input, json, limits};
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -120,14 +120,14 @@ async fn create_event(State(context): Shared, _: Authorised, body: Body) -> Repl
     Ok((StatusCode::CREATED, Json(json!({"comment": "The event was stored"}))))
 }
 
-fn as_result(placed: PlacedAnswer) -> serde_json::Result<Vec<u8>> {
-    let result = match &placed.answer.results {
-        Results::Recommended { item_scores } => serde_json::to_value(item_scores)?,
-        Results::Ranked { items, .. } => {
+fn as_result(answer: ShapedAnswer) -> serde_json::Result<Vec<u8>> {
+    let result = match &answer.results {
+        ShapedResults::Recommended { item_scores } => serde_json::to_value(item_scores)?,
+        ShapedResults::Ranked { items, .. } => {
             items.iter().flatten().map(|(item, score)| json!({"item": item, "score": score})).collect()
         }
     };
-    let mut body = json!({"result": result, "warnings": placed.answer.warnings, "variant": placed.variant, "requestId": placed.request_id});
+    let mut body = json!({"result": result, "warnings": answer.warnings, "variant": answer.variant, "requestId": answer.request_id});
     body.as_object_mut()
         .into_iter()
         .for_each(|fields| fields.retain(|name, value| name == "result" || !(value.is_null() || *value == json!([]))));

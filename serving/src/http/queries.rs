@@ -9,11 +9,11 @@ use crate::pace::Pace;
 use anyhow::Result;
 use axum::body::Body;
 use axum::extract::State;
-use crossrec_schemas::answer::PlacedAnswer;
 use crossrec_schemas::query::Query;
+use crossrec_schemas::shaped_answer::ShapedAnswer;
 use crossrec_schemas::{effort, limits};
 
-type Encode = fn(PlacedAnswer) -> serde_json::Result<Vec<u8>>;
+type Encode = fn(ShapedAnswer) -> serde_json::Result<Vec<u8>>;
 
 async fn answer_at(
     pace: Pace,

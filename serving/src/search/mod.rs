@@ -15,11 +15,12 @@ use client::{IndexInfo, Reply};
 use crossrec_ranker::live::Live;
 use crossrec_ranker::live::State;
 use crossrec_ranker::{Hit, Plan, Ranker, Term};
-use crossrec_schemas::answer::Answer;
 use crossrec_schemas::effort::{self, is_exhausted};
 use crossrec_schemas::error::describe;
 use crossrec_schemas::model::blend::Channel;
 use crossrec_schemas::query::Query;
+use crossrec_schemas::shaped_answer::ShapedResults;
+use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time;
 use elasticsearch::http::Method;
@@ -156,25 +157,29 @@ impl Index {
         Ok(())
     }
 
-    pub async fn answer(&self, live: &Live, query: &Query, pace: Pace) -> Result<Answer> {
-        let (plan, shaping, warnings) = pace.read(live, |state| {
+    /// Also returns warnings.
+    pub async fn answer(
+        &self,
+        live: &Live,
+        query: &Query,
+        shape: &Shape,
+        pace: Pace,
+    ) -> Result<(ShapedResults, Vec<String>)> {
+        let (sourced, shaping, warnings) = pace.read(live, |state| {
             let mut request = state.request(query, time::now())?;
-            let plan = state.ranker.plan(&mut request)?;
-            let shaping = state.ranker.shaping(&mut request, &plan)?;
-            Ok((plan, shaping, request.warnings))
+            let sourced = state.ranker.sourced_plan(&mut request, shape)?;
+            let shaping = state.ranker.shaping(&mut request, shape, &sourced)?;
+            Ok((sourced, shaping, request.warnings))
         })?;
         let Some(mut shaping) = shaping else {
-            let hits = self.search_despite_swaps(live, &plan, pace).await?;
-            return Ok(Answer {
-                results: pace.read(live, |state| state.ranker.try_present(query, &plan, hits))?,
-                warnings,
-            });
+            let hits = self.search_despite_swaps(live, &sourced.plan, pace).await?;
+            return Ok((pace.read(live, |state| state.ranker.try_present(query, &sourced, hits))?, warnings));
         };
         loop {
-            let searches = shaping.searches().iter().map(|plan| self.search_despite_swaps(live, plan, pace));
+            let searches = shaping.searches().map(|plan| self.search_despite_swaps(live, plan, pace));
             let hits = futures::future::try_join_all(searches).await?;
             if let Some(results) = pace.read(live, |state| state.ranker.shape(query, &mut shaping, hits))? {
-                return Ok(Answer { results, warnings });
+                return Ok((results, warnings));
             }
         }
     }

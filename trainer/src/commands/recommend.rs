@@ -4,11 +4,12 @@ use super::Common;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray};
 use crossrec_ranker::live::{Live, MemoryLog, State};
-use crossrec_schemas::answer::{ItemScore, Results};
 use crossrec_schemas::json::{Count, Id};
 use crossrec_schemas::model::ModelFolder;
 use crossrec_schemas::placements::Resolved;
 use crossrec_schemas::query::Query;
+use crossrec_schemas::shaped_answer::{PlacedItem, ShapedResults};
+use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::store::{Store, lies_within};
 use crossrec_schemas::terminal::{self, count};
 use crossrec_schemas::{require, time};
@@ -49,7 +50,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
     require!(!engine.params.ranks_given_lists_only(), "only the `ur` algorithm recommends from the whole catalogue");
     let request = Query::read(args.query.as_bytes()).context("--query")?;
-    let Resolved { mut query, warnings, .. } = engine.placements.resolve(request.clone()).context("--query")?;
+    let Resolved { mut query, shape, warnings, .. } = engine.placements.resolve(request.clone()).context("--query")?;
     require!(query.iids.is_none(), "--query cannot hold iids");
     query.num = args.num.map(Count).or(query.num);
     let output = Store::open_argument(&args.output)?;
@@ -69,16 +70,16 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     let (mut lists, round) = (0, ROUND_ROWS / query.num.as_deref().unwrap_or(&engine.defaults.num).max(&1) + 1);
     let state: &State = &state;
     // Each user has a variant of their own.
-    let query_for = |id: &str| match (&query.placement, args.subject) {
+    let query_for = |id: &str| match (&shape.placement, args.subject) {
         (Some(_), Subject::Users) => {
             let mut request = request.clone();
             request["user"] = id.into();
             engine
                 .placements
                 .resolve(request)
-                .map(|own| Query { num: args.num.map(Count).or(own.query.num), ..own.query })
+                .map(|own| (Query { num: args.num.map(Count).or(own.query.num), ..own.query }, own.shape))
         }
-        _ => Ok(query.clone()),
+        _ => Ok((query.clone(), shape.clone())),
     };
     let mut merged = foldhash::HashSet::default();
     let mut answer_all = |ids: Vec<String>| {
@@ -119,7 +120,13 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "wrote {} lists to {}", count(lists), output.describe(name))?)
 }
 
-fn answer(state: &State, common: Query, subject: Subject, id: &str, now: i64) -> Result<Vec<ItemScore>> {
+fn answer(
+    state: &State,
+    (common, shape): (Query, Shape),
+    subject: Subject,
+    id: &str,
+    now: i64,
+) -> Result<Vec<PlacedItem>> {
     let query = match subject {
         Subject::Users => Query { user: Some(Id(id.to_owned())), ..common },
         Subject::Items => Query { item: Some(Id(id.to_owned())), ..common },
@@ -129,13 +136,13 @@ fn answer(state: &State, common: Query, subject: Subject, id: &str, now: i64) ->
     if subject == Subject::Users && request.history.is_empty() {
         return Ok(Vec::new());
     }
-    match state.ranker.answer(&mut request)? {
-        Results::Recommended { item_scores } => Ok(item_scores),
-        Results::Ranked { .. } => Ok(Vec::new()),
+    match state.ranker.answer_shaped(&mut request, &shape)? {
+        ShapedResults::Recommended { item_scores } => Ok(item_scores),
+        ShapedResults::Ranked { .. } => Ok(Vec::new()),
     }
 }
 
-fn batch(subject: Subject, answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
+fn batch(subject: Subject, answers: &[(&String, Vec<PlacedItem>)]) -> Result<RecordBatch> {
     let rows = answers
         .iter()
         .flat_map(|(id, results)| results.iter().zip(1..).map(move |(result, rank)| (id, rank, result)))

@@ -7,11 +7,11 @@ use crate::{Model, Ranker, Request, user_of};
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
-use crossrec_schemas::answer::Results;
 use crossrec_schemas::config::{AlgorithmName, Conflict, Engine};
 use crossrec_schemas::json::{self, Scale};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{CORRELATORS, ModelFolder};
+use crossrec_schemas::shaped_answer::ShapedResults;
 use crossrec_schemas::time::{self, Millis};
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
@@ -70,7 +70,7 @@ fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)>
         .collect()
 }
 
-pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
+pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<ShapedResults> {
     let ids: Vec<&str> = request.query.iids.iter().flatten().map(|id| id.as_str()).unique().collect();
     let scores = ids.iter().zip(scores(ranker, request, &ids)?).map(|(id, score)| {
         let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
@@ -80,7 +80,7 @@ pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
     });
     // The sort is stable, so ties and items without a score keep their given order.
     let ranked = scores.sorted_by(|a, b| b.1.partial_cmp(&a.1).unwrap_or(std::cmp::Ordering::Equal)).collect_vec();
-    Ok(Results::Ranked {
+    Ok(ShapedResults::Ranked {
         is_original: ranked.iter().all(|(_, score)| score.is_none()),
         items: ranked.into_iter().map(|(id, score)| [(id.to_owned(), score.unwrap_or(0.0))].into()).collect(),
     })

@@ -7,11 +7,12 @@ mod new_items;
 mod quotas;
 
 use crate::embedded::Filter;
-use crate::{Hit, Plan, Ranker, Request, dither};
+use crate::{Hit, Plan, Ranker, Request, SourcedPlan, dither};
 use anyhow::{Context, Result};
-use crossrec_schemas::answer::{Placed, Results};
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::query::Query;
+use crossrec_schemas::shaped_answer::{Placed, ShapedResults};
+use crossrec_schemas::shaping::{Diversity, Shape};
 use crossrec_schemas::{effort, limits};
 use quotas::Quotas;
 use std::collections::BTreeMap;
@@ -25,8 +26,11 @@ enum Supply {
 
 /// What a query's answer is put together from.
 pub struct Shaping {
-    /// For the ordinary results first.
-    searches: Vec<Plan>,
+    /// The search for the ordinary results.
+    ordinary: SourcedPlan,
+    /// The searches of promotions.
+    narrowed: Vec<Plan>,
+    diversity: Vec<Diversity>,
     /// With their shares.
     promotions: Vec<(f64, Supply)>,
     /// By place.
@@ -36,13 +40,14 @@ pub struct Shaping {
 
 impl Shaping {
     /// [`Ranker::shape`] wants the hits of each.
-    pub fn searches(&self) -> &[Plan] {
-        &self.searches
+    pub fn searches(&self) -> impl Iterator<Item = &Plan> {
+        [&self.ordinary.plan].into_iter().chain(&self.narrowed)
     }
 
     fn set_depth(&mut self, depth: usize, query: &Query) {
         let depth = if query.dither.is_some() { dither::window(0, depth).1 } else { depth };
-        self.searches.iter_mut().for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
+        let searches = self.narrowed.iter_mut().chain([&mut self.ordinary.plan]);
+        searches.for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
     }
 }
 
@@ -80,17 +85,24 @@ impl Queue<'_> {
 
 impl Ranker {
     /// `None` if the plan's own hits are the answer.
-    pub fn shaping(&self, request: &mut Request, plan: &Plan) -> Result<Option<Shaping>> {
-        let query = request.query;
+    pub fn shaping(&self, request: &mut Request, shape: &Shape, sourced: &SourcedPlan) -> Result<Option<Shaping>> {
+        let (query, plan, diversity) = (request.query, &sourced.plan, shape.diversity.as_deref().unwrap_or_default());
         let (pins, promotions) =
-            (query.pins.as_deref().unwrap_or_default(), query.promote.as_deref().unwrap_or_default());
-        let mut quotas = Quotas::new(self, query);
+            (shape.pins.as_deref().unwrap_or_default(), shape.promote.as_deref().unwrap_or_default());
+        let mut quotas = Quotas::new(self, diversity);
         if pins.is_empty() && promotions.is_empty() && quotas.is_empty() {
             return Ok(None);
         }
         let seed =
             query.dither.as_ref().map_or(0, |dither| dither.seed.as_deref().copied().unwrap_or_else(rand::random));
-        let mut shaping = Shaping { searches: vec![plan.clone()], promotions: Vec::new(), pins: BTreeMap::new(), seed };
+        let mut shaping = Shaping {
+            ordinary: sourced.clone(),
+            narrowed: Vec::new(),
+            diversity: diversity.to_vec(),
+            promotions: Vec::new(),
+            pins: BTreeMap::new(),
+            seed,
+        };
         let passes = self.passes(plan);
         for pin in itertools::Itertools::sorted_by_key(pins.iter(), |pin| *pin.position) {
             let refusal = match self.catalog.number(&pin.item).filter(|&item| self.catalog.is_present(item)) {
@@ -111,8 +123,8 @@ impl Ranker {
             let supply = if promotion.new {
                 Supply::New(Box::new(narrowed), self.new_items_like(request)?)
             } else {
-                shaping.searches.push(narrowed);
-                Supply::Search(shaping.searches.len() - 1)
+                shaping.narrowed.push(narrowed);
+                Supply::Search(shaping.narrowed.len())
             };
             shaping.promotions.push((promotion.share, supply));
         }
@@ -132,7 +144,7 @@ impl Ranker {
     }
 
     /// `None` if the searches have to be run again; they are then longer.
-    pub fn shape(&self, query: &Query, shaping: &mut Shaping, hits: Vec<Vec<Hit>>) -> Result<Option<Results>> {
+    pub fn shape(&self, query: &Query, shaping: &mut Shaping, hits: Vec<Vec<Hit>>) -> Result<Option<ShapedResults>> {
         let candidate = |hit: Hit| match self.catalog.number(&hit.item) {
             Some(item) => Candidate::Known((item, hit.score)),
             None => Candidate::Unknown(hit),
@@ -146,13 +158,13 @@ impl Ranker {
         query: &Query,
         shaping: &mut Shaping,
         lists: Vec<Vec<Candidate>>,
-    ) -> Result<Option<Results>> {
+    ) -> Result<Option<ShapedResults>> {
         effort::check()?;
         let Ok(filled) = self.fill_places(query, shaping, lists) else {
-            shaping.set_depth(8 * shaping.searches[0].size, query);
+            shaping.set_depth(8 * shaping.ordinary.plan.size, query);
             return Ok(None);
         };
-        let (plan, mut page) = (&shaping.searches[0], Vec::with_capacity(filled.len()));
+        let (plan, mut page) = (&shaping.ordinary.plan, Vec::with_capacity(filled.len()));
         for (candidate, placed) in filled.into_iter().skip(self.page(query).0) {
             effort::check_step(page.len())?;
             let hit = match candidate {
@@ -162,7 +174,7 @@ impl Ranker {
             };
             page.push((hit, placed));
         }
-        self.describe_within_limits(query, plan, page).map(Some)
+        self.describe_within_limits(query, &shaping.ordinary, page).map(Some)
     }
 
     fn fill_places(
@@ -171,9 +183,9 @@ impl Ranker {
         shaping: &Shaping,
         mut lists: Vec<Vec<Candidate>>,
     ) -> Result<Vec<(Candidate, Option<Placed>)>, TooShort> {
-        let (depth, (from, num)) = (shaping.searches[0].size, self.page(query));
+        let (depth, (from, num)) = (shaping.ordinary.plan.size, self.page(query));
         let unscored = |item: u32| Candidate::Known((item, 0.0));
-        let (mut quotas, mut placed) = (Quotas::new(self, query), Vec::with_capacity(from + num));
+        let (mut quotas, mut placed) = (Quotas::new(self, &shaping.diversity), Vec::with_capacity(from + num));
         query.dither.iter().for_each(|dither| dither::reorder(&mut lists[0], 0, dither.epsilon, shaping.seed));
         for candidate in lists[0].iter().take(2 * (from + num)) {
             if let Candidate::Known((item, _)) = candidate {

@@ -4,7 +4,7 @@ use crate::catalog::{PropertyIndex, value_key};
 use crate::{Catalog, Ranker};
 use crossrec_kernel::sparse::prefetch;
 use crossrec_schemas::json;
-use crossrec_schemas::query::Query;
+use crossrec_schemas::shaping::Diversity;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use std::num::NonZeroU64;
@@ -25,9 +25,9 @@ pub struct Quotas<'a> {
 }
 
 impl<'a> Quotas<'a> {
-    pub fn new(ranker: &'a Ranker, query: &'a Query) -> Self {
+    pub fn new(ranker: &'a Ranker, diversity: &'a [Diversity]) -> Self {
         let variants = ranker.engine.defaults.variant_name.iter().map(|name| (name.as_str(), 1));
-        let rules = variants.chain(query.diversity.iter().flatten().map(|rule| (rule.name.as_str(), *rule.max)));
+        let rules = variants.chain(diversity.iter().map(|rule| (rule.name.as_str(), *rule.max)));
         let rules = rules.map(|(name, most)| (name, ranker.catalog.property(name), most)).collect_vec();
         let room = USUAL_RESULTS * rules.len();
         Self {
