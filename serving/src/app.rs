@@ -8,7 +8,7 @@ use crate::options::Common;
 use crate::search;
 use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, ArcSwapOption};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::error::is_bad_input;
 use crossrec_schemas::events::{Event, Ledger, Listing, Skipped};
 use crossrec_schemas::scratch::Workspace;
@@ -27,9 +27,9 @@ const WAIT_FOR_STORE: Duration = Duration::from_secs(5);
 
 pub struct App {
     /// As it was at the start.
-    pub engine: Engine,
+    pub engine: Config,
     /// As it was last read from `config_file`, for the next generation.
-    pub settings: ArcSwap<Engine>,
+    pub settings: ArcSwap<Config>,
     pub config_file: PathBuf,
     pub impressions: ImpressionLog,
     /// When this process last accepted an event, or 0.
@@ -66,7 +66,7 @@ fn check_settings(events: &Store) -> Result<()> {
 impl App {
     /// `label` tells its metrics from other apps'.
     pub fn open(
-        engine: Engine,
+        engine: Config,
         config_file: &Path,
         label: Option<&str>,
         common: &Common,

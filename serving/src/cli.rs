@@ -4,7 +4,7 @@ use crate::options::{Common, LogFormat, ServerArgs};
 use crate::{commands, server};
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use std::io::{IsTerminal, Write};
 
 /// Answers queries and takes events, as PredictionIO's two servers do. Without a command, it runs both.
@@ -67,7 +67,7 @@ impl Cli {
             let [config] = &self.common.config[..] else {
                 crossrec_schemas::refuse!("this command takes one --config")
             };
-            Engine::load(config)
+            Config::load(config)
                 .inspect(|engine| engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}")))
         };
         match &self.command {

@@ -6,10 +6,10 @@ use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
 use crossrec_ranker::live::MemoryLog;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::error::{describe, is_bad_input};
 use crossrec_schemas::events::{Listing, despite_compaction, log};
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::{limits, require};
@@ -17,9 +17,9 @@ use std::io::{BufRead, Read, Write};
 use std::sync::Arc;
 
 /// The current model with every event since, those still in a server's log included.
-fn load(engine: &Engine, common: &Common) -> Result<Generation> {
+fn load(engine: &Config, common: &Common) -> Result<Generation> {
     let (events, model) =
-        (Store::open(&engine.events_location)?, ModelFolder::required(&Store::open(&engine.model_location)?)?);
+        (Store::open(&engine.events_location)?, StoredModel::required(&Store::open(&engine.model_location)?)?);
     let generation = Generation::load(
         engine,
         &model,
@@ -41,7 +41,7 @@ fn runtime() -> Result<tokio::runtime::Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }
 
-pub fn query(engine: &Engine, common: &Common, given: Option<&str>) -> Result<()> {
+pub fn query(engine: &Config, common: &Common, given: Option<&str>) -> Result<()> {
     let single = given.map(|text| Query::read(text.as_bytes())).transpose()?;
     single.iter().try_for_each(|request| engine.placements.resolve(request.clone()).map(drop))?;
     let (generation, runtime) = (load(engine, common)?, runtime()?);
@@ -77,7 +77,7 @@ pub fn query(engine: &Engine, common: &Common, given: Option<&str>) -> Result<()
     Ok(())
 }
 
-pub fn publish(engine: &Engine, common: &Common) -> Result<()> {
+pub fn publish(engine: &Config, common: &Common) -> Result<()> {
     require!(engine.search.is_some(), "there is nowhere to publish to; set search.url in the config");
     let generation = load(engine, common)?;
     let Some(index) = &generation.index else {

@@ -4,9 +4,9 @@ use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
 use crossrec_ranker::live::{ActionLog, Live};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::impressions::Impression;
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::placements::{Placements, Resolved};
 use crossrec_schemas::query::Query;
 use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
@@ -25,13 +25,13 @@ pub struct Generation {
 
 impl Generation {
     pub fn load(
-        engine: &Engine,
-        model: &ModelFolder,
+        engine: &Config,
+        model: &StoredModel,
         scratch: &Path,
         log: Arc<dyn ActionLog>,
         search: Option<search::Client>,
     ) -> Result<Self> {
-        let live = Live::load(engine, model, scratch, search.is_none(), log)?;
+        let live = Live::open(engine, model, scratch, search.is_none(), log)?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let index = search.map(|client| search::Index::new(client, &live.read().ranker));
         Ok(Self { version: model.manifest.version.clone(), placements: engine.placements.clone(), live, index })

@@ -3,7 +3,7 @@
 use crate::keys::Keys;
 use crate::options::{Common, ServerArgs};
 use anyhow::{Context, Result};
-use crossrec_schemas::config::{DEFAULT_FILE, Engine};
+use crossrec_schemas::config::{Config, DEFAULT_FILE};
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::store::lies_within;
 use crossrec_schemas::{refuse, require};
@@ -16,7 +16,7 @@ pub struct Entry {
     pub name: String,
     pub file: PathBuf,
     /// One that cannot be read leaves the other apps serving.
-    pub engine: Result<Engine>,
+    pub engine: Result<Config>,
     pub keys: Keys,
 }
 
@@ -66,15 +66,16 @@ impl Roster {
         let mut entries: Vec<Entry> = Vec::new();
         for path in &common.config {
             for file in if path.is_dir() { configs_in(path)? } else { vec![path.clone()] } {
-                let engine = Engine::load(&file);
+                let engine = Config::load(&file);
                 let by_file = if file.ends_with(DEFAULT_FILE) {
                     file.parent().and_then(Path::file_name)
                 } else {
                     file.file_stem()
                 };
-                let name = engine
-                    .as_ref()
-                    .map_or_else(|_| by_file.unwrap_or_default().to_string_lossy().into_owned(), Engine::name);
+                let name = engine.as_ref().map_or_else(
+                    |_| by_file.unwrap_or_default().to_string_lossy().into_owned(),
+                    |engine| engine.name(),
+                );
                 let entry = Entry { keys: keys_of(&name, args), name, file, engine };
                 require!(
                     !entry.keys.has_key_twice(),
@@ -98,13 +99,13 @@ impl Roster {
 impl Entry {
     fn clash_with(&self, other: &Self, common: &Common) -> Option<String> {
         let (own, theirs) = (self.engine.as_ref().ok()?, other.engine.as_ref().ok()?);
-        let places = |engine: &Engine| {
+        let places = |engine: &Config| {
             let log = common.log_folders(engine)[0].to_string_lossy().into_owned();
             [engine.events_location.clone(), engine.model_location.clone(), engine.impressions_location.clone(), log]
         };
         let shared =
             places(own).into_iter().find(|a| places(theirs).iter().any(|b| lies_within(a, b) || lies_within(b, a)));
-        let index = |engine: &Engine| engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
+        let index = |engine: &Config| engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
         if variable_suffix(&self.name) == variable_suffix(&other.name) {
             Some(format!(
                 "the name {}, as their keys' variables spell it; give each its own engineId or appName",

@@ -12,13 +12,13 @@ use crate::work::cache::Output;
 use crate::work::method::Method;
 use crate::work::training::Training;
 use anyhow::Result;
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::model::blend::Blend;
 use crossrec_schemas::time::Millis;
 
 /// A model whose manifest is not written yet, with what was learned on the way.
 pub struct Built {
-    pub model: ModelFolder,
+    pub model: StoredModel,
     pub now: Millis,
     pub changes: Output<Changes>,
     pub targets: Output<Targets>,
@@ -65,7 +65,7 @@ fn blend(
     sampled: &Output<Sampled>,
     trend: &Trend,
 ) -> Result<Blended> {
-    if let Some(kept) = training.spec.correlators_from.and_then(|kept| kept.manifest.blend.clone()) {
+    if let Some(kept) = training.spec.correlators_from.and_then(|kept| kept.additions.blend.clone()) {
         return factor::run(training, targets, trend, kept, Vec::new());
     }
     let follows = follows::run(training, targets, sampled)?;

@@ -1,7 +1,7 @@
 //! Publishing a model, and removing old models and what killed runs left.
 
 use anyhow::{Result, ensure};
-use crossrec_schemas::model::{MANIFEST, ModelFolder, pointer};
+use crossrec_schemas::model::{MANIFEST, StoredModel, pointer};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::{Store, if_found};
 use crossrec_schemas::time;
@@ -73,7 +73,7 @@ impl Lease {
     }
 
     /// Checks the files, writes the manifest, and moves `current.json` last. Returns the version that is current.
-    pub fn publish(&mut self, model: &ModelFolder, at_start: Option<&str>) -> Result<String> {
+    pub fn publish(&mut self, model: &StoredModel, at_start: Option<&str>) -> Result<String> {
         let found: BTreeMap<_, _> = model.store.list("")?.into_iter().map(|file| (file.path, file.size)).collect();
         for file in &model.manifest.files {
             ensure!(
@@ -93,7 +93,7 @@ impl Lease {
                 .into_iter()
                 .try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
-        model.store.put(MANIFEST, serde_json::to_vec_pretty(&model.manifest)?)?;
+        model.store.put(MANIFEST, serde_json::to_vec_pretty(&model.whole_manifest()?)?)?;
         model.store.sync(MANIFEST)?;
         // Even a put that reports failure may have gone through.
         self.may_be_current = true;

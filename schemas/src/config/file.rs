@@ -1,4 +1,5 @@
-//! `engine.json` as people write it. The JSON Schema is generated from these types, comments included.
+//! `engine.json` as people write it. The JSON Schema is generated from these types and those of `added_keys`, comments
+//! included.
 
 use crate::json::{Count, Duration, Id, Seed};
 use crate::query::Rule;
@@ -26,8 +27,6 @@ pub struct EngineFile {
     pub engine_id: Option<Id>,
     /// Harness's shape of `eventWindow`.
     pub dataset: Option<Dataset>,
-    /// Stored queries by name, each with any variants for an experiment.
-    pub placements: Option<BTreeMap<String, crate::placements::Placement>>,
     /// What `trainer tune` tries: lists of values by parameter, or a list of such objects.
     pub tune: Option<Value>,
 }
@@ -40,8 +39,6 @@ pub struct Storage {
     pub events: Option<String>,
     /// Default: `data/<appName>/model`.
     pub model: Option<String>,
-    /// Where answers to placements are logged. Default: beside the events.
-    pub impressions: Option<String>,
 }
 
 /// An Elasticsearch or OpenSearch server. Credentials come from ES_API_KEY, or ES_USERNAME and ES_PASSWORD.
@@ -151,10 +148,6 @@ pub struct AlgorithmParams {
     /// Correlators kept per item and event type. Default: 50.
     pub max_correlators_per_event_type: Option<Count>,
     pub scoring: Option<Scoring>,
-    /// The signals that `blended` may use. Default: all four.
-    pub signals: Option<Vec<Signal>>,
-    /// The item properties that the signal `alike` reads. Default: all text and lists.
-    pub content_properties: Option<Vec<String>>,
     /// Ridge penalty of `learned` and `blended`. Default: 100.
     #[serde(default, deserialize_with = "crate::json::number")]
     pub lambda: Option<f64>,
@@ -189,8 +182,6 @@ pub struct AlgorithmParams {
     pub expire_date_name: Option<String>,
     /// The item property for a `dateRange` that names none.
     pub date_name: Option<String>,
-    /// The item property that says which product an item is a size or colour of. An answer has one item of each.
-    pub variant_name: Option<String>,
     /// The Elasticsearch alias. Default: `urindex`.
     pub index_name: Option<String>,
 
@@ -259,33 +250,15 @@ pub enum AlgorithmName {
     Rand,
 }
 
-/// How correlators are selected and weighted. Default: `blended`.
+/// How correlators are selected and weighted. Those of `blended` are `learned`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub enum Scoring {
+    #[default]
+    #[serde(alias = "blended")]
     Learned,
     Llr,
     Classic,
-    #[default]
-    Blended,
-}
-
-/// A part of the `blended` score.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub enum Signal {
-    Together,
-    Follows,
-    Alike,
-    Again,
-}
-
-impl Signal {
-    pub const ALL: [Self; 4] = [Self::Together, Self::Follows, Self::Alike, Self::Again];
-
-    pub fn name(self) -> &'static str {
-        ["together", "follows", "alike", "again"][self as usize]
-    }
 }
 
 /// `all` (the default), `collabFiltering` (no fallback), or `backfill` (refresh ranks, keep the correlators).
@@ -343,5 +316,7 @@ pub enum Measure {
 pub type Document = Map<String, Value>;
 
 pub fn json_schema() -> Value {
-    schemars::schema_for!(EngineFile).to_value()
+    let mut schema = schemars::schema_for!(EngineFile).to_value();
+    crate::json::merge(&mut schema, schemars::schema_for!(super::added_keys::EngineFile).to_value());
+    schema
 }

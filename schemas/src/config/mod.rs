@@ -1,19 +1,23 @@
 //! The checked configuration, with every default filled in.
 
+mod added_keys;
 mod document;
 pub mod file;
 mod indicators;
 mod resolve;
 mod spelling;
+mod whole;
 
-pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring, Signal};
+pub use added_keys::{ScoringChoice, Signal};
+pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring};
+pub use whole::{Blending, Config};
 
 pub use crate::events::Reading;
 
 use crate::json;
 use crate::query::Rule;
 use crate::time::{DAY, Millis};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
@@ -28,8 +32,6 @@ pub struct Engine {
     /// An absolute path or a URL, like `model_location`.
     pub events_location: String,
     pub model_location: String,
-    pub impressions_location: String,
-    pub placements: crate::placements::Placements,
     pub search: Option<Search>,
     pub params: Params,
     pub defaults: QueryDefaults,
@@ -50,7 +52,7 @@ pub struct Search {
     pub replicas: Option<usize>,
 }
 
-/// Everything that shapes a model. It holds no location and no secret, so it goes into the manifest and to executors.
+/// With [`Blending`], everything that shapes a model. It holds no location and no secret, so it goes into the manifest and to executors.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Params {
@@ -65,19 +67,6 @@ pub struct Params {
     pub recs_model: RecsModel,
     pub rankings: Vec<Ranking>,
     pub item_ranking: ItemRanking,
-    #[serde(default)]
-    pub blending: Blending,
-}
-
-/// The settings of `blended` scoring.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Blending {
-    pub signals: Vec<Signal>,
-    /// Without a list, all text and lists.
-    pub content_properties: Option<Vec<String>>,
-    /// The config names no ranking, so recent popularity orders items of equal score.
-    pub fills_by_recent: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -127,20 +116,11 @@ pub struct QueryDefaults {
     pub available_date_name: Option<String>,
     pub expire_date_name: Option<String>,
     pub date_name: Option<String>,
-    pub variant_name: Option<String>,
 }
 
 impl Engine {
     pub fn load(path: &Path) -> Result<Self> {
-        let absolute = std::path::absolute(path)?;
-        let folder = absolute.parent().unwrap_or(&absolute);
-        let load = || {
-            let (document, mut warnings) = document::read(path, folder)?;
-            let mut engine = Self::from_document(document, folder)?;
-            engine.warnings.append(&mut warnings);
-            anyhow::Ok(engine)
-        };
-        load().with_context(|| path.display().to_string())
+        Config::load(path).map(|config| config.engine)
     }
 
     /// The folders of the write-ahead log: the one that is written, and then any that the first release wrote.
@@ -156,7 +136,7 @@ impl Engine {
     }
 
     pub fn from_document(document: Document, folder: &Path) -> Result<Self> {
-        resolve::resolve(document, folder)
+        Config::from_document(document, folder).map(|config| config.engine)
     }
 
     /// What a server with several apps knows this one by.

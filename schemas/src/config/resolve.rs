@@ -8,11 +8,13 @@ use crate::json::Count;
 use crate::query::{check_bias, check_rules};
 use crate::time::{self, DAY};
 use crate::{bad_input, limits, require, store};
+use anyhow::Context;
 
-pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
+pub fn resolve(document: Document, folder: &Path) -> Result<Config> {
     let mut respelled = Value::Object(document.clone());
     spelling::respell_choices("", &mut respelled);
-    let (file, unknown): (EngineFile, _) = json::convert(&respelled)?;
+    let (file, unread): (EngineFile, _) = json::convert(&respelled)?;
+    let (added, unknown): (added_keys::EngineFile, _) = json::convert_rest(&respelled, &unread)?;
     let mut warnings: Vec<String> = unknown.iter().take(100).filter_map(|path| spelling::warning(path)).collect();
     require!(file.algorithm.is_none() || file.algorithms.is_none(), "give either algorithm or algorithms, not both");
     let is_from_harness = file.engine_id.is_some() && file.algorithm.is_some();
@@ -21,6 +23,8 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
         Some(section) => (section.name.unwrap_or_default(), section.params.unwrap_or_default()),
         None => (AlgorithmName::Ur, file.algorithm.unwrap_or_default()),
     };
+    let added_params = added.algorithms.into_iter().flatten().next().and_then(|section| section.params);
+    let added_params = added_params.or(added.algorithm).unwrap_or_default();
     if sections.next().is_some() {
         warnings.push("algorithms has several entries; only the first is used".into());
     }
@@ -32,27 +36,26 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
 
     let names = [&source.app_name, &source.app_id, &given.app_name, &file.engine_id];
     let app_name = names.into_iter().flatten().next().map_or("default", |name| name.as_str()).to_owned();
-    let mut storage = file.storage.unwrap_or_default();
-    let impressions = storage.impressions.take();
-    let (events_location, model_location) = locations(storage, &app_name, folder)?;
+    let impressions = added.storage.and_then(|storage| storage.impressions);
+    let (events_location, model_location) = locations(file.storage.unwrap_or_default(), &app_name, folder)?;
     let impressions_location = impressions_location(impressions, [&events_location, &model_location], folder)?;
-    let placements = crate::placements::Placements::new(file.placements.unwrap_or_default(), &mut warnings)?;
+    let placements = crate::placements::Placements::new(added.placements.unwrap_or_default(), &mut warnings)?;
     if is_from_harness {
         warnings.extend(unknown.iter().take(100).filter_map(|path| spelling::harness_warning(path)));
     }
     let mut params = params(algorithm, &given, &source, &preparator, &mut warnings)?;
+    let scoring = added_params.scoring.unwrap_or_default();
+    let blending = blending(scoring, &added_params, &given, &mut warnings)?;
     let defaults = query_defaults(&given, &mut params.reading)?;
     require!(params.reading.kinds.len() <= limits::EVENT_KINDS, "more than {} event types", limits::EVENT_KINDS);
     let eval_k = source.eval_k.map(|folds| *folds);
     require!(eval_k.is_none_or(|folds| (2..=100).contains(&folds)), "evalK must be from 2 to 100");
     let search = file.search.map(|search| self::search(search, given.index_name, folder)).transpose()?;
     let folder = folder.to_owned();
-    Ok(Engine {
+    let engine = Engine {
         app_name,
         events_location,
         model_location,
-        impressions_location,
-        placements,
         search,
         params,
         defaults,
@@ -60,7 +63,8 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Engine> {
         warnings,
         folder,
         document,
-    })
+    };
+    Ok(Config { engine, scoring, blending, variant_name: added_params.variant_name, placements, impressions_location })
 }
 
 fn locations(storage: file::Storage, app_name: &str, folder: &Path) -> Result<(String, String)> {
@@ -188,24 +192,13 @@ fn params(
     let per_item: usize = indicators.iter().map(|indicator| indicator.max_correlators).sum();
     require!(
         algorithm != AlgorithmName::Ur
-            || ![Scoring::Learned, Scoring::Blended].contains(&scoring)
+            || scoring != Scoring::Learned
             || per_item <= limits::LEARNED_CORRELATORS_PER_ITEM,
         "the indicators keep {per_item} correlators per item, past learned and blended scoring's limit of {}; lower \
          maxCorrelatorsPerEventType, or set \"scoring\": \"llr\"",
         limits::LEARNED_CORRELATORS_PER_ITEM
     );
-    let is_allowed = |signal: &Signal| given.signals.as_ref().is_none_or(|signals| signals.contains(signal));
-    let blending = Blending {
-        signals: Signal::ALL.into_iter().filter(is_allowed).collect(),
-        content_properties: given.content_properties.clone(),
-        fills_by_recent: given.rankings.is_none() && given.backfill_field.is_none(),
-    };
-    require!(!blending.signals.is_empty(), "signals is empty; name some of together, follows, alike and again");
-    if scoring != Scoring::Blended && (given.signals.is_some() || given.content_properties.is_some()) {
-        warnings.push("signals and contentProperties are ignored, since scoring is not \"blended\"".into());
-    }
     Ok(Params {
-        blending,
         algorithm,
         rankings: rankings(given, &mut reading, warnings)?,
         reading,
@@ -216,6 +209,25 @@ fn params(
         seed: given.seed.as_deref().copied().unwrap_or(0),
         recs_model: given.recs_model.unwrap_or_default(),
         item_ranking,
+    })
+}
+
+fn blending(
+    scoring: ScoringChoice,
+    added: &added_keys::AlgorithmParams,
+    given: &AlgorithmParams,
+    warnings: &mut Vec<String>,
+) -> Result<Blending> {
+    let is_allowed = |signal: &Signal| added.signals.as_ref().is_none_or(|signals| signals.contains(signal));
+    let signals: Vec<Signal> = Signal::ALL.into_iter().filter(is_allowed).collect();
+    require!(!signals.is_empty(), "signals is empty; name some of together, follows, alike and again");
+    if scoring != ScoringChoice::Blended && (added.signals.is_some() || added.content_properties.is_some()) {
+        warnings.push("signals and contentProperties are ignored, since scoring is not \"blended\"".into());
+    }
+    Ok(Blending {
+        signals,
+        content_properties: added.content_properties.clone(),
+        fills_by_recent: given.rankings.is_none() && given.backfill_field.is_none(),
     })
 }
 
@@ -279,6 +291,5 @@ fn query_defaults(given: &AlgorithmParams, reading: &mut Reading) -> Result<Quer
         available_date_name: given.available_date_name.clone(),
         expire_date_name: given.expire_date_name.clone(),
         date_name: given.date_name.clone(),
-        variant_name: given.variant_name.clone(),
     })
 }

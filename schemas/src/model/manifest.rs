@@ -21,9 +21,6 @@ pub struct Manifest {
     pub now: String,
     pub parameters: Params,
     pub counts: Counts,
-    /// Present with `blended` scoring.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub blend: Option<super::blend::Blend>,
     pub stages: Vec<StageTime>,
     pub warnings: Vec<String>,
     pub files: Vec<ModelFile>,
@@ -50,8 +47,6 @@ pub struct Counts {
     pub items: u64,
     pub items_with_correlators: u64,
     pub indicators: Vec<IndicatorCounts>,
-    /// Whether every usage event was known to have the type `user`.
-    pub has_only_users: bool,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -104,20 +99,7 @@ impl ModelFile {
 
 impl Manifest {
     pub fn read(folder: &Store) -> Result<Self> {
-        let (content, name) = (folder.get(MANIFEST)?, folder.describe(MANIFEST));
-        let damaged = || format!("{name} is damaged; train again, or run `trainer rollback`");
-        let document: serde_json::Value = serde_json::from_slice(&content).with_context(damaged)?;
-        let version = document["formatVersion"].as_u64().with_context(damaged)?;
-        require!(
-            version <= u64::from(FORMAT_VERSION),
-            "{name} has model format version {version}, and this program knows up to {FORMAT_VERSION}; upgrade Crossrec"
-        );
-        serde_json::from_value(document).with_context(damaged)
-    }
-
-    /// Whether the `items` table has the column [`super::blend::RECENT_RANK`].
-    pub fn fills_by_recent(&self) -> bool {
-        self.blend.is_some() && self.parameters.blending.fills_by_recent
+        read_with(folder, serde_json::from_value)
     }
 
     /// Whether every event of the file went into this model.
@@ -126,4 +108,16 @@ impl Manifest {
         self.event_files.binary_search(file).is_ok()
             || listing.ledger.read_by_model.get(&file.path).is_some_and(|version| *version <= self.version)
     }
+}
+
+pub(super) fn read_with<T>(folder: &Store, convert: fn(serde_json::Value) -> serde_json::Result<T>) -> Result<T> {
+    let (content, name) = (folder.get(MANIFEST)?, folder.describe(MANIFEST));
+    let damaged = || format!("{name} is damaged; train again, or run `trainer rollback`");
+    let document: serde_json::Value = serde_json::from_slice(&content).with_context(damaged)?;
+    let version = document["formatVersion"].as_u64().with_context(damaged)?;
+    require!(
+        version <= u64::from(FORMAT_VERSION),
+        "{name} has model format version {version}, and this program knows up to {FORMAT_VERSION}; upgrade Crossrec"
+    );
+    convert(document).with_context(damaged)
 }

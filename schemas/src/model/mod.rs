@@ -5,8 +5,10 @@ pub mod history;
 mod manifest;
 pub mod pointer;
 pub mod tables;
+mod whole;
 
 pub use manifest::{Counts, EventCount, FORMAT_VERSION, IndicatorCounts, MANIFEST, Manifest, ModelFile, StageTime};
+pub use whole::{AddedCounts, AddedParams, Additions, StoredModel};
 
 use crate::store::Store;
 use crate::store::parquet::ParquetFile;
@@ -32,19 +34,17 @@ pub struct ModelFolder {
 
 impl ModelFolder {
     pub fn open(models: &Store, version: &str) -> Result<Self> {
-        let store = models.child(version)?;
-        Ok(Self { manifest: Manifest::read(&store)?, store })
+        StoredModel::open(models, version).map(|model| model.folder)
     }
 
     /// The model that `current.json` names, if there is one.
     pub fn current(models: &Store) -> Result<Option<Self>> {
-        pointer::current(models)?.map(|version| Self::open(models, &version)).transpose()
+        Ok(StoredModel::current(models)?.map(|model| model.folder))
     }
 
     /// Like [`ModelFolder::current`], for commands that cannot do without.
     pub fn required(models: &Store) -> Result<Self> {
-        Self::current(models)?
-            .ok_or_else(|| crate::bad_input!("there is no model in {} yet; run `trainer`", models.location()))
+        StoredModel::required(models).map(|model| model.folder)
     }
 
     /// The files below a folder such as [`CORRELATORS`], in order.

@@ -10,7 +10,7 @@ use crossrec_schemas::events::Event;
 use crossrec_schemas::json::{self, Scale};
 use crossrec_schemas::model::blend::RECENT_RANK;
 use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{ITEMS, ModelFolder, STATES};
+use crossrec_schemas::model::{ITEMS, STATES, StoredModel};
 use crossrec_schemas::properties::ItemState;
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
@@ -109,10 +109,10 @@ fn rank_order(rank: Option<f64>) -> i64 {
 }
 
 impl Catalog {
-    pub(crate) fn load(folder: &ModelFolder) -> Result<Self> {
+    pub(crate) fn load(folder: &StoredModel) -> Result<Self> {
         let recent =
             Ranking { name: RECENT_RANK.into(), method: RankingType::Popular, kinds: vec![0], duration: 0, end: None };
-        let recent = folder.manifest.fills_by_recent().then_some(recent);
+        let recent = folder.additions.fills_by_recent().then_some(recent);
         let rankings = recent.into_iter().chain(folder.manifest.parameters.rankings.clone()).collect_vec();
         let mut rows: Vec<(Box<str>, Vec<Option<f64>>)> = Vec::new();
         folder.each_batch(ITEMS, |batch| {

@@ -25,13 +25,14 @@ pub use shaping::Shaping;
 
 use anyhow::Result;
 use crossrec_schemas::answer::Results;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::{Config, Engine, Signal};
 use crossrec_schemas::events::Event;
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::model::{Additions, ModelFolder, StoredModel};
 use crossrec_schemas::query::Query;
 use crossrec_schemas::require;
 use crossrec_schemas::shaped_answer::ShapedResults;
 use crossrec_schemas::shaping::Shape;
+use crossrec_schemas::store::if_found;
 use crossrec_schemas::time::Millis;
 use std::path::Path;
 use std::sync::OnceLock;
@@ -41,6 +42,8 @@ pub struct Ranker {
     pub engine: Engine,
     pub model: Model,
     pub catalog: Catalog,
+    /// The property that says which product an item is a size or colour of.
+    variant_name: Option<String>,
     /// Absent when a search server does the searching.
     index: Option<embedded::Index>,
     /// Present with `blended` scoring.
@@ -72,25 +75,43 @@ pub fn user_of(query: &Query) -> Option<&str> {
 
 impl Ranker {
     /// Loads and checks a model. `scratch` is a local folder for the users' history.
+    pub fn open(config: &Config, model: &StoredModel, scratch: &Path, embedded: bool) -> Result<Self> {
+        Ok(Self { variant_name: config.variant_name.clone(), ..Self::build(config, model, scratch, embedded)? })
+    }
+
+    /// Like [`Ranker::open`], with no `variantName`.
     pub fn load(engine: &Engine, folder: &ModelFolder, scratch: &Path, embedded: bool) -> Result<Self> {
+        // A model that is only being judged has no manifest in its folder.
+        let additions = if_found(Additions::read(&folder.store))?.unwrap_or_default();
+        Self::build(engine, &StoredModel { folder: folder.clone(), additions }, scratch, embedded)
+    }
+
+    fn build(engine: &Engine, folder: &StoredModel, scratch: &Path, embedded: bool) -> Result<Self> {
         let catalog = Catalog::load(folder)?;
         let mut model = Model::load(engine, folder, &catalog, scratch)?;
-        let blend = folder.manifest.blend.as_ref();
+        let blend = folder.additions.blend.as_ref();
         let signals =
             blend.map(|blend| signals::Signals::load(engine, folder, blend, &mut model, &catalog)).transpose()?;
         let index = embedded.then(|| embedded::Index::build(&model));
         let lists = item_ranking::ListRanker::load(engine, folder, &model)?;
-        let ranker = Self { engine: engine.clone(), model, catalog, index, signals, content: OnceLock::new(), lists };
-        if blend.is_some()
-            && folder.manifest.parameters.blending.signals.contains(&crossrec_schemas::config::Signal::Alike)
-        {
+        let ranker = Self {
+            engine: engine.clone(),
+            model,
+            catalog,
+            variant_name: None,
+            index,
+            signals,
+            content: OnceLock::new(),
+            lists,
+        };
+        if blend.is_some() && folder.additions.parameters.blending.signals.contains(&Signal::Alike) {
             ranker.content();
         }
         Ok(ranker)
     }
 
     fn content(&self) -> &content::Content {
-        let properties = &self.model.manifest.parameters.blending.content_properties;
+        let properties = &self.model.additions.parameters.blending.content_properties;
         self.content.get_or_init(|| content::Content::new(&self.catalog, properties.clone()))
     }
 

@@ -9,7 +9,7 @@ use crossrec_schemas::config::Engine;
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::model::history::{Entry, HistoryReader};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{CORRELATORS, Manifest, ModelFolder, TARGETS};
+use crossrec_schemas::model::{Additions, CORRELATORS, Manifest, ModelFolder, StoredModel, TARGETS};
 use crossrec_schemas::require;
 use fixedbitset::FixedBitSet;
 use itertools::Itertools;
@@ -19,6 +19,7 @@ const NO_LIST: u32 = u32::MAX;
 
 pub struct Model {
     pub manifest: Manifest,
+    pub additions: Additions,
     pub history: HistoryReader,
     /// How the config has moved on since training.
     pub warnings: Vec<String>,
@@ -35,7 +36,7 @@ pub struct Model {
 }
 
 impl Model {
-    pub(crate) fn load(engine: &Engine, folder: &ModelFolder, catalog: &Catalog, scratch: &Path) -> Result<Self> {
+    pub(crate) fn load(engine: &Engine, folder: &StoredModel, catalog: &Catalog, scratch: &Path) -> Result<Self> {
         let (trained, kinds) = (&folder.manifest.parameters, &engine.params.reading.kinds);
         require!(
             trained.algorithm == engine.params.algorithm,
@@ -46,6 +47,7 @@ impl Model {
         let untrained = kinds.iter().filter(|kind| !trained.reading.kinds.contains(kind));
         let mut model = Self {
             manifest: folder.manifest.clone(),
+            additions: folder.additions.clone(),
             history: HistoryReader::open(folder, scratch)?,
             // S3 tells times in whole seconds.
             newest_event_file: folder

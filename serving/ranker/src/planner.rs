@@ -110,7 +110,7 @@ impl Ranker {
         let listed = given.flat_map(|(_, ids)| ids).chain(own).chain(query.item_set.iter().flatten());
         let mut hidden =
             stored.chain(listed.map(|id| id.as_str())).filter_map(|id| self.catalog.number(id)).collect_vec();
-        if let Some(name) = &defaults.variant_name {
+        if let Some(name) = &self.variant_name {
             let values = hidden.iter().filter_map(|&item| self.catalog.state(item)?.get(name)).flat_map(json::as_list);
             let products = values.filter_map(json::scalar_text).filter(|product| !product.is_empty()).unique();
             let siblings = products.filter_map(|product| self.catalog.tagged(name, &product)).flatten().collect_vec();

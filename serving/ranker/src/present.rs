@@ -111,7 +111,7 @@ impl Ranker {
     }
 
     fn ranks(&self, item: u32) -> impl Iterator<Item = (String, Value)> + '_ {
-        let own = usize::from(self.model.manifest.fills_by_recent());
+        let own = usize::from(self.model.additions.fills_by_recent());
         let ranks = self.catalog.rankings().iter().zip(self.catalog.ranks(item)).skip(own);
         ranks.filter_map(|(ranking, rank)| Some((ranking.name.clone(), (*rank)?.into())))
     }

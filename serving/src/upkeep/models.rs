@@ -5,10 +5,10 @@ use crate::disk_log::DiskLog;
 use crate::generation::Generation;
 use crate::search::Unavailable;
 use anyhow::{Context, Result};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::error::describe;
 use crossrec_schemas::events::{Listing, despite_compaction};
-use crossrec_schemas::model::{ModelFolder, pointer};
+use crossrec_schemas::model::{StoredModel, pointer};
 use crossrec_schemas::require;
 use crossrec_schemas::store::is_unreachable;
 use std::sync::Arc;
@@ -70,8 +70,8 @@ pub fn refresh(app: &App, force: bool) -> Result<()> {
 
 /// Reads the config again, and loads the current model with it. The inner error is a config that was not taken.
 pub fn reload(app: &App) -> Result<Result<()>> {
-    let read = Engine::load(&app.config_file).and_then(|engine| {
-        let fixed = |engine: &Engine| {
+    let read = Config::load(&app.config_file).and_then(|engine| {
+        let fixed = |engine: &Config| {
             let reading = &engine.params.reading;
             let search = engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
             let places =
@@ -116,7 +116,7 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     let (started, scratch) = (Instant::now(), app.workspace.path());
     // Loading takes a while, so it waits until it can lead somewhere.
     app.search.iter().try_for_each(|client| app.runtime.block_on(client.indexes()).map(drop))?;
-    let (model, log) = (ModelFolder::open(&app.models, version)?, Arc::new(DiskLog::new(&scratch)));
+    let (model, log) = (StoredModel::open(&app.models, version)?, Arc::new(DiskLog::new(&scratch)));
     let mut generation = Generation::load(&app.settings.load(), &model, &scratch, log, app.search.clone())?;
     // The folder's name counts, also for a model that was copied to another.
     generation.version = version.to_owned();

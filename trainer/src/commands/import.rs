@@ -8,7 +8,7 @@ use crate::reports::text_table;
 use anyhow::Result;
 use crossrec_import::ReadOptions;
 use crossrec_import::input::Input;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::error::{printable, quoted, quoted_list};
 use crossrec_schemas::store::Store;
 use crossrec_schemas::terminal::{self, count};
@@ -57,7 +57,7 @@ pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
     }
 }
 
-fn import(engine: &Engine, store: &Store, args: &ImportArgs, temp_dir: &Path) -> Result<()> {
+fn import(engine: &Config, store: &Store, args: &ImportArgs, temp_dir: &Path) -> Result<()> {
     let mut import = Import::new(engine, store, &args.read, args.skip_bad_rows, temp_dir)?;
     for input in Input::find(&args.files, temp_dir)? {
         if !import.add(&input)? {
@@ -122,7 +122,7 @@ fn list(store: &Store) -> Result<()> {
     )?)
 }
 
-fn undo(engine: &Engine, store: Store, id: &str, temp_dir: &Path) -> Result<()> {
+fn undo(engine: &Config, store: Store, id: &str, temp_dir: &Path) -> Result<()> {
     let record = Record::all(&store)?.into_iter().find(|record| record.id() == id);
     let record = record
         .ok_or_else(|| bad_input!("there is no import {}; `trainer import --list` shows their ids", quoted(id)))?;

@@ -9,7 +9,7 @@ use crossrec_import::input::Input;
 use crossrec_import::{self as import, BadRow, ReadOptions, Setting, Visitor};
 use crossrec_kernel::names::Names;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::events::{Event, Staging};
 use crossrec_schemas::model::tables::{self, number_column, text_column};
 use crossrec_schemas::model::{CORRELATORS, ModelFolder};
@@ -118,7 +118,7 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
             "seed": args.random_seed,
         }}],
     });
-    let engine = Engine::from_document(serde_json::from_value(document)?, &workspace.path())?;
+    let engine = Config::from_document(serde_json::from_value(document)?, &workspace.path())?;
     let mut preferences =
         Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
     let options = ReadOptions { time_format: Some("epoch".into()), ..ReadOptions::default() };

@@ -15,7 +15,7 @@ pub mod tune;
 
 use anyhow::Result;
 use crossrec_dataflow::resources::ResourceArgs;
-use crossrec_schemas::config::{self, Engine};
+use crossrec_schemas::config::{self, Config};
 use crossrec_schemas::terminal;
 use crossrec_schemas::time::Millis;
 use std::path::PathBuf;
@@ -35,7 +35,7 @@ pub struct Common {
 
 impl Common {
     /// Loads the config, and prints its warnings.
-    pub fn engine(&self) -> Result<Engine> {
-        Engine::load(&self.config).inspect(|engine| terminal::warn(&engine.warnings))
+    pub fn engine(&self) -> Result<Config> {
+        Config::load(&self.config).inspect(|engine| terminal::warn(&engine.warnings))
     }
 }

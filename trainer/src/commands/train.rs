@@ -12,10 +12,10 @@ use crossrec_dataflow::cluster::supervisor::Supervisor;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::runner::Runner;
-use crossrec_schemas::config::{Engine, RecsModel};
+use crossrec_schemas::config::{Config, RecsModel};
 use crossrec_schemas::error::{BadFile, describe, is_bad_input};
 use crossrec_schemas::events::{Skipped, despite_compaction};
-use crossrec_schemas::model::{ModelFolder, REPORT, pointer};
+use crossrec_schemas::model::{REPORT, StoredModel, pointer};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::terminal;
@@ -85,13 +85,13 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
 }
 
 struct Outcome {
-    model: ModelFolder,
+    model: StoredModel,
     /// Another run's version, if that began later and finished sooner.
     current: String,
 }
 
 fn train(
-    engine: &Engine,
+    engine: &Config,
     version: String,
     list_events: impl FnOnce() -> Result<Events>,
     common: &Common,
@@ -114,29 +114,28 @@ fn train(
     let spec = ModelSpec { correlators_from, ..ModelSpec::new(engine, &version, &store) };
     let mut built = pipeline::build(&trainer.training(&spec))?;
     let is_blended = spec.is_blended();
-    let previous = previous.map(|previous| previous.manifest);
     let surprises = warnings::of(engine, &built, &trainer.events.warnings, previous.as_ref());
     terminal::warn(&surprises);
     if let Some(allowed) = args.max_drop {
-        match previous.as_ref().map(|previous| blend::drop_in_ndcg(previous, &built.model.manifest, allowed)) {
+        match previous.as_ref().map(|previous| blend::drop_in_ndcg(previous, &built.model, allowed)) {
             Some(Some(drop)) => anyhow::bail!("{drop}, which is past --max-drop {allowed}; nothing was published"),
             _ if !is_blended => terminal::warn(["--max-drop has no effect, since only `blended` measures its models"]),
             _ => {}
         }
     }
-    built.model.manifest.warnings = [engine.warnings.clone(), surprises].concat();
+    built.model.folder.manifest.warnings = [engine.warnings.clone(), surprises].concat();
     store.put(REPORT, reports::training(&engine.app_name, &built, previous.as_ref())?)?;
-    let replaced = previous.map(|previous| previous.version);
+    let replaced = previous.map(|previous| previous.folder.manifest.version);
     let current = trainer.runner.progress.stage("publish", || lease.publish(&built.model, replaced.as_deref()))?;
-    built.model.manifest.stages.extend(trainer.runner.progress.take_stages());
+    built.model.folder.manifest.stages.extend(trainer.runner.progress.take_stages());
     if let Err(error) = lease.prune(args.keep.unwrap_or(5).into(), replaced.as_deref()) {
         terminal::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
     }
     Ok(Outcome { model: built.model, current })
 }
 
-fn previous_model(engine: &Engine, models: &Store) -> Result<Option<ModelFolder>> {
-    let found = ModelFolder::current(models);
+fn previous_model(engine: &Config, models: &Store) -> Result<Option<StoredModel>> {
+    let found = StoredModel::current(models);
     if engine.params.recs_model != RecsModel::Backfill {
         // Training is how a damaged model is mended, so that must not stop it; a store that cannot be reached must.
         let is_damage = |error: &anyhow::Error| !is_bad_input(error) && !crossrec_schemas::store::is_unreachable(error);

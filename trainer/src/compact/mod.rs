@@ -19,7 +19,7 @@ use anyhow::Result;
 use arrow::array::BooleanArray;
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::events::{
     Column, Contents, Erasures, EventFile, EventRows, Ledger, RunKind, Staging, Wanted, despite_compaction, open_each,
 };
@@ -34,7 +34,7 @@ use turn::Turn;
 const ABANDONED_FOR: i64 = 7 * DAY;
 
 pub struct Compaction<'a> {
-    pub engine: &'a Engine,
+    pub engine: &'a Config,
     pub store: Store,
     pub log_folders: Vec<PathBuf>,
     pub now: Millis,

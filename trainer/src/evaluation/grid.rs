@@ -1,7 +1,7 @@
 //! The parameter sets that `trainer tune` tries.
 
 use anyhow::{Context, Result};
-use crossrec_schemas::config::{AlgorithmName, Engine};
+use crossrec_schemas::config::{AlgorithmName, Config};
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::{bad_input, json, limits, refuse, require};
 use itertools::Itertools;
@@ -20,7 +20,7 @@ pub fn parse_axis(text: &str) -> Result<(String, Value), String> {
     Ok((key.trim().to_owned(), values))
 }
 
-fn default_grid(engine: &Engine) -> Value {
+fn default_grid(engine: &Config) -> Value {
     let longest = 200.min(limits::LEARNED_CORRELATORS_PER_ITEM / engine.params.indicators.len());
     match engine.params.algorithm {
         AlgorithmName::Ur => json!([
@@ -55,7 +55,7 @@ fn expand(grid: &Value) -> Result<Vec<Overrides>> {
 }
 
 /// The config as it is, and then each distinct candidate: from the flags, or else the config's `tune`, or else ours.
-pub fn candidates(engine: &Engine, axes: &[(String, Value)], sets: &[String]) -> Result<Vec<(Overrides, Engine)>> {
+pub fn candidates(engine: &Config, axes: &[(String, Value)], sets: &[String]) -> Result<Vec<(Overrides, Config)>> {
     let mut overrides = vec![Overrides::new()];
     for set in sets {
         let parsed = json::parse(set.as_bytes()).ok().and_then(|value| value.as_object().cloned());
@@ -74,12 +74,12 @@ pub fn candidates(engine: &Engine, axes: &[(String, Value)], sets: &[String]) ->
         overrides.extend(expand(grid)?);
         require!(overrides.len() <= MOST_CANDIDATES + 1, "there are more than {MOST_CANDIDATES} parameter sets");
     }
-    let mut candidates: Vec<(Overrides, Engine)> = Vec::new();
+    let mut candidates: Vec<(Overrides, Config)> = Vec::new();
     for overrides in overrides {
         let changed =
             engine.with_overrides(&overrides).with_context(|| format!("with {}", Value::from(overrides.clone())))?;
         require!(changed.events_location == engine.events_location, "tuning cannot change appName");
-        if !candidates.iter().any(|(_, other)| other.params == changed.params && other.defaults == changed.defaults) {
+        if !candidates.iter().any(|(_, other)| other.recommends_like(&changed)) {
             candidates.push((overrides, changed));
         }
     }

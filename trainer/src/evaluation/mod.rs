@@ -111,7 +111,7 @@ pub struct Evaluation {
 impl Trials<'_> {
     pub fn evaluate(
         &mut self,
-        engine: &crossrec_schemas::config::Engine,
+        engine: &crossrec_schemas::config::Config,
         holdouts: &[Holdout],
         depth: Depth,
     ) -> Result<Evaluation> {

@@ -11,7 +11,7 @@ use arrow::datatypes::TimestampMillisecondType;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::terminal;
@@ -23,7 +23,7 @@ pub struct Scratch {
 }
 
 impl Scratch {
-    pub fn new(resources: &ResourceArgs, now: Option<Millis>, engine: &Engine, workspace: Workspace) -> Result<Self> {
+    pub fn new(resources: &ResourceArgs, now: Option<Millis>, engine: &Config, workspace: Workspace) -> Result<Self> {
         let mut resources = resources.resolve()?;
         resources.temp_dir = workspace.path();
         let runner = Runner::new(&EXTENSIONS, resources, None, workspace.store("work")?, Progress::quiet())?;
@@ -42,7 +42,7 @@ impl Scratch {
     }
 
     /// The sorted times of the primary events, or of a sample of them.
-    pub fn primary_times(&self, engine: &Engine) -> Result<Vec<Millis>> {
+    pub fn primary_times(&self, engine: &Config) -> Result<Vec<Millis>> {
         let store = self.model_store()?;
         let spec = ModelSpec::new(engine, "", &store);
         let (training, mut times) = (self.trainer.training(&spec), Vec::new());

@@ -10,7 +10,7 @@ use crossrec_dataflow::job::fetch;
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_ranker::{Action, Ranker};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::events::{self, Column, EventRows, Listing, Wanted};
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::{Store, lies_within};
@@ -66,7 +66,7 @@ impl<'a> Trials<'a> {
         resources: &ResourceArgs,
         now: Option<Millis>,
         args: &'a EvalArgs,
-        engine: &Engine,
+        engine: &Config,
         lists_only: bool,
     ) -> Result<Self> {
         let query = args.query.unwrap_or(if lists_only { QueryKind::List } else { QueryKind::User });
@@ -89,7 +89,7 @@ impl<'a> Trials<'a> {
         })
     }
 
-    pub fn test_holdouts(&mut self, engine: &Engine) -> Result<Vec<Holdout>> {
+    pub fn test_holdouts(&mut self, engine: &Config) -> Result<Vec<Holdout>> {
         let args = self.args;
         if args.test.is_some() {
             return Ok(vec![Holdout { splits: Vec::new(), folder: args.test.clone() }]);
@@ -104,7 +104,7 @@ impl<'a> Trials<'a> {
     }
 
     /// A second split, of what `test` leaves for training.
-    pub fn validation_holdout(&mut self, engine: &Engine, test: &Holdout, kind: Option<SplitKind>) -> Result<Holdout> {
+    pub fn validation_holdout(&mut self, engine: &Config, test: &Holdout, kind: Option<SplitKind>) -> Result<Holdout> {
         let (like_test, folds, end) = match test.splits.last() {
             Some(Split::Time(time)) => (Some(SplitKind::Time), None, *time),
             Some(Split::Last) => (Some(SplitKind::Last), None, Millis::MAX),
@@ -117,7 +117,7 @@ impl<'a> Trials<'a> {
 
     fn splits(
         &mut self,
-        engine: &Engine,
+        engine: &Config,
         kind: Option<SplitKind>,
         folds: Option<u64>,
         end: Millis,
@@ -143,7 +143,7 @@ impl<'a> Trials<'a> {
         Ok(vec![Split::Time(times[place.clamp(first_later, times.len() - 1)])])
     }
 
-    pub fn train(&mut self, engine: &Engine, holdout: &Holdout) -> Result<Trial> {
+    pub fn train(&mut self, engine: &Config, holdout: &Holdout) -> Result<Trial> {
         let store = self.scratch.model_store()?;
         let spec = ModelSpec {
             splits: &holdout.splits,
@@ -153,7 +153,7 @@ impl<'a> Trials<'a> {
         };
         let built = self.scratch.build(&spec)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
-        let ranker = Ranker::load(engine, &built.model, &self.scratch.workspace.path(), true)?;
+        let ranker = Ranker::open(engine, &built.model, &self.scratch.workspace.path(), true)?;
         let mut held_out = match &holdout.folder {
             Some(folder) => read_test_folder(folder, engine, &built.changes.erasures)?,
             None => built
@@ -209,7 +209,7 @@ fn present(built: &Built, ranker: &Ranker, items: impl Iterator<Item = u32>) -> 
 
 fn read_later(
     folder: &str,
-    engine: &Engine,
+    engine: &Config,
     merges: &events::Erasures,
 ) -> Result<HashMap<String, Vec<Action<'static>>>> {
     let (store, reading, mut users) =
@@ -239,7 +239,7 @@ fn read_later(
     Ok(users)
 }
 
-fn read_test_folder(folder: &str, engine: &Engine, merges: &events::Erasures) -> Result<Vec<HeldOut>> {
+fn read_test_folder(folder: &str, engine: &Config, merges: &events::Erasures) -> Result<Vec<HeldOut>> {
     let (store, reading) = (Store::open_argument(folder)?, &engine.params.reading);
     let is_primary = |rows: &EventRows, row: usize| {
         reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some()

@@ -4,7 +4,7 @@ use super::Evaluation;
 use super::grid::Overrides;
 use super::metrics::{Estimate, Metric};
 use crate::stages::downsample::Settings;
-use crossrec_schemas::config::{Engine, Scoring};
+use crossrec_schemas::config::{Config, Scoring};
 use itertools::Itertools;
 use serde::Serialize;
 use serde_json::json;
@@ -39,7 +39,7 @@ pub fn label(overrides: &Overrides) -> String {
 }
 
 /// Sorts candidates that share the most stages next to each other.
-pub fn stage_order(engine: &Engine) -> String {
+pub fn stage_order(engine: &Config) -> String {
     let params = &engine.params;
     let lists = params.indicators.iter().map(|indicator| (indicator.max_correlators, indicator.min_llr)).collect_vec();
     json!([
@@ -48,7 +48,7 @@ pub fn stage_order(engine: &Engine) -> String {
         params.algorithm,
         params.scoring == Scoring::Classic,
         lists,
-        params.scoring,
+        engine.scoring,
         params.lambda
     ])
     .to_string()

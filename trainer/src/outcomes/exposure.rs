@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::events::{Column, Erasures, Listing, Reader, Skipped, Wanted};
 use crossrec_schemas::impressions::{self, Impression};
 use crossrec_schemas::store::Store;
@@ -44,7 +44,7 @@ fn hash(id: &str) -> u64 {
 type Action = (Millis, usize, u64);
 
 impl Exposure {
-    pub fn read(engine: &Engine, since: Option<Millis>, window: Millis, now: Millis) -> Result<Self> {
+    pub fn read(engine: &Config, since: Option<Millis>, window: Millis, now: Millis) -> Result<Self> {
         let (store, events, reading) =
             (Store::open(&engine.impressions_location)?, Store::open(&engine.events_location)?, &engine.params.reading);
         let (files, event_files) = (impressions::list(&store)?, Listing::read(&events)?.files);

@@ -6,7 +6,7 @@ mod statistics;
 pub use statistics::Estimate;
 
 use anyhow::Result;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::Config;
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::events::despite_compaction;
 use crossrec_schemas::require;
@@ -65,7 +65,7 @@ pub struct Difference {
     pub sentence: String,
 }
 
-pub fn measure(engine: &Engine, since: Option<Millis>, window: Millis, now: Millis) -> Result<Outcomes> {
+pub fn measure(engine: &Config, since: Option<Millis>, window: Millis, now: Millis) -> Result<Outcomes> {
     let Exposure { placements, open_answers, mut warnings } =
         despite_compaction(|| Exposure::read(engine, since, window, now))?;
     require!(
@@ -153,7 +153,7 @@ fn compare(own: &VariantOutcome, other: &VariantOutcome, comparisons: usize, pri
     }
 }
 
-fn split_warnings(engine: &Engine, placement: &str, variants: &BTreeMap<String, Variant>) -> Vec<String> {
+fn split_warnings(engine: &Config, placement: &str, variants: &BTreeMap<String, Variant>) -> Vec<String> {
     let (users, shown) = (variants.values().map(|variant| variant.users.len()).sum::<usize>(), quoted(placement));
     let configured = engine.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
     let uneven = configured.iter().find_map(|(name, variant)| {

@@ -2,7 +2,7 @@
 
 use super::text_table;
 use crossrec_kernel::blend::BASES;
-use crossrec_schemas::model::Manifest;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::model::blend::{Blend, Channel, Decay, Fit};
 use crossrec_schemas::terminal::count;
 use itertools::Itertools;
@@ -53,9 +53,9 @@ pub fn summary(blend: &Blend) -> String {
 }
 
 /// Says so if the held-out NDCG has fallen by more than the `allowed` share, or can no longer be measured.
-pub fn drop_in_ndcg(previous: &Manifest, current: &Manifest, allowed: f64) -> Option<String> {
-    let before = previous.blend.as_ref()?.fit.as_ref()?.ndcg;
-    match current.blend.as_ref()?.fit {
+pub fn drop_in_ndcg(previous: &StoredModel, current: &StoredModel, allowed: f64) -> Option<String> {
+    let before = previous.additions.blend.as_ref()?.fit.as_ref()?.ndcg;
+    match current.additions.blend.as_ref()?.fit {
         Some(Fit { ndcg, .. }) if ndcg >= before * (1.0 - allowed) => None,
         Some(Fit { ndcg, .. }) => Some(format!("the held-out NDCG@10 has fallen from {before:.4} to {ndcg:.4}")),
         None => Some(format!("the held-out NDCG@10 was {before:.4}, and now there are too few users to measure it")),

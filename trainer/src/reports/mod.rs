@@ -14,7 +14,7 @@ use crate::evaluation::metrics::Metric;
 use crate::evaluation::tuning::Tuning;
 use crate::pipeline::Built;
 use anyhow::Result;
-use crossrec_schemas::model::Manifest;
+use crossrec_schemas::model::{Manifest, StoredModel};
 use crossrec_schemas::terminal::count;
 use itertools::Itertools;
 use minijinja::{Environment, context};
@@ -34,7 +34,7 @@ fn render(name: &str, values: minijinja::Value) -> Result<String> {
     Ok(templates.get_template(name)?.render(values)?)
 }
 
-pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result<String> {
+pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Result<String> {
     let (manifest, bars) = (&built.model.manifest, &built.correlators.totals.score_bars);
     let label = |bar: usize| match bar {
         0 => "below 1".to_owned(),
@@ -51,12 +51,12 @@ pub fn training(app: &str, built: &Built, previous: Option<&Manifest>) -> Result
         "training.html",
         context! {
             app,
-            manifest,
+            manifest => built.model.whole_manifest()?,
             days => kinds.filter_map(|(name, event_counts)| days::chart(name, event_counts)).collect_vec(),
-            decays => manifest.blend.as_ref().map(blend::decay_rows),
+            decays => built.model.additions.blend.as_ref().map(blend::decay_rows),
             histogram =>  histogram.collect_vec(),
             samples => samples(built),
-            previous => previous.map(|previous| json!({"version": previous.version, "changes": changes(previous, manifest)})),
+            previous => previous.map(|previous| json!({"version": previous.manifest.version, "changes": changes(&previous.manifest, manifest)})),
         },
     )
 }

@@ -3,13 +3,13 @@
 use super::text_table;
 use anyhow::Result;
 use crossrec_schemas::events::ERASE;
-use crossrec_schemas::model::{ModelFolder, REPORT};
+use crossrec_schemas::model::{REPORT, StoredModel};
 use crossrec_schemas::terminal::count;
 use itertools::Itertools;
 use std::io::Write;
 use std::time::Duration;
 
-pub fn print(model: &ModelFolder, current: &str, elapsed: Duration) -> Result<()> {
+pub fn print(model: &StoredModel, current: &str, elapsed: Duration) -> Result<()> {
     let (manifest, counts) = (&model.manifest, &model.manifest.counts);
     let rows = counts
         .events
@@ -42,7 +42,7 @@ pub fn print(model: &ModelFolder, current: &str, elapsed: Duration) -> Result<()
         count(counts.items_with_correlators),
         count(counts.items)
     )?;
-    write!(out, "{}", manifest.blend.as_ref().map(super::blend::summary).unwrap_or_default())?;
+    write!(out, "{}", model.additions.blend.as_ref().map(super::blend::summary).unwrap_or_default())?;
     let stages = manifest.stages.iter().map(|stage| format!("{} {:.2}", stage.name, stage.seconds)).join(", ");
     writeln!(out, "time    {:.2} s ({stages})", elapsed.as_secs_f64())?;
     writeln!(out, "model   {}", model.store.location())?;

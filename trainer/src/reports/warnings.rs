@@ -6,7 +6,7 @@ use crossrec_schemas::config::{AlgorithmName, Engine, RankingType, RecsModel};
 use crossrec_schemas::error::{nearest, quoted};
 use crossrec_schemas::events::is_change;
 use crossrec_schemas::json::{self, Scale};
-use crossrec_schemas::model::Manifest;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::terminal::count;
 use crossrec_schemas::time;
 
@@ -15,18 +15,19 @@ const LITTLE_COVERAGE: f64 = 0.3;
 const SHARP_DROP: f64 = 0.5;
 const NDCG_DROP: f64 = 0.2;
 
-pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Option<&Manifest>) -> Vec<String> {
+pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Option<&StoredModel>) -> Vec<String> {
     let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
     about_events(engine, built, &mut warnings);
     about_correlators(engine, built, &mut warnings);
     warnings.extend(super::spoilers::of(engine, built));
     about_rankings(engine, built, &mut warnings);
     about_properties(engine, built, &mut warnings);
-    let drop = previous.and_then(|previous| super::blend::drop_in_ndcg(previous, &built.model.manifest, NDCG_DROP));
+    let drop = previous.and_then(|previous| super::blend::drop_in_ndcg(previous, &built.model, NDCG_DROP));
     warnings.extend(drop.map(|drop| format!("{drop}. `trainer rollback` restores the model before, and --max-drop keeps such a model from being published")));
     let users = built.model.manifest.counts.users;
-    if let Some(before) =
-        previous.map(|previous| previous.counts.users).filter(|&before| (users as f64) < SHARP_DROP * before as f64)
+    if let Some(before) = previous
+        .map(|previous| previous.manifest.counts.users)
+        .filter(|&before| (users as f64) < SHARP_DROP * before as f64)
     {
         warnings.push(format!(
             "the model has {} users, and the one before had {}. If events are missing, `trainer rollback` restores it",
@@ -111,7 +112,7 @@ fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>)
         };
         let effect = match params.recs_model {
             _ if params.ranks_given_lists_only() => "Lists will keep their given order",
-            _ if built.model.manifest.blend.is_some() => "Answers will rest on the other signals and on popular items",
+            _ if built.model.additions.blend.is_some() => "Answers will rest on the other signals and on popular items",
             RecsModel::CollabFiltering => "Answers will be empty",
             _ => "Every score will be 0, and answers will fall back to popular items",
         };
@@ -129,7 +130,7 @@ fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
     let windows = engine.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
     for (ranking, &events) in windows.filter(|_| !engine.params.ranks_given_lists_only()) {
         let (name, end) = (quoted(&ranking.name), ranking.end.unwrap_or(built.now));
-        if ranking.counts_events() && events == 0 && !built.model.manifest.fills_by_recent() {
+        if ranking.counts_events() && events == 0 && !built.model.additions.fills_by_recent() {
             warnings.push(format!(
                 "the window of the ranking {name}, {} to {}, holds no event, so it orders nothing. Lengthen its duration, or set its endDate or --now",
                 time::format(end - ranking.duration),

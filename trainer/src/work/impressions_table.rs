@@ -5,7 +5,7 @@ use anyhow::Result;
 use arrow::datatypes::SchemaRef;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_schemas::config::{Engine, Reading};
+use crossrec_schemas::config::{Config, Reading};
 use crossrec_schemas::events::{Erasures, Listing};
 use crossrec_schemas::impressions::{self, Impression};
 use crossrec_schemas::store::{FileInfo, Store};
@@ -25,7 +25,7 @@ pub struct ImpressionScan {
 }
 
 impl ImpressionScan {
-    pub fn new(engine: &Engine, partitions: usize, now: Millis) -> Result<Self> {
+    pub fn new(engine: &Config, partitions: usize, now: Millis) -> Result<Self> {
         let (events, reading, location) =
             (Store::open(&engine.events_location)?, engine.params.reading.clone(), engine.impressions_location.clone());
         let erasures = Erasures::read(&events, &Listing::read(&events)?.files, &reading)?;

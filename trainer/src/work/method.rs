@@ -63,7 +63,7 @@ impl Weighting {
             _ if spec.params.ranks_given_lists_only() => Self::Score,
             Scoring::Llr => Self::Score,
             Scoring::Classic => Self::Idf,
-            Scoring::Learned | Scoring::Blended => Self::Learned { lambda: spec.params.lambda },
+            Scoring::Learned => Self::Learned { lambda: spec.params.lambda },
         }
     }
 }

@@ -8,9 +8,9 @@ use anyhow::Result;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::runner::Runner;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::config::{Engine, Params, Scoring, Signal};
+use crossrec_schemas::config::{Blending, Config, Params, ScoringChoice, Signal};
 use crossrec_schemas::events::Erasures;
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time::{self, Millis};
 use datafusion::common::ScalarValue;
@@ -30,6 +30,8 @@ pub enum Plan {
 #[derive(Clone, Copy)]
 pub struct ModelSpec<'a> {
     pub params: &'a Params,
+    pub scoring: ScoringChoice,
+    pub blending: &'a Blending,
     /// The kinds whose targets a user is never shown, which the fit must know.
     pub blacklist_kinds: &'a [usize],
     /// Evaluation's baselines need every step of the histories, whatever the scoring.
@@ -40,19 +42,23 @@ pub struct ModelSpec<'a> {
     pub splits: &'a [Split],
     /// Keeps item events that are newer than a split by time.
     pub keep_properties: bool,
-    pub correlators_from: Option<&'a ModelFolder>,
+    pub correlators_from: Option<&'a StoredModel>,
     /// For `itemsimilarity`, whose measures and sampling are not the ranking engine's.
     pub mahout_job: Option<Formula>,
 }
 
 impl<'a> ModelSpec<'a> {
+    /// That of the correlators, which may be kept from an earlier model.
+    pub fn trained_scoring(&self) -> ScoringChoice {
+        self.correlators_from.map_or(self.scoring, |kept| kept.additions.parameters.scoring)
+    }
+
     pub fn is_blended(&self) -> bool {
-        let trained_with = self.correlators_from.map_or(self.params, |kept| &kept.manifest.parameters);
-        trained_with.scoring == Scoring::Blended && !self.params.ranks_given_lists_only()
+        self.trained_scoring() == ScoringChoice::Blended && !self.params.ranks_given_lists_only()
     }
 
     pub fn uses(&self, signal: Signal) -> bool {
-        self.params.blending.signals.contains(&signal)
+        self.blending.signals.contains(&signal)
     }
 
     /// Whether histories hold each step, and not only the newest event on each target.
@@ -60,9 +66,11 @@ impl<'a> ModelSpec<'a> {
         self.is_blended() || self.has_baselines
     }
 
-    pub fn new(engine: &'a Engine, version: &'a str, store: &'a Store) -> Self {
+    pub fn new(engine: &'a Config, version: &'a str, store: &'a Store) -> Self {
         Self {
             params: &engine.params,
+            scoring: engine.scoring,
+            blending: &engine.blending,
             blacklist_kinds: &engine.defaults.blacklist_kinds,
             has_baselines: false,
             version,

@@ -12,11 +12,11 @@ pub use state::State;
 
 use crate::Ranker;
 use anyhow::Result;
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::config::{Config, Engine};
 use crossrec_schemas::events::{
     ERASE, Erasures, Event, Identity, Listing, Skipped, Wanted, despite_compaction, open_each,
 };
-use crossrec_schemas::model::{ERASURES, ModelFolder};
+use crossrec_schemas::model::{ERASURES, ModelFolder, StoredModel};
 use crossrec_schemas::store::{FileInfo, Store};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -37,6 +37,17 @@ pub struct Live {
 }
 
 impl Live {
+    pub fn open(
+        config: &Config,
+        model: &StoredModel,
+        scratch: &Path,
+        embedded: bool,
+        log: Arc<dyn ActionLog>,
+    ) -> Result<Self> {
+        Self::around(Ranker::open(config, model, scratch, embedded)?, model, log)
+    }
+
+    /// Like [`Live::open`], with no `variantName`.
     pub fn load(
         engine: &Engine,
         folder: &ModelFolder,
@@ -44,13 +55,17 @@ impl Live {
         embedded: bool,
         log: Arc<dyn ActionLog>,
     ) -> Result<Self> {
+        Self::around(Ranker::load(engine, folder, scratch, embedded)?, folder, log)
+    }
+
+    fn around(ranker: Ranker, folder: &ModelFolder, log: Arc<dyn ActionLog>) -> Result<Self> {
         let erasures =
             folder.files(ERASURES).next().map(|file| anyhow::Ok(serde_json::from_slice(&folder.fetch(file)?)?));
         let erasures: Erasures = erasures.transpose()?.unwrap_or_default();
         Ok(Self {
             following: Mutex::default(),
             turn: RwLock::default(),
-            state: RwLock::new(State::new(Ranker::load(engine, folder, scratch, embedded)?, log, erasures)),
+            state: RwLock::new(State::new(ranker, log, erasures)),
             files_read: Mutex::default(),
             retries: Mutex::default(),
         })

@@ -37,7 +37,7 @@ pub struct State {
 impl State {
     pub(super) fn new(ranker: Ranker, log: Arc<dyn ActionLog>, erasures: Erasures) -> Self {
         Self {
-            has_only_users: ranker.model.manifest.counts.has_only_users.into(),
+            has_only_users: ranker.model.additions.counts.has_only_users.into(),
             ranker,
             log,
             trained_erasures: erasures.clone(),

@@ -26,7 +26,7 @@ pub struct Quotas<'a> {
 
 impl<'a> Quotas<'a> {
     pub fn new(ranker: &'a Ranker, diversity: &'a [Diversity]) -> Self {
-        let variants = ranker.engine.defaults.variant_name.iter().map(|name| (name.as_str(), 1));
+        let variants = ranker.variant_name.iter().map(|name| (name.as_str(), 1));
         let rules = variants.chain(diversity.iter().map(|rule| (rule.name.as_str(), *rule.max)));
         let rules = rules.map(|(name, most)| (name, ranker.catalog.property(name), most)).collect_vec();
         let room = USUAL_RESULTS * rules.len();

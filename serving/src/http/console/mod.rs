@@ -146,14 +146,14 @@ pub async fn model(State(context): Shared, _: Authorised) -> Reply {
     let (app, generation) = (&context.app, context.app.generation.load_full());
     let model = generation.as_ref().map(|generation| {
         let state = generation.live.read();
-        let manifest = &state.ranker.model.manifest;
+        let (manifest, additions) = (&state.ranker.model.manifest, &state.ranker.model.additions);
         json!({
             "version": manifest.version,
             "trainedAt": manifest.now,
-            "scoring": manifest.parameters.scoring,
+            "scoring": additions.parameters.scoring,
             "users": manifest.counts.users_with_history,
             "items": manifest.counts.items,
-            "blend": manifest.blend,
+            "blend": additions.blend,
             "warnings": ([&manifest.warnings[..], &state.ranker.model.warnings].concat()),
         })
     });

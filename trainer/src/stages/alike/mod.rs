@@ -66,7 +66,7 @@ impl Content {
 
 pub fn run(training: &Training, changes: &Output<Changes>, targets: &Targets) -> Result<Output<Alike>> {
     let (runner, spec) = (&training.runner, training.spec);
-    let properties = spec.params.blending.content_properties.as_deref();
+    let properties = spec.blending.content_properties.as_deref();
     training.stage("alike", (changes, properties, spec.uses(Signal::Alike)), || {
         if !spec.uses(Signal::Alike) {
             return Ok(Alike::default());

@@ -29,7 +29,7 @@ pub fn run(
     sampled: &Sampled,
     trend: Option<&Trend>,
 ) -> Result<Catalogue> {
-    let recent = trend.filter(|_| training.spec.is_blended() && training.spec.params.blending.fills_by_recent);
+    let recent = trend.filter(|_| training.spec.is_blended() && training.spec.blending.fills_by_recent);
     let write = || write(training.spec, &targets.dictionary, &sampled.popularity, recent, changes);
     training.runner.progress.stage("catalogue", write)
 }

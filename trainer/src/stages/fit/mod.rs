@@ -77,7 +77,7 @@ pub fn run(
             ascent = Ascent::new(&start, setting, cases, &links);
             ascent.climb();
         }
-        let fit = judge(&ascent, &spec.params.blending.signals, judged.by_time);
+        let fit = judge(&ascent, &spec.blending.signals, judged.by_time);
         Ok(Blend { fit: Some(fit), ..ascent.finish().into_blend(&start, defaults) })
     })?;
     Ok(Blend::clone(&fitted))

@@ -8,7 +8,7 @@ use super::targets::Targets;
 use super::write::Correlators;
 use crate::work::training::Training;
 use crossrec_schemas::config::Params;
-use crossrec_schemas::model::{Counts, FORMAT_VERSION, IndicatorCounts, Manifest, ModelFolder};
+use crossrec_schemas::model::{Additions, Counts, FORMAT_VERSION, IndicatorCounts, Manifest, ModelFolder, StoredModel};
 use crossrec_schemas::time;
 
 pub fn describe(
@@ -19,14 +19,13 @@ pub fn describe(
     correlators: &Correlators,
     blended: Option<Blended>,
     catalogue: Catalogue,
-) -> ModelFolder {
+) -> StoredModel {
     let (spec, mut parameters) = (training.spec, training.spec.params.clone());
     if let Some(kept) = spec.correlators_from {
         parameters.scoring = kept.manifest.parameters.scoring;
     }
     let (blend, signal_files) = blended.map(|blended| (blended.blend, blended.files)).unzip();
     let manifest = Manifest {
-        blend,
         format_version: FORMAT_VERSION,
         version: spec.version.to_owned(),
         trainer_version: env!("CARGO_PKG_VERSION").into(),
@@ -44,7 +43,12 @@ pub fn describe(
         .concat(),
         event_files: training.events.listing.files.clone(),
     };
-    ModelFolder { store: spec.store.clone(), manifest }
+    let mut additions = Additions::default();
+    additions.parameters.scoring = spec.trained_scoring();
+    additions.parameters.blending = spec.blending.clone();
+    additions.counts.has_only_users = !encoded.has_other_types;
+    additions.blend = blend;
+    StoredModel { folder: ModelFolder { store: spec.store.clone(), manifest }, additions }
 }
 
 fn counts(
@@ -88,6 +92,5 @@ fn counts(
         items,
         items_with_correlators: correlators.totals.items_with_any,
         indicators: (0..params.indicators.len()).map(indicator).collect(),
-        has_only_users: !encoded.has_other_types,
     }
 }
