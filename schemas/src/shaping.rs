@@ -134,3 +134,20 @@ fn check_places(diversity: &[Diversity], pins: &[Pin], shares: &[f64]) -> Result
     require!(shares.iter().sum::<f64>() <= 1.0 + 1e-9, "the shares of promote add up to more than 1");
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_field_that_neither_part_knows_is_warned_of_and_only_once() {
+        let (shaped, warnings) = ShapedQuery::from_json(serde_json::json!({
+            "user": "u", "colour": {"deep": 1}, "placement": null,
+            "dither": {"epsilon": 2, "sed": 1}, "pins": [{"item": "a", "position": 0, "until": 1}],
+        }))
+        .unwrap();
+        let unknown = ["colour", "dither.sed", "pins.0.until"];
+        assert_eq!(warnings, unknown.map(|path| format!("unknown field \"{path}\" is ignored")));
+        assert_eq!((shaped.query.user_id(), shaped.shape.pins.unwrap().len()), (Some("u"), 1));
+    }
+}

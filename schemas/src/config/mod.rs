@@ -52,7 +52,8 @@ pub struct Search {
     pub replicas: Option<usize>,
 }
 
-/// With [`Blending`], everything that shapes a model. It holds no location and no secret, so it goes into the manifest and to executors.
+/// With [`Blending`], everything that shapes a model. It holds no location and no secret, so it goes into the
+/// manifest and to executors.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Params {
