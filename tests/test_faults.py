@@ -68,6 +68,14 @@ def test_the_parsers_own_key_is_refused_in_any_spelling(trained):
     server.send(change("$set", "a0", {"a": "$serde_json::private::RawValue"}))
 
 
+def test_an_event_named_like_the_parsers_own_key_is_counted_like_any_other(trained):
+    name, before = "$serde_json::private::RawValue", trained.answers([{"user": "a-user0"}])
+    write_parquet(trained.event_folder / "odd.parquet", [(name, "u", "i", 0)])
+    trained.train()
+    assert next(iter(trained.manifest()["counts"]["events"])) == name
+    assert trained.answers([{"user": "a-user0"}]) == before
+
+
 def test_a_log_is_replayed_only_into_its_own_store(trained, tmp_path):
     server = trained.serve("--wal-dir", tmp_path / "wal", flush=600)
     server.send(usage("view", "mine", "a0"))

@@ -99,7 +99,7 @@ impl ModelFile {
 
 impl Manifest {
     pub fn read(folder: &Store) -> Result<Self> {
-        read_with(folder, serde_json::from_value)
+        read_with(folder, |content| serde_json::from_slice(content))
     }
 
     /// Whether every event of the file went into this model.
@@ -110,14 +110,20 @@ impl Manifest {
     }
 }
 
-pub(super) fn read_with<T>(folder: &Store, convert: fn(serde_json::Value) -> serde_json::Result<T>) -> Result<T> {
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Versioned {
+    format_version: u64,
+}
+
+/// Event names are keys here, and a parse into `Value` would give one of them a meaning of its own.
+pub(super) fn read_with<T>(folder: &Store, convert: fn(&[u8]) -> serde_json::Result<T>) -> Result<T> {
     let (content, name) = (folder.get(MANIFEST)?, folder.describe(MANIFEST));
     let damaged = || format!("{name} is damaged; train again, or run `trainer rollback`");
-    let document: serde_json::Value = serde_json::from_slice(&content).with_context(damaged)?;
-    let version = document["formatVersion"].as_u64().with_context(damaged)?;
+    let version = serde_json::from_slice::<Versioned>(&content).with_context(damaged)?.format_version;
     require!(
         version <= u64::from(FORMAT_VERSION),
         "{name} has model format version {version}, and this program knows up to {FORMAT_VERSION}; upgrade Crossrec"
     );
-    convert(document).with_context(damaged)
+    convert(&content).with_context(damaged)
 }

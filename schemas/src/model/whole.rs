@@ -1,8 +1,8 @@
-//! A model with its whole manifest. Programs name every field of [`Manifest`] and its parts, so a new key goes here.
+//! A model with its whole manifest. Programs name every field of [`super::Manifest`] and its parts, so a new key goes here.
 
 use super::blend::Blend;
 use super::manifest::read_with;
-use super::{Manifest, ModelFolder, pointer};
+use super::{ModelFolder, pointer};
 use crate::config::{Blending, ScoringChoice};
 use crate::json;
 use crate::store::Store;
@@ -16,7 +16,7 @@ pub struct StoredModel {
     pub additions: Additions,
 }
 
-/// The keys of `manifest.json` that [`Manifest`] has no field for, in the same nesting.
+/// The keys of `manifest.json` that [`super::Manifest`] has no field for, in the same nesting.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Additions {
@@ -45,7 +45,7 @@ pub struct AddedCounts {
 
 impl Additions {
     pub fn read(folder: &Store) -> Result<Self> {
-        read_with(folder, serde_json::from_value)
+        read_with(folder, |content| serde_json::from_slice(content))
     }
 
     /// Whether the `items` table has the column [`super::blend::RECENT_RANK`].
@@ -65,7 +65,7 @@ impl std::ops::Deref for StoredModel {
 impl StoredModel {
     pub fn open(models: &Store, version: &str) -> Result<Self> {
         let store = models.child(version)?;
-        let both = |document: Value| Ok((Manifest::deserialize(&document)?, Additions::deserialize(&document)?));
+        let both = |content: &[u8]| Ok((serde_json::from_slice(content)?, serde_json::from_slice(content)?));
         let (manifest, additions) = read_with(&store, both)?;
         Ok(Self { folder: ModelFolder { store, manifest }, additions })
     }
@@ -83,8 +83,9 @@ impl StoredModel {
 
     /// The content of `manifest.json`.
     pub fn whole_manifest(&self) -> Result<Value> {
-        // By way of text, since a direct conversion gives an f32 the digits of an f64.
-        let mut document = serde_json::to_string(&self.manifest)?.parse()?;
+        let mut document = serde_json::to_value(&self.manifest)?;
+        // These go by way of text, since a direct conversion gives an f32 the digits of an f64.
+        document["parameters"] = serde_json::to_string(&self.manifest.parameters)?.parse()?;
         json::merge(&mut document, serde_json::to_string(&self.additions)?.parse()?);
         Ok(document)
     }

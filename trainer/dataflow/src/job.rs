@@ -67,10 +67,11 @@ impl<T: Spec> Job<T> {
         let content = folder.get(JOB_FILE).map_err(|error| {
             anyhow::anyhow!("an executor cannot read its job; every executor must reach storage.model as the trainer does ({error:#})")
         })?;
-        let envelope: Envelope<serde_json::Value> = serde_json::from_slice(&content)?;
+        // Users' ids are keys in a spec, and a parse into `Value` would give one of them a meaning of its own.
+        let envelope: Envelope<serde::de::IgnoredAny> = serde_json::from_slice(&content)?;
         let build = crate::build();
         ensure!(envelope.build == build, "this executor is version {build}, and the trainer is {}", envelope.build);
-        let job = Self::register(serde_json::from_value(envelope.spec)?, folder);
+        let job = Self::register(serde_json::from_slice::<Envelope<T>>(&content)?.spec, folder);
         // Jobs hold their matrices, so an earlier one of the same kind must go before the next loads its own.
         fetched.retain(|(_, other)| !other.is::<Self>());
         fetched.truncate(JOBS_KEPT - 1);
@@ -120,4 +121,18 @@ pub fn fetch(location: &str) -> Result<bytes::Bytes> {
 /// Writes a file, and returns its whole path or URL.
 pub fn save(folder: &Store, name: &str, content: Vec<u8>) -> Result<String> {
     folder.put(name, content).map(|()| folder.describe(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_executor_reads_a_job_that_holds_the_parsers_own_key() {
+        let folder = tempfile::tempdir().unwrap();
+        let (location, spec) =
+            (folder.path().to_str().unwrap(), BTreeMap::from([("$serde_json::private::RawValue".to_owned(), 1)]));
+        Job::register(spec.clone(), Store::open(location).unwrap()).share().unwrap();
+        assert_eq!(Job::<BTreeMap<String, i32>>::find(location).unwrap().spec, spec);
+    }
 }
