@@ -30,7 +30,7 @@ fn size_of_result(result: &PlacedItem) -> usize {
 }
 
 impl Ranker {
-    /// A bare plan does not say which event a term of `blended` came from, so each term is its own reason.
+    /// A bare plan names no event for the signals whose lists all indicators share, so those count as the primary one's.
     pub fn present(&self, query: &Query, plan: &Plan, hits: Vec<Hit>) -> Results {
         let source = |&(term, weight): &(Term, f64)| {
             let (channel, indicator, target) = self.describe(term);
