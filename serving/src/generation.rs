@@ -3,6 +3,7 @@
 use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
+use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{ActionLog, Live};
 use crossrec_schemas::config::Config;
 use crossrec_schemas::impressions::Impression;
@@ -31,7 +32,7 @@ impl Generation {
         log: Arc<dyn ActionLog>,
         search: Option<search::Client>,
     ) -> Result<Self> {
-        let live = Live::open(engine, model, scratch, search.is_none(), log)?;
+        let live = Live::new(Ranker::open(engine, model, scratch, search.is_none())?, model, log)?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let index = search.map(|client| search::Index::new(client, &live.read().ranker));
         Ok(Self { version: model.manifest.version.clone(), placements: engine.placements.clone(), live, index })

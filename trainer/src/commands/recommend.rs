@@ -3,6 +3,7 @@
 use super::Common;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray};
+use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{Live, MemoryLog, State};
 use crossrec_schemas::json::{Count, Id};
 use crossrec_schemas::model::StoredModel;
@@ -61,7 +62,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     let name = if args.output.ends_with(".parquet") { "" } else { "recommendations.parquet" };
 
     let (model, log) = (StoredModel::required(&Store::open(&engine.model_location)?)?, Arc::new(MemoryLog::default()));
-    let live = Live::open(&engine, &model, &temp_dir, true, log.clone())?;
+    let live = Live::new(Ranker::open(&engine, &model, &temp_dir, true)?, &model, log.clone())?;
     terminal::warn([warnings, live.catch_up(&Store::open(&engine.events_location)?)?].concat());
     let (state, now) = (live.read(), common.now.unwrap_or_else(time::now));
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();

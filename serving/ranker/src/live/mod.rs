@@ -12,11 +12,11 @@ pub use state::State;
 
 use crate::Ranker;
 use anyhow::Result;
-use crossrec_schemas::config::{Config, Engine};
+use crossrec_schemas::config::Engine;
 use crossrec_schemas::events::{
     ERASE, Erasures, Event, Identity, Listing, Skipped, Wanted, despite_compaction, open_each,
 };
-use crossrec_schemas::model::{ERASURES, ModelFolder, StoredModel};
+use crossrec_schemas::model::{ERASURES, ModelFolder};
 use crossrec_schemas::store::{FileInfo, Store};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -37,17 +37,7 @@ pub struct Live {
 }
 
 impl Live {
-    pub fn open(
-        config: &Config,
-        model: &StoredModel,
-        scratch: &Path,
-        embedded: bool,
-        log: Arc<dyn ActionLog>,
-    ) -> Result<Self> {
-        Self::around(Ranker::open(config, model, scratch, embedded)?, model, log)
-    }
-
-    /// Like [`Live::open`], with no `variantName`.
+    /// [`Live::new`] over [`Ranker::load`].
     pub fn load(
         engine: &Engine,
         folder: &ModelFolder,
@@ -55,10 +45,11 @@ impl Live {
         embedded: bool,
         log: Arc<dyn ActionLog>,
     ) -> Result<Self> {
-        Self::around(Ranker::load(engine, folder, scratch, embedded)?, folder, log)
+        Self::new(Ranker::load(engine, folder, scratch, embedded)?, folder, log)
     }
 
-    fn around(ranker: Ranker, folder: &ModelFolder, log: Arc<dyn ActionLog>) -> Result<Self> {
+    /// `folder` holds the model that `ranker` has loaded.
+    pub fn new(ranker: Ranker, folder: &ModelFolder, log: Arc<dyn ActionLog>) -> Result<Self> {
         let erasures =
             folder.files(ERASURES).next().map(|file| anyhow::Ok(serde_json::from_slice(&folder.fetch(file)?)?));
         let erasures: Erasures = erasures.transpose()?.unwrap_or_default();
