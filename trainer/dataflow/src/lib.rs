@@ -2,6 +2,7 @@
 //!
 //! It knows no stage. A program hands it its [`functions::Extensions`].
 
+mod cgroup;
 pub mod cluster;
 mod codec;
 pub mod functions;

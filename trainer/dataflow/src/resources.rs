@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use crossrec_schemas::require;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const DEFAULT_MEMORY_SHARE: f64 = 0.6;
 const LEAST_MEMORY: u64 = 1 << 20;
@@ -36,8 +36,7 @@ fn parse_size(text: &str) -> Result<u64, String> {
 fn machine_memory() -> u64 {
     let mut system = sysinfo::System::new();
     system.refresh_memory();
-    let container = system.cgroup_limits().map(|limits| limits.total_memory).filter(|&bytes| bytes > 0);
-    container.map_or(system.total_memory(), |bytes| bytes.min(system.total_memory()))
+    crate::cgroup::memory_limit(Path::new("/")).unwrap_or(u64::MAX).min(system.total_memory())
 }
 
 #[derive(Debug, Clone)]
@@ -81,14 +80,20 @@ impl Resources {
         (self.memory as usize / 2).max(LEAST_PER_PARTITION * self.partitions)
     }
 
-    /// Shares out what is left beside the dictionary, the counters and the items' properties, which cannot be cut.
-    pub fn budget(&self, fixed: u64) -> Result<Budget> {
-        let needed = fixed + fixed / 4;
+    /// Internal. Refuses data that cannot be cut, and names the limit that it needs. `what` completes "must stay in memory".
+    pub fn require_room(&self, bytes: u64, what: &str) -> Result<()> {
+        let needed = bytes + bytes / 4;
         require!(
             needed <= self.memory,
-            "the ids of the targets and the items' properties must stay in memory; raise --memory-limit to at least {}M",
+            "{what} must stay in memory; raise --memory-limit to at least {}M",
             (needed >> 20) + 1
         );
+        Ok(())
+    }
+
+    /// Shares out what is left beside the dictionary, the counters and the items' properties, which cannot be cut.
+    pub fn budget(&self, fixed: u64) -> Result<Budget> {
+        self.require_room(fixed, "the ids of the targets, the items' properties and the merged and deleted users")?;
         let free = self.memory - fixed;
         Ok(Budget {
             shared: (free * 2 / 5).min(LARGEST_BLOCK),
