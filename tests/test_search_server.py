@@ -223,3 +223,11 @@ def test_https_with_a_private_authority_and_a_password(project):
         assert project.items(user="b-user0")[0] == "b0"
     finally:
         secured.stop()
+
+
+def test_a_server_that_keeps_whole_sources_gets_a_mapping_without_a_choice(site, proxy):
+    error = {"type": "mapper_parsing_exception", "reason": "Parameter [includes] is not allowed in source"}
+    refusal = 400, {"content-type": "application/json"}, json.dumps({"error": error}).encode()
+    proxy.handle = lambda request: refusal if b'"includes"' in request.body else proxy.forward(request)
+    assert "published 12 items" in site.run("serving", "publish").stdout
+    assert site.items(user="c-user0")[0] == "c0"

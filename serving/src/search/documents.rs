@@ -38,7 +38,8 @@ pub fn rank_field(ranking: usize) -> String {
     format!("rank{ranking}")
 }
 
-pub fn mappings(features: Features, rankings: usize, mark: Value) -> Value {
+/// With `trims_source`, the server keeps no copy of the weights, which nothing reads back.
+pub fn mappings(features: Features, trims_source: bool, rankings: usize, mark: Value) -> Value {
     let filter_only = json!({"type": "keyword", "doc_values": false});
     let mut fields = json!({
         "id": {"type": "keyword"},
@@ -48,7 +49,11 @@ pub fn mappings(features: Features, rankings: usize, mark: Value) -> Value {
         "measures": filter_only,
     });
     (0..rankings).for_each(|ranking| fields[rank_field(ranking)] = json!({"type": "double"}));
-    json!({"dynamic": "strict", "_meta": {"crossrec": mark}, "_source": {"includes": ["id", "rank*"]}, "properties": fields})
+    let mut mappings = json!({"dynamic": "strict", "_meta": {"crossrec": mark}, "properties": fields});
+    if trims_source {
+        mappings["_source"] = json!({"includes": ["id", "rank*"]});
+    }
+    mappings
 }
 
 pub fn feature(ranker: &Ranker, term: Term) -> String {

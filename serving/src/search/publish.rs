@@ -68,23 +68,29 @@ async fn remove_leftover(client: &Client, indexes: &[IndexInfo]) -> Result<()> {
     Ok(())
 }
 
-/// Servers differ in the field type that they offer, and asking for their version takes a right that we may lack.
+/// Servers differ in the mappings that they take, and asking for their version takes a right that we may lack.
 async fn create(client: &Client, name: &str, model: &str, rankings: usize) -> Result<()> {
     let settings = &client.settings;
     let mut index = json!({"refresh_interval": "60s"});
     for (name, count) in [("number_of_shards", client.shards), ("number_of_replicas", settings.replicas)] {
         count.into_iter().for_each(|count| index[name] = count.into());
     }
-    let body = |features: Features| {
-        let mappings = documents::mappings(features, rankings, json!({"alias": settings.alias, "model": model}));
-        json!({"settings": {"index": index}, "mappings": mappings, "aliases": {bulk::write_alias(name): {}}})
-    };
-    let mut reply =
-        client.send(Method::Put, name, Some(body(Features::SparseVector).to_string().into()), PATIENT).await?;
-    if reply.status == 400 && reply.body["error"]["type"] == "mapper_parsing_exception" {
-        reply = client.send(Method::Put, name, Some(body(Features::RankFeatures).to_string().into()), PATIENT).await?;
+    let (mut features, mut trims_source) = (Features::SparseVector, true);
+    loop {
+        let mappings =
+            documents::mappings(features, trims_source, rankings, json!({"alias": settings.alias, "model": model}));
+        let body =
+            json!({"settings": {"index": index}, "mappings": mappings, "aliases": {bulk::write_alias(name): {}}});
+        let reply = client.send(Method::Put, name, Some(body.to_string().into()), PATIENT).await?;
+        let refuses_mappings = reply.status == 400 && reply.body["error"]["type"] == "mapper_parsing_exception";
+        match features {
+            _ if reply.is_ok() => return Ok(()),
+            // Elastic Serverless lets nobody choose what the source keeps.
+            _ if refuses_mappings && trims_source && reply.reason().contains("source") => trims_source = false,
+            Features::SparseVector if refuses_mappings => features = Features::RankFeatures,
+            _ => return Err(client.refusal("create an index", &reply)),
+        }
     }
-    if reply.is_ok() { Ok(()) } else { Err(client.refusal("create an index", &reply)) }
 }
 
 async fn fill(client: &Client, name: &str, live: &Live) -> Result<()> {
