@@ -20,6 +20,8 @@ pub const UNPACKED_BYTES: u64 = 1 << 30;
 pub const ARCHIVE_FILES: usize = 10_000;
 /// Of JSON or Parquet that is read as a table, nested ones included.
 pub const TABLE_COLUMNS: usize = 2_000;
+/// Of delimited text or a workbook. Excel has 16,384 columns.
+pub const ROW_CELLS: usize = 20_000;
 
 pub const BATCH_EVENTS: usize = 10_000;
 pub const BATCH_BYTES: usize = 32 << 20;

@@ -47,6 +47,7 @@ pub struct Resolved {
     pub warnings: Vec<String>,
     /// Present if the request names a placement.
     pub variant: Option<String>,
+    pub experiment: Option<String>,
 }
 
 fn lay_over(under: &mut Map<String, Value>, over: Map<String, Value>) {
@@ -74,9 +75,12 @@ impl Placement {
         self.variants.keys().map(String::as_str).chain(self.variants.is_empty().then_some(ONLY_VARIANT))
     }
 
-    /// The same for a user on every server. Each placement splits the users anew.
-    fn variant_of(&self, placement: &str, user: &[u8]) -> &str {
-        let mut draw = (xxh3_64_with_seed(user, xxh3_64(placement.as_bytes())) >> 11) as f64 / 2f64.powi(53);
+    /// The same for a user on every server. Each placement splits the users anew, and so does each experiment.
+    fn variant_of(&self, placement: &str, experiment: Option<&String>, user: &[u8]) -> &str {
+        let seed = experiment
+            .iter()
+            .fold(xxh3_64(placement.as_bytes()), |seed, name| xxh3_64_with_seed(name.as_bytes(), seed));
+        let mut draw = (xxh3_64_with_seed(user, seed) >> 11) as f64 / 2f64.powi(53);
         let mut drawn = ONLY_VARIANT;
         for (name, variant) in self.variants.iter().filter(|(_, variant)| variant.share > 0.0) {
             (drawn, draw) = (name, draw - variant.share);
@@ -129,21 +133,31 @@ impl Placements {
     }
 
     /// A request without a user gets a variant at random.
-    pub fn resolve(&self, mut request: Value) -> Result<Resolved> {
-        let mut variant = None;
+    pub fn resolve(&self, request: Value) -> Result<Resolved> {
+        self.resolve_for(request, &BTreeMap::new(), str::to_owned)
+    }
+
+    /// Internal. `person` gives the same id for all ids of one person, who then has one variant.
+    pub fn resolve_for(
+        &self,
+        mut request: Value,
+        experiments: &BTreeMap<String, String>,
+        person: impl FnOnce(&str) -> String,
+    ) -> Result<Resolved> {
+        let (mut variant, mut experiment) = (None, None);
         if let Some(name) = request.get("placement").and_then(Value::as_str).map(str::to_owned) {
             let user = ["uid", "user"]
                 .iter()
                 .find_map(|key| json::scalar_text(request.get(key)?))
                 .filter(|user| !user.is_empty());
-            let user =
-                user.map_or_else(|| uuid::Uuid::new_v4().as_bytes().to_vec(), |user| user.into_owned().into_bytes());
+            let user = user.map_or_else(|| uuid::Uuid::new_v4().as_bytes().to_vec(), |user| person(&user).into_bytes());
             let placement = self.get(&name)?;
-            let drawn = placement.variant_of(&name, &user);
+            experiment = experiments.get(&name).cloned();
+            let drawn = placement.variant_of(&name, experiment.as_ref(), &user);
             request = placement.query_for(drawn, request.as_object_mut().map(std::mem::take).unwrap_or_default());
             variant = Some(drawn.to_owned());
         }
         let (ShapedQuery { query, shape }, warnings) = ShapedQuery::from_json(request)?;
-        Ok(Resolved { query, shape, warnings, variant })
+        Ok(Resolved { query, shape, warnings, variant, experiment })
     }
 }

@@ -29,6 +29,11 @@ fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Property>,
     Ok(values)
 }
 
+/// Internal. About the memory that one property takes in an item's state.
+pub fn property_bytes(name: &str, value: &Value) -> u64 {
+    (size_of::<(String, Stamp)>() + name.len().next_multiple_of(16)) as u64 + crate::gauge::bytes_of(value)
+}
+
 impl ItemState {
     pub fn apply(&mut self, event: &Event) {
         let stamp = event.stamp();
@@ -93,6 +98,21 @@ impl ItemState {
 
     pub fn to_map(&self) -> Map<String, Value> {
         self.iter().map(|(name, value)| (name.to_owned(), value.clone())).collect()
+    }
+
+    /// Internal. The stamp of the event that last set or unset the property.
+    pub fn written_at(&self, name: &str) -> Option<Stamp> {
+        Some(self.values[self.place_of(name)?].1.0)
+    }
+
+    /// Internal. The stamp of the event that last put the item in the catalogue, or took it out.
+    pub fn presence_written_at(&self) -> Option<Stamp> {
+        self.set_at.max(self.deleted_at)
+    }
+
+    /// Internal. About the memory that the properties take.
+    pub fn bytes(&self) -> u64 {
+        self.values.iter().map(|(name, (_, value))| property_bytes(name, value)).sum()
     }
 
     /// Whether any part of the state comes from the event with this stamp.

@@ -27,6 +27,9 @@ pub struct Shape {
     pub promote: Option<Vec<Promotion>>,
     /// The name of a query that engine.json stores.
     pub placement: Option<String>,
+    /// The query came on Harness's port, where rules mean what they mean in Harness.
+    #[serde(skip)]
+    pub is_from_harness: bool,
 }
 
 /// At most `max` results for each value of a property. An item without the property is free.

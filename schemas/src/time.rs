@@ -1,7 +1,6 @@
 //! Instants and durations, in milliseconds.
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, SecondsFormat, Utc};
-use std::sync::atomic::{AtomicI64, Ordering};
+use chrono::{DateTime, NaiveDate, NaiveDateTime, SecondsFormat};
 
 pub type Millis = i64;
 
@@ -13,7 +12,7 @@ pub const DAY: Millis = 86_400_000;
 const VALID: std::ops::Range<Millis> = -62_167_219_200_000..253_402_300_800_000;
 
 pub fn now() -> Millis {
-    Utc::now().timestamp_millis()
+    crate::clock::read() / 1_000_000
 }
 
 /// Nanoseconds since 1970, different and larger at each call, so that arrival orders events with equal times.
@@ -23,10 +22,7 @@ pub fn next_arrival() -> i64 {
 
 /// The first of `count` consecutive arrivals.
 pub fn reserve_arrivals(count: usize) -> i64 {
-    static LAST: AtomicI64 = AtomicI64::new(0);
-    let clock = Utc::now().timestamp_nanos_opt().unwrap_or(0);
-    LAST.fetch_max(clock, Ordering::Relaxed);
-    LAST.fetch_add(count as i64, Ordering::Relaxed)
+    crate::clock::reserve_arrivals(count)
 }
 
 pub fn valid(time: Millis) -> Option<Millis> {

@@ -10,7 +10,8 @@ use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use crossrec_schemas::config::Config;
 use crossrec_schemas::error::is_bad_input;
-use crossrec_schemas::events::{Event, Ledger, Listing, Skipped};
+use crossrec_schemas::events::{Event, Ledger, Listing, Skipped, despite_compaction, resent};
+use crossrec_schemas::impression_store::Impression;
 use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use parking_lot::Mutex;
@@ -74,6 +75,7 @@ impl App {
     ) -> Result<Self> {
         let (events, workspace) = (Store::open(&engine.events_location)?, common.workspace()?);
         check_settings(&events)?;
+        events.check_clock();
         Ok(Self {
             intake: Intake::open(common.log_folders(&engine), events.clone(), &workspace.path())?,
             events,
@@ -104,10 +106,9 @@ impl App {
     pub fn accept(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<()> {
         let deletes_user = |event: &Event| self.engine.params.reading.deletes_user(event);
         events.iter_mut().filter(|event| deletes_user(event)).for_each(Event::mark_as_sent);
-        self.delete_other_ids(&mut events);
         let erases = events.iter().any(|event| deletes_user(event) || event.event == crossrec_schemas::events::ERASE);
         let stored = self.intake.append(events, has_given_ids)?;
-        self.metrics.events_accepted.inc_by(stored.len() as u64);
+        self.metrics.events_accepted.inc_by(stored.iter().filter(|event| !resent::is_receipt(event)).count() as u64);
         self.latest_event.store(crossrec_schemas::time::now(), Ordering::Relaxed);
         // A generation that takes over from here on has got them from the intake.
         let generation = self.generation.load_full();
@@ -121,22 +122,20 @@ impl App {
         Ok(())
     }
 
-    /// Gives each of a deleted person's other ids a `$delete` of its own, so that their merges can be erased too.
-    fn delete_other_ids(&self, events: &mut Vec<Event>) {
-        let (generation, mut more) = (self.generation.load(), Vec::new());
-        for event in events.iter().filter(|event| self.engine.params.reading.deletes_user(event)) {
-            let ids = generation
-                .as_ref()
-                .map(|generation| generation.live.read().ids_of(&event.entity_id).to_vec())
-                .unwrap_or_default();
-            self.impressions.forget(&Vec::from_iter(ids.iter().chain([&event.entity_id])));
-            more.extend(
-                ids.into_iter()
-                    .filter(|id| *id != event.entity_id)
-                    .map(|entity_id| Event { entity_id, ..event.clone() }),
-            );
+    /// Writes the waiting impressions, without those of users who have been deleted meanwhile.
+    pub fn flush_impressions(&self) -> Result<()> {
+        let Some(generation) = self.generation.load_full().filter(|_| self.impressions.has_waiting()) else {
+            return Ok(());
+        };
+        // Another server may have taken a `$delete` since the latest poll. On S3, a listing costs too much for that.
+        if !self.events.is_remote() {
+            // The poll reports a failure, and the impressions need not wait for it to be mended.
+            let _ = despite_compaction(|| self.follow(&generation, &Listing::read(&self.events)?));
         }
-        events.extend(more);
+        let stands = |shown: &Impression| {
+            shown.stands(generation.live.read().erasures(), &self.engine.params.reading, crossrec_schemas::time::now())
+        };
+        self.impressions.flush(&self.metrics, stands)
     }
 
     /// Applies the files that are new to the generation, and reports what is unusable in them.
@@ -155,11 +154,13 @@ impl App {
 
     /// Undoes deleted events in the live state.
     pub fn rebuild_stale(&self, generation: &Generation) -> Result<()> {
+        generation.live.replay_markers(&self.events, || self.intake.unwritten())?;
         let _held = self.intake.hold_flushing();
-        generation.live.rebuild_stale(&self.events, || self.intake.unwritten())
+        generation.live.reread_stale(&self.events, || self.intake.unwritten())
     }
 
     pub fn flush(&self) -> Result<()> {
+        self.events.check_clock();
         let flushed = self
             .intake
             .flush(|file| self.generation.load().iter().for_each(|generation| generation.live.mark_read(file.clone())));
@@ -170,7 +171,7 @@ impl App {
     /// Writes the log out and removes the users' histories. Background threads still hold the app, so it is never dropped.
     pub fn close(&self) -> Result<()> {
         let flushed = self.flush().context("accepted events stay in the log, and the next start writes them out");
-        if let Err(error) = self.impressions.flush(&self.metrics) {
+        if let Err(error) = self.flush_impressions() {
             tracing::warn!("{error:#}");
         }
         // The next start removes whatever stays.

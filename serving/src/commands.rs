@@ -1,6 +1,6 @@
 //! `serving query` and `serving publish`, which need no server.
 
-use crate::generation::Generation;
+use crate::generation::{Dialect, Generation};
 use crate::options::Common;
 use crate::pace::Pace;
 use crate::search;
@@ -11,19 +11,20 @@ use crossrec_schemas::error::{describe, is_bad_input};
 use crossrec_schemas::events::{Listing, despite_compaction, log};
 use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::query::Query;
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::Store;
 use crossrec_schemas::{limits, require};
 use std::io::{BufRead, Read, Write};
 use std::sync::Arc;
 
 /// The current model with every event since, those still in a server's log included.
-fn load(engine: &Config, common: &Common) -> Result<Generation> {
+fn load(engine: &Config, common: &Common, workspace: &Workspace) -> Result<Generation> {
     let (events, model) =
         (Store::open(&engine.events_location)?, StoredModel::required(&Store::open(&engine.model_location)?)?);
     let generation = Generation::load(
         engine,
         &model,
-        &common.workspace()?.path(),
+        &workspace.path(),
         Arc::new(MemoryLog::default()),
         search::Client::of(engine)?,
     )?;
@@ -44,13 +45,17 @@ fn runtime() -> Result<tokio::runtime::Runtime> {
 pub fn query(engine: &Config, common: &Common, given: Option<&str>) -> Result<()> {
     let single = given.map(|text| Query::read(text.as_bytes())).transpose()?;
     single.iter().try_for_each(|request| engine.placements.resolve(request.clone()).map(drop))?;
-    let (generation, runtime) = (load(engine, common)?, runtime()?);
+    let workspace = common.workspace()?;
+    let (generation, runtime) = (load(engine, common, &workspace)?, runtime()?);
     if let Some(index) = &generation.index {
         runtime.block_on(index.ensure_published(&generation.live, &Store::open(&engine.model_location)?))?;
     }
     // Nobody is shown these answers, so they are no impressions.
-    let answer =
-        |request| runtime.block_on(generation.answer_request(request, Pace::Patient)).map(|(answer, _)| answer);
+    let answer = |request| {
+        runtime
+            .block_on(generation.answer_request(request, Dialect::PredictionIo, Pace::Patient))
+            .map(|(answer, _)| answer)
+    };
     let mut out = std::io::stdout().lock();
     if let Some(parsed) = single {
         return Ok(writeln!(out, "{}", serde_json::to_string(&answer(parsed)?)?)?);
@@ -79,7 +84,8 @@ pub fn query(engine: &Config, common: &Common, given: Option<&str>) -> Result<()
 
 pub fn publish(engine: &Config, common: &Common) -> Result<()> {
     require!(engine.search.is_some(), "there is nowhere to publish to; set search.url in the config");
-    let generation = load(engine, common)?;
+    let workspace = common.workspace()?;
+    let generation = load(engine, common, &workspace)?;
     let Some(index) = &generation.index else {
         return Ok(writeln!(std::io::stdout(), "nothing to publish: item ranking is answered from memory")?);
     };

@@ -5,16 +5,14 @@ use anyhow::{Context, Result};
 use bytes::{Buf, BufMut};
 use crossrec_ranker::Action;
 use crossrec_ranker::live::ActionLog;
+use crossrec_schemas::shelf::temporary_database;
 use crossrec_schemas::{effort, limits};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use fjall::{Database, Keyspace};
 use parking_lot::RwLock;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-/// Both are held twice during a model swap, and several full tables may wait to be written.
-const CACHE_BYTES: u64 = 16 << 20;
-const MEMTABLE_BYTES: u64 = 8 << 20;
 /// From this many keys on, writing a sorted table beats inserting them.
 const BULK_KEYS: usize = 50_000;
 
@@ -39,21 +37,13 @@ impl KeySet {
     }
 
     fn keyspace(&self) -> Option<&Keyspace> {
-        let create = || {
-            let database = Database::builder(&self.folder)
-                .temporary(true)
-                .manual_journal_persist(true)
-                .cache_size(CACHE_BYTES)
-                .worker_threads(1)
-                .open()?;
-            let options =
-                || KeyspaceCreateOptions::default().manual_journal_persist(true).max_memtable_size(MEMTABLE_BYTES);
-            fjall::Result::Ok((database.keyspace("keys", options)?, database))
-        };
         let warn = |error: &fjall::Error| {
             tracing::error!("live state stays in memory, since {} cannot be written: {error}", self.folder.display())
         };
-        self.disk.get_or_init(|| create().inspect_err(warn).ok()).as_ref().map(|(keyspace, _)| keyspace)
+        self.disk
+            .get_or_init(|| temporary_database(&self.folder).inspect_err(warn).ok())
+            .as_ref()
+            .map(|(keyspace, _)| keyspace)
     }
 
     pub fn insert(&self, key: &[u8]) {

@@ -4,7 +4,8 @@
 use crate::app::App;
 use anyhow::Result;
 use crossrec_schemas::events::{
-    self, Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Reader, Stamp, Wanted, despite_compaction,
+    self, Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Markers, Reader, Stamp, Wanted,
+    despite_compaction,
 };
 use crossrec_schemas::require;
 use crossrec_schemas::time::{self, Millis};
@@ -58,16 +59,28 @@ fn property_bytes(event: &Event) -> usize {
     event.properties_text().map_or(0, |text| text.len())
 }
 
+/// The live state has the erasures at hand. Without one, all markers are read.
+fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasures> {
+    if let Some(generation) = app.generation.load_full().filter(|serving| serving.live.read().has_exact_erasures()) {
+        app.follow(&generation, listing)?;
+        let state = generation.live.read();
+        if state.has_exact_erasures() {
+            return Ok(state.erasures().clone());
+        }
+    }
+    let (reading, scratch) = (&app.engine.params.reading, app.workspace.path());
+    let mut markers = Markers::read(&app.events, &listing.files, reading, Some(&scratch))?;
+    unwritten.iter().for_each(|event| _ = markers.add(event, reading));
+    Ok(Erasures::of(&markers, reading, Some(&scratch)))
+}
+
 pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     let most = selection.limit.unwrap_or(usize::MAX).min(MOST_EVENTS + 1);
     // Taken before the listing: an event leaves the intake only once it is in a file.
     let unwritten = app.intake.unwritten();
     let found = despite_compaction(|| {
-        let (files, reading) = (Listing::read(&app.events)?.files, &app.engine.params.reading);
-        let (mut erasures, markers) = (Erasures::default(), Erasures::markers(&app.events, &files, reading)?);
-        let is_marker =
-            |event: &&Event| [ERASE, events::MERGE].contains(&event.event.as_str()) || reading.deletes_user(event);
-        erasures.note_all(&Vec::from_iter(markers.iter().chain(unwritten.iter().filter(is_marker)).cloned()), reading);
+        let (listing, reading) = (Listing::read(&app.events)?, &app.engine.params.reading);
+        let (erasures, files) = (erasures(app, &listing, &unwritten)?, listing.files);
         let last_place = Cell::new(None);
         let keep = |rows: &EventRows, row: usize| {
             last_place.get().is_none_or(|last| selection.place(rows.stamp(row)) < last)

@@ -6,19 +6,28 @@ use anyhow::Result;
 use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{ActionLog, Live};
 use crossrec_schemas::config::Config;
-use crossrec_schemas::impressions::Impression;
+use crossrec_schemas::impression_store::Impression;
 use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::placements::{Placements, Resolved};
 use crossrec_schemas::query::Query;
 use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
 use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::time;
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+
+/// Whose protocol a query has come in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    PredictionIo,
+    Harness,
+}
 
 pub struct Generation {
     pub version: String,
     pub placements: Placements,
+    experiments: BTreeMap<String, String>,
     pub live: Live,
     /// Present when a search server does the searching.
     pub index: Option<search::Index>,
@@ -32,19 +41,30 @@ impl Generation {
         log: Arc<dyn ActionLog>,
         search: Option<search::Client>,
     ) -> Result<Self> {
-        let live = Live::new(Ranker::open(engine, model, scratch, search.is_none())?, model, log)?;
+        let ranker = Ranker::open(engine, model, scratch, search.is_none())?;
+        let live = Live::with_scratch(ranker, model, log, Some(scratch))?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let index = search.map(|client| search::Index::new(client, &live.read().ranker));
-        Ok(Self { version: model.manifest.version.clone(), placements: engine.placements.clone(), live, index })
+        Ok(Self {
+            version: model.manifest.version.clone(),
+            placements: engine.placements.clone(),
+            experiments: engine.experiments.clone(),
+            live,
+            index,
+        })
     }
 
     /// For a placement, also gives the impression to log.
     pub async fn answer_request(
         &self,
         request: serde_json::Value,
+        dialect: Dialect,
         pace: Pace,
     ) -> Result<(ShapedAnswer, Option<Impression>)> {
-        let Resolved { query, shape, mut warnings, variant, .. } = self.placements.resolve(request)?;
+        let person = |user: &str| self.live.read().erasures().lasting_id(user).into_owned();
+        let Resolved { query, mut shape, mut warnings, variant, experiment, .. } =
+            self.placements.resolve_for(request, &self.experiments, person)?;
+        shape.is_from_harness = dialect == Dialect::Harness;
         let (results, mut later_warnings) = self.answer(&query, &shape, pace).await?;
         warnings.append(&mut later_warnings);
         let impression = shape.placement.zip(variant.clone()).map(|(placement, variant)| Impression {
@@ -55,6 +75,7 @@ impl Generation {
             user: query.user_id().filter(|user| !user.is_empty()).map(str::to_owned),
             model: self.version.clone(),
             items: results.items().into_iter().map(str::to_owned).collect(),
+            experiment,
         });
         let request_id = impression.as_ref().map(|impression| impression.request_id.clone());
         Ok((ShapedAnswer { results, warnings, variant, request_id }, impression))

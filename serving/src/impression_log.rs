@@ -2,7 +2,7 @@
 
 use crate::metrics::Metrics;
 use anyhow::{Context, Result};
-use crossrec_schemas::impressions::{self, Impression};
+use crossrec_schemas::impression_store::{self, Impression};
 use crossrec_schemas::store::Store;
 use parking_lot::Mutex;
 
@@ -38,21 +38,20 @@ impl ImpressionLog {
         waiting.impressions.push(impression);
     }
 
-    pub fn forget(&self, users: &[&String]) {
-        let is_theirs =
-            |impression: &mut Impression| impression.user.as_ref().is_some_and(|user| users.contains(&user));
-        let mut waiting = self.waiting.lock();
-        waiting.bytes -= waiting.impressions.extract_if(.., is_theirs).map(|gone| gone.bytes()).sum::<usize>();
+    pub fn has_waiting(&self) -> bool {
+        self.waiting.lock().bytes > 0
     }
 
-    /// After a failure, the impressions wait for the next attempt.
-    pub fn flush(&self, metrics: &Metrics) -> Result<()> {
+    /// Writes the impressions that pass `stands`, and drops the others. After a failure, they wait for the next attempt.
+    pub fn flush(&self, metrics: &Metrics, stands: impl Fn(&Impression) -> bool) -> Result<()> {
         let _alone = self.writing.lock();
-        let taken = std::mem::take(&mut self.waiting.lock().impressions);
+        let mut taken = std::mem::take(&mut self.waiting.lock().impressions);
+        let dropped: usize = taken.extract_if(.., |shown| !stands(shown)).map(|shown| shown.bytes()).sum();
+        self.waiting.lock().bytes -= dropped;
         if taken.is_empty() {
             return Ok(());
         }
-        let written = Store::open(&self.location).and_then(|store| impressions::write(&store, &taken));
+        let written = Store::open(&self.location).and_then(|store| impression_store::write(&store, &taken));
         if written.is_ok() {
             let bytes: usize = taken.iter().map(Impression::bytes).sum();
             self.waiting.lock().bytes -= bytes;

@@ -30,6 +30,10 @@ impl Keys {
         Self { access: hashes(access), query: hashes(query) }
     }
 
+    pub fn accept_too(&mut self, access: &[String]) {
+        self.access.extend(hashes(access));
+    }
+
     /// Whether events need a key.
     pub fn are_required(&self) -> bool {
         !self.access.is_empty()

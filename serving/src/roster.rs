@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use crossrec_schemas::config::{Config, DEFAULT_FILE};
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::store::lies_within;
-use crossrec_schemas::{refuse, require};
+use crossrec_schemas::{json, limits, refuse, require, text};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 /// Files of the older layout, which belong to the `engine.json` beside them.
@@ -42,6 +43,20 @@ fn configs_in(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// Looks for the app's name in a config that cannot be parsed, so that its clients get an answer that they retry.
+fn name_in_broken(file: &Path) -> Option<String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(file).ok()?.take(limits::CONFIG_BYTES as u64).read_to_end(&mut bytes).ok()?;
+    let text = text::straighten(&text::decode(&bytes).ok()?).to_string();
+    ["engineId", "appName", "appId"].into_iter().find_map(|key| {
+        text.match_indices(&format!("\"{key}\"")).find_map(|(at, quoted_key)| {
+            let rest = text[at + quoted_key.len()..].trim_start().strip_prefix(':')?;
+            let value = serde_json::Deserializer::from_str(rest).into_iter::<serde_json::Value>().next()?.ok()?;
+            json::scalar_text(&value).map(Into::into)
+        })
+    })
+}
+
 pub fn variable_suffix(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' }).collect()
 }
@@ -54,6 +69,15 @@ fn keys_of(name: &str, args: &ServerArgs) -> Keys {
     let query =
         Some(own("CROSSREC_QUERY_KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| args.query_key.clone());
     Keys::new(&[own("CROSSREC_ACCESS_KEY"), args.access_key.clone()].concat(), &query)
+}
+
+/// The access keys in variables that name no app. They may be those of an app whose name cannot be read.
+fn unclaimed_keys(entries: &[Entry]) -> impl Iterator<Item = String> {
+    let is_unclaimed = |suffix: &str| entries.iter().all(|entry| variable_suffix(&entry.name) != suffix);
+    let variables = std::env::vars_os().filter_map(|(name, keys)| name.into_string().ok().zip(keys.into_string().ok()));
+    variables
+        .filter(move |(name, _)| name.strip_prefix("CROSSREC_ACCESS_KEY_").is_some_and(is_unclaimed))
+        .flat_map(|(_, keys)| Vec::from_iter(keys.split(',').map(str::to_owned)))
 }
 
 impl Roster {
@@ -73,7 +97,10 @@ impl Roster {
                     file.file_stem()
                 };
                 let name = engine.as_ref().map_or_else(
-                    |_| by_file.unwrap_or_default().to_string_lossy().into_owned(),
+                    |_| {
+                        name_in_broken(&file)
+                            .unwrap_or_else(|| by_file.unwrap_or_default().to_string_lossy().into_owned())
+                    },
                     |engine| engine.name(),
                 );
                 let entry = Entry { keys: keys_of(&name, args), name, file, engine };
@@ -90,8 +117,12 @@ impl Roster {
                 entries.push(entry);
             }
         }
-        // A config that is broken is known only by its file, so a working app's name comes first.
+        // The name of a config that is broken is a guess, so a working app's name comes first.
         entries.sort_by_key(|entry| entry.engine.is_err());
+        let unclaimed = Vec::from_iter(unclaimed_keys(&entries));
+        if let Some(broken) = entries.last_mut().filter(|entry| entry.engine.is_err()) {
+            broken.keys.accept_too(&unclaimed);
+        }
         Ok(Self { entries, is_single })
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Each type is read from the same object as its namesake there, and their schemas are merged by name.
 
-use crate::placements::Placement;
+use crate::json::Count;
+use crate::placements::Variant;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -15,6 +16,26 @@ pub struct EngineFile {
     pub algorithm: Option<AlgorithmParams>,
     /// Stored queries by name, each with any variants for an experiment.
     pub placements: Option<BTreeMap<String, Placement>>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(expecting = "an object with query and variants")]
+pub struct Placement {
+    /// Fields of a query. Those of a request replace them, and lists of rules add up.
+    #[serde(default)]
+    pub query: serde_json::Map<String, serde_json::Value>,
+    /// Each user always gets the same one. The shares add up to 1.
+    #[serde(default)]
+    pub variants: BTreeMap<String, Variant>,
+    /// The name of the running experiment. A new name splits the users anew.
+    pub experiment: Option<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Indicator {
+    /// How many of a user's newest targets a query uses. It overrides `maxItemsPerUser` and `maxQueryEvents` there.
+    pub max_indicators_per_query: Option<Count>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -38,6 +59,10 @@ pub struct AlgorithmParams {
     pub content_properties: Option<Vec<String>>,
     /// The item property that says which product an item is a size or colour of. An answer has one item of each.
     pub variant_name: Option<String>,
+    /// The bias of a query's `itemSet`, unless the query gives one. Default: 1.
+    #[serde(default, deserialize_with = "crate::json::number")]
+    pub item_set_bias: Option<f64>,
+    pub indicators: Option<Vec<Indicator>>,
 }
 
 /// How correlators are selected and weighted. Default: `blended`.

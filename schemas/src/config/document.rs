@@ -94,13 +94,16 @@ pub fn with_overrides(document: &Document, overrides: &Map<String, Value>) -> Re
         };
         place[key] = value.clone();
         // An indicator's own setting would hide the change.
-        let own_setting = match key.as_str() {
-            "maxCorrelatorsPerEventType" => "maxCorrelatorsPerItem",
-            "maxEventsPerEventType" | "maxQueryEvents" => "maxItemsPerUser",
+        let own_settings: &[&str] = match key.as_str() {
+            "maxCorrelatorsPerEventType" => &["maxCorrelatorsPerItem"],
+            "maxEventsPerEventType" => &["maxItemsPerUser"],
+            "maxQueryEvents" => &["maxItemsPerUser", "maxIndicatorsPerQuery"],
             _ => continue,
         };
         let indicators = place.get_mut("indicators").and_then(Value::as_array_mut).into_iter().flatten();
-        indicators.filter_map(Value::as_object_mut).for_each(|indicator| drop(indicator.shift_remove(own_setting)));
+        indicators
+            .filter_map(Value::as_object_mut)
+            .for_each(|indicator| indicator.retain(|key, _| !own_settings.contains(&key.as_str())));
     }
     Ok(serde_json::from_value(document)?)
 }

@@ -5,6 +5,7 @@ use super::indicators::{kinds_of, read_actions, read_indicators};
 use super::*;
 use crate::error::quoted;
 use crate::json::Count;
+use crate::placements::{Placement, Placements};
 use crate::query::{check_bias, check_rules};
 use crate::time::{self, DAY};
 use crate::{bad_input, limits, require, store};
@@ -39,11 +40,34 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Config> {
     let impressions = added.storage.and_then(|storage| storage.impressions);
     let (events_location, model_location) = locations(file.storage.unwrap_or_default(), &app_name, folder)?;
     let impressions_location = impressions_location(impressions, [&events_location, &model_location], folder)?;
-    let placements = crate::placements::Placements::new(added.placements.unwrap_or_default(), &mut warnings)?;
+    let (mut placements, mut experiments) = (BTreeMap::new(), BTreeMap::new());
+    for (name, added_keys::Placement { query, variants, experiment }) in added.placements.unwrap_or_default() {
+        let is_name = |experiment: &String| (1..=limits::ID_BYTES).contains(&experiment.len());
+        require!(
+            experiment.iter().all(is_name),
+            "the experiment of the placement {} needs a name of 1 to {} bytes",
+            quoted(&name),
+            limits::ID_BYTES
+        );
+        experiments.extend(experiment.map(|experiment| (name.clone(), experiment)));
+        placements.insert(name, Placement { query, variants });
+    }
+    let placements = Placements::new(placements, &mut warnings)?;
     if is_from_harness {
         warnings.extend(unknown.iter().take(100).filter_map(|path| spelling::harness_warning(path)));
     }
     let mut params = params(algorithm, &given, &source, &preparator, &mut warnings)?;
+    if is_from_harness && params.reading.window.is_none() {
+        warnings.push("dataset.ttl is not set, so every event is kept, whereas Harness drops usage events after 365 days; set \"dataset\": {\"ttl\": \"365 days\"} for the same".into());
+    }
+    for (kind, (indicator, added)) in
+        params.indicators.iter_mut().zip(added_params.indicators.iter().flatten()).enumerate()
+    {
+        let key = format!("indicators[{kind}].maxIndicatorsPerQuery");
+        indicator.max_query_targets =
+            count(&key, &added.max_indicators_per_query, indicator.max_query_targets, usize::MAX)?;
+    }
+    check_bias("itemSetBias", added_params.item_set_bias)?;
     let scoring = added_params.scoring.unwrap_or_default();
     let blending = blending(scoring, &added_params, &given, &mut warnings)?;
     let defaults = query_defaults(&given, &mut params.reading)?;
@@ -64,7 +88,16 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Config> {
         folder,
         document,
     };
-    Ok(Config { engine, scoring, blending, variant_name: added_params.variant_name, placements, impressions_location })
+    Ok(Config {
+        engine,
+        scoring,
+        blending,
+        variant_name: added_params.variant_name,
+        item_set_bias: added_params.item_set_bias.unwrap_or(1.0),
+        placements,
+        experiments,
+        impressions_location,
+    })
 }
 
 fn locations(storage: file::Storage, app_name: &str, folder: &Path) -> Result<(String, String)> {

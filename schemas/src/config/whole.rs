@@ -5,6 +5,7 @@ use crate::placements::Placements;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use std::collections::BTreeMap;
 use std::path::Path;
 
 #[derive(Debug, Clone)]
@@ -15,7 +16,10 @@ pub struct Config {
     pub scoring: ScoringChoice,
     pub blending: Blending,
     pub variant_name: Option<String>,
+    pub item_set_bias: f64,
     pub placements: Placements,
+    /// The name of each placement's experiment, where it has one.
+    pub experiments: BTreeMap<String, String>,
     pub impressions_location: String,
 }
 
@@ -63,7 +67,14 @@ impl Config {
 
     /// Whether both give the same model and the same answers.
     pub fn recommends_like(&self, other: &Self) -> bool {
-        (&self.params, &self.defaults, self.scoring, &self.blending, &self.variant_name)
-            == (&other.params, &other.defaults, other.scoring, &other.blending, &other.variant_name)
+        (&self.params, &self.defaults, self.scoring, &self.blending, &self.variant_name, self.item_set_bias)
+            == (
+                &other.params,
+                &other.defaults,
+                other.scoring,
+                &other.blending,
+                &other.variant_name,
+                other.item_set_bias,
+            )
     }
 }

@@ -58,6 +58,11 @@ impl Identity {
         self.content ^ xxh3_128_with_seed(&self.time.to_le_bytes(), 0)
     }
 
+    /// Internal. The keys of the later rows that would be its copies.
+    pub fn keys(&self) -> [u128; 2] {
+        [self.content, self.with_time()]
+    }
+
     /// What an earlier row must share with this one, for this one to be its copy.
     pub fn key(&self) -> u128 {
         if self.time_was_filled_in() { self.content } else { self.with_time() }
@@ -75,7 +80,7 @@ impl Copies {
     /// Returns whether a row with the same content was noted before.
     pub fn note(&mut self, identity: &Identity) -> bool {
         let is_known = self.earliest.contains_key(&identity.content);
-        for key in [identity.content, identity.with_time()] {
+        for key in identity.keys() {
             let earliest = self.earliest.entry(key).or_insert(identity.arrival);
             *earliest = identity.arrival.min(*earliest);
         }
@@ -101,6 +106,47 @@ impl Copies {
         identities.iter().flatten().for_each(|identity| _ = copies.note(identity));
         let mut identities = identities.into_iter();
         events.retain(|_| identities.next().flatten().is_none_or(|identity| copies.take(&identity)));
+    }
+}
+
+/// Internal. Copies are rare, so a first pass finds the contents that occur twice, at 8 bytes for each row.
+/// Only those need then be noted in [`Copies`].
+#[derive(Default)]
+pub struct Suspects(Vec<u64>);
+
+impl Suspects {
+    /// What [`Copies`] takes for one row, while its table grows.
+    pub const BYTES_PER_SUSPECT: u64 = 200;
+
+    pub fn add(&mut self, identity: &Identity) {
+        self.0.push(identity.content as u64);
+    }
+
+    /// Ends the first pass.
+    pub fn keep_repeated(&mut self) {
+        self.0.sort_unstable();
+        self.0 = self.0.chunk_by(u64::eq).filter(|equal| equal.len() > 1).map(|equal| equal[0]).collect();
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    pub fn contains(&self, identity: &Identity) -> bool {
+        self.0.binary_search(&(identity.content as u64)).is_ok()
+    }
+}
+
+impl Copies {
+    /// Internal. `each_row` must hand over the identities of the same rows each time, and is called once or twice.
+    pub fn among(mut each_row: impl FnMut(&mut dyn FnMut(Identity)) -> anyhow::Result<()>) -> anyhow::Result<Self> {
+        let (mut suspects, mut copies) = (Suspects::default(), Self::default());
+        each_row(&mut |identity| suspects.add(&identity))?;
+        suspects.keep_repeated();
+        if suspects.count() > 0 {
+            each_row(&mut |identity| _ = suspects.contains(&identity) && copies.note(&identity))?;
+        }
+        Ok(copies)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The columns of an event file.
 
-use super::{Event, Stamp};
+use super::owners::OWNERS_KEY;
+use super::{Event, Owners, Stamp};
 use crate::store::pages;
 use crate::time::Millis;
 use crate::{bad_input, json, limits};
@@ -153,6 +154,11 @@ impl<W: Write + Send> EventWriter<W> {
 
     pub fn finish(self) -> Result<W> {
         Ok(self.0.into_inner()?)
+    }
+
+    pub(super) fn finish_with(mut self, owners: &Owners) -> Result<W> {
+        self.0.append_key_value_metadata(KeyValue::new(OWNERS_KEY.into(), serde_json::to_string(owners)?));
+        self.finish()
     }
 
     /// The same file, for [`EncodedGroup::append_to`].

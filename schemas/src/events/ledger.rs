@@ -152,7 +152,8 @@ impl Ledger {
         })
     }
 
-    pub(super) fn hides(&self, file: &FileInfo) -> bool {
+    /// Internal.
+    pub fn hides(&self, file: &FileInfo) -> bool {
         self.replaced.contains(file) || is_of(&self.pending, file) || is_of(&self.abandoned, file)
     }
 }

@@ -1,10 +1,11 @@
 //! Events, and the store that holds them as Parquet.
 //!
 //! What an event means is decided here alone: `identity` says which rows are one event, [`stamp`] in what order they
-//! count, and `erasures` which are deleted. Training, serving, export and compaction all ask.
+//! count, and `erasures` which are deleted and who is one person. Training, serving, export and compaction all ask.
 
 mod arrivals;
 mod convert;
+mod deletion;
 mod erasures;
 mod event;
 mod identity;
@@ -12,23 +13,28 @@ mod layout;
 mod ledger;
 mod listing;
 pub mod log;
-mod merges;
+mod markers;
 pub mod news;
+mod owners;
+mod persons;
 mod reader;
 mod reading;
+pub mod resent;
 mod scan;
 mod seen_ids;
 mod staging;
 
 pub use arrivals::ARRIVALS_KEY;
 pub use convert::{json_text, times_as_millis};
-pub use erasures::Erasures;
+pub use deletion::Deletion;
+pub use erasures::{Consequences, Erasures};
 pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp};
-pub use identity::{Copies, Identity, ShortIdentity};
+pub use identity::{Copies, Identity, ShortIdentity, Suspects};
 pub use layout::{Column, EncodedGroup, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
 pub use ledger::{Ledger, Ousted, RunKind};
 pub use listing::{Contents, ForeignTable, Listing};
-pub use merges::Deletion;
+pub use markers::{IMPORT_ID_LENGTH, Markers};
+pub use owners::{Owner, Owners};
 pub use reader::{EventFile, Wanted};
 pub use reading::Reading;
 pub use scan::{Reader, Skipped, find, open_each, scan};

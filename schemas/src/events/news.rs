@@ -2,15 +2,24 @@
 //!
 //! Reading them costs a twelfth of one page of a listing, so an idle server reads them and seldom lists.
 
+use crate::error::describe;
 use crate::store::{Store, if_found};
 use anyhow::Result;
 use bytes::Bytes;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 const NEWS: &str = "_news";
+static HAS_WARNED: AtomicBool = AtomicBool::new(false);
 
-/// To be called after the new files are visible.
+/// To be called after the new files are visible. It never fails, since servers also list the store now and then.
 pub fn announce(store: &Store) -> Result<()> {
-    if store.is_remote() { store.put(NEWS, uuid::Uuid::new_v4().to_string()) } else { Ok(()) }
+    if store.is_remote()
+        && let Err(error) = store.put(NEWS, uuid::Uuid::new_v4().to_string())
+        && !HAS_WARNED.swap(true, Ordering::Relaxed)
+    {
+        tracing::warn!("other servers will see new events only at their next listing: {}", describe(&error));
+    }
+    Ok(())
 }
 
 pub fn latest(store: &Store) -> Result<Option<Bytes>> {

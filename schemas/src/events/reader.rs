@@ -3,7 +3,8 @@
 use super::arrivals::{ARRIVALS_KEY, Arrivals};
 use super::convert::{Converted, ids_as_text, json_text, times};
 use super::layout::{ARRIVAL_NANOS, FAULT, FORMAT_KEY, FORMAT_VERSION};
-use super::{Column, schema};
+use super::owners::OWNERS_KEY;
+use super::{Column, EventRows, Owner, Owners, schema};
 use crate::error::{BadFile, describe, quoted_list};
 use crate::require;
 use crate::store::parquet::{ParquetFile, table};
@@ -45,6 +46,7 @@ pub struct EventFile {
     /// The place of the column that completes `creationTime`.
     arrival_nanos: Option<usize>,
     arrivals: Arc<Arrivals>,
+    owners: Arc<Owners>,
     partitioned: bool,
     is_lenient: bool,
 }
@@ -88,10 +90,12 @@ impl EventFile {
             return Err(BadFile::error(parquet.name(), message));
         }
         let is_nanos = |name: &&str| *name == ARRIVAL_NANOS && has(Column::Arrival);
+        let owners = parquet.note(FORMAT_KEY).map(|_| Owners::of_our_file(&info.path, parquet.note(OWNERS_KEY)));
         Ok(Self {
             arrival_nanos: names.iter().position(is_nanos),
             origins,
             arrivals: Arc::new(Arrivals::new(parquet.note(ARRIVALS_KEY), info.modified)),
+            owners: Arc::new(owners.unwrap_or_default()),
             partitioned: !folders.is_empty(),
             is_lenient: false,
             parquet,
@@ -136,6 +140,16 @@ impl EventFile {
     /// The value of [`ARRIVALS_KEY`] for a copy of this file that holds only these rows.
     pub fn arrivals_of(&self, kept: impl Iterator<Item = u64>) -> String {
         self.arrivals.note_for(kept)
+    }
+
+    /// Internal.
+    pub fn owners(&self) -> &Owners {
+        &self.owners
+    }
+
+    /// Internal. The number of a row group's first row in the file.
+    pub fn first_row_of(&self, row_group: usize) -> u64 {
+        (0..row_group).map(|earlier| self.rows_in(earlier)).sum()
     }
 
     pub fn rows(&self) -> u64 {
@@ -206,8 +220,7 @@ impl EventFile {
                 Ok(batches) => (Some(batches), None),
                 Err(error) => (None, Some(Err(error))),
             };
-            let (shared, mut first_row) =
-                (shared.clone(), (0..group).map(|earlier| file.rows_in(earlier)).sum::<u64>());
+            let (shared, mut first_row) = (shared.clone(), file.first_row_of(group));
             batches.into_iter().flatten().chain(failure).map(move |batch| {
                 let ((file, columns), batch) = (&*shared, batch?);
                 let converted = file.convert(&batch, columns, first_row);
@@ -215,6 +228,24 @@ impl EventFile {
                 converted
             })
         })
+    }
+
+    /// Internal. Calls `visit` with each row of the wanted row groups, and with its owner.
+    pub fn each_row(
+        &self,
+        wanted: Wanted,
+        mut visit: impl FnMut(&EventRows, usize, &Owner) -> Result<()>,
+    ) -> Result<()> {
+        for group in self.row_groups(wanted) {
+            let mut first = self.first_row_of(group);
+            for batch in self.read(&Column::ALL, vec![group]) {
+                let batch = batch?;
+                let rows = EventRows::new(&batch);
+                (0..batch.num_rows()).try_for_each(|row| visit(&rows, row, self.owners.of(first + row as u64)))?;
+                first += batch.num_rows() as u64;
+            }
+        }
+        Ok(())
     }
 
     fn convert_column(&self, batch: &RecordBatch, column: Column, first_row: u64) -> Result<Converted> {

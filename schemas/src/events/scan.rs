@@ -1,6 +1,6 @@
 //! Reading many event files: side by side, and past what is unreadable in them.
 
-use super::{Column, Event, EventFile, EventRows, Wanted};
+use super::{Column, Event, EventFile, EventRows, Owner, Wanted};
 use crate::effort;
 use crate::error::{BadFile, describe};
 use crate::store::{FileInfo, Store};
@@ -98,6 +98,16 @@ impl Skipped {
             }
             Ok(())
         })
+    }
+
+    /// Internal. Calls `visit` with each row of a file and its owner, as far as the file is readable.
+    pub fn each_row_of(
+        &mut self,
+        file: Result<EventFile>,
+        wanted: Wanted,
+        visit: impl FnMut(&EventRows, usize, &Owner) -> Result<()>,
+    ) -> Result<()> {
+        self.pass_over(file.and_then(|file| file.lenient().each_row(wanted, visit))).map(drop)
     }
 
     pub fn warnings(&self) -> Vec<String> {

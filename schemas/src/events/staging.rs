@@ -1,6 +1,6 @@
 //! Event files that are written locally first, so that nothing reaches the store until all of it is known to be good.
 
-use super::{EncodedGroup, Event, EventWriter, to_batch};
+use super::{EncodedGroup, Event, EventWriter, Owner, Owners, to_batch};
 use crate::store::Store;
 use crate::store::parquet::BATCH_ROWS;
 use anyhow::{Context, Result};
@@ -20,7 +20,7 @@ pub struct Staging {
     folder: PathBuf,
     waiting: Vec<Event>,
     waiting_properties: usize,
-    open: Option<(EventWriter<File>, usize)>,
+    open: Option<(EventWriter<File>, usize, Owners)>,
     /// Only one of this and `open` is ever open, so that the files keep the order of the events.
     open_for_groups: Option<(SerializedFileWriter<File>, usize)>,
     closed: Vec<File>,
@@ -60,26 +60,34 @@ impl Staging {
     }
 
     pub fn add_batch(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.add_batch_of(&Owner::Nobody, batch)
+    }
+
+    /// Internal. An import need not name itself here, since the names of its files do.
+    pub fn add_batch_of(&mut self, owner: &Owner, batch: &RecordBatch) -> Result<()> {
         if batch.num_rows() == 0 {
             return Ok(());
         }
         self.closed.extend(self.open_for_groups.take().map(|(file, _)| file.into_inner()).transpose()?);
         let no_room = || format!("cannot write a temporary file in {}", self.folder.display());
-        let (mut writer, rows) = match self.open.take() {
+        let (mut writer, rows, mut owners) = match self.open.take() {
             Some(open) => open,
-            None => (EventWriter::new(tempfile::tempfile_in(&self.folder).with_context(no_room)?)?, 0),
+            None => {
+                (EventWriter::new(tempfile::tempfile_in(&self.folder).with_context(no_room)?)?, 0, Owners::default())
+            }
         };
         writer.write(batch).with_context(no_room)?;
+        owners.extend(owner, batch.num_rows() as u64);
         match rows + batch.num_rows() {
-            rows if rows < FILE_ROWS => self.open = Some((writer, rows)),
-            _ => self.closed.push(writer.finish()?),
+            rows if rows < FILE_ROWS => self.open = Some((writer, rows, owners)),
+            _ => self.closed.push(writer.finish_with(&owners)?),
         }
         Ok(())
     }
 
     pub fn add_encoded(&mut self, group: EncodedGroup) -> Result<()> {
         self.write_waiting()?;
-        self.closed.extend(self.open.take().map(|(writer, _)| writer.finish()).transpose()?);
+        self.closed.extend(self.open.take().map(|(writer, _, owners)| writer.finish_with(&owners)).transpose()?);
         let no_room = || format!("cannot write a temporary file in {}", self.folder.display());
         let (mut file, rows) = match self.open_for_groups.take() {
             Some(open) => open,
@@ -98,13 +106,13 @@ impl Staging {
     /// Rows that follow get a row group of their own, which readers can skip or pick by its statistics.
     pub fn end_row_group(&mut self) -> Result<()> {
         self.write_waiting()?;
-        self.open.iter_mut().try_for_each(|(writer, _)| writer.end_row_group())
+        self.open.iter_mut().try_for_each(|(writer, ..)| writer.end_row_group())
     }
 
     /// Puts the files in the store, durably, as `<stem>-<number>.parquet`. Returns their paths.
     pub fn upload(mut self, store: &Store, stem: &str) -> Result<Vec<String>> {
         self.write_waiting()?;
-        self.closed.extend(self.open.map(|(writer, _)| writer.finish()).transpose()?);
+        self.closed.extend(self.open.map(|(writer, _, owners)| writer.finish_with(&owners)).transpose()?);
         self.closed.extend(self.open_for_groups.map(|(file, _)| file.into_inner()).transpose()?);
         let upload = |(number, mut file): (usize, File)| {
             let path = format!("{stem}-{number}.parquet");

@@ -14,6 +14,7 @@ use crate::store::Store;
 use crate::store::parquet::ParquetFile;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
+use std::io::Read;
 
 pub const CORRELATORS: &str = "correlators/";
 pub const FOLLOWS: &str = "follows/";
@@ -55,12 +56,27 @@ impl ModelFolder {
     /// Fetches a file, and checks it against the manifest.
     pub fn fetch(&self, file: &ModelFile) -> Result<Bytes> {
         let content = self.store.get(&file.path)?;
+        self.require_whole(file, ModelFile::of(&file.path, &content) == *file).map(|()| content)
+    }
+
+    /// Internal. Like [`ModelFolder::fetch`], for a file that need not fit in memory. It is read twice.
+    pub fn read_with<T>(&self, file: &ModelFile, read: impl FnOnce(&mut dyn Read) -> Result<T>) -> Result<T> {
+        let (info, mut hasher) = (self.store.head(&file.path)?, xxhash_rust::xxh3::Xxh3::new());
+        let (mut content, mut part) = (self.store.reader(&info), vec![0; 1 << 16]);
+        while let length @ 1.. = content.read(&mut part)? {
+            hasher.update(&part[..length]);
+        }
+        self.require_whole(file, format!("{:016x}", hasher.digest()) == file.checksum)?;
+        read(&mut self.store.reader(&info))
+    }
+
+    fn require_whole(&self, file: &ModelFile, is_whole: bool) -> Result<()> {
         ensure!(
-            ModelFile::of(&file.path, &content) == *file,
+            is_whole,
             "{} is damaged: it differs from the manifest's checksum; train again, or run `trainer rollback`",
             self.store.describe(&file.path)
         );
-        Ok(content)
+        Ok(())
     }
 
     pub fn parquet(&self, file: &ModelFile) -> Result<ParquetFile> {

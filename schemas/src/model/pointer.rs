@@ -13,7 +13,8 @@ const TIME_FORMAT: &str = "%Y%m%dt%H%M%S%3f";
 
 /// A name that sorts by time, and suits a folder and an index alike.
 pub fn new_version() -> String {
-    format!("{}-{}", chrono::Utc::now().format(TIME_FORMAT), &uuid::Uuid::new_v4().simple().to_string()[..6])
+    let now = chrono::DateTime::from_timestamp_millis(crate::time::now()).unwrap_or_default();
+    format!("{}-{}", now.format(TIME_FORMAT), &uuid::Uuid::new_v4().simple().to_string()[..6])
 }
 
 pub fn is_version(name: &str) -> bool {

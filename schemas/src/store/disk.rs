@@ -16,6 +16,10 @@ fn is_draft(path: &str) -> bool {
     path.rsplit_once('#').is_some_and(|(_, end)| !end.is_empty() && end.bytes().all(|byte| byte.is_ascii_digit()))
 }
 
+fn modified(meta: &std::fs::Metadata) -> i64 {
+    meta.mtime().saturating_mul(1_000_000_000).saturating_add(meta.mtime_nsec())
+}
+
 fn walk(folder: &Path, prefix: &str, above: &mut Vec<(u64, u64)>, found: &mut Vec<FileInfo>) -> std::io::Result<()> {
     let entries = match std::fs::read_dir(folder) {
         Err(error) if [ErrorKind::NotFound, ErrorKind::NotADirectory].contains(&error.kind()) => return Ok(()),
@@ -36,7 +40,7 @@ fn walk(folder: &Path, prefix: &str, above: &mut Vec<(u64, u64)>, found: &mut Ve
             above.pop();
         } else if meta.is_file() {
             let is_usable = entry.path().to_str().is_some() && !path.contains(|c: char| c.is_ascii_control());
-            let modified = meta.mtime().saturating_mul(1_000_000_000).saturating_add(meta.mtime_nsec());
+            let modified = modified(&meta);
             found.push(FileInfo { path: if is_usable { path } else { stand_in(&path) }, size: meta.len(), modified });
         }
     }
@@ -67,6 +71,16 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Internal. Asks the store for the time, if this machine's clock is in doubt. A failure leaves the clock as it is.
+    pub fn check_clock(&self) {
+        // S3 need not be asked, since each of its answers tells the time.
+        let Some(folder) = self.local_folder().filter(|_| crate::clock::needs_store()) else { return };
+        // The file has no name, and its time comes from whichever machine holds the folder.
+        let nearest = folder.ancestors().find(|folder| folder.is_dir());
+        let stamped = nearest.and_then(|folder| tempfile::tempfile_in(folder).ok()?.metadata().ok());
+        stamped.iter().for_each(|meta| crate::clock::hear_store(modified(meta)));
     }
 
     /// A file to lock, in a store on disk. The system releases a lock when its holder dies.

@@ -2,6 +2,7 @@
 //!
 //! The calls block. They are made from SQL functions and background threads, where that keeps the code plain.
 
+mod claims;
 mod disk;
 mod location;
 pub mod pages;
@@ -11,6 +12,7 @@ mod s3_requests;
 mod update;
 
 pub use location::{lies_within, locate};
+pub use s3::is_denied;
 
 use crate::bad_input;
 use anyhow::{Context, Result};

@@ -1,6 +1,6 @@
 //! Parquet files in a store.
 
-use super::{FileInfo, Store};
+use super::{FileInfo, Store, claims};
 use crate::error::{BadFile, contain_panic};
 use anyhow::Result;
 use arrow::array::{ArrayRef, RecordBatch};
@@ -96,6 +96,11 @@ impl ParquetFile {
                 DecodeResult::Data(footer) => break Arc::new(footer),
                 DecodeResult::NeedsData(ranges) => {
                     let parts = source.fetch(&ranges)?;
+                    // The decoder first asks for the footer's length, which is in the last bytes.
+                    let mut footers = parts.iter().zip(&ranges).filter(|(_, range)| range.end < size);
+                    footers
+                        .try_for_each(|(footer, _)| claims::check_footer(footer))
+                        .map_err(|cause| source.damaged(&cause))?;
                     source.decode(|| decoder.push_ranges(ranges, parts))?;
                 }
                 DecodeResult::Finished => return Err(source.damaged(&"it has no footer")),
@@ -134,6 +139,12 @@ impl ParquetFile {
 
     /// Reads some columns of some row groups. The columns come in the file's order.
     pub fn read(&self, columns: &[usize], row_groups: Vec<usize>) -> Result<Batches> {
+        let most_rows = row_groups
+            .iter()
+            .filter_map(|&group| self.footer().row_groups().get(group))
+            .map(|group| group.num_rows())
+            .max()
+            .unwrap_or(0);
         let decoder = self.source.decode(|| {
             ParquetPushDecoderBuilder::new_with_metadata(self.metadata.clone())
                 .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), columns.iter().copied()))
@@ -141,7 +152,7 @@ impl ParquetFile {
                 .with_batch_size(BATCH_ROWS)
                 .build()
         })?;
-        Ok(Batches { source: self.source.clone(), decoder: Some(decoder) })
+        Ok(Batches { source: self.source.clone(), decoder: Some(decoder), most_rows })
     }
 
     pub fn read_all(&self) -> Result<Batches> {
@@ -153,6 +164,8 @@ pub struct Batches {
     source: Source,
     /// Gone after the end, and after an error.
     decoder: Option<ParquetPushDecoder>,
+    /// The rows of the largest row group.
+    most_rows: i64,
 }
 
 impl Batches {
@@ -167,6 +180,10 @@ impl Batches {
                 }
                 DecodeResult::NeedsData(ranges) => {
                     let parts = self.source.fetch(&ranges)?;
+                    parts
+                        .iter()
+                        .try_for_each(|chunk| claims::check_pages(chunk, self.most_rows))
+                        .map_err(|cause| self.source.damaged(&cause))?;
                     self.source.decode(|| decoder.push_ranges(ranges, parts))?;
                 }
             }

@@ -1,4 +1,5 @@
-//! Stands between `object_store` and its HTTP client, for two faults that it cannot get past by itself.
+//! Stands between `object_store` and its HTTP client, for two faults that it cannot get past by itself, and to
+//! hear the store's time.
 
 use object_store::ClientOptions;
 use object_store::client::{
@@ -28,6 +29,9 @@ impl Requests {
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type=2"));
         let (head, body) = self.0.execute(request).await?.into_parts();
+        let date =
+            head.headers.get("date").and_then(|date| chrono::DateTime::parse_from_rfc2822(date.to_str().ok()?).ok());
+        date.and_then(|date| date.timestamp_nanos_opt()).into_iter().for_each(crate::clock::hear_store);
         let mut body = body.bytes().await?;
         if is_listing && let Ok(xml) = std::str::from_utf8(&body) {
             body = with_usable_names(&with_usable_names(xml, "<Key>"), "<CommonPrefixes><Prefix>").into();

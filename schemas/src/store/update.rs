@@ -1,8 +1,11 @@
 //! Changing a small file that several processes may change at once.
 
 use super::{Store, block_on, if_found};
+use crate::require;
 use anyhow::{Context, Result};
 use object_store::{ObjectStoreExt, PutMode, UpdateVersion};
+use std::collections::BTreeSet;
+use std::sync::{Mutex, PoisonError};
 
 const UPDATE_ATTEMPTS: u64 = 30;
 
@@ -13,6 +16,7 @@ impl Store {
         if !self.is_remote() {
             return self.update_under_lock(path, change);
         }
+        self.require_conditional_puts(path)?;
         let full = self.full(path)?;
         for attempt in 1..=UPDATE_ATTEMPTS {
             let current = if_found(self.run("read", path, async {
@@ -30,6 +34,36 @@ impl Store {
             }
         }
         anyhow::bail!("{} kept changing; try again when fewer jobs are running", self.describe(path))
+    }
+
+    /// A store that ignored the conditions would lose changes in silence, so each bucket is tested once.
+    fn require_conditional_puts(&self, path: &str) -> Result<()> {
+        static TESTED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+        let tested = || TESTED.lock().unwrap_or_else(PoisonError::into_inner);
+        let bucket = self.location.split('/').take(3).collect::<Vec<_>>().join("/");
+        if tested().contains(&bucket) {
+            return Ok(());
+        }
+        let probe = format!("_{}.{}.probe", path.trim_start_matches('_'), uuid::Uuid::new_v4().simple());
+        let is_written =
+            |mode: PutMode| match block_on(self.backend.put_opts(&self.full(&probe)?, "probe".into(), mode.into())) {
+                Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => Ok(false),
+                result => self.run("write", &probe, async { result }).map(|_| true),
+            };
+        let outdated = UpdateVersion { e_tag: Some(format!("\"{}\"", "0".repeat(32))), version: None };
+        let test = || {
+            is_written(PutMode::Create)?;
+            anyhow::Ok(is_written(PutMode::Create)? || is_written(PutMode::Update(outdated))?)
+        };
+        let ignores_conditions = test();
+        // A probe that stays is harmless, since every reader passes over its name.
+        let _ = self.delete([probe.as_str()]);
+        require!(
+            !ignores_conditions?,
+            "{bucket} ignores conditional puts (If-Match and If-None-Match), so runs at the same time would lose each other's changes. Use a store that honours them, such as Amazon S3 or a MinIO since 2024"
+        );
+        tested().insert(bucket);
+        Ok(())
     }
 
     /// A disk has no conditional put, so a lock stands in. The system releases it when its holder dies.

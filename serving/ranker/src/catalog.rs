@@ -22,6 +22,9 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::sync::OnceLock;
 
+/// Internal. In a plan, this name stands for the item's id, and no property is read under it.
+pub const OWN_ID: &str = "\0id";
+
 /// Every value that a rule can match, with its property's name.
 pub fn tags(state: &ItemState) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
     state.iter().flat_map(|(name, value)| {
@@ -206,8 +209,11 @@ impl Catalog {
         commonest(values.map(|(value, items)| (value.as_ref(), items.len())), most)
     }
 
-    pub(crate) fn tagged(&self, name: &str, value: &str) -> Option<&RoaringBitmap> {
-        self.property(name)?.by_value.get(value)
+    pub(crate) fn tagged(&self, name: &str, value: &str) -> Option<Cow<'_, RoaringBitmap>> {
+        match name {
+            OWN_ID => Some(Cow::Owned([self.number(value)?].into())),
+            _ => self.property(name)?.by_value.get(value).map(Cow::Borrowed),
+        }
     }
 
     pub(crate) fn property(&self, name: &str) -> Option<&PropertyIndex> {

@@ -124,7 +124,7 @@ impl Searcher<'_> {
         let factor = |item: u32| self.signals.map_or(1.0, |signals| f64::from(signals.factor(item)));
         for boost in &plan.boosts {
             effort::check()?;
-            for item in catalog.tagged(&boost.name, &boost.value).into_iter().flatten() {
+            for item in catalog.tagged(&boost.name, &boost.value).iter().flat_map(|items| items.iter()) {
                 let (score, amount) = (&mut scores[item as usize], boost.weight / factor(item));
                 if *score == 0.0 {
                     if plan.matches_only || amount == 0.0 {
@@ -177,8 +177,8 @@ impl<'a> Filter<'a> {
     /// Without an index, the plan's required terms are not checked.
     pub fn new(index: Option<&Searcher>, plan: &'a Plan, catalog: &'a Catalog) -> Self {
         let tagged = |tags: &Tags| {
-            let sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
-            if let [only] = sets[..] { Cow::Borrowed(only) } else { Cow::Owned(sets.union()) }
+            let mut sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
+            if sets.len() == 1 { sets.remove(0) } else { Cow::Owned(sets.iter().map(Cow::as_ref).union()) }
         };
         let matching = |terms: &Vec<Term>| {
             let index = index?;

@@ -16,7 +16,7 @@ mod shaping;
 mod signals;
 mod weights;
 
-pub use catalog::{Catalog, measures, tags};
+pub use catalog::{Catalog, OWN_ID, measures, tags};
 pub use history::Action;
 pub use item_ranking::formula_of;
 pub use model::Model;
@@ -44,6 +44,7 @@ pub struct Ranker {
     pub catalog: Catalog,
     /// The property that says which product an item is a size or colour of.
     variant_name: Option<String>,
+    item_set_bias: f64,
     /// Absent when a search server does the searching.
     index: Option<embedded::Index>,
     /// Present with `blended` scoring.
@@ -76,7 +77,11 @@ pub fn user_of(query: &Query) -> Option<&str> {
 impl Ranker {
     /// Loads and checks a model. `scratch` is a local folder for the users' history.
     pub fn open(config: &Config, model: &StoredModel, scratch: &Path, embedded: bool) -> Result<Self> {
-        Ok(Self { variant_name: config.variant_name.clone(), ..Self::build(config, model, scratch, embedded)? })
+        Ok(Self {
+            variant_name: config.variant_name.clone(),
+            item_set_bias: config.item_set_bias,
+            ..Self::build(config, model, scratch, embedded)?
+        })
     }
 
     /// Like [`Ranker::open`], with no `variantName`.
@@ -99,6 +104,7 @@ impl Ranker {
             model,
             catalog,
             variant_name: None,
+            item_set_bias: 1.0,
             index,
             signals,
             content: OnceLock::new(),

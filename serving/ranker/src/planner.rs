@@ -2,7 +2,7 @@
 
 use crate::plan::Source;
 use crate::signals::WeightedTerm;
-use crate::{Boost, Plan, Ranker, Request, SourcedPlan, Span, Tags, dither};
+use crate::{Boost, OWN_ID, Plan, Ranker, Request, SourcedPlan, Span, Tags, dither};
 use anyhow::Result;
 use crossrec_schemas::config::{RecsModel, Scoring};
 
@@ -10,7 +10,7 @@ use crossrec_schemas::json::{self, Limit, Scale};
 use crossrec_schemas::query::{Query, Range, Rule};
 use crossrec_schemas::shaping::Shape;
 use crossrec_schemas::time::Millis;
-use crossrec_schemas::{bad_input, limits, refuse, require};
+use crossrec_schemas::{bad_input, effort, limits, refuse, require};
 use itertools::Itertools;
 
 use crossrec_schemas::error::{nearest, quoted};
@@ -50,7 +50,7 @@ impl Ranker {
             sourced.add_part(self.item_terms(item), query.item_bias.unwrap_or(defaults.item_bias), explains);
         }
         if let Some(set) = &query.item_set {
-            sourced.add_part(self.set_terms(set), query.item_set_bias.unwrap_or(1.0), explains);
+            sourced.add_part(self.set_terms(set), query.item_set_bias.unwrap_or(self.item_set_bias), explains);
         }
         let plan = &mut sourced.plan;
         plan.terms.sort_by_key(|(term, _)| *term);
@@ -58,14 +58,20 @@ impl Ranker {
             plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
 
         plan.spans = self.date_spans(query, request.now)?;
-        self.add_rules(&defaults.rules, &[], plan)?;
-        self.add_rules(query.fields.as_deref().unwrap_or_default(), query.ranges.as_deref().unwrap_or_default(), plan)?;
+        let own_rules = query.fields.as_deref().unwrap_or_default();
+        // In Harness, a query's rule replaces those of the config on the same property.
+        let stays = |rule: &&Rule| !shape.is_from_harness || own_rules.iter().all(|own| own.name != rule.name);
+        defaults.rules.iter().filter(stays).for_each(|rule| self.add_rule(rule, shape, plan));
+        self.add_rules(own_rules, query.ranges.as_deref().unwrap_or_default(), shape, plan)?;
         self.warn_of_unknown_properties(request, shape);
         Ok(sourced)
     }
 
-    pub(crate) fn add_rules(&self, rules: &[Rule], ranges: &[Range], plan: &mut Plan) -> Result<()> {
-        rules.iter().for_each(|rule| self.add_rule(rule, plan));
+    pub(crate) fn add_rules(&self, rules: &[Rule], ranges: &[Range], shape: &Shape, plan: &mut Plan) -> Result<()> {
+        for rule in rules {
+            effort::check()?;
+            self.add_rule(rule, shape, plan);
+        }
         for (index, range) in ranges.iter().enumerate() {
             plan.spans.push(span_of(range).map_err(|cause| bad_input!("ranges[{index}] {cause}"))?);
         }
@@ -87,6 +93,7 @@ impl Ranker {
         let ruled = ruled.chain(promoted).chain(shape.diversity.iter().flatten().map(|rule| &rule.name));
         let names = ruled.chain(query.date_range.iter().filter_map(|range| range.name.as_ref()));
         for name in names
+            .filter(|name| property_of(name, shape) != OWN_ID)
             .filter(|name| self.catalog.property(name).is_none_or(|property| property.holders.is_empty()))
             .unique()
             .take(MOST_WARNED_OF)
@@ -113,23 +120,27 @@ impl Ranker {
         if let Some(name) = &self.variant_name {
             let values = hidden.iter().filter_map(|&item| self.catalog.state(item)?.get(name)).flat_map(json::as_list);
             let products = values.filter_map(json::scalar_text).filter(|product| !product.is_empty()).unique();
-            let siblings = products.filter_map(|product| self.catalog.tagged(name, &product)).flatten().collect_vec();
+            let siblings = products
+                .filter_map(|product| self.catalog.tagged(name, &product))
+                .flat_map(|items| items.into_owned())
+                .collect_vec();
             hidden.extend(siblings);
         }
         hidden.extend(query.blacklist_items.iter().flatten().filter_map(|id| self.catalog.number(id)));
         hidden
     }
 
-    fn add_rule(&self, rule: &Rule, plan: &mut Plan) {
-        let tags = Tags { name: rule.name.clone(), values: rule.values.iter().unique().cloned().collect() };
+    fn add_rule(&self, rule: &Rule, shape: &Shape, plan: &mut Plan) {
+        let name = property_of(&rule.name, shape);
+        let tags = Tags { name: name.to_owned(), values: rule.values.iter().unique().cloned().collect() };
         if rule.bias < 0.0 {
             plan.required_tags.push(tags);
         } else if rule.bias == 0.0 {
             plan.forbidden_tags.push(tags);
         } else {
             for value in tags.values {
-                let weight = rule.bias * self.boost_factor(&rule.name, &value);
-                plan.boosts.push(Boost { name: rule.name.clone(), value, weight });
+                let weight = rule.bias * self.boost_factor(name, &value);
+                plan.boosts.push(Boost { name: name.to_owned(), value, weight });
             }
         }
     }
@@ -169,6 +180,11 @@ impl Ranker {
         let available = defaults.available_date_name.iter().map(|name| span(name, None, Some(date)));
         Ok(available.chain(defaults.expire_date_name.iter().map(|name| span(name, Some(date + 1), None))).collect())
     }
+}
+
+/// Harness indexes each item's id as the property `id`.
+fn property_of<'a>(name: &'a str, shape: &Shape) -> &'a str {
+    if shape.is_from_harness && name == "id" { OWN_ID } else { name }
 }
 
 fn span_of(range: &Range) -> Result<Span, &'static str> {

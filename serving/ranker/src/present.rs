@@ -150,7 +150,7 @@ impl Ranker {
         let boosted = sourced.plan.boosts.iter().filter(applies).map(|boost| SplitReason {
             whole: Reason {
                 event: "$boost".into(),
-                field: Some(boost.name.clone()),
+                field: Some(if boost.name == crate::OWN_ID { "id".into() } else { boost.name.clone() }),
                 target: boost.value.clone(),
                 weight: boost.weight,
             },

@@ -5,6 +5,7 @@ use super::body::Purpose;
 use super::tenants::{self, Tenants};
 use super::{Context, Failure, JsonBytes, Reply, Shared, events, parameters, queries};
 use crate::event_reads::{self, Selection};
+use crate::generation::Dialect;
 use crate::keys::token_for;
 use axum::body::Body;
 use axum::extract::{Path, Request, State};
@@ -13,7 +14,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
 use axum::{Json, Router};
 use crossrec_schemas::error::quoted;
-use crossrec_schemas::events::{Column, DELETE};
+use crossrec_schemas::events::{Column, DELETE, SET, UNSET};
 use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
 use crossrec_schemas::{bad_input, json, limits};
 use serde_json::{Value, json};
@@ -110,10 +111,18 @@ async fn create_event(State(context): Shared, _: Authorised, body: Body) -> Repl
     let translate = move |_: &_| {
         let mut event = json::parse(&body.as_utf8())?;
         // Harness ignores ids, so its clients may send the same one with events that are no retries.
+        // It also ignores the target of a change, which some clients fill in for every event.
+        let is_change = [SET, UNSET, DELETE].iter().any(|name| event.get("event").is_some_and(|event| event == name));
+        let is_ignored = |name: &str, value: &Value| match name {
+            "eventId" => true,
+            "targetEntityType" => is_change || value == "",
+            "targetEntityId" => is_change,
+            _ => false,
+        };
         event
             .as_object_mut()
             .into_iter()
-            .for_each(|fields| fields.retain(|name, value| name != "eventId" && !value.is_null()));
+            .for_each(|fields| fields.retain(|name, value| !value.is_null() && !is_ignored(name, value)));
         Ok(event)
     };
     store(&context, context.blocking(translate).await?).await?;
@@ -135,7 +144,7 @@ fn as_result(answer: ShapedAnswer) -> serde_json::Result<Vec<u8>> {
 }
 
 async fn query(State(context): Shared, _: MayQuery, body: Body) -> Reply<(StatusCode, JsonBytes)> {
-    Ok((context.harness_query_status, queries::answer_as(&context, body, as_result).await?))
+    Ok((context.harness_query_status, queries::answer_as(&context, body, Dialect::Harness, as_result).await?))
 }
 
 async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<String>, uri: Uri) -> Reply<JsonBytes> {

@@ -16,9 +16,7 @@ use std::sync::atomic::Ordering;
 const PROBE_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 
 pub async fn flush(State(context): Shared, _: Authorised) -> Reply {
-    context
-        .blocking(|app| app.intake.adopt_orphans().and(app.flush()).and(app.impressions.flush(&app.metrics)))
-        .await?;
+    context.blocking(|app| app.intake.adopt_orphans().and(app.flush()).and(app.flush_impressions())).await?;
     Ok(Json(json!({"message": "Written"})))
 }
 

@@ -4,7 +4,7 @@ use super::auth::MayQuery;
 use super::body::{Purpose, Received};
 use super::{Context, JsonBytes, Reply, Shared};
 use crate::app::App;
-use crate::generation::Generation;
+use crate::generation::{Dialect, Generation};
 use crate::pace::Pace;
 use anyhow::Result;
 use axum::body::Body;
@@ -20,21 +20,21 @@ async fn answer_at(
     app: &App,
     generation: &Generation,
     body: &Received,
-    encode: Encode,
+    (dialect, encode): (Dialect, Encode),
 ) -> Result<JsonBytes> {
     let text = body.as_utf8();
     // The Python SDKs send the empty query as no body at all.
     let (answer, impression) =
-        generation.answer_request(Query::read(if text.is_empty() { b"{}" } else { &text })?, pace).await?;
+        generation.answer_request(Query::read(if text.is_empty() { b"{}" } else { &text })?, dialect, pace).await?;
     impression.into_iter().for_each(|impression| app.impressions.add(impression, &app.metrics));
     Ok(JsonBytes(encode(answer)?))
 }
 
-pub(super) async fn answer_as(context: &Context, body: Body, encode: Encode) -> Reply<JsonBytes> {
+pub(super) async fn answer_as(context: &Context, body: Body, dialect: Dialect, encode: Encode) -> Reply<JsonBytes> {
     let body = context.read_body(body, limits::QUERY_BYTES, Purpose::Query).await?;
     let generation = context.generation().await?;
     if body.is_small() {
-        match answer_at(Pace::Quick, &context.app, &generation, &body, encode).await {
+        match answer_at(Pace::Quick, &context.app, &generation, &body, (dialect, encode)).await {
             Err(error) if effort::is_exhausted(&error) => {}
             answer => return Ok(answer?),
         }
@@ -42,10 +42,10 @@ pub(super) async fn answer_as(context: &Context, body: Body, encode: Encode) -> 
     let app = context.app.clone();
     Ok(context
         .heavy_queries
-        .run(move || app.runtime.block_on(answer_at(Pace::Patient, &app, &generation, &body, encode)))
+        .run(move || app.runtime.block_on(answer_at(Pace::Patient, &app, &generation, &body, (dialect, encode))))
         .await?)
 }
 
 pub async fn answer(State(context): Shared, _: MayQuery, body: Body) -> Reply<JsonBytes> {
-    answer_as(&context, body, |answer| serde_json::to_vec(&answer)).await
+    answer_as(&context, body, Dialect::PredictionIo, |answer| serde_json::to_vec(&answer)).await
 }

@@ -2,15 +2,19 @@
 //!
 //! Every reader would pass over the copy, so this only saves room and work. Most clients never give ids, so the index
 //! is built only when the first one arrives.
+//!
+//! Imported events are kept apart, since an undo may take them away.
 
 use crate::disk_log::{DESCENDING, KeySet};
 use anyhow::Result;
-use crossrec_schemas::events::{Column, ERASE, Event, EventRows, Identity, Listing, Reader, Wanted};
+use crossrec_schemas::events::{
+    Column, ERASE, Event, EventRows, Identity, Ledger, Listing, Owner, Skipped, Wanted, open_each, resent,
+};
 use crossrec_schemas::store::{FileInfo, Store};
 use parking_lot::{Condvar, Mutex};
-use std::collections::HashSet;
-use std::path::Path;
-use std::sync::OnceLock;
+use std::collections::{BTreeSet, HashSet};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -31,8 +35,17 @@ fn key(identity: Identity, erased_id: Option<&str>) -> Key {
     key
 }
 
+/// The keys of imported events, which hold for as long as the imports with these fingerprints stand.
+#[derive(Clone)]
+struct Imported {
+    keys: Arc<KeySet>,
+    fingerprints: Arc<BTreeSet<String>>,
+}
+
 pub struct IdIndex {
+    scratch: PathBuf,
     keys: KeySet,
+    imported: Mutex<Imported>,
     wanted_since: OnceLock<Instant>,
     is_built: (Mutex<bool>, Condvar),
     files_read: Mutex<HashSet<FileInfo>>,
@@ -40,8 +53,14 @@ pub struct IdIndex {
 
 impl IdIndex {
     pub fn new(scratch: &Path) -> Self {
-        let keys = KeySet::new(scratch);
-        Self { keys, wanted_since: OnceLock::new(), is_built: Default::default(), files_read: Mutex::default() }
+        Self {
+            scratch: scratch.to_owned(),
+            keys: KeySet::new(scratch),
+            imported: Mutex::new(Imported { keys: Arc::new(KeySet::new(scratch)), fingerprints: Arc::default() }),
+            wanted_since: OnceLock::new(),
+            is_built: Default::default(),
+            files_read: Mutex::default(),
+        }
     }
 
     pub fn is_active(&self) -> bool {
@@ -66,22 +85,50 @@ impl IdIndex {
         }
     }
 
-    /// Whether the event would be a copy of one that is stored and was not deleted by its id.
+    /// Whether the event would be a copy of one that a client has sent, and that was not deleted by its id.
     pub fn holds(&self, event: &Event, identity: Identity) -> Result<bool> {
-        let latest_arrival = |prefix: &[u8]| {
-            let first = self.keys.suffixes(prefix, &[], 1)?.pop();
-            anyhow::Ok(first.and_then(|suffix| Some(i64::from_be_bytes(*suffix.last_chunk()?) ^ DESCENDING)))
-        };
-        let stored = latest_arrival(&key(identity, None)[..if identity.time_was_filled_in() { 16 } else { 24 }])?;
-        Ok(stored.is_some() && stored > latest_arrival(&key(identity, event.id.as_deref())[..16])?)
+        self.is_among(&self.keys, event, identity)
     }
 
-    /// Reads the files that are new to it.
+    /// Replaces each copy of an imported event by a receipt, which makes an undo of that import keep the event.
+    pub fn replace_imported(&self, events: &mut [Event], store: &Store) -> Result<()> {
+        let imported = self.imported.lock().clone();
+        // An undo may have come since the latest listing. In doubt, the copy is stored.
+        let imports_stand = std::cell::LazyCell::new(|| {
+            Ledger::read(store).is_ok_and(|ledger| ledger.imports.is_superset(&imported.fingerprints))
+        });
+        for event in events {
+            if let Some(identity) = Identity::of(event)
+                && self.is_among(&imported.keys, event, identity)?
+                && *imports_stand
+            {
+                *event = resent::receipt(&identity);
+            }
+        }
+        Ok(())
+    }
+
+    fn is_among(&self, keys: &KeySet, event: &Event, identity: Identity) -> Result<bool> {
+        let latest_arrival = |keys: &KeySet, prefix: &[u8]| {
+            let first = keys.suffixes(prefix, &[], 1)?.pop();
+            anyhow::Ok(first.and_then(|suffix| Some(i64::from_be_bytes(*suffix.last_chunk()?) ^ DESCENDING)))
+        };
+        let stored = latest_arrival(keys, &key(identity, None)[..if identity.time_was_filled_in() { 16 } else { 24 }])?;
+        Ok(stored.is_some() && stored > latest_arrival(&self.keys, &key(identity, event.id.as_deref())[..16])?)
+    }
+
+    /// Reads the files that are new to it, and after an undo all of them.
     pub fn follow(&self, store: &Store, listing: &Listing) -> Result<()> {
-        let mut files_read = self.files_read.lock();
+        let (mut files_read, mut imported) = (self.files_read.lock(), self.imported.lock().clone());
+        if !listing.ledger.imports.is_superset(&imported.fingerprints) {
+            imported.keys = Arc::new(KeySet::new(&self.scratch));
+            files_read.clear();
+        }
+        imported.fingerprints = Arc::new(listing.ledger.imports.clone());
+        *self.imported.lock() = imported.clone();
         let new = Vec::from_iter(listing.files.iter().filter(|file| !files_read.contains(file)).cloned());
         for files in new.chunks(FILES_PER_ROUND) {
-            self.read_files(store, files)?;
+            self.read_files(store, files, &imported.keys)?;
             files_read.extend(files.iter().cloned());
         }
         files_read.retain(|file| listing.files.binary_search(file).is_ok());
@@ -90,17 +137,21 @@ impl IdIndex {
         Ok(())
     }
 
-    fn read_files(&self, store: &Store, files: &[FileInfo]) -> Result<()> {
-        let (mut keys, with_any_id) = (Vec::new(), Wanted::Between(Column::Id, "", "\u{10ffff}"));
-        Reader::new(store, files).each_batch(&Column::ALL, with_any_id, |rows: &EventRows, count| {
-            let erased_id = |row: usize| rows.text(Column::Id, row).filter(|_| rows.name(row) == ERASE);
-            keys.extend((0..count).filter_map(|row| Some(key(Identity::of_row(rows, row)?, erased_id(row)))));
-            if keys.len() >= KEYS_PER_INSERT {
-                self.keys.insert_all(std::mem::take(&mut keys));
-            }
-            Ok(())
-        })?;
-        self.keys.insert_all(keys);
+    fn read_files(&self, store: &Store, files: &[FileInfo], imported: &KeySet) -> Result<()> {
+        let (mut sets, with_any_id) =
+            ([(&self.keys, Vec::new()), (imported, Vec::new())], Wanted::Between(Column::Id, "", "\u{10ffff}"));
+        for (_, file) in open_each(store, files) {
+            Skipped::default().each_row_of(file, with_any_id, |rows: &EventRows, row, owner| {
+                let erased_id = rows.text(Column::Id, row).filter(|_| rows.name(row) == ERASE);
+                let (set, keys) = &mut sets[usize::from(*owner != Owner::Nobody && erased_id.is_none())];
+                keys.extend(Identity::of_row(rows, row).map(|identity| key(identity, erased_id)));
+                if keys.len() >= KEYS_PER_INSERT {
+                    set.insert_all(std::mem::take(keys));
+                }
+                Ok(())
+            })?;
+        }
+        sets.into_iter().for_each(|(set, keys)| set.insert_all(keys));
         Ok(())
     }
 }

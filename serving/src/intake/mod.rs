@@ -91,10 +91,11 @@ impl Intake {
     }
 
     /// Blocks until the events are on disk. Returns those that were not stored already.
-    pub fn append(&self, events: Vec<Event>, has_given_ids: bool) -> Result<Batch> {
+    pub fn append(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<Batch> {
         if has_given_ids {
             self.ids_activated.call_once(|| self.activate_ids());
             self.ids.wait_a_little();
+            self.ids.replace_imported(&mut events, &self.store)?;
         }
         let (reply, replied) = mpsc::channel();
         let submission = Submission { record: log::record(&events)?, events, has_given_ids, reply };

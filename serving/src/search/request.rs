@@ -1,7 +1,7 @@
 //! A search plan in the server's query language. Users' text enters only as JSON values and as hashes.
 
 use super::documents::{Features, feature, measure, rank_field, tag};
-use crossrec_ranker::{Plan, Ranker, Tags, Term};
+use crossrec_ranker::{OWN_ID, Plan, Ranker, Tags, Term};
 use serde_json::{Value, json};
 
 /// The least that any server allows, less some for the query's own structure.
@@ -27,7 +27,10 @@ fn any_of(field: &str, values: Vec<String>) -> Value {
 
 /// `strongest` gives a term's greatest weight in any item.
 pub fn body(ranker: &Ranker, plan: &Plan, style: &Style, strongest: impl Fn(Term) -> f32) -> Value {
-    let tagged = |tags: &Tags| any_of("tags", tags.values.iter().map(|value| tag(&tags.name, value)).collect());
+    let field_of = |name: &str| if name == OWN_ID { "id" } else { "tags" };
+    let key_of = |name: &str, value: &str| if name == OWN_ID { value.to_owned() } else { tag(name, value) };
+    let tagged =
+        |tags: &Tags| any_of(field_of(&tags.name), tags.values.iter().map(|value| key_of(&tags.name, value)).collect());
     let matched = |terms: &Vec<Term>| any_of("correlators", terms.iter().map(|&term| feature(ranker, term)).collect());
     let spans = plan.spans.iter().map(|span| json!({"range": {"measures": {"gte": measure(&span.name, span.scale, span.low), "lte": measure(&span.name, span.scale, span.high)}}}));
     let mut filters: Vec<Value> =
@@ -36,7 +39,7 @@ pub fn body(ranker: &Ranker, plan: &Plan, style: &Style, strongest: impl Fn(Term
     let excluded = any_of("id", plan.excluded.iter().map(|&item| ranker.catalog.id(item).to_owned()).collect());
     let forbidden: Vec<Value> = plan.forbidden_tags.iter().map(tagged).chain([excluded]).collect();
     // A `terms` query would give one score however many values match.
-    let boosts = plan.boosts.iter().map(|boost| json!({"constant_score": {"filter": {"term": {"tags": tag(&boost.name, &boost.value)}}, "boost": boost.weight}}));
+    let boosts = plan.boosts.iter().map(|boost| json!({"constant_score": {"filter": {"term": {field_of(&boost.name): key_of(&boost.name, &boost.value)}}, "boost": boost.weight}}));
 
     let mut terms: Vec<(Term, f64)> = plan.terms.iter().copied().filter(|&(term, _)| strongest(term) > 0.0).collect();
     let room = CLAUSES.saturating_sub(filters.len() + forbidden.len() + boosts.len());

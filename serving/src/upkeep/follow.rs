@@ -5,6 +5,7 @@ use crate::generation::Generation;
 use anyhow::Result;
 use bytes::Bytes;
 use crossrec_schemas::events::{Contents, despite_compaction, news};
+use crossrec_schemas::store::is_denied;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -36,7 +37,11 @@ impl Follower {
             self.known = None;
         }
         // Read before the listing, so that whatever it misses comes with later news.
-        let news = if app.events.is_remote() { news::latest(&app.events)? } else { None };
+        let news = match app.events.is_remote().then(|| news::latest(&app.events)) {
+            // The news are only a hint, and the listing that is due still comes.
+            Some(Err(error)) if is_denied(&error) => None,
+            news => news.transpose()?.flatten(),
+        };
         let is_known = |(known, due): &(Option<Bytes>, Instant)| *known == news && Instant::now() < *due;
         let mut followed = Ok(());
         if !(app.events.is_remote() && self.known.as_ref().is_some_and(is_known)) {

@@ -60,7 +60,7 @@ pub fn start(app: &Arc<App>, flush_interval: Duration, poll_interval: Duration) 
     repeat(app, "follow", until_poll, move |app| follower.round(app))?;
     repeat(app, "model", until_poll, move |app| watcher.round(app))?;
     let until_next = move |_: &App, _| std::thread::sleep(flush_interval);
-    repeat(app, "impressions", until_next, |app| app.impressions.flush(&app.metrics))?;
+    repeat(app, "impressions", until_next, App::flush_impressions)?;
     let until_listing = move |app: &App, failures| {
         app.intake.ids_wanted.wait(if failures > 0 { poll_interval } else { Duration::from_secs(3600) });
     };

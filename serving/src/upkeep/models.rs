@@ -137,7 +137,8 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     catch_up()?;
     let unwritten = app.intake.unwritten();
     unwritten.iter().try_for_each(|event| generation.live.apply(event))?;
-    generation.live.rebuild_stale(&app.events, || app.intake.unwritten())?;
+    generation.live.replay_markers(&app.events, || app.intake.unwritten())?;
+    generation.live.reread_stale(&app.events, || app.intake.unwritten())?;
     let generation = Arc::new(generation);
     let replaced = app.intake.with_writing_held(unwritten.len(), |newest| {
         newest.iter().try_for_each(|event| generation.live.apply(event))?;

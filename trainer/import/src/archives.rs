@@ -4,13 +4,16 @@ use crate::lines::read_error;
 use anyhow::{Context, Result};
 use crossrec_schemas::error::contain_panic;
 use crossrec_schemas::{bad_input, limits, require};
+use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, BufRead, Read, Write};
 use std::path::Path;
 use tempfile::{NamedTempFile, TempPath};
 
 /// An xz file says how much memory it needs.
-const XZ_MEMORY: u64 = 1 << 30;
+const XZ_MEMORY: u64 = 256 << 20;
+/// A tar file's reader holds a member's long name and attributes in memory, whatever length they claim.
+const TAR_HEADER_BYTES: u64 = 4 << 20;
 
 pub fn most_unpacked(packed_bytes: u64) -> u64 {
     packed_bytes.saturating_mul(limits::UNPACKED_RATIO).max(limits::UNPACKED_BYTES)
@@ -103,7 +106,7 @@ pub fn copy(content: impl Read, room: &mut u64, temp_dir: &Path) -> Result<TempP
 /// The names and copies of an archive's files. Names never become paths on this machine.
 pub type Members = Vec<(String, TempPath)>;
 
-fn check_count(files: usize) -> Result<()> {
+pub fn check_count(files: usize) -> Result<()> {
     require!(
         files <= limits::ARCHIVE_FILES,
         "the archive is past the limit of {} files; unpack it",
@@ -134,6 +137,18 @@ pub fn unzip(file: File, is_wanted: fn(&str) -> bool, room: &mut u64, temp_dir: 
     Ok(Some(members))
 }
 
+/// Reads only as many bytes as it has been allowed.
+struct Rationed<'a, R>(R, &'a Cell<u64>);
+
+impl<R: Read> Read for Rationed<'_, R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let (read, too_long) =
+            (self.0.read(buffer)?, || io::Error::other("a member's name or attributes are too long"));
+        self.1.set(self.1.get().checked_sub(read as u64).ok_or_else(too_long)?);
+        Ok(read)
+    }
+}
+
 pub fn untar(content: impl Read, is_wanted: fn(&str) -> bool, room: &mut u64, temp_dir: &Path) -> Result<Members> {
     let damaged = |error: io::Error| {
         read_error(if error.kind() == io::ErrorKind::Other {
@@ -142,10 +157,18 @@ pub fn untar(content: impl Read, is_wanted: fn(&str) -> bool, room: &mut u64, te
             error
         })
     };
-    let (mut archive, mut members) = (tar::Archive::new(content), Members::new());
+    let ration = Cell::new(TAR_HEADER_BYTES);
+    let (mut archive, mut members) = (tar::Archive::new(Rationed(content, &ration)), Members::new());
     for (seen, member) in archive.entries().map_err(damaged)?.enumerate() {
         check_count(seen + 1)?;
         let member = member.map_err(damaged)?;
+        // A sparse member's size counts its holes, which the archive does not hold.
+        let stored = if member.header().entry_type().is_gnu_sparse() {
+            member.header().entry_size().map_err(damaged)?
+        } else {
+            member.size()
+        };
+        ration.set(TAR_HEADER_BYTES.saturating_add(stored));
         let name = String::from_utf8_lossy(&member.path_bytes()).trim_start_matches("./").to_owned();
         if member.header().entry_type().is_file() && is_wanted(&name) {
             let (size, before) = (member.size(), *room);
@@ -154,6 +177,6 @@ pub fn untar(content: impl Read, is_wanted: fn(&str) -> bool, room: &mut u64, te
         }
     }
     // A compressed archive's checksum comes after its last member.
-    io::copy(&mut archive.into_inner(), &mut io::sink()).map_err(damaged)?;
+    io::copy(&mut archive.into_inner().0, &mut io::sink()).map_err(damaged)?;
     Ok(members)
 }

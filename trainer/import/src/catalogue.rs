@@ -28,6 +28,8 @@ impl Candidates {
             if self.values.len() == MOST_VALUES {
                 self.values.swap_remove(self.values.iter().position_min_by_key(|known| known.2).unwrap_or(0));
             }
+            // Most properties have one value, and a list would set room aside for four.
+            self.values.reserve_exact(usize::from(self.values.is_empty()));
             self.values.push((value, 1, time));
         }
     }

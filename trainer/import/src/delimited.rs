@@ -4,11 +4,11 @@ use crate::input::Input;
 use crate::lines::{Lines, read_error, too_long};
 use crate::options::ReadOptions;
 use crate::quotes::{self, Quote};
-use crate::rows::{Cell, Chunk, Chunks, Row, each_of, without_padding};
+use crate::rows::{Cell, Chunk, Chunks, Cursor, Row, each_of, without_padding};
 use crate::table::RawTable;
 use anyhow::Result;
 use crossrec_schemas::error::quoted;
-use crossrec_schemas::limits::LINE_BYTES;
+use crossrec_schemas::limits::{LINE_BYTES, ROW_CELLS};
 use crossrec_schemas::{refuse, require};
 use itertools::Itertools;
 use memchr::{memchr, memchr_iter, memchr2, memrchr2};
@@ -20,6 +20,8 @@ const SAMPLE_ROWS: usize = 100;
 /// The first chunk is small, since most readings stop within it.
 const FIRST_CHUNK_BYTES: usize = 128 << 10;
 const CHUNK_BYTES: usize = 6 << 20;
+/// Every row takes memory as an event or as a bad row, however short it is.
+const CHUNK_LINES: usize = 300_000;
 
 #[derive(Clone, Copy)]
 struct Delimiter {
@@ -106,30 +108,33 @@ impl Chunk for Text {
         self.rows()
     }
 
-    fn each_row(&self, visit: &mut dyn FnMut(&Row) -> Result<()>) -> Result<()> {
-        let (mut row, mut at, mut line) = (Row::default(), 0, self.first_line);
+    fn read(&self, cursor: &mut Cursor, visit: &mut dyn FnMut(&Row) -> Result<bool>) -> Result<()> {
+        let (mut row, mut at, mut line) = (Row::default(), cursor.place, self.first_line + cursor.lines);
         while at < self.bytes.len() {
             let (start, mut width) = (at, 0);
             row.line = line;
             loop {
-                if width == row.cells.len() {
+                let place = width.min(ROW_CELLS);
+                if place == row.cells.len() {
                     row.cells.push(Cell::default());
                 }
-                at = self.read_cell(at, &mut row.cells[width].bytes, &mut line)?;
+                at = self.read_cell(at, &mut row.cells[place].bytes, &mut line)?;
                 width += 1;
                 if self.bytes.get(at) != Some(&self.delimiter.byte) {
                     break;
                 }
                 at += 1 + usize::from(self.delimiter.is_doubled);
             }
-            row.fault = (at - start > LINE_BYTES).then(too_long);
+            let too_wide = || (width > ROW_CELLS).then(|| format!("the row is past the limit of {ROW_CELLS} cells"));
+            row.fault = (at - start > LINE_BYTES).then(too_long).or_else(too_wide);
             row.cells.truncate(if row.fault.is_some() { 0 } else { width });
             at += if self.bytes[at..].starts_with(b"\r\n") { 2 } else { 1 };
             line += 1;
-            if row.line > self.skipped_lines {
-                visit(&row)?;
+            if row.line > self.skipped_lines && !visit(&row)? {
+                break;
             }
         }
+        *cursor = Cursor { place: at, lines: line - self.first_line };
         Ok(())
     }
 }
@@ -169,6 +174,21 @@ impl Cutter {
         Ok((&mut self.text).take(bytes as u64).read_to_end(&mut self.rest).map_err(read_error)? == bytes)
     }
 
+    /// Returns whether the text goes on.
+    fn read_chunk(&mut self) -> Result<bool> {
+        let (start, mut lines) = (self.rest.len(), 0);
+        self.rest.reserve(CHUNK_BYTES);
+        while self.rest.len() - start < CHUNK_BYTES && lines < CHUNK_LINES {
+            let known = self.rest.len();
+            if !self.read(FIRST_CHUNK_BYTES)? {
+                return Ok(false);
+            }
+            lines +=
+                [b'\n', b'\r'].map(|end| memchr_iter(end, &self.rest[known..]).count()).into_iter().max().unwrap_or(0);
+        }
+        Ok(true)
+    }
+
     fn next(&mut self) -> Result<Option<Text>> {
         while self.is_within_line {
             let goes_on = self.read(LINE_BYTES)?;
@@ -177,7 +197,7 @@ impl Cutter {
             self.is_within_line = goes_on && end.is_none();
         }
         let end = loop {
-            if !self.read(if self.line == 1 { FIRST_CHUNK_BYTES } else { CHUNK_BYTES })? {
+            if !(if self.line == 1 { self.read(FIRST_CHUNK_BYTES)? } else { self.read_chunk()? }) {
                 break self.rest.len();
             }
             match self.last_row_end() {

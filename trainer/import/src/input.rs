@@ -77,7 +77,9 @@ impl Input {
             };
             for input in found {
                 let (name, mut room) = (input.name.clone(), archives::most_unpacked(input.file.size));
-                input.unpack_into(&mut inputs, MOST_LAYERS, &mut room, temp_dir).context(name)?;
+                let mut unpacked = Vec::new();
+                input.unpack_into(&mut unpacked, MOST_LAYERS, &mut room, temp_dir).context(name)?;
+                inputs.append(&mut unpacked);
             }
         }
         Ok(inputs)
@@ -101,6 +103,7 @@ impl Input {
         };
         require!(layers > 0, "archives are nested past the limit of {MOST_LAYERS}; unpack them");
         require!(!members.is_empty(), "the archive has no files to import");
+        archives::check_count(inputs.len() + members.len())?;
         members.sort_by(|a, b| a.0.cmp(&b.0));
         members.into_iter().try_for_each(|(name, copy)| {
             let name = format!("{}/{}", self.name, crossrec_schemas::error::printable(&name));

@@ -14,12 +14,17 @@ use crate::{continuation, numbers};
 use anyhow::Result;
 use crossrec_schemas::error::{describe, quoted};
 use crossrec_schemas::events::{Event, SET};
+use crossrec_schemas::gauge::{self, Gauge};
 use crossrec_schemas::terminal::count;
 use crossrec_schemas::time::Millis;
 use crossrec_schemas::{bad_input, limits, require};
 use foldhash::HashMap;
 use itertools::Itertools;
 use serde_json::{Map, Value};
+
+/// What an item takes from its first row to its events, and what each of its properties adds, besides their values.
+const BYTES_PER_ITEM: u64 = 700;
+const BYTES_PER_PROPERTY: u64 = 200;
 
 #[derive(Default)]
 struct Item {
@@ -145,8 +150,14 @@ impl<'a> Reader<'a> {
         // A row may leave out empty cells at its end, but a lone cell is a note below the table.
         let least_width = (id_column + 1).max(table.width.min(2));
         let (mut items, mut places, mut without_id) = (Vec::<Item>::new(), HashMap::<String, usize>::default(), 0);
+        let (mut gauge, mut unmeasured_bytes, room, mut fits) = (Gauge::default(), 0, visitor.room(), true);
+        let bytes_per_item =
+            BYTES_PER_ITEM + self.names.iter().map(|name| BYTES_PER_PROPERTY + 2 * name.len() as u64).sum::<u64>();
         for row in self.rows()? {
             let (row, continues) = row?;
+            if unmeasured_bytes > room / 32 {
+                (unmeasured_bytes, fits) = (0, fits && gauge.bytes() <= room);
+            }
             let mut add = || {
                 table.shape.misfit(&row, least_width).map_or(Ok(()), |cause| Err(bad_input!("{cause}")))?;
                 let may_lack_id = continues || table.is_nested(id_column);
@@ -164,6 +175,18 @@ impl<'a> Reader<'a> {
                 let values: Vec<_> = cells
                     .map(|(number, column)| anyhow::Ok((number, types[number].read(row.text(column)?, kind(column))?)))
                     .try_collect()?;
+                let mut count = |names: &[&str], bytes: u64| {
+                    gauge.add(names, bytes);
+                    unmeasured_bytes += bytes;
+                };
+                count(&[id], bytes_per_item + 4 * id.len() as u64);
+                for (number, value) in values.iter().filter(|(_, value)| !value.is_null()) {
+                    // Each distinct value is held until the rows are merged, and the one that wins is held twice.
+                    count(&[id, &self.names[*number], &value.to_string()], 2 * gauge::bytes_of(value));
+                }
+                if !fits {
+                    return Ok(());
+                }
                 let place = *places.entry(id.to_owned()).or_insert(items.len());
                 if place == items.len() {
                     let parent =
@@ -191,8 +214,9 @@ impl<'a> Reader<'a> {
         if without_id > 0 {
             visitor.note(format!("{} rows name no item of their own, and are left out", count(without_id)));
         }
+        visitor.catalogue_takes(gauge.bytes());
         inherit_from_parents(&mut items, &places);
-        Ok(items)
+        Ok(if fits { items } else { Vec::new() })
     }
 
     fn merge(&self, items: Vec<Item>, types: &[Type], visitor: &mut dyn Visitor) -> Result<Catalogue> {

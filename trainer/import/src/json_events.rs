@@ -4,6 +4,7 @@ use crate::events::Gatherer;
 use crate::input::Input;
 use crate::json_values::values;
 use crate::lines::{NOT_UTF8, too_long};
+use crate::mongo;
 use crate::options::{ReadOptions, Setting};
 use crate::visitor::{BadRow, Visitor};
 use anyhow::Result;
@@ -18,7 +19,8 @@ pub fn has_event_layout(input: &Input, options: &ReadOptions) -> Result<bool> {
     let first = values(input, options)?.map_while(Result::ok).take(20).take_while(|(_, text)| text.len() <= LINE_BYTES);
     let objects: Vec<_> =
         first.filter_map(|(_, text)| json::parse(&text).ok()).filter(|value| value.is_object()).collect();
-    Ok(objects.is_empty() || objects.iter().any(|object| object.get("entityType").is_some()))
+    Ok(objects.is_empty()
+        || objects.iter().any(|object| object.get("entityType").is_some() || mongo::is_document(object)))
 }
 
 pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
@@ -45,6 +47,7 @@ pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
 fn event_of(text: &[u8]) -> Result<Event> {
     require!(text.len() <= LINE_BYTES, "{}", too_long());
     let (value, now) = (json::parse(text)?, time::next_arrival());
+    let value = if mongo::is_document(&value) { mongo::to_event(value) } else { value };
     // An export says when each event arrived, to the millisecond; the order of the lines settles the rest.
     let created =
         value["creationTime"].as_str().and_then(time::parse_iso).and_then(|millis| millis.checked_mul(1_000_000));

@@ -1,5 +1,6 @@
 //! Reads files of any usual kind as events. It knows nothing of training.
 
+pub mod allowance;
 mod archives;
 mod catalogue;
 mod code_pages;
@@ -16,6 +17,7 @@ mod item_table;
 mod json_events;
 mod json_values;
 mod lines;
+mod mongo;
 mod names;
 mod nested;
 mod numbers;
@@ -60,7 +62,7 @@ fn read_as_its_format(input: &Input, setting: &Setting, visitor: &mut dyn Visito
         }
         Format::Json => nested::json_table(input, options)?,
         Format::Parquet => parquet::table(input)?,
-        Format::Spreadsheet => spreadsheet::table(input, options)?,
+        Format::Spreadsheet => spreadsheet::table(input, options, visitor.room())?,
         Format::Delimited => delimited::table(input, options)?,
     };
     let Some(table) = table.find_header(options)? else { return Ok(()) };

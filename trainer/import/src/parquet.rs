@@ -17,6 +17,8 @@ use crossrec_schemas::{json, limits, require, time};
 use itertools::Itertools;
 use serde_json::Value;
 
+const PART_BYTES: usize = 16 << 20;
+
 pub fn has_event_layout(input: &Input) -> bool {
     EventFile::open(&input.store, &input.file).is_ok()
 }
@@ -29,6 +31,11 @@ pub fn read_events(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) 
         let rows = EventRows::new(&batch);
         for row in 0..batch.num_rows() {
             line += 1;
+            let bytes: usize = Column::ALL.iter().filter_map(|&column| rows.text(column, row)).map(str::len).sum();
+            if bytes > limits::LINE_BYTES {
+                visitor.bad_row(BadRow { line, cause: crate::lines::too_long(), text: String::new() })?;
+                continue;
+            }
             let event = rows.event(row).and_then(|mut event| {
                 if !file.has(Column::Arrival) {
                     event.arrival = time::next_arrival();
@@ -43,9 +50,9 @@ pub fn read_events(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) 
                     visitor.bad_row(BadRow { line, cause: describe(&error), text })?;
                 }
             }
-        }
-        if gatherer.is_full() {
-            visitor.events(gatherer.take()?)?;
+            if gatherer.is_full() {
+                visitor.events(gatherer.take()?)?;
+            }
         }
     }
     visitor.events(gatherer.take()?)
@@ -111,6 +118,17 @@ fn rows_of(batch: &RecordBatch, paths: &[Path], needed: &[usize]) -> Vec<Vec<Cel
     rows
 }
 
+/// A file holds a repeated value once, and rows hold it each time. So a batch becomes rows a part at a time.
+fn in_parts(batch: RecordBatch, columns: usize) -> impl Iterator<Item = RecordBatch> {
+    let longest = |array: &ArrayRef| match array.as_string_view_opt() {
+        Some(texts) => texts.lengths().max().unwrap_or(0) as usize,
+        None => array.get_buffer_memory_size() / array.len().max(1),
+    };
+    let row_bytes = columns * size_of::<Cell>() + batch.columns().iter().map(longest).sum::<usize>();
+    let (rows, part) = (batch.num_rows(), (PART_BYTES / row_bytes.max(1)).max(1));
+    (0..rows).step_by(part).map(move |start| batch.slice(start, part.min(rows - start)))
+}
+
 pub fn table(input: &Input) -> Result<RawTable<'_>> {
     let (file, mut paths) = (ParquetFile::open(&input.store, &input.file)?, Vec::new());
     add_paths(&DataType::Struct(file.schema().fields().clone()), Path::new(), &mut paths);
@@ -128,7 +146,9 @@ pub fn table(input: &Input) -> Result<RawTable<'_>> {
         };
         let fields = file.schema().fields().iter().positions(is_needed).collect_vec();
         let batches = file.read(&fields, (0..file.footer().num_row_groups()).collect())?;
-        let rows = batches.map_ok(move |batch| rows_of(&batch, &paths, &needed)).flatten_ok().zip(1..);
+        let width = paths.len();
+        let parts = batches.map_ok(move |batch| in_parts(batch, width)).flatten_ok();
+        let rows = parts.map_ok(move |batch| rows_of(&batch, &paths, &needed)).flatten_ok().zip(1..);
         Ok(in_chunks(rows.map(|(cells, line)| Ok(Row { line, cells: cells?, fault: None }))))
     };
     Ok(RawTable::with_paths(Box::new(open), &columns))

@@ -13,6 +13,8 @@ const MISSING: [&str; 11] = ["NULL", "\\N", "N/A", "n/a", "NA", "NaN", "#N/A", "
 /// Google Analytics' word for a missing value, which is never meant as text.
 const NOT_SET: &str = "(not set)";
 const CHUNK_BYTES: usize = 8 << 20;
+/// What one row may grow to when its list is taken apart.
+const SPREAD_BYTES: usize = 128 << 20;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Kind {
@@ -140,7 +142,7 @@ impl Row {
                 power.parse::<u8>().is_ok() && digits.replace(',', ".").parse::<f64>().is_ok()
             };
             require!(
-                !id.split_once("E+").is_some_and(is_number),
+                !id.split_once("E+").or(id.split_once("e+")).is_some_and(is_number),
                 "the {what} {} was rounded by a spreadsheet; format its column as text, and export again",
                 quoted(id)
             );
@@ -151,6 +153,15 @@ impl Row {
     /// One row for each element of the list in column `anchor`. Other lists of that length are taken apart with it.
     pub fn elements(&self, anchor: usize) -> Vec<Self> {
         let length = self.cells[anchor].elements().len();
+        let repeated: usize = self.cells.iter().map(|cell| size_of::<Cell>() + cell.bytes.len()).sum();
+        let is_taken_apart = |cell: &&Cell| cell.is_list() && cell.elements().len() == length;
+        let spread = || self.cells.iter().filter(is_taken_apart).map(|cell| cell.bytes.len()).sum::<usize>();
+        if length * repeated > SPREAD_BYTES && length * (repeated - spread()) > SPREAD_BYTES {
+            let fault = format!(
+                "its list of {length} elements would repeat the other cells past the limit of {SPREAD_BYTES} bytes"
+            );
+            return vec![Self { line: self.line, cells: Vec::new(), fault: Some(fault) }];
+        }
         let lists = self
             .cells
             .iter()
@@ -173,12 +184,24 @@ pub trait Chunk: Send {
     fn rows(&self) -> usize;
     /// No fewer than the events that the rows can give.
     fn most_events(&self) -> usize;
-    fn each_row(&self, visit: &mut dyn FnMut(&Row) -> Result<()>) -> Result<()>;
+    /// Visits the rows from `cursor` on until `visit` returns false, and moves the cursor past them.
+    fn read(&self, cursor: &mut Cursor, visit: &mut dyn FnMut(&Row) -> Result<bool>) -> Result<()>;
+
+    fn each_row(&self, visit: &mut dyn FnMut(&Row) -> Result<()>) -> Result<()> {
+        self.read(&mut Cursor::default(), &mut |row| visit(row).map(|()| true))
+    }
+}
+
+/// How far a chunk has been read.
+#[derive(Default)]
+pub struct Cursor {
+    pub place: usize,
+    pub lines: u64,
 }
 
 pub type Chunks<'a> = Box<dyn Iterator<Item = Result<Box<dyn Chunk>>> + 'a>;
 
-fn bytes_of(row: &Row) -> usize {
+pub fn bytes_of(row: &Row) -> usize {
     size_of::<Row>() + row.cells.iter().map(|cell| size_of::<Cell>() + cell.bytes.len()).sum::<usize>()
 }
 
@@ -191,8 +214,14 @@ impl Chunk for Vec<Row> {
         self.iter().map(bytes_of).sum::<usize>() / 2
     }
 
-    fn each_row(&self, visit: &mut dyn FnMut(&Row) -> Result<()>) -> Result<()> {
-        self.iter().try_for_each(visit)
+    fn read(&self, cursor: &mut Cursor, visit: &mut dyn FnMut(&Row) -> Result<bool>) -> Result<()> {
+        for row in &self[cursor.place..] {
+            cursor.place += 1;
+            if !visit(row)? {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -214,14 +243,21 @@ pub fn in_chunks<'a>(mut rows: impl Iterator<Item = Result<Row>> + 'a) -> Chunks
 
 /// The rows one by one. Those before an error come before it.
 pub fn each_of(chunks: Chunks<'_>) -> impl Iterator<Item = Result<Row>> {
-    chunks.flat_map(|chunk| {
-        let mut rows = Vec::new();
-        let outcome = chunk.and_then(|chunk| {
-            chunk.each_row(&mut |row| {
+    let rows_of = |chunk: Box<dyn Chunk>| {
+        let (mut cursor, mut has_ended) = (Cursor::default(), false);
+        // Empty cells take far more room as rows than as text, so only some are cut at a time.
+        let some = std::iter::from_fn(move || {
+            let (mut rows, mut bytes) = (Vec::new(), 0);
+            let mut take = |row: &Row| {
+                bytes += bytes_of(row);
                 rows.push(row.clone());
-                Ok(())
-            })
+                Ok(bytes < CHUNK_BYTES / 8)
+            };
+            let error = (!has_ended).then(|| chunk.read(&mut cursor, &mut take))?.err();
+            has_ended = error.is_some() || rows.is_empty();
+            Some(rows.into_iter().map(Ok).chain(error.map(Err)))
         });
-        rows.into_iter().map(Ok).chain(outcome.err().map(Err))
-    })
+        some.flatten()
+    };
+    chunks.map_ok(rows_of).flatten_ok().map(Result::flatten)
 }

@@ -1,19 +1,116 @@
 //! One sheet of an xlsx, xls or ods workbook as a table.
 
+use crate::allowance;
 use crate::input::Input;
 use crate::lines::read_error;
 use crate::options::ReadOptions;
 use crate::rows::{Cell, Chunks, Kind, Row, in_chunks};
 use crate::table::RawTable;
 use anyhow::Result;
-use calamine::{Data, Reader};
+use calamine::{Data, Reader, Sheets};
 use crossrec_schemas::error::{contain_panic, quoted, quoted_list};
-use crossrec_schemas::{bad_input, refuse, require, time};
+use crossrec_schemas::{bad_input, limits, refuse, require, time};
+use std::collections::BTreeSet;
 use std::io::{Cursor, Read};
 use std::rc::Rc;
 
 /// A workbook is read whole, and takes many times its size.
 const WORKBOOK_BYTES: u64 = 200 << 20;
+/// Any workbook may take this much memory, and more in proportion to its size.
+const LEAST_ALLOWANCE: u64 = 192 << 20;
+/// A stray cell far to the right must not widen every row, unless it is among the first cells.
+const USUAL_WIDTH: u32 = 256;
+const FIRST_CELLS: usize = 20_000;
+/// Excel keeps 15 digits, and puts zeros in place of the rest.
+const LEAST_ROUNDED: f64 = 1e15;
+const LARGEST_EXACT: f64 = 9_007_199_254_740_992.0;
+
+type Workbook = Sheets<Cursor<bytes::Bytes>>;
+
+struct Place {
+    row: u32,
+    column: u32,
+    text: std::ops::Range<u32>,
+    kind: Kind,
+}
+
+/// The filled cells alone, since a grid over them can have billions.
+#[derive(Default)]
+struct Sheet {
+    text: Vec<u8>,
+    places: Vec<Place>,
+    /// A number with a 16th digit shows that Excel has not rounded its column.
+    exact_columns: BTreeSet<u32>,
+}
+
+impl Sheet {
+    fn add(&mut self, (row, column): (u32, u32), data: &Data) -> Result<()> {
+        if *data == Data::Empty {
+            return Ok(());
+        }
+        require!((column as usize) < limits::ROW_CELLS, "a cell lies past the limit of {} columns", limits::ROW_CELLS);
+        if matches!(data, Data::Float(number) if (LEAST_ROUNDED..LARGEST_EXACT).contains(number) && number % 10.0 != 0.0)
+        {
+            self.exact_columns.insert(column);
+        }
+        let (Cell { bytes, kind }, start) = (cell_of(data), self.text.len() as u32);
+        self.text.extend(bytes);
+        let end = u32::try_from(self.text.len()).map_err(|_| bad_input!("the sheet is too large; save it as CSV"))?;
+        self.places.push(Place { row, column, text: start..end, kind });
+        Ok(())
+    }
+
+    fn read(workbook: &mut Workbook, name: &str) -> Result<Self> {
+        let mut sheet = Self::default();
+        match workbook {
+            Sheets::Xlsx(workbook) => match workbook.worksheet_cells_reader(name) {
+                Err(calamine::XlsxError::NotAWorksheet(_)) => {}
+                cells => {
+                    let mut cells = cells.map_err(unreadable)?;
+                    while let Some(cell) = cells.next_cell().map_err(unreadable)? {
+                        sheet.add(cell.get_position(), &cell.get_value().clone().into())?;
+                    }
+                }
+            },
+            // The other formats can be had only as a grid.
+            _ => {
+                let grid = workbook.worksheet_range(name).map_err(unreadable)?;
+                let (top, left) = grid.start().unwrap_or_default();
+                grid.used_cells()
+                    .try_for_each(|(row, column, data)| sheet.add((top + row as u32, left + column as u32), data))?;
+            }
+        }
+        sheet.places.sort_unstable_by_key(|place| (place.row, place.column, place.text.start));
+        Ok(sheet)
+    }
+
+    fn cell(&self, place: &Place) -> Cell {
+        let cell =
+            Cell { bytes: self.text[place.text.start as usize..place.text.end as usize].to_vec(), kind: place.kind };
+        let is_rounded = |number: &f64| {
+            number.abs() >= if self.exact_columns.contains(&place.column) { LARGEST_EXACT } else { LEAST_ROUNDED }
+        };
+        match (cell.kind == Kind::Json).then(|| cell.lossy().parse().ok()).flatten().filter(is_rounded) {
+            // Spelled as Excel shows it, the number is still a number, and no longer passes for an id.
+            Some(number) => Cell { bytes: format!("{number:E}").replace('E', "E+").into(), ..cell },
+            None => cell,
+        }
+    }
+
+    fn rows(self: Rc<Self>) -> impl Iterator<Item = Result<Row>> {
+        let widest = |places: &[Place]| places.iter().map(|place| place.column + 1).max().unwrap_or(0);
+        let width =
+            widest(&self.places).min(widest(&self.places[..self.places.len().min(FIRST_CELLS)]).max(USUAL_WIDTH));
+        let mut next = 0;
+        std::iter::from_fn(move || {
+            let places = self.places[next..].chunk_by(|a, b| a.row == b.row).next()?;
+            next += places.len();
+            let mut cells = vec![Cell::default(); width.max(widest(places)) as usize];
+            places.iter().for_each(|place| cells[place.column as usize] = self.cell(place));
+            Some(Ok(Row { line: u64::from(places[0].row) + 1, cells, fault: None }))
+        })
+    }
+}
 
 fn cell_of(data: &Data) -> Cell {
     match data {
@@ -31,44 +128,54 @@ fn cell_of(data: &Data) -> Cell {
     }
 }
 
-fn decode<T>(step: impl FnOnce() -> Result<T, calamine::Error>) -> Result<T> {
-    let decoded = contain_panic(step).unwrap_or(Err(calamine::Error::Msg("it is damaged")));
-    decoded.map_err(|error| bad_input!("this is not a readable workbook ({error}); save it again"))
+fn unreadable(cause: impl std::fmt::Display) -> anyhow::Error {
+    bad_input!("this is not a readable workbook ({cause}); save it again")
 }
 
-pub fn table<'a>(input: &Input, options: &ReadOptions) -> Result<RawTable<'a>> {
+fn only_sheet(content: Vec<u8>, wanted: Option<String>) -> Result<Sheet> {
+    let mut workbook =
+        calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))).map_err(unreadable)?;
+    let (names, mut with_data, mut found) = (workbook.sheet_names(), Vec::new(), None);
+    for name in names.iter().filter(|name| wanted.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name))) {
+        let sheet = Sheet::read(&mut workbook, name)?;
+        if !sheet.places.is_empty() {
+            with_data.push(name);
+            found = Some(sheet);
+        }
+    }
+    require!(with_data.len() <= 1, "several sheets have data ({}); pick one with --sheet", quoted_list(&with_data));
+    match (found, wanted) {
+        (Some(sheet), _) => Ok(sheet),
+        (None, Some(wanted)) => {
+            refuse!("no sheet {} has data; the sheets are {}", quoted(&wanted), quoted_list(&names))
+        }
+        (None, None) => refuse!("the workbook is empty"),
+    }
+}
+
+/// `room` is the memory that the workbook may take, in bytes.
+pub fn table<'a>(input: &Input, options: &ReadOptions, room: u64) -> Result<RawTable<'a>> {
     require!(
         input.file.size <= WORKBOOK_BYTES,
         "the workbook is past the limit of {WORKBOOK_BYTES} bytes; save it as CSV"
     );
-    let mut content = Vec::new();
+    let (mut content, wanted) = (Vec::new(), options.sheet.clone());
     input.content()?.read_to_end(&mut content).map_err(read_error)?;
-
-    let mut workbook = decode(|| calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))))?;
-    let (names, mut sheets) = (workbook.sheet_names(), Vec::new());
-    for name in
-        names.iter().filter(|name| options.sheet.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name)))
-    {
-        let cells = decode(|| workbook.worksheet_range(name))?;
-        if !cells.is_empty() {
-            sheets.push((name, Rc::new(cells)));
+    // The allocator takes more than it is asked for, most of all for short texts.
+    let room = room / 4 * 3;
+    let by_size = LEAST_ALLOWANCE + limits::UNPACKED_RATIO * input.file.size;
+    let read = || contain_panic(|| only_sheet(content, wanted)).unwrap_or_else(|| Err(unreadable("it is damaged")));
+    let sheet = match allowance::within(room.min(by_size), read)? {
+        Some(sheet) => Rc::new(sheet?),
+        None if room < by_size => {
+            refuse!("the workbook does not fit within --memory-limit; save it as CSV, which does")
         }
-    }
-    let cells = match (&sheets[..], &options.sheet) {
-        ([(_, cells)], _) => cells.clone(),
-        ([], Some(wanted)) => refuse!("no sheet {} has data; the sheets are {}", quoted(wanted), quoted_list(&names)),
-        ([], None) => refuse!("the workbook is empty"),
-        _ => refuse!(
-            "several sheets have data ({}); pick one with --sheet",
-            quoted_list(sheets.iter().map(|sheet| sheet.0))
+        None => refuse!(
+            "the workbook unpacks to far more than its size; clear any stray or repeated cells, or save it as CSV"
         ),
     };
-    let open = move |_: Option<&[usize]>| -> Result<Chunks> {
-        let (cells, (top, left)) = (cells.clone(), cells.start().unwrap_or_default());
-        Ok(in_chunks((0..cells.height()).map(move |row| {
-            let filled = (0..left).map(|_| Cell::default()).chain(cells[row].iter().map(cell_of));
-            Ok(Row { line: u64::from(top) + row as u64 + 1, cells: filled.collect(), fault: None })
-        })))
-    };
-    Ok(RawTable::new(Box::new(open), None))
+    Ok(RawTable::new(
+        Box::new(move |_: Option<&[usize]>| -> Result<Chunks> { Ok(in_chunks(sheet.clone().rows())) }),
+        None,
+    ))
 }

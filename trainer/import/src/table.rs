@@ -2,12 +2,13 @@
 
 use crate::names::{self, Role};
 use crate::options::ReadOptions;
-use crate::rows::{Cell, Chunks, Row, each_of};
+use crate::rows::{Cell, Chunks, Row, bytes_of, each_of};
 use anyhow::Result;
 use crossrec_schemas::error::quoted;
 use itertools::Itertools;
 
 const SAMPLE_ROWS: usize = 2000;
+const SAMPLE_BYTES: usize = 32 << 20;
 const TITLE_ROWS: usize = 20;
 
 /// Starts again from the first row at each call. Columns that are not named as needed may come empty.
@@ -76,12 +77,15 @@ impl<'a> RawTable<'a> {
 
     /// `None` for a table with nothing in it.
     pub fn find_header(self, options: &ReadOptions) -> Result<Option<Table<'a>>> {
-        let mut sample = Vec::new();
+        let (mut sample, mut bytes) = (Vec::new(), 0);
         // An overlong line ends the sample, so that it is refused without reading on.
         for row in each_of((self.open)(None)?).filter_ok(|row| !row.is_blank()).take(SAMPLE_ROWS) {
             match row? {
-                row if row.fault.is_some() && !sample.is_empty() => break,
-                row => sample.push(row),
+                row if (row.fault.is_some() && !sample.is_empty()) || bytes > SAMPLE_BYTES => break,
+                row => {
+                    bytes += bytes_of(&row);
+                    sample.push(row);
+                }
             }
         }
         if sample.is_empty() {

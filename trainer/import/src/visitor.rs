@@ -49,6 +49,14 @@ pub trait Visitor {
     /// With `--properties`.
     fn catalogue(&mut self, _: Catalogue) {}
 
+    /// The memory in bytes that a workbook or a catalogue may take. A larger catalogue is measured, and not handed on.
+    fn room(&self) -> u64 {
+        u64::MAX
+    }
+
+    /// Says how much memory a catalogue takes, or would have taken.
+    fn catalogue_takes(&mut self, _bytes: u64) {}
+
     fn warn(&mut self, message: String) {
         self.doubt(Doubt { message, remedy: None });
     }

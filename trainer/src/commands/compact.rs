@@ -22,14 +22,15 @@ pub struct CompactArgs {
 }
 
 pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
-    let (engine, resources) = (common.engine()?, common.resources.resolve()?);
+    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
+    let store = Store::open(&engine.events_location)?;
+    store.check_clock();
     let compaction = Compaction {
         engine: &engine,
-        store: Store::open(&engine.events_location)?,
+        store,
         log_folders: engine.log_folders(args.wal_dir.as_deref()),
         now: common.now.unwrap_or_else(time::now),
-        memory: resources.memory * 3 / 4,
-        temp_dir: &resources.temp_dir,
+        resources: &resources,
     };
     let mut out = std::io::stdout().lock();
     let outcome = match if args.dry_run { compaction.foresee() } else { compaction.run() } {

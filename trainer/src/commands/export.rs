@@ -2,12 +2,13 @@
 
 use super::Common;
 use anyhow::Result;
+use crossrec_schemas::config::Reading;
 use crossrec_schemas::events::{
-    Column, Contents, Copies, Erasures, EventRows, Identity, Reader, Wanted, despite_compaction,
+    Column, Contents, Copies, Erasures, EventRows, Identity, MERGE, Markers, Reader, Wanted, despite_compaction,
 };
 use crossrec_schemas::store::Store;
-use itertools::Itertools;
 use std::io::{BufWriter, Seek, Write};
+use std::path::Path;
 
 #[derive(Debug, clap::Args)]
 pub struct ExportArgs {
@@ -16,9 +17,8 @@ pub struct ExportArgs {
     output: Option<String>,
 }
 
-/// Copies are rare, so a first pass finds the contents that occur twice, at 8 bytes for each event.
 fn copies_among(reader: &mut Reader, stands: impl Fn(&EventRows, usize) -> bool) -> Result<Copies> {
-    let mut each_identity = |visit: &mut dyn FnMut(Identity)| {
+    Copies::among(|visit| {
         reader.each_batch(&Column::ALL, Wanted::Between(Column::Id, "", "\u{10ffff}"), |rows, count| {
             (0..count)
                 .filter(|&row| stands(rows, row))
@@ -26,33 +26,36 @@ fn copies_among(reader: &mut Reader, stands: impl Fn(&EventRows, usize) -> bool)
                 .for_each(&mut *visit);
             Ok(())
         })
-    };
-    let (mut contents, mut copies) = (Vec::new(), Copies::default());
-    each_identity(&mut |identity| contents.push(identity.content as u64))?;
-    contents.sort_unstable();
-    let twice = contents.into_iter().tuple_windows().filter(|(a, b)| a == b).map(|(a, _)| a).dedup().collect_vec();
-    if !twice.is_empty() {
-        each_identity(&mut |identity| {
-            if twice.binary_search(&(identity.content as u64)).is_ok() {
-                copies.note(&identity);
-            }
+    })
+}
+
+/// What an import of the standing merges would make of them. It is empty unless a merge was refused.
+fn after_import(reader: &mut Reader, erasures: &Erasures, reading: &Reading, scratch: &Path) -> Result<Erasures> {
+    let mut merges = Markers::new(Some(scratch));
+    if erasures.has_refusals() {
+        let stands = |rows: &EventRows, row: usize| rows.name(row) == MERGE && erasures.row_stands(rows, row, reading);
+        reader.each_event(Wanted::Special, stands, |merge| {
+            merges.add(&merge, reading);
+            Ok(())
         })?;
     }
-    Ok(copies)
+    Ok(Erasures::of(&merges, reading, Some(scratch)))
 }
 
 pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
-    let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
+    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
+    let temp_dir = &resources.temp_dir;
     let store = Store::open(&engine.events_location)?;
     // Written aside first, because a compaction can force a fresh start.
     let (mut lines, events) = despite_compaction(|| {
         let (listing, reading) = (Contents::read(&store)?, &engine.params.reading);
         listing.require_plain_store(&store)?;
-        let erasures = Erasures::read(&store, &listing.files, reading)?;
+        let erasures = crate::work::erasures::read(&store, &listing.files, reading, &resources)?;
+        let imported = after_import(&mut Reader::new(&store, &listing.files), &erasures, reading, temp_dir)?;
         let stands = |rows: &EventRows, row: usize| erasures.row_stands(rows, row, reading);
         let mut reader = Reader::new(&store, &listing.files);
         let mut copies = copies_among(&mut reader, |rows, row| stands(rows, row) && rows.fault(row).is_none())?;
-        let (mut lines, mut events, mut nameless) = (BufWriter::new(tempfile::tempfile_in(&temp_dir)?), 0, 0);
+        let (mut lines, mut events, mut nameless) = (BufWriter::new(tempfile::tempfile_in(temp_dir)?), 0, 0);
         let is_exported = |rows: &EventRows, row: usize| {
             stands(rows, row)
                 && (rows.fault(row).is_some()
@@ -61,6 +64,10 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
         reader.each_event(Wanted::All, is_exported, |event| {
             if event.event.is_empty() || event.entity_id.is_empty() {
                 nameless += 1;
+                return Ok(());
+            }
+            // The merges that it lost to are gone, so an import would bring it into force.
+            if erasures.has_refused(&event) && !imported.has_refused(&event) {
                 return Ok(());
             }
             events += 1;

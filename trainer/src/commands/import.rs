@@ -2,20 +2,21 @@
 
 use super::Common;
 use crate::compact::Compaction;
+use crate::importing::Import;
 use crate::importing::records::Record;
-use crate::importing::{self, Import};
 use crate::reports::text_table;
 use anyhow::Result;
+use crossrec_dataflow::resources::Resources;
 use crossrec_import::ReadOptions;
 use crossrec_import::input::Input;
 use crossrec_schemas::config::Config;
-use crossrec_schemas::error::{printable, quoted, quoted_list};
+use crossrec_schemas::error::{printable, quoted_list};
 use crossrec_schemas::store::Store;
 use crossrec_schemas::terminal::{self, count};
-use crossrec_schemas::{bad_input, require, time};
+use crossrec_schemas::{require, time};
 use itertools::Itertools;
 use std::io::{Write, stdout};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 #[derive(Debug, clap::Args)]
 pub struct ImportArgs {
@@ -48,18 +49,18 @@ pub struct ImportArgs {
 }
 
 pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
-    let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
+    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
     let store = Store::open(&engine.events_location)?;
     match &args.undo {
         _ if args.list => list(&store),
-        Some(id) => undo(&engine, store, id, &temp_dir),
-        None => import(&engine, &store, args, &temp_dir),
+        Some(id) => undo(&engine, store, id, &resources),
+        None => import(&engine, &store, args, &resources),
     }
 }
 
-fn import(engine: &Config, store: &Store, args: &ImportArgs, temp_dir: &Path) -> Result<()> {
-    let mut import = Import::new(engine, store, &args.read, args.skip_bad_rows, temp_dir)?;
-    for input in Input::find(&args.files, temp_dir)? {
+fn import(engine: &Config, store: &Store, args: &ImportArgs, resources: &Resources) -> Result<()> {
+    let mut import = Import::new(engine, store, &args.read, args.skip_bad_rows, resources)?;
+    for input in Input::find(&args.files, &resources.temp_dir)? {
         if !import.add(&input)? {
             writeln!(stdout(), "{} is already imported, with these flags; nothing changed", input.name)?;
         }
@@ -122,14 +123,10 @@ fn list(store: &Store) -> Result<()> {
     )?)
 }
 
-fn undo(engine: &Config, store: Store, id: &str, temp_dir: &Path) -> Result<()> {
-    let record = Record::all(&store)?.into_iter().find(|record| record.id() == id);
-    let record = record
-        .ok_or_else(|| bad_input!("there is no import {}; `trainer import --list` shows their ids", quoted(id)))?;
-    let is_imported = importing::rows_of(&store, &record)?;
-    let compaction = Compaction { engine, store, log_folders: Vec::new(), now: time::now(), memory: 0, temp_dir };
-    let removed = compaction.undo(&record.fingerprints, is_imported)?;
-    record.remove(&compaction.store)?;
+fn undo(engine: &Config, store: Store, id: &str, resources: &Resources) -> Result<()> {
+    store.check_clock();
+    let removed =
+        Compaction { engine, store, log_folders: engine.log_folders(None), now: time::now(), resources }.undo(id)?;
     Ok(writeln!(
         stdout(),
         "removed the {} events of import {id}; run `trainer`, so that the model forgets them too",

@@ -14,8 +14,9 @@ pub mod train;
 pub mod tune;
 
 use anyhow::Result;
-use crossrec_dataflow::resources::ResourceArgs;
+use crossrec_dataflow::resources::{ResourceArgs, Resources};
 use crossrec_schemas::config::{self, Config};
+use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::terminal;
 use crossrec_schemas::time::Millis;
 use std::path::PathBuf;
@@ -37,5 +38,12 @@ impl Common {
     /// Loads the config, and prints its warnings.
     pub fn engine(&self) -> Result<Config> {
         Config::load(&self.config).inspect(|engine| terminal::warn(&engine.warnings))
+    }
+
+    /// The resources, with a private temporary folder that lasts as long as the workspace is held.
+    pub fn resources_in_workspace(&self) -> Result<(Resources, Workspace)> {
+        let resources = self.resources.resolve()?;
+        let workspace = Workspace::create(&resources.temp_dir)?;
+        Ok((Resources { temp_dir: workspace.path(), ..resources }, workspace))
     }
 }

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 #[derive(Debug, clap::Args)]
 pub struct OutcomesArgs {
-    /// How long after an answer an event still counts for it
+    /// How long after an answer an event still counts for it. A user's purchase counts from their first answer
     #[arg(long, value_name = "DURATION", default_value = "1 day", value_parser = parse_window)]
     window: Millis,
     /// Only the answers from this ISO 8601 time on, such as the start of an experiment
@@ -29,8 +29,9 @@ fn parse_window(text: &str) -> Result<Millis, &'static str> {
 }
 
 pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
-    let engine = common.engine()?;
-    let outcomes = outcomes::measure(&engine, args.since, args.window, common.now.unwrap_or_else(time::now))?;
+    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
+    let outcomes =
+        outcomes::measure(&engine, &resources, args.since, args.window, common.now.unwrap_or_else(time::now))?;
     terminal::warn(&outcomes.warnings);
     let text = if args.json { serde_json::to_string_pretty(&outcomes)? } else { reports::outcomes::text(&outcomes) };
     writeln!(std::io::stdout(), "{}", text.trim_end())?;

@@ -77,7 +77,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
             request["user"] = id.into();
             engine
                 .placements
-                .resolve(request)
+                .resolve_for(request, &engine.experiments, |user| state.erasures().lasting_id(user).into_owned())
                 .map(|own| (Query { num: args.num.map(Count).or(own.query.num), ..own.query }, own.shape))
         }
         _ => Ok((query.clone(), shape.clone())),

@@ -13,9 +13,8 @@ use crossrec_dataflow::job::Job;
 use crossrec_dataflow::session::{self, runtime};
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_schemas::error::{describe, is_bad_input, printable};
-use crossrec_schemas::events::{Contents, Erasures, Skipped};
+use crossrec_schemas::events::{Contents, Skipped};
 use crossrec_schemas::model::ModelFolder;
-use crossrec_schemas::scratch::Workspace;
 use crossrec_schemas::store::parquet::ParquetFile;
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::{bad_input, require};
@@ -78,9 +77,7 @@ impl TableSpec for ModelTable {
 }
 
 pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
-    let (engine, mut resources) = (common.engine()?, common.resources.resolve()?);
-    let workspace = Workspace::create(&resources.temp_dir)?;
-    resources.temp_dir = workspace.path();
+    let (engine, (resources, workspace)) = (common.engine()?, common.resources_in_workspace()?);
     // So that entityId needs no quotes.
     let session = session::local(
         &EXTENSIONS,
@@ -102,14 +99,18 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                 let inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
                 crossrec_schemas::terminal::warn([listing.warnings(&store), skipped.warnings()].concat());
                 let files = &listing.files;
-                let scan = inventory.scan(resources.partitions, reading, &Erasures::read(&store, files, reading)?);
+                let scan = inventory.scan(
+                    resources.partitions,
+                    reading,
+                    &crate::work::erasures::read(&store, files, reading, &resources)?,
+                );
                 let job = Job::register(scan.for_people(), folder);
                 jobs.push(job.clone());
                 EventScan::table(&job)
             }
             "impressions" => {
                 let now = common.now.unwrap_or_else(crossrec_schemas::time::now);
-                let job = Job::register(ImpressionScan::new(&engine, resources.partitions, now)?, folder);
+                let job = Job::register(ImpressionScan::new(&engine, &resources, now)?, folder);
                 jobs.push(job.clone());
                 ImpressionScan::table(&job)?
             }

@@ -1,6 +1,6 @@
 //! Reads the new files back before they count, and compares them with the old ones.
 
-use super::rules::{Rules, Selection, each_row};
+use super::rules::{OVERWRITTEN, REPEATS, Rules, STORED_TWICE, Selection, each_row};
 use anyhow::{Result, anyhow, ensure};
 use arrow::buffer::BooleanBuffer;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -30,7 +30,7 @@ pub fn require_same_meaning(
         }
         // Rows were taken out for the sake of others, so those others must be there.
         let has = |reason: &str| selection.removed.0.contains_key(reason);
-        if has("stored twice") || has("repeats") || has("overwritten properties") {
+        if has(STORED_TWICE) || has(REPEATS) || has(OVERWRITTEN) {
             ensure!(effect(rules, old)? == effect(rules, &new)?, "a history or an item would change");
         }
         Ok(())

@@ -3,8 +3,8 @@
 use super::{Compaction, Outcome};
 use anyhow::Result;
 use crossrec_schemas::events::{Erasures, Skipped};
-use crossrec_schemas::impressions::{self, Impression};
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_schemas::impression_store::{self, Impression};
+use crossrec_schemas::store::{FileInfo, Store, is_denied};
 
 /// A larger file is rewritten only if it loses rows.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
@@ -14,7 +14,14 @@ const GATHERED_BYTES: u64 = 64 << 20;
 impl Compaction<'_> {
     pub(super) fn compact_impressions(&self, erasures: &Erasures, writes: bool, outcome: &mut Outcome) -> Result<()> {
         let (store, reading) = (Store::open(&self.engine.impressions_location)?, &self.engine.params.reading);
-        let (files, mut skipped) = (impressions::list(&store)?, Skipped::default());
+        // Keys that were cut for the folders in the config may not open one that it has no use for.
+        let is_unused = self.engine.placements.0.is_empty()
+            && self.engine.document.get("storage").is_none_or(|storage| storage["impressions"].is_null());
+        let files = match impression_store::list(&store) {
+            Err(error) if is_unused && is_denied(&error) => return Ok(()),
+            files => files?,
+        };
+        let mut skipped = Skipped::default();
         let merges = files.iter().filter(|file| file.size < SMALL_FILE_BYTES).count() > 1;
         let (mut old, mut kept, mut bytes) = (Vec::<&FileInfo>::new(), Vec::<Impression>::new(), 0);
         // The old files go only after the new one is there. Readers count each request once.
@@ -22,7 +29,7 @@ impl Compaction<'_> {
             kept.sort_by(|a, b| a.request_id.cmp(&b.request_id));
             kept.dedup_by(|a, b| a.request_id == b.request_id);
             if writes && !kept.is_empty() {
-                impressions::write(&store, kept)?;
+                impression_store::write(&store, kept)?;
             }
             kept.clear();
             store.delete(old.drain(..).filter(|_| writes).map(|file| file.path.as_str()))
@@ -32,7 +39,7 @@ impl Compaction<'_> {
             if !is_merged && erasures.is_empty() && reading.window.is_none() {
                 continue;
             }
-            let read = impressions::read(&store, file).and_then(|parts| parts.collect::<Result<Vec<_>>>());
+            let read = impression_store::read(&store, file).and_then(|parts| parts.collect::<Result<Vec<_>>>());
             let Some(mut shown) = skipped.pass_over(read)?.map(|parts| parts.concat()) else { continue };
             let removed = shown.extract_if(.., |shown| !shown.stands(erasures, reading, self.now)).count() as u64;
             if is_merged || removed > 0 {
@@ -41,7 +48,7 @@ impl Compaction<'_> {
                 kept.extend(shown);
                 old.push(file);
             }
-            if bytes >= GATHERED_BYTES.min(self.memory / 4) {
+            if bytes >= GATHERED_BYTES.min(self.resources.memory / 6) {
                 replace(&mut old, &mut kept)?;
                 bytes = 0;
             }

@@ -15,6 +15,10 @@ const LOOK_AGAIN: Duration = Duration::from_millis(50);
 /// No server takes this long over one file.
 const DRAFT_LIFETIME: time::Millis = 60_000;
 
+pub fn read_all(folders: &[PathBuf]) -> Result<Vec<Event>> {
+    Ok(folders.iter().map(|folder| log::read_all(folder)).collect::<Result<Vec<_>>>()?.concat())
+}
+
 pub fn write_out_orphans(store: &Store, folders: &[PathBuf]) -> Result<()> {
     for folder in folders {
         for (segment, events) in Segment::adopt_orphans(folder)? {

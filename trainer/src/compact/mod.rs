@@ -7,6 +7,8 @@ mod check;
 mod filter_in_place;
 mod impressions;
 mod logs;
+mod losses;
+mod old_imports;
 mod plan;
 mod rules;
 mod turn;
@@ -15,19 +17,25 @@ mod undo;
 pub use plan::Rewrite;
 pub use rules::Removed;
 
+use crate::importing::records::Loss;
 use anyhow::Result;
 use arrow::array::BooleanArray;
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
+use crossrec_dataflow::resources::Resources;
 use crossrec_schemas::config::Config;
 use crossrec_schemas::events::{
-    Column, Contents, Erasures, EventFile, EventRows, Ledger, RunKind, Staging, Wanted, despite_compaction, open_each,
+    Column, Contents, Erasures, Event, EventFile, EventRows, Ledger, Owner, RunKind, Staging, Wanted,
+    despite_compaction, open_each,
 };
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::time::{self, DAY, Millis};
+use itertools::Itertools;
+use losses::Causes;
 use plan::Plan;
 use rules::{Rules, Selection};
-use std::path::{Path, PathBuf};
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 use turn::Turn;
 
 /// After this long, an abandoned run is surely not writing any more.
@@ -38,8 +46,7 @@ pub struct Compaction<'a> {
     pub store: Store,
     pub log_folders: Vec<PathBuf>,
     pub now: Millis,
-    pub memory: u64,
-    pub temp_dir: &'a Path,
+    pub resources: &'a Resources,
 }
 
 #[derive(Default)]
@@ -57,8 +64,14 @@ impl Compaction<'_> {
     fn rules(&self, listing: &Contents) -> Result<Rules<'_>> {
         listing.require_plain_store(&self.store)?;
         let reading = &self.engine.params.reading;
-        let erasures = Erasures::read(&self.store, &listing.files, reading)?;
-        Ok(Rules::new(reading, erasures, self.now, self.memory))
+        let erasures = crate::work::erasures::read_with(
+            &logs::read_all(&self.log_folders)?,
+            &self.store,
+            &listing.files,
+            reading,
+            self.resources,
+        )?;
+        Ok(Rules::new(reading, erasures, self.now, self.resources.memory * 3 / 4))
     }
 
     /// What [`Compaction::run`] would do. Writes nothing.
@@ -93,8 +106,20 @@ impl Compaction<'_> {
         let plan = Plan::new(self.engine, &self.store, &listing, &rules)?;
         if !plan.rewrites.is_empty() {
             Ledger::transact(&self.store, RunKind::Compaction, |run| {
+                let (causes, mut losses) = (Causes::read(&self.store, &listing.files, &rules)?, BTreeSet::new());
+                let mut removes_markers = false;
                 for (number, rewrite) in plan.rewrites.iter().enumerate() {
-                    self.rewrite(rewrite, &rules, &format!("{run}-{number}"), &mut outcome)?;
+                    let old = open(&self.store, &rewrite.files)?;
+                    let selection = rules.select(&old, true)?;
+                    self.rewrite(rewrite, &old, &selection, &rules, &format!("{run}-{number}"), &mut outcome)?;
+                    causes.find_losses(&old, &selection, &rules, &mut losses)?;
+                    removes_markers |= selection.removes_markers;
+                }
+                Loss::save(&self.store, run, &losses)?;
+                if removes_markers {
+                    let decisions =
+                        rules.erasures.rows_for_refusals().chain(rules.erasures.rows_for_inherited_deletions());
+                    self.write_markers(run, decisions.chain([Erasures::row_for_replay(run)]))?;
                 }
                 Ok(|ledger: &mut Ledger| {
                     swap(ledger, &plan.rewrites, &outcome.written);
@@ -103,15 +128,28 @@ impl Compaction<'_> {
             })?;
             Ledger::sweep(&self.store, is_over)?;
         }
-        plan.notes.save(&self.store)?;
+        outcome.warnings.extend(plan.notes.save(&self.store));
         self.compact_impressions(&rules.erasures, true, &mut outcome)?;
         outcome.warnings.extend(plan.warnings);
         Ok(Outcome { rewrites: plan.rewrites, ..outcome })
     }
 
-    fn rewrite(&self, rewrite: &Rewrite, rules: &Rules, stem: &str, outcome: &mut Outcome) -> Result<()> {
-        let old = open(&self.store, &rewrite.files)?;
-        let selection = rules.select(&old, true)?;
+    /// They get a file of their own, which no model has read, so that every server takes them in.
+    fn write_markers(&self, run: &str, mut markers: impl Iterator<Item = Event>) -> Result<()> {
+        let mut staging = Staging::new(&self.resources.temp_dir);
+        markers.try_for_each(|marker| staging.add(marker))?;
+        staging.upload(&self.store, &format!("{run}-markers")).map(drop)
+    }
+
+    fn rewrite(
+        &self,
+        rewrite: &Rewrite,
+        old: &[EventFile],
+        selection: &Selection,
+        rules: &Rules,
+        stem: &str,
+        outcome: &mut Outcome,
+    ) -> Result<()> {
         let paths = match rewrite.in_place {
             true => filter_in_place::write(
                 &self.store,
@@ -119,31 +157,46 @@ impl Compaction<'_> {
                 &old[0],
                 &selection.keep[0],
                 stem,
-                self.temp_dir,
+                &self.resources.temp_dir,
             )?,
-            false => self.merge(&old, &selection, stem)?,
+            false => self.merge(old, &selection.keep, stem, |owner| owner)?,
         };
         let written: Vec<FileInfo> = paths.iter().map(|path| self.store.head(path)).collect::<Result<_>>()?;
-        check::require_same_meaning(&self.store, rules, &old, &selection, &written, rewrite.in_place)?;
+        check::require_same_meaning(&self.store, rules, old, selection, &written, rewrite.in_place)?;
         outcome.removed.add(&selection.removed);
         outcome.written.extend(paths.into_iter().map(|path| (path, rewrite.read_by.clone())));
         Ok(())
     }
 
+    /// Writes the rows to keep into new files, where `heir` gives each owner's rows theirs.
+    ///
     /// The `$` events get row groups of their own, so that those who look for them can skip the rest.
-    fn merge(&self, files: &[EventFile], selection: &Selection, stem: &str) -> Result<Vec<String>> {
-        let mut staging = Staging::new(self.temp_dir);
+    fn merge(
+        &self,
+        files: &[EventFile],
+        keep: &[BooleanBuffer],
+        stem: &str,
+        heir: impl Fn(&Owner) -> &Owner,
+    ) -> Result<Vec<String>> {
+        let mut staging = Staging::new(&self.resources.temp_dir);
         for (special, wanted) in [(false, Wanted::All), (true, Wanted::Special)] {
-            for (file, keep) in files.iter().zip(&selection.keep) {
+            for (file, keep) in files.iter().zip(keep) {
                 for group in file.row_groups(wanted) {
-                    let mut first = (0..group).map(|earlier| file.rows_in(earlier) as usize).sum::<usize>();
+                    let mut first = file.first_row_of(group) as usize;
                     for batch in file.read(&Column::ALL, vec![group]) {
                         let batch = batch?;
-                        let rows = EventRows::new(&batch);
-                        let is_wanted =
-                            |row: usize| keep.value(first + row) && rows.name(row).starts_with('$') == special;
-                        let wanted = BooleanArray::from(BooleanBuffer::collect_bool(batch.num_rows(), is_wanted));
-                        staging.add_batch(&filter_record_batch(&batch, &wanted)?)?;
+                        let owners = (first..first + batch.num_rows()).map(|row| file.owners().of(row as u64));
+                        let mut start = 0;
+                        for (length, owner) in owners.dedup_by_with_count(|a, b| std::ptr::eq(*a, *b)) {
+                            let part = batch.slice(start, length);
+                            let rows = EventRows::new(&part);
+                            let is_wanted = |row: usize| {
+                                keep.value(first + start + row) && rows.name(row).starts_with('$') == special
+                            };
+                            let wanted = BooleanArray::from(BooleanBuffer::collect_bool(length, is_wanted));
+                            staging.add_batch_of(heir(owner), &filter_record_batch(&part, &wanted)?)?;
+                            start += length;
+                        }
                         first += batch.num_rows();
                     }
                 }

@@ -3,6 +3,7 @@
 use super::rules::{Rules, TOO_OLD};
 use anyhow::Result;
 use crossrec_schemas::config::Engine;
+use crossrec_schemas::error::describe;
 use crossrec_schemas::events::{Contents, EventFile, Skipped, open_each};
 use crossrec_schemas::model::{Manifest, ModelFolder, pointer};
 use crossrec_schemas::store::{FileInfo, Store, if_found};
@@ -42,8 +43,10 @@ pub struct Notes {
 }
 
 impl Notes {
-    pub fn save(&self, store: &Store) -> Result<()> {
-        if self.is_saved { Ok(()) } else { store.put(NOTES, serde_json::to_vec(self)?) }
+    /// The notes only save work, so a failure is returned as a warning.
+    pub fn save(&self, store: &Store) -> Option<String> {
+        let saved = (!self.is_saved).then(|| store.put(NOTES, serde_json::to_vec(self)?))?;
+        saved.err().map(|error| format!("the next compaction will read every file again: {}", describe(&error)))
     }
 }
 

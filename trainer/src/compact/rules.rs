@@ -20,6 +20,11 @@ const MOST_ROWS_COMPARED: u64 = 4 << 20;
 /// Parsed properties take about this many times their size in a file, before compression.
 const BYTES_PER_PROPERTY_BYTE: u64 = 10;
 pub const TOO_OLD: &str = "older than eventWindow";
+pub const DELETED: &str = "deleted";
+pub const OF_DELETED_USERS: &str = "of deleted users";
+pub const STORED_TWICE: &str = "stored twice";
+pub const OVERWRITTEN: &str = "overwritten properties";
+pub const REPEATS: &str = "repeats";
 
 /// Counts of rows, by the reason.
 #[derive(Default)]
@@ -47,6 +52,8 @@ pub struct Selection {
     pub removed: Removed,
     /// The time of the oldest usage event that stays.
     pub oldest: Option<Millis>,
+    /// A merge or a deletion goes, so what it has decided must be written down.
+    pub removes_markers: bool,
 }
 
 /// What tells a row from those that make it needless. Every reader passes over such rows, so they may also stay.
@@ -59,7 +66,7 @@ struct Others {
     states: HashMap<String, ItemState>,
 }
 
-fn likeness(rows: &EventRows, row: usize) -> u128 {
+pub fn likeness(rows: &EventRows, row: usize) -> u128 {
     let mut hasher = Xxh3::new();
     [Column::Event, Column::EntityId, Column::TargetId, Column::Properties]
         .map(|column| rows.text(column, row))
@@ -69,12 +76,10 @@ fn likeness(rows: &EventRows, row: usize) -> u128 {
 }
 
 pub fn each_row(file: &EventFile, wanted: Wanted, mut visit: impl FnMut(&EventRows, usize)) -> Result<()> {
-    for batch in file.read(&Column::ALL, file.row_groups(wanted)) {
-        let batch = batch?;
-        let rows = EventRows::new(&batch);
-        (0..batch.num_rows()).for_each(|row| visit(&rows, row));
-    }
-    Ok(())
+    file.each_row(wanted, |rows, row, _| {
+        visit(rows, row);
+        Ok(())
+    })
 }
 
 impl<'a> Rules<'a> {
@@ -99,11 +104,11 @@ impl<'a> Rules<'a> {
             // It names its entity, and the user's `$delete` now does its job.
             let of_user = |id: &str| self.erasures.deletion_of(self.reading.plain_type(rows.entity_type(row)), id);
             let deletion = rows.text(Column::EntityId, row).and_then(of_user);
-            deletion.filter(|deletion| deletion.removes(stamp)).map(|_| "of deleted users")
+            deletion.filter(|deletion| deletion.removes(stamp)).map(|_| OF_DELETED_USERS)
         } else if self.erasures.row_is_deleted(rows, row) {
-            Some("deleted")
+            Some(DELETED)
         } else if self.erasures.row_is_of_deleted_user(rows, row, self.reading) {
-            Some("of deleted users")
+            Some(OF_DELETED_USERS)
         } else {
             let has_aged = !name.starts_with('$') && rows.time(row).is_some() && Some(stamp.0) < self.window_start;
             has_aged.then_some(TOO_OLD)
@@ -155,13 +160,13 @@ impl<'a> Rules<'a> {
         if name == ERASE || rows.fault(row).is_some() {
             None
         } else if Identity::of_row(rows, row).is_some_and(|identity| !others.copies.take(&identity)) {
-            Some("stored twice")
+            Some(STORED_TWICE)
         } else if [SET, UNSET].contains(&name) && is_overwritten(others) {
-            Some("overwritten properties")
+            Some(OVERWRITTEN)
         } else if !others.newest.is_empty()
             && others.newest.get(&likeness(rows, row)).is_some_and(|&newest| stamp < newest)
         {
-            Some("repeats")
+            Some(REPEATS)
         } else {
             None
         }
@@ -184,6 +189,7 @@ impl<'a> Rules<'a> {
                     }
                     None => {}
                 }
+                selection.removes_markers |= reason.is_some() && Erasures::is_marker(rows, row, self.reading);
                 keep.append(reason.is_none());
             })?;
             selection.keep.push(keep.finish());

@@ -2,25 +2,26 @@
 
 mod overlap;
 pub mod records;
+pub mod spans;
 mod stored_items;
 
 use anyhow::{Context, Result};
+use crossrec_dataflow::resources::Resources;
 use crossrec_import::input::Input;
-use crossrec_import::{
-    BadRow, Catalogue, Differences, Doubt, Events, Layout, ReadOptions, Setting, Visitor, own_id_hash,
-};
+use crossrec_import::{BadRow, Catalogue, Differences, Doubt, Events, Layout, ReadOptions, Setting, Visitor};
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::error::{printable, quoted};
-use crossrec_schemas::events::{EventRows, Ledger, Listing, RunKind, Staging};
+use crossrec_schemas::events::{Event, EventRows, IMPORT_ID_LENGTH, Ledger, Listing, RunKind, Staging, Stamp};
 use crossrec_schemas::store::{Store, lies_within};
 use crossrec_schemas::terminal::{self, count};
 use crossrec_schemas::{refuse, require, time};
 use overlap::Overlap;
-use records::{ID_LENGTH, Record};
+use records::Record;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{BufWriter, Seek, Write};
 use std::path::Path;
+use stored_items::StoredItems;
 
 const EXAMPLES: usize = 3;
 
@@ -32,8 +33,10 @@ pub struct Import<'a> {
     known: BTreeSet<String>,
     store_has_events: bool,
     staging: Staging,
-    own_ids: BufWriter<File>,
+    resources: &'a Resources,
     catalogues: Vec<Catalogue>,
+    /// The memory that they take. Past the limit, the rest was only measured.
+    catalogue_bytes: u64,
     overlap: Overlap,
     time_column: Option<String>,
     /// Absent unless bad rows are skipped.
@@ -52,9 +55,11 @@ impl<'a> Import<'a> {
         store: &'a Store,
         options: &'a ReadOptions,
         skips_bad_rows: bool,
-        temp_dir: &Path,
+        resources: &'a Resources,
     ) -> Result<Self> {
+        let temp_dir = &resources.temp_dir;
         let (listing, temporary) = (Listing::read(store)?, || tempfile::tempfile_in(temp_dir).map(BufWriter::new));
+        store.check_clock();
         Ok(Self {
             engine,
             store,
@@ -62,8 +67,9 @@ impl<'a> Import<'a> {
             store_has_events: !listing.files.is_empty(),
             known: listing.ledger.imports,
             staging: Staging::new(temp_dir),
-            own_ids: temporary()?,
+            resources,
             catalogues: Vec::new(),
+            catalogue_bytes: 0,
             overlap: Overlap::default(),
             time_column: None,
             aside: skips_bad_rows.then(temporary).transpose()?,
@@ -99,7 +105,7 @@ impl<'a> Import<'a> {
         self.record.files.push(input.name.clone());
         self.record.fingerprints.push(fingerprint.clone());
         let setting = Setting {
-            id_prefix: Some(&fingerprint[..ID_LENGTH]),
+            id_prefix: Some(&fingerprint[..IMPORT_ID_LENGTH]),
             hashes_contents: self.store_has_events,
             ..Setting::new(self.options, Some(&self.engine.params.reading))
         };
@@ -109,14 +115,35 @@ impl<'a> Import<'a> {
     /// Stages what the catalogues change, and says so in a sentence. With `sync`, they are all that the shop has.
     pub fn compare_catalogues(&mut self, sync: bool, force: bool) -> Result<String> {
         let items: Vec<_> = self.catalogues.drain(..).flat_map(|catalogue| catalogue.0).collect();
+        let (reading, room) = (&self.engine.params.reading, self.room());
+        let StoredItems { mut states, mut present, spans, bytes } =
+            stored_items::read(self.store, reading, self.resources, &items, sync, room)?;
+        self.resources.require_room(self.catalogue_bytes + bytes, "the catalogue's items")?;
         require!(!items.is_empty(), "{}", self.why_nothing("items"));
-        let reading = &self.engine.params.reading;
-        let (mut states, mut present) = stored_items::read(self.store, reading, sync)?;
         let (mut differences, before) = (Differences::default(), present.len());
+        let mut relies_on = BTreeSet::new();
+        let mut rely_on = |stamp: Option<Stamp>| {
+            relies_on.extend(stamp.iter().flat_map(|(_, arrival)| spans.owners_at(*arrival)).cloned());
+        };
         for item in items {
             present.remove(&item.id);
+            let is_given = |(_, value): &(&String, &serde_json::Value)| sync || !value.is_null();
+            let (id, names) = (
+                item.id.clone(),
+                Vec::from_iter(item.properties.iter().filter(is_given).map(|(name, _)| name.clone())),
+            );
             differences.add(item, &mut states, sync);
+            names.iter().for_each(|name| rely_on(states[&id].written_at(name)));
+            rely_on(
+                states[&id].presence_written_at().filter(|_| names.iter().all(|name| states[&id].get(name).is_none())),
+            );
+            self.stage(differences.events.drain(..))?;
         }
+        states
+            .values()
+            .filter(|state| sync && state.is_deleted())
+            .for_each(|state| rely_on(state.presence_written_at()));
+        self.record.relies_on = relies_on;
         if let Some(first) = present.first() {
             let (missing, first) = (count(present.len() as u64), quoted(first));
             require!(
@@ -129,7 +156,10 @@ impl<'a> Import<'a> {
                 "--sync would delete {missing} of the {} items, such as {first}. Nothing was imported; check that the table is whole and --item is right, or pass --force",
                 count(before as u64)
             );
-            present.iter().for_each(|id| differences.delete(id, &mut states));
+            for id in &present {
+                differences.delete(id, &mut states);
+                self.stage(differences.events.drain(..))?;
+            }
         }
         if let (cells, Some((item, name))) = &differences.left_set {
             let (cells, name, item) = (count(*cells), quoted(name), quoted(item));
@@ -137,15 +167,19 @@ impl<'a> Import<'a> {
                 "{cells} empty cells leave a property as it was, such as {name} of {item}; with --sync they unset it"
             )]);
         }
-        for (mut event, number) in differences.events.into_iter().zip(1..) {
-            event.id = Some(format!("{}-{number}", self.record.id()));
-            *self.by_name.entry(event.event.clone()).or_default() += 1;
-            self.examples.extend((self.examples.len() < EXAMPLES).then(|| event.to_json().to_string()));
-            self.staging.add(event)?;
-        }
         let [new, changed, unchanged, deleted] =
             [differences.new, differences.changed, differences.unchanged, present.len() as u64].map(count);
         Ok(format!("items: {new} new, {changed} changed, {unchanged} unchanged, {deleted} deleted"))
+    }
+
+    fn stage(&mut self, changes: impl Iterator<Item = Event>) -> Result<()> {
+        for mut event in changes {
+            *self.by_name.entry(event.event.clone()).or_default() += 1;
+            event.id = Some(format!("{}-{}", self.record.id(), self.by_name.values().sum::<u64>()));
+            self.examples.extend((self.examples.len() < EXAMPLES).then(|| event.to_json().to_string()));
+            self.staging.add(event)?;
+        }
+        Ok(())
     }
 
     pub fn why_nothing(&self, what: &str) -> String {
@@ -173,10 +207,10 @@ impl<'a> Import<'a> {
 
     pub fn commit(mut self) -> Result<()> {
         self.record.events = Some(self.by_name.values().sum());
-        self.record.save(self.store, self.own_ids.into_inner()?)?;
         let fingerprints = &self.record.fingerprints;
         Ledger::transact(self.store, RunKind::Import, |run| {
             self.staging.upload(self.store, run)?;
+            self.record.save(self.store, run)?;
             Ok(|ledger: &mut Ledger| {
                 let is_new = fingerprints.iter().all(|fingerprint| ledger.imports.insert(fingerprint.clone()));
                 anyhow::ensure!(is_new, "another run has just imported the same file; nothing changed");
@@ -197,7 +231,6 @@ impl Visitor for Import<'_> {
             self.examples.push(rows.event(row)?.to_json().to_string());
         }
         events.by_name.into_iter().for_each(|(name, events)| *self.by_name.entry(name).or_default() += events);
-        self.own_ids.write_all(bytemuck::cast_slice(&events.own_ids))?;
         self.overlap.add(&events.contents);
         match events.encoded {
             Some(group) => self.staging.add_encoded(group),
@@ -234,15 +267,12 @@ impl Visitor for Import<'_> {
     fn catalogue(&mut self, catalogue: Catalogue) {
         self.catalogues.push(catalogue);
     }
-}
 
-/// Tells the stored rows that came from an import.
-pub fn rows_of(store: &Store, record: &Record) -> Result<impl Fn(&str, i64) -> bool + use<>> {
-    let prefixes: BTreeSet<String> =
-        record.fingerprints.iter().map(|fingerprint| format!("{}-", &fingerprint[..ID_LENGTH])).collect();
-    let own_ids = record.own_ids(store)?;
-    Ok(move |id: &str, arrival: i64| {
-        id.get(..=ID_LENGTH).is_some_and(|start| prefixes.contains(start))
-            || own_ids.binary_search(&own_id_hash(id, arrival)).is_ok()
-    })
+    fn room(&self) -> u64 {
+        self.resources.memory.saturating_sub(self.catalogue_bytes)
+    }
+
+    fn catalogue_takes(&mut self, bytes: u64) {
+        self.catalogue_bytes += bytes;
+    }
 }

@@ -1,18 +1,19 @@
-//! What each import was, for `--list` and `--undo`. The ledger says which of them stand.
+//! What each import was, for `--list` and `--undo`.
+//!
+//! A record is named after its import's run, so the ledger hides and reveals it together with the import's rows.
+//! The second release named records after their id, and noted a hash of each row beside them.
 
 use anyhow::Result;
-use crossrec_schemas::events::Ledger;
-use crossrec_schemas::store::{Store, if_found};
+use crossrec_schemas::events::{IMPORT_ID_LENGTH, Ledger, Owner, RunKind};
+use crossrec_schemas::store::{FileInfo, Store, if_found};
 use crossrec_schemas::time::Millis;
 use serde::{Deserialize, Serialize};
-use std::fs::File;
-use std::io::Seek;
+use std::collections::BTreeSet;
 
 const FOLDER: &str = "_imports";
-/// This much of a fingerprint names an import, and starts the ids that it gives its events.
-pub const ID_LENGTH: usize = 16;
 
 #[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Record {
     /// One for each file.
     pub fingerprints: Vec<String>,
@@ -21,43 +22,75 @@ pub struct Record {
     /// The first release noted neither.
     pub time: Option<Millis>,
     pub events: Option<u64>,
+    /// A catalogue stores only what differs, so it relies on the owners of the values that it left as they were.
+    #[serde(default)]
+    pub relies_on: BTreeSet<Owner>,
+    /// Where the record lies. The first release wrote none.
+    #[serde(skip)]
+    pub file: Option<FileInfo>,
+}
+
+/// A compaction has removed rows of one owner because of another's, so an undo of the other cannot bring them back.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Loss {
+    pub caused_by: Owner,
+    pub suffered_by: Owner,
+    pub reason: String,
+}
+
+fn save(store: &Store, run: &str, content: &impl Serialize) -> Result<()> {
+    let path = format!("{FOLDER}/{run}.json");
+    store.put(&path, serde_json::to_vec(content)?).and_then(|()| store.sync(&path))
+}
+
+/// The JSON files in the folder that are not hidden and pass `is_wanted`, each with its content.
+fn read_folder(
+    store: &Store,
+    is_wanted: fn(Option<RunKind>) -> bool,
+) -> Result<(Vec<(FileInfo, bytes::Bytes)>, Ledger)> {
+    // A file is listed before the ledger is read, so its run is either in the ledger or has ended.
+    let (files, ledger, mut found) = (store.list(FOLDER)?, Ledger::read(store)?, Vec::new());
+    for file in files {
+        if file.path.ends_with(".json") && is_wanted(RunKind::of(&file.path)) && !ledger.hides(&file) {
+            found.extend(if_found(store.get(&file.path))?.map(|content| (file, content)));
+        }
+    }
+    Ok((found, ledger))
 }
 
 impl Record {
     pub fn id(&self) -> &str {
-        self.fingerprints.first().and_then(|first| first.get(..ID_LENGTH)).unwrap_or_default()
+        self.fingerprints.first().and_then(|first| first.get(..IMPORT_ID_LENGTH)).unwrap_or_default()
     }
 
-    fn path(&self, extension: &str) -> String {
-        format!("{FOLDER}/{}.{extension}", self.id())
+    /// The owner that its rows have. An import of an earlier release did not note its run.
+    pub fn owner(&self) -> Option<Owner> {
+        let path = &self.file.as_ref().filter(|file| RunKind::of(&file.path).is_some())?.path;
+        Some(Owner::Import(path.strip_prefix(FOLDER)?.strip_prefix('/')?.strip_suffix(".json")?.into()))
     }
 
-    /// `own_ids` holds a hash for each event that brought its own id.
-    pub fn save(&self, store: &Store, mut own_ids: File) -> Result<()> {
-        if own_ids.stream_position()? > 0 {
-            own_ids.rewind()?;
-            store.upload(&self.path("ids"), own_ids)?;
-        }
-        store.put(&self.path("json"), serde_json::to_vec(self)?)
+    pub fn is_catalogue(&self) -> bool {
+        self.flags.split(' ').any(|flag| flag == "--properties")
     }
 
-    /// Sorted.
-    pub fn own_ids(&self, store: &Store) -> Result<Vec<u64>> {
-        let content = if_found(store.get(&self.path("ids")))?.unwrap_or_default();
-        let mut hashes: Vec<u64> = content.chunks_exact(8).map(bytemuck::pod_read_unaligned).collect();
-        hashes.sort_unstable();
-        Ok(hashes)
+    /// Where the second release noted a hash for each event that brought its own id.
+    pub fn path_of_hashes(&self) -> String {
+        format!("{FOLDER}/{}.ids", self.id())
     }
 
-    pub fn remove(&self, store: &Store) -> Result<()> {
-        store.delete([self.path("json").as_str(), self.path("ids").as_str()])
+    pub fn save(&self, store: &Store, run: &str) -> Result<()> {
+        save(store, run, self)
     }
 
     /// The imports that stand, oldest first.
     pub fn all(store: &Store) -> Result<Vec<Self>> {
-        let (mut unexplained, mut records) = (Ledger::read(store)?.imports, Vec::new());
-        for file in store.list(FOLDER)?.iter().filter(|file| file.path.ends_with(".json")) {
-            let record: Self = serde_json::from_slice(&store.get(&file.path)?).unwrap_or_default();
+        let (mut files, ledger) = read_folder(store, |kind| kind != Some(RunKind::Compaction))?;
+        // A run of the second release that lost a race has left a record too.
+        files.sort_by_key(|(file, _)| RunKind::of(&file.path).is_none());
+        let (mut unexplained, mut records) = (ledger.imports, Vec::new());
+        for (file, content) in files {
+            let record = Self { file: Some(file), ..serde_json::from_slice(&content).unwrap_or_default() };
             if !record.id().is_empty()
                 && record.fingerprints.iter().all(|fingerprint| unexplained.contains(fingerprint))
             {
@@ -70,5 +103,27 @@ impl Record {
         records.extend(bare.filter(|record| !record.id().is_empty()));
         records.sort_by_key(|record| record.time);
         Ok(records)
+    }
+}
+
+impl Loss {
+    pub fn all(store: &Store) -> Result<BTreeSet<Self>> {
+        let mut losses = BTreeSet::new();
+        for (file, content) in read_folder(store, |kind| kind == Some(RunKind::Compaction))?.0 {
+            let damaged = |error| {
+                crossrec_schemas::bad_input!(
+                    "{} is damaged ({error}); restore it from a backup",
+                    store.describe(&file.path)
+                )
+            };
+            losses.extend(serde_json::from_slice::<Vec<Self>>(&content).map_err(damaged)?);
+        }
+        Ok(losses)
+    }
+
+    /// Notes those of the losses that no earlier compaction has noted.
+    pub fn save(store: &Store, run: &str, losses: &BTreeSet<Self>) -> Result<()> {
+        let new = if losses.is_empty() { BTreeSet::new() } else { losses - &Self::all(store)? };
+        if new.is_empty() { Ok(()) } else { save(store, run, &new) }
     }
 }

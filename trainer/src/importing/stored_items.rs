@@ -1,48 +1,127 @@
-//! The items as the event store has them now.
+//! The items as the event store has them now, as far as a catalogue is compared with them.
 
+use super::spans::Spans;
 use anyhow::Result;
+use crossrec_dataflow::resources::Resources;
+use crossrec_import::CatalogueItem;
 use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Column, Copies, Erasures, EventRows, Listing, Reader, Wanted, despite_compaction};
-use crossrec_schemas::properties::ItemState;
+use crossrec_schemas::events::{
+    Column, Copies, EventRows, Identity, Listing, Reader, Skipped, Wanted, despite_compaction, open_each,
+};
+use crossrec_schemas::gauge::Gauge;
+use crossrec_schemas::properties::{ItemState, property_bytes};
 use crossrec_schemas::store::Store;
+use foldhash::{HashMap, HashSet};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Each item's state. With `lists_present`, also the items that can be recommended, described or only bought.
+/// An item's state without its properties, and its entry among the items that are present.
+const BYTES_PER_ITEM: u64 = 300;
+const ROWS_PER_MEASUREMENT: u64 = 1000;
+
+#[derive(Default)]
+pub struct StoredItems {
+    /// Each has only the properties that the catalogue gives it.
+    pub states: BTreeMap<String, ItemState>,
+    /// With `--sync`, the items that can be recommended, whether they are described or only bought.
+    pub present: BTreeSet<String>,
+    /// The owners of the items' events.
+    pub spans: Spans,
+    /// The memory that this takes. Past the room that was given, the rest was only measured.
+    pub bytes: u64,
+}
+
+struct Gathering {
+    stored: StoredItems,
+    gauge: Gauge,
+    rows: u64,
+    room: u64,
+}
+
+impl Gathering {
+    /// Counts the item, and says whether there is room to hold it.
+    fn has_room_for(&mut self, item: &str) -> bool {
+        self.gauge.add(&[item], BYTES_PER_ITEM + 2 * item.len() as u64);
+        self.rows += 1;
+        if self.rows.is_multiple_of(ROWS_PER_MEASUREMENT) {
+            self.stored.bytes = self.stored.bytes.max(self.gauge.bytes());
+        }
+        self.stored.bytes <= self.room
+    }
+}
+
+/// Reads the items that the catalogue names, and with `sync` all the others too. `room` is in bytes.
 pub fn read(
     store: &Store,
     reading: &Reading,
-    lists_present: bool,
-) -> Result<(BTreeMap<String, ItemState>, BTreeSet<String>)> {
+    resources: &Resources,
+    catalogue: &[CatalogueItem],
+    sync: bool,
+    room: u64,
+) -> Result<StoredItems> {
+    let mut rows_of_item = HashMap::<&str, Vec<&CatalogueItem>>::default();
+    catalogue.iter().for_each(|item| rows_of_item.entry(&item.id).or_default().push(item));
+    // A catalogue that did not fit was only measured. It may name any item and property, so all of them are measured.
+    let measures_all = room == 0;
     despite_compaction(|| {
         let files = Listing::read(store)?.files;
-        let (erasures, mut reader) = (Erasures::read(store, &files, reading)?, Reader::new(store, &files));
-        let is_change = |rows: &EventRows, row: usize| {
+        let (erasures, mut reader) =
+            (crate::work::erasures::read(store, &files, reading, resources)?, Reader::new(store, &files));
+        let is_wanted = |rows: &EventRows, row: usize| {
             rows.name(row).starts_with('$')
+                && rows.fault(row).is_none()
                 && reading.is_item_type(rows.entity_type(row))
+                && rows
+                    .text(Column::EntityId, row)
+                    .is_some_and(|id| sync || measures_all || rows_of_item.contains_key(id))
                 && erasures.row_stands(rows, row, reading)
         };
-        let (mut changes, mut states) =
-            (reader.find(Wanted::Special, is_change)?, BTreeMap::<String, ItemState>::new());
-        Copies::remove_from(&mut changes);
-        changes.into_iter().for_each(|event| states.entry(event.entity_id.clone()).or_default().apply(&event));
-        let mut present = foldhash::HashSet::default();
-        if lists_present {
-            present.extend(states.iter().filter(|(_, state)| state.is_set()).map(|(id, _)| id.clone()));
+        let copies = Copies::among(|visit| {
+            reader.each_batch(&Column::ALL, Wanted::Special, |rows, count| {
+                (0..count)
+                    .filter(|&row| is_wanted(rows, row))
+                    .filter_map(|row| Identity::of_row(rows, row))
+                    .for_each(&mut *visit);
+                Ok(())
+            })
+        })?;
+        let mut found = Gathering { stored: StoredItems::default(), gauge: Gauge::default(), rows: 0, room };
+        for (_, file) in open_each(store, &files) {
+            Skipped::default().each_row_of(file, Wanted::Special, |rows, row, owner| {
+                let counts =
+                    is_wanted(rows, row) && !Identity::of_row(rows, row).is_some_and(|one| copies.is_copy(&one));
+                let Some(mut event) = counts.then(|| rows.event(row).ok()).flatten() else { return Ok(()) };
+                let given = rows_of_item.get(event.entity_id.as_str()).map_or(&[][..], Vec::as_slice);
+                event
+                    .properties
+                    .retain(|name, _| measures_all || given.iter().any(|item| item.properties.contains_key(name)));
+                for (name, value) in &event.properties {
+                    found.gauge.add(&[&event.entity_id, name], property_bytes(name, value));
+                }
+                found.stored.spans.add(owner, event.arrival);
+                if found.has_room_for(&event.entity_id) {
+                    found.stored.states.entry(event.entity_id.clone()).or_default().apply(&event);
+                }
+                Ok(())
+            })?;
+        }
+        if sync {
+            let described = found.stored.states.iter().filter(|(_, state)| state.is_set());
+            let mut present: HashSet<String> = described.map(|(id, _)| id.clone()).collect();
             reader.each_batch(&[Column::Event, Column::TargetId], Wanted::All, |rows, count| {
-                for item in (0..count)
-                    .filter(|&row| reading.kind_of(rows.name(row)) == Some(0))
-                    .filter_map(|row| rows.text(Column::TargetId, row))
-                {
-                    if !item.is_empty()
-                        && !present.contains(item)
-                        && !states.get(item).is_some_and(ItemState::is_deleted)
+                let primary = (0..count).filter(|&row| reading.kind_of(rows.name(row)) == Some(0));
+                for item in primary.filter_map(|row| rows.text(Column::TargetId, row)) {
+                    let is_new = !item.is_empty() && !present.contains(item);
+                    if is_new
+                        && !found.stored.states.get(item).is_some_and(ItemState::is_deleted)
+                        && found.has_room_for(item)
                     {
                         present.insert(item.to_owned());
                     }
                 }
                 Ok(())
             })?;
+            found.stored.present = present.into_iter().collect();
         }
-        Ok((states, present.into_iter().collect()))
+        Ok(StoredItems { bytes: found.gauge.bytes(), ..found.stored })
     })
 }

@@ -1,36 +1,41 @@
 //! Joins the impressions with what their users did next.
 
 use anyhow::Result;
+use crossrec_dataflow::resources::Resources;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_schemas::config::Config;
 use crossrec_schemas::events::{Column, Erasures, Listing, Reader, Skipped, Wanted};
-use crossrec_schemas::impressions::{self, Impression};
+use crossrec_schemas::impression_store::{self, Impression};
 use crossrec_schemas::store::Store;
 use crossrec_schemas::time::Millis;
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeMap;
 
-/// One user in one variant.
-#[derive(Default)]
+/// One person in one experiment.
 pub struct User {
+    /// The time of their first answer, and its variant, under which they count.
+    pub first: (Millis, String),
+    pub has_changed_variant: bool,
     pub answers: u64,
     /// By kind: the answers after which they had such an event on a shown item.
     pub followed: Vec<u64>,
-    /// They had a primary event, on any item, soon after some answer.
+    /// They had a primary event, on any item, soon after their first answer. Later answers open no further
+    /// window, since a variant that makes users come back would then seem to sell more.
     pub converted: bool,
 }
 
 #[derive(Default)]
-pub struct Variant {
-    /// By a hash of the id that the variant was drawn for.
+pub struct Experiment {
+    /// By a hash of the person's id.
     pub users: HashMap<u64, User>,
-    pub anonymous_answers: u64,
+    /// By variant.
+    pub anonymous_answers: BTreeMap<String, u64>,
 }
 
 #[derive(Default)]
 pub struct Exposure {
-    /// By placement and variant.
-    pub placements: BTreeMap<String, BTreeMap<String, Variant>>,
+    /// By the placement, and the name of its experiment if it had one.
+    pub experiments: BTreeMap<(String, Option<String>), Experiment>,
     /// The answers whose window has not ended yet.
     pub open_answers: u64,
     pub warnings: Vec<String>,
@@ -40,18 +45,39 @@ fn hash(id: &str) -> u64 {
     hash_id(id.as_bytes(), 0)
 }
 
-/// An event's time, its kind, and the hash of its target.
-type Action = (Millis, usize, u64);
+fn person(erasures: &Erasures, user: &str) -> u64 {
+    hash(erasures.all_ids(user).first().map_or(user, String::as_str))
+}
+
+/// One person's events since their first answer. Both lists end up sorted, so that an answer costs no walk over them.
+#[derive(Default)]
+struct Actions {
+    since: Millis,
+    /// The hash of the target, the kind and the time.
+    on_items: Vec<(u64, usize, Millis)>,
+    primary_times: Vec<Millis>,
+}
+
+fn has_any_in<T: Ord>(sorted: &[T], first: T, last: T) -> bool {
+    sorted.get(sorted.partition_point(|value| *value < first)).is_some_and(|value| *value <= last)
+}
 
 impl Exposure {
-    pub fn read(engine: &Config, since: Option<Millis>, window: Millis, now: Millis) -> Result<Self> {
+    pub fn read(
+        engine: &Config,
+        resources: &Resources,
+        since: Option<Millis>,
+        window: Millis,
+        now: Millis,
+    ) -> Result<Self> {
         let (store, events, reading) =
             (Store::open(&engine.impressions_location)?, Store::open(&engine.events_location)?, &engine.params.reading);
-        let (files, event_files) = (impressions::list(&store)?, Listing::read(&events)?.files);
-        let (erasures, mut skipped) = (Erasures::read(&events, &event_files, reading)?, Skipped::default());
+        let (files, event_files) = (impression_store::list(&store)?, Listing::read(&events)?.files);
+        let (erasures, mut skipped) =
+            (crate::work::erasures::read(&events, &event_files, reading, resources)?, Skipped::default());
         let mut each_impression = |visit: &mut dyn FnMut(Impression)| {
             for file in &files {
-                for some in skipped.pass_over(impressions::read(&store, file))?.into_iter().flatten() {
+                for some in skipped.pass_over(impression_store::read(&store, file))?.into_iter().flatten() {
                     let counts = |shown: &Impression| {
                         shown.time >= since.unwrap_or(Millis::MIN) && shown.stands(&erasures, reading, now)
                     };
@@ -60,70 +86,70 @@ impl Exposure {
             }
             anyhow::Ok(())
         };
-        // By person: their first answer's time, and their events since.
-        let mut persons: HashMap<u64, (Millis, Vec<Action>)> = HashMap::default();
+        let mut persons: HashMap<u64, Actions> = HashMap::default();
         each_impression(&mut |shown| {
             if let Some(user) = &shown.user {
-                let first = &mut persons.entry(hash(erasures.person(user))).or_insert((shown.time, Vec::new())).0;
-                *first = shown.time.min(*first);
+                let own = persons
+                    .entry(person(&erasures, user))
+                    .or_insert(Actions { since: shown.time, ..Actions::default() });
+                own.since = shown.time.min(own.since);
             }
         })?;
         let mut reader = Reader::new(&events, &event_files);
         reader.each_batch(&Column::ALL, Wanted::All, |rows, count| {
             for row in (0..count).filter(|&row| rows.fault(row).is_none()) {
                 let (time, user) = (rows.stamp(row).0, rows.text(Column::EntityId, row).unwrap_or_default());
-                let Some((kind, target)) = reading.kind_of(rows.name(row)).zip(rows.text(Column::TargetId, row)) else {
-                    continue;
-                };
-                if let Some((_, own)) = persons
-                    .get_mut(&hash(erasures.person(user)))
-                    .filter(|(first, _)| *first <= time && erasures.row_stands(rows, row, reading))
+                if let Some((kind, target)) = reading.kind_of(rows.name(row)).zip(rows.text(Column::TargetId, row))
+                    && let Some(own) = persons.get_mut(&person(&erasures, user))
+                    && own.since <= time
+                    && erasures.row_stands(rows, row, reading)
                 {
-                    own.push((time, kind, hash(target)));
+                    own.on_items.push((hash(target), kind, time));
+                    own.primary_times.extend((kind == 0).then_some(time));
                 }
             }
             Ok(())
         })?;
-        persons.values_mut().for_each(|(_, own)| own.sort_unstable());
+        for own in persons.values_mut() {
+            own.on_items.sort_unstable();
+            own.primary_times.sort_unstable();
+        }
 
         // A compaction that was killed may have left an impression in two files.
         let (mut exposure, mut seen) = (Self::default(), HashSet::default());
         each_impression(&mut |shown| {
             if seen.insert(hash(&shown.request_id)) {
-                let own = shown
-                    .user
-                    .as_ref()
-                    .and_then(|user| persons.get(&hash(erasures.person(user))))
-                    .map_or(&[][..], |(_, own)| own);
-                let after = &own[own.partition_point(|event| event.0 < shown.time)..];
                 exposure.open_answers += u64::from(shown.time + window > now);
-                exposure.add(
-                    &shown,
-                    &after[..after.partition_point(|event| event.0 <= shown.time + window)],
-                    reading.kinds.len(),
-                );
+                let id = shown.user.as_ref().map(|user| person(&erasures, user));
+                exposure.add(shown, id.and_then(|id| Some((id, persons.get(&id)?))), window, reading.kinds.len());
             }
         })?;
         exposure.warnings = skipped.files.into_values().chain(reader.skipped.warnings()).collect();
         Ok(exposure)
     }
 
-    fn add(&mut self, shown: &Impression, events: &[Action], kinds: usize) {
-        let variant =
-            self.placements.entry(shown.placement.clone()).or_default().entry(shown.variant.clone()).or_default();
-        let Some(id) = &shown.user else {
-            variant.anonymous_answers += 1;
+    fn add(&mut self, shown: Impression, person: Option<(u64, &Actions)>, window: Millis, kinds: usize) {
+        let experiment = self.experiments.entry((shown.placement, shown.experiment)).or_default();
+        let Some((id, actions)) = person else {
+            *experiment.anonymous_answers.entry(shown.variant).or_default() += 1;
             return;
         };
-        let (user, items) = (
-            variant.users.entry(hash(id)).or_default(),
-            shown.items.iter().map(|item| hash(item)).collect::<HashSet<u64>>(),
-        );
+        let (start, end, this) = (shown.time, shown.time + window, (shown.time, shown.variant));
+        let user = experiment.users.entry(id).or_insert_with(|| User {
+            first: this.clone(),
+            has_changed_variant: false,
+            answers: 0,
+            followed: vec![0; kinds],
+            converted: false,
+        });
         user.answers += 1;
-        user.converted |= events.iter().any(|event| event.1 == 0);
-        user.followed.resize(kinds, 0);
+        user.has_changed_variant |= user.first.1 != this.1;
+        if this <= user.first {
+            (user.first, user.converted) = (this, has_any_in(&actions.primary_times, start, end));
+        }
         for (kind, followed) in user.followed.iter_mut().enumerate() {
-            *followed += u64::from(events.iter().any(|event| event.1 == kind && items.contains(&event.2)));
+            let was_acted_on = |item: u64| has_any_in(&actions.on_items, (item, kind, start), (item, kind, end));
+            *followed += u64::from(shown.items.iter().map(|item| hash(item)).any(was_acted_on));
         }
     }
 }

@@ -6,13 +6,14 @@ mod statistics;
 pub use statistics::Estimate;
 
 use anyhow::Result;
+use crossrec_dataflow::resources::Resources;
 use crossrec_schemas::config::Config;
 use crossrec_schemas::error::quoted;
 use crossrec_schemas::events::despite_compaction;
 use crossrec_schemas::require;
 use crossrec_schemas::terminal::count;
 use crossrec_schemas::time::Millis;
-use exposure::{Exposure, Variant};
+use exposure::{Exposure, User};
 use itertools::Itertools;
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -21,6 +22,13 @@ use std::collections::BTreeMap;
 const LEAST_USERS: u64 = 30;
 /// An uneven split is reported if chance would give it less often than this.
 const SPLIT_LEVEL: f64 = 0.001;
+const CAUTION: &str = "Fix an experiment's length before it starts, and judge it once, at the end. Looking every day for two weeks finds a false difference in about one experiment in five.";
+
+#[derive(Default)]
+struct Variant<'a> {
+    users: Vec<&'a User>,
+    anonymous_answers: u64,
+}
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -29,11 +37,14 @@ pub struct Outcomes {
     pub primary_event: String,
     pub placements: Vec<PlacementOutcome>,
     pub warnings: Vec<String>,
+    /// What makes the verdicts wrong, however good the data is.
+    pub caution: &'static str,
 }
 
 #[derive(Serialize)]
 pub struct PlacementOutcome {
     pub placement: String,
+    pub experiment: Option<String>,
     /// The one that the others are compared with comes first.
     pub variants: Vec<VariantOutcome>,
     pub differences: Vec<Difference>,
@@ -49,7 +60,7 @@ pub struct VariantOutcome {
     pub anonymous_answers: u64,
     /// By event: the share of answers after which the user had one on a shown item.
     pub answers_followed: BTreeMap<String, Estimate>,
-    /// The share of users with any primary event soon after an answer.
+    /// The share of users with any primary event soon after their first answer.
     pub users_converted: Estimate,
 }
 
@@ -65,11 +76,17 @@ pub struct Difference {
     pub sentence: String,
 }
 
-pub fn measure(engine: &Config, since: Option<Millis>, window: Millis, now: Millis) -> Result<Outcomes> {
-    let Exposure { placements, open_answers, mut warnings } =
-        despite_compaction(|| Exposure::read(engine, since, window, now))?;
+pub fn measure(
+    engine: &Config,
+    resources: &Resources,
+    since: Option<Millis>,
+    window: Millis,
+    now: Millis,
+) -> Result<Outcomes> {
+    let Exposure { experiments, open_answers, mut warnings } =
+        despite_compaction(|| Exposure::read(engine, resources, since, window, now))?;
     require!(
-        !placements.is_empty(),
+        !experiments.is_empty(),
         "there are no impressions in {}; a server logs one for each query that names a placement",
         engine.impressions_location
     );
@@ -77,9 +94,21 @@ pub fn measure(engine: &Config, since: Option<Millis>, window: Millis, now: Mill
         format!("the window of {} answers has not ended yet, so their shares may still rise", count(open_answers))
     }));
     let (kinds, mut outcomes) = (&engine.params.reading.kinds, Vec::new());
-    for (placement, variants) in placements {
-        warnings.extend(split_warnings(engine, &placement, &variants));
-        let variants = variants.into_iter().map(|(name, variant)| of_variant(name, &variant, kinds));
+    // Each placement's running experiment comes before its earlier ones.
+    let has_ended = |(placement, name): &(String, Option<String>)| engine.experiments.get(placement) != name.as_ref();
+    for (key, experiment) in experiments.iter().sorted_by_key(|(key, _)| (&key.0, has_ended(key))) {
+        let (placement, mut variants) = (key.0.clone(), BTreeMap::<&str, Variant>::new());
+        // A fixed order keeps the last digits the same on every run.
+        for (_, user) in experiment.users.iter().sorted_by_key(|(id, _)| **id) {
+            variants.entry(&user.first.1).or_default().users.push(user);
+        }
+        for (name, &answers) in &experiment.anonymous_answers {
+            variants.entry(name).or_default().anonymous_answers = answers;
+        }
+        if !has_ended(key) {
+            warnings.extend(split_warnings(engine, &placement, &variants));
+        }
+        let variants = variants.into_iter().map(|(name, variant)| of_variant(name.to_owned(), &variant, kinds));
         let share = |name: &str| {
             engine
                 .placements
@@ -91,14 +120,19 @@ pub fn measure(engine: &Config, since: Option<Millis>, window: Millis, now: Mill
         let variants = variants.sorted_by(|a, b| share(&b.variant).total_cmp(&share(&a.variant))).collect_vec();
         let differences =
             variants[1..].iter().map(|other| compare(other, &variants[0], variants.len() - 1, &kinds[0])).collect();
-        outcomes.push(PlacementOutcome { placement, variants, differences });
+        outcomes.push(PlacementOutcome { placement, experiment: key.1.clone(), variants, differences });
     }
-    Ok(Outcomes { window_seconds: window / 1000, primary_event: kinds[0].clone(), placements: outcomes, warnings })
+    Ok(Outcomes {
+        window_seconds: window / 1000,
+        primary_event: kinds[0].clone(),
+        placements: outcomes,
+        warnings,
+        caution: CAUTION,
+    })
 }
 
 fn of_variant(name: String, variant: &Variant, kinds: &[String]) -> VariantOutcome {
-    // A fixed order keeps the last digits the same on every run.
-    let users = variant.users.iter().sorted_by_key(|(id, _)| **id).map(|(_, user)| user).collect_vec();
+    let users = &variant.users;
     let followed =
         |kind: usize| Estimate::of_answers(&users.iter().map(|user| (user.followed[kind], user.answers)).collect_vec());
     VariantOutcome {
@@ -153,11 +187,11 @@ fn compare(own: &VariantOutcome, other: &VariantOutcome, comparisons: usize, pri
     }
 }
 
-fn split_warnings(engine: &Config, placement: &str, variants: &BTreeMap<String, Variant>) -> Vec<String> {
+fn split_warnings(engine: &Config, placement: &str, variants: &BTreeMap<&str, Variant>) -> Vec<String> {
     let (users, shown) = (variants.values().map(|variant| variant.users.len()).sum::<usize>(), quoted(placement));
     let configured = engine.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
     let uneven = configured.iter().find_map(|(name, variant)| {
-        let (found, expected) = (variants.get(*name).map_or(0, |variant| variant.users.len()) as f64, variant.share * users as f64);
+        let (found, expected) = (variants.get(name.as_str()).map_or(0, |variant| variant.users.len()) as f64, variant.share * users as f64);
         let z = ((found - expected).abs() - 0.5).max(0.0) / (expected * (1.0 - variant.share)).max(0.25).sqrt();
         (statistics::two_sided_tail(z) < SPLIT_LEVEL / configured.len() as f64).then(|| {
             format!(
@@ -166,7 +200,7 @@ fn split_warnings(engine: &Config, placement: &str, variants: &BTreeMap<String, 
             )
         })
     });
-    let repeated = users - variants.values().flat_map(|variant| variant.users.keys()).unique().count();
-    let moved = (repeated > 0).then(|| format!("{} users of {shown} have had several variants, and count in each; pass --since with the time of the last change", count(repeated as u64)));
+    let repeated = variants.values().flat_map(|variant| &variant.users).filter(|user| user.has_changed_variant).count();
+    let moved = (repeated > 0).then(|| format!("{} users of {shown} have had several variants, and count in their first. If the variants or their shares have changed, give the placement a new `experiment`", count(repeated as u64)));
     uneven.into_iter().chain(moved).collect()
 }

@@ -43,10 +43,17 @@ pub fn text(outcomes: &Outcomes) -> String {
     let of_placement = |outcome: &PlacementOutcome| {
         let sentences: String =
             outcome.differences.iter().map(|difference| format!("{}\n", difference.sentence)).collect();
-        format!("Placement {}\n{}{sentences}\n", quoted(&outcome.placement), table(outcome, &outcomes.primary_event))
+        let experiment =
+            outcome.experiment.as_ref().map(|name| format!(", experiment {}", quoted(name))).unwrap_or_default();
+        format!(
+            "Placement {}{experiment}\n{}{sentences}\n",
+            quoted(&outcome.placement),
+            table(outcome, &outcomes.primary_event)
+        )
     };
     outcomes.placements.iter().map(of_placement).collect::<String>()
-        + "The intervals are at 95%, and treat the user as the unit."
+        + "The intervals are at 95%, and treat the user as the unit.\n"
+        + outcomes.caution
 }
 
 pub fn page(app: &str, outcomes: &Outcomes) -> Result<String> {

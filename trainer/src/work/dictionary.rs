@@ -10,6 +10,9 @@ use std::ops::Range;
 const BYTES_PER_COLUMN: usize = 64;
 const BYTES_PER_COLUMN_AND_THREAD: usize = 40;
 
+/// What a table of names takes for one, besides its text.
+const BYTES_PER_NAME: usize = 80;
+
 pub struct Dictionary {
     kinds: Vec<Names>,
     /// Each kind's first column, and then the number of columns.
@@ -95,6 +98,11 @@ impl Dictionary {
 pub fn footprint(kinds: &[Names], threads: usize) -> u64 {
     let per_column = BYTES_PER_COLUMN + BYTES_PER_COLUMN_AND_THREAD * threads;
     kinds.iter().map(|names| (names.bytes() + names.len() * per_column) as u64).sum()
+}
+
+/// The most that one target adds to the [`footprint`], when the tables have just doubled.
+pub fn most_bytes_of(target: &str, threads: usize) -> u64 {
+    (2 * target.len() + BYTES_PER_NAME + BYTES_PER_COLUMN + BYTES_PER_COLUMN_AND_THREAD * threads) as u64
 }
 
 /// The kind of a column, given each kind's first column.

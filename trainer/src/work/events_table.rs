@@ -194,7 +194,7 @@ impl EventScan {
             arrays,
             &RecordBatchOptions::new().with_row_count(Some(count)),
         )?;
-        if !self.hide_deleted || self.erasures.is_empty() {
+        if !self.hide_deleted {
             return Ok(shaped);
         }
         let shown = BooleanBuffer::collect_bool(count, |row| {

@@ -4,10 +4,11 @@ use super::share;
 use anyhow::Result;
 use arrow::datatypes::SchemaRef;
 use crossrec_dataflow::job::Job;
+use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_schemas::config::{Config, Reading};
 use crossrec_schemas::events::{Erasures, Listing};
-use crossrec_schemas::impressions::{self, Impression};
+use crossrec_schemas::impression_store::{self, Impression};
 use crossrec_schemas::store::{FileInfo, Store};
 use crossrec_schemas::time::Millis;
 use itertools::Itertools;
@@ -19,21 +20,33 @@ pub struct ImpressionScan {
     location: String,
     files: Vec<FileInfo>,
     partitions: usize,
+    with_experiment: bool,
     erasures: Erasures,
     reading: Reading,
     now: Millis,
 }
 
 impl ImpressionScan {
-    pub fn new(engine: &Config, partitions: usize, now: Millis) -> Result<Self> {
+    pub fn new(engine: &Config, resources: &Resources, now: Millis) -> Result<Self> {
         let (events, reading, location) =
             (Store::open(&engine.events_location)?, engine.params.reading.clone(), engine.impressions_location.clone());
-        let erasures = Erasures::read(&events, &Listing::read(&events)?.files, &reading)?;
-        Ok(Self { files: impressions::list(&Store::open(&location)?)?, location, partitions, erasures, reading, now })
+        let erasures = super::erasures::read(&events, &Listing::read(&events)?.files, &reading, resources)?;
+        let partitions = resources.partitions;
+        let store = Store::open(&location)?;
+        let files = impression_store::list(&store)?;
+        Ok(Self {
+            with_experiment: !engine.experiments.is_empty() || impression_store::name_an_experiment(&store, &files),
+            files,
+            location,
+            partitions,
+            erasures,
+            reading,
+            now,
+        })
     }
 
     pub fn table(job: &Job<Self>) -> Result<Table> {
-        Ok(Table::of(job, job.spec.partitions, impressions::to_batch(&[])?.schema()))
+        Ok(Table::of(job, job.spec.partitions, impression_store::to_batch(&[], job.spec.with_experiment)?.schema()))
     }
 }
 
@@ -48,11 +61,11 @@ impl TableSpec for ImpressionScan {
         let batch = move |some: Result<Result<Vec<Impression>>>| {
             let (mut some, spec) = (some??, &job.spec);
             some.retain(|shown| shown.stands(&spec.erasures, &spec.reading, spec.now));
-            let all = impressions::to_batch(&some)?;
+            let all = impression_store::to_batch(&some, true)?;
             let columns: Vec<usize> =
                 schema.fields().iter().map(|field| all.schema_ref().index_of(field.name())).try_collect()?;
             Ok(all.project(&columns)?)
         };
-        Ok(Box::new(files.into_iter().map(move |file| impressions::read(&store, &file)).flatten_ok().map(batch)))
+        Ok(Box::new(files.into_iter().map(move |file| impression_store::read(&store, &file)).flatten_ok().map(batch)))
     }
 }

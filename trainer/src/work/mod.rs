@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod dictionary;
+pub mod erasures;
 pub mod events;
 pub mod events_table;
 pub mod histories;

@@ -4,6 +4,7 @@
 
 mod log;
 mod rebuild;
+mod replay;
 mod retries;
 mod state;
 
@@ -14,14 +15,14 @@ use crate::Ranker;
 use anyhow::Result;
 use crossrec_schemas::config::Engine;
 use crossrec_schemas::events::{
-    ERASE, Erasures, Event, Identity, Listing, Skipped, Wanted, despite_compaction, open_each,
+    Erasures, Event, Identity, Listing, Markers, Skipped, Wanted, despite_compaction, open_each,
 };
 use crossrec_schemas::model::{ERASURES, ModelFolder};
 use crossrec_schemas::store::{FileInfo, Store};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use retries::Retries;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 /// Locks are taken in the order of the fields.
@@ -34,6 +35,8 @@ pub struct Live {
     state: RwLock<State>,
     files_read: Mutex<HashSet<FileInfo>>,
     retries: Mutex<Retries>,
+    /// Where the bookkeeping for users goes. Without a folder it stays in memory.
+    scratch: Option<PathBuf>,
 }
 
 impl Live {
@@ -50,13 +53,23 @@ impl Live {
 
     /// `folder` holds the model that `ranker` has loaded.
     pub fn new(ranker: Ranker, folder: &ModelFolder, log: Arc<dyn ActionLog>) -> Result<Self> {
-        let erasures =
-            folder.files(ERASURES).next().map(|file| anyhow::Ok(serde_json::from_slice(&folder.fetch(file)?)?));
-        let erasures: Erasures = erasures.transpose()?.unwrap_or_default();
+        Self::with_scratch(ranker, folder, log, None)
+    }
+
+    /// Internal. With a scratch folder, the memory does not grow with the number of merged and deleted users.
+    pub fn with_scratch(
+        ranker: Ranker,
+        folder: &ModelFolder,
+        log: Arc<dyn ActionLog>,
+        scratch: Option<&Path>,
+    ) -> Result<Self> {
+        let read = |file| folder.read_with(file, |content| Ok(Erasures::from_json(content, scratch)?));
+        let erasures = folder.files(ERASURES).next().map_or_else(|| Ok(Erasures::new(scratch)), read)?;
         Ok(Self {
             following: Mutex::default(),
             turn: RwLock::default(),
-            state: RwLock::new(State::new(ranker, log, erasures)),
+            state: RwLock::new(State::new(ranker, log, erasures, scratch)),
+            scratch: scratch.map(Path::to_owned),
             files_read: Mutex::default(),
             retries: Mutex::default(),
         })
@@ -86,7 +99,7 @@ impl Live {
             self.state.read().record(event)?;
         }
         if self.is_stored_twice(event) {
-            self.write(|state| state.stale.insert(event.entity_id.clone()));
+            self.write(|state| state.stale.insert(&event.entity_id, ()));
         }
         Ok(())
     }
@@ -96,7 +109,7 @@ impl Live {
         let has_own_time = event.time != Some(event.arrival / 1_000_000);
         let is_harmless = has_own_time && !event.event.starts_with('$') && self.read().reading().ratings.is_none();
         !is_harmless
-            && event.event != ERASE
+            && !Markers::takes(event, self.read().reading())
             && Identity::of(event).is_some_and(|identity| self.retries.lock().has_twin(&identity))
     }
 
@@ -114,13 +127,18 @@ impl Live {
     /// Like [`Live::read_new_files`]. A file that the store fails to give stays new, and does not hold up the others.
     pub fn follow(&self, store: &Store, listing: &Listing, skipped: &mut Skipped) -> Result<()> {
         let _alone = self.following.lock();
-        let (new, mut outcome) = (self.new_files(listing), Ok(()));
+        let (new, reading) = (self.new_files(listing), self.read().reading().clone());
+        // The markers wait until all files are read, since their order matters.
+        let (mut markers, mut read, mut outcome) = (Markers::new(self.scratch.as_deref()), Vec::new(), Ok(()));
         for (info, file) in open_each(store, &new) {
-            match skipped.each_event_of(file, Wanted::All, |_, _| true, |event| self.apply(&event)) {
-                Ok(()) => self.mark_read(info.clone()),
+            let take = |event: Event| if markers.add(&event, &reading) { Ok(()) } else { self.apply(&event) };
+            match skipped.each_event_of(file, Wanted::All, |_, _| true, take) {
+                Ok(()) => read.push(info.clone()),
                 failure => outcome = outcome.and(failure),
             }
         }
+        markers.in_order().try_for_each(|(_, marker)| self.apply(&marker))?;
+        self.files_read.lock().extend(read);
         outcome
     }
 
@@ -134,7 +152,8 @@ impl Live {
     }
 
     pub fn has_stale_entities(&self) -> bool {
-        !self.state.read().stale.is_empty()
+        let state = self.state.read();
+        state.needs_replay || state.stale.iter().next().is_some()
     }
 
     /// Brings a process that writes no events itself up to date. Returns warnings.

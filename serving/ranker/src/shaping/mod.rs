@@ -62,24 +62,27 @@ pub(crate) enum Candidate {
 
 /// Candidates for places, best first.
 struct Queue<'a> {
-    candidates: Box<dyn Iterator<Item = Candidate> + 'a>,
+    /// An item that a filter keeps out comes as `None`, so that a long walk can be stopped.
+    candidates: Box<dyn Iterator<Item = Option<Candidate>> + 'a>,
     /// A longer search would bring more.
     is_cut: bool,
 }
 
-/// A queue ran out that could be longer.
+#[derive(Debug, thiserror::Error)]
+#[error("a queue ran out that could be longer")]
 struct TooShort;
 
 impl Queue<'_> {
-    fn next(&mut self, quotas: &mut Quotas) -> Result<Option<Candidate>, TooShort> {
-        let fits = |candidate: &Candidate| match candidate {
-            Candidate::Known((item, _)) => quotas.take(*item),
-            Candidate::Unknown(_) => true,
-        };
-        match self.candidates.find(fits) {
-            None if self.is_cut => Err(TooShort),
-            found => Ok(found),
+    fn next(&mut self, quotas: &mut Quotas) -> Result<Option<Candidate>> {
+        for (step, candidate) in self.candidates.by_ref().enumerate() {
+            effort::check_step(step)?;
+            match candidate {
+                Some(Candidate::Known((item, _))) if !quotas.take(item) => {}
+                None => {}
+                found => return Ok(found),
+            }
         }
+        if self.is_cut { Err(TooShort.into()) } else { Ok(None) }
     }
 }
 
@@ -103,8 +106,9 @@ impl Ranker {
             pins: BTreeMap::new(),
             seed,
         };
-        let passes = self.passes(plan);
+        let passes = self.passes(plan, pins.len());
         for pin in itertools::Itertools::sorted_by_key(pins.iter(), |pin| *pin.position) {
+            effort::check()?;
             let refusal = match self.catalog.number(&pin.item).filter(|&item| self.catalog.is_present(item)) {
                 None => "it is not in the catalogue",
                 Some(item) if !passes(item) => "a filter, a date or a blacklist keeps it out",
@@ -118,7 +122,7 @@ impl Ranker {
         }
         for (index, promotion) in promotions.iter().enumerate() {
             let mut narrowed = plan.clone();
-            self.add_rules(&promotion.fields, &promotion.ranges, &mut narrowed)
+            self.add_rules(&promotion.fields, &promotion.ranges, shape, &mut narrowed)
                 .with_context(|| format!("promote[{index}]"))?;
             let supply = if promotion.new {
                 Supply::New(Box::new(narrowed), self.new_items_like(request)?)
@@ -133,13 +137,18 @@ impl Ranker {
         Ok(Some(shaping))
     }
 
-    /// Whether the plan's filters let an item through.
-    fn passes<'a>(&'a self, plan: &'a Plan) -> impl Fn(u32) -> bool + 'a {
-        let filter = Filter::new(None, plan, &self.catalog);
+    /// Whether the plan's filters let an item through. `items` is about how many will be asked for.
+    fn passes<'a>(&'a self, plan: &'a Plan, items: usize) -> impl Fn(u32) -> bool + 'a {
+        // For many items, it is quicker to mark all that the required terms lead to than to look up each item's.
+        let index = self.index.as_ref().filter(|_| items > limits::PINS).map(|index| index.with(self.signals.as_ref()));
+        let filter = Filter::new(index.as_ref(), plan, &self.catalog);
+        let looks_up_terms = index.is_none() && !plan.required_terms.is_empty();
         move |item| {
-            let has_any =
-                |terms: &Vec<_>| terms.iter().copied().map(self.weight_for(item)).any(|weight| weight.is_some());
-            filter.passes(item) && plan.required_terms.iter().all(has_any)
+            let has_terms = || {
+                let weight_for = self.weight_for(item);
+                plan.required_terms.iter().all(|terms| terms.iter().any(|&term| weight_for(term).is_some()))
+            };
+            filter.passes(item) && (!looks_up_terms || has_terms())
         }
     }
 
@@ -160,9 +169,12 @@ impl Ranker {
         lists: Vec<Vec<Candidate>>,
     ) -> Result<Option<ShapedResults>> {
         effort::check()?;
-        let Ok(filled) = self.fill_places(query, shaping, lists) else {
-            shaping.set_depth(8 * shaping.ordinary.plan.size, query);
-            return Ok(None);
+        let filled = match self.fill_places(query, shaping, lists) {
+            Err(error) if error.is::<TooShort>() => {
+                shaping.set_depth(8 * shaping.ordinary.plan.size, query);
+                return Ok(None);
+            }
+            filled => filled?,
         };
         let (plan, mut page) = (&shaping.ordinary.plan, Vec::with_capacity(filled.len()));
         for (candidate, placed) in filled.into_iter().skip(self.page(query).0) {
@@ -182,7 +194,7 @@ impl Ranker {
         query: &Query,
         shaping: &Shaping,
         mut lists: Vec<Vec<Candidate>>,
-    ) -> Result<Vec<(Candidate, Option<Placed>)>, TooShort> {
+    ) -> Result<Vec<(Candidate, Option<Placed>)>> {
         let (depth, (from, num)) = (shaping.ordinary.plan.size, self.page(query));
         let unscored = |item: u32| Candidate::Known((item, 0.0));
         let (mut quotas, mut placed) = (Quotas::new(self, &shaping.diversity), Vec::with_capacity(from + num));
@@ -195,18 +207,21 @@ impl Ranker {
         let mut of_search = |number: usize| {
             let list = std::mem::take(&mut lists[number]);
             let is_cut = list.len() == depth && depth < limits::RESULT_WINDOW;
-            Queue { is_cut, candidates: Box::new(list.into_iter()) }
+            Queue { is_cut, candidates: Box::new(list.into_iter().map(Some)) }
         };
         let (mut ordinary, mut promoted) = (of_search(0), Vec::new());
         for (share, supply) in &shaping.promotions {
+            effort::check()?;
             let queue = match supply {
                 Supply::Search(number) => of_search(*number),
                 Supply::New(plan, alike) => {
-                    let (passes, rest) =
-                        (self.passes(plan), self.content().all_new_items(self.catalog.len(), |item| self.is_new(item)));
+                    let (passes, rest) = (
+                        self.passes(plan, usize::MAX),
+                        self.content().all_new_items(self.catalog.len(), |item| self.is_new(item)),
+                    );
                     Queue {
                         candidates: Box::new(
-                            alike.iter().copied().chain(rest).filter(move |&item| passes(item)).map(unscored),
+                            alike.iter().copied().chain(rest).map(move |item| passes(item).then(|| unscored(item))),
                         ),
                         is_cut: false,
                     }
@@ -216,6 +231,7 @@ impl Ranker {
         }
         shaping.pins.values().for_each(|&item| _ = quotas.take(item));
         for place in 0..from + num {
+            effort::check_step(place)?;
             if let Some(&item) = shaping.pins.get(&place) {
                 placed.push((unscored(item), Some(Placed::Pin)));
                 continue;
@@ -231,7 +247,12 @@ impl Ranker {
             if found.is_none() {
                 found = ordinary.next(&mut quotas)?.map(|candidate| (candidate, None));
             }
-            let Some(found) = found else { break };
+            let Some(found) = found else {
+                // The results end before the remaining pins' places, so those pins come last.
+                let pinned = shaping.pins.range(place..).map(|(_, &item)| (unscored(item), Some(Placed::Pin)));
+                placed.extend(pinned.take(from + num - place));
+                break;
+            };
             placed.push(found);
         }
         Ok(placed)

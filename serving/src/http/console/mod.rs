@@ -173,8 +173,11 @@ pub async fn variants(State(context): Shared, _: Authorised, _: MayQuery, body: 
         let name = request.shift_remove("placement").unwrap_or_default();
         let placement = generation.placements.get(name.as_str().unwrap_or_default())?;
         let answer = |variant: &str| {
-            let (answer, _) = runtime
-                .block_on(generation.answer_request(placement.query_for(variant, request.clone()), Pace::Patient))?;
+            let (answer, _) = runtime.block_on(generation.answer_request(
+                placement.query_for(variant, request.clone()),
+                crate::generation::Dialect::PredictionIo,
+                Pace::Patient,
+            ))?;
             Ok(
                 json!({"variant": variant, "share": placement.variants.get(variant).map_or(1.0, |variant| variant.share), "answer": answer}),
             )

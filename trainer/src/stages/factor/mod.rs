@@ -29,7 +29,7 @@ pub fn run(
         let (users, trend) = (trend.users[item], trend.of(item));
         FactorRow { item: targets.dictionary.name(item as u32), users, trend, factor: factor(users, trend) }
     });
-    let write = || write_table(training.spec.store, FACTORS, rows, tables::factors);
+    let write = || write_table(training.spec.store, FACTORS, rows, |row| row.item.len() as u64, tables::factors);
     let files = [lists, training.runner.progress.stage("factor", write)?].concat();
     Ok(Blended { blend: Blend { factor_without_events: factor(0, 1.0) as f32, ..blend }, files })
 }

@@ -1,4 +1,4 @@
-//! Answers to placements, as Parquet files in a store of their own. They never enter training.
+//! Internal. Answers to placements, as Parquet files in a store of their own. They never enter training.
 
 use crate::config::Reading;
 use crate::events::Erasures;
@@ -12,6 +12,8 @@ use arrow::array::{
 use arrow::datatypes::{DataType, TimestampMillisecondType};
 use std::sync::Arc;
 
+const EXPERIMENT: &str = "experiment";
+
 #[derive(Debug, Clone, PartialEq)]
 pub struct Impression {
     pub request_id: String,
@@ -22,6 +24,8 @@ pub struct Impression {
     pub model: String,
     /// In the order in which they were shown.
     pub items: Vec<String>,
+    /// The placement's key `experiment` at that time.
+    pub experiment: Option<String>,
 }
 
 impl Impression {
@@ -38,13 +42,15 @@ impl Impression {
     }
 }
 
-pub fn to_batch(impressions: &[Impression]) -> Result<RecordBatch> {
+/// The column `experiment` exists only where it is used, so that other shops' tables keep their first layout.
+pub fn to_batch(impressions: &[Impression], with_experiment: bool) -> Result<RecordBatch> {
     let texts = |pick: fn(&Impression) -> Option<&str>| {
         Arc::new(StringArray::from_iter(impressions.iter().map(pick))) as ArrayRef
     };
     let mut items = ListBuilder::new(StringBuilder::new());
     impressions.iter().for_each(|shown| items.append_value(shown.items.iter().map(Some)));
-    parquet::table([
+    let experiments = with_experiment.then(|| (EXPERIMENT, texts(|shown| shown.experiment.as_deref())));
+    let columns = [
         ("requestId", texts(|shown| Some(&shown.request_id))),
         (
             "time",
@@ -58,7 +64,8 @@ pub fn to_batch(impressions: &[Impression]) -> Result<RecordBatch> {
         ("user", texts(|shown| shown.user.as_deref())),
         ("model", texts(|shown| Some(&shown.model))),
         ("items", Arc::new(items.finish())),
-    ])
+    ];
+    parquet::table(columns.into_iter().chain(experiments))
 }
 
 fn from_batch(batch: &RecordBatch) -> Result<Vec<Impression>> {
@@ -73,6 +80,7 @@ fn from_batch(batch: &RecordBatch) -> Result<Vec<Impression>> {
         column("time")?.as_primitive_opt::<TimestampMillisecondType>().context("time is not in milliseconds")?;
     let lists = column("items")?.as_list_opt::<i32>().context("items is not a list")?;
     let (items, ends) = (as_text(lists.values())?, lists.value_offsets());
+    let experiments = batch.column_by_name(EXPERIMENT).map(as_text).transpose()?;
     let impression = |row: usize| Impression {
         request_id: texts[0].value(row).to_owned(),
         time: times.value(row),
@@ -81,6 +89,7 @@ fn from_batch(batch: &RecordBatch) -> Result<Vec<Impression>> {
         user: texts[3].is_valid(row).then(|| texts[3].value(row).to_owned()),
         model: texts[4].value(row).to_owned(),
         items: (ends[row]..ends[row + 1]).map(|at| items.value(at as usize).to_owned()).collect(),
+        experiment: experiments.as_ref().filter(|names| names.is_valid(row)).map(|names| names.value(row).to_owned()),
     };
     Ok((0..batch.num_rows()).map(impression).collect())
 }
@@ -88,7 +97,8 @@ fn from_batch(batch: &RecordBatch) -> Result<Vec<Impression>> {
 /// Writes one new file, durably.
 pub fn write(store: &Store, impressions: &[Impression]) -> Result<()> {
     let path = format!("{}.parquet", uuid::Uuid::now_v7().simple());
-    store.put(&path, parquet::encode(&to_batch(impressions)?)?)?;
+    let with_experiment = impressions.iter().any(|shown| shown.experiment.is_some());
+    store.put(&path, parquet::encode(&to_batch(impressions, with_experiment)?)?)?;
     store.sync(&path)
 }
 
@@ -97,6 +107,12 @@ pub fn list(store: &Store) -> Result<Vec<FileInfo>> {
         file.path.ends_with(".parquet") && !file.path.starts_with(['.', '_']) && !file.path.contains('/')
     };
     Ok(store.list("")?.into_iter().filter(is_ours).collect())
+}
+
+/// Whether any of the files names an experiment. A file that cannot be opened is reported when it is read.
+pub fn name_an_experiment(store: &Store, files: &[FileInfo]) -> bool {
+    let mut opened = files.iter().rev().filter_map(|file| ParquetFile::open(store, file).ok());
+    opened.any(|file| file.schema().index_of(EXPERIMENT).is_ok())
 }
 
 /// A file's impressions, some at a time.

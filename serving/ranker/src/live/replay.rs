@@ -1,0 +1,54 @@
+//! Works out again who is one person and who is deleted, after markers were taken back or came out of order.
+
+use super::Live;
+use anyhow::Result;
+use crossrec_schemas::events::{Erasures, Event, Listing, Markers, despite_compaction};
+use crossrec_schemas::store::Store;
+
+impl Live {
+    /// Internal. It does nothing unless a replay is needed. Queries, events and flushes go on while it runs.
+    pub fn replay_markers(&self, store: &Store, unwritten: impl FnOnce() -> Vec<Event>) -> Result<()> {
+        let _alone = self.following.lock();
+        if !self.read().needs_replay {
+            return Ok(());
+        }
+        self.write(|state| state.markers_during_replay = Some(Vec::new()));
+        // They are taken before the listing, since an event leaves them only once it is in a file.
+        let unwritten = unwritten();
+        let replayed = despite_compaction(|| self.replay(store, &unwritten));
+        self.write(|state| {
+            let newer = state.markers_during_replay.take().unwrap_or_default();
+            (state.erasures, state.needs_replay) = (replayed?, false);
+            newer.iter().for_each(|marker| state.change(marker));
+            Ok(())
+        })
+    }
+
+    /// Also marks the users for whom the result differs from what was known.
+    fn replay(&self, store: &Store, unwritten: &[Event]) -> Result<Erasures> {
+        let (reading, scratch) = (self.read().reading().clone(), self.scratch.as_deref());
+        let mut markers = Markers::read(store, &Listing::read(store)?.files, &reading, scratch)?;
+        unwritten.iter().for_each(|event| _ = markers.add(event, &reading));
+        let new = Erasures::of(&markers, &reading, scratch);
+        let old = self.read().erasures.clone();
+        for ids in old.persons() {
+            let now = new.all_ids(&ids[0]);
+            if !ids.iter().all(|id| now.binary_search(id).is_ok()) {
+                self.write(|state| ids.iter().for_each(|id| state.stale.insert(id, ())));
+            }
+        }
+        for (_, marker) in markers.in_order() {
+            let plain_type = reading.plain_type(&marker.entity_type);
+            for id in marker.target_id.iter().chain([&marker.entity_id]) {
+                let deletion = new.deletion_of(plain_type, id);
+                if deletion != old.deletion_of(plain_type, id) {
+                    self.write(|state| {
+                        deletion.iter().for_each(|deletion| state.hide(id, *deletion));
+                        state.stale.insert(id, ());
+                    });
+                }
+            }
+        }
+        Ok(new)
+    }
+}

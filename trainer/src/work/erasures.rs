@@ -1,0 +1,26 @@
+//! Reads who is deleted and who is one person, within the memory limit.
+
+use anyhow::Result;
+use crossrec_dataflow::resources::Resources;
+use crossrec_schemas::config::Reading;
+use crossrec_schemas::events::{Erasures, Event, MERGE, Markers};
+use crossrec_schemas::store::{FileInfo, Store};
+
+/// They get a quarter of the memory. More than that goes to the temporary folder, which is slower.
+pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, resources: &Resources) -> Result<Erasures> {
+    read_with(&[], store, files, reading, resources)
+}
+
+/// Also decides the merges among `logged`, which are in no file yet, so that a refusal of one can be written down.
+pub fn read_with(
+    logged: &[Event],
+    store: &Store,
+    files: &[FileInfo],
+    reading: &Reading,
+    resources: &Resources,
+) -> Result<Erasures> {
+    let mut markers = Markers::read(store, files, reading, Some(&resources.temp_dir))?;
+    logged.iter().filter(|event| event.event == MERGE).for_each(|merge| _ = markers.add(merge, reading));
+    let is_large = markers.bytes_of_effect() > resources.memory / 4;
+    Ok(Erasures::of(&markers, reading, is_large.then_some(&resources.temp_dir)))
+}
