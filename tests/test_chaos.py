@@ -1,84 +1,186 @@
-"""Random events, retries, deletions, imports, compactions, trainings, rollbacks and kills, against a naive truth.
+"""Random events, merges, deletions, imports, undos, jobs, kills and jumps of the clock, against a naive truth.
 
-CROSSREC_KILLS sets the length of the run, and CROSSREC_SEED another course.
+CROSSREC_KILLS sets the length of each run, and CROSSREC_SEED another course.
 """
 
+import json
 import os
 import random
+import re
 import threading
 import time
+from collections import Counter
+from datetime import UTC, datetime, timedelta
 
+import pytest
 import requests
 
-from samples import change, tastes, usage
+import jumping_clock
+from naive_store import Truth, key
+from samples import change, day, merge, tastes, usage
 from services import wait_until
 
 KILLS, SEED = int(os.environ.get("CROSSREC_KILLS", 12)), int(os.environ.get("CROSSREC_SEED", 0))
 USERS, ITEMS = [f"user{n}" for n in range(12)], ["a0", "a1", "b0", "b1", "c0"]
+# They all log in at one device, which is more than a person can have.
+GUESTS = [f"guest{n}" for n in range(106)]
+WATCHED_GUESTS = [GUESTS[0], *GUESTS[-9::2]]
+YESTERDAY = (datetime.now(UTC) - timedelta(days=1)).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+LONG_AGO, FUTURE = day(1), day(100_000)
 
 
-def key(event):
-    return (
-        event["eventId"],
-        event["event"],
-        event["entityId"],
-        event.get("targetEntityId"),
-        str(event.get("properties", {})),
-    )
+def is_usage(event):
+    return not event["event"].startswith("$")
+
+
+def prices_of(events):
+    return {event["entityId"]: event["properties"] for event in events if event["event"] == "$set"}
 
 
 class Shop:
-    """`truth` holds the events that stand, in the order in which they arrived."""
-
-    def __init__(self, project):
-        self.project, self.rng, self.truth, self.kills, self.sent = project, random.Random(SEED), [], 0, 0
+    def __init__(self, project, window):
+        self.project, self.window, self.rng = project, window, random.Random(f"{SEED} {window}")
+        self.truth, self.kills, self.sent, self.files = Truth(), 0, 0, 0
+        # Each standing import's id, with whether a compaction may have come since.
+        self.imports, self.undos = {}, Counter()
         self.servers = [self.start() for _ in range(2)]
 
     def start(self):
         return self.project.serve(poll=0.05, flush=self.rng.choice([0.05, 600]))
 
-    def new_event(self):
+    def standing(self):
+        return [event for event in self.truth.replay()[0] if self.is_in_window(event)]
+
+    def is_in_window(self, event):
+        return "duration" not in self.window or event.get("eventTime") != LONG_AGO
+
+    def new_id(self):
         self.sent += 1
         # Some events share an id, as the lines of one order do.
-        event_id, rng = f"id{self.sent // 2}", self.rng
-        if rng.random() < 0.25:
-            return change("$set", rng.choice(ITEMS), {"price": self.sent}, None) | {"eventId": event_id}
-        at = rng.choice([None, None, 100_000])
-        return usage(
-            rng.choice(["purchase", "view"]),
-            rng.choice(USERS),
-            rng.choice(ITEMS),
-            at,
-            eventId=event_id,
-            properties={"n": self.sent},
-        )
+        return f"id{self.sent // 2}"
 
-    def send(self):
-        self.truth.append(self.new_event())
-        self.rng.choice(self.servers).send(self.truth[-1])
+    def new_usage(self):
+        rng, event_id = self.rng, self.new_id()
+        user = rng.choice(rng.choice([USERS, USERS, WATCHED_GUESTS]))
+        event = usage(rng.choice(["purchase", "view"]), user, rng.choice(ITEMS), None, eventId=event_id)
+        # The two events of an id differ in their properties, and others may repeat each other.
+        event["properties"] = {"n": self.sent % 2}
+        return event | rng.choice([{}, {}, {"eventTime": FUTURE}, {"eventTime": YESTERDAY}, {"eventTime": LONG_AGO}])
+
+    def new_merge(self, *ids):
+        ids = ids or self.rng.choice([self.rng.sample(USERS, 2), [self.rng.choice(GUESTS), "device"]])
+        self.sent += 2
+        return merge(*ids, eventId=f"id{self.sent}-merge")
+
+    def new_event(self):
+        draw = self.rng.random()
+        if draw < 0.25:
+            event_id = self.new_id()
+            return change("$set", self.rng.choice(ITEMS), {"price": self.sent}, None) | {"eventId": event_id}
+        return self.new_merge() if draw < 0.35 else self.new_usage()
+
+    def send(self, event=None):
+        event = event or self.new_event()
+        self.rng.choice(self.servers).send(event)
+        self.truth.add([event])
 
     def retry(self):
-        for event in self.rng.sample(self.truth[-5:], min(1, len(self.truth))):
-            self.rng.choice(self.servers).send(event)
+        for event in self.rng.sample(self.standing()[-5:], min(1, len(self.standing()))):
+            if is_usage(event) or all(one.owner is None for one in self.truth.arrivals if one.event == event):
+                self.send(event)
+
+    def crowd(self):
+        merges = [self.new_merge(guest, "device") for guest in GUESTS]
+        if self.rng.random() < 0.5:
+            self.load(merges[:60])
+            merges = merges[60:]
+        assert self.rng.choice(self.servers).events("POST", "/batch/events.json", merges).ok
+        self.truth.add(merges)
 
     def delete_user(self):
-        user = self.rng.choice(USERS)
-        self.rng.choice(self.servers).send(change("$delete", user, at=self.rng.choice([None, 0]), entity_type="user"))
-        self.truth = [event for event in self.truth if event["entityId"] != user]
+        user = self.rng.choice(USERS + WATCHED_GUESTS)
+        self.send(change("$delete", user, at=self.rng.choice([None, 0]), entity_type="user"))
 
     def delete_event(self):
-        for doomed in self.rng.sample(self.truth, min(1, len(self.truth))):
+        merges = [event for event in self.standing() if event["event"] == "$merge"]
+        candidates = self.rng.choice([merges, self.standing()])
+        for doomed in self.rng.sample(candidates, min(1, len(candidates))):
             self.settle()
-            assert self.rng.choice(self.servers).events("DELETE", f"/events/{doomed['eventId']}.json").ok
-            self.truth = [event for event in self.truth if event["eventId"] != doomed["eventId"]]
+            response = self.rng.choice(self.servers).events("DELETE", f"/events/{doomed['eventId']}.json")
+            if response.status_code == 404 and self.may_be_compacted_away(doomed):
+                return
+            assert response.ok
+            self.truth.add([{"event": "$erase", "eventId": doomed["eventId"]}])
+            # What it had replaced may have been compacted away, so the truth could not tell what counts now.
+            if self.window.keys() - {"duration"}:
+                for erased in [arrival.event for arrival in self.truth.arrivals]:
+                    if erased.get("eventId") == doomed["eventId"] and self.may_be_compacted_away(erased):
+                        self.send_again(erased)
 
-    def load(self):
-        events = [self.new_event() for _ in range(3)]
-        self.project.add(events)
-        self.truth += events
+    def may_be_compacted_away(self, event):
+        return self.window.get(
+            "compressProperties" if event["event"] == "$set" else is_usage(event) and "removeDuplicates"
+        )
+
+    def send_again(self, event):
+        self.sent += 2
+        self.send(
+            {name: value for name, value in event.items() if name != "eventTime"} | {"eventId": f"id{self.sent}-again"}
+        )
+
+    def start_import(self, events, name=None):
+        self.files += 1
+        name = name or f"{self.files}.json"
+        # The blank lines make each file a new one, also if its events are all known.
+        if not (self.project.folder / name).exists():
+            (self.project.folder / name).write_text("\n".join(map(json.dumps, events)) + "\n" * self.files)
+        return self.project.start("trainer", "import", name), name
+
+    def note_import(self, run, events):
+        status, said = run.wait(), re.search(r"as import (\w+)", run.log())
+        assert said or "already imported" in run.log() or "just imported" in run.log(), (status, run.log())
+        if said:
+            self.imports[said[1]] = False
+            self.truth.add(events, said[1])
+        return bool(said)
+
+    def load(self, events=None):
+        """An import may overlap what the store has, and may delete a user."""
+        if events is None:
+            known = [event for event in self.standing()[-20:] if key(event) not in self.truth.refused]
+            events = self.rng.sample(known, min(len(known), self.rng.choice([0, 3])))
+            events = [event for event in events if event["event"] != "$set"] + [self.new_event() for _ in range(3)]
+            if self.rng.random() < 0.15:
+                events.append(change("$delete", self.rng.choice(USERS), at=None, entity_type="user"))
+        assert self.note_import(self.start_import(events)[0], events)
+
+    def race(self):
+        same, other = [[self.new_usage() for _ in range(3)] for _ in range(2)]
+        first, name = self.start_import(same)
+        runs = [(first, same), (self.start_import(same, name)[0], same), (self.start_import(other)[0], other)]
+        assert sum(self.note_import(*run) for run in runs) == 2
+
+    def undo(self):
+        for chosen in self.rng.sample(list(self.imports)[-3:], min(1, len(self.imports))):
+            run = self.project.start("trainer", "import", "--undo", chosen)
+            if self.rng.random() < 0.2:
+                time.sleep(self.rng.uniform(0, 0.05))
+                self.kills += run.stop() == -9
+                is_undone = chosen not in self.project.trainer("import", "--list")
+            else:
+                is_undone = run.wait() == 0
+                assert is_undone or (self.imports[chosen] and "a compaction has removed" in run.log()), run.log()
+            self.undos[is_undone] += 1
+            if is_undone:
+                self.truth.undo(chosen)
+                del self.imports[chosen]
+
+    def jump(self):
+        with jumping_clock.ahead(self.project):
+            self.rng.choice([self.send, self.delete_user, self.load])()
 
     def kill_server(self):
-        """In the middle of a request, which the client then makes again."""
+        """It dies in the middle of a request, which the client then makes again."""
         which, event = self.rng.randrange(2), self.new_event()
         server = self.servers[which]
         killer = threading.Timer(self.rng.uniform(0, 0.004), server.program.stop)
@@ -89,12 +191,15 @@ class Shop:
         except requests.RequestException:
             killer.join()
             self.servers[1 - which].send(event)
-        self.truth.append(event)
+        self.truth.add([event])
         self.servers[which] = self.start()
         self.kills += 1
 
     def job(self):
-        run = self.project.start("trainer", self.rng.choice(["compact", "compact", "train", "rollback"]))
+        command = self.rng.choice(["compact", "compact", "train", "rollback"])
+        if command == "compact":
+            self.imports = dict.fromkeys(self.imports, True)
+        run = self.project.start("trainer", command)
         if self.rng.random() < 0.5:
             time.sleep(self.rng.uniform(0, 0.05))
             self.kills += run.stop() == -9
@@ -105,35 +210,53 @@ class Shop:
         for server in self.servers:
             server.flush()
 
+    def comparable(self, events):
+        """What no compaction may change. An export may leave out a merge that was refused."""
+        events = [event for event in events if key(event) not in self.truth.refused and event["event"] != "$delete"]
+        exact = Counter(key(event) for event in events if not self.may_be_compacted_away(event))
+        return exact, {key(event)[1:] for event in events if is_usage(event)}
+
     def check(self):
         self.settle()
-        stored = [key(event) for event in self.project.export() if event["eventId"].startswith("id")]
-        assert sorted(stored, key=str) == sorted(map(key, self.truth), key=str)
-        histories = {
-            user: {(e["event"], e["targetEntityId"]) for e in self.truth if e["entityId"] == user} for user in USERS
-        }
-        prices = {e["entityId"]: e["properties"] for e in self.truth if e["event"] == "$set"}
+        standing, persons = self.standing(), self.truth.replay()[1]
+        stored = [event for event in self.project.export() if event["eventId"].startswith("id")]
+        assert self.comparable(filter(self.is_in_window, stored)) == self.comparable(standing)
+
+        def history(user):
+            theirs = [event for event in standing if event["entityId"] in persons.get(user, {user})]
+            return {(event["event"], event["targetEntityId"]) for event in theirs if is_usage(event)}
 
         def served(server):
             results = server.query(withProperties=["price"])["itemScores"]
             shown = {result["item"]: result["properties"] for result in results if result["properties"]}
-            return shown, {user: set(server.history(user)) for user in USERS}
+            return shown, {user: set(server.history(user)) for user in USERS + WATCHED_GUESTS}
 
+        expected = prices_of(standing), {user: history(user) for user in USERS + WATCHED_GUESTS}
         for server in self.servers:
             try:
-                wait_until(lambda server=server: served(server) == (prices, histories), "the server to agree")
+                wait_until(lambda server=server: served(server) == expected, "the server to agree")
             except TimeoutError:
-                assert served(server) == (prices, histories)
+                assert served(server) == expected
 
 
-def test_the_store_and_the_answers_equal_the_truth(project):
-    project.configure(["purchase", "view"]).add(tastes()).train()
-    shop = Shop(project)
-    steps = {shop.send: 30, shop.retry: 8, shop.delete_user: 2, shop.delete_event: 2, shop.load: 2}
-    steps |= {shop.kill_server: 5, shop.job: 6, shop.check: 1}
+@pytest.mark.parametrize(
+    "window", [{}, {"duration": "300 days", "removeDuplicates": True}, {"compressProperties": True}], ids=str
+)
+def test_the_store_and_the_answers_equal_the_truth(project, window):
+    recent = [event | {"eventTime": YESTERDAY} for event in tastes()]
+    project.configure(["purchase", "view"], {"eventWindow": window}).add(recent).train()
+    jumping_clock.install(project)
+    shop = Shop(project, window)
+    steps = {shop.send: 30, shop.retry: 8, shop.delete_user: 2, shop.delete_event: 3, shop.crowd: 1, shop.jump: 2}
+    steps |= {shop.load: 4, shop.race: 1, shop.undo: 4, shop.kill_server: 4, shop.job: 6, shop.check: 2}
+    shop.crowd()
     while shop.kills < KILLS:
         shop.rng.choices(list(steps), list(steps.values()))[0]()
     shop.check()
     project.trainer("compact")
     project.train()
     shop.check()
+    print(
+        f"undone: {shop.undos[True]}, refused or killed: {shop.undos[False]}, refused merges: {len(shop.truth.refused)}"
+    )
+    assert shop.truth.refused

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+import jumping_clock
 from samples import change, tastes, usage
 from services import wait_until
 
@@ -169,3 +170,23 @@ def test_deleting_an_id_that_two_trained_users_share_undoes_both_events(project)
     server.flush()
     for follower in [server, project.serve().wait_for_model()]:
         wait_until(lambda f=follower: f.history("one") == f.history("other") == [], "both events to be undone")
+
+
+def test_a_clock_that_was_ahead_for_a_moment_outranks_nothing(trained):
+    jumping_clock.install(trained)
+    server = trained.serve()
+    with jumping_clock.ahead(trained):
+        server.send(usage("view", "ann", "a0", None))
+        server.send(change("$delete", "bob", at=None, entity_type="user"))
+        trained.add([change("$set", "a1", {"stock": 1}, None)])
+    server.program.stop(signal.SIGTERM)
+    server = trained.serve()
+    server.send(change("$delete", "ann", at=None, entity_type="user"))
+    server.send(usage("view", "bob", "b0", None))
+    server.send(change("$set", "a1", {"stock": 0}, None))
+
+    def check(server):
+        assert (server.history("ann"), server.history("bob")) == ([], [("view", "b0")])
+        assert properties_of(server, "a1") == {"stock": 0}
+
+    at_every_step(trained, server, check)

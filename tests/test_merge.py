@@ -91,3 +91,52 @@ def test_a_merge_needs_two_users(trained):
     for event in [change("$merge", "a", entity_type="user"), usage("$merge", "a", "i")]:
         response = server.events("POST", "/events.json", event)
         assert response.status_code == 400 and "$merge" in response.json()["message"]
+
+
+def crowd_at_a_device(server):
+    """150 customers log in at one device. The first 99 become one person with it."""
+    events = [usage("view", f"guest{n}", f"t{n}", None) for n in range(150)]
+    events += [merge(f"guest{n}", "kiosk", eventId=f"m{n}") for n in range(150)]
+    assert server.events("POST", "/batch/events.json", events).ok
+
+
+def test_erasing_a_customer_of_a_shared_device_spares_those_whose_merge_was_refused(trained):
+    server = trained.serve()
+    crowd_at_a_device(server)
+    server.send(change("$delete", "guest0", at=None, entity_type="user"))
+    for step in ["compact", "train", "compact", "rollback"]:
+        assert [targets(server, f"guest{n}") for n in [0, 98, 99, 149]] == [[], [], ["t99"], ["t149"]]
+        trained.trainer(step)
+        server.wait_for_model(trained.current().name)
+    kept = {event["entityId"] for event in trained.export() if event.get("targetEntityId", "").startswith("t")}
+    assert kept == {f"guest{n}" for n in range(99, 150)}
+    assert files_that_name(trained.event_folder, "guest98") == files_that_name(trained.event_folder, "kiosk") == []
+
+
+def test_deleting_a_merge_lets_no_refused_one_take_its_place(trained):
+    server = trained.serve()
+    crowd_at_a_device(server)
+    assert server.events("DELETE", "/events/m5.json").ok
+    for step in ["compact", "train", "rollback", "export"]:
+        assert [targets(server, f"guest{n}") for n in [5, 99]] == [["t5"], ["t99"]]
+        trained.trainer(step)
+        server.wait_for_model(trained.current().name)
+    exported = trained.export()
+    trained.top["storage"] = {"events": "copy"}
+    trained.configure(NAMES).add(exported).train()
+    assert targets(trained.serve(), "guest99") == ["t99"]
+
+
+def test_a_merge_that_is_repeated_at_every_login_holds_until_each_is_deleted(trained):
+    server = trained.serve()
+    ids = [server.send(merge("a-user0", "b-user0")) for _ in range(7)]
+    for event_id in ids:
+        assert {target[0] for target in targets(server, "a-user0")} == {"a", "b"}
+        assert server.events("DELETE", f"/events/{event_id}.json").ok
+    assert {target[0] for target in targets(server, "a-user0")} == {"a"}
+
+
+def test_the_lines_of_an_import_count_by_their_dates(trained):
+    deletion = change("$delete", "account", at=5, entity_type="user")
+    trained.add([deletion, merge("account", "cookie", 2), usage("view", "cookie", "private", 1)])
+    assert not [event for event in trained.export() if event["entityId"] == "cookie"]
