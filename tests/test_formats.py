@@ -72,3 +72,30 @@ def test_a_newer_version_is_refused_by_name(stored, pattern, raise_version, comm
     raise_version(file)
     message = stored.run(*command, status=2).stderr
     assert file.name in message and "format version 9" in message
+
+
+def usage_ids(project):
+    return sorted(event["eventId"] for event in project.export() if event["event"] == "purchase")
+
+
+def import_of(project, file):
+    return next(line.split()[0] for line in project.trainer("import", "--list").splitlines() if file in line)
+
+
+@pytest.mark.parametrize("sample", ["v2-imports", "v3-imports"])
+@pytest.mark.parametrize("compacts", [False, True])
+def test_earlier_imports_and_merges_open_whole_and_can_be_undone(project, sample, compacts):
+    """Monday's export, the merges and a sent event were compacted. Tuesday's overlapping export was not."""
+    expected = json.loads((SAMPLES / sample / "expected.json").read_text())
+    assert copy(sample, project).answers(expected["queries"]) == expected["answers"]
+    assert sorted(project.export(), key=lambda event: event["eventId"]) == expected["events"]
+    assert project.sql(expected["sql"]) == expected["impressions"]
+    if compacts:
+        project.trainer("compact")
+    project.trainer("import", "--undo", import_of(project, "tuesday"))
+    assert usage_ids(project) == [f"e{n:02}" for n in range(20)] + ["sent"]
+    assert project.items(user="guest1") == project.items(user="device") != project.items(user="guest100")
+    assert "removed the 101 events" in project.trainer("import", "--undo", import_of(project, "merges"))
+    assert project.items(user="guest1") == project.items(user="guest100") != project.items(user="device")
+    project.trainer("import", "--undo", import_of(project, "monday"))
+    assert usage_ids(project) == ["sent"]
