@@ -38,4 +38,4 @@ def shape(ranking, properties, limits, pins, promotions):
         elif item := take(ranking):
             results.append((item, None))
         else:
-            return results
+            return results + [(item, "pin") for at, item in pinned.items() if at > place]

@@ -105,6 +105,17 @@ def test_a_broken_or_untrained_app_leaves_the_others_serving(project, apps):
     assert site.call("POST", f"{site.url}/engines/untrained/reload").ok and "broken.json" in site.program.log()
 
 
+@pytest.mark.parametrize("damage", [('"eventNames": [', '"num": "many", "eventNames": ['), ("]", ""), ("{", "")])
+def test_a_broken_app_asks_its_clients_to_try_again_whatever_its_file_is_called(project, apps, damage):
+    config = apps[1].folder / "engine.json"
+    (project.folder / "apps/other.json").write_text(config.read_text().replace(*damage))
+    config.unlink()
+    site = Site(project, waits_for=["north"])
+    assert site.call("POST", f"{site.event_url}/events.json", EVENT, "SOUTH_SHOP-access").status_code == 503
+    assert site.call("POST", f"{site.url}/engines/south shop/queries.json", {}).status_code == 503
+    assert site.call("POST", f"{site.event_url}/events.json", EVENT, "wrong").status_code == 401
+
+
 def test_an_app_whose_store_hangs_delays_no_other(project, apps, stalled_store):
     project.env |= stalled_store
     config = apps[1].folder / "engine.json"

@@ -103,7 +103,9 @@ def test_every_flag_in_the_manual_exists(project):
         commands = set(re.findall(r"^  (\w+)  ", top.split("Commands:")[1].split("\n\n")[0], re.M)) - {"help"}
         helps += top + "".join(project.run(program, command, "--help").stdout for command in commands)
     text = "".join(page.read_text() for page in PAGES)
-    lines = [line for line in text.splitlines() if not re.search(r"cargo |pio export|scripts/bench", line)]
+    lines = [
+        line for line in text.splitlines() if not re.search(r"cargo |pio export|mongoexport --|scripts/bench", line)
+    ]
     flags = re.compile(r"(?<![\w-])--[a-zA-Z][\w-]*")
     assert set(flags.findall(re.sub(r"curl .*", "", "\n".join(lines)))) <= set(flags.findall(helps))
 

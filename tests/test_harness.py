@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import actionml
 import pytest
 
-from samples import day
+from samples import change, day, tastes, usage
 from services import free_port
 from several_apps import NAMES, Site, create_app
 from test_config import HARNESS
@@ -96,3 +96,58 @@ def test_an_export_imports_as_it_is(project):
     project.trainer("import", "export.json")
     project.train()
     assert project.items(item="x") == ["y", "z"]
+
+
+def test_rules_mean_on_its_port_what_they_mean_in_harness(back_end):
+    def rule(name, values, bias=-1):
+        return {"name": name, "values": values, "bias": bias}
+
+    tiers = [change("$set", item, {"tier": tier}) for item, tier in [("a1", "free"), ("a2", "paid"), ("b1", "free")]]
+    project, port = back_end.serve(tastes() + tiers, fields=[rule("tier", ["free"])]).project, free_port()
+    server = project.serve("--harness-port", port).wait_for_model()
+
+    def answer(*rules):
+        reply = server.session.post(f"http://127.0.0.1:{port}/engines/app/queries", json={"rules": rules}).json()
+        return [entry["item"] for entry in reply["result"]] + reply.get("warnings", [])
+
+    assert answer(rule("tier", ["paid"])) == ["a2"] and server.items(fields=[rule("tier", ["paid"])]) == []
+    by_id = [answer(rule("id", ["b1", "c1", "unknown"], bias)) for bias in [-1, 0, 5]]
+    assert by_id == [["b1"], ["a1"], ["b1", "a1"]]
+
+
+@pytest.mark.parametrize("target", [("item", "north-a1"), ("", "")])
+def test_the_target_of_a_change_is_ignored(site, target):
+    event = change("$set", "north-a1", {"sale": "yes"}) | {"targetEntityType": target[0], "targetEntityId": target[1]}
+    engine = f"{site.harness_url}/engines/north"
+    assert site.call("POST", f"{engine}/events", event, "NORTH-access").status_code == 201
+    result = site.call("POST", f"{engine}/queries", {"rules": [{"name": "sale", "values": ["yes"], "bias": -1}]}).json()
+    assert [entry["item"] for entry in result["result"]] == ["north-a1"]
+
+
+def test_its_keys_for_queries_work_and_its_default_ttl_is_named(project):
+    def configure(**top):
+        indicators = [{"name": "purchase"}, {"name": "view", "maxIndicatorsPerQuery": 1}]
+        algorithm = {"indicators": indicators, "itemSetBias": 2, "scoring": "llr"}
+        (project.folder / "engine.json").write_text(json.dumps({"engineId": "app", "algorithm": algorithm} | top))
+        return project
+
+    said = configure().add([*tastes(), usage("view", "x", "a1", 1), usage("view", "x", "b1", 2)]).trainer()
+    assert "dataset.ttl is not set" in said and "unknown key" not in said
+    queries = [{"user": "x"}, {"itemSet": ["c0"]}, {"itemSet": ["c0"], "itemSetBias": 1}]
+    user, doubled, plain = [answer["itemScores"] for answer in project.answers(queries)]
+    assert {entry["item"][0] for entry in user if entry["score"] > 0} == {"b"}
+    assert doubled[0]["score"] == pytest.approx(2 * plain[0]["score"]) and plain[0]["score"] > 0
+    assert "ttl" not in configure(dataset={"ttl": "36500 days"}).trainer("models")
+
+
+@pytest.mark.parametrize("date", ["2025-01-02T00:00:00Z", {"$numberLong": "1735776000000"}])
+def test_the_files_of_mongoexport_are_imported(project, date):
+    groups = {"dateProps": {"from": {"$date": date}}, "categoricalProps": {"tags": ["a"]}, "booleanProps": {}}
+    groups |= {"floatProps": {"price": {"$numberDouble": "2.5"}}}
+    event = {"_id": {"$oid": "5f0c"}, "eventId": None, "event": "view", "entityType": "user", "entityId": "u"}
+    event |= {"targetEntityId": "i", "eventTime": {"$date": date}} | dict.fromkeys(groups, {})
+    viewed, described = project.configure(["view"]).add([event]).add([{"_id": "i"} | groups]).export()
+    assert (viewed["eventId"], viewed["targetEntityId"], viewed["eventTime"]) == ("5f0c", "i", day(1))
+    properties = described["properties"] | {"from": described["properties"]["from"][:10]}
+    assert (described["event"], described["entityId"]) == ("$set", "i")
+    assert properties == {"from": "2025-01-02", "tags": ["a"], "price": 2.5}

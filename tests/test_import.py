@@ -1,5 +1,6 @@
 import gzip
 import json
+import zipfile
 from datetime import datetime
 
 import openpyxl
@@ -267,3 +268,29 @@ def test_init_trains_a_folder_of_parquet_where_it_lies(project, shop_events):
     assert "trainer import" not in project.trainer("init", shop_events)
     project.train()
     assert len(project.items(user="u1")) == 20
+
+
+def test_a_zip_packed_with_deflate64_is_read(store):
+    with zipfile.ZipFile(store.folder / "events.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=0) as archive:
+        archive.writestr("events.csv", "user,item\nu,i\n")
+    # Blocks that are stored as they are look the same in both methods.
+    packed = bytearray((store.folder / "events.zip").read_bytes())
+    packed[8] = packed[packed.rfind(b"PK\1\2") + 10] = 9
+    (store.folder / "events.zip").write_bytes(packed)
+    assert "imported 1 events" in store.trainer("import", "events.zip", "--event", "purchase")
+
+
+@pytest.mark.parametrize(
+    ("ids", "are_whole"),
+    [([1.23456789012345e18], False), ([4111111111111110], False), ([4111111111111110, 4111111111111111], True)],
+)
+def test_an_id_that_a_workbook_has_rounded_is_a_bad_row(store, ids, are_whole):
+    book = openpyxl.Workbook()
+    for row in [["user", "item"], *[[number, "i"] for number in ids]]:
+        book.active.append(row)
+    book.save(store.folder / "book.xlsx")
+    if are_whole:
+        store.trainer("import", "book.xlsx", "--event", "purchase")
+        assert [event["entityId"] for event in store.export()] == list(map(str, ids))
+    else:
+        assert "was rounded by a spreadsheet" in store.refusal("import", "book.xlsx", "--event", "purchase")

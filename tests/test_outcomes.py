@@ -99,3 +99,48 @@ def test_a_served_experiment_ends_in_a_sentence(project):
     server.flush()
     assert '"b" did better than "a"' in project.trainer("outcomes")
     assert "did better" in (project.folder / "outcomes.html").read_text()
+
+
+def test_a_variant_that_only_brings_users_back_sells_no_more(project):
+    visits = {"a": [0, 7], "b": [0, 4, 7]}
+    shown = [("home", name, f"{name}{n}", at, ["x"]) for name in visits for n in range(400) for at in visits[name]]
+    buyers = [usage("purchase", f"{name}{n}", "y", n % 10 + 0.5) for name in visits for n in range(400)]
+    write_impressions(project.configure(["purchase"]).add(buyers), shown)
+    outcomes = project.json("outcomes")
+    assert [variant["usersConverted"]["value"] for variant in outcomes["placements"][0]["variants"]] == [0.1, 0.1]
+    assert "one experiment in five" in outcomes["caution"] and outcomes["caution"] in project.trainer("outcomes")
+
+
+def variants_of(server, prefix):
+    return [server.query(placement="home", user=f"{prefix}{n}")["variant"] for n in range(200)]
+
+
+def test_a_person_keeps_their_variant_at_login_and_counts_once(project):
+    project.top["placements"] = {"home": EVEN}
+    project.configure(["purchase", "view"]).add(tastes()).train()
+    server = project.serve()
+    before = variants_of(server, "cookie")
+    variants_of(server, "phone")
+    for device in ["cookie", "phone"]:
+        server.events("POST", "/batch/events.json", [merge(f"account{n}", f"{device}{n}") for n in range(200)])
+    assert variants_of(server, "account") == variants_of(server, "phone") == before
+    server.flush()
+    server.wait_for_model(project.train())
+    assert variants_of(server, "account") == before
+    variants = project.json("outcomes")["placements"][0]["variants"]
+    assert {one["variant"]: one["users"] for one in variants} == {name: before.count(name) for name in "ab"}
+
+
+def test_a_new_experiment_splits_the_users_anew_and_is_judged_apart(project):
+    project.top["placements"] = {"home": EVEN}
+    project.configure(["purchase", "view"]).add(tastes()).train()
+    server = project.serve()
+    old = variants_of(server, "u")
+    project.top["placements"] = {"home": EVEN | {"experiment": "spring"}}
+    project.configure(["purchase", "view"])
+    assert server.session.post(f"{server.url}/reload", params=server.key).ok
+    assert 70 < sum(a == b for a, b in zip(old, variants_of(server, "u"), strict=True)) < 130
+    server.flush()
+    outcomes = project.json("outcomes")["placements"]
+    counted = [(outcome["experiment"], sum(one["users"] for one in outcome["variants"])) for outcome in outcomes]
+    assert counted == [("spring", 200), (None, 200)]

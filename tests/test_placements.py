@@ -112,3 +112,15 @@ def test_a_store_that_fails_costs_no_query_and_what_is_dropped_is_counted(placed
     server.flush()
     logged = placed.sql("SELECT count(*) AS n FROM impressions")[0]["n"]
     assert 30 <= logged < 40 and f"impressions_dropped_total {40 - logged}\n" in server.metrics()
+
+
+def test_a_server_drops_the_waiting_impressions_of_a_user_whom_another_has_deleted(project):
+    project.top["placements"] = {"home": {}}
+    project.configure(["purchase", "view"]).add(tastes()).train()
+    one, other = project.serve(), project.serve(poll=600, flush=600)
+    for user in ["private", "public"]:
+        other.query(placement="home", user=user)
+    one.send(change("$delete", "private", at=None, entity_type="user"))
+    other.flush()
+    folder = project.event_folder.with_name("impressions")
+    assert files_that_name(folder, "private") == [] and files_that_name(folder, "public")

@@ -112,3 +112,69 @@ def test_an_outage_in_mid_run_is_survived_or_fails_with_nothing_published(on_s3,
         proxy.handle = proxy.forward
         assert on_s3.trainer("models").split() == [version, "current"]
         wait_until(lambda: len(on_s3.export()) == len(tastes()) + 1, "the log to be written out", 60)
+
+
+@pytest.mark.parametrize(
+    ("env", "named"),
+    [
+        ({"AWS_WEB_IDENTITY_TOKEN_FILE": "token"}, "AWS_ROLE_ARN is missing"),
+        ({"AWS_ROLE_ARN": "role"}, "AWS_WEB_IDENTITY_TOKEN_FILE is missing"),
+        (
+            {"AWS_CONTAINER_CREDENTIALS_FULL_URI": "http://127.0.0.1:1"},
+            "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE is missing",
+        ),
+        ({"AWS_ACCESS_KEY_ID": "a\nb", "AWS_SECRET_ACCESS_KEY": "c"}, "AWS_ACCESS_KEY_ID holds"),
+        ({"AWS_ACCESS_KEY_ID": "a", "AWS_SECRET_ACCESS_KEY": "c", "AWS_REGION": "eu west"}, "AWS_REGION holds"),
+    ],
+)
+def test_unusable_credentials_are_named_before_any_request(on_s3, s3_server, env, named):
+    with Proxy(s3_server.port) as proxy:
+        asked = []
+        proxy.handle = lambda request: asked.append(request) or (404, {}, b"")
+        # Should the product look for an instance's role after all, it finds only this stand-in.
+        on_s3.env |= {"AWS_ACCESS_KEY_ID": "", "AWS_SECRET_ACCESS_KEY": "", "AWS_ENDPOINT_URL": proxy.url}
+        on_s3.env |= {"AWS_METADATA_ENDPOINT": proxy.url} | env
+        assert named in on_s3.configure(NAMES).refusal() and asked == []
+
+
+def test_keys_that_end_in_a_newline_work(on_s3):
+    on_s3.env |= {name: on_s3.env[name] + "\n" for name in ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"]}
+    assert len(on_s3.configure(NAMES).add(tastes()).export()) == len(tastes())
+
+
+@pytest.fixture
+def proxy(on_s3, s3_server):
+    with Proxy(s3_server.port) as proxy:
+        on_s3.configure(NAMES).env["AWS_ENDPOINT_URL"] = proxy.url
+        yield proxy
+
+
+def error(status, code):
+    return status, {}, f"<Error><Code>{code}</Code></Error>".encode()
+
+
+@pytest.mark.parametrize("reply", [error(400, "AuthorizationHeaderMalformed"), error(301, "PermanentRedirect")])
+def test_a_wrong_region_is_named(on_s3, proxy, reply):
+    proxy.handle = lambda _: reply
+    assert "AWS_REGION" in on_s3.refusal()
+
+
+@pytest.mark.parametrize("ignored", ["if-match", "if-none-match"])
+def test_a_store_that_ignores_conditional_puts_is_refused(on_s3, proxy, ignored):
+    proxy.handle = lambda request: (200, {"etag": '"1"'}, b"") if ignored in request.headers else proxy.forward(request)
+    (on_s3.folder / "events.json").write_text(json.dumps(tastes()))
+    assert "ignores conditional puts" in on_s3.refusal("import", "events.json")
+
+
+def test_hints_and_undeclared_folders_may_be_refused(on_s3, proxy):
+    def is_denied(request):
+        is_hint = request.path.endswith(("/_news", "/_compacted.json")) and request.method == "PUT"
+        return is_hint or "impressions" in request.path
+
+    proxy.handle = lambda request: error(403, "AccessDenied") if is_denied(request) else proxy.forward(request)
+    on_s3.add(tastes()).train()
+    server = on_s3.serve()
+    for item in ["c0", "c1"]:
+        server.send(usage("view", "late", item))
+        server.flush()
+    assert "compacted 2 files" in on_s3.trainer("compact") and len(on_s3.export()) == len(tastes()) + 2

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import naive_shaping
-from samples import change, usage
+from samples import change, tastes, usage
 
 ITEMS = [f"i{item:03}" for item in range(150)]
 NEW = ITEMS[140:]
@@ -181,3 +181,19 @@ def test_diversity_follows_properties_that_change_after_it_was_first_used(projec
 
     brands = [("x", "y"), ("x", "x"), ("x", ["y", "z"]), (["w", "z"], ["y", "z"]), ("", ""), ("y", "y")]
     assert [are_both_shown(*pair) for pair in brands] == [True, False, True, False, True, False]
+
+
+def test_a_pin_past_the_end_comes_last(back_end):
+    server = back_end.serve([*tastes(), *[change("$set", f"a{n}", {"brand": "acme"}) for n in range(4)]])
+    query = {"fields": [{"name": "brand", "values": ["acme"], "bias": -1}], "pins": [{"item": "a0", "position": 7}]}
+    assert server.items(**query) == ["a1", "a2", "a3", "a0"]
+    assert [server.items(**query, num=3, **{"from": start}) for start in [0, 3, 6]] == [["a1", "a2", "a3"], ["a0"], []]
+
+
+def test_promoted_new_items_pass_a_filter_by_history(back_end):
+    new = [change("$set", f"n{n}", {"title": "a kettle" if n == 3 else f"other{n}"}) for n in range(300)]
+    server = back_end.serve([*tastes(), *new, change("$set", "a0", {"title": "a kettle"})])
+    query = {"history": {"purchase": ["a0"]}, "userBias": -1, "num": 50}
+    results = server.query(**query, promote=[{"share": 0.5, "new": True}])["itemScores"]
+    assert sorted(result["item"] for result in results) == sorted(server.items(**query))
+    assert [result["item"] for result in results if result.get("placed")] == ["n3"]
