@@ -1,15 +1,14 @@
 //! Internal. Answers to placements, as Parquet files in a store of their own. They never enter training.
 
-use crate::config::Reading;
-use crate::events::Erasures;
-use crate::store::parquet::{self, ParquetFile};
-use crate::store::{FileInfo, Store};
-use crate::time::Millis;
 use anyhow::{Context, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, ListBuilder, RecordBatch, StringArray, StringBuilder, TimestampMillisecondArray,
 };
 use arrow::datatypes::{DataType, TimestampMillisecondType};
+use crossrec_base::time::Millis;
+use crossrec_events::{Erasures, Reading};
+use crossrec_store::parquet::{self, ParquetFile};
+use crossrec_store::{FileInfo, Store};
 use std::sync::Arc;
 
 const EXPERIMENT: &str = "experiment";
@@ -119,7 +118,7 @@ pub fn name_an_experiment(store: &Store, files: &[FileInfo]) -> bool {
 pub fn read(store: &Store, file: &FileInfo) -> Result<impl Iterator<Item = Result<Vec<Impression>>> + use<>> {
     let name = store.describe(&file.path);
     let unreadable = move |error: anyhow::Error| {
-        crate::error::BadFile::error(name.clone(), format!("{name} holds no impressions: {error}"))
+        crossrec_base::error::BadFile::error(name.clone(), format!("{name} holds no impressions: {error}"))
     };
     Ok(ParquetFile::open(store, file)?.read_all()?.map(move |batch| from_batch(&batch?).map_err(&unreadable)))
 }

@@ -1,30 +1,16 @@
-//! The contracts between `trainer`, `serving` and the outside: config, events, queries and stored formats.
+//! The contracts between `trainer`, `serving` and the outside: the config, queries, answers and stored formats.
+//!
+//! The modules that are marked as internal may change. The others keep the names that a release has made public.
 
-pub mod answer;
-mod clock;
-pub mod config;
-pub mod content;
-pub mod effort;
-pub mod error;
-pub mod events;
-pub mod gauge;
+pub mod answers;
+pub mod configuration;
 pub mod impression_store;
-pub mod json;
 mod legacy;
-pub mod limits;
-pub mod model;
-pub mod placements;
-pub mod properties;
-pub mod query;
-pub mod scratch;
-pub mod shaped_answer;
-pub mod shaping;
-pub mod shelf;
-pub mod store;
-pub mod terminal;
-pub mod text;
-pub mod time;
+pub mod models;
+pub mod queries;
 
-pub use anyhow;
+pub use crossrec_base::{anyhow, bad_input, refuse, require};
 #[allow(deprecated)]
 pub use legacy::impressions;
+pub use legacy::moved::{content, effort, error, limits, properties, scratch, store, terminal, text, time};
+pub use legacy::{answer, config, events, json, model, placements, query, shaped_answer, shaping};

@@ -8,12 +8,12 @@ use crate::options::Common;
 use crate::search;
 use anyhow::{Context, Result};
 use arc_swap::{ArcSwap, ArcSwapOption};
-use crossrec_schemas::config::Config;
-use crossrec_schemas::error::is_bad_input;
-use crossrec_schemas::events::{Event, Ledger, Listing, Skipped, despite_compaction, resent};
+use crossrec_base::error::is_bad_input;
+use crossrec_events::{Event, Ledger, Listing, Skipped, despite_compaction, resent};
+use crossrec_schemas::configuration::Config;
 use crossrec_schemas::impression_store::Impression;
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
+use crossrec_store::scratch::Workspace;
 use parking_lot::Mutex;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -28,7 +28,7 @@ const WAIT_FOR_STORE: Duration = Duration::from_secs(5);
 
 pub struct App {
     /// As it was at the start.
-    pub engine: Config,
+    pub config: Config,
     /// As it was last read from `config_file`, for the next generation.
     pub settings: ArcSwap<Config>,
     pub config_file: PathBuf,
@@ -67,25 +67,25 @@ fn check_settings(events: &Store) -> Result<()> {
 impl App {
     /// `label` tells its metrics from other apps'.
     pub fn open(
-        engine: Config,
+        config: Config,
         config_file: &Path,
         label: Option<&str>,
         common: &Common,
         runtime: tokio::runtime::Handle,
     ) -> Result<Self> {
-        let (events, workspace) = (Store::open(&engine.events_location)?, common.workspace()?);
+        let (events, workspace) = (Store::open(&config.events_location)?, common.workspace()?);
         check_settings(&events)?;
         events.check_clock();
         Ok(Self {
-            intake: Intake::open(common.log_folders(&engine), events.clone(), &workspace.path())?,
+            intake: Intake::open(common.log_folders(&config), events.clone(), &workspace.path())?,
             events,
-            models: Store::open(&engine.model_location)?,
-            search: search::Client::of(&engine)?,
-            settings: ArcSwap::from_pointee(engine.clone()),
+            models: Store::open(&config.model_location)?,
+            search: search::Client::of(&config)?,
+            settings: ArcSwap::from_pointee(config.clone()),
             config_file: config_file.to_owned(),
-            impressions: ImpressionLog::new(&engine.impressions_location),
+            impressions: ImpressionLog::new(&config.impressions_location),
             latest_event: Default::default(),
-            engine,
+            config,
             workspace,
             generation: Default::default(),
             loading: Default::default(),
@@ -104,12 +104,12 @@ impl App {
 
     /// Blocks until the events are durable, and visible to the next query.
     pub fn accept(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<()> {
-        let deletes_user = |event: &Event| self.engine.params.reading.deletes_user(event);
+        let deletes_user = |event: &Event| self.config.params.reading.deletes_user(event);
         events.iter_mut().filter(|event| deletes_user(event)).for_each(Event::mark_as_sent);
-        let erases = events.iter().any(|event| deletes_user(event) || event.event == crossrec_schemas::events::ERASE);
+        let erases = events.iter().any(|event| deletes_user(event) || event.event == crossrec_events::ERASE);
         let stored = self.intake.append(events, has_given_ids)?;
         self.metrics.events_accepted.inc_by(stored.iter().filter(|event| !resent::is_receipt(event)).count() as u64);
-        self.latest_event.store(crossrec_schemas::time::now(), Ordering::Relaxed);
+        self.latest_event.store(crossrec_base::time::now(), Ordering::Relaxed);
         // A generation that takes over from here on has got them from the intake.
         let generation = self.generation.load_full();
         generation
@@ -133,7 +133,7 @@ impl App {
             let _ = despite_compaction(|| self.follow(&generation, &Listing::read(&self.events)?));
         }
         let stands = |shown: &Impression| {
-            shown.stands(generation.live.read().erasures(), &self.engine.params.reading, crossrec_schemas::time::now())
+            shown.stands(generation.live.read().erasures(), &self.config.params.reading, crossrec_base::time::now())
         };
         self.impressions.flush(&self.metrics, stands)
     }
@@ -141,7 +141,7 @@ impl App {
     /// Applies the files that are new to the generation, and reports what is unusable in them.
     pub fn follow(&self, generation: &Generation, listing: &Listing) -> Result<()> {
         let (mut skipped, deleted_users) = (Skipped::default(), generation.live.read().deleted_users);
-        let followed = generation.live.follow(&self.events, listing, &mut skipped);
+        let followed = generation.live.apply_new_files(&self.events, listing, &mut skipped);
         skipped.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         self.metrics.files_skipped.inc_by(skipped.files.len() as u64);
         self.metrics.events_skipped.inc_by(skipped.rows.values().sum());

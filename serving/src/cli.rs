@@ -4,7 +4,7 @@ use crate::options::{Common, LogFormat, ServerArgs};
 use crate::{commands, server};
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use crossrec_schemas::config::Config;
+use crossrec_schemas::configuration::Config;
 use std::io::{IsTerminal, Write};
 
 /// Answers queries and takes events, as PredictionIO's two servers do. Without a command, it runs both.
@@ -48,7 +48,7 @@ enum Command {
 fn start_logging(format: Option<LogFormat>) {
     let is_terminal = std::io::stderr().is_terminal();
     let filter = tracing_subscriber::EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| "warn,serving=info,crossrec_schemas=info".into());
+        .unwrap_or_else(|_| "warn,serving=info,crossrec_events=info".into());
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
@@ -63,17 +63,15 @@ fn start_logging(format: Option<LogFormat>) {
 impl Cli {
     pub fn run(self) -> Result<()> {
         start_logging(if self.command.is_some() { Some(LogFormat::Text) } else { self.server.log_format });
-        let engine = || {
-            let [config] = &self.common.config[..] else {
-                crossrec_schemas::refuse!("this command takes one --config")
-            };
+        let config = || {
+            let [config] = &self.common.config[..] else { crossrec_base::refuse!("this command takes one --config") };
             Config::load(config)
-                .inspect(|engine| engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}")))
+                .inspect(|config| config.warnings.iter().for_each(|warning| tracing::warn!("{warning}")))
         };
         match &self.command {
             None => server::run(&self.common, &self.server),
-            Some(Command::Query { json }) => commands::query(&engine()?, &self.common, json.as_deref()),
-            Some(Command::Publish) => commands::publish(&engine()?, &self.common),
+            Some(Command::Query { json }) => commands::query(&config()?, &self.common, json.as_deref()),
+            Some(Command::Publish) => commands::publish(&config()?, &self.common),
             Some(Command::Openapi) => Ok(writeln!(std::io::stdout(), "{:#}", crate::http::openapi::document())?),
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();

@@ -5,36 +5,33 @@ use crate::options::Common;
 use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
+use crossrec_base::error::{describe, is_bad_input};
+use crossrec_base::{limits, require};
+use crossrec_events::log;
 use crossrec_ranker::live::MemoryLog;
-use crossrec_schemas::config::Config;
-use crossrec_schemas::error::{describe, is_bad_input};
-use crossrec_schemas::events::{Listing, despite_compaction, log};
-use crossrec_schemas::model::StoredModel;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::{limits, require};
+use crossrec_schemas::configuration::Config;
+use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::queries::Query;
+use crossrec_store::Store;
+use crossrec_store::scratch::Workspace;
 use std::io::{BufRead, Read, Write};
 use std::sync::Arc;
 
 /// The current model with every event since, those still in a server's log included.
-fn load(engine: &Config, common: &Common, workspace: &Workspace) -> Result<Generation> {
+fn load(config: &Config, common: &Common, workspace: &Workspace) -> Result<Generation> {
     let (events, model) =
-        (Store::open(&engine.events_location)?, StoredModel::required(&Store::open(&engine.model_location)?)?);
+        (Store::open(&config.events_location)?, StoredModel::required(&Store::open(&config.model_location)?)?);
     let generation = Generation::load(
-        engine,
+        config,
         &model,
         &workspace.path(),
         Arc::new(MemoryLog::default()),
-        search::Client::of(engine)?,
+        search::Client::of(config)?,
     )?;
     // The log first: an event leaves it only once it is in a file.
     let logged =
-        common.log_folders(engine).iter().map(|folder| log::read_all(folder)).collect::<Result<Vec<_>>>()?.concat();
-    let warnings = despite_compaction(|| generation.live.read_new_files(&events, &Listing::read(&events)?))?;
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    logged.iter().try_for_each(|event| generation.live.apply(event))?;
-    generation.live.rebuild_stale(&events, || logged)?;
+        common.log_folders(config).iter().map(|folder| log::read_all(folder)).collect::<Result<Vec<_>>>()?.concat();
+    generation.live.catch_up_with(&events, logged)?.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(generation)
 }
 
@@ -42,13 +39,13 @@ fn runtime() -> Result<tokio::runtime::Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }
 
-pub fn query(engine: &Config, common: &Common, given: Option<&str>) -> Result<()> {
+pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()> {
     let single = given.map(|text| Query::read(text.as_bytes())).transpose()?;
-    single.iter().try_for_each(|request| engine.placements.resolve(request.clone()).map(drop))?;
+    single.iter().try_for_each(|request| config.placements.resolve(request.clone(), str::to_owned).map(drop))?;
     let workspace = common.workspace()?;
-    let (generation, runtime) = (load(engine, common, &workspace)?, runtime()?);
+    let (generation, runtime) = (load(config, common, &workspace)?, runtime()?);
     if let Some(index) = &generation.index {
-        runtime.block_on(index.ensure_published(&generation.live, &Store::open(&engine.model_location)?))?;
+        runtime.block_on(index.ensure_published(&generation.live, &Store::open(&config.model_location)?))?;
     }
     // Nobody is shown these answers, so they are no impressions.
     let answer = |request| {
@@ -82,14 +79,14 @@ pub fn query(engine: &Config, common: &Common, given: Option<&str>) -> Result<()
     Ok(())
 }
 
-pub fn publish(engine: &Config, common: &Common) -> Result<()> {
-    require!(engine.search.is_some(), "there is nowhere to publish to; set search.url in the config");
+pub fn publish(config: &Config, common: &Common) -> Result<()> {
+    require!(config.search.is_some(), "there is nowhere to publish to; set search.url in the config");
     let workspace = common.workspace()?;
-    let generation = load(engine, common, &workspace)?;
+    let generation = load(config, common, &workspace)?;
     let Some(index) = &generation.index else {
         return Ok(writeln!(std::io::stdout(), "nothing to publish: item ranking is answered from memory")?);
     };
-    let published = runtime()?.block_on(index.publish(&generation.live, &Store::open(&engine.model_location)?))?;
+    let published = runtime()?.block_on(index.publish(&generation.live, &Store::open(&config.model_location)?))?;
     let items = generation.live.read().ranker.catalog.present().count();
     Ok(writeln!(std::io::stdout(), "published {items} items of model {} as {published}", generation.version)?)
 }

@@ -3,10 +3,10 @@
 
 use anyhow::{Context, Result};
 use bytes::{Buf, BufMut};
+use crossrec_base::{effort, limits};
 use crossrec_ranker::Action;
 use crossrec_ranker::live::ActionLog;
-use crossrec_schemas::shelf::temporary_database;
-use crossrec_schemas::{effort, limits};
+use crossrec_store::shelf::temporary_database;
 use fjall::{Database, Keyspace};
 use parking_lot::RwLock;
 use std::collections::BTreeSet;

@@ -3,12 +3,11 @@
 
 use crate::app::App;
 use anyhow::Result;
-use crossrec_schemas::events::{
-    self, Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Markers, Reader, Stamp, Wanted,
-    despite_compaction,
+use crossrec_base::require;
+use crossrec_base::time::{self, Millis};
+use crossrec_events::{
+    Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Markers, Reader, Stamp, Wanted, despite_compaction,
 };
-use crossrec_schemas::require;
-use crossrec_schemas::time::{self, Millis};
 use std::cell::Cell;
 
 /// The answer is built in memory.
@@ -68,7 +67,7 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
             return Ok(state.erasures().clone());
         }
     }
-    let (reading, scratch) = (&app.engine.params.reading, app.workspace.path());
+    let (reading, scratch) = (&app.config.params.reading, app.workspace.path());
     let mut markers = Markers::read(&app.events, &listing.files, reading, Some(&scratch))?;
     unwritten.iter().for_each(|event| _ = markers.add(event, reading));
     Ok(Erasures::of(&markers, reading, Some(&scratch)))
@@ -79,7 +78,7 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     // Taken before the listing: an event leaves the intake only once it is in a file.
     let unwritten = app.intake.unwritten();
     let found = despite_compaction(|| {
-        let (listing, reading) = (Listing::read(&app.events)?, &app.engine.params.reading);
+        let (listing, reading) = (Listing::read(&app.events)?, &app.config.params.reading);
         let (erasures, files) = (erasures(app, &listing, &unwritten)?, listing.files);
         let last_place = Cell::new(None);
         let keep = |rows: &EventRows, row: usize| {
@@ -87,7 +86,7 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
                 && selection.matches(rows, row)
                 && erasures.row_stands(rows, row, reading)
         };
-        let batch = events::to_batch(&unwritten)?;
+        let batch = crossrec_events::to_batch(&unwritten)?;
         let rows = EventRows::new(&batch);
         let mut found: Vec<Event> =
             unwritten.iter().enumerate().filter(|(row, _)| keep(&rows, *row)).map(|(_, event)| event.clone()).collect();

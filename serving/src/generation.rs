@@ -3,17 +3,14 @@
 use crate::pace::Pace;
 use crate::search;
 use anyhow::Result;
+use crossrec_base::time;
 use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{ActionLog, Live};
-use crossrec_schemas::config::Config;
+use crossrec_schemas::answers::Answer;
+use crossrec_schemas::configuration::Config;
 use crossrec_schemas::impression_store::Impression;
-use crossrec_schemas::model::StoredModel;
-use crossrec_schemas::placements::{Placements, Resolved};
-use crossrec_schemas::query::Query;
-use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
-use crossrec_schemas::shaping::Shape;
-use crossrec_schemas::time;
-use std::collections::BTreeMap;
+use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::queries::placements::{Placements, Resolved};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -27,7 +24,6 @@ pub enum Dialect {
 pub struct Generation {
     pub version: String,
     pub placements: Placements,
-    experiments: BTreeMap<String, String>,
     pub live: Live,
     /// Present when a search server does the searching.
     pub index: Option<search::Index>,
@@ -35,23 +31,17 @@ pub struct Generation {
 
 impl Generation {
     pub fn load(
-        engine: &Config,
+        config: &Config,
         model: &StoredModel,
         scratch: &Path,
         log: Arc<dyn ActionLog>,
         search: Option<search::Client>,
     ) -> Result<Self> {
-        let ranker = Ranker::open(engine, model, scratch, search.is_none())?;
-        let live = Live::with_scratch(ranker, model, log, Some(scratch))?;
+        let ranker = Ranker::new(config, model, scratch, search.is_none())?;
+        let live = Live::start(ranker, log, Some(scratch))?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let index = search.map(|client| search::Index::new(client, &live.read().ranker));
-        Ok(Self {
-            version: model.manifest.version.clone(),
-            placements: engine.placements.clone(),
-            experiments: engine.experiments.clone(),
-            live,
-            index,
-        })
+        Ok(Self { version: model.manifest.version.clone(), placements: config.placements.clone(), live, index })
     }
 
     /// For a placement, also gives the impression to log.
@@ -60,34 +50,26 @@ impl Generation {
         request: serde_json::Value,
         dialect: Dialect,
         pace: Pace,
-    ) -> Result<(ShapedAnswer, Option<Impression>)> {
+    ) -> Result<(Answer, Option<Impression>)> {
         let person = |user: &str| self.live.read().erasures().lasting_id(user).into_owned();
-        let Resolved { query, mut shape, mut warnings, variant, experiment, .. } =
-            self.placements.resolve_for(request, &self.experiments, person)?;
-        shape.is_from_harness = dialect == Dialect::Harness;
-        let (results, mut later_warnings) = self.answer(&query, &shape, pace).await?;
-        warnings.append(&mut later_warnings);
-        let impression = shape.placement.zip(variant.clone()).map(|(placement, variant)| Impression {
+        let Resolved { mut query, warnings, variant, experiment, .. } = self.placements.resolve(request, person)?;
+        query.is_from_harness = dialect == Dialect::Harness;
+        let mut answer = match &self.index {
+            Some(index) if query.iids.is_none() => index.answer(&self.live, &query, pace).await?,
+            _ => pace.read(&self.live, |state| state.respond(&query, time::now()))?,
+        };
+        answer.warnings.splice(..0, warnings);
+        let impression = query.placement.clone().zip(variant.clone()).map(|(placement, variant)| Impression {
             request_id: uuid::Uuid::now_v7().simple().to_string(),
             time: time::now(),
             placement,
             variant,
             user: query.user_id().filter(|user| !user.is_empty()).map(str::to_owned),
             model: self.version.clone(),
-            items: results.items().into_iter().map(str::to_owned).collect(),
+            items: answer.results.items().into_iter().map(str::to_owned).collect(),
             experiment,
         });
-        let request_id = impression.as_ref().map(|impression| impression.request_id.clone());
-        Ok((ShapedAnswer { results, warnings, variant, request_id }, impression))
-    }
-
-    async fn answer(&self, query: &Query, shape: &Shape, pace: Pace) -> Result<(ShapedResults, Vec<String>)> {
-        match &self.index {
-            Some(index) if query.iids.is_none() => index.answer(&self.live, query, shape, pace).await,
-            _ => pace.read(&self.live, |state| {
-                let mut request = state.request(query, time::now())?;
-                Ok((state.ranker.answer_shaped(&mut request, shape)?, request.warnings))
-            }),
-        }
+        (answer.variant, answer.request_id) = (variant, impression.as_ref().map(|shown| shown.request_id.clone()));
+        Ok((answer, impression))
     }
 }

@@ -3,7 +3,7 @@
 use crate::metrics::Metrics;
 use anyhow::{Context, Result};
 use crossrec_schemas::impression_store::{self, Impression};
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
 use parking_lot::Mutex;
 
 /// Past this, impressions are dropped.

@@ -26,5 +26,5 @@ use clap::Parser;
 
 fn main() -> std::process::ExitCode {
     memory::give_back_promptly();
-    crossrec_schemas::error::exit_status(cli::Cli::parse().run())
+    crossrec_base::error::exit_status(cli::Cli::parse().run())
 }

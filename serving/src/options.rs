@@ -1,16 +1,15 @@
 //! The flags that the servers and the commands are given.
 
 use anyhow::Result;
-use crossrec_schemas::config::{self, Engine};
-
-use crossrec_schemas::scratch::Workspace;
+use crossrec_schemas::configuration::{self, Config};
+use crossrec_store::scratch::Workspace;
 use std::path::PathBuf;
 use std::time::Duration;
 
 #[derive(Debug, clap::Args)]
 pub struct Common {
     /// The engine's config. Several, or a folder of them, serve several apps
-    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = configuration::DEFAULT_FILE)]
     pub config: Vec<PathBuf>,
     /// The write-ahead log, which must outlast the process [default: _wal in a local event store, or data/wal beside the config]
     #[arg(long, global = true, value_name = "FOLDER")]
@@ -91,7 +90,7 @@ impl Common {
         Workspace::create(&self.temp_dir.clone().unwrap_or_else(std::env::temp_dir))
     }
 
-    pub fn log_folders(&self, engine: &Engine) -> Vec<PathBuf> {
-        engine.log_folders(self.wal_dir.as_deref())
+    pub fn log_folders(&self, config: &Config) -> Vec<PathBuf> {
+        config.log_folders(self.wal_dir.as_deref())
     }
 }

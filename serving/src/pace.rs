@@ -1,8 +1,8 @@
 //! Every query is first tried on the thread of its connection. One that proves heavy starts again on a worker.
 
 use anyhow::Result;
+use crossrec_base::effort;
 use crossrec_ranker::live::{Live, State};
-use crossrec_schemas::effort;
 use std::time::Duration;
 
 /// How long a query may keep the others on its thread waiting.

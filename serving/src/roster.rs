@@ -3,10 +3,10 @@
 use crate::keys::Keys;
 use crate::options::{Common, ServerArgs};
 use anyhow::{Context, Result};
-use crossrec_schemas::config::{Config, DEFAULT_FILE};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::store::lies_within;
-use crossrec_schemas::{json, limits, refuse, require, text};
+use crossrec_base::error::quoted;
+use crossrec_base::{json, limits, refuse, require, text};
+use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
+use crossrec_store::lies_within;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -17,7 +17,7 @@ pub struct Entry {
     pub name: String,
     pub file: PathBuf,
     /// One that cannot be read leaves the other apps serving.
-    pub engine: Result<Config>,
+    pub config: Result<Config>,
     pub keys: Keys,
 }
 
@@ -90,20 +90,20 @@ impl Roster {
         let mut entries: Vec<Entry> = Vec::new();
         for path in &common.config {
             for file in if path.is_dir() { configs_in(path)? } else { vec![path.clone()] } {
-                let engine = Config::load(&file);
+                let config = Config::load(&file);
                 let by_file = if file.ends_with(DEFAULT_FILE) {
                     file.parent().and_then(Path::file_name)
                 } else {
                     file.file_stem()
                 };
-                let name = engine.as_ref().map_or_else(
+                let name = config.as_ref().map_or_else(
                     |_| {
                         name_in_broken(&file)
                             .unwrap_or_else(|| by_file.unwrap_or_default().to_string_lossy().into_owned())
                     },
-                    |engine| engine.name(),
+                    |config| config.name(),
                 );
-                let entry = Entry { keys: keys_of(&name, args), name, file, engine };
+                let entry = Entry { keys: keys_of(&name, args), name, file, config };
                 require!(
                     !entry.keys.has_key_twice(),
                     "a query key of {} is also its access key; choose another",
@@ -118,9 +118,9 @@ impl Roster {
             }
         }
         // The name of a config that is broken is a guess, so a working app's name comes first.
-        entries.sort_by_key(|entry| entry.engine.is_err());
+        entries.sort_by_key(|entry| entry.config.is_err());
         let unclaimed = Vec::from_iter(unclaimed_keys(&entries));
-        if let Some(broken) = entries.last_mut().filter(|entry| entry.engine.is_err()) {
+        if let Some(broken) = entries.last_mut().filter(|entry| entry.config.is_err()) {
             broken.keys.accept_too(&unclaimed);
         }
         Ok(Self { entries, is_single })
@@ -129,14 +129,14 @@ impl Roster {
 
 impl Entry {
     fn clash_with(&self, other: &Self, common: &Common) -> Option<String> {
-        let (own, theirs) = (self.engine.as_ref().ok()?, other.engine.as_ref().ok()?);
-        let places = |engine: &Config| {
-            let log = common.log_folders(engine)[0].to_string_lossy().into_owned();
-            [engine.events_location.clone(), engine.model_location.clone(), engine.impressions_location.clone(), log]
+        let (own, theirs) = (self.config.as_ref().ok()?, other.config.as_ref().ok()?);
+        let places = |config: &Config| {
+            let log = common.log_folders(config)[0].to_string_lossy().into_owned();
+            [config.events_location.clone(), config.model_location.clone(), config.impressions_location.clone(), log]
         };
         let shared =
             places(own).into_iter().find(|a| places(theirs).iter().any(|b| lies_within(a, b) || lies_within(b, a)));
-        let index = |engine: &Config| engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
+        let index = |config: &Config| config.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
         if variable_suffix(&self.name) == variable_suffix(&other.name) {
             Some(format!(
                 "the name {}, as their keys' variables spell it; give each its own engineId or appName",

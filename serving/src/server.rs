@@ -5,8 +5,8 @@ use crate::options::{Common, ServerArgs};
 use crate::roster::{Entry, Roster, variable_suffix};
 use crate::{connection, http, upkeep};
 use anyhow::{Context, Result};
-use crossrec_schemas::error::describe;
-use crossrec_schemas::{bad_input, refuse};
+use crossrec_base::error::describe;
+use crossrec_base::{bad_input, refuse};
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -37,12 +37,12 @@ fn for_each<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Ve
 }
 
 fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runtime: &Handle) -> http::Tenant {
-    let Entry { name, file, engine, keys } = entry;
+    let Entry { name, file, config, keys } = entry;
     let span = if is_single { tracing::Span::none() } else { tracing::warn_span!("app", app = name) };
     let (_of_app, _on_runtime) = (span.enter(), runtime.enter());
-    let app = engine.and_then(|engine| {
-        engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let app = Arc::new(App::open(engine, &file, (!is_single).then_some(&name), common, runtime.clone())?);
+    let app = config.and_then(|config| {
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let app = Arc::new(App::open(config, &file, (!is_single).then_some(&name), common, runtime.clone())?);
         upkeep::start(&app, args.flush_interval, args.poll_interval).map(|()| app)
     });
     if let Some(error) = app.as_ref().err().filter(|_| !is_single) {
@@ -54,7 +54,7 @@ fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runt
 pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
     let (Roster { entries, is_single }, host) = (Roster::read(common, args)?, address_of(&args.host)?);
     if let Some(open) =
-        entries.iter().find(|entry| entry.engine.is_ok() && !entry.keys.are_required() && !host.is_loopback())
+        entries.iter().find(|entry| entry.config.is_ok() && !entry.keys.are_required() && !host.is_loopback())
     {
         let remedy = if is_single {
             "CROSSREC_ACCESS_KEY or --access-key".into()

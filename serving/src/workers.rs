@@ -1,7 +1,7 @@
 //! Threads for requests that are too heavy for the ones that serve all connections.
 
 use anyhow::{Result, anyhow, ensure};
-use crossrec_schemas::effort;
+use crossrec_base::effort;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;

@@ -1,17 +1,16 @@
 //! The command line.
 
-use crate::commands::train::TrainArgs;
-use crate::commands::{
-    Common, compact, eval, export, import, init, itemsimilarity, models, recommend, sql, train, tune,
-};
+use crate::commands::train::{self, TrainArgs};
+use crate::commands::{Common, compact, eval, export, import, init, itemsimilarity, models, recommend, sql, tune};
 use crate::evaluation::EvalArgs;
 use crate::stages::EXTENSIONS;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use crossrec_base::require;
 use crossrec_dataflow::cluster;
-use crossrec_schemas::model::pointer;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::{config, require};
+use crossrec_schemas::configuration;
+use crossrec_schemas::models::pointer;
+use crossrec_store::Store;
 use std::io::Write;
 
 /// Trains Crossrec's models. Without a command, it trains and publishes.
@@ -114,7 +113,7 @@ impl Cli {
             self.command.is_none() || self.train == TrainArgs::default(),
             "training's flags go after `train`, and with no other command"
         );
-        let models = || Store::open(&common.engine()?.model_location);
+        let models = || Store::open(&common.load_config()?.model_location);
         let print = |text: &str| Ok(writeln!(std::io::stdout(), "{}", text.trim_end())?);
         match self.command.unwrap_or(Command::Train(self.train)) {
             Command::Train(args) => train::run(common, &args),
@@ -134,7 +133,7 @@ impl Cli {
             Command::Itemsimilarity(args) => itemsimilarity::run(common, &args),
             Command::Scheduler(args) => cluster::scheduler::run(&EXTENSIONS, &args),
             Command::Executor(args) => cluster::executor::run(&EXTENSIONS, &args, &common.resources.resolve()?),
-            Command::Schema => print(&format!("{:#}", config::file::json_schema())),
+            Command::Schema => print(&format!("{:#}", configuration::file::json_schema())),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "trainer", &mut script);

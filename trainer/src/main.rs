@@ -28,9 +28,9 @@ fn main() -> ExitCode {
         .stack_size(crossrec_dataflow::session::STACK_BYTES)
         .spawn(move || cli.run());
     match worker.map(std::thread::JoinHandle::join) {
-        Ok(Ok(result)) => crossrec_schemas::error::exit_status(result),
+        Ok(Ok(result)) => crossrec_base::error::exit_status(result),
         // The panic has been printed.
         Ok(Err(_)) => ExitCode::FAILURE,
-        Err(error) => crossrec_schemas::error::exit_status(Err(error.into())),
+        Err(error) => crossrec_base::error::exit_status(Err(error.into())),
     }
 }

@@ -1,10 +1,10 @@
 //! Publishing a model, and removing old models and what killed runs left.
 
 use anyhow::{Result, ensure};
-use crossrec_schemas::model::{MANIFEST, StoredModel, pointer};
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::{Store, if_found};
-use crossrec_schemas::time;
+use crossrec_base::time;
+use crossrec_schemas::models::{MANIFEST, StoredModel, pointer};
+use crossrec_store::scratch::Workspace;
+use crossrec_store::{Store, if_found};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
@@ -93,7 +93,7 @@ impl Lease {
                 .into_iter()
                 .try_for_each(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         })?;
-        model.store.put(MANIFEST, serde_json::to_vec_pretty(&model.whole_manifest()?)?)?;
+        model.store.put(MANIFEST, serde_json::to_vec_pretty(&model.manifest)?)?;
         model.store.sync(MANIFEST)?;
         // Even a put that reports failure may have gone through.
         self.may_be_current = true;

@@ -1,13 +1,12 @@
 //! Impressions without the name of their experiment.
 #![deprecated(note = "use `impression_store`")]
 
-use crate::config::Reading;
-use crate::events::Erasures;
 use crate::impression_store as successor;
-use crate::store::{FileInfo, Store};
-use crate::time::Millis;
 use anyhow::Result;
 use arrow::array::RecordBatch;
+use crossrec_base::time::Millis;
+use crossrec_events::{Erasures, Reading};
+use crossrec_store::{FileInfo, Store};
 
 pub use successor::list;
 

@@ -3,15 +3,15 @@
 use anyhow::Result;
 use arrow::array::Array;
 use arrow::datatypes::Float64Type;
+use crossrec_base::json::{self, Scale};
+use crossrec_events::Event;
+use crossrec_events::properties::ItemState;
 use crossrec_kernel::names::Names;
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::config::{Ranking, RankingType};
-use crossrec_schemas::events::Event;
-use crossrec_schemas::json::{self, Scale};
-use crossrec_schemas::model::blend::RECENT_RANK;
-use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{ITEMS, STATES, StoredModel};
-use crossrec_schemas::properties::ItemState;
+use crossrec_schemas::configuration::{Ranking, RankingType};
+use crossrec_schemas::models::blend::RECENT_RANK;
+use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_schemas::models::{ITEMS, STATES, StoredModel};
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -112,13 +112,13 @@ fn rank_order(rank: Option<f64>) -> i64 {
 }
 
 impl Catalog {
-    pub(crate) fn load(folder: &StoredModel) -> Result<Self> {
+    pub(crate) fn load(stored: &StoredModel) -> Result<Self> {
         let recent =
             Ranking { name: RECENT_RANK.into(), method: RankingType::Popular, kinds: vec![0], duration: 0, end: None };
-        let recent = folder.additions.fills_by_recent().then_some(recent);
-        let rankings = recent.into_iter().chain(folder.manifest.parameters.rankings.clone()).collect_vec();
+        let recent = stored.manifest.fills_by_recent().then_some(recent);
+        let rankings = recent.into_iter().chain(stored.manifest.parameters.rankings.clone()).collect_vec();
         let mut rows: Vec<(Box<str>, Vec<Option<f64>>)> = Vec::new();
-        folder.each_batch(ITEMS, |batch| {
+        stored.each_batch(ITEMS, |batch| {
             let ids = text_column(batch, tables::ITEM)?;
             let ranks: Vec<_> =
                 rankings.iter().map(|ranking| number_column::<Float64Type>(batch, &ranking.name)).try_collect()?;
@@ -133,7 +133,7 @@ impl Catalog {
         rows.sort_unstable_by(|a, b| compare((&a.1, &a.0), (&b.1, &b.0)));
         let mut catalog = Self {
             rankings,
-            seed: folder.manifest.parameters.seed,
+            seed: stored.manifest.parameters.seed,
             ids: Names::default(),
             items: Vec::with_capacity(rows.len()),
             is_present: (0..rows.len()).collect(),
@@ -147,7 +147,7 @@ impl Catalog {
             catalog.items.push(Item { state: None, trained: true });
             catalog.ranks.extend(ranks);
         }
-        folder.each_batch(STATES, |batch| {
+        stored.each_batch(STATES, |batch| {
             let (ids, states) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::STATE)?);
             for row in 0..batch.num_rows() {
                 catalog.replace(ids.value(row), serde_json::from_str(states.value(row))?);

@@ -2,7 +2,7 @@
 
 use crate::Catalog;
 use crossrec_kernel::content::{Index, Vector, Vocabulary, likeness};
-use crossrec_schemas::content;
+use crossrec_schemas::models::tags;
 use foldhash::HashMap;
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -65,7 +65,7 @@ impl Content {
 
     fn tags(&self, catalog: &Catalog, item: u32) -> Vec<u64> {
         let state = catalog.state(item).filter(|state| state.is_set());
-        state.map_or_else(Vec::new, |state| content::tags(state, self.properties.as_deref()))
+        state.map_or_else(Vec::new, |state| tags::tags(state, self.properties.as_deref()))
     }
 
     fn trained_vector(&self, item: u32) -> Vector {

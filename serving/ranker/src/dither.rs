@@ -1,5 +1,6 @@
 //! Shuffles results a little, so that items from further down get seen.
 
+use crossrec_schemas::queries::Dither;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand_distr::{Distribution, StandardNormal};
@@ -11,6 +12,11 @@ const BLOCK: usize = 500;
 pub fn window(from: usize, num: usize) -> (usize, usize) {
     let start = from - from % BLOCK;
     (start, (from + num).next_multiple_of(BLOCK) - start)
+}
+
+/// Without a seed in the query, every answer is shuffled differently.
+pub fn seed_of(dither: &Dither) -> u64 {
+    dither.seed.as_deref().copied().unwrap_or_else(rand::random)
 }
 
 /// Reorders the hits of a [`window`] by ln(rank) plus normal noise of variance ln(epsilon).

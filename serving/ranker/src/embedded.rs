@@ -2,21 +2,16 @@
 
 use crate::catalog::PropertyIndex;
 use crate::signals::Signals;
-use crate::{Catalog, Model, Plan, Span, Tags, Term};
+use crate::{Catalog, SearchPlan, Span, Tags, Term};
 use anyhow::Result;
-use crossrec_kernel::sparse::{Rows, prefetch};
-use crossrec_schemas::effort;
+use crossrec_base::effort;
+use crossrec_kernel::sparse::prefetch;
 use fixedbitset::FixedBitSet;
 use foldhash::HashSet;
 use itertools::{Either, Itertools};
 use roaring::{MultiOps, RoaringBitmap};
 use std::borrow::Cow;
 use std::cell::RefCell;
-
-pub struct Index {
-    /// By kind and target: the items that have it as a correlator, with its weight.
-    postings: Vec<Rows>,
-}
 
 /// A thread's buffers, each as long as the catalogue.
 #[derive(Default)]
@@ -34,110 +29,80 @@ thread_local! {
 /// How many lists further on are fetched while one is added up.
 const LISTS_AHEAD: usize = 4;
 
-impl Index {
-    pub fn build(model: &Model) -> Self {
-        let invert = |(kind, lists): (usize, &Rows)| {
-            let mut postings = lists.transposed(model.target_count(kind));
-            postings.ids.iter_mut().for_each(|list| *list = model.item_of_list[*list as usize]);
-            postings
-        };
-        Self { postings: model.lists.iter().enumerate().map(invert).collect() }
+/// The items' numbers with their scores.
+pub fn search(signals: &Signals, plan: &SearchPlan, catalog: &Catalog) -> Result<Vec<(u32, f64)>> {
+    let wanted = plan.from + plan.size;
+    if plan.size == 0 {
+        return Ok(Vec::new());
     }
-
-    pub fn with<'a>(&'a self, signals: Option<&'a Signals>) -> Searcher<'a> {
-        Searcher { index: self, signals }
-    }
-}
-
-/// The postings of all signals.
-pub struct Searcher<'a> {
-    index: &'a Index,
-    signals: Option<&'a Signals>,
-}
-
-impl Searcher<'_> {
-    fn postings<'a>(&'a self, term: &'a Term) -> (&'a [u32], &'a [f32]) {
-        match self.signals {
-            Some(signals) if signals.holds(*term) => signals.postings(term),
-            _ => self.index.postings[term.kind].ids_and_values(term.target as usize),
-        }
-    }
-
-    /// The items' numbers with their scores.
-    pub fn search(&self, plan: &Plan, catalog: &Catalog) -> Result<Vec<(u32, f64)>> {
-        let wanted = plan.from + plan.size;
-        if plan.size == 0 {
-            return Ok(Vec::new());
-        }
-        let filter = Filter::new(Some(self), plan, catalog);
-        // Taken out meanwhile, so that a search that fails cannot leave scores behind for the next.
-        let Scratch { mut scores, scored: mut buffer } = SCRATCH.take();
-        scores.resize(scores.len().max(catalog.len()), 0.0);
-        buffer.resize(scores.len() + 1, 0);
-        let scored = self.score(plan, catalog, &mut scores, &mut buffer)?;
-        let finished = scored.iter().map(|&item| {
-            let sum = std::mem::take(&mut scores[item as usize]);
-            // Rounding lets equal boosts tie again, whatever the factors were. A 0 would count as no score.
-            let rounded = |signals: &Signals| ((sum * f64::from(signals.factor(item))) as f32).max(f32::MIN_POSITIVE);
-            (item, self.signals.map_or(sum, |signals| rounded(signals).into()))
-        });
-        let mut best = best_of(finished, wanted, &filter)?;
-        SCRATCH.set(Scratch { scores, scored: buffer });
-        if best.len() < wanted && !plan.matches_only {
-            let with_score: HashSet<u32> = best.iter().map(|&(item, _)| item).collect();
-            for (step, item) in catalog.in_order(filter.candidates()).enumerate() {
-                effort::check_step(step)?;
-                best.extend((!with_score.contains(&item) && filter.passes(item)).then_some((item, 0.0)));
-                if best.len() == wanted {
-                    break;
-                }
-            }
-        }
-        best.drain(..plan.from.min(best.len()));
-        Ok(best)
-    }
-
-    /// Fills in the scores before their factors, and returns the items that got one.
-    fn score<'a>(
-        &self,
-        plan: &Plan,
-        catalog: &Catalog,
-        scores: &mut [f64],
-        scored: &'a mut [u32],
-    ) -> Result<&'a [u32]> {
-        let mut count = 0;
-        let lists = plan.terms.iter().map(|(term, factor)| (self.postings(term), *factor)).collect_vec();
-        for (step, &((items, weights), factor)) in lists.iter().enumerate() {
+    let filter = Filter::new(Some(signals), plan, catalog);
+    // Taken out meanwhile, so that a search that fails cannot leave scores behind for the next.
+    let Scratch { mut scores, scored: mut buffer } = SCRATCH.take();
+    scores.resize(scores.len().max(catalog.len()), 0.0);
+    buffer.resize(scores.len() + 1, 0);
+    let scored = score(signals, plan, catalog, &mut scores, &mut buffer)?;
+    let finished = scored.iter().map(|&item| {
+        let sum = std::mem::take(&mut scores[item as usize]);
+        // Rounding lets equal boosts tie again, whatever the factors were. A 0 would count as no score.
+        let rounded = || ((sum * f64::from(signals.factor(item))) as f32).max(f32::MIN_POSITIVE);
+        (item, if signals.are_blended() { rounded().into() } else { sum })
+    });
+    let mut best = best_of(finished, wanted, &filter)?;
+    SCRATCH.set(Scratch { scores, scored: buffer });
+    if best.len() < wanted && !plan.matches_only {
+        let with_score: HashSet<u32> = best.iter().map(|&(item, _)| item).collect();
+        for (step, item) in catalog.in_order(filter.candidates()).enumerate() {
             effort::check_step(step)?;
-            if let Some(((items, weights), _)) = lists.get(step + LISTS_AHEAD) {
-                (0..items.len().min(64)).step_by(16).for_each(|at| _ = (prefetch(items, at), prefetch(weights, at)));
-            }
-            for (&item, &weight) in items.iter().zip(weights) {
-                // Written without a branch: whether an item is new cannot be predicted.
-                let score = &mut scores[item as usize];
-                scored[count] = item;
-                count += usize::from(score.to_bits() == 0);
-                *score += (factor * f64::from(weight)).max(f64::MIN_POSITIVE);
+            best.extend((!with_score.contains(&item) && filter.passes(item)).then_some((item, 0.0)));
+            if best.len() == wanted {
+                break;
             }
         }
-        // The factors are applied to whole sums at the end, and must not scale the boosts.
-        let factor = |item: u32| self.signals.map_or(1.0, |signals| f64::from(signals.factor(item)));
-        for boost in &plan.boosts {
-            effort::check()?;
-            for item in catalog.tagged(&boost.name, &boost.value).iter().flat_map(|items| items.iter()) {
-                let (score, amount) = (&mut scores[item as usize], boost.weight / factor(item));
-                if *score == 0.0 {
-                    if plan.matches_only || amount == 0.0 {
-                        continue;
-                    }
-                    scored[count] = item;
-                    count += 1;
-                }
-                *score += amount;
-            }
-        }
-        Ok(&scored[..count])
     }
+    best.drain(..plan.from.min(best.len()));
+    Ok(best)
+}
+
+/// Fills in the scores before their factors, and returns the items that got one.
+fn score<'a>(
+    signals: &Signals,
+    plan: &SearchPlan,
+    catalog: &Catalog,
+    scores: &mut [f64],
+    scored: &'a mut [u32],
+) -> Result<&'a [u32]> {
+    let mut count = 0;
+    let lists = plan.terms.iter().map(|(term, factor)| (signals.postings(term), *factor)).collect_vec();
+    for (step, &((items, weights), factor)) in lists.iter().enumerate() {
+        effort::check_step(step)?;
+        if let Some(((items, weights), _)) = lists.get(step + LISTS_AHEAD) {
+            (0..items.len().min(64)).step_by(16).for_each(|at| _ = (prefetch(items, at), prefetch(weights, at)));
+        }
+        for (&item, &weight) in items.iter().zip(weights) {
+            // Written without a branch: whether an item is new cannot be predicted.
+            let score = &mut scores[item as usize];
+            scored[count] = item;
+            count += usize::from(score.to_bits() == 0);
+            *score += (factor * f64::from(weight)).max(f64::MIN_POSITIVE);
+        }
+    }
+    // The factors are applied to whole sums at the end, and must not scale the boosts.
+    let factor = |item: u32| f64::from(signals.factor(item));
+    for boost in &plan.boosts {
+        effort::check()?;
+        for item in catalog.tagged(&boost.name, &boost.value).iter().flat_map(|items| items.iter()) {
+            let (score, amount) = (&mut scores[item as usize], boost.weight / factor(item));
+            if *score == 0.0 {
+                if plan.matches_only || amount == 0.0 {
+                    continue;
+                }
+                scored[count] = item;
+                count += 1;
+            }
+            *score += amount;
+        }
+    }
+    Ok(&scored[..count])
 }
 
 /// The best `wanted` that pass the filter, in order. Most items fall to the score alone, before the filter is asked.
@@ -175,7 +140,7 @@ pub(crate) struct Filter<'a> {
 
 impl<'a> Filter<'a> {
     /// Without an index, the plan's required terms are not checked.
-    pub fn new(index: Option<&Searcher>, plan: &'a Plan, catalog: &'a Catalog) -> Self {
+    pub fn new(index: Option<&Signals>, plan: &'a SearchPlan, catalog: &'a Catalog) -> Self {
         let tagged = |tags: &Tags| {
             let mut sets: Vec<_> = tags.values.iter().filter_map(|value| catalog.tagged(&tags.name, value)).collect();
             if sets.len() == 1 { sets.remove(0) } else { Cow::Owned(sets.iter().map(Cow::as_ref).union()) }

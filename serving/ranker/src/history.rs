@@ -1,7 +1,7 @@
 //! A user's history, from the model and from newer events.
 
+use crossrec_base::time::Millis;
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::time::Millis;
 use std::borrow::Cow;
 use std::cmp::Reverse;
 

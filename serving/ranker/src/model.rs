@@ -3,14 +3,14 @@
 use crate::{Action, Catalog, Term};
 use anyhow::{Context, Result};
 use arrow::datatypes::Float64Type;
+use crossrec_base::error::quoted;
+use crossrec_base::require;
 use crossrec_kernel::names::Names;
 use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::model::history::{Entry, HistoryReader};
-use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{Additions, CORRELATORS, Manifest, ModelFolder, StoredModel, TARGETS};
-use crossrec_schemas::require;
+use crossrec_schemas::configuration::Config;
+use crossrec_schemas::models::history::{Entry, HistoryReader};
+use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_schemas::models::{CORRELATORS, StoredModel, TARGETS};
 use fixedbitset::FixedBitSet;
 use itertools::Itertools;
 use std::path::Path;
@@ -18,8 +18,7 @@ use std::path::Path;
 const NO_LIST: u32 = u32::MAX;
 
 pub struct Model {
-    pub manifest: Manifest,
-    pub additions: Additions,
+    pub stored: StoredModel,
     pub history: HistoryReader,
     /// How the config has moved on since training.
     pub warnings: Vec<String>,
@@ -33,24 +32,33 @@ pub struct Model {
     pub(crate) lists: Vec<Rows>,
     pub(crate) item_of_list: Vec<u32>,
     list_of_item: Vec<u32>,
+    #[deprecated(note = "use `stored.manifest`")]
+    #[allow(deprecated)]
+    pub manifest: crossrec_schemas::model::Manifest,
+    #[deprecated(note = "use `stored.manifest`")]
+    #[allow(deprecated)]
+    pub additions: crossrec_schemas::model::Additions,
 }
 
 impl Model {
-    pub(crate) fn load(engine: &Engine, folder: &StoredModel, catalog: &Catalog, scratch: &Path) -> Result<Self> {
-        let (trained, kinds) = (&folder.manifest.parameters, &engine.params.reading.kinds);
+    pub(crate) fn load(config: &Config, stored: &StoredModel, catalog: &Catalog, scratch: &Path) -> Result<Self> {
+        let (trained, kinds) = (&stored.manifest.parameters, &config.params.reading.kinds);
         require!(
-            trained.algorithm == engine.params.algorithm,
+            trained.algorithm == config.params.algorithm,
             "the model was trained for the algorithm {}, and the config names {}; train again",
             serde_json::to_string(&trained.algorithm)?,
-            serde_json::to_string(&engine.params.algorithm)?
+            serde_json::to_string(&config.params.algorithm)?
         );
         let untrained = kinds.iter().filter(|kind| !trained.reading.kinds.contains(kind));
+        let (manifest, additions) = crate::legacy::manifest_of(stored)?;
+        #[allow(deprecated)]
         let mut model = Self {
-            manifest: folder.manifest.clone(),
-            additions: folder.additions.clone(),
-            history: HistoryReader::open(folder, scratch)?,
+            stored: stored.clone(),
+            manifest,
+            additions,
+            history: HistoryReader::copy(stored, scratch)?,
             // S3 tells times in whole seconds.
-            newest_event_file: folder
+            newest_event_file: stored
                 .manifest
                 .event_files
                 .iter()
@@ -62,20 +70,20 @@ impl Model {
                 .collect(),
             targets: vec![Names::default(); kinds.len()],
             column_starts: Vec::new(),
-            lists: vec![Rows::default(); engine.params.indicators.len()],
+            lists: vec![Rows::default(); config.params.indicators.len()],
             item_of_list: Vec::new(),
             list_of_item: vec![NO_LIST; catalog.len()],
         };
-        model.load_targets(folder, kinds)?;
-        if !engine.params.ranks_given_lists_only() {
-            model.load_lists(folder, kinds, catalog)?;
+        model.load_targets(stored, kinds)?;
+        if !config.params.ranks_given_lists_only() {
+            model.load_lists(stored, kinds, catalog)?;
         }
         Ok(model)
     }
 
-    fn load_targets(&mut self, folder: &ModelFolder, kinds: &[String]) -> Result<()> {
+    fn load_targets(&mut self, stored: &StoredModel, kinds: &[String]) -> Result<()> {
         let (mut column, mut previous, mut kind) = (0, String::new(), None);
-        folder.each_batch(TARGETS, |batch| {
+        stored.each_batch(TARGETS, |batch| {
             let (indicators, targets) = (text_column(batch, tables::INDICATOR)?, text_column(batch, tables::TARGET)?);
             for row in 0..batch.num_rows() {
                 if indicators.value(row) != previous {
@@ -92,9 +100,9 @@ impl Model {
         })
     }
 
-    fn load_lists(&mut self, folder: &ModelFolder, kinds: &[String], catalog: &Catalog) -> Result<()> {
+    fn load_lists(&mut self, stored: &StoredModel, kinds: &[String], catalog: &Catalog) -> Result<()> {
         let indicators = &kinds[..self.lists.len()];
-        folder.each_batch(CORRELATORS, |batch| {
+        stored.each_batch(CORRELATORS, |batch| {
             let (items, names) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::INDICATOR)?);
             let targets = text_column(batch, tables::CORRELATOR)?;
             let weights = number_column::<Float64Type>(batch, tables::WEIGHT)?;
@@ -195,7 +203,7 @@ impl Model {
 
     /// The user's history as of training.
     pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
-        let entries = self.history.entries(user).with_context(|| format!("model {}", self.manifest.version))?;
+        let entries = self.history.entries(user).with_context(|| format!("model {}", self.stored.manifest.version))?;
         Ok(self.actions(&entries))
     }
 

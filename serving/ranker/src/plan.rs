@@ -1,12 +1,12 @@
 //! The search plan: what the embedded index and a search server both run.
 
-use crossrec_schemas::config::Signal;
-use crossrec_schemas::json::Scale;
+use crossrec_base::json::Scale;
 
-/// An item scores the sum of its weights for `terms`, each times the term's, plus the `boosts` that it matches.
+/// Internal. An item scores the sum of its weights for `terms`, each times the term's, plus the `boosts` that it matches.
 /// The order is by score, then by each ranking, then by id.
 #[derive(Debug, Clone, Default)]
-pub struct Plan {
+#[non_exhaustive]
+pub struct SearchPlan {
     /// Sorted, without repeats.
     pub terms: Vec<(Term, f64)>,
     pub boosts: Vec<Boost>,
@@ -21,12 +21,7 @@ pub struct Plan {
     pub matches_only: bool,
     pub from: usize,
     pub size: usize,
-}
-
-/// A plan, and where its terms come from if the query asks for reasons.
-#[derive(Debug, Clone, Default)]
-pub struct SourcedPlan {
-    pub plan: Plan,
+    /// Where the terms come from. This is kept only if the query asks for reasons.
     pub(crate) sources: Vec<Source>,
 }
 
@@ -36,10 +31,10 @@ pub(crate) struct Source {
     pub weight: f64,
     pub kind: usize,
     pub target: String,
-    pub signal: Signal,
+    pub signal: String,
 }
 
-/// A target that the model knows. `Ranker::describe` also knows those of `blended`'s further signals.
+/// The key of one list of weighted items. `kind` says which table holds the list, and `target` is its row there.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Term {
     pub kind: usize,

@@ -1,14 +1,16 @@
 //! The terms that a query's history, `item` and `itemSet` stand for.
 
 use crate::history::{Action, newest_targets};
+use crate::request::Request;
 use crate::signals::WeightedTerm;
-use crate::{Ranker, Request, Term};
+use crate::{Ranker, Term};
+use crossrec_base::error::{quoted, quoted_list};
+use crossrec_base::json::Id;
+use crossrec_base::limits;
 use crossrec_kernel::blend::{Presence, number_steps, presences};
-use crossrec_schemas::config::{Scoring, Signal};
-use crossrec_schemas::error::{quoted, quoted_list};
-use crossrec_schemas::json::Id;
-use crossrec_schemas::limits;
-use crossrec_schemas::query::Query;
+use crossrec_schemas::configuration::Scoring;
+use crossrec_schemas::models::blend::TOGETHER;
+use crossrec_schemas::queries::Query;
 use itertools::Itertools;
 
 /// What a query says about the history to use.
@@ -27,7 +29,7 @@ impl HistoryChoice<'_> {
 
 impl Ranker {
     pub(crate) fn history_choice<'a>(&self, query: &'a Query, warnings: &mut Vec<String>) -> HistoryChoice<'a> {
-        let params = &self.engine.params;
+        let params = &self.config.params;
         let indicators = &params.reading.kinds[..params.indicators.len()];
         let mut kind_of = |field: &str, name: &str| {
             let kind = params.reading.kind_of(name);
@@ -53,7 +55,7 @@ impl Ranker {
 
     /// The targets of the user's newest history and of the history in the query, with their steps.
     pub(crate) fn presences<'a>(&self, stored: &'a [Action], choice: &HistoryChoice<'a>) -> Vec<Presence<&'a str>> {
-        let mut caps = self.engine.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
+        let mut caps = self.config.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
         choice.given.iter().for_each(|&(kind, ids)| caps[kind] = caps[kind].saturating_add(ids.len()));
         let mut stored = stored.iter().filter(|action| action.kind < caps.len()).collect_vec();
         if caps.iter().any(|&cap| stored.len() > cap) {
@@ -75,8 +77,8 @@ impl Ranker {
 
     pub(crate) fn history_terms<'a>(&'a self, request: &'a mut Request) -> Vec<WeightedTerm<'a>> {
         let choice = self.history_choice(request.query, &mut request.warnings);
-        if let Some(signals) = &self.signals {
-            return signals.terms(
+        if self.signals.are_blended() {
+            return self.signals.terms(
                 &self.presences(&request.history, &choice),
                 &self.model,
                 &self.catalog,
@@ -85,7 +87,7 @@ impl Ranker {
         }
         let mut terms = Vec::new();
         for (kind, indicator) in
-            self.engine.params.indicators.iter().enumerate().filter(|(kind, _)| choice.wants(*kind))
+            self.config.params.indicators.iter().enumerate().filter(|(kind, _)| choice.wants(*kind))
         {
             let stored = newest_targets(&request.history, kind, indicator.max_query_targets);
             let given =
@@ -98,9 +100,10 @@ impl Ranker {
     /// With `blended`, the item as the newest step of every indicator. Otherwise its own correlators, and itself:
     /// without that, two items that go only with each other would not match.
     pub(crate) fn item_terms<'a>(&'a self, id: &'a str) -> Vec<WeightedTerm<'a>> {
-        self.one_step((0..self.engine.params.indicators.len()).map(|kind| (kind, id))).unwrap_or_else(|| {
+        self.one_step((0..self.config.params.indicators.len()).map(|kind| (kind, id))).unwrap_or_else(|| {
             let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
-            let itself = self.model.term(0, id).filter(|_| self.model.manifest.parameters.scoring != Scoring::Classic);
+            let itself =
+                self.model.term(0, id).filter(|_| self.model.stored.manifest.parameters.scoring != Scoring::Classic);
             self.once_each(own.map(|(term, _)| term).chain(itself).collect())
         })
     }
@@ -111,14 +114,16 @@ impl Ranker {
     }
 
     /// `None` unless the scoring is `blended`.
-    fn one_step<'a>(&self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
-        let (signals, caps) = (self.signals.as_ref()?, vec![usize::MAX; self.engine.params.indicators.len()]);
-        Some(signals.terms(
-            &presences(events.map(|event| (event, 0)), &caps),
-            &self.model,
-            &self.catalog,
-            self.content.get(),
-        ))
+    fn one_step<'a>(&'a self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
+        let caps = vec![usize::MAX; self.config.params.indicators.len()];
+        self.signals.are_blended().then(|| {
+            self.signals.terms(
+                &presences(events.map(|event| (event, 0)), &caps),
+                &self.model,
+                &self.catalog,
+                self.content.get(),
+            )
+        })
     }
 
     fn once_each(&self, terms: Vec<Term>) -> Vec<WeightedTerm<'_>> {
@@ -127,7 +132,7 @@ impl Ranker {
             weight: 1.0,
             kind: term.kind,
             target: self.model.target(term),
-            signal: Signal::Together,
+            signal: TOGETHER,
         };
         terms.into_iter().sorted_unstable().dedup().map(plain).collect()
     }

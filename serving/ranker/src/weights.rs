@@ -1,9 +1,8 @@
 //! An item's weights over all signals, for a search server's documents, for reasons, and for ranking a given list.
 
 use crate::signals::WeightedTerm;
-use crate::{Plan, Ranker, Term};
-use crossrec_schemas::config::Signal;
-use crossrec_schemas::model::blend::Channel;
+use crate::{Ranker, SearchPlan, Term};
+use crossrec_schemas::models::blend::{AGAIN, ALIKE, Keys, REVERSE, TOGETHER};
 use foldhash::HashMap;
 use itertools::Itertools;
 
@@ -11,58 +10,53 @@ impl Ranker {
     /// What all of the item's weights are multiplied by.
     #[inline]
     pub fn factor(&self, item: u32) -> f32 {
-        self.signals.as_ref().map_or(1.0, |signals| signals.factor(item))
+        self.signals.factor(item)
     }
 
     /// Every term that gives the item a score, with a weight that includes the item's factor.
     pub fn weights(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
-        let all =
-            self.model.correlators(item).chain(self.signals.iter().flat_map(move |signals| signals.weights(item)));
+        let all = self.model.correlators(item).chain(self.signals.weights(item));
         all.map(move |(term, weight)| (term, (weight * self.factor(item)).max(f32::MIN_POSITIVE)))
     }
 
-    /// A term's channel, its indicator if the channel has lists for each, and its target.
-    pub fn describe(&self, term: Term) -> (Channel, &str, &str) {
-        match self.signals.as_ref().map_or((Channel::Together, term.kind), |signals| signals.channel_of(term)) {
-            (channel @ (Channel::Together | Channel::Follows), kind) => {
-                (channel, &self.engine.params.reading.kinds[kind], self.model.target(Term { kind, ..term }))
+    /// Internal. Names a term's channel, its indicator if the channel has lists for each, and its target.
+    pub fn names_of(&self, term: Term) -> (&str, &str, &str) {
+        match self.signals.channel_of(term) {
+            (channel, _) if channel.keys == Keys::Items => (&channel.name, "", self.catalog.id(term.target)),
+            (channel, kind) => {
+                (&channel.name, &self.config.params.reading.kinds[kind], self.model.target(Term { kind, ..term }))
             }
-            (channel, _) => (channel, "", self.catalog.id(term.target)),
         }
     }
 
     /// Looks up the item's weight for any term, before its factor.
     pub(crate) fn weight_for(&self, item: u32) -> impl Fn(Term) -> Option<f32> + '_ {
         let correlators: HashMap<Term, f32> = self.model.correlators(item).collect();
-        move |term| match &self.signals {
-            Some(signals) if signals.holds(term) => signals.weight(term, item),
-            _ => correlators.get(&term).copied(),
+        move |term| match self.signals.is_correlator(term) {
+            true => correlators.get(&term).copied(),
+            false => self.signals.weight(term, item),
         }
     }
 
-    /// The items that a primary event on this one leads to most, by each signal that has lists.
-    pub fn neighbours(&self, item: u32, most: usize) -> Vec<(Signal, Vec<(u32, f32)>)> {
+    /// Internal. The items that a primary event on this one leads to most, by each signal that has lists.
+    pub fn neighbours_by_signal(&self, item: u32, most: usize) -> Vec<(&str, Vec<(u32, f32)>)> {
         let term = self.model.term(0, self.catalog.id(item));
         let own = |other: u32| {
             self.model.correlators(other).take_while(|(own, _)| own.kind == 0).find(|(own, _)| Some(*own) == term)
         };
-        let mut lists = vec![(
-            Signal::Together,
-            self.catalog.present().filter_map(|other| Some((other, own(other)?.1))).collect_vec(),
-        )];
-        if let Some(signals) = &self.signals {
-            let list = |channel: Channel, target: u32| {
-                let term = Term { kind: signals.kind_of(channel, 0), target };
-                let (items, weights) = signals.postings(&term);
+        let mut lists =
+            vec![(TOGETHER, self.catalog.present().filter_map(|other| Some((other, own(other)?.1))).collect_vec())];
+        for channel in self.signals.channels[1..].iter().filter(|channel| channel.name != AGAIN) {
+            let target = if channel.keys == Keys::Items { Some(item) } else { term.map(|term| term.target) };
+            let trained = |term: Term| {
+                let (items, weights) = self.signals.postings(&term);
                 items.iter().copied().zip(weights.iter().copied()).collect_vec()
             };
-            let changed = self.content.get().filter(|content| content.has_changed(item));
-            lists[0].1.extend(list(Channel::Reverse, item));
-            lists.push((Signal::Follows, term.map(|term| list(Channel::Follows, term.target)).unwrap_or_default()));
-            lists.push((
-                Signal::Alike,
-                changed.map_or_else(|| list(Channel::Alike, item), |content| content.neighbours(item).to_vec()),
-            ));
+            let list = match self.content.get().filter(|content| channel.name == ALIKE && content.has_changed(item)) {
+                Some(content) => content.neighbours(item).to_vec(),
+                None => target.map(|target| trained(channel.term(0, target))).unwrap_or_default(),
+            };
+            if channel.name == REVERSE { lists[0].1.extend(list) } else { lists.push((&channel.name, list)) }
         }
         for (_, list) in &mut lists {
             list.retain(|(other, _)| self.catalog.is_present(*other));
@@ -73,17 +67,15 @@ impl Ranker {
     }
 
     /// The item's score under a plan, without a search.
-    pub(crate) fn score_of(&self, item: u32, plan: &Plan) -> f64 {
+    pub(crate) fn score_of(&self, item: u32, plan: &SearchPlan) -> f64 {
         let factor_of =
             |term: Term| Some(plan.terms[plan.terms.binary_search_by_key(&term, |(term, _)| *term).ok()?].1);
         let mut sum: f64 =
             self.model.correlators(item).filter_map(|(term, weight)| Some(factor_of(term)? * f64::from(weight))).sum();
-        if let Some(signals) = &self.signals {
-            let further = plan.terms.iter().filter(|(term, _)| signals.holds(*term));
-            sum += further
-                .filter_map(|&(term, factor)| Some(factor * f64::from(signals.weight(term, item)?)))
-                .sum::<f64>();
-        }
+        let further = plan.terms.iter().filter(|(term, _)| !self.signals.is_correlator(*term));
+        sum += further
+            .filter_map(|&(term, factor)| Some(factor * f64::from(self.signals.weight(term, item)?)))
+            .sum::<f64>();
         let boosts = plan
             .boosts
             .iter()
@@ -94,13 +86,14 @@ impl Ranker {
 
     /// For each catalogue item, its score, if any of the terms gives it one.
     pub(crate) fn scores_of(&self, items: &[Option<u32>], terms: &[WeightedTerm]) -> Vec<Option<f64>> {
-        let Some(signals) = &self.signals else {
+        let signals = &self.signals;
+        if !signals.are_blended() {
             return self.model.sums(items, &terms.iter().map(|term| term.term).collect_vec());
-        };
+        }
         let mut sums: HashMap<u32, f64> = items.iter().flatten().map(|&item| (item, 0.0)).collect();
         let mut together: HashMap<Term, f64> = HashMap::default();
         for term in terms {
-            if !signals.holds(term.term) {
+            if signals.is_correlator(term.term) {
                 *together.entry(term.term).or_default() += term.weight;
                 continue;
             }

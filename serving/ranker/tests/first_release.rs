@@ -1,4 +1,5 @@
 //! A program that knows only the first release's functions and types.
+#![allow(deprecated)]
 
 use crossrec_ranker::live::{Live, MemoryLog};
 use crossrec_schemas::answer::{ItemScore, Results};

@@ -10,10 +10,9 @@ use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{StatusCode, Uri};
-use crossrec_schemas::error::{describe, quoted};
-use crossrec_schemas::events::{Column, Event};
-use crossrec_schemas::{bad_input, json, limits, require, time};
-
+use crossrec_base::error::{describe, quoted};
+use crossrec_base::{bad_input, json, limits, require, time};
+use crossrec_events::{Column, Event};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};

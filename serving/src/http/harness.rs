@@ -13,10 +13,10 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get, post};
 use axum::{Json, Router};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::events::{Column, DELETE, SET, UNSET};
-use crossrec_schemas::shaped_answer::{ShapedAnswer, ShapedResults};
-use crossrec_schemas::{bad_input, json, limits};
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, json, limits};
+use crossrec_events::{Column, DELETE, SET, UNSET};
+use crossrec_schemas::answers::{Answer, Results};
 use serde_json::{Value, json};
 use std::sync::Arc;
 
@@ -80,11 +80,11 @@ fn token(tenants: &Tenants, headers: &HeaderMap) -> Reply {
 
 /// Only a caller with the app's key sees its settings, and never its storage.
 fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Value {
-    let (engine, rights) =
+    let (config, rights) =
         (context.app.settings.load(), auth::secret_of(uri, headers).and_then(|secret| context.keys.rights_of(&secret)));
-    let mut params = json!({"engineId": engine.name()});
+    let mut params = json!({"engineId": config.name()});
     if rights == Some(crate::keys::Rights::Everything) || (rights.is_none() && !context.keys.are_required()) {
-        let document = Value::Object(engine.document.clone());
+        let document = Value::Object(config.document.clone());
         params["algorithm"] = document.get("algorithm").unwrap_or(&document["algorithms"][0]["params"]).clone();
     }
     json!({"engineParams": params, "jobStatuses": []})
@@ -129,10 +129,10 @@ async fn create_event(State(context): Shared, _: Authorised, body: Body) -> Repl
     Ok((StatusCode::CREATED, Json(json!({"comment": "The event was stored"}))))
 }
 
-fn as_result(answer: ShapedAnswer) -> serde_json::Result<Vec<u8>> {
+fn as_result(answer: Answer) -> serde_json::Result<Vec<u8>> {
     let result = match &answer.results {
-        ShapedResults::Recommended { item_scores } => serde_json::to_value(item_scores)?,
-        ShapedResults::Ranked { items, .. } => {
+        Results::Recommended { item_scores } => serde_json::to_value(item_scores)?,
+        Results::Ranked { items, .. } => {
             items.iter().flatten().map(|(item, score)| json!({"item": item, "score": score})).collect()
         }
     };
@@ -158,7 +158,7 @@ async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<
     let find = move || {
         let equal = vec![(Column::EntityId, user)];
         let mut found = event_reads::find(&app, &Selection { equal, reversed: true, ..Selection::default() })?;
-        found.retain(|event| event.event != DELETE && !app.engine.params.reading.is_item_type(&event.entity_type));
+        found.retain(|event| event.event != DELETE && !app.config.params.reading.is_item_type(&event.entity_type));
         Ok(JsonBytes(serde_json::to_vec(&Vec::from_iter(
             found.iter().skip(from).take(num).map(|event| event.to_json()),
         ))?))

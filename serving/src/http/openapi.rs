@@ -1,7 +1,7 @@
 //! The OpenAPI document of both servers. The query's and the answer's schemas come from their types.
 
-use crossrec_schemas::shaped_answer::ShapedAnswer;
-use crossrec_schemas::shaping::ShapedQuery;
+use crossrec_schemas::answers::Answer;
+use crossrec_schemas::queries::Query;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
@@ -34,7 +34,7 @@ pub fn document() -> Value {
         .with(|settings| settings.definitions_path = "/components/schemas".into())
         .into_generator();
     let (query, answer) =
-        (generator.subschema_for::<ShapedQuery>().to_value(), generator.subschema_for::<ShapedAnswer>().to_value());
+        (generator.subschema_for::<Query>().to_value(), generator.subschema_for::<Answer>().to_value());
     let mut schemas = generator.take_definitions(true);
     let (text, time, object) = (
         json!({"type": "string"}),

@@ -9,7 +9,7 @@ use axum::extract::State;
 use axum::http::Uri;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use crossrec_schemas::model::pointer;
+use crossrec_schemas::models::pointer;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering;
 

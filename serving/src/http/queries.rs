@@ -9,11 +9,11 @@ use crate::pace::Pace;
 use anyhow::Result;
 use axum::body::Body;
 use axum::extract::State;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::shaped_answer::ShapedAnswer;
-use crossrec_schemas::{effort, limits};
+use crossrec_base::{effort, limits};
+use crossrec_schemas::answers::Answer;
+use crossrec_schemas::queries::Query;
 
-type Encode = fn(ShapedAnswer) -> serde_json::Result<Vec<u8>>;
+type Encode = fn(Answer) -> serde_json::Result<Vec<u8>>;
 
 async fn answer_at(
     pace: Pace,

@@ -10,7 +10,7 @@ use axum::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, VARY};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::{Json, Router};
-use crossrec_schemas::error::{quoted, quoted_list};
+use crossrec_base::error::{quoted, quoted_list};
 use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};

@@ -7,10 +7,10 @@
 
 use crate::disk_log::{DESCENDING, KeySet};
 use anyhow::Result;
-use crossrec_schemas::events::{
+use crossrec_events::{
     Column, ERASE, Event, EventRows, Identity, Ledger, Listing, Owner, Skipped, Wanted, open_each, resent,
 };
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_store::{FileInfo, Store};
 use parking_lot::{Condvar, Mutex};
 use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};

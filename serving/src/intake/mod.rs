@@ -3,10 +3,10 @@
 mod ids;
 use crate::signal::Signal;
 use anyhow::{Context, Result, anyhow, ensure};
-use crossrec_schemas::error::describe;
-use crossrec_schemas::events::log::{self, Segment};
-use crossrec_schemas::events::{Copies, Event, Identity};
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_base::error::describe;
+use crossrec_events::log::{self, Segment};
+use crossrec_events::{Copies, Event, Identity};
+use crossrec_store::{FileInfo, Store};
 use ids::IdIndex;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::collections::VecDeque;

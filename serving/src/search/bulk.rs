@@ -3,8 +3,8 @@
 use super::client::{Client, PATIENT, Reply, Unavailable, reason_of};
 use super::documents;
 use anyhow::{Result, bail, ensure};
+use crossrec_base::error::quoted;
 use crossrec_ranker::live::Live;
-use crossrec_schemas::error::quoted;
 use elasticsearch::http::Method;
 use futures::TryStreamExt;
 use serde_json::Value;

@@ -3,8 +3,8 @@
 use super::documents::Features;
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use crossrec_schemas::config::{Engine, Search};
-use crossrec_schemas::{bad_input, refuse, require};
+use crossrec_base::{bad_input, refuse, require};
+use crossrec_schemas::configuration::{Config, Search};
 use elasticsearch::Elasticsearch;
 use elasticsearch::auth::Credentials;
 use elasticsearch::cert::{Certificate, CertificateValidation};
@@ -36,7 +36,7 @@ pub struct Client {
 
 /// A short name for why the server takes no writes, for a metric's label.
 pub fn cause_of(error: &anyhow::Error) -> &'static str {
-    let text = crossrec_schemas::error::describe(error);
+    let text = crossrec_base::error::describe(error);
     let signs = [
         ("flood-stage", "disk full"),
         ("cluster_block", "index blocked"),
@@ -120,8 +120,8 @@ fn credentials() -> Result<Option<Credentials>> {
 
 impl Client {
     /// `None` where the embedded index answers, and for item ranking, which searches nothing.
-    pub fn of(engine: &Engine) -> Result<Option<Self>> {
-        let Some(settings) = engine.search.clone().filter(|_| !engine.params.ranks_given_lists_only()) else {
+    pub fn of(config: &Config) -> Result<Option<Self>> {
+        let Some(settings) = config.search.clone().filter(|_| !config.params.ranks_given_lists_only()) else {
             return Ok(None);
         };
         let mut transport = TransportBuilder::new(SingleNodeConnectionPool::new(settings.url.clone()));
@@ -140,7 +140,7 @@ impl Client {
         }
         Ok(Some(Self {
             server: Elasticsearch::new(transport.build().context("cannot set up the search client")?),
-            shards: engine
+            shards: config
                 .document
                 .get("search")
                 .is_some_and(|search| !search["shards"].is_null())

@@ -5,11 +5,14 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use crossrec_base::json::Scale;
 use crossrec_ranker::{Ranker, Term};
-use crossrec_schemas::json::Scale;
 use serde_json::{Value, json};
 use std::io::Write;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
+
+/// Indexes that exist already know these channels by their numbers here. Any other goes by the hash of its name.
+const NUMBERED_CHANNELS: [&str; 5] = ["together", "reverse", "follows", "alike", "again"];
 
 /// The field type that holds the weights.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,8 +60,9 @@ pub fn mappings(features: Features, trims_source: bool, rankings: usize, mark: V
 }
 
 pub fn feature(ranker: &Ranker, term: Term) -> String {
-    let (channel, indicator, target) = ranker.describe(term);
-    let kind = xxh3_64_with_seed(indicator.as_bytes(), channel as u64);
+    let (channel, indicator, target) = ranker.names_of(term);
+    let seed = NUMBERED_CHANNELS.iter().position(|name| *name == channel).map(|number| number as u64);
+    let kind = xxh3_64_with_seed(indicator.as_bytes(), seed.unwrap_or_else(|| xxh3_64(channel.as_bytes())));
     BASE64_URL_SAFE_NO_PAD.encode(xxh3_64_with_seed(target.as_bytes(), kind).to_le_bytes())
 }
 

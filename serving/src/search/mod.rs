@@ -9,20 +9,17 @@ mod request;
 pub use client::{Client, Unavailable, cause_of};
 
 use crate::pace::Pace;
-
 use anyhow::{Context, Result};
 use client::{IndexInfo, Reply};
-use crossrec_ranker::live::Live;
-use crossrec_ranker::live::State;
-use crossrec_ranker::{Hit, Plan, Ranker, Term};
-use crossrec_schemas::effort::{self, is_exhausted};
-use crossrec_schemas::error::describe;
-use crossrec_schemas::model::blend::Channel;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::shaped_answer::ShapedResults;
-use crossrec_schemas::shaping::Shape;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::time;
+use crossrec_base::effort::{self, is_exhausted};
+use crossrec_base::error::describe;
+use crossrec_base::time;
+use crossrec_ranker::live::{Live, State};
+use crossrec_ranker::{Hit, Ranker, SearchPlan, Term};
+use crossrec_schemas::answers::Answer;
+use crossrec_schemas::models::blend::AGAIN;
+use crossrec_schemas::queries::Query;
+use crossrec_store::Store;
 use elasticsearch::http::Method;
 use parking_lot::Mutex;
 use request::Style;
@@ -67,7 +64,7 @@ impl Index {
             let known = &mut of_kind[term.target as usize];
             *known = known.max(weight);
         }
-        let model = ranker.model.manifest.version.clone();
+        let model = ranker.model.stored.manifest.version.clone();
         Self {
             client,
             model,
@@ -157,34 +154,21 @@ impl Index {
         Ok(())
     }
 
-    /// Also returns warnings.
-    pub async fn answer(
-        &self,
-        live: &Live,
-        query: &Query,
-        shape: &Shape,
-        pace: Pace,
-    ) -> Result<(ShapedResults, Vec<String>)> {
-        let (sourced, shaping, warnings) = pace.read(live, |state| {
-            let mut request = state.request(query, time::now())?;
-            let sourced = state.ranker.sourced_plan(&mut request, shape)?;
-            let shaping = state.ranker.shaping(&mut request, shape, &sourced)?;
-            Ok((sourced, shaping, request.warnings))
+    pub async fn answer(&self, live: &Live, query: &Query, pace: Pace) -> Result<Answer> {
+        let (mut pending, warnings) = pace.read(live, |state| {
+            let mut request = state.request_for(query, time::now())?;
+            Ok((state.ranker.begin(&mut request)?, request.warnings))
         })?;
-        let Some(mut shaping) = shaping else {
-            let hits = self.search_despite_swaps(live, &sourced.plan, pace).await?;
-            return Ok((pace.read(live, |state| state.ranker.try_present(query, &sourced, hits))?, warnings));
-        };
         loop {
-            let searches = shaping.searches().map(|plan| self.search_despite_swaps(live, plan, pace));
+            let searches = pending.searches().map(|plan| self.search_despite_swaps(live, plan, pace));
             let hits = futures::future::try_join_all(searches).await?;
-            if let Some(results) = pace.read(live, |state| state.ranker.shape(query, &mut shaping, hits))? {
-                return Ok((results, warnings));
+            if let Some(results) = pace.read(live, |state| state.ranker.finish(query, &mut pending, hits))? {
+                return Ok(Answer::new(results, warnings));
             }
         }
     }
 
-    async fn search_despite_swaps(&self, live: &Live, plan: &Plan, pace: Pace) -> Result<Vec<Hit>> {
+    async fn search_despite_swaps(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<Vec<Hit>> {
         let mut attempt = 1;
         loop {
             match self.search(live, plan, pace).await {
@@ -200,7 +184,7 @@ impl Index {
     }
 
     /// Sends the latest changes if that is quick. Returns the changed items that the index would wrongly let through.
-    async fn catch_up(&self, live: &Live, plan: &Plan, pace: Pace) -> Result<Vec<u32>> {
+    async fn catch_up(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<Vec<u32>> {
         let behind = live.read().changes.saturating_sub(self.target()?.changes);
         if (1..=CHANGES_PER_QUERY).contains(&behind) && !self.refuses_changes.load(Ordering::Relaxed) {
             // The background says why, and tries again.
@@ -209,12 +193,12 @@ impl Index {
         let sent = self.target()?.changes;
         pace.read(live, |state| {
             let unsent = if sent < state.changes { state.items_changed_after(sent) } else { Vec::new() };
-            let ruled_out = if unsent.is_empty() { unsent } else { state.ranker.ruled_out(plan, &unsent) };
+            let ruled_out = if unsent.is_empty() { unsent } else { state.ranker.kept_out(plan, &unsent) };
             effort::check().map(|()| ruled_out)
         })
     }
 
-    async fn search(&self, live: &Live, plan: &Plan, pace: Pace) -> Result<Vec<Hit>> {
+    async fn search(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<Vec<Hit>> {
         let mut plan = Cow::Borrowed(plan);
         for item in self.catch_up(live, &plan, pace).await? {
             plan.to_mut().excluded.push(item);
@@ -230,7 +214,7 @@ impl Index {
         self.run(live, plan, true, pace).await
     }
 
-    async fn run(&self, live: &Live, plan: &Plan, fill: bool, pace: Pace) -> Result<Vec<Hit>> {
+    async fn run(&self, live: &Live, plan: &SearchPlan, fill: bool, pace: Pace) -> Result<Vec<Hit>> {
         let style = Style {
             features: self.target()?.index.features,
             limit_clauses: self.limits_clauses.load(Ordering::Relaxed),
@@ -240,7 +224,7 @@ impl Index {
             let trained = |term: Term| self.strongest.get(term.kind)?.get(term.target as usize).copied();
             // An item that came after training has one weight: that of `again`, to itself.
             let of_new_item =
-                |term: Term| if ranker.describe(term).0 == Channel::Again { ranker.factor(term.target) } else { 0.0 };
+                |term: Term| if ranker.names_of(term).0 == AGAIN { ranker.factor(term.target) } else { 0.0 };
             Ok(request::body(ranker, plan, &style, |term| trained(term).unwrap_or_else(|| of_new_item(term)))
                 .to_string())
         })?;

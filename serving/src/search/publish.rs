@@ -5,9 +5,8 @@ use super::client::{Client, IndexInfo, PATIENT};
 use super::documents::{self, Features};
 use anyhow::{Result, ensure};
 use crossrec_ranker::live::Live;
-
-use crossrec_schemas::model::pointer;
-use crossrec_schemas::store::Store;
+use crossrec_schemas::models::pointer;
+use crossrec_store::Store;
 use elasticsearch::http::Method;
 use serde_json::json;
 
@@ -22,7 +21,7 @@ pub fn serving<'a>(indexes: &'a [IndexInfo], model: &str) -> Option<&'a IndexInf
 /// Whether another model has become current, so that this one must not take the alias.
 pub async fn is_outdated(models: &Store, model: &str) -> Result<bool> {
     let models = models.clone();
-    let current = tokio::task::spawn_blocking(move || crossrec_schemas::model::ModelFolder::current(&models)).await?;
+    let current = tokio::task::spawn_blocking(move || crossrec_schemas::models::StoredModel::current(&models)).await?;
     // A current model that cannot be read will not be published either.
     Ok(current.ok().flatten().is_some_and(|current| current.manifest.version != model))
 }

@@ -1,7 +1,7 @@
 //! A search plan in the server's query language. Users' text enters only as JSON values and as hashes.
 
 use super::documents::{Features, feature, measure, rank_field, tag};
-use crossrec_ranker::{OWN_ID, Plan, Ranker, Tags, Term};
+use crossrec_ranker::{OWN_ID, Ranker, SearchPlan, Tags, Term};
 use serde_json::{Value, json};
 
 /// The least that any server allows, less some for the query's own structure.
@@ -26,7 +26,7 @@ fn any_of(field: &str, values: Vec<String>) -> Value {
 }
 
 /// `strongest` gives a term's greatest weight in any item.
-pub fn body(ranker: &Ranker, plan: &Plan, style: &Style, strongest: impl Fn(Term) -> f32) -> Value {
+pub fn body(ranker: &Ranker, plan: &SearchPlan, style: &Style, strongest: impl Fn(Term) -> f32) -> Value {
     let field_of = |name: &str| if name == OWN_ID { "id" } else { "tags" };
     let key_of = |name: &str, value: &str| if name == OWN_ID { value.to_owned() } else { tag(name, value) };
     let tagged =

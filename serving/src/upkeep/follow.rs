@@ -4,8 +4,8 @@ use crate::app::App;
 use crate::generation::Generation;
 use anyhow::Result;
 use bytes::Bytes;
-use crossrec_schemas::events::{Contents, despite_compaction, news};
-use crossrec_schemas::store::is_denied;
+use crossrec_events::{Listing, despite_compaction, news};
+use crossrec_store::is_denied;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -58,8 +58,8 @@ impl Follower {
     /// Returns the number of entries in the listing.
     fn read_listing(&mut self, app: &App) -> Result<usize> {
         let generation = app.generation.load_full();
-        let contents = Contents::read(&app.events)?;
-        let (warnings, listing) = (contents.warnings(&app.events), Arc::new(contents.listing));
+        let listing = Arc::new(Listing::read(&app.events)?);
+        let warnings = listing.warnings(&app.events);
         warnings
             .iter()
             .filter(|warning| !self.warnings.contains(warning))
@@ -70,6 +70,6 @@ impl Follower {
             app.intake.ids_wanted.raise();
         }
         generation.iter().try_for_each(|generation| app.follow(generation, &listing))?;
-        Ok(contents.entries)
+        Ok(listing.entries)
     }
 }

@@ -7,8 +7,8 @@ pub use models::{refresh, reload};
 
 use crate::app::App;
 use anyhow::Result;
-use crossrec_schemas::error::describe;
-use crossrec_schemas::events::{Listing, despite_compaction};
+use crossrec_base::error::describe;
+use crossrec_events::{Listing, despite_compaction};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

@@ -5,12 +5,12 @@ use crate::disk_log::DiskLog;
 use crate::generation::Generation;
 use crate::search::Unavailable;
 use anyhow::{Context, Result};
-use crossrec_schemas::config::Config;
-use crossrec_schemas::error::describe;
-use crossrec_schemas::events::{Listing, despite_compaction};
-use crossrec_schemas::model::{StoredModel, pointer};
-use crossrec_schemas::require;
-use crossrec_schemas::store::is_unreachable;
+use crossrec_base::error::describe;
+use crossrec_base::require;
+use crossrec_events::{Listing, despite_compaction};
+use crossrec_schemas::configuration::Config;
+use crossrec_schemas::models::{StoredModel, pointer};
+use crossrec_store::is_unreachable;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -70,27 +70,27 @@ pub fn refresh(app: &App, force: bool) -> Result<()> {
 
 /// Reads the config again, and loads the current model with it. The inner error is a config that was not taken.
 pub fn reload(app: &App) -> Result<Result<()>> {
-    let read = Config::load(&app.config_file).and_then(|engine| {
-        let fixed = |engine: &Config| {
-            let reading = &engine.params.reading;
-            let search = engine.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
+    let read = Config::load(&app.config_file).and_then(|config| {
+        let fixed = |config: &Config| {
+            let reading = &config.params.reading;
+            let search = config.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
             let places =
-                [&engine.events_location, &engine.model_location, &engine.impressions_location].map(String::clone);
+                [&config.events_location, &config.model_location, &config.impressions_location].map(String::clone);
             (
                 places,
                 search,
-                engine.params.algorithm,
+                config.params.algorithm,
                 reading.user_type.clone(),
                 reading.item_type.clone(),
-                engine.name(),
+                config.name(),
             )
         };
         require!(
-            fixed(&engine) == fixed(&app.engine),
+            fixed(&config) == fixed(&app.config),
             "a new name, storage, search server, algorithm or entity type takes a restart"
         );
-        engine.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        app.settings.store(Arc::new(engine));
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        app.settings.store(Arc::new(config));
         Ok(())
     });
     refresh(app, true)

@@ -1,7 +1,7 @@
 //! A job: the settings of one SQL statement, which its functions and tables find by the job's location.
 
 use anyhow::{Result, ensure};
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

@@ -13,8 +13,8 @@ pub mod runner;
 pub mod session;
 pub mod table;
 
-use crossrec_schemas::error::{BadFile, BadInput, describe, is_bad_input};
-use crossrec_schemas::store::is_not_found;
+use crossrec_base::error::{BadFile, BadInput, describe, is_bad_input};
+use crossrec_store::is_not_found;
 use datafusion::error::DataFusionError;
 
 /// An error comes back from a cluster as text, so its class and its bounds are marked in the text.

@@ -1,7 +1,7 @@
 //! Progress on standard error, and the time that each stage took.
 
 use anyhow::Result;
-use crossrec_schemas::model::StageTime;
+use crossrec_schemas::models::StageTime;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};

@@ -1,7 +1,7 @@
 //! Threads and memory, and how the memory limit is shared out.
 
 use anyhow::{Context, Result};
-use crossrec_schemas::require;
+use crossrec_base::require;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 

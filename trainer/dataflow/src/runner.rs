@@ -10,9 +10,8 @@ use crate::resources::Resources;
 use crate::session::{self, runtime};
 use anyhow::{Result, ensure};
 use arrow::array::{AsArray, RecordBatch};
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
 use datafusion::common::ScalarValue;
-
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use std::cell::Cell;
@@ -115,10 +114,11 @@ impl Runner {
         if blocks == 0 {
             return Ok(Vec::new());
         }
+        let for_each_block = format!("SELECT {}($job, block) FROM blocks", T::NAME);
         self.persist(|| {
             let job = self.job(T::NAME, spec())?;
             let statement = Statement {
-                sql: T::SQL,
+                sql: if T::SQL.is_empty() { &for_each_block } else { T::SQL },
                 tables: vec![("blocks", Table::blocks(blocks))],
                 parameters: vec![job_parameter(&job)],
             };

@@ -2,8 +2,8 @@
 
 use crate::lines::read_error;
 use anyhow::{Context, Result};
-use crossrec_schemas::error::contain_panic;
-use crossrec_schemas::{bad_input, limits, require};
+use crossrec_base::error::contain_panic;
+use crossrec_base::{bad_input, limits, require};
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, BufRead, Read, Write};

@@ -2,10 +2,10 @@
 
 use crate::names::plain;
 use crate::numbers;
-use crossrec_schemas::events::{DELETE, Event, SET, UNSET};
-use crossrec_schemas::json;
-use crossrec_schemas::properties::ItemState;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_base::json;
+use crossrec_base::time::{self, Millis};
+use crossrec_events::properties::ItemState;
+use crossrec_events::{DELETE, Event, SET, UNSET};
 use itertools::Itertools;
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;

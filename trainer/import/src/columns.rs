@@ -5,8 +5,8 @@ use crate::options::Setting;
 use crate::table::Table;
 use crate::times;
 use anyhow::Result;
-use crossrec_schemas::error::{quoted, quoted_list};
-use crossrec_schemas::{bad_input, refuse, require};
+use crossrec_base::error::{quoted, quoted_list};
+use crossrec_base::{bad_input, refuse, require};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 

@@ -8,15 +8,15 @@ use crate::lines::NOT_UTF8;
 use crate::names::{Role, is_placeholder};
 use crate::options::Setting;
 use crate::rows::{Cell, Chunk, Row, in_chunks};
-use crate::table::{Shape, Table};
+use crate::table::{RowLayout, Table};
 use crate::times::{self, TimeStyle};
 use crate::visitor::{BadRow, Layout, Visitor};
 use crate::{continuation, numbers};
 use anyhow::{Context, Result};
-use crossrec_schemas::error::{describe, quoted, quoted_list};
-use crossrec_schemas::events::Event;
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::{bad_input, json, refuse, require, time};
+use crossrec_base::error::{describe, quoted, quoted_list};
+use crossrec_base::terminal::count;
+use crossrec_base::{bad_input, json, refuse, require, time};
+use crossrec_events::Event;
 use itertools::Itertools;
 use rayon::prelude::*;
 use serde_json::Map;
@@ -25,7 +25,7 @@ use std::collections::BTreeSet;
 /// Turns rows into events. All threads share it.
 struct Converter<'a> {
     setting: &'a Setting<'a>,
-    shape: &'a Shape,
+    row_layout: &'a RowLayout,
     least_width: usize,
     /// Each with whether `101.0` in it means 101.
     users: Vec<(usize, bool)>,
@@ -179,7 +179,7 @@ impl<'a> Converter<'a> {
         let promised = if table.names.is_empty() { &others[..=Role::Item as usize] } else { &others[..] };
         Ok(Self {
             setting,
-            shape: &table.shape,
+            row_layout: &table.row_layout,
             least_width: promised.iter().flatten().max().map_or(0, |last| last + 1),
             users: ids(Role::User),
             items: ids(Role::Item),
@@ -204,7 +204,7 @@ impl<'a> Converter<'a> {
         let (mut gatherer, mut findings) = (Gatherer::new(self.setting, chunk.rows()), Findings::default());
         let mut add = |row: &Row, element: usize, findings: &mut Findings| {
             arrival += 1;
-            let outcome = match self.shape.misfit(row, self.least_width) {
+            let outcome = match self.row_layout.misfit(row, self.least_width) {
                 Some(cause) => Err(bad_input!("{cause}")),
                 None => self.add(row, element, arrival - 1, &mut gatherer, findings),
             };
@@ -212,11 +212,11 @@ impl<'a> Converter<'a> {
             // Skipping every row that has an odd letter would be no way to read another code page.
             let cause = describe(&error);
             require!(cause != NOT_UTF8 || self.setting.options.encoding.is_some(), "line {}: {cause}", row.line);
-            findings.bad_rows.push(BadRow { line: row.line, cause, text: self.shape.text_of(row) });
+            findings.bad_rows.push(BadRow { line: row.line, cause, text: self.row_layout.text_of(row) });
             Ok(())
         };
         chunk.each_row(&mut |row| {
-            if !self.shape.is_data(row) {
+            if !self.row_layout.is_data(row) {
                 return Ok(());
             }
             let filled = self.items.iter().map(|item| item.0).find(|&column| row.has(column));

@@ -3,8 +3,8 @@
 use crate::options::Setting;
 use anyhow::Result;
 use arrow::array::{ArrayRef, RecordBatch, StringViewBuilder, TimestampMillisecondBuilder, TimestampNanosecondArray};
-use crossrec_schemas::events::{self, Column, EncodedGroup, Event};
-use crossrec_schemas::time::Millis;
+use crossrec_base::time::Millis;
+use crossrec_events::{Column, EncodedGroup, Event};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -149,7 +149,8 @@ impl<'a> Gatherer<'a> {
             done.texts.iter_mut().map(|column| Arc::new(column.finish()) as ArrayRef).collect();
         arrays.insert(Column::Time as usize, Arc::new(done.times.finish().with_timezone("UTC")));
         arrays.push(Arc::new(TimestampNanosecondArray::from(done.arrivals).with_timezone("UTC")));
-        let (batch, mut by_name) = (RecordBatch::try_new(events::schema(&Column::ALL), arrays)?, BTreeMap::new());
+        let (batch, mut by_name) =
+            (RecordBatch::try_new(crossrec_events::schema(&Column::ALL), arrays)?, BTreeMap::new());
         done.by_name.into_iter().for_each(|(name, count)| *by_name.entry(name).or_default() += count);
         let encodes = self.setting.id_prefix.is_some() && batch.num_rows() >= LEAST_GROUP_ROWS;
         let encoded = encodes.then(|| EncodedGroup::of(&batch)).transpose()?;

@@ -1,16 +1,15 @@
 //! The conditions of `--where`.
 
-use crate::columns;
-use crate::numbers;
 use crate::options::ReadOptions;
 use crate::rows::Row;
 use crate::table::Table;
 use crate::times::{self, TimeStyle};
+use crate::{columns, numbers};
 use anyhow::{Context, Result};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::time::{self, Millis};
-use crossrec_schemas::{bad_input, refuse};
+use crossrec_base::error::quoted;
+use crossrec_base::terminal::count;
+use crossrec_base::time::{self, Millis};
+use crossrec_base::{bad_input, refuse};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
 /// Each with the outcomes that pass. Longer signs come first.

@@ -4,10 +4,10 @@ use crate::lines::read_error;
 use crate::options::ReadOptions;
 use crate::{archives, code_pages};
 use anyhow::{Context, Result};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::events::ForeignTable;
-use crossrec_schemas::store::{FileInfo, Store, if_found};
-use crossrec_schemas::{bad_input, refuse, require, text};
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, refuse, require, text};
+use crossrec_events::ForeignTable;
+use crossrec_store::{FileInfo, Store, if_found};
 use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use std::io::{BufRead, BufReader, Cursor, Read};
@@ -106,7 +106,7 @@ impl Input {
         archives::check_count(inputs.len() + members.len())?;
         members.sort_by(|a, b| a.0.cmp(&b.0));
         members.into_iter().try_for_each(|(name, copy)| {
-            let name = format!("{}/{}", self.name, crossrec_schemas::error::printable(&name));
+            let name = format!("{}/{}", self.name, crossrec_base::error::printable(&name));
             Self::copied(name.trim_end_matches('/'), copy)?.unpack_into(inputs, layers - 1, room, temp_dir)
         })
     }

@@ -7,8 +7,8 @@ use crate::options::ReadOptions;
 use crate::table::Table;
 use crate::visitor::Visitor;
 use anyhow::Result;
-use crossrec_schemas::error::{quoted, quoted_list};
-use crossrec_schemas::{bad_input, refuse, require};
+use crossrec_base::error::{quoted, quoted_list};
+use crossrec_base::{bad_input, refuse, require};
 use itertools::Itertools;
 
 const MOVIELENS_COLUMNS: [&str; 3] = ["movieId", "title", "genres"];

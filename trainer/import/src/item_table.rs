@@ -12,12 +12,12 @@ use crate::times::TimeStyle;
 use crate::visitor::{BadRow, Visitor};
 use crate::{continuation, numbers};
 use anyhow::Result;
-use crossrec_schemas::error::{describe, quoted};
-use crossrec_schemas::events::{Event, SET};
-use crossrec_schemas::gauge::{self, Gauge};
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::time::Millis;
-use crossrec_schemas::{bad_input, limits, require};
+use crossrec_base::error::{describe, quoted};
+use crossrec_base::gauge::{self, Gauge};
+use crossrec_base::terminal::count;
+use crossrec_base::time::Millis;
+use crossrec_base::{bad_input, limits, require};
+use crossrec_events::{Event, SET};
 use foldhash::HashMap;
 use itertools::Itertools;
 use serde_json::{Map, Value};
@@ -121,7 +121,8 @@ impl<'a> Reader<'a> {
         for row in self.rows()? {
             let (row, _) = row?;
             // A row that does not fit is reported later, and must not sway the types.
-            if !self.table.shape.is_too_wide(&row) && self.filter.passes(&row, &mut LeftOut::default()).unwrap_or(false)
+            if !self.table.row_layout.is_too_wide(&row)
+                && self.filter.passes(&row, &mut LeftOut::default()).unwrap_or(false)
             {
                 let cells = self.cells_of(&row).unwrap_or_default();
                 surveys.resize_with(self.names.len(), Survey::default);
@@ -159,7 +160,7 @@ impl<'a> Reader<'a> {
                 (unmeasured_bytes, fits) = (0, fits && gauge.bytes() <= room);
             }
             let mut add = || {
-                table.shape.misfit(&row, least_width).map_or(Ok(()), |cause| Err(bad_input!("{cause}")))?;
+                table.row_layout.misfit(&row, least_width).map_or(Ok(()), |cause| Err(bad_input!("{cause}")))?;
                 let may_lack_id = continues || table.is_nested(id_column);
                 if !self.filter.passes(&row, &mut left_out)? || (may_lack_id && !row.has(id_column)) {
                     without_id += u64::from(may_lack_id && !row.has(id_column));
@@ -207,7 +208,7 @@ impl<'a> Reader<'a> {
             if let Err(error) = add() {
                 let cause = describe(&error);
                 require!(cause != NOT_UTF8 || self.options.encoding.is_some(), "line {}: {cause}", row.line);
-                visitor.bad_row(BadRow { line: row.line, cause, text: table.shape.text_of(&row) })?;
+                visitor.bad_row(BadRow { line: row.line, cause, text: table.row_layout.text_of(&row) })?;
             }
         }
         self.filter.report(&left_out, visitor);

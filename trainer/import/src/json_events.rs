@@ -8,10 +8,10 @@ use crate::mongo;
 use crate::options::{ReadOptions, Setting};
 use crate::visitor::{BadRow, Visitor};
 use anyhow::Result;
-use crossrec_schemas::error::describe;
-use crossrec_schemas::events::Event;
-use crossrec_schemas::limits::LINE_BYTES;
-use crossrec_schemas::{json, require, time};
+use crossrec_base::error::describe;
+use crossrec_base::limits::LINE_BYTES;
+use crossrec_base::{json, require, time};
+use crossrec_events::Event;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 /// Also if nothing can be parsed, since this reader says best what is wrong.

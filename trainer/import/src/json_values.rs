@@ -4,8 +4,8 @@ use crate::input::Input;
 use crate::lines::{Lines, read_error};
 use crate::options::ReadOptions;
 use anyhow::Result;
-use crossrec_schemas::limits::LINE_BYTES;
-use crossrec_schemas::{refuse, require};
+use crossrec_base::limits::LINE_BYTES;
+use crossrec_base::{refuse, require};
 use std::io::{BufRead, Read};
 
 /// Each object's first line and its text. One that is too long has a byte more than the limit.

@@ -1,8 +1,8 @@
 //! Lines that end in LF, CRLF or CR, within the limit on their length.
 
 use anyhow::Result;
-use crossrec_schemas::limits::LINE_BYTES;
-use crossrec_schemas::{bad_input, limits};
+use crossrec_base::bad_input;
+use crossrec_base::limits::{self, LINE_BYTES};
 use std::io::BufRead;
 
 pub struct Lines<R> {

@@ -1,7 +1,7 @@
 //! Harness's collections as `mongoexport` writes them, in MongoDB's Extended JSON, turned into ordinary events.
 
-use crossrec_schemas::events::SET;
-use crossrec_schemas::time;
+use crossrec_base::time;
+use crossrec_events::SET;
 use serde_json::{Map, Value};
 
 /// Harness sorts the properties into one object for each type.

@@ -1,8 +1,8 @@
 //! Numbers with either decimal mark, and with marks between their thousands.
 
 use anyhow::Result;
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::refuse;
+use crossrec_base::error::quoted;
+use crossrec_base::refuse;
 use serde_json::Value;
 
 /// More digits than a float keeps make a code, not a quantity.

@@ -1,7 +1,7 @@
 //! The flags that say how a table is read.
 
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::json;
+use crossrec_base::json;
+use crossrec_events::Reading;
 use itertools::Itertools;
 use serde::Serialize;
 use serde_json::Value;

@@ -10,10 +10,10 @@ use crate::visitor::{BadRow, Visitor};
 use anyhow::Result;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, TimestampMillisecondType};
-use crossrec_schemas::error::describe;
-use crossrec_schemas::events::{self, Column, ERASE, EventFile, EventRows, Wanted};
-use crossrec_schemas::store::parquet::ParquetFile;
-use crossrec_schemas::{json, limits, require, time};
+use crossrec_base::error::describe;
+use crossrec_base::{json, limits, require, time};
+use crossrec_events::{Column, ERASE, EventFile, EventRows, Wanted};
+use crossrec_store::parquet::ParquetFile;
 use itertools::Itertools;
 use serde_json::Value;
 
@@ -60,7 +60,7 @@ pub fn read_events(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) 
 
 fn try_cells(array: &ArrayRef) -> Result<Vec<Cell>> {
     if matches!(array.data_type(), DataType::Timestamp(..) | DataType::Date32 | DataType::Date64) {
-        let times = events::times_as_millis(array, 0)?;
+        let times = crossrec_events::times_as_millis(array, 0)?;
         let cell = |time: Option<i64>| Cell::exact(time.map(time::format).unwrap_or_default());
         return Ok(times.as_primitive::<TimestampMillisecondType>().iter().map(cell).collect());
     }
@@ -71,7 +71,7 @@ fn try_cells(array: &ArrayRef) -> Result<Vec<Cell>> {
         Kind::Text
     };
     let cell = |text: Option<&str>| text.map_or_else(Cell::default, |text| Cell { bytes: text.into(), kind });
-    Ok(events::json_text(array)?.as_string_view().iter().map(cell).collect())
+    Ok(crossrec_events::json_text(array)?.as_string_view().iter().map(cell).collect())
 }
 
 /// A value that cannot be read matters only to a row that uses it.

@@ -7,8 +7,8 @@ use crate::rows::{Cell, Kind};
 use crate::times::{self, SERIAL_DAYS, TimeStyle};
 use crate::visitor::Visitor;
 use anyhow::{Context, Result};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::{bad_input, json, time};
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, json, time};
 use itertools::Itertools;
 use serde_json::Value;
 

@@ -1,6 +1,6 @@
 //! What a quote at the start of a cell of delimited text means.
 
-use crossrec_schemas::limits::LINE_BYTES;
+use crossrec_base::limits::LINE_BYTES;
 use memchr::{memchr, memchr2};
 
 #[derive(Debug, PartialEq)]

@@ -2,8 +2,8 @@
 
 use crate::lines::NOT_UTF8;
 use anyhow::Result;
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::{bad_input, json, refuse, require};
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, json, refuse, require};
 use itertools::Itertools;
 use serde_json::Value;
 use std::borrow::Cow;

@@ -4,7 +4,7 @@ use crate::names::{self, Role};
 use crate::options::ReadOptions;
 use crate::rows::{Cell, Chunks, Row, bytes_of, each_of};
 use anyhow::Result;
-use crossrec_schemas::error::quoted;
+use crossrec_base::error::quoted;
 use itertools::Itertools;
 
 const SAMPLE_ROWS: usize = 2000;
@@ -24,13 +24,13 @@ pub struct RawTable<'a> {
 }
 
 /// Tells the rows of data from the others. Any thread may ask.
-pub struct Shape {
+pub struct RowLayout {
     header: Option<Row>,
     pub width: usize,
     pub delimiter: Option<String>,
 }
 
-impl Shape {
+impl RowLayout {
     /// Not blank, and not the header again, as in files that were joined.
     #[inline]
     pub fn is_data(&self, row: &Row) -> bool {
@@ -56,7 +56,7 @@ impl Shape {
 
 pub struct Table<'a> {
     raw: RawTable<'a>,
-    pub shape: Shape,
+    pub row_layout: RowLayout,
     /// Empty without a header.
     pub names: Vec<String>,
     pub width: usize,
@@ -107,9 +107,9 @@ impl<'a> RawTable<'a> {
         let usual_width =
             sample.iter().map(|row| row.cells.len()).counts().into_iter().max_by_key(|&(width, rows)| (rows, width));
         let width = if names.is_empty() { usual_width.map_or(0, |(width, _)| width) } else { names.len() };
-        let shape = Shape { header, width, delimiter: self.delimiter.clone() };
-        sample.retain(|row| shape.is_data(row));
-        Ok(Some(Table { raw: self, shape, names, width, sample }))
+        let row_layout = RowLayout { header, width, delimiter: self.delimiter.clone() };
+        sample.retain(|row| row_layout.is_data(row));
+        Ok(Some(Table { raw: self, row_layout, names, width, sample }))
     }
 }
 
@@ -157,7 +157,7 @@ impl Table<'_> {
     }
 
     pub fn header_line(&self) -> Option<u64> {
-        self.shape.header.as_ref().map(|header| header.line)
+        self.row_layout.header.as_ref().map(|header| header.line)
     }
 
     pub fn is_nested(&self, column: usize) -> bool {
@@ -193,13 +193,13 @@ impl Table<'_> {
     }
 
     pub fn rows(&self, needed: &[usize]) -> Result<impl Iterator<Item = Result<Row>> + use<'_>> {
-        let shape = &self.shape;
-        Ok(each_of(self.chunks(needed)?).filter_ok(move |row| shape.is_data(row)))
+        let row_layout = &self.row_layout;
+        Ok(each_of(self.chunks(needed)?).filter_ok(move |row| row_layout.is_data(row)))
     }
 
     /// The filled cells of one column, each with its line.
     pub fn cells(&self, column: usize) -> Result<impl Iterator<Item = Result<(u64, String)>>> {
-        let rows = self.rows(&[column])?.filter_ok(|row| !self.shape.is_too_wide(row));
+        let rows = self.rows(&[column])?.filter_ok(|row| !self.row_layout.is_too_wide(row));
         Ok(rows.map_ok(move |row| texts(&row, column).into_iter().map(move |text| (row.line, text))).flatten_ok())
     }
 }

@@ -3,9 +3,9 @@
 use anyhow::Result;
 use chrono::format::{Item, Parsed, StrftimeItems};
 use chrono::{Datelike, NaiveDate, NaiveTime, Timelike};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::time::{self, DAY, Millis};
-use crossrec_schemas::{bad_input, refuse, require};
+use crossrec_base::error::quoted;
+use crossrec_base::time::{self, DAY, Millis};
+use crossrec_base::{bad_input, refuse, require};
 
 /// A spreadsheet's day numbers for 1954 to 2119. As seconds they would all fall on the first day of 1970.
 pub const SERIAL_DAYS: std::ops::Range<f64> = 20_000.0..80_000.0;

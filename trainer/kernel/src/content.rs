@@ -57,6 +57,11 @@ impl Vocabulary {
     }
 }
 
+/// Internal. Among equal neighbours of the item at `place`, the lowest product of this and their own place comes first.
+pub fn salt(place: u32) -> u32 {
+    mix(place.into(), 0) as u32 | 1
+}
+
 /// The squared cosine.
 pub fn likeness(a: &[(u32, f32)], b: impl Iterator<Item = (u32, f32)>) -> f32 {
     let (mut at, mut cosine) = (0, 0.0);
@@ -137,7 +142,7 @@ impl Index {
         // Among equals a hash decides, so that the same few items are not everyone's neighbours.
         let keep_best = |met: &mut Vec<(u32, f32)>, most: usize| {
             let key = |&(other, score): &(u32, f32)| {
-                u64::from(!score.to_bits()) << 32 | u64::from(other.wrapping_mul(mix(place.into(), 0) as u32 | 1))
+                u64::from(!score.to_bits()) << 32 | u64::from(other.wrapping_mul(salt(place)))
             };
             if met.len() > most {
                 met.select_nth_unstable_by_key(most, key);

@@ -7,6 +7,7 @@ pub mod follows;
 pub mod gram;
 pub mod llr;
 pub mod names;
+pub mod ndcg;
 pub mod rare_items;
 pub mod ridge;
 pub mod sampling;

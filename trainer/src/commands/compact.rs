@@ -3,11 +3,11 @@
 use super::Common;
 use crate::compact::Compaction;
 use anyhow::Result;
-use crossrec_schemas::error::printable;
-use crossrec_schemas::events::Ousted;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::terminal::{self, count};
-use crossrec_schemas::time;
+use crossrec_base::error::printable;
+use crossrec_base::terminal::{self, count};
+use crossrec_base::time;
+use crossrec_events::Superseded;
+use crossrec_store::Store;
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -22,20 +22,20 @@ pub struct CompactArgs {
 }
 
 pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
-    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
-    let store = Store::open(&engine.events_location)?;
+    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let store = Store::open(&config.events_location)?;
     store.check_clock();
     let compaction = Compaction {
-        engine: &engine,
+        config: &config,
         store,
-        log_folders: engine.log_folders(args.wal_dir.as_deref()),
+        log_folders: config.log_folders(args.wal_dir.as_deref()),
         now: common.now.unwrap_or_else(time::now),
         resources: &resources,
     };
     let mut out = std::io::stdout().lock();
     let outcome = match if args.dry_run { compaction.foresee() } else { compaction.run() } {
         // The other run does the work, and a training that waits for this one should go ahead.
-        Err(error) if error.is::<Ousted>() => return Ok(writeln!(out, "{Ousted}")?),
+        Err(error) if error.is::<Superseded>() => return Ok(writeln!(out, "{Superseded}")?),
         outcome => outcome?,
     };
     terminal::warn(&outcome.warnings);

@@ -10,11 +10,11 @@ use std::io::Write;
 use std::path::Path;
 
 pub fn run(common: &Common, args: &EvalArgs) -> Result<()> {
-    let engine = common.engine()?;
-    let mut trials = Trials::new(&common.resources, common.now, args, &engine, engine.params.ranks_given_lists_only())?;
-    let holdouts = trials.test_holdouts(&engine)?;
-    let evaluation = trials.evaluate(&engine, &holdouts, Depth::Full)?;
-    let page = reports::evaluation(&engine.app_name, &evaluation, None)?;
+    let config = common.load_config()?;
+    let mut trials = Trials::new(&common.resources, common.now, args, &config, config.params.ranks_given_lists_only())?;
+    let holdouts = trials.test_holdouts(&config)?;
+    let evaluation = trials.evaluate(&config, &holdouts, Depth::Full)?;
+    let page = reports::evaluation(&config.app_name, &evaluation, None)?;
     finish(args, Path::new("eval.html"), &page, &evaluation, &reports::metrics_table::render(&evaluation))
 }
 

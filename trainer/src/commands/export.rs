@@ -2,11 +2,10 @@
 
 use super::Common;
 use anyhow::Result;
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{
-    Column, Contents, Copies, Erasures, EventRows, Identity, MERGE, Markers, Reader, Wanted, despite_compaction,
+use crossrec_events::{
+    Column, Copies, Erasures, EventRows, Identity, Listing, MERGE, Markers, Reader, Reading, Wanted, despite_compaction,
 };
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
 use std::io::{BufWriter, Seek, Write};
 use std::path::Path;
 
@@ -43,12 +42,12 @@ fn after_import(reader: &mut Reader, erasures: &Erasures, reading: &Reading, scr
 }
 
 pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
-    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
+    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
     let temp_dir = &resources.temp_dir;
-    let store = Store::open(&engine.events_location)?;
+    let store = Store::open(&config.events_location)?;
     // Written aside first, because a compaction can force a fresh start.
     let (mut lines, events) = despite_compaction(|| {
-        let (listing, reading) = (Contents::read(&store)?, &engine.params.reading);
+        let (listing, reading) = (Listing::read(&store)?, &config.params.reading);
         listing.require_plain_store(&store)?;
         let erasures = crate::work::erasures::read(&store, &listing.files, reading, &resources)?;
         let imported = after_import(&mut Reader::new(&store, &listing.files), &erasures, reading, temp_dir)?;
@@ -75,7 +74,7 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
             Ok(lines.write_all(b"\n")?)
         })?;
         reader.skipped.rows.extend((nameless > 0).then(|| ("no event name or no entityId".into(), nameless)));
-        crossrec_schemas::terminal::warn([listing.warnings(&store), reader.skipped.warnings()].concat());
+        crossrec_base::terminal::warn([listing.warnings(&store), reader.skipped.warnings()].concat());
         Ok((lines.into_inner()?, events))
     })?;
     lines.rewind()?;
@@ -83,6 +82,6 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
         Some(output) => Store::open_argument(output)?.upload("", lines)?,
         None => drop(std::io::copy(&mut lines, &mut std::io::stdout().lock())?),
     }
-    eprintln!("exported {} events", crossrec_schemas::terminal::count(events));
+    eprintln!("exported {} events", crossrec_base::terminal::count(events));
     Ok(())
 }

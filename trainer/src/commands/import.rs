@@ -6,14 +6,14 @@ use crate::importing::Import;
 use crate::importing::records::Record;
 use crate::reports::text_table;
 use anyhow::Result;
+use crossrec_base::error::{printable, quoted_list};
+use crossrec_base::terminal::{self, count};
+use crossrec_base::{require, time};
 use crossrec_dataflow::resources::Resources;
 use crossrec_import::ReadOptions;
 use crossrec_import::input::Input;
-use crossrec_schemas::config::Config;
-use crossrec_schemas::error::{printable, quoted_list};
-use crossrec_schemas::store::Store;
-use crossrec_schemas::terminal::{self, count};
-use crossrec_schemas::{require, time};
+use crossrec_schemas::configuration::Config;
+use crossrec_store::Store;
 use itertools::Itertools;
 use std::io::{Write, stdout};
 use std::path::PathBuf;
@@ -49,17 +49,17 @@ pub struct ImportArgs {
 }
 
 pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
-    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
-    let store = Store::open(&engine.events_location)?;
+    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let store = Store::open(&config.events_location)?;
     match &args.undo {
         _ if args.list => list(&store),
-        Some(id) => undo(&engine, store, id, &resources),
-        None => import(&engine, &store, args, &resources),
+        Some(id) => undo(&config, store, id, &resources),
+        None => import(&config, &store, args, &resources),
     }
 }
 
-fn import(engine: &Config, store: &Store, args: &ImportArgs, resources: &Resources) -> Result<()> {
-    let mut import = Import::new(engine, store, &args.read, args.skip_bad_rows, resources)?;
+fn import(config: &Config, store: &Store, args: &ImportArgs, resources: &Resources) -> Result<()> {
+    let mut import = Import::new(config, store, &args.read, args.skip_bad_rows, resources)?;
     for input in Input::find(&args.files, &resources.temp_dir)? {
         if !import.add(&input)? {
             writeln!(stdout(), "{} is already imported, with these flags; nothing changed", input.name)?;
@@ -74,7 +74,7 @@ fn import(engine: &Config, store: &Store, args: &ImportArgs, resources: &Resourc
     let unnamed = import
         .by_name
         .keys()
-        .filter(|name| !name.starts_with('$') && engine.params.reading.kind_of(name).is_none())
+        .filter(|name| !name.starts_with('$') && config.params.reading.kind_of(name).is_none())
         .collect_vec();
     let unnamed = (!unnamed.is_empty())
         .then(|| format!("the config does not name the events {}, so training will skip them", quoted_list(unnamed)));
@@ -89,7 +89,7 @@ fn import(engine: &Config, store: &Store, args: &ImportArgs, resources: &Resourc
         false => format!("imported {events}, as import {id}"),
     });
     lines.extend(import.examples.drain(..).filter(|_| args.dry_run));
-    let aside = args.bad_rows.clone().unwrap_or_else(|| engine.folder.join(format!("data/bad-rows/{id}.jsonl")));
+    let aside = args.bad_rows.clone().unwrap_or_else(|| config.folder.join(format!("data/bad-rows/{id}.jsonl")));
     if let Some(first) = &import.first_bad_row {
         let written = if args.dry_run { String::new() } else { format!(", written to {}", aside.display()) };
         lines.push(format!("skipped {} bad rows{written}; the first: {first}", count(import.skipped)));
@@ -123,10 +123,10 @@ fn list(store: &Store) -> Result<()> {
     )?)
 }
 
-fn undo(engine: &Config, store: Store, id: &str, resources: &Resources) -> Result<()> {
+fn undo(config: &Config, store: Store, id: &str, resources: &Resources) -> Result<()> {
     store.check_clock();
     let removed =
-        Compaction { engine, store, log_folders: engine.log_folders(None), now: time::now(), resources }.undo(id)?;
+        Compaction { config, store, log_folders: config.log_folders(None), now: time::now(), resources }.undo(id)?;
     Ok(writeln!(
         stdout(),
         "removed the {} events of import {id}; run `trainer`, so that the model forgets them too",

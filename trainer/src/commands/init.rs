@@ -4,14 +4,14 @@ use super::Common;
 use crate::reports::text_table;
 use crate::survey::{Census, EventChoice, Source};
 use anyhow::{Context, Result};
+use crossrec_base::error::{is_bad_input, printable};
+use crossrec_base::require;
+use crossrec_base::terminal::count;
+use crossrec_base::time::{self, Millis};
 use crossrec_import::input::{Format, Input};
 use crossrec_import::{ReadOptions, shell_word};
-use crossrec_schemas::config::{DEFAULT_FILE, Engine};
-use crossrec_schemas::error::{is_bad_input, printable};
-use crossrec_schemas::require;
-use crossrec_schemas::store::{self, Store};
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
+use crossrec_store::Store;
 use itertools::Itertools;
 use serde_json::json;
 use std::io::Write;
@@ -67,7 +67,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     if let Some(location) = &in_place {
         document["storage"] = json!({"events": location});
     }
-    Engine::from_document(serde_json::from_value(document.clone())?, &folder)?;
+    Config::from_document(serde_json::from_value(document.clone())?, &folder)?;
     std::fs::write(path, format!("{document:#}\n")).with_context(|| format!("cannot write {}", path.display()))?;
 
     let mut out = std::io::stdout().lock();
@@ -109,12 +109,12 @@ fn place_to_train_in(args: &InitArgs, sources: &[Source], folder: &Path) -> Resu
     let location = Store::open_argument(&args.files[0])?.location().to_owned();
     let is_in_folder = |input: &Input| {
         input.location() != location
-            && store::lies_within(&input.location(), &location)
+            && crossrec_store::lies_within(&input.location(), &location)
             && input.format(&args.read).is_ok_and(|format| format == Format::Parquet)
     };
     let fits = source.notes.is_empty()
         && source.inputs.iter().all(is_in_folder)
-        && !store::lies_within(&folder.to_string_lossy(), &location);
+        && !crossrec_store::lies_within(&folder.to_string_lossy(), &location);
     Ok(fits.then(|| {
         Path::new(&location).strip_prefix(folder).map_or(location.clone(), |path| path.to_string_lossy().into_owned())
     }))

@@ -5,17 +5,17 @@ use crate::evaluation::scratch::Scratch;
 use crate::work::training::ModelSpec;
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
+use crossrec_base::{limits, refuse, require};
+use crossrec_events::{Event, Staging};
 use crossrec_import::input::Input;
 use crossrec_import::{self as import, BadRow, ReadOptions, Setting, Visitor};
 use crossrec_kernel::names::Names;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::config::Config;
-use crossrec_schemas::events::{Event, Staging};
-use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{CORRELATORS, ModelFolder};
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::{limits, refuse, require};
+use crossrec_schemas::configuration::Config;
+use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_schemas::models::{CORRELATORS, StoredModel};
+use crossrec_store::Store;
+use crossrec_store::scratch::Workspace;
 use itertools::Itertools;
 use serde_json::json;
 use std::io::{BufWriter, Seek, Write};
@@ -91,7 +91,7 @@ impl Preferences {
 
 impl Visitor for Preferences {
     fn events(&mut self, events: import::Events) -> Result<()> {
-        let rows = crossrec_schemas::events::EventRows::new(&events.batch);
+        let rows = crossrec_events::EventRows::new(&events.batch);
         (0..events.batch.num_rows()).try_for_each(|row| self.add(rows.event(row)?))
     }
 
@@ -118,20 +118,20 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
             "seed": args.random_seed,
         }}],
     });
-    let engine = Config::from_document(serde_json::from_value(document)?, &workspace.path())?;
+    let config = Config::from_document(serde_json::from_value(document)?, &workspace.path())?;
     let mut preferences =
         Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
     let options = ReadOptions { time_format: Some("epoch".into()), ..ReadOptions::default() };
     for input in Input::find(std::slice::from_ref(&args.input), &workspace.path())? {
-        import::read(&input, &Setting::new(&options, Some(&engine.params.reading)), &mut preferences)?;
+        import::read(&input, &Setting::new(&options, Some(&config.params.reading)), &mut preferences)?;
     }
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
-    preferences.staging.upload(&Store::open(&engine.events_location)?, "preferences")?;
+    preferences.staging.upload(&Store::open(&config.events_location)?, "preferences")?;
 
-    let scratch = Scratch::new(&common.resources, common.now, &engine, workspace)?;
+    let scratch = Scratch::new(&common.resources, common.now, &config, workspace)?;
     let store = scratch.model_store()?;
     let built = scratch
-        .build(&ModelSpec { mahout_job: Some(args.similarity_classname), ..ModelSpec::new(&engine, "job", &store) })?;
+        .build(&ModelSpec { mahout_job: Some(args.similarity_classname), ..ModelSpec::new(&config, "job", &store) })?;
     let mut lines = BufWriter::new(tempfile::tempfile_in(scratch.workspace.path())?);
     let pairs = write_pairs(&built.model, built.targets.dictionary.names().collect(), &mut lines)?;
     let mut lines = lines.into_inner()?;
@@ -141,13 +141,13 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     Ok(writeln!(
         std::io::stdout(),
         "wrote {} pairs to {}",
-        crossrec_schemas::terminal::count(pairs as u64),
+        crossrec_base::terminal::count(pairs as u64),
         output.describe("part-r-00000")
     )?)
 }
 
 /// Each pair once, with the smaller id first. `ids` are in byte order.
-fn write_pairs(model: &ModelFolder, mut ids: Vec<&str>, out: &mut impl Write) -> Result<usize> {
+fn write_pairs(model: &StoredModel, mut ids: Vec<&str>, out: &mut impl Write) -> Result<usize> {
     if ids.iter().all(|id| id.parse::<i128>().is_ok()) {
         ids.sort_by_cached_key(|id| id.parse::<i128>().ok());
     }

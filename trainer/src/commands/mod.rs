@@ -14,18 +14,18 @@ pub mod train;
 pub mod tune;
 
 use anyhow::Result;
+use crossrec_base::terminal;
+use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::{ResourceArgs, Resources};
-use crossrec_schemas::config::{self, Config};
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::terminal;
-use crossrec_schemas::time::Millis;
+use crossrec_schemas::configuration::{self, Config};
+use crossrec_store::scratch::Workspace;
 use std::path::PathBuf;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Common options")]
 pub struct Common {
     /// The engine's config
-    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = configuration::DEFAULT_FILE)]
     pub config: PathBuf,
     /// The end of every time window, in ISO 8601 [default: the present]
     #[arg(long, global = true, value_name = "TIME", value_parser = crate::evaluation::parse_time)]
@@ -36,8 +36,8 @@ pub struct Common {
 
 impl Common {
     /// Loads the config, and prints its warnings.
-    pub fn engine(&self) -> Result<Config> {
-        Config::load(&self.config).inspect(|engine| terminal::warn(&engine.warnings))
+    pub fn load_config(&self) -> Result<Config> {
+        Config::load(&self.config).inspect(|config| terminal::warn(&config.warnings))
     }
 
     /// The resources, with a private temporary folder that lasts as long as the workspace is held.

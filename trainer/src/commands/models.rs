@@ -1,9 +1,9 @@
 //! `trainer models`.
 
 use anyhow::Result;
-use crossrec_schemas::bad_input;
-use crossrec_schemas::model::pointer;
-use crossrec_schemas::store::Store;
+use crossrec_base::bad_input;
+use crossrec_schemas::models::pointer;
+use crossrec_store::Store;
 
 pub fn list(models: &Store) -> Result<String> {
     let (versions, current) = (pointer::versions(models)?, pointer::current(models).ok().flatten());

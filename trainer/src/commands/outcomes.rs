@@ -3,8 +3,8 @@
 use super::Common;
 use crate::{outcomes, reports};
 use anyhow::{Context, Result};
-use crossrec_schemas::terminal;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_base::terminal;
+use crossrec_base::time::{self, Millis};
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -29,13 +29,13 @@ fn parse_window(text: &str) -> Result<Millis, &'static str> {
 }
 
 pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
-    let (engine, (resources, _workspace)) = (common.engine()?, common.resources_in_workspace()?);
+    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
     let outcomes =
-        outcomes::measure(&engine, &resources, args.since, args.window, common.now.unwrap_or_else(time::now))?;
+        outcomes::measure(&config, &resources, args.since, args.window, common.now.unwrap_or_else(time::now))?;
     terminal::warn(&outcomes.warnings);
     let text = if args.json { serde_json::to_string_pretty(&outcomes)? } else { reports::outcomes::text(&outcomes) };
     writeln!(std::io::stdout(), "{}", text.trim_end())?;
-    std::fs::write(&args.report, reports::outcomes::page(&engine.app_name, &outcomes)?)
+    std::fs::write(&args.report, reports::outcomes::page(&config.app_name, &outcomes)?)
         .with_context(|| format!("cannot write {}; name another place with --report", args.report.display()))?;
     eprintln!("report: {}", args.report.display());
     Ok(())

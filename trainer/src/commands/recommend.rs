@@ -3,17 +3,16 @@
 use super::Common;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray};
+use crossrec_base::json::{Count, Id};
+use crossrec_base::terminal::{self, count};
+use crossrec_base::{require, time};
 use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{Live, MemoryLog, State};
-use crossrec_schemas::json::{Count, Id};
-use crossrec_schemas::model::StoredModel;
-use crossrec_schemas::placements::Resolved;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::shaped_answer::{PlacedItem, ShapedResults};
-use crossrec_schemas::shaping::Shape;
-use crossrec_schemas::store::{Store, lies_within};
-use crossrec_schemas::terminal::{self, count};
-use crossrec_schemas::{require, time};
+use crossrec_schemas::answers::{ItemScore, Results};
+use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::queries::Query;
+use crossrec_schemas::queries::placements::Resolved;
+use crossrec_store::{Store, lies_within};
 use itertools::Itertools;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
@@ -48,39 +47,40 @@ pub struct RecommendArgs {
 }
 
 pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
-    let (engine, temp_dir) = (common.engine()?, common.resources.resolve()?.temp_dir);
-    require!(!engine.params.ranks_given_lists_only(), "only the `ur` algorithm recommends from the whole catalogue");
+    let (config, temp_dir) = (common.load_config()?, common.resources.resolve()?.temp_dir);
+    require!(!config.params.ranks_given_lists_only(), "only the `ur` algorithm recommends from the whole catalogue");
     let request = Query::read(args.query.as_bytes()).context("--query")?;
-    let Resolved { mut query, shape, warnings, .. } = engine.placements.resolve(request.clone()).context("--query")?;
+    let Resolved { mut query, warnings, .. } =
+        config.placements.resolve(request.clone(), str::to_owned).context("--query")?;
     require!(query.iids.is_none(), "--query cannot hold iids");
     query.num = args.num.map(Count).or(query.num);
     let output = Store::open_argument(&args.output)?;
     require!(
-        !lies_within(output.location(), &engine.events_location),
+        !lies_within(output.location(), &config.events_location),
         "--output lies in the event store, where it would be read as events"
     );
     let name = if args.output.ends_with(".parquet") { "" } else { "recommendations.parquet" };
 
-    let (model, log) = (StoredModel::required(&Store::open(&engine.model_location)?)?, Arc::new(MemoryLog::default()));
-    let live = Live::new(Ranker::open(&engine, &model, &temp_dir, true)?, &model, log.clone())?;
-    terminal::warn([warnings, live.catch_up(&Store::open(&engine.events_location)?)?].concat());
+    let (model, log) = (StoredModel::required(&Store::open(&config.model_location)?)?, Arc::new(MemoryLog::default()));
+    let live = Live::start(Ranker::new(&config, &model, &temp_dir, true)?, log.clone(), None)?;
+    terminal::warn([warnings, live.catch_up(&Store::open(&config.events_location)?)?].concat());
     let (state, now) = (live.read(), common.now.unwrap_or_else(time::now));
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     let mut writer =
         ArrowWriter::try_new(tempfile::tempfile_in(&temp_dir)?, batch(args.subject, &[])?.schema(), Some(properties))?;
-    let (mut lists, round) = (0, ROUND_ROWS / query.num.as_deref().unwrap_or(&engine.defaults.num).max(&1) + 1);
+    let (mut lists, round) = (0, ROUND_ROWS / query.num.as_deref().unwrap_or(&config.defaults.num).max(&1) + 1);
     let state: &State = &state;
     // Each user has a variant of their own.
-    let query_for = |id: &str| match (&shape.placement, args.subject) {
-        (Some(_), Subject::Users) => {
+    let query_for = |id: &str| {
+        let mut own = query.clone();
+        if query.placement.is_some() && args.subject == Subject::Users {
             let mut request = request.clone();
             request["user"] = id.into();
-            engine
-                .placements
-                .resolve_for(request, &engine.experiments, |user| state.erasures().lasting_id(user).into_owned())
-                .map(|own| (Query { num: args.num.map(Count).or(own.query.num), ..own.query }, own.shape))
+            own = config.placements.resolve(request, |user| state.erasures().lasting_id(user).into_owned())?.query;
+            own.num = args.num.map(Count).or(own.num);
         }
-        _ => Ok((query.clone(), shape.clone())),
+        *(if args.subject == Subject::Users { &mut own.user } else { &mut own.item }) = Some(Id(id.to_owned()));
+        anyhow::Ok(own)
     };
     let mut merged = foldhash::HashSet::default();
     let mut answer_all = |ids: Vec<String>| {
@@ -92,7 +92,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
         ids.chunks(round).try_for_each(|ids| {
             let answers: Vec<_> = ids
                 .par_iter()
-                .map(|id| Ok((id, answer(state, query_for(id)?, args.subject, id, now)?)))
+                .map(|id| Ok((id, answer(state, &query_for(id)?, args.subject, now)?)))
                 .collect::<Result<_>>()?;
             lists += answers.iter().filter(|(_, results)| !results.is_empty()).count() as u64;
             anyhow::Ok(writer.write(&batch(args.subject, &answers)?)?)
@@ -121,29 +121,19 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "wrote {} lists to {}", count(lists), output.describe(name))?)
 }
 
-fn answer(
-    state: &State,
-    (common, shape): (Query, Shape),
-    subject: Subject,
-    id: &str,
-    now: i64,
-) -> Result<Vec<PlacedItem>> {
-    let query = match subject {
-        Subject::Users => Query { user: Some(Id(id.to_owned())), ..common },
-        Subject::Items => Query { item: Some(Id(id.to_owned())), ..common },
-    };
-    let mut request = state.request(&query, now)?;
+fn answer(state: &State, query: &Query, subject: Subject, now: i64) -> Result<Vec<ItemScore>> {
+    let mut request = state.request_for(query, now)?;
     // A user who was deleted since training has no history, and is not named in the output.
     if subject == Subject::Users && request.history.is_empty() {
         return Ok(Vec::new());
     }
-    match state.ranker.answer_shaped(&mut request, &shape)? {
-        ShapedResults::Recommended { item_scores } => Ok(item_scores),
-        ShapedResults::Ranked { .. } => Ok(Vec::new()),
+    match state.ranker.respond(&mut request)? {
+        Results::Recommended { item_scores } => Ok(item_scores),
+        Results::Ranked { .. } => Ok(Vec::new()),
     }
 }
 
-fn batch(subject: Subject, answers: &[(&String, Vec<PlacedItem>)]) -> Result<RecordBatch> {
+fn batch(subject: Subject, answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
     let rows = answers
         .iter()
         .flat_map(|(id, results)| results.iter().zip(1..).map(move |(result, rank)| (id, rank, result)))
@@ -157,5 +147,5 @@ fn batch(subject: Subject, answers: &[(&String, Vec<PlacedItem>)]) -> Result<Rec
         ("item", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.2.item)))),
         ("score", Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| row.2.score)))),
     ];
-    crossrec_schemas::store::parquet::table(columns)
+    crossrec_store::parquet::table(columns)
 }

@@ -1,23 +1,23 @@
 //! `trainer sql`: read-only SQL over the events and the current model.
 
 use super::Common;
-use crate::stages::EXTENSIONS;
+use crate::stages::{EXTENSIONS, signals};
 use crate::work::events_table::{EventScan, Inventory};
 use crate::work::impressions_table::ImpressionScan;
 use crate::work::share;
 use anyhow::Result;
 use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringArray};
 use arrow::datatypes::{DataType, SchemaRef};
+use crossrec_base::error::{describe, is_bad_input, printable};
+use crossrec_base::{bad_input, require};
 use crossrec_dataflow::from_datafusion;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::session::{self, runtime};
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_schemas::error::{describe, is_bad_input, printable};
-use crossrec_schemas::events::{Contents, Skipped};
-use crossrec_schemas::model::ModelFolder;
-use crossrec_schemas::store::parquet::ParquetFile;
-use crossrec_schemas::store::{FileInfo, Store};
-use crossrec_schemas::{bad_input, require};
+use crossrec_events::{Listing, Skipped};
+use crossrec_schemas::models::StoredModel;
+use crossrec_store::parquet::ParquetFile;
+use crossrec_store::{FileInfo, Store};
 use datafusion::prelude::{SQLOptions, SessionConfig, SessionContext};
 use futures::TryStreamExt;
 use itertools::Itertools;
@@ -37,7 +37,7 @@ enum Format {
 
 #[derive(Debug, clap::Args)]
 pub struct SqlArgs {
-    /// A SELECT over the tables events, impressions, correlators, items, follows, alike and factors
+    /// A SELECT over events, impressions and the model's tables, such as correlators, items, follows, alike and factors
     query: String,
     #[arg(long, default_value = "table")]
     format: Format,
@@ -76,8 +76,12 @@ impl TableSpec for ModelTable {
     }
 }
 
+fn model_tables() -> impl Iterator<Item = &'static str> {
+    ["correlators", "items"].into_iter().chain(signals::ADDED.iter().map(|signal| signal.name)).chain(["factors"])
+}
+
 pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
-    let (engine, (resources, workspace)) = (common.engine()?, common.resources_in_workspace()?);
+    let (config, (resources, workspace)) = (common.load_config()?, common.resources_in_workspace()?);
     // So that entityId needs no quotes.
     let session = session::local(
         &EXTENSIONS,
@@ -91,13 +95,14 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
     let mut jobs: Vec<Arc<dyn Any>> = Vec::new();
     for reference in session.state().resolve_table_references(&statement).map_err(wrong_query)? {
         let (name, folder) = (reference.table(), workspace.store(&jobs.len().to_string())?);
-        let table = match name.to_lowercase().as_str() {
+        let lower_case = name.to_lowercase();
+        let table = match lower_case.as_str() {
             "events" => {
-                let (store, reading) = (Store::open(&engine.events_location)?, &engine.params.reading);
-                let (listing, mut skipped) = (Contents::read(&store)?, Skipped::default());
+                let (store, reading) = (Store::open(&config.events_location)?, &config.params.reading);
+                let (listing, mut skipped) = (Listing::read(&store)?, Skipped::default());
                 listing.require_plain_store(&store)?;
                 let inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
-                crossrec_schemas::terminal::warn([listing.warnings(&store), skipped.warnings()].concat());
+                crossrec_base::terminal::warn([listing.warnings(&store), skipped.warnings()].concat());
                 let files = &listing.files;
                 let scan = inventory.scan(
                     resources.partitions,
@@ -109,13 +114,13 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                 EventScan::table(&job)
             }
             "impressions" => {
-                let now = common.now.unwrap_or_else(crossrec_schemas::time::now);
-                let job = Job::register(ImpressionScan::new(&engine, &resources, now)?, folder);
+                let now = common.now.unwrap_or_else(crossrec_base::time::now);
+                let job = Job::register(ImpressionScan::new(&config, &resources, now)?, folder);
                 jobs.push(job.clone());
                 ImpressionScan::table(&job)?
             }
-            known @ ("correlators" | "items" | "follows" | "alike" | "factors") => {
-                let model = ModelFolder::required(&Store::open(&engine.model_location)?)?;
+            known if model_tables().any(|table| table == known) => {
+                let model = StoredModel::required(&Store::open(&config.model_location)?)?;
                 let folder_name = format!("{known}/");
                 let files = model.files(&folder_name);
                 let files =
@@ -141,7 +146,8 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
             _ => {
                 require!(
                     session.table_function(name).is_ok(),
-                    "there is no table {name:?}; the tables are events, impressions, correlators, items, follows, alike and factors"
+                    "there is no table {name:?}; the tables are events, impressions, {}",
+                    model_tables().join(", ")
                 );
                 continue;
             }
@@ -198,9 +204,7 @@ fn as_printable_text(batch: &RecordBatch) -> Result<RecordBatch> {
         anyhow::Ok(Arc::new(StringArray::from_iter_values(texts)) as ArrayRef)
     };
     let arrays: Vec<_> = batch.columns().iter().map(shown).try_collect()?;
-    crossrec_schemas::store::parquet::table(
-        batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays),
-    )
+    crossrec_store::parquet::table(batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays))
 }
 
 fn without_formulas(batch: &RecordBatch) -> Result<RecordBatch> {
@@ -210,12 +214,12 @@ fn without_formulas(batch: &RecordBatch) -> Result<RecordBatch> {
         }
         let as_shown = || {
             arrow::compute::cast(
-                &as_printable_text(&crossrec_schemas::store::parquet::table([("", array.clone())])?)?[""],
+                &as_printable_text(&crossrec_store::parquet::table([("", array.clone())])?)?[""],
                 &DataType::Utf8View,
             )
             .map_err(anyhow::Error::from)
         };
-        let texts = crossrec_schemas::events::json_text(array).or_else(|_| as_shown())?;
+        let texts = crossrec_events::json_text(array).or_else(|_| as_shown())?;
         let guarded = texts.as_string_view().iter().map(|text| {
             text.map(|text| {
                 if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text.to_owned() }
@@ -224,7 +228,5 @@ fn without_formulas(batch: &RecordBatch) -> Result<RecordBatch> {
         anyhow::Ok(Arc::new(StringArray::from_iter(guarded)) as ArrayRef)
     };
     let arrays: Vec<_> = batch.columns().iter().map(guard).try_collect()?;
-    crossrec_schemas::store::parquet::table(
-        batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays),
-    )
+    crossrec_store::parquet::table(batch.schema_ref().fields().iter().map(|field| field.name().as_str()).zip(arrays))
 }

@@ -6,20 +6,19 @@ use crate::publish::Lease;
 use crate::reports::{self, blend, summary, warnings};
 use crate::stages::EXTENSIONS;
 use crate::work::events::Events;
-use crate::work::training::{ModelSpec, Plan, Trainer};
+use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use anyhow::Result;
+use crossrec_base::error::{BadFile, describe, is_bad_input};
+use crossrec_base::{bad_input, require, terminal};
 use crossrec_dataflow::cluster::supervisor::Supervisor;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::runner::Runner;
-use crossrec_schemas::config::{Config, RecsModel};
-use crossrec_schemas::error::{BadFile, describe, is_bad_input};
-use crossrec_schemas::events::{Skipped, despite_compaction};
-use crossrec_schemas::model::{REPORT, StoredModel, pointer};
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::terminal;
-use crossrec_schemas::{bad_input, require};
+use crossrec_events::{Skipped, despite_compaction};
+use crossrec_schemas::configuration::{Config, RecsModel};
+use crossrec_schemas::models::{REPORT, StoredModel, pointer};
+use crossrec_store::Store;
+use crossrec_store::scratch::Workspace;
 use std::time::{Duration, Instant};
 
 #[derive(Debug, Clone, Default, PartialEq, clap::Args)]
@@ -27,7 +26,7 @@ use std::time::{Duration, Instant};
 pub struct TrainArgs {
     /// How A'A and A'B are computed [default: fused]
     #[arg(long)]
-    plan: Option<Plan>,
+    plan: Option<TrainingPlan>,
     /// Train on the Ballista scheduler at df://HOST:PORT
     #[arg(long, value_name = "URL")]
     cluster: Option<String>,
@@ -53,7 +52,7 @@ fn parse_drop(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
-    let (started, engine) = (Instant::now(), common.engine()?);
+    let (started, config) = (Instant::now(), common.load_config()?);
     let mut resources = common.resources.resolve()?;
     let stall = Duration::from_secs(args.stall_timeout.unwrap_or(900).into());
     let supervisor = args.cluster.as_deref().map(|url| Supervisor::connect(url, stall)).transpose()?;
@@ -69,8 +68,8 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
         let attempt = || {
             let version = pointer::new_version();
             // The version is fixed before the events are listed: a later version must have read all that this one does.
-            let list = || Events::list(&engine, skipped.clone(), args.strict);
-            train(&engine, version, list, common, args, resources.clone(), supervisor.clone())
+            let list = || Events::list(&config, skipped.clone(), args.strict);
+            train(&config, version, list, common, args, resources.clone(), supervisor.clone())
         };
         match despite_compaction(attempt) {
             Err(error) if !args.strict && BadFile::within(&error).is_some() => {
@@ -91,7 +90,7 @@ struct Outcome {
 }
 
 fn train(
-    engine: &Config,
+    config: &Config,
     version: String,
     list_events: impl FnOnce() -> Result<Events>,
     common: &Common,
@@ -99,8 +98,8 @@ fn train(
     mut resources: Resources,
     supervisor: Option<Supervisor>,
 ) -> Result<Outcome> {
-    let models = &Store::open(&engine.model_location)?;
-    let previous = previous_model(engine, models)?;
+    let models = &Store::open(&config.model_location)?;
+    let previous = previous_model(config, models)?;
     let workspace = Workspace::create(&resources.temp_dir)?;
     resources.temp_dir = workspace.path();
     let events = list_events()?;
@@ -110,11 +109,11 @@ fn train(
     let trainer = Trainer::new(runner, events, args.plan.unwrap_or_default(), common.now);
 
     let store = models.child(&version)?;
-    let correlators_from = previous.as_ref().filter(|_| engine.params.recs_model == RecsModel::Backfill);
-    let spec = ModelSpec { correlators_from, ..ModelSpec::new(engine, &version, &store) };
+    let correlators_from = previous.as_ref().filter(|_| config.params.recs_model == RecsModel::Backfill);
+    let spec = ModelSpec { correlators_from, ..ModelSpec::new(config, &version, &store) };
     let mut built = pipeline::build(&trainer.training(&spec))?;
     let is_blended = spec.is_blended();
-    let surprises = warnings::of(engine, &built, &trainer.events.warnings, previous.as_ref());
+    let surprises = warnings::of(config, &built, &trainer.events.warnings, previous.as_ref());
     terminal::warn(&surprises);
     if let Some(allowed) = args.max_drop {
         match previous.as_ref().map(|previous| blend::drop_in_ndcg(previous, &built.model, allowed)) {
@@ -123,28 +122,28 @@ fn train(
             _ => {}
         }
     }
-    built.model.folder.manifest.warnings = [engine.warnings.clone(), surprises].concat();
-    store.put(REPORT, reports::training(&engine.app_name, &built, previous.as_ref())?)?;
-    let replaced = previous.map(|previous| previous.folder.manifest.version);
+    built.model.manifest.warnings = [config.warnings.clone(), surprises].concat();
+    store.put(REPORT, reports::training(&config.app_name, &built, previous.as_ref())?)?;
+    let replaced = previous.map(|previous| previous.manifest.version);
     let current = trainer.runner.progress.stage("publish", || lease.publish(&built.model, replaced.as_deref()))?;
-    built.model.folder.manifest.stages.extend(trainer.runner.progress.take_stages());
+    built.model.manifest.stages.extend(trainer.runner.progress.take_stages());
     if let Err(error) = lease.prune(args.keep.unwrap_or(5).into(), replaced.as_deref()) {
         terminal::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
     }
     Ok(Outcome { model: built.model, current })
 }
 
-fn previous_model(engine: &Config, models: &Store) -> Result<Option<StoredModel>> {
+fn previous_model(config: &Config, models: &Store) -> Result<Option<StoredModel>> {
     let found = StoredModel::current(models);
-    if engine.params.recs_model != RecsModel::Backfill {
+    if config.params.recs_model != RecsModel::Backfill {
         // Training is how a damaged model is mended, so that must not stop it; a store that cannot be reached must.
-        let is_damage = |error: &anyhow::Error| !is_bad_input(error) && !crossrec_schemas::store::is_unreachable(error);
+        let is_damage = |error: &anyhow::Error| !is_bad_input(error) && !crossrec_store::is_unreachable(error);
         return found.or_else(|error| if is_damage(&error) { Ok(None) } else { Err(error) });
     }
     let previous = found?.ok_or_else(|| {
         bad_input!("recsModel \"backfill\" keeps the correlators of the current model, and there is none; train once with \"all\"")
     })?;
-    let (old, new) = (&previous.manifest.parameters, &engine.params);
+    let (old, new) = (&previous.manifest.parameters, &config.params);
     require!(
         old.algorithm == new.algorithm
             && old.reading.kinds[..old.indicators.len()] == new.reading.kinds[..new.indicators.len()],

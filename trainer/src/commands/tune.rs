@@ -7,7 +7,7 @@ use crate::evaluation::tuning::{Candidate, Tuning, label, stage_order};
 use crate::evaluation::{Depth, EvalArgs, SplitKind, grid};
 use crate::reports::{self, metrics_table, text_table};
 use anyhow::{Context, Result};
-use crossrec_schemas::config::Engine;
+use crossrec_schemas::configuration::Config;
 use itertools::Itertools;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
@@ -35,18 +35,18 @@ pub struct TuneArgs {
 }
 
 pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
-    let engine = common.engine()?;
-    let engines = grid::candidates(&engine, &args.grid, &args.params)?;
+    let config = common.load_config()?;
+    let engines = grid::candidates(&config, &args.grid, &args.params)?;
     let mut trials = Trials::new(
         &common.resources,
         common.now,
         &args.eval,
-        &engine,
-        engines.iter().any(|(_, engine)| engine.params.ranks_given_lists_only()),
+        &config,
+        engines.iter().any(|(_, config)| config.params.ranks_given_lists_only()),
     )?;
     // With folds, the others were training data while choosing, so only the first is untouched.
-    let test = [trials.test_holdouts(&engine)?.swap_remove(0)];
-    let validation = [trials.validation_holdout(&engine, &test[0], args.validation)?];
+    let test = [trials.test_holdouts(&config)?.swap_remove(0)];
+    let validation = [trials.validation_holdout(&config, &test[0], args.validation)?];
     let metric = format!("{}@{}", args.metric.label(), args.eval.k);
     eprintln!(
         "choosing among {} parameter sets by {metric}, on {} of the training data",
@@ -56,7 +56,7 @@ pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
 
     let mut scored = Vec::new();
     for (place, (overrides, candidate)) in
-        engines.iter().enumerate().sorted_by_cached_key(|(_, (_, engine))| stage_order(engine))
+        engines.iter().enumerate().sorted_by_cached_key(|(_, (_, config))| stage_order(config))
     {
         let (started, label) = (Instant::now(), label(overrides));
         let score = trials.evaluate(candidate, &validation, Depth::ModelOnly)?.results[0].get(args.metric);
@@ -73,7 +73,7 @@ pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
         metric: args.metric,
         validation_held_out: validation[0].describe(),
         candidates: scored.into_iter().map(|(_, candidate)| candidate).collect(),
-        test_before: trials.evaluate(&engine, &test, Depth::ModelOnly)?.results[0].get(args.metric),
+        test_before: trials.evaluate(&config, &test, Depth::ModelOnly)?.results[0].get(args.metric),
         test: trials.evaluate(best, &test, Depth::Full)?,
     };
     let rows = tuning.candidates.iter().map(|candidate| {
@@ -88,11 +88,11 @@ pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
         tuning.test.results[0].get(args.metric).value,
         best = args.output.display(),
     );
-    let page = reports::evaluation(&engine.app_name, &tuning.test, Some(&tuning))?;
+    let page = reports::evaluation(&config.app_name, &tuning.test, Some(&tuning))?;
     super::eval::finish(&args.eval, Path::new("tune.html"), &page, &tuning, &text)
 }
 
-fn write_config(best: &Engine, path: &Path) -> Result<()> {
+fn write_config(best: &Config, path: &Path) -> Result<()> {
     let mut document = Value::Object(best.document.clone());
     // Relative paths would mean something else from another folder.
     if std::path::absolute(path)?.parent() != Some(&best.folder) {

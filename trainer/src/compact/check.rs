@@ -4,10 +4,10 @@ use super::rules::{OVERWRITTEN, REPEATS, Rules, STORED_TWICE, Selection, each_ro
 use anyhow::{Result, anyhow, ensure};
 use arrow::buffer::BooleanBuffer;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use crossrec_schemas::error::{BadFile, describe};
-use crossrec_schemas::events::{Column, Copies, ERASE, EventFile, EventRows, Identity, Wanted};
-use crossrec_schemas::properties::ItemState;
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_base::error::{BadFile, describe};
+use crossrec_events::properties::ItemState;
+use crossrec_events::{Column, Copies, ERASE, EventFile, EventRows, Identity, Wanted};
+use crossrec_store::{FileInfo, Store};
 use foldhash::HashMap;
 use std::hash::Hash;
 use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, bail};
 use arrow::buffer::BooleanBuffer;
-use crossrec_schemas::events::{ARRIVALS_KEY, EventFile};
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_events::{ARRIVALS_KEY, EventFile};
+use crossrec_store::{FileInfo, Store};
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::column::writer::{ColumnWriter, ColumnWriterImpl};
 use parquet::data_type::DataType;

@@ -2,9 +2,9 @@
 
 use super::{Compaction, Outcome};
 use anyhow::Result;
-use crossrec_schemas::events::{Erasures, Skipped};
+use crossrec_events::{Erasures, Skipped};
 use crossrec_schemas::impression_store::{self, Impression};
-use crossrec_schemas::store::{FileInfo, Store, is_denied};
+use crossrec_store::{FileInfo, Store, is_denied};
 
 /// A larger file is rewritten only if it loses rows.
 const SMALL_FILE_BYTES: u64 = 1 << 20;
@@ -13,10 +13,10 @@ const GATHERED_BYTES: u64 = 64 << 20;
 
 impl Compaction<'_> {
     pub(super) fn compact_impressions(&self, erasures: &Erasures, writes: bool, outcome: &mut Outcome) -> Result<()> {
-        let (store, reading) = (Store::open(&self.engine.impressions_location)?, &self.engine.params.reading);
+        let (store, reading) = (Store::open(&self.config.impressions_location)?, &self.config.params.reading);
         // Keys that were cut for the folders in the config may not open one that it has no use for.
-        let is_unused = self.engine.placements.0.is_empty()
-            && self.engine.document.get("storage").is_none_or(|storage| storage["impressions"].is_null());
+        let is_unused = self.config.placements.0.is_empty()
+            && self.config.document.get("storage").is_none_or(|storage| storage["impressions"].is_null());
         let files = match impression_store::list(&store) {
             Err(error) if is_unused && is_denied(&error) => return Ok(()),
             files => files?,

@@ -2,10 +2,10 @@
 
 use super::rules::Rules;
 use anyhow::Result;
-use crossrec_schemas::events::log::{self, LIVE_FOLDER, Segment};
-use crossrec_schemas::events::{ERASE, Event};
-use crossrec_schemas::store::Store;
-use crossrec_schemas::time;
+use crossrec_base::time;
+use crossrec_events::log::{self, LIVE_FOLDER, Segment};
+use crossrec_events::{ERASE, Event};
+use crossrec_store::Store;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 

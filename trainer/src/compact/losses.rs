@@ -6,10 +6,10 @@ use super::rules::{
 use crate::importing::records::Loss;
 use crate::importing::spans::Spans;
 use anyhow::Result;
-use crossrec_schemas::events::{
+use crossrec_events::{
     Column, DELETE, ERASE, Erasures, EventFile, EventRows, Identity, MERGE, Owner, SET, Skipped, Wanted, open_each,
 };
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_store::{FileInfo, Store};
 use foldhash::HashMap;
 use itertools::Itertools;
 use std::collections::BTreeSet;

@@ -22,17 +22,17 @@ use anyhow::Result;
 use arrow::array::BooleanArray;
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
+use crossrec_base::time::{self, DAY, Millis};
 use crossrec_dataflow::resources::Resources;
-use crossrec_schemas::config::Config;
-use crossrec_schemas::events::{
-    Column, Contents, Erasures, Event, EventFile, EventRows, Ledger, Owner, RunKind, Staging, Wanted,
+use crossrec_events::{
+    Column, Erasures, Event, EventFile, EventRows, Ledger, Listing, Owner, RunKind, Staging, Wanted,
     despite_compaction, open_each,
 };
-use crossrec_schemas::store::{FileInfo, Store};
-use crossrec_schemas::time::{self, DAY, Millis};
+use crossrec_schemas::configuration::Config;
+use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use losses::Causes;
-use plan::Plan;
+use plan::CompactionPlan;
 use rules::{Rules, Selection};
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -42,7 +42,7 @@ use turn::Turn;
 const ABANDONED_FOR: i64 = 7 * DAY;
 
 pub struct Compaction<'a> {
-    pub engine: &'a Config,
+    pub config: &'a Config,
     pub store: Store,
     pub log_folders: Vec<PathBuf>,
     pub now: Millis,
@@ -61,9 +61,9 @@ pub struct Outcome {
 }
 
 impl Compaction<'_> {
-    fn rules(&self, listing: &Contents) -> Result<Rules<'_>> {
+    fn rules(&self, listing: &Listing) -> Result<Rules<'_>> {
         listing.require_plain_store(&self.store)?;
-        let reading = &self.engine.params.reading;
+        let reading = &self.config.params.reading;
         let erasures = crate::work::erasures::read_with(
             &logs::read_all(&self.log_folders)?,
             &self.store,
@@ -77,9 +77,10 @@ impl Compaction<'_> {
     /// What [`Compaction::run`] would do. Writes nothing.
     pub fn foresee(&self) -> Result<Outcome> {
         despite_compaction(|| {
-            let listing = Contents::read(&self.store)?;
+            let listing = Listing::read(&self.store)?;
             let (rules, mut removed) = (self.rules(&listing)?, Removed::default());
-            let Plan { rewrites, warnings, .. } = Plan::new(self.engine, &self.store, &listing, &rules)?;
+            let CompactionPlan { rewrites, warnings, .. } =
+                CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
             for rewrite in &rewrites {
                 removed.add(&rules.select(&open(&self.store, &rewrite.files)?, true)?.removed);
             }
@@ -89,21 +90,21 @@ impl Compaction<'_> {
     }
 
     pub fn run(&self) -> Result<Outcome> {
-        Contents::read(&self.store)?.require_plain_store(&self.store)?;
+        Listing::read(&self.store)?.require_plain_store(&self.store)?;
         let _turn = Turn::wait_for(&self.store)?;
         let is_over = |_: &str, started: Millis| !self.store.is_remote() || started < time::now() - ABANDONED_FOR;
         Ledger::clear_up(&self.store, is_over)?;
         logs::write_out_orphans(&self.store, &self.log_folders)?;
         let mut outcome = Outcome::default();
-        let mut listing = Contents::read(&self.store)?;
+        let mut listing = Listing::read(&self.store)?;
         let mut rules = self.rules(&listing)?;
         outcome.warnings.extend(logs::wait_for_erased_events(&self.log_folders, &rules)?);
         // Whatever has left a log meanwhile is in the store now.
-        let latest = Contents::read(&self.store)?;
+        let latest = Listing::read(&self.store)?;
         if latest.files != listing.files {
             (rules, listing) = (self.rules(&latest)?, latest);
         }
-        let plan = Plan::new(self.engine, &self.store, &listing, &rules)?;
+        let plan = CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
         if !plan.rewrites.is_empty() {
             Ledger::transact(&self.store, RunKind::Compaction, |run| {
                 let (causes, mut losses) = (Causes::read(&self.store, &listing.files, &rules)?, BTreeSet::new());

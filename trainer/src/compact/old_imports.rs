@@ -2,9 +2,9 @@
 
 use crate::importing::records::Record;
 use anyhow::Result;
+use crossrec_events::{IMPORT_ID_LENGTH, Owner};
 use crossrec_import::own_id_hash;
-use crossrec_schemas::events::{IMPORT_ID_LENGTH, Owner};
-use crossrec_schemas::store::{Store, if_found};
+use crossrec_store::{Store, if_found};
 use foldhash::HashMap;
 use std::collections::BTreeSet;
 

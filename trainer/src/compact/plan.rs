@@ -2,12 +2,12 @@
 
 use super::rules::{Rules, TOO_OLD};
 use anyhow::Result;
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::error::describe;
-use crossrec_schemas::events::{Contents, EventFile, Skipped, open_each};
-use crossrec_schemas::model::{Manifest, ModelFolder, pointer};
-use crossrec_schemas::store::{FileInfo, Store, if_found};
-use crossrec_schemas::time::{DAY, Millis};
+use crossrec_base::error::describe;
+use crossrec_base::time::{DAY, Millis};
+use crossrec_events::{EventFile, Listing, Skipped, open_each};
+use crossrec_schemas::configuration::Config;
+use crossrec_schemas::models::{Manifest, StoredModel, pointer};
+use crossrec_store::{FileInfo, Store, if_found};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -50,7 +50,7 @@ impl Notes {
     }
 }
 
-pub struct Plan {
+pub struct CompactionPlan {
     pub rewrites: Vec<Rewrite>,
     pub notes: Notes,
     pub warnings: Vec<String>,
@@ -64,20 +64,20 @@ struct Candidate {
 }
 
 /// The kept models, oldest first. They only spare servers some reading, so a damaged one is no reason to stop.
-fn models(engine: &Engine) -> Vec<Manifest> {
-    let Ok(store) = Store::open(&engine.model_location) else { return Vec::new() };
+fn models(config: &Config) -> Vec<Manifest> {
+    let Ok(store) = Store::open(&config.model_location) else { return Vec::new() };
     let versions = pointer::versions(&store).unwrap_or_default();
-    versions.iter().filter_map(|version| Some(ModelFolder::open(&store, version).ok()?.manifest)).collect()
+    versions.iter().filter_map(|version| Some(StoredModel::open(&store, version).ok()?.manifest)).collect()
 }
 
-impl Plan {
-    pub fn new(engine: &Engine, store: &Store, listing: &Contents, rules: &Rules) -> Result<Self> {
+impl CompactionPlan {
+    pub fn new(config: &Config, store: &Store, listing: &Listing, rules: &Rules) -> Result<Self> {
         let earlier: Notes =
             if_found(store.get(NOTES))?.and_then(|notes| serde_json::from_slice(&notes).ok()).unwrap_or_default();
         let settings = xxh3_64(&serde_json::to_vec(rules.reading)?);
         let mut notes = Notes { settings, erasures: rules.erasures.digest(), ..Notes::default() };
         let noted: BTreeMap<_, _> = earlier.files.iter().filter(|_| earlier.settings == settings).cloned().collect();
-        let (models, mut skipped, mut rewrites) = (models(engine), Skipped::default(), Vec::new());
+        let (models, mut skipped, mut rewrites) = (models(config), Skipped::default(), Vec::new());
         // What each model has read stays apart from the rest, so that no server has to read it again, even after a rollback.
         let mut mergeable: BTreeMap<Option<String>, Vec<Candidate>> = BTreeMap::new();
         for (info, file) in open_each(store, &listing.files) {

@@ -3,12 +3,11 @@
 use anyhow::Result;
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{
-    Column, Copies, ERASE, Erasures, EventFile, EventRows, Identity, SET, Stamp, UNSET, Wanted,
+use crossrec_base::time::Millis;
+use crossrec_events::properties::ItemState;
+use crossrec_events::{
+    Column, Copies, ERASE, Erasures, EventFile, EventRows, Identity, Reading, SET, Stamp, UNSET, Wanted,
 };
-use crossrec_schemas::properties::ItemState;
-use crossrec_schemas::time::Millis;
 use foldhash::HashMap;
 use std::collections::BTreeMap;
 use std::hash::Hash;

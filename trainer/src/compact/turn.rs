@@ -1,7 +1,7 @@
 //! Compactions take turns, so that a scheduled one does not undo the work of one that is running.
 
 use anyhow::Result;
-use crossrec_schemas::store::{Store, if_found};
+use crossrec_store::{Store, if_found};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};

@@ -7,13 +7,13 @@ use crate::importing::records::{Loss, Record};
 use anyhow::Result;
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::events::{
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, refuse, time};
+use crossrec_events::{
     Column, DELETE, ERASE, Erasures, Event, EventRows, Identity, Ledger, Listing, MERGE, Owner, Reader, RunKind,
     Wanted, news, open_each, resent,
 };
-use crossrec_schemas::store::FileInfo;
-use crossrec_schemas::{bad_input, refuse, time};
+use crossrec_store::FileInfo;
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeSet;
 
@@ -54,7 +54,7 @@ impl Compaction<'_> {
             &logged,
             &self.store,
             &files,
-            &self.engine.params.reading,
+            &self.config.params.reading,
             self.resources,
         )?;
         let mut old = record.owner().is_none().then(|| OldImport::new(&self.store, record, &records)).transpose()?;
@@ -98,7 +98,7 @@ impl Compaction<'_> {
         receipts: &HashMap<String, i64>,
         erasures: &Erasures,
     ) -> Result<Found> {
-        let (reading, mut found, mut still_refused) = (&self.engine.params.reading, Found::default(), Vec::new());
+        let (reading, mut found, mut still_refused) = (&self.config.params.reading, Found::default(), Vec::new());
         let was_sent_too = |rows: &EventRows, row: usize| {
             let Some(identity) = Identity::of_row(rows, row) else { return false };
             resent::ids_of_receipts(&identity).iter().any(|id| receipts.get(id) > Some(&identity.arrival))
@@ -144,7 +144,7 @@ impl Compaction<'_> {
         for (info, file) in open_each(&self.store, if found.refusals.is_empty() { &[] } else { files }) {
             let mut is_kept = found.files.iter().find(|(file, _)| file == info).map(|(_, keep)| keep.iter());
             let wanted = if is_kept.is_some() { Wanted::All } else { Wanted::Special };
-            crossrec_schemas::events::Skipped::default().each_row_of(file, wanted, |rows, row, _| {
+            crossrec_events::Skipped::default().each_row_of(file, wanted, |rows, row, _| {
                 let stays = is_kept.as_mut().is_none_or(|is_kept| is_kept.next() == Some(true));
                 let merge = (stays && rows.name(row) == MERGE).then(|| rows.event(row).ok()).flatten();
                 still_refused
@@ -193,7 +193,7 @@ impl Compaction<'_> {
                 "an earlier release made it, and none of its rows can be told by what that release noted".into(),
             ));
         }
-        let reading = &self.engine.params.reading;
+        let reading = &self.config.params.reading;
         let may_have_displaced = !found.deletions.is_empty()
             || (reading.remove_duplicates && found.has_usage)
             || (reading.compress_properties && found.has_item_changes);

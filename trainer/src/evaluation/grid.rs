@@ -1,9 +1,9 @@
 //! The parameter sets that `trainer tune` tries.
 
 use anyhow::{Context, Result};
-use crossrec_schemas::config::{AlgorithmName, Config};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::{bad_input, json, limits, refuse, require};
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, json, limits, refuse, require};
+use crossrec_schemas::configuration::{AlgorithmName, Config};
 use itertools::Itertools;
 use serde_json::{Map, Value, json};
 
@@ -20,9 +20,9 @@ pub fn parse_axis(text: &str) -> Result<(String, Value), String> {
     Ok((key.trim().to_owned(), values))
 }
 
-fn default_grid(engine: &Config) -> Value {
-    let longest = 200.min(limits::LEARNED_CORRELATORS_PER_ITEM / engine.params.indicators.len());
-    match engine.params.algorithm {
+fn default_grid(config: &Config) -> Value {
+    let longest = 200.min(limits::LEARNED_CORRELATORS_PER_ITEM / config.params.indicators.len());
+    match config.params.algorithm {
         AlgorithmName::Ur => json!([
             {"scoring": ["blended"], "lambda": [30, 100, 300], "maxCorrelatorsPerEventType": [20, 50, longest], "maxQueryEvents": [100, 500]},
             {"scoring": ["learned"], "lambda": [30, 100], "maxCorrelatorsPerEventType": [50, longest]},
@@ -55,7 +55,7 @@ fn expand(grid: &Value) -> Result<Vec<Overrides>> {
 }
 
 /// The config as it is, and then each distinct candidate: from the flags, or else the config's `tune`, or else ours.
-pub fn candidates(engine: &Config, axes: &[(String, Value)], sets: &[String]) -> Result<Vec<(Overrides, Config)>> {
+pub fn candidates(config: &Config, axes: &[(String, Value)], sets: &[String]) -> Result<Vec<(Overrides, Config)>> {
     let mut overrides = vec![Overrides::new()];
     for set in sets {
         let parsed = json::parse(set.as_bytes()).ok().and_then(|value| value.as_object().cloned());
@@ -68,7 +68,7 @@ pub fn candidates(engine: &Config, axes: &[(String, Value)], sets: &[String]) ->
     let grids = match (axes.is_empty(), sets.is_empty()) {
         (false, _) => Value::Object(axes.iter().cloned().collect()),
         (true, false) => json!([]),
-        (true, true) => engine.document.get("tune").cloned().unwrap_or_else(|| default_grid(engine)),
+        (true, true) => config.document.get("tune").cloned().unwrap_or_else(|| default_grid(config)),
     };
     for grid in json::as_list(&grids) {
         overrides.extend(expand(grid)?);
@@ -77,8 +77,8 @@ pub fn candidates(engine: &Config, axes: &[(String, Value)], sets: &[String]) ->
     let mut candidates: Vec<(Overrides, Config)> = Vec::new();
     for overrides in overrides {
         let changed =
-            engine.with_overrides(&overrides).with_context(|| format!("with {}", Value::from(overrides.clone())))?;
-        require!(changed.events_location == engine.events_location, "tuning cannot change appName");
+            config.with_overrides(&overrides).with_context(|| format!("with {}", Value::from(overrides.clone())))?;
+        require!(changed.events_location == config.events_location, "tuning cannot change appName");
         if !candidates.iter().any(|(_, other)| other.recommends_like(&changed)) {
             candidates.push((overrides, changed));
         }

@@ -1,5 +1,7 @@
 //! Ranking metrics at k, averaged over users.
 
+use crossrec_kernel::ndcg::ndcg;
+use itertools::Itertools;
 use serde::Serialize;
 
 /// Half the width of a 95% interval, in standard errors.
@@ -26,20 +28,16 @@ impl Metric {
 
 /// One user's metrics, in the order of [`Metric::ALL`]. `hits` says for each place whether its item is relevant.
 pub fn of_user(hits: impl Iterator<Item = bool>, relevant: usize, k: usize) -> [f64; 5] {
-    let gain = |place: usize| 1.0 / (place as f64 + 1.0).log2();
-    let (mut found, mut precisions, mut gains) = (0.0, 0.0, 0.0);
-    for (_, place) in hits.zip(1..=k).filter(|(hit, _)| *hit) {
-        found += 1.0;
-        precisions += found / place as f64;
-        gains += gain(place);
-    }
-    let possible = relevant.min(k);
+    let ranks = hits.take(k).positions(|hit| hit).collect_vec();
+    let precisions: f64 = ranks.iter().zip(1..).map(|(&rank, found)| f64::from(found) / (rank + 1) as f64).sum();
+    let found = ranks.len() as f64;
     [
-        precisions / possible as f64,
-        gains / (1..=possible).map(gain).sum::<f64>(),
+        // An empty sum is -0.
+        (precisions + 0.0) / relevant.min(k) as f64,
+        ndcg(ranks.into_iter(), relevant, k).into(),
         found / relevant as f64,
         found / k as f64,
-        f64::min(found, 1.0),
+        found.min(1.0),
     ]
 }
 

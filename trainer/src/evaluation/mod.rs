@@ -8,8 +8,8 @@ pub mod trials;
 pub mod tuning;
 
 use anyhow::Result;
-use crossrec_schemas::terminal;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_base::terminal;
+use crossrec_base::time::{self, Millis};
 use scoring::Scores;
 pub use scoring::{Depth, Outcome};
 use serde::Serialize;
@@ -60,7 +60,7 @@ pub struct EvalArgs {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(2..=100), conflicts_with_all = ["test", "split_time"])]
     pub folds: Option<u64>,
     /// The length of the lists
-    #[arg(short, long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    #[arg(short, long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=crossrec_kernel::ndcg::LONGEST_LIST as i64))]
     pub k: u16,
     /// Test on a seeded sample, if there are more users than this
     #[arg(long, value_name = "N", default_value_t = 50_000, value_parser = clap::value_parser!(u32).range(1..))]
@@ -111,7 +111,7 @@ pub struct Evaluation {
 impl Trials<'_> {
     pub fn evaluate(
         &mut self,
-        engine: &crossrec_schemas::config::Config,
+        config: &crossrec_schemas::configuration::Config,
         holdouts: &[Holdout],
         depth: Depth,
     ) -> Result<Evaluation> {
@@ -120,7 +120,7 @@ impl Trials<'_> {
             if depth == Depth::Full {
                 eprintln!("training without {} ...", holdout.describe());
             }
-            let trial = self.train(engine, holdout)?;
+            let trial = self.train(config, holdout)?;
             if depth == Depth::Full && trial.properties_held_out > 0 {
                 terminal::warn([format!(
                     "{} property events are newer than the split, and were held out too; see --keep-properties",
@@ -133,7 +133,7 @@ impl Trials<'_> {
         let held_out =
             if let [only] = holdouts { only.describe() } else { format!("each of {} folds", holdouts.len()) };
         let results = scores.outcomes();
-        crossrec_schemas::require!(
+        crossrec_base::require!(
             !results.is_empty(),
             "there is nothing to test: with {held_out} held out, no user has both some history and a held-out item that is \
              new to them. Try another --split, or add events"

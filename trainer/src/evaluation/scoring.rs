@@ -5,12 +5,12 @@ use super::trials::Trial;
 use super::{EvalArgs, QueryKind};
 use crate::work::split::HeldOut;
 use anyhow::Result;
+use crossrec_base::json::{Count, Id};
+use crossrec_base::limits;
 use crossrec_kernel::sampling::{hash_id, mix};
-use crossrec_ranker::{Action, Request};
-use crossrec_schemas::answer::Results;
-use crossrec_schemas::json::{Count, Id};
-use crossrec_schemas::limits;
-use crossrec_schemas::query::Query;
+use crossrec_ranker::Action;
+use crossrec_ranker::request::Request;
+use crossrec_schemas::queries::Query;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -129,13 +129,13 @@ type Verdict = (Line, [f64; 5], Vec<String>);
 impl Judge<'_> {
     fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
         let (ranker, k) = (&self.trial.ranker, usize::from(self.args.k));
-        let (params, mut history) = (&ranker.engine.params, ranker.model.history_of(&case.user)?);
+        let (params, mut history) = (&ranker.config.params, ranker.model.history_of(&case.user)?);
         history.extend(self.trial.later.get(&case.user).into_iter().flatten().cloned());
         history.sort_by_cached_key(|action| {
             (action.recency().0, mix(action.recency().1, hash_id(case.user.as_bytes(), 0)))
         });
         // An item that the user is never shown cannot be asked of any method.
-        let hides = |action: &&Action| ranker.engine.defaults.blacklist_kinds.contains(&action.kind);
+        let hides = |action: &&Action| ranker.config.defaults.blacklist_kinds.contains(&action.kind);
         let hidden: HashSet<&str> = history.iter().filter(hides).map(|action| action.target.as_ref()).collect();
         let wanted =
             case.items.iter().filter(|(_, rating)| !params.ranks_given_lists_only() || *rating >= self.args.min_rating);
@@ -144,12 +144,8 @@ impl Judge<'_> {
         let Some(mut query) = self.query_for(case, &history, &hidden, &relevant) else { return Ok(Vec::new()) };
 
         let ask = |query: &Query| -> Result<Vec<String>> {
-            Ok(match ranker.answer(&mut Request::new(query, history.clone(), self.trial.now))? {
-                Results::Recommended { item_scores } => item_scores.into_iter().map(|result| result.item).collect(),
-                Results::Ranked { items, .. } => {
-                    items.into_iter().flat_map(|entry| entry.into_keys()).take(k).collect()
-                }
-            })
+            let results = ranker.respond(&mut Request::new(ranker, query, history.clone(), self.trial.now))?;
+            Ok(results.items().into_iter().take(k).map(str::to_owned).collect())
         };
         let score = |list: &[String], relevant: &HashSet<&str>| {
             metrics::of_user(list.iter().map(|item| relevant.contains(item.as_str())), relevant.len(), k)
@@ -191,7 +187,7 @@ impl Judge<'_> {
         let is_seen = |item: &&str| history.iter().any(|action| action.target == *item);
         let (seen, unseen): (HashSet<&str>, HashSet<&str>) = relevant.iter().copied().partition(is_seen);
         let mut parts = vec![(Line::Seen, seen), (Line::Unseen, unseen)];
-        if !ranker.engine.defaults.blacklist_kinds.contains(&0) {
+        if !ranker.config.defaults.blacklist_kinds.contains(&0) {
             let own = || history.iter().filter(|action| action.kind == 0).map(|action| action.target.as_ref());
             let steps = own().counts();
             let frequent = own().unique().sorted_by_key(|item| std::cmp::Reverse(steps[item])).collect_vec();
@@ -223,17 +219,14 @@ impl Judge<'_> {
         relevant: &HashSet<&str>,
     ) -> Option<Query> {
         let id = |text: &str| Id(text.to_owned());
-        let query = Query { num: Some(Count(self.args.k.into())), ..Query::default() };
-        Some(match self.query {
+        let mut query = Query::default();
+        query.num = Some(Count(self.args.k.into()));
+        match self.query {
             _ if relevant.is_empty() => return None,
-            QueryKind::User => Query { user: Some(id(&case.user)), ..query },
+            QueryKind::User => query.user = Some(id(&case.user)),
             QueryKind::Item => {
-                let latest = newest_first.iter().find(|action| action.kind == 0)?;
-                Query {
-                    item: Some(id(&latest.target)),
-                    blacklist_items: Some(hidden.iter().copied().map(id).collect()),
-                    ..query
-                }
+                query.item = Some(id(&newest_first.iter().find(|action| action.kind == 0)?.target));
+                query.blacklist_items = Some(hidden.iter().copied().map(id).collect());
             }
             QueryKind::List => {
                 let (user, negatives) = (hash_id(case.user.as_bytes(), 0), usize::from(self.args.negatives));
@@ -246,12 +239,10 @@ impl Judge<'_> {
                 // Unscored items keep their given order, so that must not betray the answer.
                 let shuffled =
                     relevant.iter().copied().chain(others).sorted_by_cached_key(|item| hash_id(item.as_bytes(), !user));
-                Query {
-                    uid: Some(id(&case.user)),
-                    iids: Some(shuffled.take(limits::LIST_LENGTH).map(id).collect()),
-                    ..query
-                }
+                query.uid = Some(id(&case.user));
+                query.iids = Some(shuffled.take(limits::LIST_LENGTH).map(id).collect());
             }
-        })
+        }
+        Some(query)
     }
 }

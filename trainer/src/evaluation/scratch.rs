@@ -1,21 +1,22 @@
 //! Training on this machine, for models that are read at once and never published.
 
 use crate::pipeline::{self, Built};
-use crate::stages::{EXTENSIONS, properties};
+use crate::stages::EXTENSIONS;
+use crate::stages::prepare::properties;
 use crate::work::events::Events;
 use crate::work::events_table::EventScan;
-use crate::work::training::{ModelSpec, Plan, Trainer};
+use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use anyhow::Result;
 use arrow::array::AsArray;
 use arrow::datatypes::TimestampMillisecondType;
+use crossrec_base::terminal;
+use crossrec_base::time::Millis;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_schemas::config::Config;
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::terminal;
-use crossrec_schemas::time::Millis;
+use crossrec_schemas::configuration::Config;
+use crossrec_store::Store;
+use crossrec_store::scratch::Workspace;
 
 pub struct Scratch {
     trainer: Trainer,
@@ -23,13 +24,13 @@ pub struct Scratch {
 }
 
 impl Scratch {
-    pub fn new(resources: &ResourceArgs, now: Option<Millis>, engine: &Config, workspace: Workspace) -> Result<Self> {
+    pub fn new(resources: &ResourceArgs, now: Option<Millis>, config: &Config, workspace: Workspace) -> Result<Self> {
         let mut resources = resources.resolve()?;
         resources.temp_dir = workspace.path();
         let runner = Runner::new(&EXTENSIONS, resources, None, workspace.store("work")?, Progress::quiet())?;
-        let events = Events::list(engine, Default::default(), false)?;
+        let events = Events::list(config, Default::default(), false)?;
         terminal::warn(&events.warnings);
-        Ok(Self { trainer: Trainer::new(runner, events, Plan::Fused, now), workspace })
+        Ok(Self { trainer: Trainer::new(runner, events, TrainingPlan::Fused, now), workspace })
     }
 
     /// One folder for every model, so that a stage that is reused finds its files in place.
@@ -42,9 +43,9 @@ impl Scratch {
     }
 
     /// The sorted times of the primary events, or of a sample of them.
-    pub fn primary_times(&self, engine: &Config) -> Result<Vec<Millis>> {
+    pub fn primary_times(&self, config: &Config) -> Result<Vec<Millis>> {
         let store = self.model_store()?;
-        let spec = ModelSpec::new(engine, "", &store);
+        let spec = ModelSpec::new(config, "", &store);
         let (training, mut times) = (self.trainer.training(&spec), Vec::new());
         let scan = training.scan(&properties::run(&training)?.erasures)?;
         let (sql, tables) = (include_str!("event_times.sql"), vec![("events", EventScan::table(&scan))]);

@@ -6,16 +6,16 @@ use crate::pipeline::Built;
 use crate::work::split::{HeldOut, Split};
 use crate::work::training::ModelSpec;
 use anyhow::Result;
+use crossrec_base::time::Millis;
+use crossrec_base::{bad_input, require};
 use crossrec_dataflow::job::fetch;
 use crossrec_dataflow::resources::ResourceArgs;
+use crossrec_events::{Column, EventRows, Listing, Wanted};
 use crossrec_kernel::sampling::hash_id;
 use crossrec_ranker::{Action, Ranker};
-use crossrec_schemas::config::Config;
-use crossrec_schemas::events::{self, Column, EventRows, Listing, Wanted};
-use crossrec_schemas::scratch::Workspace;
-use crossrec_schemas::store::{Store, lies_within};
-use crossrec_schemas::time::Millis;
-use crossrec_schemas::{bad_input, require};
+use crossrec_schemas::configuration::Config;
+use crossrec_store::scratch::Workspace;
+use crossrec_store::{Store, lies_within};
 use foldhash::HashMap;
 use itertools::Itertools;
 use std::cmp::Reverse;
@@ -66,15 +66,15 @@ impl<'a> Trials<'a> {
         resources: &ResourceArgs,
         now: Option<Millis>,
         args: &'a EvalArgs,
-        engine: &Config,
+        config: &Config,
         lists_only: bool,
     ) -> Result<Self> {
         let query = args.query.unwrap_or(if lists_only { QueryKind::List } else { QueryKind::User });
         require!(!lists_only || query == QueryKind::List, "an item ranking algorithm answers only --query list");
         if let Some(folder) = &args.test {
             let store = Store::open_argument(folder)?;
-            let overlaps = lies_within(store.location(), &engine.events_location)
-                || lies_within(&engine.events_location, store.location());
+            let overlaps = lies_within(store.location(), &config.events_location)
+                || lies_within(&config.events_location, store.location());
             require!(
                 !overlaps,
                 "--test {folder} overlaps the event store, so the model would train on it; keep them apart"
@@ -85,39 +85,39 @@ impl<'a> Trials<'a> {
             args,
             query,
             latest_stages: Vec::new(),
-            scratch: Scratch::new(resources, now, engine, Workspace::create(&resources.resolve()?.temp_dir)?)?,
+            scratch: Scratch::new(resources, now, config, Workspace::create(&resources.resolve()?.temp_dir)?)?,
         })
     }
 
-    pub fn test_holdouts(&mut self, engine: &Config) -> Result<Vec<Holdout>> {
+    pub fn test_holdouts(&mut self, config: &Config) -> Result<Vec<Holdout>> {
         let args = self.args;
         if args.test.is_some() {
             return Ok(vec![Holdout { splits: Vec::new(), folder: args.test.clone() }]);
         }
-        let folds = args.folds.or(engine.eval_k.map(|folds| folds as u64));
+        let folds = args.folds.or(config.eval_k.map(|folds| folds as u64));
         let splits = match (args.split, args.split_time) {
             (None | Some(SplitKind::Time), Some(time)) => vec![Split::Time(time)],
             (Some(_), Some(_)) => return Err(bad_input!("--split-time goes with --split time")),
-            (kind, None) => self.splits(engine, kind.or(folds.map(|_| SplitKind::Folds)), folds, Millis::MAX)?,
+            (kind, None) => self.splits(config, kind.or(folds.map(|_| SplitKind::Folds)), folds, Millis::MAX)?,
         };
         Ok(splits.into_iter().map(|split| Holdout { splits: vec![split], folder: None }).collect())
     }
 
     /// A second split, of what `test` leaves for training.
-    pub fn validation_holdout(&mut self, engine: &Config, test: &Holdout, kind: Option<SplitKind>) -> Result<Holdout> {
+    pub fn validation_holdout(&mut self, config: &Config, test: &Holdout, kind: Option<SplitKind>) -> Result<Holdout> {
         let (like_test, folds, end) = match test.splits.last() {
             Some(Split::Time(time)) => (Some(SplitKind::Time), None, *time),
             Some(Split::Last) => (Some(SplitKind::Last), None, Millis::MAX),
             Some(Split::Fold { of, .. }) => (Some(SplitKind::Folds), Some(*of), Millis::MAX),
             _ => (None, None, Millis::MAX),
         };
-        let split = self.splits(engine, kind.or(like_test), folds, end)?.swap_remove(0);
+        let split = self.splits(config, kind.or(like_test), folds, end)?.swap_remove(0);
         Ok(Holdout { splits: [&test.splits[..], &[split]].concat(), folder: None })
     }
 
     fn splits(
         &mut self,
-        engine: &Config,
+        config: &Config,
         kind: Option<SplitKind>,
         folds: Option<u64>,
         end: Millis,
@@ -128,7 +128,7 @@ impl<'a> Trials<'a> {
             Some(SplitKind::Folds) => return Ok((0..of).map(|index| Split::Fold { index, of }).collect()),
             _ => {}
         }
-        let mut times = self.scratch.primary_times(engine)?;
+        let mut times = self.scratch.primary_times(config)?;
         times.retain(|&time| time < end);
         let span = times.last().zip(times.first()).map_or(0, |(last, first)| last - first);
         if kind.is_none() && span < LEAST_TIME_SPAN {
@@ -143,19 +143,19 @@ impl<'a> Trials<'a> {
         Ok(vec![Split::Time(times[place.clamp(first_later, times.len() - 1)])])
     }
 
-    pub fn train(&mut self, engine: &Config, holdout: &Holdout) -> Result<Trial> {
+    pub fn train(&mut self, config: &Config, holdout: &Holdout) -> Result<Trial> {
         let store = self.scratch.model_store()?;
         let spec = ModelSpec {
             splits: &holdout.splits,
             keep_properties: self.args.keep_properties,
             has_baselines: true,
-            ..ModelSpec::new(engine, "trial", &store)
+            ..ModelSpec::new(config, "trial", &store)
         };
         let built = self.scratch.build(&spec)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
-        let ranker = Ranker::open(engine, &built.model, &self.scratch.workspace.path(), true)?;
+        let ranker = Ranker::new(config, &built.model, &self.scratch.workspace.path(), true)?;
         let mut held_out = match &holdout.folder {
-            Some(folder) => read_test_folder(folder, engine, &built.changes.erasures)?,
+            Some(folder) => read_test_folder(folder, config, &built.changes.erasures)?,
             None => built
                 .sampled
                 .held_out_files
@@ -170,7 +170,7 @@ impl<'a> Trials<'a> {
             .args
             .later
             .as_deref()
-            .map(|folder| read_later(folder, engine, &built.changes.erasures))
+            .map(|folder| read_later(folder, config, &built.changes.erasures))
             .transpose()?
             .unwrap_or_default();
         let (mut cases, mut new_users) = (Vec::new(), 0);
@@ -209,14 +209,14 @@ fn present(built: &Built, ranker: &Ranker, items: impl Iterator<Item = u32>) -> 
 
 fn read_later(
     folder: &str,
-    engine: &Config,
-    merges: &events::Erasures,
+    config: &Config,
+    merges: &crossrec_events::Erasures,
 ) -> Result<HashMap<String, Vec<Action<'static>>>> {
     let (store, reading, mut users) =
-        (Store::open_argument(folder)?, &engine.params.reading, HashMap::<_, Vec<_>>::default());
+        (Store::open_argument(folder)?, &config.params.reading, HashMap::<_, Vec<_>>::default());
     let files = Listing::read(&store)?.files;
     require!(!files.is_empty(), "--later {folder} holds no Parquet files of events");
-    events::scan(
+    crossrec_events::scan(
         &store,
         &files,
         Wanted::All,
@@ -239,13 +239,13 @@ fn read_later(
     Ok(users)
 }
 
-fn read_test_folder(folder: &str, engine: &Config, merges: &events::Erasures) -> Result<Vec<HeldOut>> {
-    let (store, reading) = (Store::open_argument(folder)?, &engine.params.reading);
+fn read_test_folder(folder: &str, config: &Config, merges: &crossrec_events::Erasures) -> Result<Vec<HeldOut>> {
+    let (store, reading) = (Store::open_argument(folder)?, &config.params.reading);
     let is_primary = |rows: &EventRows, row: usize| {
         reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some()
     };
     let mut users: BTreeMap<String, BTreeMap<String, f32>> = BTreeMap::new();
-    events::scan(&store, &Listing::read(&store)?.files, Wanted::All, is_primary, |event| {
+    crossrec_events::scan(&store, &Listing::read(&store)?.files, Wanted::All, is_primary, |event| {
         let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());
         users.entry(merges.person(&event.entity_id).to_owned()).or_default().extend(event.target_id.zip(rating));
         Ok(())

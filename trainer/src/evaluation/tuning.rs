@@ -3,8 +3,8 @@
 use super::Evaluation;
 use super::grid::Overrides;
 use super::metrics::{Estimate, Metric};
-use crate::stages::downsample::Settings;
-use crossrec_schemas::config::{Config, Scoring};
+use crate::stages::prepare::downsample::Settings;
+use crossrec_schemas::configuration::{Config, Scoring};
 use itertools::Itertools;
 use serde::Serialize;
 use serde_json::json;
@@ -39,8 +39,8 @@ pub fn label(overrides: &Overrides) -> String {
 }
 
 /// Sorts candidates that share the most stages next to each other.
-pub fn stage_order(engine: &Config) -> String {
-    let params = &engine.params;
+pub fn stage_order(config: &Config) -> String {
+    let params = &config.params;
     let lists = params.indicators.iter().map(|indicator| (indicator.max_correlators, indicator.min_llr)).collect_vec();
     json!([
         params.reading,
@@ -48,7 +48,7 @@ pub fn stage_order(engine: &Config) -> String {
         params.algorithm,
         params.scoring == Scoring::Classic,
         lists,
-        engine.scoring,
+        params.scoring,
         params.lambda
     ])
     .to_string()

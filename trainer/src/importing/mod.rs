@@ -6,15 +6,15 @@ pub mod spans;
 mod stored_items;
 
 use anyhow::{Context, Result};
+use crossrec_base::error::{printable, quoted};
+use crossrec_base::terminal::{self, count};
+use crossrec_base::{refuse, require, time};
 use crossrec_dataflow::resources::Resources;
+use crossrec_events::{Event, EventRows, IMPORT_ID_LENGTH, Ledger, Listing, RunKind, Staging, Stamp};
 use crossrec_import::input::Input;
 use crossrec_import::{BadRow, Catalogue, Differences, Doubt, Events, Layout, ReadOptions, Setting, Visitor};
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::error::{printable, quoted};
-use crossrec_schemas::events::{Event, EventRows, IMPORT_ID_LENGTH, Ledger, Listing, RunKind, Staging, Stamp};
-use crossrec_schemas::store::{Store, lies_within};
-use crossrec_schemas::terminal::{self, count};
-use crossrec_schemas::{refuse, require, time};
+use crossrec_schemas::configuration::Config;
+use crossrec_store::{Store, lies_within};
 use overlap::Overlap;
 use records::Record;
 use std::collections::{BTreeMap, BTreeSet};
@@ -27,7 +27,7 @@ const EXAMPLES: usize = 3;
 
 /// The events of some files, staged on this machine.
 pub struct Import<'a> {
-    engine: &'a Engine,
+    config: &'a Config,
     store: &'a Store,
     options: &'a ReadOptions,
     known: BTreeSet<String>,
@@ -51,7 +51,7 @@ pub struct Import<'a> {
 
 impl<'a> Import<'a> {
     pub fn new(
-        engine: &'a Engine,
+        config: &'a Config,
         store: &'a Store,
         options: &'a ReadOptions,
         skips_bad_rows: bool,
@@ -61,7 +61,7 @@ impl<'a> Import<'a> {
         let (listing, temporary) = (Listing::read(store)?, || tempfile::tempfile_in(temp_dir).map(BufWriter::new));
         store.check_clock();
         Ok(Self {
-            engine,
+            config,
             store,
             options,
             store_has_events: !listing.files.is_empty(),
@@ -107,7 +107,7 @@ impl<'a> Import<'a> {
         let setting = Setting {
             id_prefix: Some(&fingerprint[..IMPORT_ID_LENGTH]),
             hashes_contents: self.store_has_events,
-            ..Setting::new(self.options, Some(&self.engine.params.reading))
+            ..Setting::new(self.options, Some(&self.config.params.reading))
         };
         crossrec_import::read(input, &setting, self).map(|()| true)
     }
@@ -115,7 +115,7 @@ impl<'a> Import<'a> {
     /// Stages what the catalogues change, and says so in a sentence. With `sync`, they are all that the shop has.
     pub fn compare_catalogues(&mut self, sync: bool, force: bool) -> Result<String> {
         let items: Vec<_> = self.catalogues.drain(..).flat_map(|catalogue| catalogue.0).collect();
-        let (reading, room) = (&self.engine.params.reading, self.room());
+        let (reading, room) = (&self.config.params.reading, self.room());
         let StoredItems { mut states, mut present, spans, bytes } =
             stored_items::read(self.store, reading, self.resources, &items, sync, room)?;
         self.resources.require_room(self.catalogue_bytes + bytes, "the catalogue's items")?;

@@ -1,12 +1,12 @@
 //! Notices rows that an earlier export has brought already.
 
 use anyhow::Result;
+use crossrec_base::error::quoted;
+use crossrec_base::terminal::count;
+use crossrec_base::time::{self, Millis};
+use crossrec_events::{Column, EventFile, EventRows, Listing, Wanted, despite_compaction, open_each};
 use crossrec_import::{content_hash, shell_word};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::events::{Column, EventFile, EventRows, Listing, Wanted, despite_compaction, open_each};
-use crossrec_schemas::store::Store;
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_store::Store;
 use foldhash::HashSet;
 use parquet::basic::{LogicalType, TimeUnit};
 use parquet::file::statistics::Statistics;

@@ -4,9 +4,9 @@
 //! The second release named records after their id, and noted a hash of each row beside them.
 
 use anyhow::Result;
-use crossrec_schemas::events::{IMPORT_ID_LENGTH, Ledger, Owner, RunKind};
-use crossrec_schemas::store::{FileInfo, Store, if_found};
-use crossrec_schemas::time::Millis;
+use crossrec_base::time::Millis;
+use crossrec_events::{IMPORT_ID_LENGTH, Ledger, Owner, RunKind};
+use crossrec_store::{FileInfo, Store, if_found};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
@@ -111,7 +111,7 @@ impl Loss {
         let mut losses = BTreeSet::new();
         for (file, content) in read_folder(store, |kind| kind == Some(RunKind::Compaction))?.0 {
             let damaged = |error| {
-                crossrec_schemas::bad_input!(
+                crossrec_base::bad_input!(
                     "{} is damaged ({error}); restore it from a backup",
                     store.describe(&file.path)
                 )

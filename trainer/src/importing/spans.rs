@@ -1,6 +1,6 @@
 //! Tells from an arrival which import an event may belong to, at a fixed cost for each import.
 
-use crossrec_schemas::events::Owner;
+use crossrec_events::Owner;
 use std::collections::BTreeMap;
 
 /// The first and the last arrival of some events of each owner. Spans seldom overlap, and then all of them count.

@@ -2,15 +2,14 @@
 
 use super::spans::Spans;
 use anyhow::Result;
+use crossrec_base::gauge::Gauge;
 use crossrec_dataflow::resources::Resources;
-use crossrec_import::CatalogueItem;
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{
-    Column, Copies, EventRows, Identity, Listing, Reader, Skipped, Wanted, despite_compaction, open_each,
+use crossrec_events::properties::{ItemState, property_bytes};
+use crossrec_events::{
+    Column, Copies, EventRows, Identity, Listing, Reader, Reading, Skipped, Wanted, despite_compaction, open_each,
 };
-use crossrec_schemas::gauge::Gauge;
-use crossrec_schemas::properties::{ItemState, property_bytes};
-use crossrec_schemas::store::Store;
+use crossrec_import::CatalogueItem;
+use crossrec_store::Store;
 use foldhash::{HashMap, HashSet};
 use std::collections::{BTreeMap, BTreeSet};
 

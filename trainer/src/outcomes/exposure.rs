@@ -1,13 +1,13 @@
 //! Joins the impressions with what their users did next.
 
 use anyhow::Result;
+use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
+use crossrec_events::{Column, Erasures, Listing, Reader, Skipped, Wanted};
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::config::Config;
-use crossrec_schemas::events::{Column, Erasures, Listing, Reader, Skipped, Wanted};
+use crossrec_schemas::configuration::Config;
 use crossrec_schemas::impression_store::{self, Impression};
-use crossrec_schemas::store::Store;
-use crossrec_schemas::time::Millis;
+use crossrec_store::Store;
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeMap;
 
@@ -64,14 +64,14 @@ fn has_any_in<T: Ord>(sorted: &[T], first: T, last: T) -> bool {
 
 impl Exposure {
     pub fn read(
-        engine: &Config,
+        config: &Config,
         resources: &Resources,
         since: Option<Millis>,
         window: Millis,
         now: Millis,
     ) -> Result<Self> {
         let (store, events, reading) =
-            (Store::open(&engine.impressions_location)?, Store::open(&engine.events_location)?, &engine.params.reading);
+            (Store::open(&config.impressions_location)?, Store::open(&config.events_location)?, &config.params.reading);
         let (files, event_files) = (impression_store::list(&store)?, Listing::read(&events)?.files);
         let (erasures, mut skipped) =
             (crate::work::erasures::read(&events, &event_files, reading, resources)?, Skipped::default());

@@ -6,13 +6,13 @@ mod statistics;
 pub use statistics::Estimate;
 
 use anyhow::Result;
+use crossrec_base::error::quoted;
+use crossrec_base::require;
+use crossrec_base::terminal::count;
+use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
-use crossrec_schemas::config::Config;
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::events::despite_compaction;
-use crossrec_schemas::require;
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::time::Millis;
+use crossrec_events::despite_compaction;
+use crossrec_schemas::configuration::Config;
 use exposure::{Exposure, User};
 use itertools::Itertools;
 use serde::Serialize;
@@ -77,25 +77,27 @@ pub struct Difference {
 }
 
 pub fn measure(
-    engine: &Config,
+    config: &Config,
     resources: &Resources,
     since: Option<Millis>,
     window: Millis,
     now: Millis,
 ) -> Result<Outcomes> {
     let Exposure { experiments, open_answers, mut warnings } =
-        despite_compaction(|| Exposure::read(engine, resources, since, window, now))?;
+        despite_compaction(|| Exposure::read(config, resources, since, window, now))?;
     require!(
         !experiments.is_empty(),
         "there are no impressions in {}; a server logs one for each query that names a placement",
-        engine.impressions_location
+        config.impressions_location
     );
     warnings.extend((open_answers > 0).then(|| {
         format!("the window of {} answers has not ended yet, so their shares may still rise", count(open_answers))
     }));
-    let (kinds, mut outcomes) = (&engine.params.reading.kinds, Vec::new());
+    let (kinds, mut outcomes) = (&config.params.reading.kinds, Vec::new());
     // Each placement's running experiment comes before its earlier ones.
-    let has_ended = |(placement, name): &(String, Option<String>)| engine.experiments.get(placement) != name.as_ref();
+    let has_ended = |(placement, name): &(String, Option<String>)| {
+        config.placements.0.get(placement).and_then(|placement| placement.experiment.as_ref()) != name.as_ref()
+    };
     for (key, experiment) in experiments.iter().sorted_by_key(|(key, _)| (&key.0, has_ended(key))) {
         let (placement, mut variants) = (key.0.clone(), BTreeMap::<&str, Variant>::new());
         // A fixed order keeps the last digits the same on every run.
@@ -106,11 +108,11 @@ pub fn measure(
             variants.entry(name).or_default().anonymous_answers = answers;
         }
         if !has_ended(key) {
-            warnings.extend(split_warnings(engine, &placement, &variants));
+            warnings.extend(split_warnings(config, &placement, &variants));
         }
         let variants = variants.into_iter().map(|(name, variant)| of_variant(name.to_owned(), &variant, kinds));
         let share = |name: &str| {
-            engine
+            config
                 .placements
                 .0
                 .get(&placement)
@@ -187,9 +189,9 @@ fn compare(own: &VariantOutcome, other: &VariantOutcome, comparisons: usize, pri
     }
 }
 
-fn split_warnings(engine: &Config, placement: &str, variants: &BTreeMap<&str, Variant>) -> Vec<String> {
+fn split_warnings(config: &Config, placement: &str, variants: &BTreeMap<&str, Variant>) -> Vec<String> {
     let (users, shown) = (variants.values().map(|variant| variant.users.len()).sum::<usize>(), quoted(placement));
-    let configured = engine.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
+    let configured = config.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
     let uneven = configured.iter().find_map(|(name, variant)| {
         let (found, expected) = (variants.get(name.as_str()).map_or(0, |variant| variant.users.len()) as f64, variant.share * users as f64);
         let z = ((found - expected).abs() - 0.5).max(0.0) / (expected * (1.0 - variant.share)).max(0.25).sqrt();

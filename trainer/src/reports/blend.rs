@@ -1,10 +1,10 @@
 //! What the fit of `blended` chose and found, for the summary, the report and the warnings.
 
 use super::text_table;
+use crossrec_base::terminal::count;
 use crossrec_kernel::blend::BASES;
-use crossrec_schemas::model::StoredModel;
-use crossrec_schemas::model::blend::{Blend, Channel, Decay, Fit};
-use crossrec_schemas::terminal::count;
+use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::models::blend::{Blend, Decay, Fit, REVERSE};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -13,7 +13,7 @@ const STEPS_SHOWN: [i32; 4] = [0, 1, 5, 20];
 #[derive(Serialize)]
 pub struct DecayRow<'a> {
     indicator: &'a str,
-    signal: &'static str,
+    signal: &'a str,
     /// What a typical weight counts for at each of [`STEPS_SHOWN`].
     values: [String; 4],
 }
@@ -24,7 +24,7 @@ pub fn decay_rows(blend: &Blend) -> Vec<DecayRow<'_>> {
     };
     let rows = blend.decays.iter().map(|decay| DecayRow {
         indicator: &decay.indicator,
-        signal: if decay.channel == Channel::Reverse { "together, reversed" } else { decay.channel.signal().name() },
+        signal: if decay.channel == REVERSE { "together, reversed" } else { &decay.channel },
         values: STEPS_SHOWN.map(|steps| format!("{:.3}", value(decay, steps))),
     });
     rows.collect()
@@ -54,8 +54,8 @@ pub fn summary(blend: &Blend) -> String {
 
 /// Says so if the held-out NDCG has fallen by more than the `allowed` share, or can no longer be measured.
 pub fn drop_in_ndcg(previous: &StoredModel, current: &StoredModel, allowed: f64) -> Option<String> {
-    let before = previous.additions.blend.as_ref()?.fit.as_ref()?.ndcg;
-    match current.additions.blend.as_ref()?.fit {
+    let before = previous.manifest.blend.as_ref()?.fit.as_ref()?.ndcg;
+    match current.manifest.blend.as_ref()?.fit {
         Some(Fit { ndcg, .. }) if ndcg >= before * (1.0 - allowed) => None,
         Some(Fit { ndcg, .. }) => Some(format!("the held-out NDCG@10 has fallen from {before:.4} to {ndcg:.4}")),
         None => Some(format!("the held-out NDCG@10 was {before:.4}, and now there are too few users to measure it")),

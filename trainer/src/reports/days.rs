@@ -1,7 +1,7 @@
 //! The chart of one kind's events over time.
 
-use crate::stages::downsample::counts::KindCounts;
-use crossrec_schemas::time::{self, DAY};
+use crate::stages::prepare::downsample::counts::KindCounts;
+use crossrec_base::time::{self, DAY};
 use serde::Serialize;
 
 const MOST_BARS: u32 = 400;

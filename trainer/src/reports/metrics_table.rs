@@ -3,7 +3,7 @@
 use super::text_table;
 use crate::evaluation::metrics::Metric;
 use crate::evaluation::{Evaluation, Outcome};
-use crossrec_schemas::terminal;
+use crossrec_base::terminal;
 use itertools::Itertools;
 
 pub fn render(evaluation: &Evaluation) -> String {

@@ -14,8 +14,8 @@ use crate::evaluation::metrics::Metric;
 use crate::evaluation::tuning::Tuning;
 use crate::pipeline::Built;
 use anyhow::Result;
-use crossrec_schemas::model::{Manifest, StoredModel};
-use crossrec_schemas::terminal::count;
+use crossrec_base::terminal::count;
+use crossrec_schemas::models::{Manifest, StoredModel};
 use itertools::Itertools;
 use minijinja::{Environment, context};
 use serde_json::{Value, json};
@@ -51,9 +51,9 @@ pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Res
         "training.html",
         context! {
             app,
-            manifest => built.model.whole_manifest()?,
+            manifest,
             days => kinds.filter_map(|(name, event_counts)| days::chart(name, event_counts)).collect_vec(),
-            decays => built.model.additions.blend.as_ref().map(blend::decay_rows),
+            decays => built.model.manifest.blend.as_ref().map(blend::decay_rows),
             histogram =>  histogram.collect_vec(),
             samples => samples(built),
             previous => previous.map(|previous| json!({"version": previous.manifest.version, "changes": changes(&previous.manifest, manifest)})),

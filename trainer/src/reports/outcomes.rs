@@ -3,8 +3,8 @@
 use super::text_table;
 use crate::outcomes::{Estimate, Outcomes, PlacementOutcome};
 use anyhow::Result;
-use crossrec_schemas::error::{printable, quoted};
-use crossrec_schemas::terminal::count;
+use crossrec_base::error::{printable, quoted};
+use crossrec_base::terminal::count;
 use itertools::Itertools;
 use minijinja::context;
 

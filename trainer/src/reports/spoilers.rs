@@ -1,9 +1,9 @@
 //! Warns of data that trains without a fault, and spoils the answers.
 
 use crate::pipeline::Built;
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::terminal::count;
+use crossrec_base::error::quoted;
+use crossrec_base::terminal::count;
+use crossrec_schemas::configuration::Config;
 use itertools::Itertools;
 use std::cmp::Reverse;
 
@@ -15,11 +15,11 @@ const TOP_ITEMS: usize = 10;
 /// Sales and catalogue do not meet if they share less than this of the smaller.
 const LITTLE_MEETING: f64 = 0.2;
 
-pub fn of(engine: &Engine, built: &Built) -> Vec<String> {
-    let of_rankings = !engine.params.ranks_given_lists_only();
+pub fn of(config: &Config, built: &Built) -> Vec<String> {
+    let of_rankings = !config.params.ranks_given_lists_only();
     let found = [
-        heavy_user(engine, built),
-        heavy_item(engine, built),
+        heavy_user(config, built),
+        heavy_item(config, built),
         rank_of_one_user(built).filter(|_| of_rankings),
         unmet_ids(built),
         unused_properties(built),
@@ -32,24 +32,24 @@ fn holds_much(events: u64, all: u64, ids: u64) -> bool {
     events >= LEAST_EVENTS && events as f64 >= all as f64 * MUCH.max(TIMES_THE_MEAN / ids as f64)
 }
 
-fn heavy_user(engine: &Engine, built: &Built) -> Option<String> {
+fn heavy_user(config: &Config, built: &Built) -> Option<String> {
     let (counts, (events, user)) = (&built.sampled.event_counts.kinds[0], &built.sampled.event_counts.busiest_user);
     holds_much(*events, counts.events, counts.users).then(|| {
         format!(
             "the user {} has {} of the {} {} events, and looks like a placeholder for guests or a robot. Import with a --where that leaves it out, or send its $delete",
-            quoted(user), count(*events), count(counts.events), quoted(&engine.params.reading.kinds[0])
+            quoted(user), count(*events), count(counts.events), quoted(&config.params.reading.kinds[0])
         )
     })
 }
 
-fn heavy_item(engine: &Engine, built: &Built) -> Option<String> {
+fn heavy_item(config: &Config, built: &Built) -> Option<String> {
     let (by_item, dictionary) = (&built.sampled.popularity.events, &built.targets.dictionary);
     let (item, all) = (by_item.iter().position_max()?, built.sampled.event_counts.kinds[0].events);
     let id = dictionary.name(item as u32);
     (holds_much(by_item[item], all, by_item.len() as u64) && !built.changes.states.get(id).is_some_and(|state| state.is_deleted())).then(|| {
         format!(
             "the item {} has {} of the {} {} events. If it is postage or a placeholder, import with a --where that leaves it out, or send its $delete",
-            quoted(id), count(by_item[item]), count(all), quoted(&engine.params.reading.kinds[0])
+            quoted(id), count(by_item[item]), count(all), quoted(&config.params.reading.kinds[0])
         )
     })
 }
@@ -91,7 +91,7 @@ fn refused_merges(built: &Built) -> Option<String> {
         count(refused().count() as u64),
         quoted(a),
         quoted(b),
-        crossrec_schemas::limits::IDS_PER_PERSON
+        crossrec_base::limits::IDS_PER_PERSON
     ))
 }
 

@@ -2,9 +2,9 @@
 
 use super::text_table;
 use anyhow::Result;
-use crossrec_schemas::events::ERASE;
-use crossrec_schemas::model::{REPORT, StoredModel};
-use crossrec_schemas::terminal::count;
+use crossrec_base::terminal::count;
+use crossrec_events::ERASE;
+use crossrec_schemas::models::{REPORT, StoredModel};
 use itertools::Itertools;
 use std::io::Write;
 use std::time::Duration;
@@ -42,7 +42,7 @@ pub fn print(model: &StoredModel, current: &str, elapsed: Duration) -> Result<()
         count(counts.items_with_correlators),
         count(counts.items)
     )?;
-    write!(out, "{}", model.additions.blend.as_ref().map(super::blend::summary).unwrap_or_default())?;
+    write!(out, "{}", model.manifest.blend.as_ref().map(super::blend::summary).unwrap_or_default())?;
     let stages = manifest.stages.iter().map(|stage| format!("{} {:.2}", stage.name, stage.seconds)).join(", ");
     writeln!(out, "time    {:.2} s ({stages})", elapsed.as_secs_f64())?;
     writeln!(out, "model   {}", model.store.location())?;

@@ -1,27 +1,27 @@
 //! Says where a model will surprise, and what to do about it.
 
 use crate::pipeline::Built;
-use crate::stages::encode::NOT_NAMED;
-use crossrec_schemas::config::{AlgorithmName, Engine, RankingType, RecsModel};
-use crossrec_schemas::error::{nearest, quoted};
-use crossrec_schemas::events::is_change;
-use crossrec_schemas::json::{self, Scale};
-use crossrec_schemas::model::StoredModel;
-use crossrec_schemas::terminal::count;
-use crossrec_schemas::time;
+use crate::stages::prepare::encode::NOT_NAMED;
+use crossrec_base::error::{nearest, quoted};
+use crossrec_base::json::{self, Scale};
+use crossrec_base::terminal::count;
+use crossrec_base::time;
+use crossrec_events::is_change;
+use crossrec_schemas::configuration::{AlgorithmName, Config, RankingType, RecsModel};
+use crossrec_schemas::models::StoredModel;
 
 const LITTLE_OVERLAP: f64 = 0.05;
 const LITTLE_COVERAGE: f64 = 0.3;
 const SHARP_DROP: f64 = 0.5;
 const NDCG_DROP: f64 = 0.2;
 
-pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Option<&StoredModel>) -> Vec<String> {
+pub fn of(config: &Config, built: &Built, about_files: &[String], previous: Option<&StoredModel>) -> Vec<String> {
     let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
-    about_events(engine, built, &mut warnings);
-    about_correlators(engine, built, &mut warnings);
-    warnings.extend(super::spoilers::of(engine, built));
-    about_rankings(engine, built, &mut warnings);
-    about_properties(engine, built, &mut warnings);
+    about_events(config, built, &mut warnings);
+    about_correlators(config, built, &mut warnings);
+    warnings.extend(super::spoilers::of(config, built));
+    about_rankings(config, built, &mut warnings);
+    about_properties(config, built, &mut warnings);
     let drop = previous.and_then(|previous| super::blend::drop_in_ndcg(previous, &built.model, NDCG_DROP));
     warnings.extend(drop.map(|drop| format!("{drop}. `trainer rollback` restores the model before, and --max-drop keeps such a model from being published")));
     let users = built.model.manifest.counts.users;
@@ -38,8 +38,8 @@ pub fn of(engine: &Engine, built: &Built, about_files: &[String], previous: Opti
     warnings
 }
 
-fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
-    let (counts, reading) = (&built.model.manifest.counts, &engine.params.reading);
+fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+    let (counts, reading) = (&built.model.manifest.counts, &config.params.reading);
     let primary = quoted(&reading.kinds[0]);
     let unnamed: Vec<&str> = counts
         .events
@@ -49,7 +49,7 @@ fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
         .collect();
     for (kind, name) in reading.kinds.iter().enumerate().skip(1) {
         let (event_counts, shown) = (&built.sampled.event_counts.kinds[kind], quoted(name));
-        let is_indicator = kind < engine.params.indicators.len();
+        let is_indicator = kind < config.params.indicators.len();
         if event_counts.events == 0 {
             let hint = nearest(name, unnamed.iter().copied())
                 .map(|found| format!("; the nearest unused name in the data is {}", quoted(found)));
@@ -93,8 +93,8 @@ fn about_events(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
     }
 }
 
-fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
-    let (params, counts) = (&engine.params, &built.model.manifest.counts);
+fn about_correlators(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+    let (params, counts) = (&config.params, &built.model.manifest.counts);
     if ![AlgorithmName::Ur, AlgorithmName::MahoutItemBased].contains(&params.algorithm) {
         return;
     }
@@ -112,7 +112,7 @@ fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>)
         };
         let effect = match params.recs_model {
             _ if params.ranks_given_lists_only() => "Lists will keep their given order",
-            _ if built.model.additions.blend.is_some() => "Answers will rest on the other signals and on popular items",
+            _ if built.model.manifest.blend.is_some() => "Answers will rest on the other signals and on popular items",
             RecsModel::CollabFiltering => "Answers will be empty",
             _ => "Every score will be 0, and answers will fall back to popular items",
         };
@@ -126,11 +126,11 @@ fn about_correlators(engine: &Engine, built: &Built, warnings: &mut Vec<String>)
     }
 }
 
-fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
-    let windows = engine.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
-    for (ranking, &events) in windows.filter(|_| !engine.params.ranks_given_lists_only()) {
+fn about_rankings(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+    let windows = config.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
+    for (ranking, &events) in windows.filter(|_| !config.params.ranks_given_lists_only()) {
         let (name, end) = (quoted(&ranking.name), ranking.end.unwrap_or(built.now));
-        if ranking.counts_events() && events == 0 && !built.model.additions.fills_by_recent() {
+        if ranking.counts_events() && events == 0 && !built.model.manifest.fills_by_recent() {
             warnings.push(format!(
                 "the window of the ranking {name}, {} to {}, holds no event, so it orders nothing. Lengthen its duration, or set its endDate or --now",
                 time::format(end - ranking.duration),
@@ -146,8 +146,8 @@ fn about_rankings(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
     }
 }
 
-fn about_properties(engine: &Engine, built: &Built, warnings: &mut Vec<String>) {
-    let (defaults, items) = (&engine.defaults, built.model.manifest.counts.items);
+fn about_properties(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+    let (defaults, items) = (&config.defaults, built.model.manifest.counts.items);
     let values = |name: &str| built.changes.states.values().filter_map(|state| state.get(name)).collect::<Vec<_>>();
     for name in defaults.available_date_name.iter().chain(&defaults.expire_date_name) {
         let is_date = |value: &serde_json::Value| json::measure(value).is_some_and(|(scale, _)| scale == Scale::Date);
@@ -168,8 +168,8 @@ fn about_properties(engine: &Engine, built: &Built, warnings: &mut Vec<String>) 
             quoted(&rule.name)
         ));
     }
-    let types = &engine.params.item_ranking.types_property;
-    if engine.params.algorithm == AlgorithmName::Featurebased && values(types).is_empty() {
+    let types = &config.params.item_ranking.types_property;
+    if config.params.algorithm == AlgorithmName::Featurebased && values(types).is_empty() {
         warnings.push(format!(
             "no item has the property {}, so nothing can be scored. Set it, or name another in attributeNames.itypes",
             quoted(types)

@@ -1,24 +1,12 @@
-//! The stages of training. Each folder holds a stage's SQL, the functions that it calls, and how its work is cut.
+//! The stages of training, in four groups. Each stage's folder holds its SQL, its functions, and how its work is cut.
 
-pub mod alike;
-pub mod catalogue;
-pub mod copy;
-pub mod correlate;
-pub mod downsample;
-pub mod encode;
-pub mod factor;
 pub mod fit;
-pub mod follows;
-pub mod holdout;
-pub mod manifest;
-pub mod properties;
-pub mod targets;
-pub mod thin;
-pub mod trend;
-pub mod weigh;
-pub mod write;
+pub mod prepare;
+pub mod publish;
+pub mod signals;
 
 use crate::work::events_table::EventScan;
+use crate::work::histories::Histories;
 use crate::work::sql_functions;
 use crossrec_dataflow::functions::Extensions;
 use std::sync::LazyLock;
@@ -27,17 +15,11 @@ use std::sync::LazyLock;
 pub static EXTENSIONS: LazyLock<Extensions> = LazyLock::new(|| {
     let mut extensions = Extensions::default();
     extensions.add_table::<EventScan>();
+    extensions.add_table::<Histories>();
     sql_functions::register(&mut extensions);
-    encode::register(&mut extensions);
-    extensions.add_task::<downsample::Downsample>();
-    extensions.add_task::<thin::Thin>();
-    correlate::register(&mut extensions);
-    extensions.add_task::<weigh::Weigh>();
-    extensions.add_task::<write::Write>();
-    trend::register(&mut extensions);
-    follows::register(&mut extensions);
-    extensions.add_task::<alike::MostAlike>();
-    extensions.add_task::<holdout::FindUsers>();
-    extensions.add_task::<fit::Gather>();
+    prepare::encode::register(&mut extensions);
+    extensions.add_task::<prepare::downsample::Downsample>();
+    signals::register(&mut extensions);
+    fit::register(&mut extensions);
     extensions
 });

@@ -1,11 +1,11 @@
 //! Counts the events that a reader finds.
 
 use anyhow::Result;
+use crossrec_base::time::{DAY, Millis};
+use crossrec_base::{json, limits, require};
+use crossrec_events::{Column, EventRows};
 use crossrec_import::{BadRow, Doubt, Events, Layout, Visitor};
 use crossrec_kernel::sampling::{hash_id, mix};
-use crossrec_schemas::events::{Column, EventRows};
-use crossrec_schemas::time::{DAY, Millis};
-use crossrec_schemas::{json, limits, require};
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeMap;
 

@@ -2,9 +2,9 @@
 
 use super::Census;
 use anyhow::Result;
+use crossrec_base::error::{quoted, quoted_list};
+use crossrec_base::{refuse, require};
 use crossrec_import::Meaning;
-use crossrec_schemas::error::{quoted, quoted_list};
-use crossrec_schemas::{refuse, require};
 use itertools::Itertools;
 use std::cmp::Reverse;
 

@@ -73,7 +73,7 @@ impl Dictionary {
         self.kinds.iter().flat_map(Names::iter)
     }
 
-    pub fn save(&self, folder: &crossrec_schemas::store::Store) -> Result<String> {
+    pub fn save(&self, folder: &crossrec_store::Store) -> Result<String> {
         let lengths: Vec<u32> = self.names().map(|name| name.len() as u32).collect();
         save(
             folder,

@@ -2,9 +2,8 @@
 
 use anyhow::Result;
 use crossrec_dataflow::resources::Resources;
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Erasures, Event, MERGE, Markers};
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_events::{Erasures, Event, MERGE, Markers, Reading};
+use crossrec_store::{FileInfo, Store};
 
 /// They get a quarter of the memory. More than that goes to the temporary folder, which is slower.
 pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, resources: &Resources) -> Result<Erasures> {

@@ -2,10 +2,10 @@
 
 use super::events_table::Inventory;
 use anyhow::Result;
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::events::{Contents, Listing, Skipped};
-use crossrec_schemas::require;
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_base::require;
+use crossrec_events::{Listing, Skipped};
+use crossrec_schemas::configuration::Config;
+use crossrec_store::{FileInfo, Store};
 
 /// The event files at one moment.
 pub struct Events {
@@ -18,11 +18,11 @@ pub struct Events {
 
 impl Events {
     /// `skipped` holds the files that have proved unreadable. With `strict`, any such file is refused.
-    pub fn list(engine: &Engine, mut skipped: Skipped, strict: bool) -> Result<Self> {
-        let store = Store::open(&engine.events_location)?;
-        let contents = Contents::read(&store)?;
-        contents.require_plain_store(&store)?;
-        let (unread, mut listing) = (contents.warnings(&store), contents.listing);
+    pub fn list(config: &Config, mut skipped: Skipped, strict: bool) -> Result<Self> {
+        let store = Store::open(&config.events_location)?;
+        let mut listing = Listing::read(&store)?;
+        listing.require_plain_store(&store)?;
+        let unread = listing.warnings(&store);
         let is_readable = |skipped: &Skipped, file: &FileInfo| !skipped.files.contains_key(&store.describe(&file.path));
         let bytes = |files: &[FileInfo]| files.iter().map(|file| file.size).sum::<u64>();
         let all_bytes = bytes(&listing.files);

@@ -18,15 +18,13 @@ use arrow::array::{
 };
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimestampMillisecondType, TimestampNanosecondType};
+use crossrec_base::json;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{
-    self, Column, ERASE, Erasures, EventFile, EventRows, ShortIdentity, Skipped, Wanted, open_each,
+use crossrec_events::{
+    Column, ERASE, Erasures, EventFile, EventRows, Reading, ShortIdentity, Skipped, Wanted, open_each,
 };
-use crossrec_schemas::json;
-use crossrec_schemas::store::{FileInfo, Store};
-
+use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -142,7 +140,8 @@ impl EventScan {
         ];
         let added = added.map(|(name, data_type)| Arc::new(Field::new(name, data_type, true)));
         let fields =
-            [&events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }].concat();
+            [&crossrec_events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }]
+                .concat();
         Table::of(job, job.spec.partitions.len(), Arc::new(Schema::new(fields)))
     }
 
@@ -223,7 +222,7 @@ fn counted_times(batch: &RecordBatch) -> Result<ArrayRef> {
     let times = column(Column::Time)?.as_primitive::<TimestampMillisecondType>();
     let arrivals = column(Column::Arrival)?.as_primitive::<TimestampNanosecondType>();
     let counted = arrow::compute::binary::<_, _, _, TimestampMillisecondType>(times, arrivals, |time, arrival| {
-        events::stamp(Some(time), arrival).0
+        crossrec_events::stamp(Some(time), arrival).0
     })?;
     Ok(Arc::new(counted.with_timezone("UTC")))
 }

@@ -1,11 +1,22 @@
 //! The users' histories that downsampling wrote, as the input of the stages that know time.
 
+use super::dictionary::kind_of;
+use super::row_tables::{batches, integers, schema_of};
 use super::share;
+use super::training::Training;
 use anyhow::Result;
-use crossrec_schemas::model::ModelFile;
-use crossrec_schemas::model::history::{self, Entry};
-use crossrec_schemas::store::Store;
+use arrow::array::{Float64Array, Int64Array};
+use arrow::datatypes::{DataType, SchemaRef};
+use crossrec_base::time::NO_TIME;
+use crossrec_dataflow::job::Job;
+use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_kernel::sampling::{fraction, hash_id, mix};
+use crossrec_schemas::models::ModelFile;
+use crossrec_schemas::models::history::{self, Entry};
+use crossrec_store::Store;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Histories {
@@ -13,9 +24,27 @@ pub struct Histories {
     pub files: Vec<ModelFile>,
     /// The first column of each indicator, and then the number of their columns.
     pub starts: Vec<u32>,
+    /// For SQL, the most items that a target of each indicator keeps in its list.
+    keep: Vec<usize>,
+    partitions: usize,
 }
 
 impl Histories {
+    pub fn new(location: &str, files: Vec<ModelFile>, starts: &[u32]) -> Self {
+        Self { location: location.to_owned(), files, starts: starts.to_vec(), keep: Vec::new(), partitions: 1 }
+    }
+
+    /// The table `history` of the signals' SQL. It can be read for as long as the job is held.
+    pub fn table(&self, training: &Training) -> Result<(Arc<Job<Self>>, Table)> {
+        let keep = training.spec.params.indicators.iter().map(|indicator| indicator.max_correlators).collect();
+        let partitions = self.parts(training.runner.resources.partitions);
+        let job = training.runner.job("history", Self { keep, partitions, ..self.clone() })?;
+        let schema =
+            schema_of(&["user_number", "place", "indicator", "target", "time", "keep"], &[("draw", DataType::Float64)]);
+        let table = Table::of(&job, partitions, schema);
+        Ok((job, table))
+    }
+
     /// The columns below this are items.
     pub fn items(&self) -> u32 {
         self.starts[1]
@@ -34,5 +63,43 @@ impl Histories {
     pub fn each_user(&self, parts: usize, part: usize, mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
         let (store, files) = (Store::open(&self.location)?, &self.files[share(self.files.len(), parts, part)]);
         files.iter().try_for_each(|file| history::each_user(&store.get(&file.path)?, &mut visit))
+    }
+}
+
+/// A repeatable number from 0 to 1 for one event of the user with this hash.
+pub fn draw(user: u64, entry: &Entry) -> f64 {
+    fraction(mix(mix(user, entry.column.into()), entry.time as u64))
+}
+
+/// A user's number and hash, an event's place among that user's, and the event.
+type Row = (i64, u64, i64, Entry);
+
+impl TableSpec for Histories {
+    const NAME: &str = "history";
+
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+        let files = share(job.spec.files.len(), job.spec.partitions, partition);
+        let read = move |file: usize| {
+            let (spec, mut rows, mut number) = (&job.spec, Vec::<Row>::new(), (file as i64) << 32);
+            spec.each_user(spec.files.len(), file, |user, entries| {
+                number += 1;
+                let (hash, own) =
+                    (hash_id(user.as_bytes(), 0), entries.iter().filter(|entry| entry.column < spec.columns()));
+                rows.extend(own.zip(1..).map(|(&entry, place)| (number, hash, place, entry)));
+            })?;
+            let kind = |row: &Row| kind_of(&spec.starts, row.3.column);
+            batches(&rows, &schema, |rows, name| match name {
+                "user_number" => integers(rows, |row| row.0),
+                "place" => integers(rows, |row| row.2),
+                "indicator" => integers(rows, |row| kind(row) as i64),
+                "target" => integers(rows, |row| row.3.column.into()),
+                "keep" => integers(rows, |row| spec.keep[kind(row)] as i64),
+                "time" => Arc::new(Int64Array::from_iter(
+                    rows.iter().map(|row| Some(row.3.time).filter(|&time| time != NO_TIME)),
+                )),
+                _ => Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| draw(row.1, &row.3)))),
+            })
+        };
+        Ok(Box::new(files.map(read).flatten_ok()))
     }
 }

@@ -3,14 +3,14 @@
 use super::share;
 use anyhow::Result;
 use arrow::datatypes::SchemaRef;
+use crossrec_base::time::Millis;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_schemas::config::{Config, Reading};
-use crossrec_schemas::events::{Erasures, Listing};
+use crossrec_events::{Erasures, Listing, Reading};
+use crossrec_schemas::configuration::Config;
 use crossrec_schemas::impression_store::{self, Impression};
-use crossrec_schemas::store::{FileInfo, Store};
-use crossrec_schemas::time::Millis;
+use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -27,15 +27,16 @@ pub struct ImpressionScan {
 }
 
 impl ImpressionScan {
-    pub fn new(engine: &Config, resources: &Resources, now: Millis) -> Result<Self> {
+    pub fn new(config: &Config, resources: &Resources, now: Millis) -> Result<Self> {
         let (events, reading, location) =
-            (Store::open(&engine.events_location)?, engine.params.reading.clone(), engine.impressions_location.clone());
+            (Store::open(&config.events_location)?, config.params.reading.clone(), config.impressions_location.clone());
         let erasures = super::erasures::read(&events, &Listing::read(&events)?.files, &reading, resources)?;
         let partitions = resources.partitions;
         let store = Store::open(&location)?;
         let files = impression_store::list(&store)?;
         Ok(Self {
-            with_experiment: !engine.experiments.is_empty() || impression_store::name_an_experiment(&store, &files),
+            with_experiment: config.placements.0.values().any(|placement| placement.experiment.is_some())
+                || impression_store::name_an_experiment(&store, &files),
             files,
             location,
             partitions,

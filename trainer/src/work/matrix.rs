@@ -8,7 +8,7 @@ use crossrec_dataflow::job::save;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_kernel::similarity::Moments;
 use crossrec_kernel::sparse::{Rows, Transposer};
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;

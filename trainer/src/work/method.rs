@@ -1,7 +1,7 @@
 //! What the config asks of the stages that count and weigh.
 
 use super::training::ModelSpec;
-use crossrec_schemas::config::{AlgorithmName, Scoring};
+use crossrec_schemas::configuration::{AlgorithmName, Scoring};
 use serde::{Deserialize, Serialize};
 
 /// How pairs are scored, and which are kept.
@@ -63,7 +63,7 @@ impl Weighting {
             _ if spec.params.ranks_given_lists_only() => Self::Score,
             Scoring::Llr => Self::Score,
             Scoring::Classic => Self::Idf,
-            Scoring::Learned => Self::Learned { lambda: spec.params.lambda },
+            _ => Self::Learned { lambda: spec.params.lambda },
         }
     }
 }

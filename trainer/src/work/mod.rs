@@ -12,6 +12,7 @@ pub mod matrix;
 pub mod method;
 pub mod neighbours;
 pub mod pack;
+pub mod row_tables;
 pub mod split;
 pub mod sql_functions;
 pub mod tables;

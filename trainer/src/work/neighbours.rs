@@ -1,14 +1,16 @@
-//! Lists of weights from targets to items, as `follows` and `alike` make them.
+//! Lists of weights from targets to items, as the signals of `blended` make them.
 
 use super::pack::{Unpack, bytes, pack};
 use anyhow::Result;
 use crossrec_dataflow::job::save;
+use crossrec_kernel::names::Names;
 use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::model::{ModelFile, tables};
-use crossrec_schemas::store::Store;
-use crossrec_schemas::store::pages::{self, Column, Plain};
+use crossrec_schemas::models::{ModelFile, tables};
+use crossrec_store::Store;
+use crossrec_store::pages::{self, Column, Plain};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 /// Weights are summed as integers, so that the cut into blocks cannot change their mean.
 const FIXED_POINT: f64 = (1u64 << 28) as f64;
@@ -37,26 +39,31 @@ impl Block {
 
 /// The blocks of all targets, in order.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Neighbours(pub Vec<Block>);
+pub struct Neighbours {
+    pub blocks: Vec<Block>,
+    /// The ids of the items, if both the targets and the listed items are numbered by these and not as columns.
+    #[serde(skip)]
+    pub own_numbers: Option<Arc<Names>>,
+}
 
 impl Neighbours {
     pub fn pairs(&self) -> u64 {
-        self.0.iter().map(|block| block.pairs).sum()
+        self.blocks.iter().map(|block| block.pairs).sum()
     }
 
     pub fn mean_weight(&self) -> Option<f32> {
-        let sum: u64 = self.0.iter().map(|block| block.weight_sum).sum();
+        let sum: u64 = self.blocks.iter().map(|block| block.weight_sum).sum();
         (sum > 0).then(|| (sum as f64 / FIXED_POINT / self.pairs() as f64) as f32)
     }
 
     pub fn files(&self) -> impl Iterator<Item = ModelFile> {
-        self.0.iter().filter_map(|block| block.file.clone())
+        self.blocks.iter().filter_map(|block| block.file.clone())
     }
 
     /// A row for each target, which is empty unless it is wanted.
     pub fn load(&self, is_wanted: impl Fn(usize) -> bool) -> Result<Rows> {
         let mut all = Rows::default();
-        for block in &self.0 {
+        for block in &self.blocks {
             let mut file = Unpack::fetch(&block.location)?;
             let lists = Rows { starts: file.next()?, ids: file.next()?, values: file.next()? };
             for row in 0..lists.len() {

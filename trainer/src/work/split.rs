@@ -1,7 +1,7 @@
 //! Which of a user's events are held out of training.
 
 use crate::work::usage::Usage;
-use crossrec_schemas::time::{self, Millis, NO_TIME};
+use crossrec_base::time::{self, Millis, NO_TIME};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use arrow::array::RecordBatch;
-use crossrec_schemas::model::ModelFile;
-use crossrec_schemas::store::{Store, parquet};
+use crossrec_schemas::models::ModelFile;
+use crossrec_store::{Store, parquet};
 
 const FILE_ROWS: usize = 100_000;
 /// A file is put together in memory, so rows that are large there make shorter files.

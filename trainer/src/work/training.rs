@@ -5,20 +5,20 @@ use super::events::Events;
 use super::events_table::EventScan;
 use super::split::Split;
 use anyhow::Result;
+use crossrec_base::time::{self, Millis};
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::runner::Runner;
+use crossrec_events::Erasures;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::config::{Blending, Config, Params, ScoringChoice, Signal};
-use crossrec_schemas::events::Erasures;
-use crossrec_schemas::model::StoredModel;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_schemas::configuration::{Config, Params, Scoring};
+use crossrec_schemas::models::StoredModel;
+use crossrec_store::Store;
 use datafusion::common::ScalarValue;
 use serde::Serialize;
 use std::sync::Arc;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum Plan {
+pub enum TrainingPlan {
     /// One function counts, scores and selects, an item at a time
     #[default]
     Fused,
@@ -30,8 +30,6 @@ pub enum Plan {
 #[derive(Clone, Copy)]
 pub struct ModelSpec<'a> {
     pub params: &'a Params,
-    pub scoring: ScoringChoice,
-    pub blending: &'a Blending,
     /// The kinds whose targets a user is never shown, which the fit must know.
     pub blacklist_kinds: &'a [usize],
     /// Evaluation's baselines need every step of the histories, whatever the scoring.
@@ -49,16 +47,12 @@ pub struct ModelSpec<'a> {
 
 impl<'a> ModelSpec<'a> {
     /// That of the correlators, which may be kept from an earlier model.
-    pub fn trained_scoring(&self) -> ScoringChoice {
-        self.correlators_from.map_or(self.scoring, |kept| kept.additions.parameters.scoring)
+    pub fn trained_scoring(&self) -> Scoring {
+        self.correlators_from.map_or(self.params.scoring, |kept| kept.manifest.parameters.scoring)
     }
 
     pub fn is_blended(&self) -> bool {
-        self.trained_scoring() == ScoringChoice::Blended && !self.params.ranks_given_lists_only()
-    }
-
-    pub fn uses(&self, signal: Signal) -> bool {
-        self.blending.signals.contains(&signal)
+        self.trained_scoring() == Scoring::Blended && !self.params.ranks_given_lists_only()
     }
 
     /// Whether histories hold each step, and not only the newest event on each target.
@@ -66,12 +60,10 @@ impl<'a> ModelSpec<'a> {
         self.is_blended() || self.has_baselines
     }
 
-    pub fn new(engine: &'a Config, version: &'a str, store: &'a Store) -> Self {
+    pub fn new(config: &'a Config, version: &'a str, store: &'a Store) -> Self {
         Self {
-            params: &engine.params,
-            scoring: engine.scoring,
-            blending: &engine.blending,
-            blacklist_kinds: &engine.defaults.blacklist_kinds,
+            params: &config.params,
+            blacklist_kinds: &config.defaults.blacklist_kinds,
             has_baselines: false,
             version,
             store,
@@ -91,7 +83,7 @@ impl<'a> ModelSpec<'a> {
 pub struct Trainer {
     pub runner: Runner,
     pub events: Events,
-    pub plan: Plan,
+    pub plan: TrainingPlan,
     now: Millis,
     /// Without `--now`, an event from a clock that runs ahead still counts.
     now_is_given: bool,
@@ -99,7 +91,7 @@ pub struct Trainer {
 }
 
 impl Trainer {
-    pub fn new(runner: Runner, events: Events, plan: Plan, now: Option<Millis>) -> Self {
+    pub fn new(runner: Runner, events: Events, plan: TrainingPlan, now: Option<Millis>) -> Self {
         let (now_is_given, now) = (now.is_some(), now.unwrap_or_else(time::now));
         Self { runner, events, plan, now, now_is_given, cache: Cache::default() }
     }
@@ -140,6 +132,11 @@ impl Training<'_> {
 
     pub fn for_fit<'b>(&'b self, spec: &'b ModelSpec<'b>) -> Training<'b> {
         Training { trainer: self.trainer, spec, is_for_fit: true }
+    }
+
+    /// The fit's own model always takes the fast way, since the whole model is there to check that way.
+    pub fn uses_plain_sql(&self) -> bool {
+        self.plan == TrainingPlan::Join && !self.is_for_fit
     }
 
     /// The end of the rankings' windows.

@@ -1,10 +1,10 @@
 //! A usage event in numbers, and its bytes in the files that bring each user's events together.
 
 use anyhow::{Context, Result};
+use crossrec_base::time::Millis;
+use crossrec_events::ShortIdentity;
 use crossrec_kernel::names::Names;
-use crossrec_schemas::events::ShortIdentity;
-use crossrec_schemas::store::Store;
-use crossrec_schemas::time::Millis;
+use crossrec_store::Store;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::ops::Range;

@@ -2,10 +2,10 @@
 
 use crate::Model;
 use anyhow::Result;
+use crossrec_base::effort;
 use crossrec_kernel::similarity::{Formula, Moments, Overlap, Similarity};
 use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::config::{ItemRanking, Measure, Params};
-use crossrec_schemas::effort;
+use crossrec_schemas::configuration::{ItemRanking, Measure, Params};
 
 pub fn formula_of(measure: Measure) -> Formula {
     match measure {

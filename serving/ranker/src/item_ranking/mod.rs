@@ -3,16 +3,17 @@
 mod live_similarity;
 
 use crate::history::Action;
-use crate::{Model, Ranker, Request, user_of};
+use crate::request::Request;
+use crate::{Model, Ranker};
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
+use crossrec_base::json::{self, Scale};
+use crossrec_base::time::{self, Millis};
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
-use crossrec_schemas::config::{AlgorithmName, Conflict, Engine};
-use crossrec_schemas::json::{self, Scale};
-use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{CORRELATORS, ModelFolder};
-use crossrec_schemas::shaped_answer::ShapedResults;
-use crossrec_schemas::time::{self, Millis};
+use crossrec_schemas::answers::Results;
+use crossrec_schemas::configuration::{AlgorithmName, Config, Conflict};
+use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_schemas::models::{CORRELATORS, StoredModel};
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -30,20 +31,20 @@ pub enum ListRanker {
 }
 
 impl ListRanker {
-    pub fn load(engine: &Engine, folder: &ModelFolder, model: &Model) -> Result<Self> {
-        Ok(match engine.params.algorithm {
+    pub fn load(config: &Config, stored: &StoredModel, model: &Model) -> Result<Self> {
+        Ok(match config.params.algorithm {
             AlgorithmName::Ur => Self::Correlators,
-            AlgorithmName::MahoutItemBased => Self::Neighbours(load_neighbours(folder, model)?),
-            AlgorithmName::NcMahoutItemBased => Self::LiveSimilarity(LiveSimilarity::load(&engine.params, model)?),
+            AlgorithmName::MahoutItemBased => Self::Neighbours(load_neighbours(stored, model)?),
+            AlgorithmName::NcMahoutItemBased => Self::LiveSimilarity(LiveSimilarity::load(&config.params, model)?),
             AlgorithmName::Featurebased => Self::Features,
             AlgorithmName::Rand => Self::Random,
         })
     }
 }
 
-fn load_neighbours(folder: &ModelFolder, model: &Model) -> Result<Vec<Vec<(u32, f64)>>> {
+fn load_neighbours(stored: &StoredModel, model: &Model) -> Result<Vec<Vec<(u32, f64)>>> {
     let mut neighbours = vec![Vec::new(); model.target_count(0)];
-    folder.each_batch(CORRELATORS, |batch| {
+    stored.each_batch(CORRELATORS, |batch| {
         let (items, others) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::CORRELATOR)?);
         let similarities = number_column::<Float64Type>(batch, tables::WEIGHT)?;
         for row in 0..batch.num_rows() {
@@ -70,24 +71,24 @@ fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)>
         .collect()
 }
 
-pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<ShapedResults> {
+pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
     let ids: Vec<&str> = request.query.iids.iter().flatten().map(|id| id.as_str()).unique().collect();
     let scores = ids.iter().zip(scores(ranker, request, &ids)?).map(|(id, score)| {
         let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
-        let start = state.and_then(|state| state.get(&ranker.engine.params.item_ranking.start_property));
+        let start = state.and_then(|state| state.get(&ranker.config.params.item_ranking.start_property));
         let score = score.filter(|_| !state.is_some_and(|state| state.is_deleted()));
         (*id, score.map(|score| score * freshness(ranker, start, request.now)).filter(|score| score.is_finite()))
     });
     // The sort is stable, so ties and items without a score keep their given order.
     let ranked = scores.sorted_by(|a, b| b.1.partial_cmp(&a.1).unwrap_or(std::cmp::Ordering::Equal)).collect_vec();
-    Ok(ShapedResults::Ranked {
+    Ok(Results::Ranked {
         is_original: ranked.iter().all(|(_, score)| score.is_none()),
         items: ranked.into_iter().map(|(id, score)| [(id.to_owned(), score.unwrap_or(0.0))].into()).collect(),
     })
 }
 
 fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) -> f64 {
-    let settings = &ranker.engine.params.item_ranking;
+    let settings = &ranker.config.params.item_ranking;
     let start = start.filter(|_| settings.freshness > 0.0).and_then(|start| match json::measure(start)? {
         (Scale::Date, millis) => Some(millis as Millis),
         (Scale::Number, epoch) => time::from_epoch(epoch),
@@ -99,7 +100,7 @@ fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) ->
 }
 
 fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Option<f64>>> {
-    let (params, model) = (&ranker.engine.params, &ranker.model);
+    let (params, model) = (&ranker.config.params, &ranker.model);
     let target = |id: &str| model.term(0, id).map(|term| term.target);
     let known =
         |rated: &[(&str, f32)]| rated.iter().filter_map(|&(id, rating)| Some((target(id)?, rating))).collect_vec();
@@ -140,7 +141,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
         }
         ListRanker::Random => {
             let hash = |id: &str| hash_id(id.as_bytes(), params.seed);
-            let user = hash(user_of(request.query).unwrap_or_default());
+            let user = hash(request.query.user_id().unwrap_or_default());
             ids.iter().map(|id| Some(1.0 - fraction(mix(user, hash(id))))).collect()
         }
     })
@@ -150,7 +151,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
 fn features(ranker: &Ranker, id: &str) -> impl Iterator<Item = (String, f64)> + use<> {
     let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
     let types = state
-        .and_then(|state| state.get(&ranker.engine.params.item_ranking.types_property))
+        .and_then(|state| state.get(&ranker.config.params.item_ranking.types_property))
         .map_or(&[][..], json::as_list);
     let types = types.iter().filter_map(json::scalar_text).map(String::from).unique().collect_vec();
     let share = 1.0 / types.len() as f64;

@@ -2,7 +2,7 @@
 
 use crate::Action;
 use anyhow::Result;
-use crossrec_schemas::limits;
+use crossrec_base::limits;
 use foldhash::{HashMap, HashSet};
 use parking_lot::RwLock;
 

@@ -13,12 +13,9 @@ pub use state::State;
 
 use crate::Ranker;
 use anyhow::Result;
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::events::{
-    Erasures, Event, Identity, Listing, Markers, Skipped, Wanted, despite_compaction, open_each,
-};
-use crossrec_schemas::model::{ERASURES, ModelFolder};
-use crossrec_schemas::store::{FileInfo, Store};
+use crossrec_events::{Erasures, Event, Identity, Listing, Markers, Skipped, Wanted, despite_compaction, open_each};
+use crossrec_schemas::models::{ERASURES, ModelFile};
+use crossrec_store::{FileInfo, Store};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use retries::Retries;
@@ -40,31 +37,12 @@ pub struct Live {
 }
 
 impl Live {
-    /// [`Live::new`] over [`Ranker::load`].
-    pub fn load(
-        engine: &Engine,
-        folder: &ModelFolder,
-        scratch: &Path,
-        embedded: bool,
-        log: Arc<dyn ActionLog>,
-    ) -> Result<Self> {
-        Self::new(Ranker::load(engine, folder, scratch, embedded)?, folder, log)
-    }
-
-    /// `folder` holds the model that `ranker` has loaded.
-    pub fn new(ranker: Ranker, folder: &ModelFolder, log: Arc<dyn ActionLog>) -> Result<Self> {
-        Self::with_scratch(ranker, folder, log, None)
-    }
-
     /// Internal. With a scratch folder, the memory does not grow with the number of merged and deleted users.
-    pub fn with_scratch(
-        ranker: Ranker,
-        folder: &ModelFolder,
-        log: Arc<dyn ActionLog>,
-        scratch: Option<&Path>,
-    ) -> Result<Self> {
-        let read = |file| folder.read_with(file, |content| Ok(Erasures::from_json(content, scratch)?));
-        let erasures = folder.files(ERASURES).next().map_or_else(|| Ok(Erasures::new(scratch)), read)?;
+    pub fn start(ranker: Ranker, log: Arc<dyn ActionLog>, scratch: Option<&Path>) -> Result<Self> {
+        let stored = &ranker.model.stored;
+        let read =
+            |file: &ModelFile| file.read_with(&stored.store, |content| Ok(Erasures::from_json(content, scratch)?));
+        let erasures = stored.files(ERASURES).next().map_or_else(|| Ok(Erasures::new(scratch)), read)?;
         Ok(Self {
             following: Mutex::default(),
             turn: RwLock::default(),
@@ -118,14 +96,9 @@ impl Live {
         self.files_read.lock().insert(file);
     }
 
-    /// Applies the files that are new to us. Returns a warning for what is unusable in them.
-    pub fn read_new_files(&self, store: &Store, listing: &Listing) -> Result<Vec<String>> {
-        let mut skipped = Skipped::default();
-        self.follow(store, listing, &mut skipped).map(|()| skipped.warnings())
-    }
-
-    /// Like [`Live::read_new_files`]. A file that the store fails to give stays new, and does not hold up the others.
-    pub fn follow(&self, store: &Store, listing: &Listing, skipped: &mut Skipped) -> Result<()> {
+    /// Internal. Applies the files that are new to us. A file that the store fails to give stays new, and does not
+    /// hold up the others.
+    pub fn apply_new_files(&self, store: &Store, listing: &Listing, skipped: &mut Skipped) -> Result<()> {
         let _alone = self.following.lock();
         let (new, reading) = (self.new_files(listing), self.read().reading().clone());
         // The markers wait until all files are read, since their order matters.
@@ -147,7 +120,8 @@ impl Live {
         if read.len() > 2 * listing.files.len() + 1000 {
             read.retain(|file| listing.files.binary_search(file).is_ok());
         }
-        let is_new = |file: &&FileInfo| !read.contains(file) && !state.ranker.model.manifest.covers(file, listing);
+        let is_new =
+            |file: &&FileInfo| !read.contains(file) && !state.ranker.model.stored.manifest.covers(file, listing);
         listing.files.iter().filter(is_new).cloned().collect()
     }
 
@@ -158,7 +132,14 @@ impl Live {
 
     /// Brings a process that writes no events itself up to date. Returns warnings.
     pub fn catch_up(&self, store: &Store) -> Result<Vec<String>> {
-        let warnings = despite_compaction(|| self.read_new_files(store, &Listing::read(store)?))?;
-        self.rebuild_stale(store, Vec::new).map(|()| warnings)
+        self.catch_up_with(store, Vec::new())
+    }
+
+    /// Internal. Like [`Live::catch_up`], and also applies events that are still in a server's log.
+    pub fn catch_up_with(&self, store: &Store, unwritten: Vec<Event>) -> Result<Vec<String>> {
+        let mut skipped = Skipped::default();
+        despite_compaction(|| self.apply_new_files(store, &Listing::read(store)?, &mut skipped))?;
+        unwritten.iter().try_for_each(|event| self.apply(event))?;
+        self.rebuild_stale(store, || unwritten).map(|()| skipped.warnings())
     }
 }

@@ -2,10 +2,10 @@
 
 use super::{Live, State};
 use anyhow::Result;
-use crossrec_schemas::events::{
+use crossrec_events::{
     Column, Copies, Deletion, Event, EventRows, Listing, Markers, Reader, Wanted, despite_compaction,
 };
-use crossrec_schemas::store::Store;
+use crossrec_store::Store;
 use foldhash::{HashMap, HashSet};
 
 /// The events of this many entities are in memory at a time.

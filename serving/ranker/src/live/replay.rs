@@ -2,8 +2,8 @@
 
 use super::Live;
 use anyhow::Result;
-use crossrec_schemas::events::{Erasures, Event, Listing, Markers, despite_compaction};
-use crossrec_schemas::store::Store;
+use crossrec_events::{Erasures, Event, Listing, Markers, despite_compaction};
+use crossrec_store::Store;
 
 impl Live {
     /// Internal. It does nothing unless a replay is needed. Queries, events and flushes go on while it runs.

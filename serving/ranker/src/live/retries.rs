@@ -1,6 +1,6 @@
 //! Notices an event that two servers have both taken, because a client retried before they had heard of each other's.
 
-use crossrec_schemas::events::Identity;
+use crossrec_events::Identity;
 use foldhash::HashMap;
 
 /// Such retries lie seconds apart, so the latest events are enough to remember.

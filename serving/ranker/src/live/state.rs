@@ -1,15 +1,15 @@
 //! What the events since training have changed, and each user's history with those changes.
 
 use super::ActionLog;
-use crate::{Action, Ranker, Request, user_of};
+use crate::request::Request;
+use crate::{Action, Ranker};
 use anyhow::Result;
-use crossrec_schemas::answer::Answer;
-use crossrec_schemas::config::Reading;
-use crossrec_schemas::events::{Deletion, ERASE, Erasures, Event, Markers};
-use crossrec_schemas::limits;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::shelf::{Map, Shelf};
-use crossrec_schemas::time::{self, Millis};
+use crossrec_base::limits;
+use crossrec_base::time::{self, Millis};
+use crossrec_events::{Deletion, ERASE, Erasures, Event, Markers, Reading};
+use crossrec_schemas::answers::Answer;
+use crossrec_schemas::queries::Query;
+use crossrec_store::shelf::{Map, Shelf};
 use foldhash::HashMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -44,7 +44,7 @@ impl State {
     pub(super) fn new(ranker: Ranker, log: Arc<dyn ActionLog>, erasures: Erasures, scratch: Option<&Path>) -> Self {
         let shelf = Shelf::new(scratch);
         Self {
-            has_only_users: ranker.model.additions.counts.has_only_users.into(),
+            has_only_users: ranker.model.stored.manifest.counts.has_only_users.into(),
             ranker,
             log,
             trained_erasures: erasures.only_of_events(scratch),
@@ -61,7 +61,7 @@ impl State {
     }
 
     pub(super) fn reading(&self) -> &Reading {
-        &self.ranker.engine.params.reading
+        &self.ranker.config.params.reading
     }
 
     pub(super) fn record(&self, event: &Event) -> Result<()> {
@@ -111,7 +111,7 @@ impl State {
     }
 
     fn apply_marker(&mut self, marker: &Event) {
-        let reading = &self.ranker.engine.params.reading;
+        let reading = &self.ranker.config.params.reading;
         let consequences = self.erasures.apply(marker, reading);
         self.needs_replay |= consequences.needs_replay;
         self.markers_during_replay.iter_mut().for_each(|markers| markers.push(marker.clone()));
@@ -182,14 +182,15 @@ impl State {
         Ok(history)
     }
 
-    pub fn request<'a>(&'a self, query: &'a Query, now: Millis) -> Result<Request<'a>> {
-        let history = user_of(query).map(|user| self.history_of(user)).transpose()?;
-        Ok(Request::new(query, history.unwrap_or_default(), now))
+    /// Internal. Looks up the history of the query's user.
+    pub fn request_for<'a>(&'a self, query: &'a Query, now: Millis) -> Result<Request<'a>> {
+        let history = query.user_id().map(|user| self.history_of(user)).transpose()?;
+        Ok(Request::new(&self.ranker, query, history.unwrap_or_default(), now))
     }
 
-    /// Answers from memory.
-    pub fn answer(&self, query: &Query, now: Millis) -> Result<Answer> {
-        let mut request = self.request(query, now)?;
-        Ok(Answer { results: self.ranker.answer(&mut request)?, warnings: request.warnings })
+    /// Internal. Answers from memory.
+    pub fn respond(&self, query: &Query, now: Millis) -> Result<Answer> {
+        let mut request = self.request_for(query, now)?;
+        Ok(Answer::new(self.ranker.respond(&mut request)?, request.warnings))
     }
 }

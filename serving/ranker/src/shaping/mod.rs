@@ -7,13 +7,13 @@ mod new_items;
 mod quotas;
 
 use crate::embedded::Filter;
-use crate::{Hit, Plan, Ranker, Request, SourcedPlan, dither};
+use crate::request::Request;
+use crate::{Hit, PendingAnswer, Ranker, SearchPlan, dither};
 use anyhow::{Context, Result};
-use crossrec_schemas::error::quoted;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::shaped_answer::{Placed, ShapedResults};
-use crossrec_schemas::shaping::{Diversity, Shape};
-use crossrec_schemas::{effort, limits};
+use crossrec_base::error::quoted;
+use crossrec_base::{effort, limits};
+use crossrec_schemas::answers::Placed;
+use crossrec_schemas::queries::Query;
 use quotas::Quotas;
 use std::collections::BTreeMap;
 
@@ -21,16 +21,15 @@ enum Supply {
     /// The number of a search.
     Search(usize),
     /// The promotion's rules, and the new items that are like the history, best first.
-    New(Box<Plan>, Vec<u32>),
+    New(Box<SearchPlan>, Vec<u32>),
 }
 
-/// What a query's answer is put together from.
-pub struct Shaping {
-    /// The search for the ordinary results.
-    ordinary: SourcedPlan,
+/// The rules by which the places of an answer are filled.
+pub(crate) struct Places {
     /// The searches of promotions.
-    narrowed: Vec<Plan>,
-    diversity: Vec<Diversity>,
+    pub narrowed: Vec<SearchPlan>,
+    /// Properties, each with the most results for one of its values.
+    quotas: Vec<(String, usize)>,
     /// With their shares.
     promotions: Vec<(f64, Supply)>,
     /// By place.
@@ -38,18 +37,18 @@ pub struct Shaping {
     seed: u64,
 }
 
-impl Shaping {
-    /// [`Ranker::shape`] wants the hits of each.
-    pub fn searches(&self) -> impl Iterator<Item = &Plan> {
-        [&self.ordinary.plan].into_iter().chain(&self.narrowed)
-    }
-
-    fn set_depth(&mut self, depth: usize, query: &Query) {
+impl PendingAnswer {
+    /// A shaped answer needs this many hits from the start of each search.
+    pub(crate) fn set_depth(&mut self, depth: usize, query: &Query) {
+        let Some(places) = &mut self.places else { return };
         let depth = if query.dither.is_some() { dither::window(0, depth).1 } else { depth };
-        let searches = self.narrowed.iter_mut().chain([&mut self.ordinary.plan]);
+        let searches = places.narrowed.iter_mut().chain([&mut self.plan]);
         searches.for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
     }
 }
+
+/// The results of one page, each with the reason for its place if that is not its score.
+type Page = Vec<(Candidate, Option<Placed>)>;
 
 /// Most get no place, so their ids are looked up last.
 #[derive(Clone)]
@@ -87,25 +86,25 @@ impl Queue<'_> {
 }
 
 impl Ranker {
-    /// `None` if the plan's own hits are the answer.
-    pub fn shaping(&self, request: &mut Request, shape: &Shape, sourced: &SourcedPlan) -> Result<Option<Shaping>> {
-        let (query, plan, diversity) = (request.query, &sourced.plan, shape.diversity.as_deref().unwrap_or_default());
+    /// Returns `None` if the plan's own hits are the answer.
+    pub(crate) fn places(&self, request: &mut Request, plan: &SearchPlan) -> Result<Option<Places>> {
+        let query = request.query;
         let (pins, promotions) =
-            (shape.pins.as_deref().unwrap_or_default(), shape.promote.as_deref().unwrap_or_default());
-        let mut quotas = Quotas::new(self, diversity);
-        if pins.is_empty() && promotions.is_empty() && quotas.is_empty() {
+            (query.pins.as_deref().unwrap_or_default(), query.promote.as_deref().unwrap_or_default());
+        let variants = request.defaults.variant_name.iter().map(|name| (name.clone(), 1));
+        let rules =
+            Vec::from_iter(variants.chain(query.diversity.iter().flatten().map(|rule| (rule.name.clone(), *rule.max))));
+        if pins.is_empty() && promotions.is_empty() && rules.is_empty() {
             return Ok(None);
         }
-        let seed =
-            query.dither.as_ref().map_or(0, |dither| dither.seed.as_deref().copied().unwrap_or_else(rand::random));
-        let mut shaping = Shaping {
-            ordinary: sourced.clone(),
+        let mut places = Places {
             narrowed: Vec::new(),
-            diversity: diversity.to_vec(),
+            quotas: rules.clone(),
             promotions: Vec::new(),
             pins: BTreeMap::new(),
-            seed,
+            seed: query.dither.as_ref().map_or(0, dither::seed_of),
         };
+        let mut quotas = Quotas::new(&self.catalog, &rules);
         let passes = self.passes(plan, pins.len());
         for pin in itertools::Itertools::sorted_by_key(pins.iter(), |pin| *pin.position) {
             effort::check()?;
@@ -114,7 +113,7 @@ impl Ranker {
                 Some(item) if !passes(item) => "a filter, a date or a blacklist keeps it out",
                 Some(item) if !quotas.take(item) => "earlier pins have the places of its kind",
                 Some(item) => {
-                    shaping.pins.insert(*pin.position, item);
+                    places.pins.insert(*pin.position, item);
                     continue;
                 }
             };
@@ -122,26 +121,24 @@ impl Ranker {
         }
         for (index, promotion) in promotions.iter().enumerate() {
             let mut narrowed = plan.clone();
-            self.add_rules(&promotion.fields, &promotion.ranges, shape, &mut narrowed)
+            self.add_rules(&promotion.fields, &promotion.ranges, query, &mut narrowed)
                 .with_context(|| format!("promote[{index}]"))?;
             let supply = if promotion.new {
                 Supply::New(Box::new(narrowed), self.new_items_like(request)?)
             } else {
-                shaping.narrowed.push(narrowed);
-                Supply::Search(shaping.narrowed.len())
+                places.narrowed.push(narrowed);
+                Supply::Search(places.narrowed.len())
             };
-            shaping.promotions.push((promotion.share, supply));
+            places.promotions.push((promotion.share, supply));
         }
-        let (from, num) = self.page(query);
-        shaping.set_depth(2 * (from + num) + 10, query);
-        Ok(Some(shaping))
+        Ok(Some(places))
     }
 
     /// Whether the plan's filters let an item through. `items` is about how many will be asked for.
-    fn passes<'a>(&'a self, plan: &'a Plan, items: usize) -> impl Fn(u32) -> bool + 'a {
+    fn passes<'a>(&'a self, plan: &'a SearchPlan, items: usize) -> impl Fn(u32) -> bool + 'a {
         // For many items, it is quicker to mark all that the required terms lead to than to look up each item's.
-        let index = self.index.as_ref().filter(|_| items > limits::PINS).map(|index| index.with(self.signals.as_ref()));
-        let filter = Filter::new(index.as_ref(), plan, &self.catalog);
+        let index = (self.is_embedded && items > limits::PINS).then_some(&self.signals);
+        let filter = Filter::new(index, plan, &self.catalog);
         let looks_up_terms = index.is_none() && !plan.required_terms.is_empty();
         move |item| {
             let has_terms = || {
@@ -152,54 +149,34 @@ impl Ranker {
         }
     }
 
-    /// `None` if the searches have to be run again; they are then longer.
-    pub fn shape(&self, query: &Query, shaping: &mut Shaping, hits: Vec<Vec<Hit>>) -> Result<Option<ShapedResults>> {
-        let candidate = |hit: Hit| match self.catalog.number(&hit.item) {
-            Some(item) => Candidate::Known((item, hit.score)),
-            None => Candidate::Unknown(hit),
-        };
-        let lists = hits.into_iter().map(|hits| hits.into_iter().map(candidate).collect());
-        self.shape_candidates(query, shaping, lists.collect())
-    }
-
-    pub(crate) fn shape_candidates(
+    /// Returns `None` if a search was too short to fill the page.
+    pub(crate) fn shaped_page(
         &self,
         query: &Query,
-        shaping: &mut Shaping,
+        pending: &PendingAnswer,
+        places: &Places,
         lists: Vec<Vec<Candidate>>,
-    ) -> Result<Option<ShapedResults>> {
+    ) -> Result<Option<Page>> {
         effort::check()?;
-        let filled = match self.fill_places(query, shaping, lists) {
-            Err(error) if error.is::<TooShort>() => {
-                shaping.set_depth(8 * shaping.ordinary.plan.size, query);
-                return Ok(None);
-            }
-            filled => filled?,
-        };
-        let (plan, mut page) = (&shaping.ordinary.plan, Vec::with_capacity(filled.len()));
-        for (candidate, placed) in filled.into_iter().skip(self.page(query).0) {
-            effort::check_step(page.len())?;
-            let hit = match candidate {
-                Candidate::Known((item, _)) if placed.is_some() => self.hit(item, self.score_of(item, plan)),
-                Candidate::Known((item, score)) => self.hit(item, score),
-                Candidate::Unknown(hit) => hit,
-            };
-            page.push((hit, placed));
+        match self.fill_places(query, places, pending.plan.size, pending.page.end, lists) {
+            Err(error) if error.is::<TooShort>() => Ok(None),
+            filled => Ok(Some(filled?.into_iter().skip(pending.page.start).collect())),
         }
-        self.describe_within_limits(query, &shaping.ordinary, page).map(Some)
     }
 
+    /// Fills the places before `end`, from searches that were asked for `depth` hits each.
     fn fill_places(
         &self,
         query: &Query,
-        shaping: &Shaping,
+        places: &Places,
+        depth: usize,
+        end: usize,
         mut lists: Vec<Vec<Candidate>>,
-    ) -> Result<Vec<(Candidate, Option<Placed>)>> {
-        let (depth, (from, num)) = (shaping.ordinary.plan.size, self.page(query));
+    ) -> Result<Page> {
         let unscored = |item: u32| Candidate::Known((item, 0.0));
-        let (mut quotas, mut placed) = (Quotas::new(self, &shaping.diversity), Vec::with_capacity(from + num));
-        query.dither.iter().for_each(|dither| dither::reorder(&mut lists[0], 0, dither.epsilon, shaping.seed));
-        for candidate in lists[0].iter().take(2 * (from + num)) {
+        let (mut quotas, mut placed) = (Quotas::new(&self.catalog, &places.quotas), Vec::with_capacity(end));
+        query.dither.iter().for_each(|dither| dither::reorder(&mut lists[0], 0, dither.epsilon, places.seed));
+        for candidate in lists[0].iter().take(2 * end) {
             if let Candidate::Known((item, _)) = candidate {
                 quotas.prefetch(*item);
             }
@@ -210,7 +187,7 @@ impl Ranker {
             Queue { is_cut, candidates: Box::new(list.into_iter().map(Some)) }
         };
         let (mut ordinary, mut promoted) = (of_search(0), Vec::new());
-        for (share, supply) in &shaping.promotions {
+        for (share, supply) in &places.promotions {
             effort::check()?;
             let queue = match supply {
                 Supply::Search(number) => of_search(*number),
@@ -229,10 +206,10 @@ impl Ranker {
             };
             promoted.push((*share, 0, queue));
         }
-        shaping.pins.values().for_each(|&item| _ = quotas.take(item));
-        for place in 0..from + num {
+        places.pins.values().for_each(|&item| _ = quotas.take(item));
+        for place in 0..end {
             effort::check_step(place)?;
-            if let Some(&item) = shaping.pins.get(&place) {
+            if let Some(&item) = places.pins.get(&place) {
                 placed.push((unscored(item), Some(Placed::Pin)));
                 continue;
             }
@@ -249,8 +226,8 @@ impl Ranker {
             }
             let Some(found) = found else {
                 // The results end before the remaining pins' places, so those pins come last.
-                let pinned = shaping.pins.range(place..).map(|(_, &item)| (unscored(item), Some(Placed::Pin)));
-                placed.extend(pinned.take(from + num - place));
+                let pinned = places.pins.range(place..).map(|(_, &item)| (unscored(item), Some(Placed::Pin)));
+                placed.extend(pinned.take(end - place));
                 break;
             };
             placed.push(found);

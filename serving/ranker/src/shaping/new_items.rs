@@ -1,8 +1,9 @@
 //! The items that have few or no events, by how alike they are to what a query is about.
 
-use crate::{Ranker, Request};
+use crate::Ranker;
+use crate::request::Request;
 use anyhow::Result;
-use crossrec_schemas::effort;
+use crossrec_base::effort;
 use foldhash::HashMap;
 use itertools::Itertools;
 use std::time::Duration;
@@ -16,9 +17,9 @@ const TIME_TO_INDEX: Duration = Duration::from_secs(1);
 
 impl Ranker {
     pub(super) fn is_new(&self, item: u32) -> bool {
-        match &self.signals {
-            Some(signals) => signals.users.get(item as usize).is_none_or(|&users| users < USERS_OF_A_KNOWN_ITEM),
-            None => self.model.term(0, self.catalog.id(item)).is_none(),
+        match self.signals.are_blended() {
+            true => self.signals.users.get(item as usize).is_none_or(|&users| users < USERS_OF_A_KNOWN_ITEM),
+            false => self.model.term(0, self.catalog.id(item)).is_none(),
         }
     }
 
@@ -28,7 +29,7 @@ impl Ranker {
             effort::require(TIME_TO_INDEX)?;
         }
         let (query, choice) = (request.query, self.history_choice(request.query, &mut Vec::new()));
-        let uses_history = query.user_bias.unwrap_or(self.engine.defaults.user_bias) != 0.0;
+        let uses_history = query.user_bias.unwrap_or(request.defaults.user_bias) != 0.0;
         let history = self.presences(&request.history, &choice).into_iter().filter(|_| uses_history);
         // The weight is 0.9 to the power of the steps back.
         let named = query.item.iter().chain(query.item_set.iter().flatten()).map(|id| (id.as_str(), 1.0));

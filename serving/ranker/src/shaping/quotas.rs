@@ -1,10 +1,9 @@
 //! How many results each value of a property has had.
 
+use crate::Catalog;
 use crate::catalog::{PropertyIndex, value_key};
-use crate::{Catalog, Ranker};
+use crossrec_base::json;
 use crossrec_kernel::sparse::prefetch;
-use crossrec_schemas::json;
-use crossrec_schemas::shaping::Diversity;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use std::num::NonZeroU64;
@@ -25,22 +24,16 @@ pub struct Quotas<'a> {
 }
 
 impl<'a> Quotas<'a> {
-    pub fn new(ranker: &'a Ranker, diversity: &'a [Diversity]) -> Self {
-        let variants = ranker.variant_name.iter().map(|name| (name.as_str(), 1));
-        let rules = variants.chain(diversity.iter().map(|rule| (rule.name.as_str(), *rule.max)));
-        let rules = rules.map(|(name, most)| (name, ranker.catalog.property(name), most)).collect_vec();
+    pub fn new(catalog: &'a Catalog, rules: &'a [(String, usize)]) -> Self {
+        let rules = rules.iter().map(|(name, most)| (name.as_str(), catalog.property(name), *most)).collect_vec();
         let room = USUAL_RESULTS * rules.len();
         Self {
-            catalog: &ranker.catalog,
+            catalog,
             rules,
             counts: HashMap::with_capacity_and_hasher(room, Default::default()),
             taken: HashSet::with_capacity_and_hasher(room, Default::default()),
             wanted: Vec::new(),
         }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.rules.is_empty()
     }
 
     /// Speeds up a later [`Quotas::take`].

@@ -1,7 +1,7 @@
-//! What `blended` adds to a model: the lists of the further signals, the decays, and the items' factors.
+//! The model's lists of weighted items in one numbered collection, with the decays and the items' factors.
 //!
-//! A [`Term`] of these lists has a `kind` past the engine's kinds: one for each indicator's `follows`, and then one
-//! each for the reversed correlators, `alike` and `again`. The targets of the last three are catalogue numbers.
+//! A [`Term`]'s `kind` is the number of a table here. The correlators come first, with a table for each of the config's
+//! kinds. A `blended` model adds the tables of its other channels.
 
 mod terms;
 
@@ -12,25 +12,40 @@ use anyhow::Result;
 use arrow::datatypes::{Float64Type, Int64Type};
 use crossrec_kernel::blend::{self, ByBase};
 use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::config::Engine;
-use crossrec_schemas::model::blend::{Blend, Channel};
-use crossrec_schemas::model::tables::{self, number_column, text_column};
-use crossrec_schemas::model::{ALIKE, FACTORS, FOLLOWS, ModelFolder};
+use crossrec_schemas::configuration::Config;
+use crossrec_schemas::models::blend::{AGAIN, Blend, Keys, REVERSE, Signal, TOGETHER, channels};
+use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_schemas::models::{FACTORS, StoredModel};
+use std::ops::Range;
 use std::sync::OnceLock;
 
+/// One way in which an event leads to items.
+pub struct Channel {
+    pub name: String,
+    pub keys: Keys,
+    /// The numbers of its tables. It has one for each indicator if its keys are targets, and otherwise one.
+    tables: Range<usize>,
+    /// Each indicator has a decay of its own.
+    decays: Vec<ByBase>,
+}
+
+impl Channel {
+    pub fn term(&self, indicator: usize, target: u32) -> Term {
+        Term { kind: self.tables.start + if self.keys == Keys::Targets { indicator } else { 0 }, target }
+    }
+}
+
+#[derive(Default)]
 pub struct Signals {
-    /// By indicator and [`Channel`].
-    decays: Vec<[ByBase; 5]>,
-    /// By item.
-    factors: Vec<f32>,
-    factor_without_events: f32,
-    first_kind: usize,
-    /// By kind from `first_kind` on, and by target: items in ascending order, with their weights.
+    pub channels: Vec<Channel>,
+    /// Each table has a row of weighted items for each target. Past the correlators, the items ascend.
     postings: Vec<Rows>,
-    /// Their transposes, which only a search server's documents need.
+    /// The transposes of the tables past the correlators. Only a search server's documents need them.
     by_item: OnceLock<Vec<Rows>>,
-    /// By item.
+    /// These two have an entry for each trained item.
+    factors: Vec<f32>,
     pub users: Vec<u32>,
+    factor_without_events: f32,
 }
 
 /// Lists whose targets come in any order.
@@ -60,50 +75,61 @@ impl Unsorted {
 }
 
 impl Signals {
-    pub fn load(
-        engine: &Engine,
-        folder: &ModelFolder,
-        blend: &Blend,
-        model: &mut Model,
-        catalog: &Catalog,
-    ) -> Result<Self> {
-        let (kinds, items) = (&engine.params.reading.kinds, catalog.len());
-        let indicators = &kinds[..engine.params.indicators.len()];
-        let mut decays = vec![[[0.0; 4]; 5]; indicators.len()];
-        for decay in &blend.decays {
-            if let Some(kind) = indicators.iter().position(|name| *name == decay.indicator) {
-                decays[kind][decay.channel as usize] = decay.mix;
-            }
+    /// A search server holds the correlators' postings itself, so they are built only for the embedded index.
+    pub fn load(config: &Config, model: &mut Model, catalog: &Catalog, is_embedded: bool) -> Result<Self> {
+        let (stored, kinds) = (model.stored.clone(), &config.params.reading.kinds);
+        let (blend, indicators) = (stored.manifest.blend.as_ref(), &kinds[..config.params.indicators.len()]);
+        let mut signals = Self { factor_without_events: 1.0, ..Self::default() };
+        blend.iter().try_for_each(|blend| signals.read_factors(&stored, blend, catalog))?;
+        for (name, keys) in channels(&stored.manifest.signals).filter(|(name, _)| blend.is_some() || *name == TOGETHER)
+        {
+            let tables = match name {
+                TOGETHER => vec![Rows::default(); kinds.len()],
+                REVERSE => vec![reversed(model, catalog, &signals.users)],
+                // An item leads to itself even if it came after training, so no table could hold this channel.
+                AGAIN => Vec::new(),
+                _ => read_lists(&stored, &Signal { name: name.to_owned(), keys }, indicators, model, catalog)?,
+            };
+            let decay = |indicator: &String| {
+                let mut decays = blend.iter().flat_map(|blend| &blend.decays);
+                decays
+                    .find(|decay| decay.indicator == *indicator && decay.channel == name)
+                    .map_or([0.0; 4], |decay| decay.mix)
+            };
+            let (first, decays) = (signals.postings.len(), indicators.iter().map(decay).collect());
+            signals.channels.push(Channel {
+                name: name.to_owned(),
+                keys,
+                tables: first..first + tables.len().max(1),
+                decays,
+            });
+            signals.postings.extend(tables);
         }
-        let (mut factors, mut users) = (vec![blend.factor_without_events; items], vec![0; items]);
-        folder.each_batch(FACTORS, |batch| {
+        for (kind, lists) in model.lists.iter().enumerate().filter(|_| is_embedded) {
+            signals.postings[kind] = lists.transposed(model.target_count(kind));
+            signals.postings[kind].ids.iter_mut().for_each(|list| *list = model.item_of_list[*list as usize]);
+        }
+        Ok(signals)
+    }
+
+    fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalog: &Catalog) -> Result<()> {
+        self.factor_without_events = blend.factor_without_events;
+        (self.factors, self.users) = (vec![blend.factor_without_events; catalog.len()], vec![0; catalog.len()]);
+        stored.each_batch(FACTORS, |batch| {
             let (ids, counts) = (text_column(batch, tables::ITEM)?, number_column::<Int64Type>(batch, tables::USERS)?);
             for (row, &factor) in number_column::<Float64Type>(batch, tables::FACTOR)?.values().iter().enumerate() {
                 if let Some(item) = catalog.number(ids.value(row)) {
-                    (factors[item as usize], users[item as usize]) = (factor as f32, counts.value(row) as u32);
+                    (self.factors[item as usize], self.users[item as usize]) =
+                        (factor as f32, counts.value(row) as u32);
                 }
             }
             Ok(())
-        })?;
-        let follows = read_lists(folder, FOLLOWS, indicators.len(), catalog, |indicator, target| {
-            indicators.iter().position(|name| name == indicator).map(|kind| model.intern(kind, target))
-        })?;
-        let alike =
-            read_lists(folder, ALIKE, 1, catalog, |_, target| Some(Term { kind: 0, target: catalog.number(target)? }))?;
-        let follows =
-            follows.into_iter().enumerate().map(|(kind, lists)| lists.into_postings(model.target_count(kind), items));
-        let mut postings: Vec<Rows> = follows.collect();
-        postings.push(reversed(model, catalog, &users));
-        postings.extend(alike.into_iter().map(|lists| lists.into_postings(items, items)));
-        Ok(Self {
-            decays,
-            factors,
-            factor_without_events: blend.factor_without_events,
-            first_kind: kinds.len(),
-            postings,
-            by_item: OnceLock::new(),
-            users,
         })
+    }
+
+    #[inline]
+    pub fn are_blended(&self) -> bool {
+        self.channels.len() > 1
     }
 
     #[inline]
@@ -111,71 +137,63 @@ impl Signals {
         self.factors.get(item as usize).copied().unwrap_or(self.factor_without_events)
     }
 
-    /// The `kind` of a channel's terms. Only `together` and `follows` have one for each indicator.
-    pub fn kind_of(&self, channel: Channel, indicator: usize) -> usize {
-        let after_follows = self.first_kind + self.decays.len();
-        match channel {
-            Channel::Together => indicator,
-            Channel::Follows => self.first_kind + indicator,
-            Channel::Reverse => after_follows,
-            Channel::Alike => after_follows + 1,
-            Channel::Again => after_follows + 2,
-        }
+    /// The term that gives this one item the weight 1. Only a `blended` model has such terms.
+    pub fn term_of_item(&self, item: u32) -> Term {
+        Term { kind: self.postings.len(), target: item }
     }
 
-    /// The inverse of [`Signals::kind_of`].
-    pub fn channel_of(&self, term: Term) -> (Channel, usize) {
-        match term.kind.checked_sub(self.first_kind) {
-            None => (Channel::Together, term.kind),
-            Some(indicator) if indicator < self.decays.len() => (Channel::Follows, indicator),
-            Some(past) => ([Channel::Reverse, Channel::Alike, Channel::Again][past - self.decays.len()], 0),
-        }
+    /// The channel that a term belongs to, and the number of its indicator there.
+    pub fn channel_of(&self, term: Term) -> (&Channel, usize) {
+        let channel = &self.channels[self.channels.partition_point(|channel| channel.tables.start <= term.kind) - 1];
+        (channel, term.kind - channel.tables.start)
     }
 
-    pub fn holds(&self, term: Term) -> bool {
-        term.kind >= self.first_kind
+    pub fn is_correlator(&self, term: Term) -> bool {
+        term.kind < self.channels[0].tables.end
     }
 
-    /// The items that a term of ours gives a weight, before their factors.
+    /// The items that a term gives a weight, before their factors.
     pub fn postings<'a>(&'a self, term: &'a Term) -> (&'a [u32], &'a [f32]) {
-        match self.postings.get(term.kind - self.first_kind) {
+        match self.postings.get(term.kind) {
             Some(rows) if (term.target as usize) < rows.len() => rows.ids_and_values(term.target as usize),
             Some(_) => (&[], &[]),
             None => (std::slice::from_ref(&term.target), &[1.0]),
         }
     }
 
-    /// One of [`Signals::postings`].
+    /// The item's weight for a term that is no correlator.
     pub fn weight(&self, term: Term, item: u32) -> Option<f32> {
-        let Some(rows) = self.postings.get(term.kind - self.first_kind) else {
-            return (item == term.target).then_some(1.0);
-        };
-        let span = ((term.target as usize) < rows.len()).then(|| rows.span(term.target as usize))?;
-        Some(rows.values[span.start + rows.ids[span].binary_search(&item).ok()?])
+        let (items, weights) = self.postings(&term);
+        Some(weights[items.binary_search(&item).ok()?])
     }
 
-    /// Every term of ours that gives the item a weight.
+    /// Every term that gives the item a weight, other than its correlators.
     pub fn weights(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
-        let by_item =
-            self.by_item.get_or_init(|| self.postings.iter().map(|rows| rows.transposed(self.factors.len())).collect());
-        let trained = by_item.iter().zip(self.first_kind..).filter(move |(rows, _)| (item as usize) < rows.len());
+        let (first, transposed) = (self.channels[0].tables.end, |rows: &Rows| rows.transposed(self.factors.len()));
+        let by_item = self.by_item.get_or_init(|| self.postings[first..].iter().map(transposed).collect());
+        let trained = by_item.iter().zip(first..).filter(move |(rows, _)| (item as usize) < rows.len());
         let trained = trained.flat_map(move |(rows, kind)| {
             rows.cells(item as usize).map(move |(target, weight)| (Term { kind, target }, weight))
         });
-        trained.chain([(Term { kind: self.kind_of(Channel::Again, 0), target: item }, 1.0)])
+        trained.chain(self.are_blended().then(|| (self.term_of_item(item), 1.0)))
     }
 }
 
-/// Reads a table of neighbours. `term` is given each list's indicator, if the table has any, and its target.
+/// Reads a signal's Parquet table as postings: one table for each indicator, or just one if its keys are items.
 fn read_lists(
-    folder: &ModelFolder,
-    table: &str,
-    kinds: usize,
+    stored: &StoredModel,
+    signal: &Signal,
+    kinds: &[String],
+    model: &mut Model,
     catalog: &Catalog,
-    mut term: impl FnMut(&str, &str) -> Option<Term>,
-) -> Result<Vec<Unsorted>> {
-    let mut lists: Vec<Unsorted> = (0..kinds).map(|_| Unsorted::default()).collect();
-    folder.each_batch(table, |batch| {
+) -> Result<Vec<Rows>> {
+    let by_target = signal.keys == Keys::Targets;
+    let mut lists: Vec<Unsorted> = (0..if by_target { kinds.len() } else { 1 }).map(|_| Unsorted::default()).collect();
+    let mut term = |indicator: &str, target: &str| match by_target {
+        true => kinds.iter().position(|name| name == indicator).map(|kind| model.intern(kind, target)),
+        false => Some(Term { kind: 0, target: catalog.number(target)? }),
+    };
+    stored.each_batch(&signal.folder(), |batch| {
         let (targets, items) = (text_column(batch, tables::TARGET)?, text_column(batch, tables::ITEM)?);
         let indicators = text_column(batch, tables::INDICATOR).unwrap_or(targets);
         let (mut previous, mut open) = (None, None);
@@ -191,7 +209,8 @@ fn read_lists(
         }
         Ok(())
     })?;
-    Ok(lists)
+    let targets = |kind: usize| if by_target { model.target_count(kind) } else { catalog.len() };
+    Ok(lists.into_iter().enumerate().map(|(kind, lists)| lists.into_postings(targets(kind), catalog.len())).collect())
 }
 
 /// The primary correlators in the other direction, by catalogue number.

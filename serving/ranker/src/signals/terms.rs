@@ -5,8 +5,7 @@ use crate::content::Content;
 use crate::{Catalog, Model, Term};
 use crossrec_kernel::blend::{Presence, dot};
 use crossrec_kernel::content::NEIGHBOURS;
-use crossrec_schemas::config::Signal;
-use crossrec_schemas::model::blend::Channel;
+use crossrec_schemas::models::blend::{AGAIN, ALIKE, Keys, signal_of};
 
 /// Items of a history, newest first, whose neighbours are looked up at query time.
 const LIVE_SOURCES: usize = 10;
@@ -18,12 +17,12 @@ pub struct WeightedTerm<'a> {
     pub weight: f64,
     pub kind: usize,
     pub target: &'a str,
-    pub signal: Signal,
+    pub signal: &'a str,
 }
 
 impl Signals {
     pub fn terms<'a>(
-        &self,
+        &'a self,
         history: &[Presence<&'a str>],
         model: &Model,
         catalog: &Catalog,
@@ -37,22 +36,25 @@ impl Signals {
         }
         for &Presence { kind, target, newest, every } in history {
             let (known, item) = (model.term(kind, target).map(|term| term.target), catalog.number(target));
-            for channel in Channel::ALL {
-                let weight = f64::from(dot(
-                    &self.decays[kind][channel as usize],
-                    if channel == Channel::Again { &every } else { &newest },
-                ));
-                let number = if matches!(channel, Channel::Together | Channel::Follows) { known } else { item };
+            for channel in &self.channels {
+                let weight =
+                    f64::from(dot(&channel.decays[kind], if channel.name == AGAIN { &every } else { &newest }));
+                let number = if channel.keys == Keys::Targets { known } else { item };
                 let Some(number) = number.filter(|_| weight > 1e-12) else { continue };
-                let term = Term { kind: self.kind_of(channel, kind), target: number };
-                let term = WeightedTerm { term, weight, kind, target, signal: channel.signal() };
-                let Some(content) = content.filter(|_| channel == Channel::Alike) else {
+                let term = WeightedTerm {
+                    term: channel.term(kind, number),
+                    weight,
+                    kind,
+                    target,
+                    signal: signal_of(&channel.name),
+                };
+                let Some(content) = content.filter(|_| channel.name == ALIKE) else {
                     terms.push(term);
                     continue;
                 };
                 // Neighbours that no list holds are named one by one, as `again` names an item.
                 let named = |(item, likeness): (u32, f32)| WeightedTerm {
-                    term: Term { kind: self.kind_of(Channel::Again, 0), target: item },
+                    term: self.term_of_item(item),
                     weight: weight * f64::from(likeness),
                     ..term
                 };

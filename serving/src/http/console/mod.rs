@@ -10,10 +10,10 @@ use axum::extract::State;
 use axum::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, VARY};
 use axum::http::{HeaderMap, Uri};
 use axum::response::{Html, IntoResponse, Response};
+use crossrec_base::time::{self, NO_TIME};
+use crossrec_base::{bad_input, limits};
 use crossrec_ranker::Catalog;
-use crossrec_schemas::query::Query;
-use crossrec_schemas::time::{self, NO_TIME};
-use crossrec_schemas::{bad_input, limits};
+use crossrec_schemas::queries::Query;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering;
 
@@ -35,11 +35,11 @@ pub async fn home(State(context): Shared, headers: HeaderMap) -> Response {
     if headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
         return ([(CONTENT_SECURITY_POLICY, POLICY), (VARY, "accept")], Html(PAGE)).into_response();
     }
-    let (engine, generation) = (&context.app.engine, context.app.generation.load());
+    let (config, generation) = (&context.app.config, context.app.generation.load());
     let status = json!({
         "status": "alive",
-        "app": engine.app_name,
-        "algorithm": engine.params.algorithm,
+        "app": config.app_name,
+        "algorithm": config.params.algorithm,
         "backEnd": if context.app.search.is_some() { "search server" } else { "embedded" },
         "model": generation.as_ref().map(|generation| &generation.version),
         "modelProblem": *context.app.model_problem.lock(),
@@ -79,7 +79,7 @@ pub async fn catalog(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
         } else {
             usize::MAX
         }) {
-            crossrec_schemas::effort::check_step(step)?;
+            crossrec_base::effort::check_step(step)?;
             found.extend(closeness(id).map(|closeness| (closeness, id)));
         }
         found.sort_by_key(|(closeness, _)| *closeness);
@@ -107,7 +107,7 @@ pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
         history.sort_by_cached_key(|action| action.recency());
         let shown = history.iter().take(HISTORY_SHOWN).map(|action| {
             let (event, time) = (
-                &ranker.engine.params.reading.kinds[action.kind],
+                &ranker.config.params.reading.kinds[action.kind],
                 (action.time != NO_TIME).then(|| time::format(action.time)),
             );
             json!({"event": event, "id": action.target, "title": title(&ranker.catalog, &action.target), "time": time})
@@ -125,9 +125,9 @@ pub async fn item(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
         let Some(item) = catalog.number(&id).filter(|&item| catalog.is_present(item)) else { return Ok(None) };
         let named = |(other, weight): (u32, f32)| json!({"id": catalog.id(other), "title": title(catalog, catalog.id(other)), "weight": weight});
         let lists = ranker
-            .neighbours(item, NEIGHBOURS_SHOWN)
+            .neighbours_by_signal(item, NEIGHBOURS_SHOWN)
             .into_iter()
-            .map(|(signal, list)| (signal.name().to_owned(), Value::from_iter(list.into_iter().map(named))));
+            .map(|(signal, list)| (signal.to_owned(), Value::from_iter(list.into_iter().map(named))));
         let properties = catalog.state(item).map(|state| state.to_map()).unwrap_or_default();
         Ok(Some(
             json!({"id": id, "title": title(catalog, &id), "properties": properties, "factor": ranker.factor(item), "neighbours": Value::from_iter(lists)}),
@@ -146,14 +146,14 @@ pub async fn model(State(context): Shared, _: Authorised) -> Reply {
     let (app, generation) = (&context.app, context.app.generation.load_full());
     let model = generation.as_ref().map(|generation| {
         let state = generation.live.read();
-        let (manifest, additions) = (&state.ranker.model.manifest, &state.ranker.model.additions);
+        let manifest = &state.ranker.model.stored.manifest;
         json!({
             "version": manifest.version,
             "trainedAt": manifest.now,
-            "scoring": additions.parameters.scoring,
+            "scoring": manifest.parameters.scoring,
             "users": manifest.counts.users_with_history,
             "items": manifest.counts.items,
-            "blend": additions.blend,
+            "blend": manifest.blend,
             "warnings": ([&manifest.warnings[..], &state.ranker.model.warnings].concat()),
         })
     });

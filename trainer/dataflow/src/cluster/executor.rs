@@ -9,8 +9,8 @@ use crate::session::runtime;
 use anyhow::{Context, Result};
 use ballista_core::registry::BallistaFunctionRegistry;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
-use crossrec_schemas::error::is_bad_input;
-use crossrec_schemas::scratch::Workspace;
+use crossrec_base::error::is_bad_input;
+use crossrec_store::scratch::Workspace;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 

@@ -10,11 +10,10 @@ use crate::codec::Codec;
 use crate::functions::Extensions;
 use anyhow::Result;
 use ballista_core::extension::SessionConfigExt;
-use crossrec_schemas::{bad_input, require};
+use crossrec_base::{bad_input, require};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
-
 use std::time::Duration;
 
 /// Ballista's default of 16 MB is too little for a batch of long ids.

@@ -11,9 +11,9 @@ use crate::resources::Resources;
 use crate::session::configure;
 use anyhow::{Result, anyhow, bail, ensure};
 use ballista::prelude::{SessionConfigExt, SessionContextExt};
-use crossrec_schemas::error::{describe, is_bad_input};
-use crossrec_schemas::require;
-use crossrec_schemas::store::{Store, block_on, is_not_found};
+use crossrec_base::error::{describe, is_bad_input};
+use crossrec_base::require;
+use crossrec_store::{Store, block_on, is_not_found};
 use datafusion::prelude::SessionContext;
 use std::time::{Duration, Instant};
 

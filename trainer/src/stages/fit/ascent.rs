@@ -1,7 +1,9 @@
 //! Coordinate ascent: tries a few steps along one direction after another, and takes those that help.
 
-use super::case::{CANDIDATES, Case, Scores, Setting, ndcg};
-use super::links::Links;
+use super::case::{CANDIDATES, Case, Scores};
+use super::setting::Setting;
+use crossrec_kernel::ndcg::ndcg;
+use crossrec_schemas::models::blend::signal_of;
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -62,11 +64,12 @@ pub struct Ascent<'a> {
 }
 
 impl<'a> Ascent<'a> {
-    pub fn new(start: &'a Setting, setting: Setting, cases: Vec<Case>, links: &Links) -> Self {
+    /// `logs` holds the logarithms of each item's popularity and trend.
+    pub fn new(start: &'a Setting, setting: Setting, cases: Vec<Case>, logs: &[[f32; 2]]) -> Self {
         let baselines = cases.iter().map(|case| case.baseline).collect();
         let prepare = |case: Case| {
             let log = |which: usize| {
-                std::array::from_fn(|at| case.items.get(at).map_or(0.0, |&item| links.logs[item as usize][which]))
+                std::array::from_fn(|at| case.items.get(at).map_or(0.0, |&item| logs[item as usize][which]))
             };
             let mut scored =
                 Scored { logs: [log(0), log(1)], sums: [0.0; CANDIDATES], factors: [0.0; CANDIDATES], gain: 0.0, case };
@@ -110,7 +113,8 @@ impl<'a> Ascent<'a> {
         let used = (0..decays.len()).filter(has_features).collect_vec();
         let alike =
             |is_alike: &dyn Fn(usize) -> bool| used.iter().copied().filter(|&decay| is_alike(decay)).collect_vec();
-        let by_signal = used.iter().map(|&own| alike(&|decay| decays[decay].1.signal() == decays[own].1.signal()));
+        let by_signal =
+            used.iter().map(|&own| alike(&|decay| signal_of(&decays[decay].1) == signal_of(&decays[own].1)));
         let by_kind = used.iter().map(|&own| alike(&|decay| decays[decay].0 == decays[own].0));
         let groups = by_signal.chain(by_kind).chain(used.iter().map(|&decay| vec![decay])).unique().collect_vec();
         for _ in 0..SWEEPS {
@@ -210,5 +214,62 @@ impl<'a> Ascent<'a> {
         };
         let best = (0..steps.len()).map(|at| (merit(at), steps[at])).max_by(|a, b| a.0.total_cmp(&b.0));
         best.filter(|(merit, _)| *merit > 0.0).map(|(_, step)| step)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crossrec_kernel::sampling::{fraction, mix};
+
+    fn start() -> Setting {
+        let decays = ["together", "follows"].map(|channel| (0, channel.to_owned())).into();
+        Setting { decays, bases: 1, weights: vec![1.0, 1.0], powers: [0.0; 2] }
+    }
+
+    /// Each user wants the candidate that `worth` rates highest, given its two features and its number.
+    fn cases(worth: impl Fn(f32, f32, usize) -> f32) -> Vec<Case> {
+        let case = |user: u64| {
+            let feature =
+                |which: u64| -> Scores { std::array::from_fn(|at| fraction(mix(mix(user, which), at as u64)) as f32) };
+            let (first, second) = (feature(0), feature(1));
+            let best = (0..CANDIDATES).map(|at| worth(first[at], second[at], at)).position_max_by(f32::total_cmp);
+            let (hits, items) = (vec![best.unwrap() as u32], (0..CANDIDATES as u32).collect());
+            Case { user, wanted: 1, baseline: 0.0, hits, items, features: vec![first, second] }
+        };
+        (0..300).map(case).collect()
+    }
+
+    fn fitted(cases: Vec<Case>) -> (Setting, f64) {
+        let (start, logs) = (start(), Vec::from_iter((0..CANDIDATES).map(|item| [(item as f32 + 1.0).ln(), 0.0])));
+        let mut ascent = Ascent::new(&start, start.clone(), cases, &logs);
+        ascent.climb();
+        (ascent.setting.clone(), ascent.ndcg(&ascent.setting))
+    }
+
+    #[test]
+    fn finds_the_planted_mix_of_two_signals() {
+        let (setting, ndcg) = fitted(cases(|first, second, _| first + 5.0 * second));
+        assert!(
+            (4.0..6.0).contains(&(setting.weights[1] / setting.weights[0])) && ndcg > 0.97,
+            "{:?}",
+            setting.weights
+        );
+    }
+
+    #[test]
+    fn finds_the_planted_power_of_popularity_and_leaves_the_trend_alone() {
+        let (setting, ndcg) = fitted(cases(|first, second, item| (first + second) * (item as f32 + 1.0).powf(-0.4)));
+        assert!(
+            (setting.powers[0] + 0.4).abs() < 0.06 && setting.powers[1] == 0.0 && ndcg > 0.97,
+            "{:?}",
+            setting.powers
+        );
+    }
+
+    #[test]
+    fn a_useless_signal_keeps_a_hundredth_of_its_weight() {
+        let (setting, _) = fitted(cases(|first, _, _| first));
+        assert!(setting.weights[1] >= FLOOR && setting.weights[1] < 0.02 * setting.weights[0], "{:?}", setting.weights);
     }
 }

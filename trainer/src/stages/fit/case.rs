@@ -2,24 +2,10 @@
 
 use crate::work::pack::{Unpack, bytes, pack};
 use anyhow::Result;
-use crossrec_kernel::blend::{BASES, ByBase};
-use crossrec_schemas::config::Signal;
-use crossrec_schemas::model::blend::{Blend, Channel, Decay};
-use serde::{Deserialize, Serialize};
-use std::ops::Range;
-use std::sync::LazyLock;
 
 pub const CANDIDATES: usize = 128;
 /// One number for each candidate.
 pub type Scores = [f32; CANDIDATES];
-
-static GAINS: LazyLock<Scores> = LazyLock::new(|| std::array::from_fn(|rank| 1.0 / (rank as f32 + 2.0).log2()));
-
-/// NDCG at `k`, given the ranks from 0 of the wanted items that were found.
-pub fn ndcg(ranks: impl Iterator<Item = usize>, wanted: usize, k: usize) -> f32 {
-    let gain = ranks.filter(|&rank| rank < k).fold(0.0, |sum, rank| sum + GAINS[rank]);
-    gain / GAINS[..wanted.min(k)].iter().sum::<f32>()
-}
 
 pub struct Case {
     pub user: u64,
@@ -31,7 +17,7 @@ pub struct Case {
     pub hits: Vec<u32>,
     /// In the order of the fill, which settles ties.
     pub items: Vec<u32>,
-    /// One for each of [`Setting::weights`].
+    /// One for each of a setting's weights.
     pub features: Vec<Scores>,
 }
 
@@ -67,67 +53,16 @@ impl Case {
     }
 }
 
-/// A blend as plain numbers.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Setting {
-    /// The kind and the channel of each decay.
-    pub decays: Vec<(usize, Channel)>,
-    /// Weights per decay. Without steps there is one, for the base 1.
-    pub bases: usize,
-    pub weights: Vec<f32>,
-    /// Of popularity and of trend.
-    pub powers: [f32; 2],
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Setting {
-    pub fn new(blend: &Blend, kinds: &[String], by_time: bool) -> Self {
-        let kind = |decay: &Decay| kinds.iter().position(|name| *name == decay.indicator).unwrap_or_default();
-        let weights = |decay: &Decay| if by_time { decay.mix.to_vec() } else { vec![decay.mix.iter().sum()] };
-        Self {
-            decays: blend.decays.iter().map(|decay| (kind(decay), decay.channel)).collect(),
-            bases: if by_time { BASES.len() } else { 1 },
-            weights: blend.decays.iter().flat_map(weights).collect(),
-            powers: [blend.popularity_power, blend.trend_power],
-        }
-    }
-
-    /// The places of a decay's weights.
-    pub fn span(&self, decay: usize) -> Range<usize> {
-        decay * self.bases..(decay + 1) * self.bases
-    }
-
-    /// A decay's value at the newest step.
-    pub fn total(&self, decay: usize) -> f32 {
-        self.weights[self.span(decay)].iter().sum()
-    }
-
-    /// Those of a target's powers that have a weight.
-    pub fn used<'a>(&self, powers: &'a ByBase) -> &'a [f32] {
-        &powers[BASES.len() - self.bases..]
-    }
-
-    pub fn factor(&self, logs: [f32; 2]) -> f32 {
-        (self.powers[0] * logs[0] + self.powers[1] * logs[1]).exp()
-    }
-
-    pub fn without(&self, signal: Signal) -> Self {
-        let mut rest = self.clone();
-        let of_signal = (0..self.decays.len()).filter(|&decay| self.decays[decay].1.signal() == signal);
-        of_signal.for_each(|decay| rest.weights[self.span(decay)].fill(0.0));
-        rest
-    }
-
-    /// Scales all decays so that the one that has grown most, other than `again`, is as strong as it was in `start`.
-    /// A bias then means about the same in every model. Without steps, the decays keep the shape of `defaults`.
-    pub fn into_blend(self, start: &Self, defaults: &Blend) -> Blend {
-        let growth = |decay: usize| self.total(decay) / start.total(decay);
-        let lists = (0..self.decays.len()).filter(|&decay| self.decays[decay].1 != Channel::Again);
-        let scale = lists.map(growth).reduce(f32::max).unwrap_or(1.0);
-        let mut blend = Blend { popularity_power: self.powers[0], trend_power: self.powers[1], ..defaults.clone() };
-        for (at, decay) in blend.decays.iter_mut().enumerate() {
-            let fitted = ByBase::try_from(&self.weights[self.span(at)]);
-            decay.mix = fitted.unwrap_or(decay.mix.map(|share| share * growth(at))).map(|share| share / scale);
-        }
-        blend
+    #[test]
+    fn of_equal_scores_the_earlier_candidate_ranks_first() {
+        let case =
+            Case { user: 0, wanted: 3, baseline: 0.0, hits: vec![0, 2, 4], items: Vec::new(), features: Vec::new() };
+        let mut scores = [0.0; CANDIDATES];
+        scores[..4].copy_from_slice(&[1.0, 2.0, 1.0, 1.0]);
+        assert_eq!(Vec::from_iter(case.ranks(&scores)), [1, 2, 4]);
     }
 }

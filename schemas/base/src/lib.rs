@@ -1,0 +1,13 @@
+//! Internal. What every other crate needs: errors, limits, time, and careful reading of users' JSON and text.
+
+pub mod clock;
+pub mod effort;
+pub mod error;
+pub mod gauge;
+pub mod json;
+pub mod limits;
+pub mod terminal;
+pub mod text;
+pub mod time;
+
+pub use anyhow;

@@ -1,0 +1,228 @@
+//! What the `$delete`, `$erase` and `$merge` events have done: who is one person, and which rows no longer count.
+//!
+//! The rows themselves stay in the files until a compaction. This file answers questions, `applying` takes in the
+//! markers, `decisions` keeps an outcome fixed when markers are removed, and `stored` is the form that a model holds.
+
+mod applying;
+mod decisions;
+mod stored;
+
+pub use applying::Consequences;
+
+use super::deletion::{Deletion, Key, USER};
+use super::markers::{self, Markers};
+use super::persons::Persons;
+use super::{Column, DELETE, ERASE, Event, EventRows, MERGE, Reader, Reading, Stamp, Wanted};
+use anyhow::Result;
+use crossrec_store::shelf::{Map, Shelf};
+use crossrec_store::{FileInfo, Store};
+use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
+use std::path::Path;
+use xxhash_rust::xxh3::xxh3_64;
+
+#[derive(Debug, Clone, Default)]
+pub struct Erasures {
+    /// The key is a hash of the type and the id, so that a model does not name those who were erased from it.
+    entities: Map<Deletion>,
+    /// When each event id was last deleted. An event that is sent again after that stands.
+    events: Map<i64>,
+    persons: Persons,
+    /// The merges that would have given a person too many ids, by a hash of their content.
+    refusals: Map<Refusal>,
+    /// The keys of `entities` whose deletion came from another id of their person, and which no row states.
+    inherited: Map<()>,
+    /// The earliest arrival of each `$delete`, by its identity, so that a retry deletes nothing more.
+    deletes: Map<i64>,
+    /// The latest arrival of an `$erase` that parted a person.
+    parted_at: Option<i64>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct Refusal {
+    /// The merge's ids and stamp, if its row was read.
+    merge: Option<([String; 2], Stamp)>,
+    is_stated_by_row: bool,
+}
+
+impl Erasures {
+    /// Internal. With a scratch folder, the erasures take little memory, and each question takes microseconds.
+    pub fn new(scratch: Option<&Path>) -> Self {
+        let shelf = scratch.map(|_| Shelf::new(scratch));
+        let shelf = shelf.as_ref();
+        Self {
+            entities: Map::new(shelf, b'u'),
+            events: Map::new(shelf, b'e'),
+            persons: Persons::new(shelf),
+            refusals: Map::new(shelf, b'r'),
+            inherited: Map::new(shelf, b'i'),
+            deletes: Map::new(shelf, b'd'),
+            parted_at: None,
+        }
+    }
+
+    /// Reads the markers in the files. Whatever is unreadable there is reported by those who read the rest.
+    pub fn read(store: &Store, files: &[FileInfo], reading: &Reading) -> Result<Self> {
+        Ok(Self::of(&Markers::read(store, files, reading, None)?, reading, None))
+    }
+
+    /// Internal. The effect of all markers of a store.
+    pub fn of(markers: &Markers, reading: &Reading, scratch: Option<&Path>) -> Self {
+        let mut erasures = Self::new(scratch);
+        erasures.replay(markers, reading);
+        erasures
+    }
+
+    /// The events of the files that [`Erasures::note_all`] needs.
+    pub fn markers(store: &Store, files: &[FileInfo], reading: &Reading) -> Result<Vec<Event>> {
+        let is_marker = |rows: &EventRows, row: usize| Self::is_marker(rows, row, reading);
+        Reader::new(store, files).find(Wanted::Special, is_marker)
+    }
+
+    pub fn is_marker(rows: &EventRows, row: usize, reading: &Reading) -> bool {
+        markers::is_marker(rows.name(row), rows.entity_type(row), reading)
+    }
+
+    /// Takes in markers that may be in any order.
+    pub fn note_all(&mut self, events: &[Event], reading: &Reading) {
+        let mut markers = Markers::new(None);
+        events.iter().for_each(|event| _ = markers.add(event, reading));
+        self.replay(&markers, reading);
+    }
+
+    /// Takes in a marker that arrived after all the others.
+    pub fn note(&mut self, event: &Event, reading: &Reading) {
+        self.apply(event, reading);
+    }
+
+    pub fn has_merges(&self) -> bool {
+        !self.persons.is_unused()
+    }
+
+    /// All ids of the person with this id, sorted; none if it is their only one.
+    pub fn ids_of(&self, user: &str) -> &[String] {
+        match self.all_ids(user) {
+            Cow::Borrowed(ids) => ids,
+            // Only erasures in a scratch folder have nothing to lend, and their users call `all_ids`.
+            Cow::Owned(_) => &[],
+        }
+    }
+
+    /// Internal. [`Erasures::ids_of`] for erasures that may lie in a scratch folder.
+    #[inline]
+    pub fn all_ids(&self, user: &str) -> Cow<'_, [String]> {
+        match self.persons.of(user) {
+            Some(Cow::Borrowed(person)) => Cow::Borrowed(&person.ids),
+            Some(Cow::Owned(person)) => Cow::Owned(person.ids),
+            None => Cow::Borrowed(&[]),
+        }
+    }
+
+    /// The one of a person's ids that a model knows them by.
+    pub fn person<'a>(&'a self, user: &'a str) -> &'a str {
+        self.ids_of(user).first().map_or(user, String::as_str)
+    }
+
+    /// Internal. The target of the person's oldest merge, which stays the same when further ids join them.
+    pub fn lasting_id<'a>(&self, user: &'a str) -> Cow<'a, str> {
+        self.persons.of(user).map_or(user.into(), |person| person.oldest.1.clone().into())
+    }
+
+    /// Internal. The ids of each person who has several.
+    pub fn persons(&self) -> impl Iterator<Item = Vec<String>> {
+        self.persons.all().map(|person| person.into_owned().ids)
+    }
+
+    /// The merges that have no effect, since they would give a person too many ids.
+    pub fn refused_merges(&self) -> impl Iterator<Item = &[String; 2]> {
+        self.refusals.iter().filter_map(|(_, refusal)| match refusal {
+            Cow::Borrowed(Refusal { merge: Some((ids, stamp)), .. }) => {
+                (!self.removes_merge([&ids[0], &ids[1]], *stamp)).then_some(ids)
+            }
+            _ => None,
+        })
+    }
+
+    fn removes_merge(&self, ids: [&str; 2], stamp: Stamp) -> bool {
+        ids.into_iter().any(|id| self.deletion_of(USER, id).is_some_and(|deletion| deletion.removes(stamp)))
+    }
+
+    /// Whether nothing was deleted.
+    pub fn is_empty(&self) -> bool {
+        self.entities.is_unused() && self.events.is_unused()
+    }
+
+    pub fn deletes_events(&self) -> bool {
+        !self.events.is_unused()
+    }
+
+    /// Equal for equal erasures.
+    pub fn digest(&self) -> u64 {
+        let entities = self.entities.iter().map(|entry| format!("{entry:?}"));
+        let texts = entities.chain(self.events.iter().map(|entry| format!("{entry:?}")));
+        texts.fold(0, |sum, text| xxh3_64(text.as_bytes()).wrapping_add(sum))
+    }
+
+    /// Internal. When the event with this id and arrival was deleted by its id, if it was.
+    pub fn erased_at(&self, id: Option<&str>, arrival: i64) -> Option<i64> {
+        self.events.cloned(id?).filter(|&erased| arrival <= erased)
+    }
+
+    /// Whether the event was deleted by its id. So is the marker that says so.
+    pub fn is_deleted(&self, event: &Event) -> bool {
+        self.erased_at(event.id.as_deref(), event.arrival).is_some()
+    }
+
+    pub fn row_is_deleted(&self, rows: &EventRows, row: usize) -> bool {
+        self.erased_at(rows.text(Column::Id, row), rows.stamp(row).1).is_some()
+    }
+
+    /// `plain_type` is as [`Reading::plain_type`] gives it.
+    pub fn deletion_of(&self, plain_type: &str, id: &str) -> Option<Deletion> {
+        if self.entities.is_unused() { None } else { self.entities.cloned(Key::of(plain_type, id).text()) }
+    }
+
+    /// A `$delete` removes neither other `$delete` events nor the markers of deleted events.
+    fn is_of_deleted_user(&self, name: &str, plain_type: &str, ids: [&str; 2], stamp: Stamp) -> bool {
+        match name {
+            ERASE | DELETE => false,
+            MERGE => self.removes_merge(ids, stamp),
+            _ => self.deletion_of(plain_type, ids[0]).is_some_and(|deletion| deletion.removes(stamp)),
+        }
+    }
+
+    /// Whether a `$delete` of the row's entity has removed it. The `$delete` events themselves stay.
+    pub fn row_is_of_deleted_user(&self, rows: &EventRows, row: usize, reading: &Reading) -> bool {
+        let ids = [Column::EntityId, Column::TargetId].map(|column| rows.text(column, row).unwrap_or_default());
+        self.is_of_deleted_user(rows.name(row), reading.plain_type(rows.entity_type(row)), ids, rows.stamp(row))
+    }
+
+    /// Whether the row is an event that nobody has deleted, in either way.
+    pub fn row_stands(&self, rows: &EventRows, row: usize, reading: &Reading) -> bool {
+        rows.name(row) != ERASE && !self.row_is_deleted(rows, row) && !self.row_is_of_deleted_user(rows, row, reading)
+    }
+
+    /// [`Erasures::row_stands`] for a parsed event.
+    pub fn stands(&self, event: &Event, reading: &Reading) -> bool {
+        let ids = [event.entity_id.as_str(), event.target_id.as_deref().unwrap_or_default()];
+        event.event != ERASE
+            && !self.is_deleted(event)
+            && !self.is_of_deleted_user(&event.event, reading.plain_type(&event.entity_type), ids, event.stamp())
+    }
+
+    pub fn forget(&mut self, plain_type: &str, id: &str) {
+        self.entities.remove(Key::of(plain_type, id).text());
+        self.deletes = Map::default();
+    }
+
+    pub fn forget_user(&mut self, user: &str) {
+        self.forget(USER, user);
+    }
+
+    pub fn user_deleted_at(&self, user: &str) -> Option<Stamp> {
+        self.deletion_of(USER, user).map(|deletion| deletion.stamp)
+    }
+}
+
+#[cfg(test)]
+mod tests;

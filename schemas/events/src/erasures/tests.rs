@@ -1,0 +1,132 @@
+//! Random markers against the rules spelled out naively.
+
+use super::*;
+use crossrec_base::limits::IDS_PER_PERSON;
+use std::collections::{BTreeMap, BTreeSet};
+
+const IDS: u64 = 130;
+const START: i64 = 1_700_000_000_000;
+
+fn reading() -> Reading {
+    let given = r#"{"kinds": ["buy"], "events": {"buy": 0}, "ratingProperty": "", "userType": "user", "itemType": "item",
+        "removeDuplicates": false, "compressProperties": false}"#;
+    serde_json::from_str(given).unwrap()
+}
+
+/// Most merges name one shared device, which therefore fills up again and again.
+fn random_markers(seed: u64) -> Vec<Event> {
+    let mut draws = (0u64..).map(|draw| xxhash_rust::xxh3::xxh3_64_with_seed(&draw.to_le_bytes(), seed));
+    let mut below = |end: u64| draws.next().unwrap() % end;
+    let mut events: Vec<Event> = Vec::new();
+    for number in 0..600 {
+        let (time, user) = (START + number, format!("u{}", below(IDS)));
+        let mut event = Event { entity_type: USER.into(), entity_id: user, ..Event::default() };
+        (event.time, event.arrival, event.id) = (Some(time), time * 1_000_000, Some(format!("e{number}")));
+        match below(200) {
+            0 => {
+                event.event = DELETE.into();
+                event.mark_as_sent();
+            }
+            1..10 if number > 0 => {
+                let erased = &events[below(number as u64) as usize];
+                (event.event, event.entity_id, event.id) = (ERASE.into(), erased.entity_id.clone(), erased.id.clone());
+                if erased.event != MERGE {
+                    event.id = Some("nothing".into());
+                }
+            }
+            kind => {
+                let other = if kind < 170 { "device".into() } else { format!("u{}", below(3)) };
+                (event.event, event.target_id) = (MERGE.into(), Some(other));
+            }
+        }
+        events.push(event);
+    }
+    events
+}
+
+/// Each id's person, and when the id was deleted.
+type Outcome = BTreeMap<String, (Vec<String>, Option<i64>)>;
+
+fn every_id() -> impl Iterator<Item = String> {
+    (0..IDS).map(|number| format!("u{number}")).chain(["device".to_owned()])
+}
+
+fn naive(events: &[Event]) -> Outcome {
+    let (mut in_force, mut deleted) = (Vec::<&Event>::new(), BTreeMap::new());
+    let person = |in_force: &[&Event], id: &str| {
+        let (mut ids, mut known) = (BTreeSet::from([id.to_owned()]), 0);
+        while known < ids.len() {
+            known = ids.len();
+            for pair in in_force.iter().map(|merge| [&merge.entity_id, merge.target_id.as_ref().unwrap()]) {
+                if pair.iter().any(|id| ids.contains(*id)) {
+                    ids.extend(pair.map(String::clone));
+                }
+            }
+        }
+        ids
+    };
+    for event in events {
+        let own = person(&in_force, &event.entity_id);
+        match event.event.as_str() {
+            ERASE => in_force.retain(|merge| merge.id != event.id),
+            DELETE => {
+                in_force.retain(|merge| !own.contains(&merge.entity_id));
+                deleted.extend(own.into_iter().map(|id| (id, event.arrival)));
+            }
+            _ if (&own | &person(&in_force, event.target_id.as_ref().unwrap())).len() <= IDS_PER_PERSON => {
+                in_force.push(event)
+            }
+            _ => {}
+        }
+    }
+    let several = |id: &str| Some(Vec::from_iter(person(&in_force, id))).filter(|ids| ids.len() > 1);
+    every_id().map(|id| (id.clone(), (several(&id).unwrap_or_default(), deleted.get(&id).copied()))).collect()
+}
+
+fn outcome(erasures: &Erasures) -> Outcome {
+    let of = |id: &str| (erasures.all_ids(id).into_owned(), erasures.user_deleted_at(id).map(|stamp| stamp.1));
+    every_id().map(|id| (id.clone(), of(&id))).collect()
+}
+
+fn replayed(events: impl IntoIterator<Item = Event>) -> Erasures {
+    let mut erasures = Erasures::default();
+    erasures.note_all(&Vec::from_iter(events), &reading());
+    erasures
+}
+
+#[test]
+fn the_outcome_is_the_naive_one_in_any_order_and_after_a_compaction() {
+    let (reading, mut refusals) = (reading(), 0);
+    for seed in 0..12 {
+        let events = random_markers(seed);
+        let (expected, erasures) = (naive(&events), replayed(events.iter().rev().cloned()));
+        assert_eq!(outcome(&erasures), expected, "{seed}");
+        refusals += erasures.refused_merges().count();
+
+        let stored = serde_json::to_vec(&erasures).unwrap();
+        assert_eq!(outcome(&Erasures::from_json(&stored[..], Some(Path::new("/unused"))).unwrap()), expected);
+
+        let kept = events.iter().filter(|event| event.event == ERASE || erasures.stands(event, &reading)).cloned();
+        let compacted = kept.chain(erasures.rows_for_refusals()).chain(erasures.rows_for_inherited_deletions());
+        assert_eq!(outcome(&replayed(compacted)), expected, "{seed}");
+    }
+    assert!(refusals > 50);
+}
+
+#[test]
+fn a_server_that_hears_of_markers_late_is_exact_or_knows_that_it_is_not() {
+    let reading = reading();
+    for seed in 0..12 {
+        let mut events = random_markers(seed);
+        // Every third marker goes to another server, and is heard of a little later.
+        events.sort_by_key(|event| event.arrival + if event.arrival % 3 == 0 { 7_500_000 } else { 0 });
+        let (mut erasures, mut replays) = (Erasures::default(), 0);
+        for (at, event) in events.iter().enumerate() {
+            if erasures.apply(event, &reading).needs_replay {
+                (erasures, replays) = (replayed(events[..=at].iter().cloned()), replays + 1);
+            }
+        }
+        assert_eq!(outcome(&erasures), naive(&random_markers(seed)), "{seed}");
+        assert!(replays < 60, "{replays}");
+    }
+}

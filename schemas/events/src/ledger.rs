@@ -1,0 +1,187 @@
+//! Which files of the event store count.
+//!
+//! Every Parquet file counts unless `_ledger.json` hides it. An import or a compaction hides its new files, writes
+//! them, and then reveals them and hides what they replace in one conditional put. Readers so see all or nothing.
+
+use super::FORMAT_VERSION;
+use anyhow::{Result, ensure};
+use crossrec_base::time::{self, DAY, Millis};
+use crossrec_base::{bad_input, require};
+use crossrec_store::{FileInfo, Store, if_found};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet};
+
+const LEDGER: &str = "_ledger.json";
+/// On disk, every import holds a shared lock on this file while it is pending.
+const IMPORTING: &str = ".importing";
+
+/// A later run took this one for dead, so it committed nothing.
+#[derive(Debug, thiserror::Error)]
+#[error("a compaction that began meanwhile has taken over; nothing was changed")]
+pub struct Superseded;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Ledger {
+    pub format_version: u32,
+    /// Rises with every change.
+    pub revision: u64,
+    /// Runs that are writing, with their start. A file is hidden while its name starts with one.
+    pub pending: BTreeMap<String, Millis>,
+    /// Runs that will never finish. Their files stay hidden until they are removed.
+    pub abandoned: BTreeMap<String, Millis>,
+    /// Files whose events now live elsewhere, until they are removed.
+    pub replaced: BTreeSet<FileInfo>,
+    /// Compacted files, each with the oldest model version that had read all their events.
+    pub read_by_model: BTreeMap<String, String>,
+    /// Fingerprints of imported files with their flags.
+    pub imports: BTreeSet<String>,
+}
+
+impl Ledger {
+    fn parse(store: &Store, content: Option<&[u8]>) -> Result<Self> {
+        let Some(content) = content else { return Ok(Self::default()) };
+        let name = store.describe(LEDGER);
+        let damaged = |error| bad_input!("{name} is damaged ({error}); restore it from a backup");
+        let document: serde_json::Value = serde_json::from_slice(content).map_err(damaged)?;
+        let version = document["formatVersion"].as_u64().unwrap_or(0);
+        require!(
+            version <= u64::from(FORMAT_VERSION),
+            "{name} has event format version {version}, and this program knows up to {FORMAT_VERSION}; upgrade Crossrec"
+        );
+        serde_json::from_value(document).map_err(damaged)
+    }
+
+    pub fn read(store: &Store) -> Result<Self> {
+        let is_file = store.local_folder().is_some_and(|folder| folder.is_file());
+        require!(!is_file, "{} is a file; name the folder that holds it", store.location());
+        Self::parse(store, if_found(store.get(LEDGER))?.as_deref())
+    }
+
+    /// Changes the ledger atomically. `change` may be called more than once.
+    fn update(store: &Store, mut change: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        store.update(LEDGER, |content| {
+            let mut ledger = Self::parse(store, content)?;
+            change(&mut ledger)?;
+            ledger.format_version = FORMAT_VERSION;
+            ledger.revision += 1;
+            Ok(Some(serde_json::to_vec_pretty(&ledger)?))
+        })
+    }
+
+    /// Hides a new run, writes its files through `write`, and reveals them together with the change that `write`
+    /// returns. The files' names must start with the text that `write` is given. After a failure they are removed.
+    pub fn transact<C: FnMut(&mut Self) -> Result<()>>(
+        store: &Store,
+        kind: RunKind,
+        write: impl FnOnce(&str) -> Result<C>,
+    ) -> Result<()> {
+        let run = format!("{}{}", kind.prefix(), uuid::Uuid::now_v7().simple());
+        let importing = if kind == RunKind::Import { store.lock_file(IMPORTING)? } else { None };
+        importing.iter().try_for_each(std::fs::File::lock_shared)?;
+        Self::update(store, |ledger| {
+            if kind == RunKind::Compaction {
+                ledger.abandon_dead_runs(store, &run)?;
+            }
+            ledger.pending.insert(run.clone(), time::now());
+            Ok(())
+        })?;
+        let result = write(&run).and_then(|mut change| {
+            Self::update(store, |ledger| {
+                ensure!(!ledger.abandoned.contains_key(&run), Superseded);
+                // In neither list: the put went through, and only its answer was lost.
+                ledger.pending.remove(&run).map_or(Ok(()), |_| change(ledger))
+            })
+        });
+        if result.is_err() {
+            // Whatever stays is hidden, and the next compaction removes it.
+            let _ = Self::withdraw(store, &run);
+        } else if kind == RunKind::Import {
+            // Without the news, servers find the files at their next listing.
+            let _ = super::news::announce(store);
+        }
+        result
+    }
+
+    /// Two compactions must not both replace one file, so any other than `own` counts as dead.
+    fn abandon_dead_runs(&mut self, store: &Store, own: &str) -> Result<()> {
+        let nobody_imports = store.lock_file(IMPORTING)?.is_some_and(|lock| lock.try_lock().is_ok());
+        let is_dead = |run: &String, started: &mut Millis| {
+            run != own
+                && (RunKind::of(run) == Some(RunKind::Compaction) || nobody_imports || *started < time::now() - DAY)
+        };
+        self.abandoned.extend(self.pending.extract_if(.., is_dead));
+        Ok(())
+    }
+
+    /// Gives up the runs that were killed, and removes their files. Only the one running compaction may call this.
+    pub fn clear_up(store: &Store, is_over: impl Fn(&str, Millis) -> bool) -> Result<()> {
+        if !Self::read(store)?.pending.is_empty() {
+            Self::update(store, |ledger| ledger.abandon_dead_runs(store, ""))?;
+        }
+        Self::sweep(store, is_over)
+    }
+
+    fn withdraw(store: &Store, run: &str) -> Result<()> {
+        Self::update(store, |ledger| {
+            ledger.abandoned.extend(ledger.pending.remove_entry(run));
+            Ok(())
+        })?;
+        Self::sweep(store, |swept, _| swept == run)
+    }
+
+    /// Removes replaced and abandoned files. A run that may still be writing must stay hidden, so `is_over` says,
+    /// from its name and start, whether an abandoned one can be forgotten.
+    pub fn sweep(store: &Store, is_over: impl Fn(&str, Millis) -> bool) -> Result<()> {
+        // A draft is listed before the ledger is read, so its run is in the ledger unless that has ended.
+        store.remove_drafts("", |draft| {
+            let has_ended = || Self::read(store).is_ok_and(|ledger| !is_of(&ledger.pending, draft));
+            RunKind::of(&draft.path).is_some() && has_ended()
+        })?;
+        let known = Self::read(store)?;
+        if known.replaced.is_empty() && known.abandoned.is_empty() {
+            return Ok(());
+        }
+        let files = store.list("")?;
+        let is_waste = |file: &&FileInfo| known.replaced.contains(file) || is_of(&known.abandoned, file);
+        store.delete(files.iter().filter(is_waste).map(|file| file.path.as_str()))?;
+        Self::update(store, |ledger| {
+            ledger.replaced.retain(|file| !known.replaced.contains(file));
+            ledger.abandoned.retain(|run, started| !(known.abandoned.contains_key(run) && is_over(run, *started)));
+            Ok(())
+        })
+    }
+
+    /// Internal.
+    pub fn hides(&self, file: &FileInfo) -> bool {
+        self.replaced.contains(file) || is_of(&self.pending, file) || is_of(&self.abandoned, file)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RunKind {
+    Import,
+    Compaction,
+}
+
+impl RunKind {
+    /// The kind of run that gave a file its name.
+    pub fn of(path: &str) -> Option<Self> {
+        [Self::Import, Self::Compaction].into_iter().find(|kind| file_name(path).starts_with(kind.prefix()))
+    }
+
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Import => "imported-",
+            Self::Compaction => "compacted-",
+        }
+    }
+}
+
+fn is_of(runs: &BTreeMap<String, Millis>, file: &FileInfo) -> bool {
+    runs.keys().any(|run| file_name(&file.path).starts_with(run))
+}
+
+pub(super) fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}

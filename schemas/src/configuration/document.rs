@@ -1,0 +1,109 @@
+//! From config files to one JSON document, and changes to that document.
+
+use super::{Document, spelling};
+use anyhow::{Context, Result};
+use crossrec_base::error::quoted;
+use crossrec_base::{bad_input, json, limits, refuse, require, text};
+use jsonc_parser::ast;
+use serde_json::{Map, Value, json};
+use std::io::Read;
+use std::path::Path;
+
+/// Reads the config, and the older layout's files beside it or in `params/`. Also returns warnings.
+pub fn read(path: &Path, folder: &Path) -> Result<(Document, Vec<String>)> {
+    let older_file = |section: &str| {
+        let name = format!("{section}.json");
+        [folder.join(&name), folder.join("params").join(&name)].into_iter().find(|path| path.is_file())
+    };
+    let mut warnings = Vec::new();
+    let mut document = match path.exists() {
+        true => match parse_file(path, &mut warnings)? {
+            Value::Object(document) => document,
+            _ => refuse!("the config must be one JSON object, in braces"),
+        },
+        false if path.ends_with(super::DEFAULT_FILE) && older_file("algorithms").is_some() => Document::new(),
+        false => refuse!("no such file; name the config with --config, or write one with `trainer init FILE`"),
+    };
+    for section in ["datasource", "preparator", "algorithms"] {
+        if let Some(path) = older_file(section).filter(|_| !document.contains_key(section)) {
+            let value = parse_file(&path, &mut warnings).with_context(|| path.display().to_string())?;
+            let wrapped = section == "algorithms" || value.get("params").is_some();
+            document.insert(section.into(), if wrapped { value } else { json!({"params": value}) });
+        }
+    }
+    Ok((document, warnings))
+}
+
+fn parse_file(path: &Path, warnings: &mut Vec<String>) -> Result<Value> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(limits::CONFIG_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| bad_input!("cannot be read: {error}"))?;
+    require!(bytes.len() <= limits::CONFIG_BYTES, "the file is past the limit of {} bytes", limits::CONFIG_BYTES);
+    parse(&bytes, warnings)
+}
+
+fn parse(bytes: &[u8], warnings: &mut Vec<String>) -> Result<Value> {
+    let text = text::straighten(&text::decode(bytes)?);
+    json::check_nesting(text.as_bytes())?;
+    let options = jsonc_parser::ParseOptions {
+        allow_missing_commas: false,
+        allow_loose_object_property_names: false,
+        allow_non_finite_numbers: false,
+        ..Default::default()
+    };
+    let parsed = jsonc_parser::parse_to_ast(&text, &Default::default(), &options).map_err(|error| {
+        bad_input!("syntax error at line {}, column {}: {}", error.line_display(), error.column_display(), error.kind())
+    })?;
+    let Some(value) = parsed.value else { refuse!("the file is empty; `trainer init FILE` writes a config") };
+    warn_of_repeats(&value, warnings);
+    Ok(value.into())
+}
+
+fn warn_of_repeats(value: &ast::Value, warnings: &mut Vec<String>) {
+    match value {
+        ast::Value::Array(array) => array.elements.iter().for_each(|element| warn_of_repeats(element, warnings)),
+        ast::Value::Object(object) => {
+            let mut seen = std::collections::HashSet::new();
+            for property in &object.properties {
+                let key = property.name.as_str();
+                if !seen.insert(key) && key != "comment" {
+                    warnings.push(format!("the key {} is repeated; the last one counts", quoted(key)));
+                }
+                warn_of_repeats(&property.value, warnings);
+            }
+        }
+        _ => {}
+    }
+}
+
+pub fn with_overrides(document: &Document, overrides: &Map<String, Value>) -> Result<Document> {
+    let mut document = Value::Object(document.clone());
+    if let Some(params) = document.as_object_mut().and_then(|document| document.shift_remove("algorithm")) {
+        document["algorithms"] = json!([{"name": "ur", "params": params}]);
+    }
+    if document["algorithms"].get(0).is_none() {
+        document["algorithms"] = json!([{}]);
+    }
+    for (key, value) in overrides {
+        let place = match spelling::section_of_parameter(key) {
+            _ if key == "name" => &mut document["algorithms"][0],
+            Ok("algorithms") => &mut document["algorithms"][0]["params"],
+            Ok(section) => &mut document[section]["params"],
+            Err(nearest) => refuse!("{} is not a parameter; did you mean {}?", quoted(key), quoted(&nearest)),
+        };
+        place[key] = value.clone();
+        // An indicator's own setting would hide the change.
+        let own_settings: &[&str] = match key.as_str() {
+            "maxCorrelatorsPerEventType" => &["maxCorrelatorsPerItem"],
+            "maxEventsPerEventType" => &["maxItemsPerUser"],
+            "maxQueryEvents" => &["maxItemsPerUser", "maxIndicatorsPerQuery"],
+            _ => continue,
+        };
+        let indicators = place.get_mut("indicators").and_then(Value::as_array_mut).into_iter().flatten();
+        indicators
+            .filter_map(Value::as_object_mut)
+            .for_each(|indicator| indicator.retain(|key, _| !own_settings.contains(&key.as_str())));
+    }
+    Ok(serde_json::from_value(document)?)
+}

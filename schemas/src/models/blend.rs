@@ -1,0 +1,90 @@
+//! The signals of a `blended` model, and how its fit has chosen to mix them.
+
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// The ranking that orders items of equal score when the config names none.
+pub const RECENT_RANK: &str = "recentRank";
+
+/// These three channels need no table of their own. The first is the correlators, the second is the same pairs in the
+/// other direction, and the third leads from an item to itself.
+pub const TOGETHER: &str = "together";
+pub const REVERSE: &str = "reverse";
+pub const AGAIN: &str = "again";
+/// The ranker also finds this signal's neighbours itself, for items that were described after training.
+pub const ALIKE: &str = "alike";
+
+/// What a signal's lists are looked up by.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Keys {
+    /// Each target of each indicator has a list.
+    Targets,
+    /// Each item has one list, whatever the event on it was.
+    Items,
+}
+
+/// A table of lists, each of which gives some items a weight.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Signal {
+    pub name: String,
+    pub keys: Keys,
+}
+
+impl Signal {
+    /// The folder of its table.
+    pub fn folder(&self) -> String {
+        format!("{}/", self.name)
+    }
+
+    pub(super) fn of_first_models() -> Vec<Self> {
+        [("follows", Keys::Targets), (ALIKE, Keys::Items)].map(|(name, keys)| Self { name: name.into(), keys }).into()
+    }
+}
+
+/// The signal that a channel belongs to. Only `together` has two channels.
+pub fn signal_of(channel: &str) -> &str {
+    if channel == REVERSE { TOGETHER } else { channel }
+}
+
+/// Every channel of a model that has these signals, in the order in which their weights are added up.
+pub fn channels(signals: &[Signal]) -> impl Iterator<Item = (&str, Keys)> {
+    let listed = signals.iter().map(|signal| (signal.name.as_str(), signal.keys));
+    [(TOGETHER, Keys::Targets), (REVERSE, Keys::Items)].into_iter().chain(listed).chain([(AGAIN, Keys::Items)])
+}
+
+/// How much one indicator's events count in one channel, and how much less as they get older.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Decay {
+    pub indicator: String,
+    pub channel: String,
+    /// The multiples of 0, 0.6, 0.9 and 1, each raised to the steps back.
+    pub mix: [f32; 4],
+    /// The mean of the channel's weights.
+    pub typical_weight: f32,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Blend {
+    pub decays: Vec<Decay>,
+    pub popularity_power: f32,
+    pub trend_power: f32,
+    pub factor_without_events: f32,
+    /// Absent if there were too few users to fit on.
+    pub fit: Option<Fit>,
+}
+
+/// NDCG@10 on the held-out steps.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Fit {
+    pub users: u64,
+    /// Last steps were held out, and not single events.
+    pub by_time: bool,
+    pub ndcg: f64,
+    pub recent_bestsellers: f64,
+    /// With one signal, or `factor`, left out and nothing fitted again.
+    pub without: BTreeMap<String, f64>,
+}

@@ -1,0 +1,93 @@
+//! What a folder on disk needs beyond `object_store`: a listing that no odd name stops, drafts, and locks.
+
+use super::s3_requests::stand_in;
+use super::{FileInfo, Store};
+use anyhow::{Context, Result};
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+/// Links that lead in a circle end here.
+const DEEPEST: usize = 40;
+
+/// `object_store` writes `NAME#1`, and renames it when it is whole.
+fn is_draft(path: &str) -> bool {
+    path.rsplit_once('#').is_some_and(|(_, end)| !end.is_empty() && end.bytes().all(|byte| byte.is_ascii_digit()))
+}
+
+fn modified(meta: &std::fs::Metadata) -> i64 {
+    meta.mtime().saturating_mul(1_000_000_000).saturating_add(meta.mtime_nsec())
+}
+
+fn walk(folder: &Path, prefix: &str, above: &mut Vec<(u64, u64)>, found: &mut Vec<FileInfo>) -> std::io::Result<()> {
+    let entries = match std::fs::read_dir(folder) {
+        Err(error) if [ErrorKind::NotFound, ErrorKind::NotADirectory].contains(&error.kind()) => return Ok(()),
+        // Such as `lost+found`, at the top of a volume.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied && prefix.ends_with("lost+found/") => return Ok(()),
+        entries => entries?,
+    };
+    for entry in entries {
+        let entry = entry?;
+        let meta = match std::fs::metadata(entry.path()) {
+            Err(error) if error.kind() == ErrorKind::NotFound || entry.path().is_symlink() => continue,
+            meta => meta?,
+        };
+        let path = format!("{prefix}{}", entry.file_name().to_string_lossy());
+        if meta.is_dir() && above.len() < DEEPEST && !above.contains(&(meta.dev(), meta.ino())) {
+            above.push((meta.dev(), meta.ino()));
+            walk(&entry.path(), &format!("{path}/"), above, found)?;
+            above.pop();
+        } else if meta.is_file() {
+            let is_usable = entry.path().to_str().is_some() && !path.contains(|c: char| c.is_ascii_control());
+            let modified = modified(&meta);
+            found.push(FileInfo { path: if is_usable { path } else { stand_in(&path) }, size: meta.len(), modified });
+        }
+    }
+    Ok(())
+}
+
+impl Store {
+    /// The whole files below `folder`, or else the drafts.
+    pub(super) fn list_on_disk(&self, root: &Path, folder: &str, drafts: bool) -> Result<Vec<FileInfo>> {
+        let prefix = if folder.is_empty() { String::new() } else { format!("{}/", folder.trim_end_matches('/')) };
+        let start = root.join(folder);
+        let (mut found, mut above) =
+            (Vec::new(), Vec::from_iter(start.metadata().map(|meta| (meta.dev(), meta.ino()))));
+        let walked = walk(&start, &prefix, &mut above, &mut found);
+        let failure = |error: std::io::Error| object_store::Error::Generic { store: "disk", source: error.into() };
+        self.run("list", folder, async { walked.map_err(failure) })?;
+        found.retain(|file| is_draft(&file.path) == drafts);
+        Ok(found)
+    }
+
+    /// Removes the half-written files of killed processes, which listings hide. S3 has none.
+    pub fn remove_drafts(&self, folder: &str, is_waste: impl Fn(&FileInfo) -> bool) -> Result<()> {
+        let Some(root) = self.local_folder() else { return Ok(()) };
+        for draft in self.list_on_disk(&root, folder, true)?.into_iter().filter(is_waste) {
+            match std::fs::remove_file(root.join(&draft.path)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                result => result.with_context(|| format!("cannot remove {}", self.describe(&draft.path)))?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Internal. Asks the store for the time, if this machine's clock is in doubt. A failure leaves the clock as it is.
+    pub fn check_clock(&self) {
+        // S3 need not be asked, since each of its answers tells the time.
+        let Some(folder) = self.local_folder().filter(|_| crossrec_base::clock::needs_store()) else { return };
+        // The file has no name, and its time comes from whichever machine holds the folder.
+        let nearest = folder.ancestors().find(|folder| folder.is_dir());
+        let stamped = nearest.and_then(|folder| tempfile::tempfile_in(folder).ok()?.metadata().ok());
+        stamped.iter().for_each(|meta| crossrec_base::clock::hear_store(modified(meta)));
+    }
+
+    /// A file to lock, in a store on disk. The system releases a lock when its holder dies.
+    pub fn lock_file(&self, name: &str) -> Result<Option<File>> {
+        let open = |folder: std::path::PathBuf| {
+            std::fs::create_dir_all(&folder).and_then(|()| File::create(folder.join(name)))
+        };
+        self.local_folder().map(open).transpose().with_context(|| format!("cannot lock {}", self.location))
+    }
+}

@@ -1,0 +1,112 @@
+//! The way from a query to its results, which is the same for the embedded index and for a search server.
+
+use crate::request::Request;
+use crate::shaping::{Candidate, Places};
+use crate::{Hit, Ranker, SearchPlan, dither, embedded, item_ranking};
+use anyhow::{Result, ensure};
+use crossrec_base::require;
+use crossrec_schemas::answers::{Placed, Results};
+use crossrec_schemas::queries::Query;
+use std::ops::Range;
+
+/// Internal. An answer that waits for the hits of its searches.
+pub struct PendingAnswer {
+    /// The search for the ordinary results.
+    pub(crate) plan: SearchPlan,
+    pub(crate) page: Range<usize>,
+    /// This is absent if the plan's own hits are the answer.
+    pub(crate) places: Option<Places>,
+}
+
+impl PendingAnswer {
+    /// [`Ranker::finish`] wants the hits of each of these.
+    pub fn searches(&self) -> impl Iterator<Item = &SearchPlan> {
+        [&self.plan].into_iter().chain(self.places.iter().flat_map(|places| &places.narrowed))
+    }
+
+    /// The page of an answer that needs no shaping.
+    pub(crate) fn plain_page<T: Clone>(&self, query: &Query, mut hits: Vec<T>) -> Vec<(T, Option<Placed>)> {
+        if let Some(dither) = &query.dither {
+            dither::reorder(&mut hits, self.plan.from, dither.epsilon, dither::seed_of(dither));
+        }
+        hits.into_iter().skip(self.page.start - self.plan.from).take(self.page.len()).map(|hit| (hit, None)).collect()
+    }
+}
+
+impl Ranker {
+    /// Internal. Whether the answer comes from a search. The other kind of answer orders the query's own list.
+    pub fn searches_for(&self, query: &Query) -> Result<bool> {
+        require!(
+            query.iids.is_some() || !self.config.params.ranks_given_lists_only(),
+            "iids is required: the algorithm {} ranks a given list, as in {{\"uid\": \"1\", \"iids\": [\"2\", \"3\"]}}",
+            serde_json::to_string(&self.config.params.algorithm)?
+        );
+        Ok(query.iids.is_none())
+    }
+
+    /// Internal. Answers from memory, which for a search takes the embedded index.
+    pub fn respond(&self, request: &mut Request) -> Result<Results> {
+        if !self.searches_for(request.query)? {
+            return item_ranking::rank(self, request);
+        }
+        ensure!(self.is_embedded, "the embedded index is not loaded");
+        let mut pending = self.begin(request)?;
+        loop {
+            let search = |plan| embedded::search(&self.signals, plan, &self.catalog);
+            let candidates = |plan| Ok(search(plan)?.into_iter().map(Candidate::Known).collect());
+            let lists = pending.searches().map(candidates).collect::<Result<_>>()?;
+            if let Some(results) = self.finish_with(request.query, &mut pending, lists)? {
+                return Ok(results);
+            }
+        }
+    }
+
+    /// Internal. Plans the searches that a query needs.
+    pub fn begin(&self, request: &mut Request) -> Result<PendingAnswer> {
+        let plan = self.search_plan(request)?;
+        self.pending_answer(request, plan)
+    }
+
+    pub(crate) fn pending_answer(&self, request: &mut Request, plan: SearchPlan) -> Result<PendingAnswer> {
+        let mut pending = PendingAnswer { places: self.places(request, &plan)?, plan, page: request.page() };
+        pending.set_depth(2 * pending.page.end + 10, request.query);
+        Ok(pending)
+    }
+
+    /// Internal. Returns `None` if the searches have to be run again, and has then made them longer.
+    pub fn finish(&self, query: &Query, pending: &mut PendingAnswer, hits: Vec<Vec<Hit>>) -> Result<Option<Results>> {
+        let candidate = |hit: Hit| match self.catalog.number(&hit.item) {
+            Some(item) => Candidate::Known((item, hit.score)),
+            None => Candidate::Unknown(hit),
+        };
+        self.finish_with(
+            query,
+            pending,
+            hits.into_iter().map(|hits| hits.into_iter().map(candidate).collect()).collect(),
+        )
+    }
+
+    fn finish_with(
+        &self,
+        query: &Query,
+        pending: &mut PendingAnswer,
+        mut lists: Vec<Vec<Candidate>>,
+    ) -> Result<Option<Results>> {
+        let page = match &pending.places {
+            None => Some(pending.plain_page(query, lists.swap_remove(0))),
+            Some(places) => self.shaped_page(query, pending, places, lists)?,
+        };
+        let Some(page) = page else {
+            pending.set_depth(8 * pending.plan.size, query);
+            return Ok(None);
+        };
+        let hit = |(candidate, placed): (Candidate, Option<Placed>)| match candidate {
+            Candidate::Known((item, score)) => {
+                let score = if placed.is_some() { self.score_of(item, &pending.plan) } else { score };
+                (Hit { item: self.catalog.id(item).to_owned(), score }, placed)
+            }
+            Candidate::Unknown(hit) => (hit, placed),
+        };
+        self.describe_within_limits(query, &pending.plan, page.into_iter().map(hit)).map(Some)
+    }
+}

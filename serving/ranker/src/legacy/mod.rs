@@ -1,0 +1,125 @@
+//! Names that a release made public, and that the programs no longer use. Each only converts to its successor.
+#![allow(deprecated)]
+
+mod live;
+mod ranker;
+
+use crate::plan::Source;
+use crate::{Action, Boost, PendingAnswer, SearchPlan, Span, Tags, Term};
+use anyhow::Result;
+use crossrec_base::time::Millis;
+use crossrec_schemas::model::{Additions, Manifest, StoredModel};
+use crossrec_schemas::models;
+use crossrec_schemas::query::Query;
+
+#[deprecated(note = "use `request::Request`")]
+pub struct Request<'a> {
+    pub query: &'a Query,
+    pub history: Vec<Action<'a>>,
+    pub now: Millis,
+    pub warnings: Vec<String>,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(query: &'a Query, history: Vec<Action<'a>>, now: Millis) -> Self {
+        Self { query, history, now, warnings: Vec::new() }
+    }
+}
+
+#[deprecated(note = "use `Query::user_id`")]
+pub fn user_of(query: &Query) -> Option<&str> {
+    query.user_id()
+}
+
+#[deprecated(note = "use `SearchPlan`")]
+#[derive(Debug, Clone, Default)]
+pub struct Plan {
+    pub terms: Vec<(Term, f64)>,
+    pub boosts: Vec<Boost>,
+    pub required_terms: Vec<Vec<Term>>,
+    pub required_tags: Vec<Tags>,
+    pub forbidden_tags: Vec<Tags>,
+    pub spans: Vec<Span>,
+    pub excluded: Vec<u32>,
+    pub matches_only: bool,
+    pub from: usize,
+    pub size: usize,
+}
+
+#[deprecated(note = "use `SearchPlan`")]
+#[derive(Debug, Clone, Default)]
+pub struct SourcedPlan {
+    pub plan: Plan,
+    sources: Vec<Source>,
+}
+
+impl From<SearchPlan> for SourcedPlan {
+    fn from(new: SearchPlan) -> Self {
+        let SearchPlan { terms, boosts, required_terms, required_tags, forbidden_tags, spans, excluded, .. } = new;
+        let SearchPlan { matches_only, from, size, sources, .. } = new;
+        let plan = Plan {
+            terms,
+            boosts,
+            required_terms,
+            required_tags,
+            forbidden_tags,
+            spans,
+            excluded,
+            matches_only,
+            from,
+            size,
+        };
+        Self { plan, sources }
+    }
+}
+
+impl From<SourcedPlan> for SearchPlan {
+    fn from(SourcedPlan { plan, sources }: SourcedPlan) -> Self {
+        let Plan {
+            terms,
+            boosts,
+            required_terms,
+            required_tags,
+            forbidden_tags,
+            spans,
+            excluded,
+            matches_only,
+            from,
+            size,
+        } = plan;
+        Self {
+            terms,
+            boosts,
+            required_terms,
+            required_tags,
+            forbidden_tags,
+            spans,
+            excluded,
+            matches_only,
+            from,
+            size,
+            sources,
+        }
+    }
+}
+
+#[deprecated(note = "use `PendingAnswer`")]
+pub struct Shaping {
+    successor: PendingAnswer,
+    searches: Vec<Plan>,
+}
+
+impl Shaping {
+    pub fn searches(&self) -> impl Iterator<Item = &Plan> {
+        self.searches.iter()
+    }
+
+    fn note_searches(&mut self) {
+        self.searches = self.successor.searches().map(|plan| SourcedPlan::from(plan.clone()).plan).collect();
+    }
+}
+
+/// The values of the two deprecated fields of a `Model`.
+pub(crate) fn manifest_of(stored: &models::StoredModel) -> Result<(Manifest, Additions)> {
+    StoredModel::try_from(stored).map(|old| (old.folder.manifest, old.additions))
+}

@@ -1,0 +1,26 @@
+//! For `backfill`, the current model's lists. A model folder is whole by itself, so they are copied and not shared.
+
+use crate::stages::signals::together::weigh::Totals;
+use crate::stages::signals::together::write::Correlators;
+use crate::work::cache::Output;
+use crate::work::training::Training;
+use anyhow::Result;
+use crossrec_schemas::models::blend::Signal;
+use crossrec_schemas::models::{CORRELATORS, ModelFile, StoredModel};
+
+pub fn run(training: &Training, kept: &StoredModel) -> Result<Output<Correlators>> {
+    training.stage("copy", &kept.manifest.version, || {
+        let tables = Vec::from_iter(
+            [CORRELATORS.to_owned()].into_iter().chain(kept.manifest.signals.iter().map(Signal::folder)),
+        );
+        let copy =
+            |file: &ModelFile| training.spec.store.put(&file.path, file.fetch(&kept.store)?).map(|()| file.clone());
+        let files = tables.iter().flat_map(|table| kept.files(table)).map(copy);
+        let counts = &kept.manifest.counts;
+        let mut totals = Totals::new(0);
+        (totals.correlators, totals.items) =
+            counts.indicators.iter().map(|counts| (counts.correlators, counts.items_with_correlators)).unzip();
+        totals.items_with_any = counts.items_with_correlators;
+        Ok(Correlators { files: files.collect::<Result<_>>()?, totals, samples: Vec::new() })
+    })
+}

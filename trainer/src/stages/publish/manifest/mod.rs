@@ -1,0 +1,77 @@
+//! The manifest: what the other stages made and counted.
+
+use crate::stages::prepare::downsample::Sampled;
+use crate::stages::prepare::encode::Encoded;
+use crate::stages::prepare::targets::Targets;
+use crate::stages::publish::catalogue::Catalogue;
+use crate::stages::publish::factor::Blended;
+use crate::stages::signals::together::write::Correlators;
+use crate::work::training::Training;
+use crossrec_schemas::configuration::Params;
+use crossrec_schemas::models::{Counts, IndicatorCounts, Manifest, StoredModel};
+
+pub fn describe(
+    training: &Training,
+    targets: &Targets,
+    encoded: &Encoded,
+    sampled: &Sampled,
+    correlators: &Correlators,
+    blended: Option<Blended>,
+    catalogue: Catalogue,
+) -> StoredModel {
+    let spec = training.spec;
+    let mut manifest = Manifest::new(spec.version, training.now(), spec.params.clone());
+    manifest.parameters.scoring = spec.trained_scoring();
+    manifest.counts = counts(spec.params, targets, encoded, sampled, correlators, catalogue.items);
+    manifest.stages = training.runner.progress.take_stages();
+    manifest.event_files = training.events.listing.files.clone();
+    manifest.files = correlators.files.clone();
+    if let Some(Blended { blend, signals, files }) = blended {
+        (manifest.blend, manifest.signals) = (Some(blend), signals);
+        manifest.files.extend(files);
+    }
+    manifest.files.extend([catalogue.files, sampled.histories.files.clone()].concat());
+    StoredModel::new(spec.store.clone(), manifest)
+}
+
+fn counts(
+    params: &Params,
+    targets: &Targets,
+    encoded: &Encoded,
+    sampled: &Sampled,
+    correlators: &Correlators,
+    items: u64,
+) -> Counts {
+    let mut events = encoded.census.clone();
+    for (name, event_counts) in params
+        .reading
+        .kinds
+        .iter()
+        .zip(&sampled.event_counts.kinds)
+        .filter(|(_, event_counts)| event_counts.duplicates > 0)
+    {
+        events.entry(name.clone()).or_default().skipped.insert("duplicate".into(), event_counts.duplicates);
+    }
+    let indicator = |kind: usize| {
+        let (event_counts, columns) = (&sampled.event_counts.kinds[kind], targets.dictionary.range(kind));
+        let users = &sampled.cells.margins.users[columns.start as usize..columns.end as usize];
+        IndicatorCounts {
+            name: params.reading.kinds[kind].clone(),
+            events: event_counts.events,
+            users: event_counts.users,
+            counted_users: event_counts.counted_users,
+            uncounted_events: event_counts.uncounted_events,
+            sampled_away: event_counts.sampled_away,
+            cells: users.iter().map(|&users| u64::from(users)).sum(),
+            targets: users.iter().filter(|&&users| users > 0).count() as u64,
+            correlators: correlators.totals.correlators[kind],
+            items_with_correlators: correlators.totals.items[kind],
+        }
+    };
+    let mut counts = Counts::default();
+    (counts.events, counts.items, counts.has_only_users) = (events, items, !encoded.has_other_types);
+    (counts.users, counts.users_with_history) = (sampled.cells.matrix.users(), sampled.event_counts.users);
+    counts.items_with_correlators = correlators.totals.items_with_any;
+    counts.indicators = (0..params.indicators.len()).map(indicator).collect();
+    counts
+}

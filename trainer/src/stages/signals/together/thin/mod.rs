@@ -1,0 +1,89 @@
+//! The function of `thin.sql`.
+
+use crate::stages::prepare::downsample::Sampled;
+use crate::stages::prepare::targets::Targets;
+use crate::work::cache::Output;
+use crate::work::dictionary::{Dictionary, kind_of};
+use crate::work::matrix::{Cells, Margins, Matrix, ShardFile, target_hashes};
+use crate::work::method::Weighting;
+use crate::work::share;
+use crate::work::training::{ModelSpec, Training};
+use anyhow::Result;
+use crossrec_dataflow::functions::Task;
+use crossrec_dataflow::job::{Job, Shared};
+use crossrec_kernel::sampling::survives_thinning;
+use crossrec_kernel::sparse::Rows;
+use serde::{Deserialize, Serialize};
+
+/// Only `classic` and Mahout's own job sample popular targets down.
+pub fn applies(spec: &ModelSpec) -> bool {
+    Weighting::of(spec) == Weighting::Idf || spec.mahout_job.is_some()
+}
+
+pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) -> Result<Output<Cells>> {
+    if !applies(training.spec) {
+        return Ok(sampled.part(|sampled| &sampled.cells));
+    }
+    let (runner, matrix, params) = (&training.runner, &sampled.cells.matrix, training.spec.params);
+    let blocks = matrix.shards.len().min(runner.resources.partitions);
+    let spec = || Thin {
+        matrix: matrix.clone(),
+        blocks,
+        caps: params.indicators.iter().map(|indicator| indicator.max_targets_per_user).collect(),
+        seed: params.seed,
+        dictionary_file: targets.file.clone(),
+        dictionary: targets.dictionary.clone().into(),
+        columns: Default::default(),
+    };
+    training.stage("thin", sampled, || {
+        Matrix::assemble(&runner.tasks(spec, blocks)?, &matrix.starts, matrix.rated, &runner.folder("matrix")?)
+    })
+}
+
+/// As in Mahout, a target with more users than the cap is sampled down to about the cap.
+#[derive(Serialize, Deserialize)]
+pub struct Thin {
+    pub matrix: Matrix,
+    pub blocks: usize,
+    /// By indicator.
+    pub caps: Vec<usize>,
+    pub seed: u64,
+    pub dictionary_file: String,
+    #[serde(skip)]
+    pub dictionary: Shared<Dictionary>,
+    /// By column: its users before thinning, and its target's hash.
+    #[serde(skip)]
+    pub columns: Shared<(Vec<u32>, Vec<u64>)>,
+}
+
+impl Task for Thin {
+    const NAME: &str = "thin_popular_targets";
+    /// The new shards and their margins.
+    type Receipt = (Vec<ShardFile>, String);
+
+    fn run(job: &Job<Self>, block: usize) -> Result<Self::Receipt> {
+        let (spec, matrix) = (&job.spec, &job.spec.matrix);
+        let (users, hashes) = &*spec.columns.get(|| {
+            let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+            Ok((Margins::load(&matrix.margins_file)?.users, target_hashes(&dictionary, spec.seed)))
+        })?;
+        let (mut margins, mut shards) = (Margins::new(&matrix.starts, matrix.rated), Vec::new());
+        for number in share(matrix.shards.len(), spec.blocks, block) {
+            let (mut shard, mut kept) = (matrix.shards[number].load()?, Rows::default());
+            for (row, &user) in shard.user_hashes.iter().enumerate() {
+                for (column, rating) in shard.rows.cells(row) {
+                    let cap = spec.caps[kind_of(&matrix.starts, column)];
+                    if survives_thinning(user, hashes[column as usize], users[column as usize], cap) {
+                        kept.ids.push(column);
+                        kept.values.extend(matrix.rated.then_some(rating));
+                    }
+                }
+                kept.end_row();
+            }
+            margins.add_rows(&kept);
+            shard.rows = kept;
+            shards.push(shard.save(&job.folder, number)?);
+        }
+        Ok((shards, margins.save(&job.folder, block)?))
+    }
+}

@@ -1,0 +1,244 @@
+//! The function of `write.sql`: a block of items as a Parquet file of the model.
+
+use crate::stages::prepare::downsample::Sampled;
+use crate::stages::prepare::targets::Targets;
+use crate::stages::signals::together::weigh::{Totals, Weighed};
+use crate::work::add_into;
+use crate::work::cache::Output;
+use crate::work::dictionary::Dictionary;
+use crate::work::lists::{Correlated, ListBlock, Lists};
+use crate::work::matrix::{Margins, Matrix};
+use crate::work::method::Weighting;
+use crate::work::pack::{Unpack, bytes, pack};
+use crate::work::training::Training;
+use anyhow::Result;
+use crossrec_dataflow::functions::Task;
+use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_kernel::llr::{idf, llr};
+use crossrec_schemas::models::{CORRELATORS, ModelFile, tables};
+use crossrec_store::Store;
+use crossrec_store::pages::{self, Column, Distinct, Plain};
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
+
+/// Correlators shown per sample item and indicator.
+const SAMPLE_LENGTH: usize = 5;
+const SAMPLE_ITEMS: usize = 12;
+
+pub struct Correlators {
+    pub files: Vec<ModelFile>,
+    pub totals: Totals,
+    pub samples: Vec<Sample>,
+}
+
+pub fn run(
+    training: &Training,
+    targets: &Targets,
+    sampled: &Sampled,
+    lists: &Correlated,
+    weighed: &Output<Weighed>,
+) -> Result<Output<Correlators>> {
+    let (runner, model, matrix) = (&training.runner, training.spec, &lists.cells.matrix);
+    training.stage("write", weighed, || {
+        let popular = (0u32..).zip(&sampled.popularity.events);
+        let popular = popular.k_smallest_by_key(SAMPLE_ITEMS, |&(item, events)| (Reverse(*events), item));
+        let (samples, weights) =
+            (popular.map(|(item, _)| item).collect_vec(), weights(training, targets, matrix, weighed)?);
+        let spec = || Write {
+            matrix: matrix.clone(),
+            keep: lists.method.keep.clone(),
+            blocks: lists.blocks.clone(),
+            weights: weights.clone(),
+            indicator_names: model.params.reading.kinds[..matrix.indicators()].to_vec(),
+            samples: samples.clone(),
+            dictionary_file: targets.file.clone(),
+            model_location: model.store.location().to_owned(),
+            dictionary: targets.dictionary.clone().into(),
+        };
+        let (mut files, rows): (Vec<_>, Vec<_>) = runner.tasks(spec, lists.blocks.len())?.into_iter().flatten().unzip();
+        if files.is_empty() {
+            files.push(empty_file(model.store)?);
+        }
+        runner.progress.wrote(files.iter().map(|file| file.size).sum());
+        let rows = rows.concat().into_iter().sorted_by_key(|row| samples.iter().position(|&item| item == row.item));
+        Ok(Correlators { files, totals: weighed.totals.clone(), samples: rows.collect() })
+    })
+}
+
+/// For the algorithms that store no correlators.
+pub fn nothing(training: &Training) -> Result<Output<Correlators>> {
+    training.stage("write", (), || {
+        Ok(Correlators { files: vec![empty_file(training.spec.store)?], totals: Totals::new(1), samples: Vec::new() })
+    })
+}
+
+fn weights(
+    training: &Training,
+    targets: &Targets,
+    matrix: &Matrix,
+    Weighed { totals, files }: &Weighed,
+) -> Result<Weights> {
+    Ok(match Weighting::of(training.spec) {
+        Weighting::Score if training.spec.params.ranks_given_lists_only() => Weights::Similarity,
+        Weighting::Score => Weights::ScaledLlr(totals.scale()),
+        Weighting::Learned { .. } => Weights::Learned(files.clone(), totals.scale()),
+        Weighting::Idf => {
+            let mut holders = vec![0u32; matrix.columns()];
+            for file in files {
+                add_into(&mut holders, &Unpack::fetch(file)?.next()?);
+            }
+            let of_column =
+                |(&holders, column): (&u32, u32)| idf(holders.into(), totals.items[targets.dictionary.kind(column)]);
+            let weights = holders.iter().zip(0..).map(of_column).collect_vec();
+            Weights::ByColumn(save(&training.runner.folder("idf")?, "idf", pack(&[bytes(&weights)]))?)
+        }
+    })
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Weights {
+    ScaledLlr(f64),
+    /// A file with a weight for each column.
+    ByColumn(String),
+    /// A file for each block, and the scale.
+    Learned(Vec<String>, f64),
+    /// The lists' scores are the weights, and the LLR has yet to be worked out.
+    Similarity,
+}
+
+/// This turns numbers into text again, and writes one Parquet file of the model for each block of items.
+#[derive(Serialize, Deserialize)]
+pub struct Write {
+    pub matrix: Matrix,
+    pub keep: Vec<usize>,
+    pub blocks: Vec<ListBlock>,
+    pub weights: Weights,
+    pub indicator_names: Vec<String>,
+    /// Items whose strongest correlators the report shows.
+    pub samples: Vec<u32>,
+    pub dictionary_file: String,
+    /// The files' bytes do not depend on the attempt, so attempts may share the folder.
+    pub model_location: String,
+    #[serde(skip)]
+    pub dictionary: Shared<Dictionary>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Sample {
+    pub item: u32,
+    pub column: u32,
+    pub cooccurrences: u32,
+    pub weight: f64,
+}
+
+fn floats(values: impl IntoIterator<Item = f64>) -> Plain {
+    Plain::of_numbers(values.into_iter().map(f64::to_le_bytes))
+}
+
+/// The file of a model that has no correlators, so that the table still exists.
+fn empty_file(model: &Store) -> Result<ModelFile> {
+    ModelFile::write(model, &path_of(0), pages::file(&tables::correlators_schema(), Vec::new(), ("", ""))?)
+}
+
+fn path_of(block: usize) -> String {
+    format!("{CORRELATORS}{block:06}.parquet")
+}
+
+impl Task for Write {
+    const NAME: &str = "write_correlators";
+    /// No file, if the block has no correlators.
+    type Receipt = Option<(ModelFile, Vec<Sample>)>;
+
+    fn run(job: &Job<Self>, number: usize) -> Result<Self::Receipt> {
+        let (spec, block) = (&job.spec, &job.spec.blocks[number]);
+        let lists = block.load(&spec.matrix.starts, &spec.keep)?;
+        let Some(most) = lists.correlators.iter().map(|row| row.cooccurrences as usize).max() else { return Ok(None) };
+        let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+
+        let (mut items, mut item_runs, mut indicator_runs) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, item) in block.items.clone().enumerate().filter(|(index, _)| !lists.of(*index).is_empty()) {
+            item_runs.push((items.len() as u32, lists.of(index).len() as u32));
+            items.push(dictionary.name(item));
+            indicator_runs.extend(
+                lists.by_indicator(index, &spec.matrix.starts).map(|(kind, span)| (kind as u32, span.len() as u32)),
+            );
+        }
+        let targets = Distinct::of_small(lists.correlators.iter().map(|row| row.column), spec.matrix.columns());
+        let counts = Distinct::of_small(lists.correlators.iter().map(|row| row.cooccurrences), most + 1);
+        let ratios = match spec.weights {
+            Weights::Similarity => Distinct::of_floats(spec.ratios_of_neighbours(block, &lists)?.into_iter()),
+            _ => Distinct::of_floats(lists.correlators.iter().map(|row| row.score)),
+        };
+        // Where the weight follows from another column, it shares that column's indexes.
+        let (weights, weight_indexes): (Vec<f64>, _) = match &spec.weights {
+            Weights::ScaledLlr(scale) => {
+                (ratios.values.iter().map(|ratio| ratio * scale).collect(), Some(&ratios.indexes))
+            }
+            Weights::ByColumn(file) => {
+                let by_column: Vec<f64> = Unpack::fetch(file)?.next()?;
+                (targets.values.iter().map(|&column| by_column[column as usize]).collect(), Some(&targets.indexes))
+            }
+            Weights::Learned(files, scale) => (
+                Unpack::fetch(&files[number])?
+                    .next::<f32>()?
+                    .into_iter()
+                    .map(|weight| f64::from(weight) * scale)
+                    .collect(),
+                None,
+            ),
+            Weights::Similarity => (lists.correlators.iter().map(|row| row.score).collect(), None),
+        };
+        let samples =
+            spec.samples(block, &lists, |row| weights[weight_indexes.map_or(row, |indexes| indexes[row] as usize)]);
+        let columns = vec![
+            Column::Runs(Plain::of_texts(items.iter().copied()), &item_runs),
+            Column::Runs(Plain::of_texts(spec.indicator_names.iter().map(String::as_str)), &indicator_runs),
+            Column::Indexed(
+                Plain::of_texts(targets.values.iter().map(|&column| dictionary.name(column))),
+                &targets.indexes,
+            ),
+            Column::Indexed(
+                Plain::of_numbers(counts.values.iter().map(|&count| i64::from(count).to_le_bytes())),
+                &counts.indexes,
+            ),
+            Column::Indexed(floats(ratios.values.iter().copied()), &ratios.indexes),
+            match weight_indexes {
+                Some(indexes) => Column::Indexed(floats(weights), indexes),
+                None => Column::Numbers(floats(weights)),
+            },
+        ];
+        let content = pages::file(&tables::correlators_schema(), columns, (items[0], items[items.len() - 1]))?;
+        Ok(Some((ModelFile::write(&Store::open(&spec.model_location)?, &path_of(number), content)?, samples)))
+    }
+}
+
+impl Write {
+    fn ratios_of_neighbours(&self, block: &ListBlock, lists: &Lists) -> Result<Vec<f64>> {
+        let (users, all) = (&Margins::load(&self.matrix.margins_file)?.users, self.matrix.users() as u32);
+        let of_item = |(index, item): (usize, u32)| {
+            lists
+                .of(index)
+                .iter()
+                .map(move |row| llr(row.cooccurrences, users[item as usize], users[row.column as usize], all))
+        };
+        Ok(block.items.clone().enumerate().flat_map(of_item).collect())
+    }
+
+    fn samples(&self, block: &ListBlock, lists: &Lists, weight: impl Fn(usize) -> f64) -> Vec<Sample> {
+        let mut samples = Vec::new();
+        for &item in self.samples.iter().filter(|item| block.items.contains(item)) {
+            for (_, span) in lists.by_indicator((item - block.items.start) as usize, &self.matrix.starts) {
+                let mut rows: Vec<usize> = span.collect();
+                rows.sort_by(|&a, &b| weight(b).total_cmp(&weight(a)));
+                samples.extend(rows.into_iter().take(SAMPLE_LENGTH).map(|row| Sample {
+                    item,
+                    column: lists.correlators[row].column,
+                    cooccurrences: lists.correlators[row].cooccurrences,
+                    weight: weight(row),
+                }));
+            }
+        }
+        samples
+    }
+}

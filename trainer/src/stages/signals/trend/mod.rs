@@ -1,0 +1,154 @@
+//! Counts each item's recent events.
+
+use crate::stages::prepare::downsample::Sampled;
+use crate::work::add_into;
+use crate::work::cache::Output;
+use crate::work::histories::{Histories, draw};
+use crate::work::pack::{Unpack, bytes, pack};
+use crate::work::training::Training;
+use anyhow::Result;
+use arrow::array::AsArray;
+use arrow::datatypes::Int64Type;
+use crossrec_base::time::{Millis, NO_TIME};
+use crossrec_dataflow::functions::{Extensions, Task};
+use crossrec_dataflow::job::{Job, save};
+use crossrec_dataflow::runner::Statement;
+use crossrec_kernel::blend;
+use crossrec_kernel::sampling::hash_id;
+use itertools::{Itertools, izip};
+use serde::{Deserialize, Serialize};
+
+const SAMPLED_TIMES: f64 = 20_000.0;
+const RECENT_SHARE: f64 = 0.1;
+/// In the order of recent bestsellers, all of an item's events count this much beside its recent ones.
+const WEIGHT_OF_ALL: f64 = 0.01;
+
+/// By item. A user's events on an item at one time count once.
+pub struct Trend {
+    pub users: Vec<u32>,
+    pub events: Vec<u64>,
+    recent: Vec<u64>,
+    recent_share: f64,
+    /// The mean logarithm of popularity, which the factor is centred on.
+    centre: f64,
+}
+
+impl Trend {
+    pub fn of(&self, item: usize) -> f64 {
+        blend::trend(self.recent[item], self.events[item], self.recent_share)
+    }
+
+    pub fn log_popularity(&self, users: u32) -> f64 {
+        blend::popularity(users).ln() - self.centre
+    }
+
+    pub fn recent_rank(&self, item: usize) -> f64 {
+        self.recent[item] as f64 + WEIGHT_OF_ALL * self.events[item] as f64
+    }
+
+    /// The items that have events, best first.
+    pub fn recent_bestsellers(&self) -> Vec<u32> {
+        let sold = (0..self.events.len()).filter(|&item| self.events[item] > 0);
+        sold.sorted_by(|&a, &b| self.recent_rank(b).total_cmp(&self.recent_rank(a))).map(|item| item as u32).collect()
+    }
+}
+
+pub fn register(extensions: &mut Extensions) {
+    extensions.add_task::<SampleTimes>();
+    extensions.add_task::<CountRecent>();
+}
+
+pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Trend>> {
+    let histories = &sampled.histories;
+    training.stage("trend", sampled, || {
+        let rate = SAMPLED_TIMES / sampled.event_counts.kinds[0].events.max(1) as f64;
+        let count = if training.uses_plain_sql() { count_in_sql } else { count };
+        let ([events, recent], items) = (count(training, histories, rate)?, histories.items() as usize);
+        let users = sampled.cells.margins.users[..items].to_vec();
+        let logs = users.iter().filter(|&&users| users > 0).map(|&users| blend::popularity(users).ln()).collect_vec();
+        let recent_share = recent.iter().sum::<u64>() as f64 / events.iter().sum::<u64>().max(1) as f64;
+        Ok(Trend { centre: logs.iter().sum::<f64>() / logs.len().max(1) as f64, users, events, recent, recent_share })
+    })
+}
+
+/// Counts each item's events and its recent ones. `rate` is the share of the events that is sampled.
+fn count(training: &Training, histories: &Histories, rate: f64) -> Result<[Vec<u64>; 2]> {
+    let (runner, parts) = (&training.runner, histories.parts(training.runner.resources.partitions));
+    let mut times = runner.tasks(|| SampleTimes { histories: histories.clone(), parts, rate }, parts)?.concat();
+    times.sort_unstable();
+    let since = times.get((times.len() as f64 * (1.0 - RECENT_SHARE)) as usize).copied().unwrap_or(NO_TIME);
+    let mut counts = [(); 2].map(|()| vec![0u64; histories.items() as usize]);
+    for file in runner.tasks(|| CountRecent { histories: histories.clone(), parts, since }, parts)? {
+        let mut file = Unpack::fetch(&file)?;
+        counts.iter_mut().try_for_each(|sums| file.next().map(|part| add_into(sums, &part)))?;
+    }
+    Ok(counts)
+}
+
+fn count_in_sql(training: &Training, histories: &Histories, rate: f64) -> Result<[Vec<u64>; 2]> {
+    let (_held, history) = histories.table(training)?;
+    let mut counts = [(); 2].map(|()| vec![0u64; histories.items() as usize]);
+    training.runner.persist(|| {
+        let parameters = vec![("rate", rate.into()), ("recent_share", RECENT_SHARE.into())];
+        let statement =
+            Statement { sql: include_str!("trend.sql"), tables: vec![("history", history.clone())], parameters };
+        training.runner.query(statement, |batch| {
+            let [items, events, recent] = [0, 1, 2].map(|at| batch.column(at).as_primitive::<Int64Type>().values());
+            for (&item, &events, &recent) in izip!(items, events, recent) {
+                (counts[0][item as usize], counts[1][item as usize]) = (events as u64, recent as u64);
+            }
+            Ok(())
+        })
+    })?;
+    Ok(counts)
+}
+
+/// This draws the sample of `trend.sql`.
+#[derive(Serialize, Deserialize)]
+struct SampleTimes {
+    histories: Histories,
+    parts: usize,
+    rate: f64,
+}
+
+impl Task for SampleTimes {
+    const NAME: &str = "sample_times";
+    type Receipt = Vec<Millis>;
+
+    fn run(job: &Job<Self>, part: usize) -> Result<Vec<Millis>> {
+        let (Self { histories, parts, rate }, mut times) = (&job.spec, Vec::new());
+        histories.each_user(*parts, part, |user, entries| {
+            let user = hash_id(user.as_bytes(), 0);
+            let timed = entries.iter().filter(|entry| entry.column < histories.items() && entry.time != NO_TIME);
+            let drawn = timed.filter(|entry| draw(user, entry) < *rate);
+            times.extend(drawn.map(|entry| entry.time));
+        })?;
+        Ok(times)
+    }
+}
+
+/// This counts what `trend.sql` counts, in one walk through the histories.
+#[derive(Serialize, Deserialize)]
+struct CountRecent {
+    histories: Histories,
+    parts: usize,
+    since: Millis,
+}
+
+impl Task for CountRecent {
+    const NAME: &str = "count_recent_events";
+    /// A file of all events and of recent ones, by item.
+    type Receipt = String;
+
+    fn run(job: &Job<Self>, part: usize) -> Result<String> {
+        let Self { histories, parts, since } = &job.spec;
+        let [mut events, mut recent] = [(); 2].map(|()| vec![0u64; histories.items() as usize]);
+        histories.each_user(*parts, part, |_, entries| {
+            for entry in entries.iter().filter(|entry| entry.column < histories.items()) {
+                events[entry.column as usize] += 1;
+                recent[entry.column as usize] += u64::from(entry.time >= *since);
+            }
+        })?;
+        save(&job.folder, &format!("recent-{part}"), pack(&[bytes(&events), bytes(&recent)]))
+    }
+}
