@@ -1,7 +1,7 @@
 //! The command line.
 
-use crate::options::{Common, LogFormat, ServerArgs};
-use crate::{commands, server};
+use crate::commands::{offline, serve};
+use crate::setup::options::{Common, LogFormat, ServerArgs};
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use crossrec_schemas::configuration::Config;
@@ -69,9 +69,9 @@ impl Cli {
                 .inspect(|config| config.warnings.iter().for_each(|warning| tracing::warn!("{warning}")))
         };
         match &self.command {
-            None => server::run(&self.common, &self.server),
-            Some(Command::Query { json }) => commands::query(&config()?, &self.common, json.as_deref()),
-            Some(Command::Publish) => commands::publish(&config()?, &self.common),
+            None => serve::run(&self.common, &self.server),
+            Some(Command::Query { json }) => offline::query(&config()?, &self.common, json.as_deref()),
+            Some(Command::Publish) => offline::publish(&config()?, &self.common),
             Some(Command::Openapi) => Ok(writeln!(std::io::stdout(), "{:#}", crate::http::openapi::document())?),
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();

@@ -3,24 +3,16 @@
 mod app;
 mod cli;
 mod commands;
-mod connection;
-mod disk_log;
-mod event_reads;
-mod generation;
 mod http;
-mod impression_log;
-mod intake;
-mod keys;
+mod ingest;
+mod key_set;
 mod memory;
 mod metrics;
-mod options;
+mod models;
 mod pace;
-mod roster;
 mod search;
-mod server;
-mod signal;
+mod setup;
 mod upkeep;
-mod workers;
 
 use clap::Parser;
 

@@ -1,7 +1,7 @@
 //! Which requests need a key, and where they may carry it.
 
 use super::{Context, Failure, parameters};
-use crate::keys::Rights;
+use crate::setup::keys::Rights;
 use axum::extract::FromRequestParts;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;

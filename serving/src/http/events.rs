@@ -4,7 +4,7 @@ use super::auth::Authorised;
 use super::body::Purpose;
 use super::{Failure, JsonBytes, Reply, Shared, parameters};
 use crate::app::App;
-use crate::event_reads::{self, Selection};
+use crate::app::event_reads::{self, Selection};
 use anyhow::Result;
 use axum::Json;
 use axum::body::Body;

@@ -2,15 +2,12 @@
 
 use super::auth::{self, Authorised, MayQuery};
 use super::body::Purpose;
-use super::tenants::{self, Tenants};
 use super::{Context, Failure, JsonBytes, Reply, Shared, events, parameters, queries};
-use crate::event_reads::{self, Selection};
-use crate::generation::Dialect;
-use crate::keys::token_for;
+use crate::app::event_reads::{self, Selection};
+use crate::models::generation::Dialect;
 use axum::body::Body;
-use axum::extract::{Path, Request, State};
-use axum::http::{HeaderMap, Method, StatusCode, Uri};
-use axum::response::{IntoResponse, Response};
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::routing::{any, get, post};
 use axum::{Json, Router};
 use crossrec_base::error::quoted;
@@ -21,15 +18,9 @@ use serde_json::{Value, json};
 use std::sync::Arc;
 
 const DEFAULT_EVENTS: usize = 100;
-/// Java's integers hold this, and a token lasts as long as its key.
-const TOKEN_SECONDS: i32 = i32::MAX;
-
-pub(super) fn routes(tenants: Arc<Tenants>) -> Router {
-    Router::new().fallback(dispatch).with_state(tenants)
-}
 
 /// The path that an app's routes see has this in place of its name, which is also how the metrics show it.
-const OWN: &str = "/engines/_";
+pub(super) const OWN: &str = "/engines/_";
 
 pub(super) fn routes_of_app() -> Router<Arc<Context>> {
     let instead = |command: &'static str| any(async move || not_here(command));
@@ -47,55 +38,20 @@ pub(super) fn routes_of_app() -> Router<Arc<Context>> {
         .route(OWN, get(status).fallback(async || not_here("a change to the config, and a restart of `serving`")))
 }
 
-fn not_here(instead: &str) -> Failure {
+pub(super) fn not_here(instead: &str) -> Failure {
     Failure(StatusCode::NOT_IMPLEMENTED, format!("Crossrec does not do this over HTTP; it takes {instead}"))
 }
 
-async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Reply<Response> {
-    let (uri, is_get) = (request.uri().clone(), request.method() == Method::GET);
-    Ok(match uri.path().strip_suffix('/').unwrap_or(uri.path()) {
-        "" | "/system" | "/system/health" | "/healthz" if is_get => {
-            Json(json!({"status": "alive", "harnessVersion": concat!("Crossrec ", env!("CARGO_PKG_VERSION"))}))
-                .into_response()
-        }
-        "/engines" if is_get => Json(engines(&tenants, &uri, request.headers())).into_response(),
-        "/engines" => return Err(not_here("a config, and `serving --config FILE`")),
-        "/auth/token" if request.method() == Method::POST => token(&tenants, request.headers())?.into_response(),
-        path if path.starts_with("/commands") => return Err(not_here("`trainer`")),
-        path => {
-            let (tenant, rest) = tenants.named(path, StatusCode::BAD_REQUEST)?;
-            tenants::forward(&tenant.routes()?.harness, &format!("{OWN}{rest}"), request).await?
-        }
-    })
-}
-
-/// Where no app has keys, any secret will do, so that a client that is set up for tokens works.
-fn token(tenants: &Tenants, headers: &HeaderMap) -> Reply {
-    let secret = auth::basic(headers).map(|(_, secret)| secret);
-    let has_keys = tenants.all().any(|tenant| tenant.keys.are_required() || tenant.keys.guard_queries());
-    let is_known = |secret: &&String| !has_keys || tenants.all().any(|tenant| tenant.keys.rights_of(secret).is_some());
-    let key = secret.as_ref().filter(is_known).ok_or_else(|| auth::refusal(secret.as_deref()))?;
-    Ok(Json(json!({"access_token": token_for(key), "token_type": "bearer", "expires_in": TOKEN_SECONDS})))
-}
-
 /// Only a caller with the app's key sees its settings, and never its storage.
-fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Value {
+pub(super) fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Value {
     let (config, rights) =
         (context.app.settings.load(), auth::secret_of(uri, headers).and_then(|secret| context.keys.rights_of(&secret)));
     let mut params = json!({"engineId": config.name()});
-    if rights == Some(crate::keys::Rights::Everything) || (rights.is_none() && !context.keys.are_required()) {
+    if rights == Some(crate::setup::keys::Rights::Everything) || (rights.is_none() && !context.keys.are_required()) {
         let document = Value::Object(config.document.clone());
         params["algorithm"] = document.get("algorithm").unwrap_or(&document["algorithms"][0]["params"]).clone();
     }
     json!({"engineParams": params, "jobStatuses": []})
-}
-
-fn engines(tenants: &Tenants, uri: &Uri, headers: &HeaderMap) -> Value {
-    tenants
-        .all()
-        .filter_map(|tenant| tenant.served.as_ref().ok())
-        .map(|(context, _)| status_of(context, uri, headers))
-        .collect()
 }
 
 async fn status(State(context): Shared, uri: Uri, headers: HeaderMap) -> Json<Value> {

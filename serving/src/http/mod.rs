@@ -2,23 +2,27 @@
 
 mod auth;
 mod body;
+pub mod connection;
 mod console;
 mod events;
 mod harness;
+mod harness_port;
 pub mod openapi;
 mod operations;
+mod ports;
 mod queries;
 mod routes;
 mod tenants;
+mod workers;
 
-pub use routes::{Routes, cors};
+pub use ports::{cors, routes_of_ports};
 pub use tenants::Tenant;
 
 use crate::app::App;
-use crate::generation::Generation;
-use crate::keys::Keys;
-use crate::options::ServerArgs;
-use crate::workers::Workers;
+use crate::http::workers::Workers;
+use crate::models::generation::Generation;
+use crate::setup::keys::Keys;
+use crate::setup::options::ServerArgs;
 use axum::Json;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
@@ -119,16 +123,16 @@ impl Context {
     }
 
     async fn generation_within(&self, patience: Duration) -> Reply<Arc<Generation>> {
-        if self.app.generation.load().is_none() {
-            self.app.wait_for_first_model(patience).await;
+        if self.app.models.serving.load().is_none() {
+            self.app.models.wait_for_first(patience).await;
         }
-        self.app.generation.load_full().ok_or_else(|| {
-            let waiting = match (self.app.search.is_some(), self.app.starting.is_cancelled()) {
+        self.app.models.serving.load_full().ok_or_else(|| {
+            let waiting = match (self.app.search.is_some(), self.app.models.starting.is_cancelled()) {
                 (true, _) => "there is no model yet, or it is still being published",
                 (_, false) => "the model and the events since are still being read",
                 _ => "there is no model yet; run `trainer`",
             };
-            Failure::unavailable(self.app.model_problem.lock().clone().unwrap_or_else(|| waiting.into()))
+            Failure::unavailable(self.app.models.problem.lock().clone().unwrap_or_else(|| waiting.into()))
         })
     }
 

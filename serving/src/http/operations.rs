@@ -65,7 +65,7 @@ pub async fn reload(State(context): Shared, _: Authorised) -> Reply {
 
 pub async fn rollback(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
     let wanted = parameters(&uri).remove("version");
-    context.blocking(move |app| pointer::roll_back(&app.models, wanted.as_deref())).await?;
+    context.blocking(move |app| pointer::roll_back(&app.models.store, wanted.as_deref())).await?;
     load(&context, |app| upkeep::refresh(app, false)).await?;
     serving_model(&context).await
 }

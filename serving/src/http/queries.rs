@@ -4,7 +4,7 @@ use super::auth::MayQuery;
 use super::body::{Purpose, Received};
 use super::{Context, JsonBytes, Reply, Shared};
 use crate::app::App;
-use crate::generation::{Dialect, Generation};
+use crate::models::generation::{Dialect, Generation};
 use crate::pace::Pace;
 use anyhow::Result;
 use axum::body::Body;

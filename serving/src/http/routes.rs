@@ -1,20 +1,15 @@
 //! Which handler answers which path.
 
-use super::tenants::{self, Tenant, Tenants};
 use super::{Context, Failure, JSON, JSON_IN_UTF8, Shared, console, events, harness, openapi, operations, queries};
-use crate::options::ServerArgs;
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
-use axum::http::{HeaderValue, Method, StatusCode};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use crossrec_base::bad_input;
-use crossrec_base::error::quoted;
 use std::sync::Arc;
 use std::time::Instant;
-use tower_http::cors::{AllowOrigin, CorsLayer};
 
 /// For each of the three ports.
 #[derive(Clone)]
@@ -35,20 +30,6 @@ async fn observe(State(context): Shared, request: Request, next: Next) -> Respon
     context.app.metrics.count_request(route, status, started.elapsed());
     tracing::debug!(route, status, seconds = started.elapsed().as_secs_f32(), "request");
     response
-}
-
-pub fn cors(origins: &[String]) -> anyhow::Result<Option<CorsLayer>> {
-    let header = |origin: &String| {
-        let parsed = url::Url::parse(origin).ok().map(|url| url.origin()).filter(url::Origin::is_tuple);
-        let header = parsed.and_then(|origin| HeaderValue::from_str(&origin.ascii_serialization()).ok());
-        header.ok_or_else(|| bad_input!("--cors {} must be * or look like https://shop.example", quoted(origin)))
-    };
-    let allowed = match origins.iter().any(|origin| origin == "*") {
-        true => AllowOrigin::any(),
-        false => AllowOrigin::list(origins.iter().map(header).collect::<anyhow::Result<Vec<_>>>()?),
-    };
-    let layer = CorsLayer::new().allow_origin(allowed).allow_methods([Method::GET, Method::POST, Method::DELETE]);
-    Ok((!origins.is_empty()).then(|| layer.allow_headers([AUTHORIZATION, CONTENT_TYPE])))
 }
 
 fn with_refusals<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> Router<S> {
@@ -87,47 +68,5 @@ impl Routes {
             .route("/flush", post(operations::flush))
             .route("/readyz", get(operations::ready_for_events));
         Self { queries: observed(queries), events: observed(events), harness: observed(harness::routes_of_app()) }
-    }
-
-    /// Every app is found below `/engines/{name}`. A single one also has the top.
-    pub fn new(tenants: Vec<Tenant>, is_single: bool, args: &ServerArgs, cors: Option<CorsLayer>) -> Self {
-        let tenants = Arc::new(Tenants::new(tenants, args));
-        let by_name = |pick: fn(&Self) -> &Router| {
-            let forward = axum::routing::any(move |State(tenants): State<Arc<Tenants>>, request: Request| {
-                tenants::by_name(tenants, pick, request)
-            });
-            Router::new()
-                .route("/engines/{name}/", forward.clone())
-                .route("/engines/{name}/{*rest}", forward)
-                .route("/engines/{name}", get(tenants::add_slash))
-        };
-        let (queries, events) = (by_name(|routes| &routes.queries), by_name(|routes| &routes.events));
-        let (queries, events) =
-            match tenants.all().next().and_then(|tenant| tenant.served.as_ref().ok()).filter(|_| is_single) {
-                Some((_, only)) => (
-                    only.queries.clone().merge(queries.with_state(tenants.clone())),
-                    only.events.clone().merge(events.with_state(tenants.clone())),
-                ),
-                None => {
-                    let common = Router::new()
-                        .route("/healthz", get(operations::alive))
-                        .route("/metrics", get(tenants::metrics))
-                        .route("/openapi.json", get(async || Json(openapi::document())));
-                    let queries = queries
-                        .merge(common.clone())
-                        .route("/", get(tenants::home))
-                        .route("/readyz", get(tenants::ready_for_queries));
-                    let events = events
-                        .merge(common)
-                        .route("/", get(operations::alive))
-                        .route("/readyz", get(tenants::ready_for_events));
-                    (
-                        queries.fallback(tenants::name_is_missing).with_state(tenants.clone()),
-                        events.fallback(tenants::by_key).with_state(tenants.clone()),
-                    )
-                }
-            };
-        let finish = |routes: Router| cors.iter().fold(routes, |routes, cors| routes.layer(cors.clone()));
-        Self { queries: finish(queries), events: finish(events), harness: finish(harness::routes(tenants)) }
     }
 }

@@ -3,8 +3,8 @@
 use super::routes::Routes;
 use super::{Context, Failure, Reply, auth, operations};
 use crate::app::App;
-use crate::keys::{Keys, Rights};
-use crate::options::ServerArgs;
+use crate::setup::keys::{Keys, Rights};
+use crate::setup::options::ServerArgs;
 use axum::extract::{Request, State};
 use axum::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, VARY};
 use axum::http::{HeaderMap, StatusCode, Uri};
@@ -151,7 +151,7 @@ pub(super) async fn ready_for_queries(State(tenants): All) -> Reply {
             .served
             .as_ref()
             .ok()
-            .and_then(|(context, _)| Some(context.app.generation.load().as_ref()?.version.clone()))
+            .and_then(|(context, _)| Some(context.app.models.serving.load().as_ref()?.version.clone()))
     };
     let models: Map<String, Value> = tenants.all().map(|tenant| (tenant.name.clone(), model(tenant).into())).collect();
     if models.values().all(Value::is_null) {

@@ -1,7 +1,7 @@
 //! Following the files that other servers, imports and other tools put in the event store.
 
 use crate::app::App;
-use crate::generation::Generation;
+use crate::models::generation::Generation;
 use anyhow::Result;
 use bytes::Bytes;
 use crossrec_events::{Listing, despite_compaction, news};
@@ -29,10 +29,10 @@ impl Follower {
 
     pub fn round(&mut self, app: &App) -> Result<()> {
         // The first model reads the files itself.
-        if !app.starting.is_cancelled() {
+        if !app.models.starting.is_cancelled() {
             return Ok(());
         }
-        let generation = app.generation.load_full().as_ref().map_or_else(Weak::new, Arc::downgrade);
+        let generation = app.models.serving.load_full().as_ref().map_or_else(Weak::new, Arc::downgrade);
         if !std::mem::replace(&mut self.generation, generation.clone()).ptr_eq(&generation) {
             self.known = None;
         }
@@ -51,13 +51,13 @@ impl Follower {
                 self.known = Some((news, Instant::now() + self.poll_interval * POLLS_PER_PAGE * pages));
             });
         }
-        let stale = app.generation.load_full().filter(|generation| generation.live.has_stale_entities());
+        let stale = app.models.serving.load_full().filter(|generation| generation.live.has_stale_entities());
         followed.and(stale.map_or(Ok(()), |generation| app.rebuild_stale(&generation)))
     }
 
     /// Returns the number of entries in the listing.
     fn read_listing(&mut self, app: &App) -> Result<usize> {
-        let generation = app.generation.load_full();
+        let generation = app.models.serving.load_full();
         let listing = Arc::new(Listing::read(&app.events)?);
         let warnings = listing.warnings(&app.events);
         warnings

@@ -1,9 +1,9 @@
 //! Background work: writing accepted events out, following others' files, and taking on new models.
 
 mod follow;
-mod models;
+mod swap;
 
-pub use models::{refresh, reload};
+pub use swap::{refresh, reload};
 
 use crate::app::App;
 use anyhow::Result;
@@ -55,7 +55,7 @@ pub fn start(app: &Arc<App>, flush_interval: Duration, poll_interval: Duration) 
         _ => std::thread::sleep(flush_interval),
     };
     let until_poll = move |_: &App, _| std::thread::sleep(poll_interval);
-    let (mut follower, mut watcher) = (follow::Follower::new(poll_interval), models::Watcher::default());
+    let (mut follower, mut watcher) = (follow::Follower::new(poll_interval), swap::Watcher::default());
     repeat(app, "flush", until_flush, |app| app.intake.adopt_orphans().and(app.flush()))?;
     repeat(app, "follow", until_poll, move |app| follower.round(app))?;
     repeat(app, "model", until_poll, move |app| watcher.round(app))?;
@@ -85,7 +85,7 @@ fn index_ids(app: &App) -> Result<()> {
 }
 
 fn push_changes(app: &App) -> Result<()> {
-    let Some(generation) = app.generation.load_full() else { return Ok(()) };
+    let Some(generation) = app.models.serving.load_full() else { return Ok(()) };
     let Some(index) = &generation.index else { return Ok(()) };
     let pushed = app.runtime.block_on(index.push_changes(&generation.live));
     app.metrics.set_write_refusal(pushed.as_ref().err().map(crate::search::cause_of));

@@ -35,14 +35,14 @@ pub async fn home(State(context): Shared, headers: HeaderMap) -> Response {
     if headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
         return ([(CONTENT_SECURITY_POLICY, POLICY), (VARY, "accept")], Html(PAGE)).into_response();
     }
-    let (config, generation) = (&context.app.config, context.app.generation.load());
+    let (config, generation) = (&context.app.config, context.app.models.serving.load());
     let status = json!({
         "status": "alive",
         "app": config.app_name,
         "algorithm": config.params.algorithm,
         "backEnd": if context.app.search.is_some() { "search server" } else { "embedded" },
         "model": generation.as_ref().map(|generation| &generation.version),
-        "modelProblem": *context.app.model_problem.lock(),
+        "modelProblem": *context.app.models.problem.lock(),
         "needsKey": context.keys.are_required(),
         "needsQueryKey": context.keys.guard_queries(),
     });
@@ -143,7 +143,7 @@ pub async fn item(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
 
 /// It takes the key, since a warning may name a user.
 pub async fn model(State(context): Shared, _: Authorised) -> Reply {
-    let (app, generation) = (&context.app, context.app.generation.load_full());
+    let (app, generation) = (&context.app, context.app.models.serving.load_full());
     let model = generation.as_ref().map(|generation| {
         let state = generation.live.read();
         let manifest = &state.ranker.model.stored.manifest;
@@ -175,7 +175,7 @@ pub async fn variants(State(context): Shared, _: Authorised, _: MayQuery, body: 
         let answer = |variant: &str| {
             let (answer, _) = runtime.block_on(generation.answer_request(
                 placement.query_for(variant, request.clone()),
-                crate::generation::Dialect::PredictionIo,
+                crate::models::generation::Dialect::PredictionIo,
                 Pace::Patient,
             ))?;
             Ok(

@@ -5,7 +5,7 @@
 //!
 //! Imported events are kept apart, since an undo may take them away.
 
-use crate::disk_log::{DESCENDING, KeySet};
+use crate::key_set::{DESCENDING, KeySet};
 use anyhow::Result;
 use crossrec_events::{
     Column, ERASE, Event, EventRows, Identity, Ledger, Listing, Owner, Skipped, Wanted, open_each, resent,

@@ -60,7 +60,8 @@ fn property_bytes(event: &Event) -> usize {
 
 /// The live state has the erasures at hand. Without one, all markers are read.
 fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasures> {
-    if let Some(generation) = app.generation.load_full().filter(|serving| serving.live.read().has_exact_erasures()) {
+    if let Some(generation) = app.models.serving.load_full().filter(|serving| serving.live.read().has_exact_erasures())
+    {
         app.follow(&generation, listing)?;
         let state = generation.live.read();
         if state.has_exact_erasures() {
@@ -138,6 +139,6 @@ pub fn delete(app: &App, id: &str) -> Result<bool> {
         ..Event::default()
     };
     app.accept(events.into_iter().map(marker).collect(), false)?;
-    app.generation.load_full().iter().try_for_each(|generation| app.rebuild_stale(generation))?;
+    app.models.serving.load_full().iter().try_for_each(|generation| app.rebuild_stale(generation))?;
     Ok(true)
 }

@@ -1,7 +1,7 @@
 //! The apps that one process is to serve: their configs and keys, checked against each other.
 
-use crate::keys::Keys;
-use crate::options::{Common, ServerArgs};
+use crate::setup::keys::Keys;
+use crate::setup::options::{Common, ServerArgs};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{json, limits, refuse, require, text};

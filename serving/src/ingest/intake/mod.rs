@@ -1,7 +1,7 @@
 //! The durable path of an event: into the write-ahead log, and within seconds into the event store.
 
 mod ids;
-use crate::signal::Signal;
+use crate::ingest::wakeup::Wakeup;
 use anyhow::{Context, Result, anyhow, ensure};
 use crossrec_base::error::describe;
 use crossrec_events::log::{self, Segment};
@@ -63,9 +63,9 @@ pub struct Intake {
     unwritten: Mutex<Unwritten>,
     waiting: Mutex<Vec<Submission>>,
     written: Condvar,
-    pub flush_wanted: Signal,
+    pub flush_wanted: Wakeup,
     pub ids: IdIndex,
-    pub ids_wanted: Signal,
+    pub ids_wanted: Wakeup,
     ids_activated: Once,
     /// The first is written to.
     folders: Vec<PathBuf>,
@@ -81,8 +81,8 @@ impl Intake {
             waiting: Mutex::default(),
             ids: IdIndex::new(scratch),
             written: Condvar::new(),
-            flush_wanted: Signal::default(),
-            ids_wanted: Signal::default(),
+            flush_wanted: Wakeup::default(),
+            ids_wanted: Wakeup::default(),
             ids_activated: Once::new(),
             folders,
             store,

@@ -1,8 +1,8 @@
 //! Taking on the current model, beside the one that serves.
 
 use crate::app::App;
-use crate::disk_log::DiskLog;
-use crate::generation::Generation;
+use crate::models::disk_log::DiskLog;
+use crate::models::generation::Generation;
 use crate::search::Unavailable;
 use anyhow::{Context, Result};
 use crossrec_base::error::describe;
@@ -33,15 +33,15 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn round(&mut self, app: &App) -> Result<()> {
-        let _started = app.starting.clone().drop_guard();
+        let _started = app.models.starting.clone().drop_guard();
         self.has_lost_workspace |= app.workspace.restore()?;
-        let _loading = app.loading.lock();
-        let wanted = note_problem(app, pointer::current(&app.models), false)?;
+        let _loading = app.models.loading.lock();
+        let wanted = note_problem(app, pointer::current(&app.models.store), false)?;
         let refused = self.refused.take().filter(|refused| refused.version == wanted);
         let wait = refused.as_ref().map_or(FIRST_RETRY, |refused| (refused.wait * 2).min(LAST_RETRY));
         if refused.as_ref().is_some_and(|refused| refused.at.elapsed() < refused.wait) {
             self.refused = refused;
-            return app.model_problem.lock().clone().map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem)));
+            return app.models.problem.lock().clone().map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem)));
         }
         let served = note_problem(app, serve(app, wanted.as_deref(), self.has_lost_workspace), true);
         match &served {
@@ -56,15 +56,15 @@ impl Watcher {
 
 fn note_problem<T>(app: &App, result: Result<T>, success_clears: bool) -> Result<T> {
     if result.is_err() || success_clears {
-        *app.model_problem.lock() = result.as_ref().err().map(describe);
+        *app.models.problem.lock() = result.as_ref().err().map(describe);
     }
     result
 }
 
 /// Makes the current model the one that serves; with `force`, even if it is already. On failure the old one stays.
 pub fn refresh(app: &App, force: bool) -> Result<()> {
-    let _loading = app.loading.lock();
-    let wanted = app.workspace.restore().and_then(|_| pointer::current(&app.models));
+    let _loading = app.models.loading.lock();
+    let wanted = app.workspace.restore().and_then(|_| pointer::current(&app.models.store));
     note_problem(app, wanted.and_then(|wanted| serve(app, wanted.as_deref(), force)), true)
 }
 
@@ -99,7 +99,7 @@ pub fn reload(app: &App) -> Result<Result<()>> {
 
 fn serve(app: &App, wanted: Option<&str>, force: bool) -> Result<()> {
     let Some(version) = wanted else { return Ok(()) };
-    if let Some(serving) = app.generation.load_full().filter(|serving| serving.version == version && !force) {
+    if let Some(serving) = app.models.serving.load_full().filter(|serving| serving.version == version && !force) {
         return keep_index(app, &serving);
     }
     let taken = take_on(app, version).with_context(|| format!("model {version} is not being served"));
@@ -109,14 +109,14 @@ fn serve(app: &App, wanted: Option<&str>, force: bool) -> Result<()> {
 
 fn keep_index(app: &App, generation: &Generation) -> Result<()> {
     let Some(index) = &generation.index else { return Ok(()) };
-    app.runtime.block_on(index.ensure_published(&generation.live, &app.models))
+    app.runtime.block_on(index.ensure_published(&generation.live, &app.models.store))
 }
 
 fn take_on(app: &App, version: &str) -> Result<()> {
     let (started, scratch) = (Instant::now(), app.workspace.path());
     // Loading takes a while, so it waits until it can lead somewhere.
     app.search.iter().try_for_each(|client| app.runtime.block_on(client.indexes()).map(drop))?;
-    let (model, log) = (StoredModel::open(&app.models, version)?, Arc::new(DiskLog::new(&scratch)));
+    let (model, log) = (StoredModel::open(&app.models.store, version)?, Arc::new(DiskLog::new(&scratch)));
     let mut generation = Generation::load(&app.settings.load(), &model, &scratch, log, app.search.clone())?;
     // The folder's name counts, also for a model that was copied to another.
     generation.version = version.to_owned();
@@ -127,7 +127,7 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     if let Err(error) = keep_index(app, &generation) {
         // With nothing else to serve, an earlier model's index is better than no answers. The next round tries again.
         let can_search = generation.index.as_ref().is_some_and(|index| index.has_target());
-        if app.generation.load().is_some() || !can_search {
+        if app.models.serving.load().is_some() || !can_search {
             return Err(error);
         }
     }
@@ -142,7 +142,7 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     let generation = Arc::new(generation);
     let replaced = app.intake.with_writing_held(unwritten.len(), |newest| {
         newest.iter().try_for_each(|event| generation.live.apply(event))?;
-        anyhow::Ok(app.generation.swap(Some(generation.clone())))
+        anyhow::Ok(app.models.serving.swap(Some(generation.clone())))
     })?;
     drop((held, replaced));
     app.metrics.set_model(&model.manifest);

@@ -1,9 +1,10 @@
 //! Starts the apps and the servers, and stops them cleanly.
 
 use crate::app::App;
-use crate::options::{Common, ServerArgs};
-use crate::roster::{Entry, Roster, variable_suffix};
-use crate::{connection, http, upkeep};
+use crate::http::{self, connection};
+use crate::setup::options::{Common, ServerArgs};
+use crate::setup::roster::{Entry, Roster, variable_suffix};
+use crate::upkeep;
 use anyhow::{Context, Result};
 use crossrec_base::error::describe;
 use crossrec_base::{bad_input, refuse};
@@ -77,9 +78,9 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
     if apps.is_empty() {
         return tenants.swap_remove(0).app.map(drop);
     }
-    let routes = http::Routes::new(tenants, is_single, args, cors);
+    let routes = http::routes_of_ports(tenants, is_single, args, cors);
     let served = runtime.block_on(async {
-        futures::future::join_all(apps.iter().map(|app| app.wait_for_first_model(WAIT_FOR_MODEL))).await;
+        futures::future::join_all(apps.iter().map(|app| app.models.wait_for_first(WAIT_FOR_MODEL))).await;
         let listen = |port: u16, flag: &str| {
             let address = SocketAddr::new(host, port);
             connection::listen(address)

@@ -4,12 +4,12 @@ use parking_lot::{Condvar, Mutex};
 use std::time::Duration;
 
 #[derive(Default)]
-pub struct Signal {
+pub struct Wakeup {
     is_raised: Mutex<bool>,
     raised: Condvar,
 }
 
-impl Signal {
+impl Wakeup {
     pub fn raise(&self) {
         *self.is_raised.lock() = true;
         self.raised.notify_all();

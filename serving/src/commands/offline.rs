@@ -1,9 +1,9 @@
 //! `serving query` and `serving publish`, which need no server.
 
-use crate::generation::{Dialect, Generation};
-use crate::options::Common;
+use crate::models::generation::{Dialect, Generation};
 use crate::pace::Pace;
 use crate::search;
+use crate::setup::options::Common;
 use anyhow::Result;
 use crossrec_base::error::{describe, is_bad_input};
 use crossrec_base::{limits, require};

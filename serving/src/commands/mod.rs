@@ -1,0 +1,4 @@
+//! What `serving` can be asked to do.
+
+pub mod offline;
+pub mod serve;

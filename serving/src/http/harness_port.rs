@@ -1,0 +1,54 @@
+//! Harness's port: it answers what concerns no single app, and hands the rest to the app that the path names.
+
+use super::harness::{OWN, not_here, status_of};
+use super::tenants::{self, Tenants};
+use super::{Reply, auth};
+use crate::setup::keys::token_for;
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+/// Java's integers hold this, and a token lasts as long as its key.
+const TOKEN_SECONDS: i32 = i32::MAX;
+
+pub(super) fn routes(tenants: Arc<Tenants>) -> Router {
+    Router::new().fallback(dispatch).with_state(tenants)
+}
+
+async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Reply<Response> {
+    let (uri, is_get) = (request.uri().clone(), request.method() == Method::GET);
+    Ok(match uri.path().strip_suffix('/').unwrap_or(uri.path()) {
+        "" | "/system" | "/system/health" | "/healthz" if is_get => {
+            Json(json!({"status": "alive", "harnessVersion": concat!("Crossrec ", env!("CARGO_PKG_VERSION"))}))
+                .into_response()
+        }
+        "/engines" if is_get => Json(engines(&tenants, &uri, request.headers())).into_response(),
+        "/engines" => return Err(not_here("a config, and `serving --config FILE`")),
+        "/auth/token" if request.method() == Method::POST => token(&tenants, request.headers())?.into_response(),
+        path if path.starts_with("/commands") => return Err(not_here("`trainer`")),
+        path => {
+            let (tenant, rest) = tenants.named(path, StatusCode::BAD_REQUEST)?;
+            tenants::forward(&tenant.routes()?.harness, &format!("{OWN}{rest}"), request).await?
+        }
+    })
+}
+
+/// Where no app has keys, any secret will do, so that a client that is set up for tokens works.
+fn token(tenants: &Tenants, headers: &HeaderMap) -> Reply {
+    let secret = auth::basic(headers).map(|(_, secret)| secret);
+    let has_keys = tenants.all().any(|tenant| tenant.keys.are_required() || tenant.keys.guard_queries());
+    let is_known = |secret: &&String| !has_keys || tenants.all().any(|tenant| tenant.keys.rights_of(secret).is_some());
+    let key = secret.as_ref().filter(is_known).ok_or_else(|| auth::refusal(secret.as_deref()))?;
+    Ok(Json(json!({"access_token": token_for(key), "token_type": "bearer", "expires_in": TOKEN_SECONDS})))
+}
+
+fn engines(tenants: &Tenants, uri: &Uri, headers: &HeaderMap) -> Value {
+    tenants
+        .all()
+        .filter_map(|tenant| tenant.served.as_ref().ok())
+        .map(|(context, _)| status_of(context, uri, headers))
+        .collect()
+}

@@ -1,0 +1,5 @@
+//! What a server is started with: its flags, its apps and their keys.
+
+pub mod keys;
+pub mod options;
+pub mod roster;
