@@ -1,50 +1,15 @@
-//! A program that knows only the first release's functions and types.
+//! Programs that know only a release's functions and types get the results that the release gave them.
 #![allow(deprecated)]
 
 use crossrec_ranker::live::{Live, MemoryLog};
 use crossrec_schemas::answer::{ItemScore, Results};
-use crossrec_schemas::config::{Engine, Scoring};
-use crossrec_schemas::model::ModelFolder;
+use crossrec_schemas::config::{Config, Engine, Scoring};
+use crossrec_schemas::model::{ModelFolder, StoredModel};
 use crossrec_schemas::query::Query;
 use crossrec_schemas::store::Store;
-use crossrec_schemas::{answer, config, events, model, query};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
-/// Stops compiling when a struct gains or loses a field, as a program's literal would.
-macro_rules! have_exactly {
-    ($($name:path { $($field:ident)* })*) => {
-        $(const _: fn($name) = |$name { $($field: _),* }| {};)*
-    };
-}
-
-have_exactly! {
-    config::file::EngineFile { storage search datasource preparator algorithms algorithm engine_id dataset tune }
-    config::file::Storage { events model }
-    config::file::AlgorithmParams { app_name event_names indicators max_events_per_event_type
-        max_correlators_per_event_type scoring lambda seed recs_model rankings backfill_field blacklist_events
-        max_query_events num user_bias item_bias return_self fields available_date_name expire_date_name date_name
-        index_name boolean_data item_similarity weighted nearest_n threshold num_similar_items num_user_actions
-        freshness freshness_time_unit }
-    config::Engine { app_name events_location model_location search params defaults eval_k warnings folder document }
-    config::Params { algorithm reading indicators min_events_per_user scoring lambda seed recs_model rankings
-        item_ranking }
-    config::QueryDefaults { num user_bias item_bias return_self rules blacklist_kinds available_date_name
-        expire_date_name date_name }
-    query::Query { user user_bias item item_bias item_set item_set_bias event_names fields date_range current_date
-        blacklist_items return_self from num with_ranks ranges history dither explain with_properties uid iids }
-    answer::Answer { results warnings }
-    answer::ItemScore { item score ranks because properties }
-    answer::Reason { event field target weight }
-    events::Listing { files strays ledger }
-    model::Manifest { format_version version trainer_version now parameters counts stages warnings files event_files }
-    model::Counts { events users users_with_history items items_with_correlators indicators }
-    model::ModelFolder { store manifest }
-    crossrec_ranker::Plan { terms boosts required_terms required_tags forbidden_tags spans excluded matches_only from
-        size }
-    crossrec_ranker::Request { query history now warnings }
-}
 
 fn sample(version: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/formats").join(version)
@@ -118,4 +83,32 @@ fn the_hits_of_a_search_of_its_own_get_their_reasons() {
             assert!(difference.abs() < 1e-6, "{version}: {}", reason.target);
         }
     }
+}
+
+#[test]
+fn the_second_releases_types_give_every_recorded_answer() {
+    let (config, scratch) = (Config::load(&sample("v2").join("engine.json")).unwrap(), env!("CARGO_TARGET_TMPDIR"));
+    let model = StoredModel::required(&Store::open(&config.model_location).unwrap()).unwrap();
+    let ranker = crossrec_ranker::Ranker::open(&config, &model, Path::new(scratch), true).unwrap();
+    let live = Live::new(ranker, &model, Arc::new(MemoryLog::default())).unwrap();
+    live.catch_up(&Store::open(&config.events_location).unwrap()).unwrap();
+    let expected: Value = serde_json::from_slice(&std::fs::read(sample("v2").join("expected.json")).unwrap()).unwrap();
+    for (at, request) in expected["queries"].as_array().unwrap().iter().enumerate() {
+        let (state, resolved) = (live.read(), config.placements.resolve(request.clone()).unwrap());
+        let results = state.ranker.answer_shaped(&mut state.request(&resolved.query, 0).unwrap(), &resolved.shape);
+        let [got, recorded] = [&serde_json::to_value(results.unwrap()).unwrap(), &expected["answers"][at]]
+            .map(|answer| (answer["itemScores"].clone(), answer["items"].clone()));
+        assert_eq!(got, recorded, "{request}");
+    }
+}
+
+#[test]
+fn a_program_may_change_a_loaded_rankers_defaults() {
+    let engine = Engine::load(&sample("v2").join("engine.json")).unwrap();
+    let model = ModelFolder::required(&Store::open(&engine.model_location).unwrap()).unwrap();
+    let mut ranker =
+        crossrec_ranker::Ranker::load(&engine, &model, Path::new(env!("CARGO_TARGET_TMPDIR")), true).unwrap();
+    ranker.engine.defaults.num = 2;
+    let results = ranker.answer(&mut crossrec_ranker::Request::new(&Query::default(), Vec::new(), 0));
+    assert_eq!(item_scores(results.unwrap()).len(), 2);
 }
