@@ -42,7 +42,7 @@ pub struct ItemScore {
     pub placed: Option<Placed>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ranks: Option<Map<String, Value>>,
-    /// Largest first. The weights sum to the score.
+    /// The reasons come largest first, and their weights add up to the score.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub because: Option<Vec<Reason>>,
     #[serde(skip_serializing_if = "Option::is_none")]

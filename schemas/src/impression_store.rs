@@ -35,7 +35,7 @@ impl Impression {
             && !deletion.is_some_and(|deletion| deletion.removes((self.time, self.time.saturating_mul(1_000_000))))
     }
 
-    /// About what it takes in memory.
+    /// Estimates the memory that it takes.
     pub fn bytes(&self) -> usize {
         300 + self.user.as_ref().map_or(0, String::len) + self.items.iter().map(|item| 32 + item.len()).sum::<usize>()
     }

@@ -18,7 +18,7 @@ pub const DESCENDING: i64 = i64::MAX;
 /// A sorted set of keys. What a full disk refuses is kept in memory, so that an accepted event is always seen.
 pub struct KeySet {
     folder: PathBuf,
-    /// Made at the first insert; `None` if that failed.
+    /// The database is made at the first insert. It is `None` if that failed.
     disk: OnceLock<Option<(Keyspace, Database)>>,
     overflow: RwLock<BTreeSet<Vec<u8>>>,
 }

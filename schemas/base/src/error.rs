@@ -113,7 +113,7 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// Each text [`quoted`], with commas between.
+/// Joins the texts with commas, after each is [`quoted`].
 pub fn quoted_list<T: AsRef<str>>(texts: impl IntoIterator<Item = T>) -> String {
     let mut texts = texts.into_iter();
     let shown: Vec<String> = texts.by_ref().take(40).map(|text| quoted(text.as_ref())).collect();

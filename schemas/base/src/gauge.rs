@@ -14,7 +14,7 @@ const BYTES_PER_ALLOCATION: u64 = 16;
 /// A priority sample (Duffield, Lund and Thorup, 2007). The estimate does not depend on the order of the things.
 #[derive(Default)]
 pub struct Gauge {
-    /// Each kept thing's bytes, by its hash.
+    /// The size of each kept thing, looked up by its hash.
     kept: HashMap<u64, u64>,
     /// The highest priority that was left out.
     threshold: f64,

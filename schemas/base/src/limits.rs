@@ -1,9 +1,9 @@
 //! The stated limits on input. `docs/limits.md` lists them.
 
 pub const ID_BYTES: usize = 1024;
-/// Also the limit on one JSON event and on one row of a table.
+/// The longest line. It is also the limit on one JSON event and on one row of a table.
 pub const LINE_BYTES: usize = 1 << 20;
-/// All of one event's properties, as JSON text.
+/// The most that one event's properties may take as JSON text.
 pub const PROPERTIES_BYTES: usize = 256 << 10;
 pub const NESTING: usize = 32;
 /// Properties that are in the store already are read up to this depth, which the parser can still hold in a model.
@@ -18,9 +18,9 @@ pub const LEARNED_CORRELATORS_PER_ITEM: usize = 5_000;
 pub const UNPACKED_RATIO: u64 = 200;
 pub const UNPACKED_BYTES: u64 = 1 << 30;
 pub const ARCHIVE_FILES: usize = 10_000;
-/// Of JSON or Parquet that is read as a table, nested ones included.
+/// The most columns of JSON or Parquet that is read as a table, nested ones included.
 pub const TABLE_COLUMNS: usize = 2_000;
-/// Of delimited text or a workbook. Excel has 16,384 columns.
+/// The most cells in a row of delimited text or of a workbook. Excel has 16,384 columns.
 pub const ROW_CELLS: usize = 20_000;
 
 pub const BATCH_EVENTS: usize = 10_000;
@@ -35,14 +35,14 @@ pub const ANSWER_BYTES: usize = 32 << 20;
 pub const HISTORY_EVENTS: usize = 10_000;
 pub const RESULT_WINDOW: usize = 10_000;
 pub const BLACKLIST_ITEMS: usize = 100_000;
-/// For each of `itemSet`, `history`, `iids`, `withProperties` and a rule's `values`.
+/// The most entries in each of `itemSet`, `history`, `iids`, `withProperties` and a rule's `values`.
 pub const LIST_LENGTH: usize = 10_000;
-/// For each of `fields`, `ranges` and `eventNames`.
+/// The most entries in each of `fields`, `ranges` and `eventNames`.
 pub const RULES: usize = 100;
 /// Every boosted value is a clause of its own on a search server.
 pub const BOOST_VALUES: usize = 300;
 pub const BIAS: f64 = 1e9;
-/// For each of `diversity` and `promote`.
+/// The most entries in each of `diversity` and `promote`.
 pub const SHAPING_RULES: usize = 10;
 pub const PINS: usize = 100;
 pub const PLACEMENTS: usize = 200;

@@ -60,7 +60,7 @@ fn bytes_as_text(bytes: &[u8], prefers_uuid: bool) -> Option<String> {
     text.or_else(|| Some(uuid::Uuid::from_slice(bytes).ok()?.to_string()))
 }
 
-/// Any scalar column as string views. A whole number gets the same text from every type.
+/// Converts any scalar column to text. A whole number gets the same text from every type.
 pub fn ids_as_text(array: &ArrayRef) -> Result<Converted> {
     let texts = |rows: &mut dyn Iterator<Item = Result<Option<String>, String>>| {
         Converted::from_rows(rows, |texts: StringViewArray| texts)

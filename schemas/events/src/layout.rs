@@ -1,7 +1,7 @@
 //! The columns of an event file.
 
 use super::owners::OWNERS_KEY;
-use super::{Event, Owners, Stamp};
+use super::{Event, FORMAT_VERSION, Owners, Stamp};
 use anyhow::Result;
 use arrow::array::{
     Array, ArrayRef, AsArray, Int32Array, RecordBatch, StringViewArray, TimestampMicrosecondArray,
@@ -22,7 +22,6 @@ use std::borrow::Borrow;
 use std::io::Write;
 use std::sync::Arc;
 
-pub const FORMAT_VERSION: u32 = 1;
 pub(super) const FORMAT_KEY: &str = "crossrec.events.version";
 /// Spark 3 refuses times in nanoseconds. So a file holds `creationTime` in microseconds, and the rest in this column.
 pub(super) const ARRIVAL_NANOS: &str = "creationNanos";

@@ -12,10 +12,12 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
 const LEDGER: &str = "_ledger.json";
+/// Where segments go in the event store.
+pub const LIVE_FOLDER: &str = "live/";
 /// On disk, every import holds a shared lock on this file while it is pending.
 const IMPORTING: &str = ".importing";
 
-/// A later run took this one for dead, so it committed nothing.
+/// A newer compaction replaced this one, so this one committed nothing.
 #[derive(Debug, thiserror::Error)]
 #[error("a compaction that began meanwhile has taken over; nothing was changed")]
 pub struct Superseded;
@@ -89,7 +91,7 @@ impl Ledger {
         let result = write(&run).and_then(|mut change| {
             Self::update(store, |ledger| {
                 ensure!(!ledger.abandoned.contains_key(&run), Superseded);
-                // In neither list: the put went through, and only its answer was lost.
+                // If the run is in neither list, an earlier put went through and only its answer was lost.
                 ledger.pending.remove(&run).map_or(Ok(()), |_| change(ledger))
             })
         });
@@ -97,7 +99,7 @@ impl Ledger {
             // Whatever stays is hidden, and the next compaction removes it.
             let _ = Self::withdraw(store, &run);
         } else if kind == RunKind::Import {
-            // Without the news, servers find the files at their next listing.
+            // If this fails, servers still find the files at their next listing.
             let _ = super::news::announce(store);
         }
         result

@@ -30,7 +30,7 @@ pub use deletion::Deletion;
 pub use erasures::{Consequences, Erasures};
 pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp};
 pub use identity::{Copies, Identity, ShortIdentity, Suspects};
-pub use layout::{Column, EncodedGroup, EventRows, EventWriter, FORMAT_VERSION, schema, to_batch};
+pub use layout::{Column, EncodedGroup, EventRows, EventWriter, schema, to_batch};
 pub use ledger::{Ledger, RunKind, Superseded};
 pub use listing::{ForeignTable, Listing};
 pub use markers::{IMPORT_ID_LENGTH, Markers};
@@ -42,6 +42,8 @@ pub use staging::Staging;
 
 use anyhow::Result;
 use crossrec_store::is_not_found;
+
+pub const FORMAT_VERSION: u32 = 1;
 
 /// Runs work that lists event files and then reads them, again if a compaction removed a file between the two.
 pub fn despite_compaction<T>(mut work: impl FnMut() -> Result<T>) -> Result<T> {

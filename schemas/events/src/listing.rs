@@ -1,8 +1,7 @@
 //! The event files of a store at one moment.
 
 use super::Ledger;
-use super::ledger::{RunKind, file_name};
-use super::log::LIVE_FOLDER;
+use super::ledger::{LIVE_FOLDER, RunKind, file_name};
 use anyhow::{Result, bail};
 use crossrec_base::error::quoted_list;
 use crossrec_store::{FileInfo, Store};
@@ -13,7 +12,7 @@ const CODECS: [&str; 8] = ["gzip", "gz", "snappy", "zstd", "zst", "lz4", "brotli
 /// A table whose own log says which of its files count. Its files alone would give wrong events.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ForeignTable {
-    /// Empty, or ending in `/`.
+    /// The table's folder is either empty or ends in `/`.
     pub folder: String,
     pub format: &'static str,
 }

@@ -20,8 +20,7 @@ use std::path::{Path, PathBuf};
 const MAGIC: &[u8; 4] = b"CRW1";
 const EXTENSION: &str = "wal";
 const RECORD_HEADER_BYTES: usize = 8;
-/// Where segments go in the event store.
-pub const LIVE_FOLDER: &str = "live/";
+pub use super::ledger::LIVE_FOLDER;
 
 pub struct Segment {
     /// Unique, and also the name of the Parquet file that the segment becomes.
@@ -173,7 +172,7 @@ impl Segment {
         }
     }
 
-    /// Like [`Segment::write_out`], when an earlier attempt may have got anywhere, and been compacted since.
+    /// Repeats a [`Segment::write_out`] that may have got anywhere, and whose file may have been compacted since.
     pub fn write_out_again(&self, store: &Store, events: &[&Event]) -> Result<()> {
         let path = self.path_in_store();
         store.remove_drafts(LIVE_FOLDER, |draft| draft.path.starts_with(&path))?;

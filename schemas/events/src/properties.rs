@@ -11,7 +11,8 @@ use std::collections::BTreeMap;
 pub struct ItemState {
     set_at: Option<Stamp>,
     deleted_at: Option<Stamp>,
-    /// Sorted by name. Null marks a property as unset. A map would take over a kilobyte for the smallest item.
+    /// These are sorted by name, and null marks a property as unset. A map would take over a kilobyte for the smallest
+    /// item.
     #[serde(serialize_with = "as_map", deserialize_with = "from_map")]
     values: Vec<Property>,
 }
@@ -29,7 +30,7 @@ fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Property>,
     Ok(values)
 }
 
-/// Internal. About the memory that one property takes in an item's state.
+/// Internal. Estimates the memory that one property takes in an item's state.
 pub fn property_bytes(name: &str, value: &Value) -> u64 {
     (size_of::<(String, Stamp)>() + name.len().next_multiple_of(16)) as u64 + crossrec_base::gauge::bytes_of(value)
 }
@@ -110,7 +111,7 @@ impl ItemState {
         self.set_at.max(self.deleted_at)
     }
 
-    /// Internal. About the memory that the properties take.
+    /// Internal. Estimates the memory that the properties take.
     pub fn bytes(&self) -> u64 {
         self.values.iter().map(|(name, (_, value))| property_bytes(name, value)).sum()
     }

@@ -2,9 +2,9 @@
 
 use super::arrivals::{ARRIVALS_KEY, Arrivals};
 use super::convert::{Converted, ids_as_text, json_text, times};
-use super::layout::{ARRIVAL_NANOS, FAULT, FORMAT_KEY, FORMAT_VERSION};
+use super::layout::{ARRIVAL_NANOS, FAULT, FORMAT_KEY};
 use super::owners::OWNERS_KEY;
-use super::{Column, EventRows, Owner, Owners, schema};
+use super::{Column, EventRows, FORMAT_VERSION, Owner, Owners, schema};
 use anyhow::{Context, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringViewArray, TimestampNanosecondArray,
@@ -32,9 +32,9 @@ pub enum Wanted<'a> {
 #[derive(Clone)]
 enum Origin {
     Stored(usize),
-    /// From a Hive partition such as `event=view`.
+    /// The value comes from a Hive partition such as `event=view`.
     Folder(String),
-    /// From the folder that Hive and Spark name for a null.
+    /// The file lies in the folder that Hive and Spark use for a null.
     Null,
     Absent,
 }

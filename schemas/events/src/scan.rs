@@ -164,7 +164,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Like [`Reader::each_event`], but refuses the first thing that it cannot read.
+/// Reads events as [`Reader::each_event`] does, but refuses the first thing that it cannot read.
 pub fn scan(
     store: &Store,
     files: &[FileInfo],

@@ -1,4 +1,4 @@
-//! From config files to one JSON document, and changes to that document.
+//! Reads the config's files into one JSON document, and applies overrides to it.
 
 use super::{Document, spelling};
 use anyhow::{Context, Result};

@@ -79,7 +79,7 @@ pub struct Params {
 #[non_exhaustive]
 pub struct Blending {
     pub signals: Vec<String>,
-    /// Without a list, all text and lists.
+    /// The properties that `alike` compares. Without a list, it compares all text and lists.
     pub content_properties: Option<Vec<String>>,
     /// The config names no ranking, so recent popularity orders items of equal score.
     pub fills_by_recent: bool,

@@ -72,7 +72,7 @@ pub struct Blend {
     pub popularity_power: f32,
     pub trend_power: f32,
     pub factor_without_events: f32,
-    /// Absent if there were too few users to fit on.
+    /// This is absent if there were too few users to fit on.
     pub fit: Option<Fit>,
 }
 
@@ -85,6 +85,6 @@ pub struct Fit {
     pub by_time: bool,
     pub ndcg: f64,
     pub recent_bestsellers: f64,
-    /// With one signal, or `factor`, left out and nothing fitted again.
+    /// The NDCG when one signal, or `factor`, is left out and nothing is fitted again.
     pub without: BTreeMap<String, f64>,
 }

@@ -99,7 +99,7 @@ impl HistoryWriter {
 struct Slot {
     hash: u64,
     offset: u32,
-    /// 0 in an empty slot.
+    /// An empty slot has the length 0.
     length: u32,
 }
 

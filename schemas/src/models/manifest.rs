@@ -28,7 +28,7 @@ pub struct Manifest {
     pub stages: Vec<StageTime>,
     pub warnings: Vec<String>,
     pub files: Vec<ModelFile>,
-    /// Sorted.
+    /// The event files that the model was trained on, in sorted order.
     pub event_files: Vec<FileInfo>,
     /// The signals that have a table of their own. The first models of format 2 do not list theirs.
     #[serde(default = "Signal::of_first_models")]
@@ -42,7 +42,7 @@ pub struct Manifest {
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct Counts {
-    /// By event name.
+    /// The counts for each event name.
     pub events: BTreeMap<String, EventCount>,
     /// The N of the LLR: users with enough primary events.
     pub users: u64,
@@ -57,7 +57,7 @@ pub struct Counts {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct EventCount {
     pub read: u64,
-    /// By reason.
+    /// How many events were skipped for each reason.
     pub skipped: BTreeMap<String, u64>,
 }
 
@@ -85,7 +85,7 @@ pub struct IndicatorCounts {
 pub struct StageTime {
     pub name: String,
     pub seconds: f64,
-    /// Written to the work folder or the model.
+    /// How much the stage wrote to the work folder or the model.
     pub bytes: u64,
 }
 

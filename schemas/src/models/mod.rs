@@ -47,7 +47,7 @@ impl StoredModel {
         pointer::current(models)?.map(|version| Self::open(models, &version)).transpose()
     }
 
-    /// Like [`StoredModel::current`], for commands that cannot do without a model.
+    /// Returns the current model, or an error that says how to get one.
     pub fn required(models: &Store) -> Result<Self> {
         Self::current(models)?
             .ok_or_else(|| bad_input!("there is no model in {} yet; run `trainer`", models.location()))

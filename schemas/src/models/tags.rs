@@ -5,7 +5,7 @@ use crossrec_events::properties::ItemState;
 use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-/// Of one text.
+/// The most words that are read from one text.
 const MOST_WORDS: usize = 500;
 
 /// The item's distinct tags, as hashes. Without `names`, all text and lists count, and numbers and dates do not.

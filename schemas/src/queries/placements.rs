@@ -46,7 +46,7 @@ pub struct Placements(pub BTreeMap<String, Placement>);
 pub struct Resolved {
     pub query: Query,
     pub warnings: Vec<String>,
-    /// Present if the request names a placement.
+    /// This is present if the request names a placement.
     pub variant: Option<String>,
     pub experiment: Option<String>,
 }

@@ -44,7 +44,7 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
 /// Tells one version of a file from any other.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct FileInfo {
-    /// Below the store's folder, with `/` between the parts.
+    /// The path is relative to the store's folder, with `/` between its parts.
     pub path: String,
     pub size: u64,
     /// Nanoseconds since 1970.
@@ -177,7 +177,7 @@ impl Store {
         self.run("write", path, self.backend.put(&self.full(path)?, content.into())).map(drop)
     }
 
-    /// Like [`Store::put`], for content of any size.
+    /// Writes a file as [`Store::put`] does, but takes content of any size.
     pub fn upload(&self, path: &str, mut content: impl Read) -> Result<()> {
         let mut next_part = || {
             let mut part = Vec::new();

@@ -36,7 +36,7 @@ impl Plain {
         plain
     }
 
-    /// For 64-bit integers and floats alike.
+    /// This serves 64-bit integers and floats alike.
     pub fn of_numbers(numbers: impl IntoIterator<Item = [u8; 8]>) -> Self {
         let bytes = numbers.into_iter().collect::<Vec<_>>().into_flattened();
         Self { count: bytes.len() / 8, bytes }

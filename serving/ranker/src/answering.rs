@@ -4,7 +4,7 @@ use crate::request::Request;
 use crate::shaping::{Candidate, Places};
 use crate::{Hit, Ranker, SearchPlan, dither, embedded, item_ranking};
 use anyhow::{Result, ensure};
-use crossrec_base::require;
+use crossrec_base::{limits, require};
 use crossrec_schemas::answers::{Placed, Results};
 use crossrec_schemas::queries::Query;
 use std::ops::Range;
@@ -22,6 +22,14 @@ impl PendingAnswer {
     /// [`Ranker::finish`] wants the hits of each of these.
     pub fn searches(&self) -> impl Iterator<Item = &SearchPlan> {
         [&self.plan].into_iter().chain(self.places.iter().flat_map(|places| &places.narrowed))
+    }
+
+    /// A shaped answer needs this many hits from the start of each search.
+    fn set_depth(&mut self, depth: usize, query: &Query) {
+        let Some(places) = &mut self.places else { return };
+        let depth = if query.dither.is_some() { dither::window(0, depth).1 } else { depth };
+        let searches = places.narrowed.iter_mut().chain([&mut self.plan]);
+        searches.for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
     }
 
     /// The page of an answer that needs no shaping.
@@ -94,7 +102,7 @@ impl Ranker {
     ) -> Result<Option<Results>> {
         let page = match &pending.places {
             None => Some(pending.plain_page(query, lists.swap_remove(0))),
-            Some(places) => self.shaped_page(query, pending, places, lists)?,
+            Some(places) => self.shaped_page(query, places, pending.plan.size, &pending.page, lists)?,
         };
         let Some(page) = page else {
             pending.set_depth(8 * pending.plan.size, query);

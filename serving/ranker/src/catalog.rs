@@ -62,8 +62,8 @@ fn note_value(sole_values: &mut [Option<NonZeroU64>], item: u32, value: &str, is
 }
 
 impl PropertyIndex {
-    /// By item: the [`value_key`] of its only value, which its state takes five reads of memory to give.
-    /// Where this has none, the state must be asked. An empty text counts as no value.
+    /// Gives each item the [`value_key`] of its only value, which is far quicker than reading its state. Where this has
+    /// none, the state must be asked. An empty text counts as no value.
     pub fn sole_values(&self) -> &[Option<NonZeroU64>] {
         self.sole_values.get_or_init(|| {
             let length = self.holders.max().map_or(0, |last| last as usize + 1);
@@ -98,7 +98,7 @@ pub struct Catalog {
     is_present: FixedBitSet,
     /// Its number no longer tells its place in the order of ranks.
     has_moved: FixedBitSet,
-    /// One per item and ranking.
+    /// Each item has one rank for each ranking.
     ranks: Vec<Option<f64>>,
     moved: BTreeMap<OrderKey, u32>,
     properties: HashMap<Box<str>, PropertyIndex>,
@@ -298,7 +298,7 @@ impl Catalog {
         (self.ranks(item).iter().copied().map(rank_order).collect(), self.id(item).into())
     }
 
-    /// By each ranking, and then by id.
+    /// Compares two items by each ranking, and then by id.
     #[inline]
     pub(crate) fn order(&self, a: u32, b: u32) -> Ordering {
         if self.has_moved.contains(a as usize) || self.has_moved.contains(b as usize) {
@@ -308,7 +308,7 @@ impl Catalog {
         }
     }
 
-    /// In the order of [`Catalog::order`]: the ascending `numbers`, and every item whose number does not tell its place.
+    /// Merges the ascending `numbers` with every item whose rank has changed, in the order of [`Catalog::order`].
     pub(crate) fn in_order<'a>(&'a self, numbers: impl Iterator<Item = u32> + 'a) -> impl Iterator<Item = u32> + 'a {
         let in_place = numbers.filter(|&item| !self.has_moved.contains(item as usize));
         in_place.merge_by(self.moved.values().copied(), |&a, &b| self.order(a, b).is_le())

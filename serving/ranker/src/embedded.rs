@@ -16,7 +16,7 @@ use std::cell::RefCell;
 /// A thread's buffers, each as long as the catalogue.
 #[derive(Default)]
 struct Scratch {
-    /// By item, and all 0 between searches.
+    /// Each item has a score here. All are 0 between searches.
     scores: Vec<f64>,
     /// Starts with the items that have a score.
     scored: Vec<u32>,
@@ -79,7 +79,7 @@ fn score<'a>(
             (0..items.len().min(64)).step_by(16).for_each(|at| _ = (prefetch(items, at), prefetch(weights, at)));
         }
         for (&item, &weight) in items.iter().zip(weights) {
-            // Written without a branch: whether an item is new cannot be predicted.
+            // This avoids a branch, since the processor cannot predict whether an item is new.
             let score = &mut scores[item as usize];
             scored[count] = item;
             count += usize::from(score.to_bits() == 0);
@@ -179,7 +179,7 @@ impl<'a> Filter<'a> {
             && self.spans.iter().all(within)
     }
 
-    /// Ascending numbers that include every item that passes.
+    /// Returns ascending item numbers, among which is every item that passes.
     fn candidates(&self) -> impl Iterator<Item = u32> + '_ {
         match self.required.iter().min_by_key(|items| items.len()) {
             Some(smallest) => Either::Left(smallest.iter()),

@@ -24,11 +24,11 @@ pub struct Model {
     pub warnings: Vec<String>,
     /// When the last of the files that it was trained on was written, in nanoseconds.
     pub(crate) newest_event_file: i64,
-    /// By the engine's kind, like `lists`.
+    /// This and `lists` have an entry for each of the config's kinds of event.
     targets: Vec<Names>,
     /// The first history column of each trained kind, and the engine's kind of that name.
     column_starts: Vec<(u32, Option<usize>)>,
-    /// One row per list, in the files' order.
+    /// Each list is one row, in the order of the model's files.
     pub(crate) lists: Vec<Rows>,
     pub(crate) item_of_list: Vec<u32>,
     list_of_item: Vec<u32>,
@@ -160,7 +160,7 @@ impl Model {
         Term { kind, target: self.targets[kind].intern(target) }
     }
 
-    /// Empty for a term of `blended`'s further signals.
+    /// Returns an empty text for a term that is no correlator.
     pub fn target(&self, term: Term) -> &str {
         self.targets.get(term.kind).map_or("", |targets| targets.name(term.target))
     }

@@ -7,7 +7,7 @@ use crossrec_base::json::Scale;
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct SearchPlan {
-    /// Sorted, without repeats.
+    /// The terms are sorted, and none is repeated.
     pub terms: Vec<(Term, f64)>,
     pub boosts: Vec<Boost>,
     /// An item must have a correlator from each of these sets.

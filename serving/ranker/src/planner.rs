@@ -1,4 +1,4 @@
-//! From a query and a history to a search plan.
+//! Turns a query and a history into a search plan.
 
 use crate::plan::Source;
 use crate::request::Request;

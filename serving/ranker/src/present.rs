@@ -1,4 +1,4 @@
-//! From a search's hits to the answer: ranks, reasons and properties.
+//! Adds ranks, reasons and properties to a search's hits.
 
 use crate::{Boost, Hit, Ranker, SearchPlan};
 use anyhow::Result;
@@ -8,10 +8,10 @@ use crossrec_schemas::queries::Query;
 use itertools::Itertools;
 use serde_json::{Map, Value};
 
-/// Each name with its place in the query.
+/// The wanted properties' names, each with its place in the query.
 type WantedNames<'a> = foldhash::HashMap<&'a str, usize>;
 
-/// About what a value takes as JSON.
+/// Estimates the bytes that a value takes as JSON.
 fn size_of_json(value: &Value) -> usize {
     4 + match value {
         Value::String(text) => text.len(),

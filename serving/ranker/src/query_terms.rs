@@ -97,8 +97,9 @@ impl Ranker {
         self.once_each(terms)
     }
 
-    /// With `blended`, the item as the newest step of every indicator. Otherwise its own correlators, and itself:
-    /// without that, two items that go only with each other would not match.
+    /// Returns the terms that lead to an item's related items. `blended` treats the item as the newest event of every
+    /// kind. Other scorings use its own correlators and the item itself, so that two items that go only with each other
+    /// match.
     pub(crate) fn item_terms<'a>(&'a self, id: &'a str) -> Vec<WeightedTerm<'a>> {
         self.one_step((0..self.config.params.indicators.len()).map(|kind| (kind, id))).unwrap_or_else(|| {
             let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));

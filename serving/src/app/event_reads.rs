@@ -76,7 +76,7 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
 
 pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     let most = selection.limit.unwrap_or(usize::MAX).min(MOST_EVENTS + 1);
-    // Taken before the listing: an event leaves the intake only once it is in a file.
+    // These are taken before the listing, since an event leaves the intake only once it is in a file.
     let unwritten = app.intake.unwritten();
     let found = despite_compaction(|| {
         let (listing, reading) = (Listing::read(&app.events)?, &app.config.params.reading);

@@ -10,7 +10,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 /// A body of this size or less is never refused for the sake of others.
 pub const SMALL_BYTES: usize = 32 << 10;
-/// For all larger bodies of one kind together.
+/// The memory that all larger bodies of one kind may take together.
 pub const SHARED_BYTES: usize = 256 << 20;
 
 /// Holds its share of the memory for as long as it lives.

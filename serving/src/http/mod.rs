@@ -57,7 +57,7 @@ pub struct Context {
     large_batches: Workers,
     blocking_places: Arc<Semaphore>,
     harness_query_status: StatusCode,
-    /// In bytes, by [`body::Purpose`].
+    /// The bytes that are left for bodies of each [`body::Purpose`].
     body_memory: [Arc<Semaphore>; 2],
 }
 

@@ -11,7 +11,7 @@ use axum::{Json, Router};
 use std::sync::Arc;
 use std::time::Instant;
 
-/// For each of the three ports.
+/// The routes of the three ports.
 #[derive(Clone)]
 pub struct Routes {
     pub queries: Router,

@@ -12,13 +12,13 @@ const WAITING_BYTES: usize = 64 << 20;
 #[derive(Default)]
 struct Waiting {
     impressions: Vec<Impression>,
-    /// Also counts those that are being written.
+    /// This also counts the impressions that are being written.
     bytes: usize,
 }
 
 pub struct ImpressionLog {
     location: String,
-    /// Held while a file is written.
+    /// This is held while a file is written.
     writing: Mutex<()>,
     waiting: Mutex<Waiting>,
 }

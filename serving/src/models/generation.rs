@@ -25,7 +25,7 @@ pub struct Generation {
     pub version: String,
     pub placements: Placements,
     pub live: Live,
-    /// Present when a search server does the searching.
+    /// This is present when a search server does the searching.
     pub index: Option<search::Index>,
 }
 

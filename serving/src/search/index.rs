@@ -22,7 +22,7 @@ pub(super) struct Target {
 pub struct Index {
     pub(super) client: Client,
     model: String,
-    /// By kind and target: its greatest weight in any item.
+    /// The greatest weight that any item has for each term, looked up by its kind and target.
     pub(super) strongest: Vec<Vec<f32>>,
     target: Mutex<Option<Target>>,
     pushing: tokio::sync::Mutex<()>,

@@ -13,7 +13,7 @@ pub struct Style {
     pub features: Features,
     /// Keep only as many terms as every server allows, the strongest first.
     pub limit_clauses: bool,
-    /// Also return items that match nothing. That makes the server look at every item.
+    /// Whether items that match nothing are returned too. That makes the server look at every item.
     pub fill: bool,
 }
 

@@ -139,7 +139,7 @@ impl Entry {
         let index = |config: &Config| config.search.as_ref().map(|search| (search.url.clone(), search.alias.clone()));
         if variable_suffix(&self.name) == variable_suffix(&other.name) {
             Some(format!(
-                "the name {}, as their keys' variables spell it; give each its own engineId or appName",
+                "the name {}. Names that differ only in case or punctuation count as one, so give one app another engineId",
                 variable_suffix(&self.name)
             ))
         } else if let Some(place) = shared {

@@ -41,7 +41,7 @@ fn machine_memory() -> u64 {
 
 #[derive(Debug, Clone)]
 pub struct Resources {
-    /// Of this process, or of each executor.
+    /// The threads of this process, or of each executor.
     pub threads: usize,
     pub memory: u64,
     /// How many parts a scan is cut into, and the least for other work.
@@ -52,7 +52,7 @@ pub struct Resources {
 /// Bytes that blocks may take.
 #[derive(Debug, Clone, Copy)]
 pub struct Budget {
-    /// For the part of the matrices that all threads read.
+    /// The memory for the part of the matrices that all threads read.
     pub shared: u64,
     pub per_task: u64,
 }

@@ -10,13 +10,13 @@ use itertools::Itertools;
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
 
-/// Of one property of one item.
+/// The most values that are kept for one property of one item.
 const MOST_VALUES: usize = 100;
 
 /// The distinct values that rows give one property of one item.
 #[derive(Default, Clone)]
 pub(crate) struct Candidates {
-    /// With the number of rows and their newest time.
+    /// Each value comes with the number of its rows and their newest time.
     values: Vec<(Value, u64, Option<Millis>)>,
 }
 
@@ -79,7 +79,7 @@ pub struct Differences {
     pub new: u64,
     pub changed: u64,
     pub unchanged: u64,
-    /// Empty cells whose properties stay set, and one of them.
+    /// The number of empty cells whose properties stay set, and an example.
     pub left_set: (u64, Option<(String, String)>),
 }
 

@@ -7,7 +7,7 @@ use encoding_rs::Encoding;
 use std::io::Read;
 
 const BLOCK_BYTES: u64 = 1 << 20;
-/// Of lines that are not ASCII.
+/// This much of the lines that are not ASCII is looked at.
 const EVIDENCE_BYTES: usize = 256 << 10;
 
 /// Whether the line's letters beyond ASCII far outnumber its invalid bytes.

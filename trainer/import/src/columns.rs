@@ -10,7 +10,7 @@ use crossrec_base::{bad_input, refuse, require};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 
-/// By role. Only the user and the item may have several, of which the first with a value counts.
+/// The columns of each role. Only the user and the item may have several, of which the first with a value counts.
 pub type Columns = BTreeMap<Role, Vec<usize>>;
 
 /// Event names by which a column is known without a header or a config.
@@ -88,7 +88,7 @@ fn mostly(table: &Table, column: usize, passes: impl Fn(&str) -> bool) -> bool {
 
 struct Finder<'a> {
     table: &'a Table<'a>,
-    /// Empty for a role that the table is said not to have.
+    /// A role has no columns here if the flags say that the table lacks it.
     found: Columns,
 }
 

@@ -15,7 +15,7 @@ pub struct Survey {
     head: Row,
     head_has_more: bool,
     groups: u64,
-    /// By column: how many first and further rows fill it, in the groups that have several rows.
+    /// For each column, this counts the first and the further rows that fill it, in the groups that have several rows.
     filled: Vec<(u64, u64)>,
 }
 

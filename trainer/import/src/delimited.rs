@@ -14,7 +14,7 @@ use itertools::Itertools;
 use memchr::{memchr, memchr_iter, memchr2, memrchr2};
 use std::io::{BufRead, Read};
 
-/// In order of preference: a comma is also a decimal mark, and a bar also separates lists.
+/// Earlier ones are preferred, since a comma is also a decimal mark and a bar also separates lists.
 const DELIMITERS: [&str; 5] = ["\t", "::", ";", ",", "|"];
 const SAMPLE_ROWS: usize = 100;
 /// The first chunk is small, since most readings stop within it.

@@ -14,7 +14,7 @@ use itertools::Itertools;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
-/// Of each kind of doubt.
+/// The most values that are remembered for each kind of doubt.
 const MOST_VALUES: usize = 30;
 const MOST_SUSPECTS: usize = 2000;
 const MOST_PRODUCTS: usize = 1 << 20;
@@ -46,9 +46,10 @@ impl Signs {
 #[derive(Default)]
 pub struct Doubts {
     rows: u64,
-    /// By kind and value: the rows, and the first one's line and text.
+    /// Each kind and value has a count of its rows, and the first one's line and text.
     found: BTreeMap<Kind, BTreeMap<String, (u64, u64, String)>>,
-    /// By a hash of the item: its rows that have a product's title. A stock correction may say "adjustment" instead.
+    /// This counts each item's rows that have a product's title, by a hash of the item. A stock correction may say
+    /// "adjustment" instead.
     as_product: foldhash::HashMap<u64, u64>,
     /// The latest status that meant nothing bad.
     harmless_status: String,

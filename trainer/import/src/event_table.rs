@@ -30,11 +30,11 @@ struct Converter<'a> {
     /// Each with whether `101.0` in it means 101.
     users: Vec<(usize, bool)>,
     items: Vec<(usize, bool)>,
-    /// By [`Role`].
+    /// The column of each other [`Role`], if the table has one.
     others: [Option<usize>; Role::Title as usize],
     /// A row of a tracker's log that has no item, such as a page view, is then no bad row.
     items_are_nested: bool,
-    /// For a table without an event column.
+    /// The events get this name if the table has no event column.
     event: String,
     times: TimeStyle,
     decimal: char,

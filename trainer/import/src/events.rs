@@ -20,7 +20,7 @@ pub struct Events {
     /// The same, if they are many and are to be stored.
     pub encoded: Option<EncodedGroup>,
     pub by_name: BTreeMap<String, u64>,
-    /// For the events that brought an id: [`own_id_hash`].
+    /// Each event that brought an id has its [`own_id_hash`] here.
     pub own_ids: Vec<u64>,
     /// If asked for, of the others that have a target and a time: [`content_hash`], and that time.
     pub contents: Vec<(u64, Millis)>,

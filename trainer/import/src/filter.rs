@@ -12,7 +12,7 @@ use crossrec_base::time::{self, Millis};
 use crossrec_base::{bad_input, refuse};
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
-/// Each with the outcomes that pass. Longer signs come first.
+/// Each sign comes with the outcomes of a comparison that pass. Longer signs come first.
 const SIGNS: [(&str, &[Ordering]); 8] = [
     ("!=", &[Less, Greater]),
     ("<>", &[Less, Greater]),
@@ -26,7 +26,7 @@ const SIGNS: [(&str, &[Ordering]); 8] = [
 
 enum Operand {
     Text(String),
-    /// With the column's decimal mark.
+    /// A number comes with the column's decimal mark.
     Number(f64, char),
     Time(Millis, TimeStyle),
 }
@@ -113,7 +113,8 @@ impl Condition {
 
 pub struct Filter(Vec<Condition>);
 
-/// By condition: the rows that it was the first to leave out, those of them that it could not compare, and one such.
+/// For each condition, this counts the rows that it was the first to leave out, and those of them that it could not
+/// compare. It also keeps an example of the latter.
 #[derive(Default)]
 pub struct LeftOut(Vec<(u64, u64, Option<LineAndCell>)>);
 

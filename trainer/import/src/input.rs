@@ -30,7 +30,7 @@ pub enum Format {
 }
 
 pub struct Input {
-    /// As the user gave it.
+    /// The file's name as the user gave it.
     pub name: String,
     pub store: Store,
     pub file: FileInfo,

@@ -24,7 +24,7 @@ pub struct ItemColumns {
     pub id: usize,
     pub time: Option<usize>,
     pub properties: Vec<Property>,
-    /// For a table of item, property and value.
+    /// A table of item, property and value has the last two in these columns.
     pub name_and_value: Option<(usize, usize)>,
     /// Where a variant names its product, and where a product has the number that it may be named by.
     pub parent: Option<usize>,

@@ -33,7 +33,7 @@ struct Item {
     rows: u64,
     has_variants: bool,
     time: Option<Millis>,
-    /// By the property's number.
+    /// The values that the item's rows give, for each property in turn.
     values: Vec<Candidates>,
     parent: String,
 }
@@ -88,7 +88,7 @@ pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
 }
 
 impl<'a> Reader<'a> {
-    /// With a list of items taken apart, and each with whether it continues another.
+    /// Returns each row with whether it continues another. A row with a list of items becomes one row for each.
     fn rows(&self) -> Result<impl Iterator<Item = Result<(Row, bool)>> + use<'a>> {
         let (id, needed) = (self.columns.id, self.columns.all().chain(self.filter.columns()).collect_vec());
         let spread = move |(row, continues): (Row, bool)| {

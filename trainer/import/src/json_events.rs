@@ -14,7 +14,7 @@ use crossrec_base::{json, require, time};
 use crossrec_events::Event;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-/// Also if nothing can be parsed, since this reader says best what is wrong.
+/// This is also true if nothing can be parsed, since this reader says best what is wrong.
 pub fn has_event_layout(input: &Input, options: &ReadOptions) -> Result<bool> {
     let first = values(input, options)?.map_while(Result::ok).take(20).take_while(|(_, text)| text.len() <= LINE_BYTES);
     let objects: Vec<_> =

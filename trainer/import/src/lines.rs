@@ -7,9 +7,10 @@ use std::io::BufRead;
 
 pub struct Lines<R> {
     text: R,
-    /// Of the latest line, from 1.
+    /// The number of the latest line, from 1.
     pub number: u64,
-    /// Without its ending. An overlong line is cut one byte past the limit, and its rest is skipped only on demand.
+    /// The latest line, without its ending. An overlong line is cut one byte past the limit, and its rest is skipped
+    /// only on demand.
     pub line: Vec<u8>,
     after_return: bool,
     rest_is_unread: bool,

@@ -111,7 +111,7 @@ impl Role {
     }
 }
 
-/// In lower case. A capital after a small letter starts a word too.
+/// Splits a name into lower-case words. A capital after a small letter starts a word too.
 fn words(text: &str) -> Vec<String> {
     let mut spaced = String::new();
     for (before, c) in [' '].into_iter().chain(text.chars().take(200)).tuple_windows() {

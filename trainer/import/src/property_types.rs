@@ -14,7 +14,7 @@ use serde_json::Value;
 
 /// Under a name with one of these, numbers in the range of a spreadsheet's days are dates.
 const DATE_WORDS: [&str; 7] = ["date", "available", "expir", "since", "until", "released", "created"];
-/// For `--lists` without `--list-separator`, in order of preference.
+/// `--lists` tries these in turn, unless `--list-separator` is given.
 const SEPARATORS: [&str; 3] = ["|", ";", ","];
 const DATES_KEPT: usize = 5000;
 
@@ -35,7 +35,7 @@ pub struct Survey {
     numbers: numbers::Evidence,
     cells: u64,
     cells_like_numbers: u64,
-    /// With its line. A code such as 007 is no surprise, and does not count.
+    /// The first value that is no number, with its line. A code such as 007 is no surprise, and does not count.
     first_other_than_number: Option<(u64, String)>,
     unreadable: Option<String>,
     has_separator: [bool; SEPARATORS.len() + 1],

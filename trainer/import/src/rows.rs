@@ -28,7 +28,7 @@ pub enum Kind {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Cell {
-    /// Not always UTF-8: a column that is not read may be damaged.
+    /// These need not be UTF-8, since a column that is not read may be damaged.
     pub bytes: Vec<u8>,
     pub kind: Kind,
 }
@@ -114,7 +114,7 @@ impl Row {
         self.cells.get(column).is_some_and(|cell| !cell.is_empty())
     }
 
-    /// Empty if the row is short.
+    /// Returns an empty text if the row is too short.
     #[inline]
     pub fn text(&self, column: usize) -> Result<&str> {
         match self.cells.get(column).filter(|cell| !cell.is_empty()) {
@@ -150,7 +150,8 @@ impl Row {
         Ok(id)
     }
 
-    /// One row for each element of the list in column `anchor`. Other lists of that length are taken apart with it.
+    /// Returns one row for each element of the list in column `anchor`. Other lists of that length are taken apart with
+    /// it.
     pub fn elements(&self, anchor: usize) -> Vec<Self> {
         let length = self.cells[anchor].elements().len();
         let repeated: usize = self.cells.iter().map(|cell| size_of::<Cell>() + cell.bytes.len()).sum();
@@ -180,7 +181,7 @@ impl Row {
 
 /// Some consecutive rows, which may not have been cut into cells yet.
 pub trait Chunk: Send {
-    /// About how many rows there are.
+    /// Estimates how many rows there are.
     fn rows(&self) -> usize;
     /// No fewer than the events that the rows can give.
     fn most_events(&self) -> usize;

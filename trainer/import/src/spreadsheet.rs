@@ -1,4 +1,4 @@
-//! One sheet of an xlsx, xls or ods workbook as a table.
+//! Reads one sheet of an xlsx, xls or ods workbook as a table.
 
 use crate::allowance;
 use crate::input::Input;

@@ -18,7 +18,7 @@ pub struct RawTable<'a> {
     open: Open<'a>,
     /// For a file that keeps the names apart from the rows.
     names: Option<Vec<String>>,
-    /// By column: whether it is a part of another.
+    /// Whether each column is a part of another.
     is_nested: Vec<bool>,
     delimiter: Option<String>,
 }
@@ -57,7 +57,7 @@ impl RowLayout {
 pub struct Table<'a> {
     raw: RawTable<'a>,
     pub row_layout: RowLayout,
-    /// Empty without a header.
+    /// The columns' names. A table without a header has none.
     pub names: Vec<String>,
     pub width: usize,
     /// The first rows of data.

@@ -80,7 +80,7 @@ pub fn looks_like_date(text: &str) -> bool {
 }
 
 impl TimeStyle {
-    /// From `--time-format`, or else from the cells of a column with their lines. Reads no further than it must.
+    /// Takes the style from `--time-format`, or else finds it from a column's cells. It reads no further than it must.
     pub fn settle(format: Option<&str>, cells: impl Iterator<Item = Result<(u64, String)>>) -> Result<Self> {
         if let Some(format) = format {
             return Self::given(format);

@@ -46,7 +46,7 @@ pub trait Visitor {
 
     fn layout(&mut self, _: Layout) {}
 
-    /// With `--properties`.
+    /// This is called only with `--properties`.
     fn catalogue(&mut self, _: Catalogue) {}
 
     /// The memory in bytes that a workbook or a catalogue may take. A larger catalogue is measured, and not handed on.

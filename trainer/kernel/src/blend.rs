@@ -3,7 +3,8 @@
 use foldhash::HashMap;
 use std::hash::Hash;
 
-/// A decay is a non-negative mix of these bases, each raised to the steps back.
+/// Older events count less. A decay says how much less, as a non-negative mix of these bases to the power of the steps
+/// back.
 pub const BASES: [f32; 4] = [0.0, 0.6, 0.9, 1.0];
 /// What a pair without a weight of its own gets of the weight in the other direction.
 const REVERSE_SHARE: f32 = 0.3;
@@ -95,7 +96,7 @@ pub fn add_list(
 ) -> usize {
     for (&item, weight) in items.iter().zip(weights) {
         let Some(sum) = sums.get_mut(item as usize) else { continue };
-        // Written without a branch: whether an item is new cannot be predicted.
+        // This avoids a branch, since the processor cannot predict whether an item is new.
         scored[count] = item;
         count += usize::from(sum.to_bits() == 0);
         *sum += (times * weight).max(f32::MIN_POSITIVE);

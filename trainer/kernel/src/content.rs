@@ -19,10 +19,10 @@ const FINALISTS: usize = 4 * NEIGHBOURS;
 /// Marks the number of a tag that no indexed item has.
 const UNKNOWN: u32 = 1 << 31;
 
-/// Ascending tag numbers, with idf weights whose squares sum to 1.
+/// An item's tag numbers in ascending order, with idf weights whose squares add up to 1.
 pub type Vector = Vec<(u32, f32)>;
 
-/// Each tag's number, the rarest first, and its holders.
+/// Numbers the tags, the rarest first, and counts the items that hold each.
 #[derive(Default)]
 pub struct Vocabulary {
     tags: HashMap<u64, (u32, u32)>,

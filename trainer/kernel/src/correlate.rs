@@ -1,4 +1,4 @@
-//! One row of A'A and A'B at a time: count, score by LLR, and keep the top k of each indicator.
+//! Counts one row of A'A and A'B at a time, scores it by LLR, and keeps the top k of each indicator.
 
 use crate::llr::{self, LlrTable};
 use crate::sparse::{Rows, prefetch};
@@ -20,7 +20,7 @@ pub struct Selection {
 struct Contest {
     end: u32,
     top: Top,
-    /// By count: a target with this many users or more is known to lose.
+    /// For each small count, a target with this many users or more is known to miss the top k.
     loses_from: [u32; SMALL_COUNTS],
 }
 
@@ -90,7 +90,7 @@ fn count(users: &[u32], b: &Rows, counts: &mut [u32], touched: &mut [u32]) -> us
     let mut distinct = 0;
     b.visit(users, |row| {
         for &column in row {
-            // Written without a branch: whether a column is new cannot be predicted.
+            // This avoids a branch, since the processor cannot predict whether a column is new.
             let count = &mut counts[column as usize];
             touched[distinct] = column;
             distinct += usize::from(*count == 0);

@@ -4,7 +4,7 @@
 const WINDOW: usize = 5;
 /// A step's further events are left out, since a step costs the square of its size.
 const STEP_EVENTS: usize = 100;
-/// Of one user.
+/// The most events that are read for one user.
 const NEWEST_EVENTS: usize = 2000;
 /// Shares are integers, so that the order of summing cannot change a weight.
 const ONE: f32 = (1 << 24) as f32;

@@ -46,11 +46,11 @@ pub struct Grams<'a> {
 struct Layout<'a> {
     members: &'a Rows,
     widths: &'a [u8],
-    /// For each row of a triangle, by column: the first and the last position in `members.ids` that it covers.
+    /// Each row of a triangle covers the positions in `members.ids` between these two. The rows are grouped by column.
     uses: Vec<[u32; 2]>,
-    /// By column, and then the ends: its start in `uses`, and in the cells.
+    /// Where each column starts in `uses` and in the cells. A last entry holds the ends.
     column_starts: Vec<[u32; 2]>,
-    /// By position in `members.ids`: the start of its row in the cells.
+    /// Where the row of each position in `members.ids` starts in the cells.
     row_starts: Vec<u32>,
 }
 

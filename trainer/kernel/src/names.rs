@@ -104,7 +104,7 @@ impl Names {
         number
     }
 
-    /// Like [`Names::intern`], but only a new name is checked for being UTF-8.
+    /// Does what [`Names::intern`] does, but checks only a new name for being UTF-8.
     #[inline]
     pub fn intern_bytes(&mut self, name: &[u8]) -> Result<u32, std::str::Utf8Error> {
         self.find(name).map_or_else(|| Ok(self.intern(std::str::from_utf8(name)?)), Ok)

@@ -17,10 +17,10 @@ const ONE: i64 = 1 << 30;
 
 #[derive(Default)]
 pub struct RareItems {
-    /// By item: its column, and how many of its users have come.
+    /// Each item's column, and how many of its users have come so far.
     items: Vec<(u32, u32)>,
     correlators: Rows,
-    /// By correlator: which of the item's users have it.
+    /// Which of the item's users have each correlator.
     holders: Vec<Holders>,
 }
 

@@ -17,7 +17,7 @@ type Lanes = [f32; LANES];
 pub struct Ridge {
     /// The strict lower triangle of X'X. The rows of band b have b + 1 vectors each.
     lower: Vec<Lanes>,
-    /// By member: its counts with the later members of its band.
+    /// Each member's counts with the later members of its band.
     within_band: Vec<Lanes>,
     targets: Vec<Lanes>,
     step_sizes: Vec<Lanes>,

@@ -84,7 +84,7 @@ pub struct Similarity {
     /// Pushes a measure over common users away from 0 as their number grows.
     pub weighted: bool,
     pub users: u32,
-    /// Also scores pairs with no user in common, which only the city block measure can.
+    /// Whether pairs with no user in common are scored too. Only the city block measure can do that.
     pub include_disjoint: bool,
 }
 

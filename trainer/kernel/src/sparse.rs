@@ -7,7 +7,7 @@ use std::ops::Range;
 pub struct Rows {
     pub starts: Vec<u32>,
     pub ids: Vec<u32>,
-    /// Empty in a matrix of ones.
+    /// A matrix of ones has no values.
     pub values: Vec<f32>,
 }
 
@@ -51,7 +51,7 @@ impl Rows {
         self.span(row).map(|at| (self.ids[at], self.values.get(at).copied().unwrap_or(1.0)))
     }
 
-    /// For a matrix with values.
+    /// Use this only on a matrix with values.
     #[inline]
     pub fn ids_and_values(&self, row: usize) -> (&[u32], &[f32]) {
         (self.row(row), &self.values[self.span(row)])

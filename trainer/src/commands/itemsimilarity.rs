@@ -146,7 +146,7 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     )?)
 }
 
-/// Each pair once, with the smaller id first. `ids` are in byte order.
+/// Writes each pair once, with the smaller id first. `ids` are in byte order.
 fn write_pairs(model: &StoredModel, mut ids: Vec<&str>, out: &mut impl Write) -> Result<usize> {
     if ids.iter().all(|id| id.parse::<i128>().is_ok()) {
         ids.sort_by_cached_key(|id| id.parse::<i128>().ok());

@@ -82,7 +82,7 @@ fn model_tables() -> impl Iterator<Item = &'static str> {
 
 pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
     let (config, (resources, workspace)) = (common.load_config()?, common.resources_in_workspace()?);
-    // So that entityId needs no quotes.
+    // Names keep their case, so that entityId needs no quotes.
     let session = session::local(
         &EXTENSIONS,
         &resources,

@@ -63,7 +63,7 @@ fn digest_of_rows(files: &[EventFile], keep: Option<&[BooleanBuffer]>) -> Result
     Ok((count, sum))
 }
 
-/// Of every column, ours or not, in the rows' order.
+/// Hashes the cells of every column, ours or not, in the rows' order.
 fn digest_of_cells(file: &EventFile, keep: Option<&BooleanBuffer>) -> Result<u64> {
     let (mut digest, mut first, mut text) = (0, 0, String::new());
     let options = FormatOptions::new().with_null("\0").with_display_error(true);

@@ -36,7 +36,7 @@ pub struct Rewrite {
 pub struct Notes {
     settings: u64,
     erasures: u64,
-    /// Each with the time of its oldest usage event.
+    /// Each file comes with the time of its oldest usage event.
     files: Vec<(FileInfo, Option<Millis>)>,
     #[serde(skip)]
     is_saved: bool,
@@ -59,7 +59,7 @@ pub struct CompactionPlan {
 struct Candidate {
     info: FileInfo,
     memory: u64,
-    /// Empty if it would only be merged.
+    /// A file without reasons would only be merged.
     reasons: Vec<&'static str>,
 }
 

@@ -40,13 +40,13 @@ pub struct Rules<'a> {
     pub reading: &'a Reading,
     pub erasures: Erasures,
     pub window_start: Option<Millis>,
-    /// For comparing the rows of one rewrite with each other.
+    /// The memory for comparing the rows of one rewrite with each other.
     pub memory: u64,
 }
 
 #[derive(Default)]
 pub struct Selection {
-    /// By file and row.
+    /// Whether each row of each file stays.
     pub keep: Vec<BooleanBuffer>,
     pub removed: Removed,
     /// The time of the oldest usage event that stays.
@@ -59,9 +59,9 @@ pub struct Selection {
 #[derive(Default)]
 struct Others {
     copies: Copies,
-    /// With `removeDuplicates`: the newest of each set of usage events that differ only in time and id.
+    /// `removeDuplicates` keeps the newest of each set of usage events that differ only in time and id.
     newest: HashMap<u128, Stamp>,
-    /// With `compressProperties`.
+    /// `compressProperties` keeps the events that these states depend on.
     states: HashMap<String, ItemState>,
 }
 

@@ -22,7 +22,7 @@ const USERS_PER_ROUND: usize = 2048;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
     ModelOnly,
-    /// Also the baselines, and where the model's hits come from.
+    /// This also measures the baselines, and where the model's hits come from.
     Full,
 }
 

@@ -28,7 +28,7 @@ const LEAST_TIME_SPAN: Millis = 60_000;
 /// What one model is trained without, and tested on.
 #[derive(Debug, Clone, Default)]
 pub struct Holdout {
-    /// Applied in turn. The last one's events are the test, unless there is a folder.
+    /// These are applied in turn. The last one's events are the test, unless there is a folder.
     splits: Vec<Split>,
     folder: Option<String>,
 }
@@ -47,7 +47,7 @@ pub struct Trial {
     /// The primary targets, with the most events first.
     pub popular: Vec<String>,
     pub recent_bestsellers: Vec<String>,
-    /// By user: the history that came after training.
+    /// Each user's history that came after training.
     pub later: HashMap<String, Vec<Action<'static>>>,
     pub new_users: u64,
     pub properties_held_out: u64,

@@ -24,7 +24,7 @@ pub struct Candidate {
 pub struct Tuning {
     pub metric: Metric,
     pub validation_held_out: String,
-    /// Best first.
+    /// The candidates come best first.
     pub candidates: Vec<Candidate>,
     pub test: Evaluation,
     /// The config's own parameters on the same test data.

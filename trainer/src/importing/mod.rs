@@ -39,7 +39,7 @@ pub struct Import<'a> {
     catalogue_bytes: u64,
     overlap: Overlap,
     time_column: Option<String>,
-    /// Absent unless bad rows are skipped.
+    /// The file that bad rows go to, if they are skipped.
     aside: Option<BufWriter<File>>,
     pub record: Record,
     pub by_name: BTreeMap<String, u64>,
@@ -85,7 +85,7 @@ impl<'a> Import<'a> {
         })
     }
 
-    /// False if the same bytes were imported in the same way before.
+    /// Returns false if the same bytes were imported in the same way before.
     pub fn add(&mut self, input: &Input) -> Result<bool> {
         let is_in_store = lies_within(&input.location(), self.store.location()) && input.name.ends_with(".parquet");
         require!(

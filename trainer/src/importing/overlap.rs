@@ -77,7 +77,7 @@ impl Overlap {
     }
 }
 
-/// By its statistics, whether a row group may have times within the span.
+/// Whether a row group's statistics allow times within the span.
 fn may_meet(file: &EventFile, group: usize, (first, last): (Millis, Millis)) -> bool {
     let chunks = file.parquet().footer().row_group(group).columns();
     let times = chunks.iter().find(|chunk| chunk.column_descr().name() == Column::Time.name());

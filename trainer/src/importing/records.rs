@@ -15,7 +15,7 @@ const FOLDER: &str = "_imports";
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Record {
-    /// One for each file.
+    /// Each file has one fingerprint.
     pub fingerprints: Vec<String>,
     pub files: Vec<String>,
     pub flags: String,

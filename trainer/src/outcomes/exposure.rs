@@ -17,7 +17,7 @@ pub struct User {
     pub first: (Millis, String),
     pub has_changed_variant: bool,
     pub answers: u64,
-    /// By kind: the answers after which they had such an event on a shown item.
+    /// For each kind of event, this counts the answers after which the person had one on a shown item.
     pub followed: Vec<u64>,
     /// They had a primary event, on any item, soon after their first answer. Later answers open no further
     /// window, since a variant that makes users come back would then seem to sell more.
@@ -26,15 +26,15 @@ pub struct User {
 
 #[derive(Default)]
 pub struct Experiment {
-    /// By a hash of the person's id.
+    /// The persons are looked up by a hash of their id.
     pub users: HashMap<u64, User>,
-    /// By variant.
+    /// This counts each variant's answers without a user.
     pub anonymous_answers: BTreeMap<String, u64>,
 }
 
 #[derive(Default)]
 pub struct Exposure {
-    /// By the placement, and the name of its experiment if it had one.
+    /// An experiment is known by its placement, and by its name if it had one.
     pub experiments: BTreeMap<(String, Option<String>), Experiment>,
     /// The answers whose window has not ended yet.
     pub open_answers: u64,

@@ -56,9 +56,9 @@ pub struct VariantOutcome {
     pub variant: String,
     pub users: u64,
     pub answers: u64,
-    /// Of `answers`, those without a user, which enter no share.
+    /// So many of `answers` had no user, and enter no share.
     pub anonymous_answers: u64,
-    /// By event: the share of answers after which the user had one on a shown item.
+    /// For each event, the share of answers after which the user had one on a shown item.
     pub answers_followed: BTreeMap<String, Estimate>,
     /// The share of users with any primary event soon after their first answer.
     pub users_converted: Estimate,

@@ -45,7 +45,7 @@ pub fn summary(blend: &Blend) -> String {
         decay_rows(blend).into_iter().map(cells).collect(),
     );
     format!(
-        "{table}{factor}fit     NDCG@10 {:.4}, and {:.4} for recent bestsellers, on {held_out} of {} users\nadds    {adds}\n",
+        "{table}{factor}fit     NDCG@10 {:.4}, and {:.4} for recent bestsellers, on {held_out} of {} users\nadds    each part raises that NDCG by: {adds}\n",
         fit.ndcg,
         fit.recent_bestsellers,
         count(fit.users)

@@ -1,4 +1,4 @@
-//! For `trainer init`: what some files hold, and which imports and which config fit them.
+//! Finds out for `trainer init` what some files hold, and which imports and which config fit them.
 
 mod census;
 mod primary;
@@ -12,7 +12,7 @@ use crossrec_import::{Meaning, ReadOptions, Remedy, Setting};
 use itertools::Itertools;
 
 const DEFAULT_EVENT: &str = "purchase";
-/// Of the rows that a low rating makes.
+/// Rows with a low rating become events of this name.
 pub const DISLIKE: &str = "dislike";
 
 /// One `trainer import` of a file.

@@ -40,7 +40,7 @@ impl<'a> EventChoice<'a> {
             }
         };
         let (likeliest, mut reasons) = (good.iter().copied().min_set_by_key(rank), Vec::new());
-        // Of names that say nothing, the rarest is likely to be the most meaningful.
+        // Among names that say nothing, the rarest event is likely to be the most meaningful.
         let is_unclear = likeliest.first().is_some_and(|name| Meaning::of(name) >= Meaning::Unknown);
         let guess = if is_unclear { likeliest.iter().take(MOST_INDICATORS).next_back() } else { likeliest.first() };
         let Some(primary) = wanted.or(guess.copied()) else {

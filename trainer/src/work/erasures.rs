@@ -10,7 +10,7 @@ pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, resources: &Re
     read_with(&[], store, files, reading, resources)
 }
 
-/// Also decides the merges among `logged`, which are in no file yet, so that a refusal of one can be written down.
+/// This also decides the merges among `logged`, which are in no file yet, so that a refusal of one can be written down.
 pub fn read_with(
     logged: &[Event],
     store: &Store,

@@ -11,7 +11,7 @@ use crossrec_store::{FileInfo, Store};
 pub struct Events {
     pub listing: Listing,
     pub inventory: Inventory,
-    /// About what lies in the store and is not read.
+    /// These say what lies in the store and is not read.
     pub warnings: Vec<String>,
     pub location: String,
 }

@@ -60,11 +60,11 @@ pub fn target_hashes(dictionary: &Dictionary, seed: u64) -> Vec<u64> {
 
 /// The margins of the matrix.
 pub struct Margins {
-    /// By column.
+    /// The number of each column's users.
     pub users: Vec<u32>,
-    /// By item: the cells in its users' rows, which is the sum of its counts and the work that it takes.
+    /// The cells in the rows of each item's users. That is the sum of its counts, and the work that it takes.
     pub pairs: Vec<u64>,
-    /// By column, for item ranking only.
+    /// Only item ranking keeps the moments of each column's ratings.
     pub moments: Vec<Moments>,
 }
 
@@ -158,7 +158,7 @@ impl Matrix {
         if self.rated { 8 } else { 4 }
     }
 
-    /// In one pass: the users of each of a range of items, and every user's row cut down to a range of columns.
+    /// Loads, in one pass, the users of a range of items and every user's row within a range of columns.
     pub fn load(&self, items: &Range<u32>, columns: &Range<u32>, margins: &Margins) -> Result<(Rows, Rows)> {
         let users_of = |columns: &Range<u32>| &margins.users[columns.start as usize..columns.end as usize];
         let cells = users_of(columns).iter().map(|&users| users as usize).sum();

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// How pairs are scored, and which are kept.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Method {
-    /// By indicator: the length of an item's list, and the least score.
+    /// Each indicator has its own length of an item's list, and its own least score.
     pub keep: Vec<usize>,
     pub least: Vec<f64>,
     pub score: Score,

@@ -12,9 +12,9 @@ pub enum Split {
     Last,
     /// A seeded share of the pairs of user and item.
     Fold { index: u64, of: u64 },
-    /// For the fit: these users' newest step that has a primary event, and all after it. Users are sorted hashes.
+    /// The fit holds out these users' newest step that has a primary event, and all after it. Users are sorted hashes.
     LastStep(Vec<u64>),
-    /// For the fit, without times: a seeded item of each of these users.
+    /// Without times, the fit holds out a seeded item of each of these users.
     OneItem(Vec<u64>),
 }
 

@@ -16,12 +16,12 @@ const HAS_RATING: u16 = 1 << 14;
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Usage {
     pub column: u32,
-    /// Kept for item ranking only.
+    /// Only item ranking keeps the rating.
     pub rating: f32,
     /// Tells an event that was stored twice from one that happened twice.
     pub identity: ShortIdentity,
     pub time: Millis,
-    /// Kept for item ranking, and for an event with an id.
+    /// The arrival is kept for item ranking, and for an event with an id.
     pub arrival: i64,
 }
 

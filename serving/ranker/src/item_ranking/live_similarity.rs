@@ -20,7 +20,7 @@ pub fn formula_of(measure: Measure) -> Formula {
 
 pub struct LiveSimilarity {
     similarity: Similarity,
-    /// By item: its users with their ratings.
+    /// Each item has a row of its users with their ratings.
     raters: Rows,
     moments: Vec<Moments>,
 }

@@ -23,7 +23,7 @@ pub use live_similarity::formula_of;
 /// What each algorithm holds beyond the model.
 pub enum ListRanker {
     Correlators,
-    /// By target: its most similar others, best first.
+    /// Each target has a list of its most similar others, best first.
     Neighbours(Vec<Vec<(u32, f64)>>),
     LiveSimilarity(LiveSimilarity),
     Features,
@@ -57,7 +57,7 @@ fn load_neighbours(stored: &StoredModel, model: &Model) -> Result<Vec<Vec<(u32, 
     Ok(neighbours)
 }
 
-/// One rating per item, for the newest item first.
+/// Returns one rating for each item, the newest item first.
 fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)> {
     let mut actions: Vec<&Action> = history.iter().collect();
     actions.sort_by(|a, b| a.target.cmp(&b.target).then((b.time, b.arrival).cmp(&(a.time, a.arrival))));

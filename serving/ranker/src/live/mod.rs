@@ -24,8 +24,8 @@ use std::sync::Arc;
 
 /// Locks are taken in the order of the fields.
 pub struct Live {
-    /// Held while files are applied or entities rebuilt, so that neither misses the other's events. It holds the
-    /// latest epoch.
+    /// This is held while files are applied or entities rebuilt, so that neither misses the other's events. It holds
+    /// the latest epoch.
     following: Mutex<u32>,
     /// A change waits here for long readers. Waiting at `state` would make every later query wait too.
     turn: RwLock<()>,
@@ -53,7 +53,7 @@ impl Live {
         })
     }
 
-    /// For work of a few milliseconds.
+    /// Use this for work of a few milliseconds.
     pub fn read(&self) -> RwLockReadGuard<'_, State> {
         self.state.read()
     }
@@ -135,7 +135,7 @@ impl Live {
         self.catch_up_with(store, Vec::new())
     }
 
-    /// Internal. Like [`Live::catch_up`], and also applies events that are still in a server's log.
+    /// Internal. Does what [`Live::catch_up`] does, and also applies events that are still in a server's log.
     pub fn catch_up_with(&self, store: &Store, unwritten: Vec<Event>) -> Result<Vec<String>> {
         let mut skipped = Skipped::default();
         despite_compaction(|| self.apply_new_files(store, &Listing::read(store)?, &mut skipped))?;

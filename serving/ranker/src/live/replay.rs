@@ -24,7 +24,7 @@ impl Live {
         })
     }
 
-    /// Also marks the users for whom the result differs from what was known.
+    /// Reads all markers again, and marks the users for whom the result differs from what was known.
     fn replay(&self, store: &Store, unwritten: &[Event]) -> Result<Erasures> {
         let (reading, scratch) = (self.read().reading().clone(), self.scratch.as_deref());
         let mut markers = Markers::read(store, &Listing::read(store)?.files, &reading, scratch)?;

@@ -25,7 +25,7 @@ pub struct State {
     pub(super) markers_during_replay: Option<Vec<Event>>,
     /// The deleted events that training has left out.
     trained_erasures: Erasures,
-    /// By user: what to leave out of a history that was gathered before their `$delete` was known.
+    /// What to leave out of each user's history, if it was gathered before their `$delete` was known.
     pub(super) hidden: Map<Deletion>,
     /// Histories do not hold types, so they tell whom a `$delete` means only while all events are of users.
     has_only_users: AtomicBool,

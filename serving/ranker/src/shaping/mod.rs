@@ -8,7 +8,7 @@ mod quotas;
 
 use crate::embedded::Filter;
 use crate::request::Request;
-use crate::{Hit, PendingAnswer, Ranker, SearchPlan, dither};
+use crate::{Hit, Ranker, SearchPlan, dither};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{effort, limits};
@@ -16,6 +16,7 @@ use crossrec_schemas::answers::Placed;
 use crossrec_schemas::queries::Query;
 use quotas::Quotas;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 enum Supply {
     /// The number of a search.
@@ -30,21 +31,11 @@ pub(crate) struct Places {
     pub narrowed: Vec<SearchPlan>,
     /// Properties, each with the most results for one of its values.
     quotas: Vec<(String, usize)>,
-    /// With their shares.
+    /// Each promotion has a share of the places, and a supply of items.
     promotions: Vec<(f64, Supply)>,
-    /// By place.
+    /// The item that is pinned to each place.
     pins: BTreeMap<usize, u32>,
     seed: u64,
-}
-
-impl PendingAnswer {
-    /// A shaped answer needs this many hits from the start of each search.
-    pub(crate) fn set_depth(&mut self, depth: usize, query: &Query) {
-        let Some(places) = &mut self.places else { return };
-        let depth = if query.dither.is_some() { dither::window(0, depth).1 } else { depth };
-        let searches = places.narrowed.iter_mut().chain([&mut self.plan]);
-        searches.for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
-    }
 }
 
 /// The results of one page, each with the reason for its place if that is not its score.
@@ -153,14 +144,15 @@ impl Ranker {
     pub(crate) fn shaped_page(
         &self,
         query: &Query,
-        pending: &PendingAnswer,
         places: &Places,
+        depth: usize,
+        page: &Range<usize>,
         lists: Vec<Vec<Candidate>>,
     ) -> Result<Option<Page>> {
         effort::check()?;
-        match self.fill_places(query, places, pending.plan.size, pending.page.end, lists) {
+        match self.fill_places(query, places, depth, page.end, lists) {
             Err(error) if error.is::<TooShort>() => Ok(None),
-            filled => Ok(Some(filled?.into_iter().skip(pending.page.start).collect())),
+            filled => Ok(Some(filled?.into_iter().skip(page.start).collect())),
         }
     }
 

@@ -23,7 +23,7 @@ impl Ranker {
         }
     }
 
-    /// Best first.
+    /// Returns the new items that resemble the query's items and history, best first.
     pub(super) fn new_items_like(&self, request: &Request) -> Result<Vec<u32>> {
         if !self.content.get().is_some_and(|content| content.knows_new_items()) {
             effort::require(TIME_TO_INDEX)?;

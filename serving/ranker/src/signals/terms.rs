@@ -1,4 +1,4 @@
-//! From the targets of a history to the weighted terms of every signal.
+//! Turns the targets of a history into the weighted terms of every signal.
 
 use super::Signals;
 use crate::content::Content;

@@ -89,7 +89,7 @@ pub async fn catalog(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
     Ok(Json(context.heavy_queries.run(move || generation.live.read_at_length(look_up)).await?))
 }
 
-/// With `user`, their newest history; without, some users to try.
+/// Returns the newest history of `user`, or some users to try if none is named.
 pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
     let (generation, user) = (context.generation().await?, parameters(&uri).remove("user"));
     let look_up = move |state: &crossrec_ranker::live::State| {

@@ -37,7 +37,7 @@ pub struct Sealed {
 
 #[derive(Default)]
 struct Unwritten {
-    /// Each with its segment's name and its bytes there.
+    /// Each batch comes with its segment's name and its size there.
     batches: Vec<(String, usize, Batch)>,
     bytes: usize,
 }
@@ -56,9 +56,9 @@ impl Unwritten {
 
 /// Locks are taken in the order of the fields.
 pub struct Intake {
-    /// Held for the length of a flush.
+    /// This is held for the length of a flush.
     sealed: Mutex<VecDeque<Sealed>>,
-    /// Held for the length of a group commit.
+    /// This is held for the length of a group commit.
     open: Mutex<Option<Segment>>,
     unwritten: Mutex<Unwritten>,
     waiting: Mutex<Vec<Submission>>,

@@ -79,7 +79,7 @@ pub fn run(extensions: &'static Extensions, args: &ExecutorArgs, resources: &Res
     })
 }
 
-/// Also refuses a scheduler of another version.
+/// Waits until the scheduler answers, and refuses one of another version.
 async fn wait_for(scheduler: &SchedulerAddress) -> Result<()> {
     let started = Instant::now();
     loop {

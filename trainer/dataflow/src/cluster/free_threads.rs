@@ -43,7 +43,7 @@ impl FreeThreads {
     }
 }
 
-/// By executor.
+/// Counts the running tasks of each executor.
 async fn busy_threads(jobs: &Jobs) -> HashMap<String, u32> {
     let mut busy = HashMap::new();
     for job in jobs.values() {

@@ -25,7 +25,7 @@ const EXECUTOR_PREFIX: &str = "crossrec";
 #[derive(Debug, Clone, Serialize, Deserialize)]
 struct Status {
     build: String,
-    /// Sorted.
+    /// The executors are sorted.
     executors: Vec<ExecutorStatus>,
 }
 

@@ -22,7 +22,7 @@ pub struct Scorer<'a> {
     setting: &'a Setting,
     lists: Lists<'a>,
     facts: &'a ItemFacts,
-    /// By item: its place in the fill or [`NONE`], its factor, and three kinds of scratch.
+    /// These have an entry for each item: its place among the bestsellers or [`NONE`], its factor, and three buffers.
     fill_places: Vec<u32>,
     factors: Vec<f32>,
     sums: Vec<f32>,

@@ -15,9 +15,9 @@ pub struct Case {
     pub baseline: f32,
     /// The places of the wanted items among the candidates. Without any, the candidates are not kept.
     pub hits: Vec<u32>,
-    /// In the order of the fill, which settles ties.
+    /// The candidates come in the order of recent bestsellers, which settles ties.
     pub items: Vec<u32>,
-    /// One for each of a setting's weights.
+    /// Each of a setting's weights has one feature.
     pub features: Vec<Scores>,
 }
 

@@ -21,7 +21,7 @@ pub struct ItemFacts {
     pub item_of_column: Vec<u32>,
     /// Each signal has its own numbering, or `None` if it numbers its targets and items as columns.
     pub numberings: Vec<Option<Numbering>>,
-    /// By item.
+    /// The number of each item's users.
     pub users: Vec<u32>,
     /// The logarithms of popularity and trend.
     pub logs: Vec<[f32; 2]>,

@@ -33,7 +33,7 @@ use setting::Setting;
 
 /// Better decays bring other candidates, so they are gathered again.
 const ROUNDS: usize = 2;
-/// Of the lists that a task holds, with their transpose.
+/// The memory for one pair, including its transposed copy.
 const BYTES_PER_PAIR: u64 = 24;
 
 /// The parts of a model that has not seen the held-out events.

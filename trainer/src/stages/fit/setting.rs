@@ -12,7 +12,7 @@ pub struct Setting {
     /// Weights per decay. Without steps there is one, for the base 1.
     pub bases: usize,
     pub weights: Vec<f32>,
-    /// Of popularity and of trend.
+    /// The powers of popularity and of trend.
     pub powers: [f32; 2],
 }
 

@@ -28,7 +28,7 @@ pub struct Holdout {
     /// Evaluation's splits, and then the fit's.
     splits: Vec<Split>,
     pub by_time: bool,
-    /// For the histories without the held-out events.
+    /// The histories without the held-out events are written here.
     folder: Store,
 }
 

@@ -17,7 +17,7 @@ pub struct KindCounts {
     pub counted_users: u64,
     pub uncounted_events: u64,
     pub sampled_away: u64,
-    /// By days since 1970.
+    /// The events of each day, counted from 1970.
     pub by_day: BTreeMap<u32, u64>,
 }
 
@@ -26,7 +26,7 @@ pub struct EventCounts {
     pub events_in: u64,
     pub users: u64,
     pub kinds: Vec<KindCounts>,
-    /// By ranking.
+    /// The events within each ranking's window.
     pub events_in_window: Vec<u64>,
     /// The user with the most primary events, after their number.
     pub busiest_user: (u64, String),
@@ -55,11 +55,11 @@ impl EventCounts {
 
 /// Counts over all users, whether or not they enter the matrix.
 pub struct Popularity {
-    /// By item: its primary events.
+    /// The number of each item's primary events.
     pub events: Vec<u64>,
-    /// By item: the most of them that one user has.
+    /// The most primary events that one user has on each item.
     pub most_of_one_user: Vec<u32>,
-    /// By ranking and column; empty for a ranking that counts no events.
+    /// Each ranking has a rank for each column, unless it counts no events.
     pub ranks: Vec<Vec<i64>>,
 }
 

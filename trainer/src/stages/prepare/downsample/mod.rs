@@ -90,13 +90,13 @@ fn sample(training: &Training, targets: &Targets, encoded: &Encoded, settings: &
 /// All that this stage's output depends on, beside the events.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
-    /// By indicator: the most targets that a user keeps.
+    /// The most targets that a user keeps of each indicator.
     pub caps: Vec<usize>,
     min_events: usize,
     pub seed: u64,
     remove_duplicates: bool,
     keeps_steps: bool,
-    /// For item ranking only.
+    /// Only item ranking settles conflicts between ratings.
     pub conflict: Option<Conflict>,
     rankings: Vec<Ranking>,
     now: Millis,

@@ -6,7 +6,7 @@ use crossrec_schemas::configuration::{Ranking, RankingType};
 /// What an event adds to its target's rank, or `None` if it lies outside the ranking's window.
 #[inline]
 pub fn contribution(ranking: &Ranking, now: Millis, time: Millis) -> Option<i64> {
-    // Oldest part first: newer minus older is the slope, and the three parts give its change.
+    // The oldest part of the window comes first. Newer minus older is the slope, and three parts give its change.
     let parts: &[i64] = match ranking.method {
         RankingType::Popular if time == NO_TIME => return Some(1),
         RankingType::Popular => &[1],

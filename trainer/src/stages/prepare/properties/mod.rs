@@ -94,7 +94,7 @@ impl Folding<'_> {
         bytes <= self.runner.resources.memory
     }
 
-    /// Also finds the items' events that may be stored twice.
+    /// Reads the merges and deletions, and finds the items' events that may be stored twice.
     fn read_markers(&self) -> Result<(Changes, Suspects)> {
         let (mut changes, mut suspects) = (Changes::default(), Suspects::default());
         let mut markers = Markers::new(Some(&self.runner.resources.temp_dir));

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 pub struct Targets {
     pub dictionary: Arc<Dictionary>,
-    /// Empty on one machine, where the tasks share this process's copy.
+    /// This is empty on one machine, where the tasks share this process's dictionary.
     pub file: String,
     /// The memory that is left beside the dictionary and the items' properties.
     pub budget: Budget,

@@ -1,4 +1,5 @@
-//! For `backfill`, the current model's lists. A model folder is whole by itself, so they are copied and not shared.
+//! Copies the current model's lists for `backfill`. They are not shared, since a model's folder must be whole by
+//! itself.
 
 use crate::stages::signals::together::weigh::Totals;
 use crate::stages::signals::together::write::Correlators;

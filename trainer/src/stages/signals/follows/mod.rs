@@ -92,7 +92,7 @@ fn count(training: &Training, Inputs { targets, sampled, .. }: Inputs) -> Result
     })
 }
 
-/// By column.
+/// Both lists have an entry for each column.
 struct Counts {
     events: Vec<u64>,
     successors: Vec<u64>,
@@ -148,7 +148,7 @@ impl Task for CountSuccessors {
 #[derive(Serialize, Deserialize)]
 struct TopSuccessors {
     histories: Histories,
-    /// By indicator.
+    /// The length of a list, for each indicator.
     keep: Vec<usize>,
     blocks: Vec<Range<u32>>,
     /// A task has a block for each thread of its process, so that they share one walk through the histories.
@@ -156,7 +156,7 @@ struct TopSuccessors {
     #[serde(skip)]
     turn: parking_lot::Mutex<()>,
     counts_file: String,
-    /// Absent if no table is to be written. The table goes beside the histories.
+    /// This is absent if no table is to be written. The table goes beside the histories.
     indicator_names: Option<Vec<String>>,
     dictionary_file: String,
     #[serde(skip)]

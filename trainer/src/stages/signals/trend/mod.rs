@@ -23,7 +23,7 @@ const RECENT_SHARE: f64 = 0.1;
 /// In the order of recent bestsellers, all of an item's events count this much beside its recent ones.
 const WEIGHT_OF_ALL: f64 = 0.01;
 
-/// By item. A user's events on an item at one time count once.
+/// The lists have an entry for each item. A user's events on an item at one time count once.
 pub struct Trend {
     pub users: Vec<u32>,
     pub events: Vec<u64>,

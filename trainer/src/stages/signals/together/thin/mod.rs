@@ -45,13 +45,13 @@ pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) ->
 pub struct Thin {
     pub matrix: Matrix,
     pub blocks: usize,
-    /// By indicator.
+    /// Each indicator has its own cap.
     pub caps: Vec<usize>,
     pub seed: u64,
     pub dictionary_file: String,
     #[serde(skip)]
     pub dictionary: Shared<Dictionary>,
-    /// By column: its users before thinning, and its target's hash.
+    /// Each column's users before thinning, and its target's hash.
     #[serde(skip)]
     pub columns: Shared<(Vec<u32>, Vec<u64>)>,
 }

@@ -16,7 +16,7 @@ use crossrec_kernel::sparse::Rows;
 use rayon::prelude::*;
 use std::ops::Range;
 
-/// Enough for a thread that finishes early to find more work.
+/// With this many parts, a thread that finishes early finds more work.
 const PARTS_PER_THREAD: usize = 16;
 /// A smaller catalogue is weighed in a moment, and has no rare items.
 const LARGE_CATALOGUE: usize = 50_000;
@@ -37,12 +37,12 @@ pub fn rare_below(users_of_items: &[u32]) -> u32 {
 /// A block's lists as [`Grams`] wants them. An item's own column joins its correlators, so that X'a comes with X'X.
 struct Block {
     items: Range<u32>,
-    /// By item: the ranks of its columns, ascending. A rare item has none.
+    /// Each item has a row with the ranks of its columns, ascending. A rare item's row is empty.
     members: Rows,
     rare: RareItems,
-    /// By item: its number in `rare`.
+    /// Each item's number in `rare`, if it is rare.
     rare_numbers: Vec<Option<usize>>,
-    /// By member: its place in the item's list, where the item itself comes last.
+    /// Each member's place in the item's list, where the item itself comes last.
     places: Vec<u16>,
     footprint: u64,
     totals: Totals,

@@ -38,7 +38,7 @@ impl LearningMemory {
         if self.learns { gram::most_bytes(correlators + 1) } else { 0 }
     }
 
-    /// Each task's blocks, given the [`LearningMemory::gram_bytes`] of each block.
+    /// Deals the blocks out to tasks. `costs` holds the [`LearningMemory::gram_bytes`] of each block.
     pub fn groups(&self, costs: &[u64], resources: &Resources) -> Vec<Range<u32>> {
         // One task that learns keeps all of its process's threads busy, and each further task costs a pass.
         let workers = if self.learns { resources.processes() } else { resources.partitions };

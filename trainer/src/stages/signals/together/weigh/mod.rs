@@ -43,7 +43,8 @@ pub struct Weigh {
 #[derive(Serialize, Deserialize)]
 pub struct Weighed {
     pub totals: Totals,
-    /// For `Learned`, the weights of each block. For `Idf`, each task's count of lists by column.
+    /// For `Learned`, a file holds one block's weights. For `Idf`, it holds one task's count of the lists with each
+    /// column.
     pub files: Vec<String>,
 }
 

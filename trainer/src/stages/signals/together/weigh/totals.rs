@@ -11,7 +11,7 @@ pub const SCORE_BARS: usize = 16;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Totals {
-    /// By indicator.
+    /// The number of correlators of each indicator.
     pub correlators: Vec<u64>,
     pub items: Vec<u64>,
     pub items_with_any: u64,

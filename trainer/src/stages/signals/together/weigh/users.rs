@@ -10,7 +10,7 @@ use std::cmp::Reverse;
 /// Columns renumbered from the most popular down.
 pub struct Ranks {
     of_column: Vec<u32>,
-    /// By rank.
+    /// The number of users of the column with each rank.
     pub users: Vec<u32>,
     pub cell_widths: Vec<u8>,
 }

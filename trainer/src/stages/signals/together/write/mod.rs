@@ -66,7 +66,7 @@ pub fn run(
     })
 }
 
-/// For the algorithms that store no correlators.
+/// This stands in for the stage where the algorithm stores no correlators.
 pub fn nothing(training: &Training) -> Result<Output<Correlators>> {
     training.stage("write", (), || {
         Ok(Correlators { files: vec![empty_file(training.spec.store)?], totals: Totals::new(1), samples: Vec::new() })
