@@ -9,7 +9,11 @@ from back_ends import BackEnd
 from product import Project
 from samples import tastes
 
-collect_ignore = [] if os.environ.get("CROSSREC_LONG") else ["long"]
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name == "long" and not os.environ.get("CROSSREC_LONG"):
+            item.add_marker(pytest.mark.skip(reason="it takes long; set CROSSREC_LONG=1 to run it"))
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """`blended` scoring: what each signal finds, what the fit sees, and the score against a naive computation."""
 
+import json
 import random
+from math import log2
 
 import pyarrow.parquet as pq
 import pytest
@@ -17,9 +19,9 @@ def scores(project, **query):
     return {result["item"]: result["score"] for result in project.answers([query])[0]["itemScores"]}
 
 
-def store(project, rows):
-    """Times are in hours."""
-    write_parquet(project.event_folder / "events.parquet", [(*row[:3], NEW_YEAR + 3600 * row[3]) for row in rows])
+def store(project, rows, unit=3600):
+    """Times are in hours, unless `unit` gives another number of seconds."""
+    write_parquet(project.event_folder / "events.parquet", [(*row[:3], NEW_YEAR + unit * row[3]) for row in rows])
     return project
 
 
@@ -211,3 +213,49 @@ def test_eval_shows_the_baselines_and_repeats_apart(project):
     ndcg = {line["name"]: line["ndcg"]["value"] for line in project.json("eval")["results"]}
     assert ndcg["model"] > max(ndcg["baseline: recent bestsellers"], ndcg["baseline: own most frequent"]) > 0
     assert ndcg["new items"] > 0 and ndcg["repeated items"] > 0
+
+
+def edge_cases():
+    """A step and a history that are past their limits, and a user without times."""
+    rows = [("buy", "bulk", f"i{item}", hour) for hour in (1, 2) for item in range(130)]
+    rows += [(("buy", "view")[hour % 2], "regular", f"i{hour * 7 % 40}", hour) for hour in range(2200)]
+    return walks(5, 300) + rows
+
+
+@pytest.mark.parametrize("rows", [edge_cases(), []], ids=["with times", "without times"])
+def test_the_fast_functions_equal_their_plain_sql(project, rows):
+    untimed = [("buy", f"undated{user % 20}", f"i{user % 13}", None) for user in range(60)]
+    write_parquet(project.configure(["buy", "view"]).event_folder / "untimed.parquet", untimed)
+    tags = {item: own | {f"group{len(item) + sum(map(ord, item)) % 9}"} for item, own in tags_of(130).items()}
+    describe(store(project, rows) if rows else project, tags).train()
+    expected = whole_model(project)
+    assert expected[0]["alike"] and expected[0]["factors"] and bool(expected[0]["follows"]) == bool(rows)
+    for flags in [["--threads", 3], ["--cluster", Cluster(project, executors=1).url]]:
+        project.train("--plan", "join", *flags)
+        assert whole_model(project) == expected, flags
+
+
+def test_the_fit_scores_as_the_server_does(project):
+    """The fit's own NDCG equals that of real queries, on a model without the same events and with the same blend."""
+    # No two users end at the same time, so the times alone say who is held out.
+    rows = [(event, user, item, 1000 * hour + int(user[1:])) for event, user, item, hour in walks(6, 1000, 200)]
+    describe(store(project.configure(["buy", "view"]), rows, unit=1), tags_of(200)).train()
+    blend, last = project.manifest()["blend"], {user: hour for event, user, _, hour in rows if event == "buy"}
+    chosen = set(sorted(last, key=last.get)[-250:])
+    kept = [row for row in rows if row[1] not in chosen or row[3] < last[row[1]]]
+    store(project, kept, unit=1).train()
+    (project.current() / "manifest.json").write_text(json.dumps(project.manifest() | {"blend": blend}))
+    project.configure(["buy", "view"], recsModel="backfill").train()
+
+    def bought(some, user):
+        return {item for event, own, item, _ in some if (event, own) == ("buy", user)}
+
+    wanted = {user: new for user in chosen if (new := bought(rows, user) - bought(kept, user))}
+    answers = project.answers({"user": user, "num": 10} for user in wanted)
+    gains = [1 / log2(rank + 2) for rank in range(10)]
+    ndcg = [
+        sum(gain for gain, result in zip(gains, answer["itemScores"], strict=True) if result["item"] in items)
+        / sum(gains[: len(items)])
+        for items, answer in zip(wanted.values(), answers, strict=True)
+    ]
+    assert (len(ndcg), sum(ndcg) / len(ndcg)) == (blend["fit"]["users"], pytest.approx(blend["fit"]["ndcg"], rel=1e-4))

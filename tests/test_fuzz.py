@@ -97,6 +97,7 @@ def test_imported_files(project, kind):
     events = [usage("view", "u", "i"), change("$set", "i", {"a": [1]})]
     seeds = {
         "json": [json.dumps(events, indent=1).encode(), "\n".join(map(json.dumps, events)).encode()],
+        "items": [b"sku,title,tags,price\ni1,Red mug,xay,3.50\ni2,Pan,y,12\n", *SAVED_FORMS.values()],
         "workbook": [saved.getvalue()],
         "archive": [pack(CLEAN.encode()) for pack in PACKERS.values()],
         "nested": [json.dumps([shape(*order) for order in BASKETS[:2]]).encode() for shape in [tracked, analytics]],
@@ -105,10 +106,11 @@ def test_imported_files(project, kind):
     flags = ["--properties", "--list-separator", "a"] if kind == "items" else ["--skip-bad-rows"]
     project.configure(["purchase", "view"])
     rng = random.Random(kind)
+    assert survives(project, "file", seeds[0], "import", "file", *flags) == 0
     outcomes = {
         survives(project, "file", mutate(rng, rng.choice(seeds)), "import", "file", *flags) for _ in range(ROUNDS)
     }
-    assert 2 in outcomes
+    assert outcomes == {0, 2}
 
 
 def test_conditions_and_init(project):

@@ -3,13 +3,15 @@
 import signal
 
 import pytest
-from pyspark.sql import SparkSession
 
 from samples import change, correlators, tastes, usage
 
 
 @pytest.fixture(scope="module")
 def spark():
+    # Only a long run installs Spark.
+    from pyspark.sql import SparkSession
+
     builder = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
     session = (
         builder.config("spark.driver.host", "127.0.0.1").config("spark.driver.bindAddress", "127.0.0.1").getOrCreate()
