@@ -11,6 +11,9 @@ const REVERSE_SHARE: f32 = 0.3;
 /// Keeps an item with few users from a factor near 0 or infinity.
 const POPULARITY_PRIOR: f64 = 5.0;
 
+/// A list of the user's own items chooses among this many of the newest.
+const OWN_ITEMS: usize = 500;
+
 /// One number for each of [`BASES`].
 pub type ByBase = [f32; 4];
 
@@ -66,6 +69,21 @@ pub fn presences<T: Copy + Eq + Hash>(
             _ => {}
         }
     }
+    found
+}
+
+/// Internal. Like [`presences`], for a list of the user's own items. That needs far more of them, so primary targets past
+/// their cap are kept too. They count only for themselves, which their empty `newest` says.
+pub fn presences_of_own_items<T: Copy + Eq + Hash>(
+    events: impl Iterator<Item = ((usize, T), u32)>,
+    caps: &[usize],
+) -> Vec<Presence<T>> {
+    let mut found = presences(events, &[&[caps[0].max(OWN_ITEMS)], &caps[1..]].concat());
+    found
+        .iter_mut()
+        .filter(|presence| presence.kind == 0)
+        .skip(caps[0])
+        .for_each(|presence| presence.newest = [0.0; 4]);
     found
 }
 

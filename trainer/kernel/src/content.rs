@@ -40,6 +40,11 @@ impl Vocabulary {
         Self { tags, items: items.iter().filter(|tags| !tags.is_empty()).count() }
     }
 
+    /// Internal. Whether any item has the tag.
+    pub fn knows(&self, tag: u64) -> bool {
+        self.tags.contains_key(&tag)
+    }
+
     pub fn vector(&self, tags: &[u64]) -> Vector {
         let known = |tag: &u64| self.tags.get(tag).copied().unwrap_or((UNKNOWN | *tag as u32, 1));
         let mut tags: Vec<(u32, u32)> = tags.iter().map(known).collect();
@@ -122,8 +127,48 @@ impl Index {
         except: Option<u32>,
         sums: &mut Vec<f32>,
     ) -> Vec<(u32, f32)> {
+        let mut met = self.cosines(vector, place, HOLDERS, sums);
+        met.retain(|&(other, _)| Some(other) != except);
+        keep_best(&mut met, FINALISTS, place);
+        self.keep_most_alike(met, vector, place, NEIGHBOURS, |_| 1.0)
+    }
+
+    /// Internal. The `most` places with the highest likeness to the item at `place`, times their own `prior`.
+    pub fn neighbours_with_prior(
+        &self,
+        place: u32,
+        most: usize,
+        priors: &[f32],
+        sums: &mut Vec<f32>,
+    ) -> Vec<(u32, f32)> {
+        let vector: Vector = self.vectors.cells(place as usize).collect();
+        let mut met = self.cosines(&vector, place, 2 * HOLDERS, sums);
+        met.retain(|&(other, _)| other != place);
+        met.iter_mut().for_each(|(other, score)| *score = *score * *score * priors[*other as usize]);
+        keep_best(&mut met, 2 * most, place);
+        self.keep_most_alike(met, &vector, place, most, |other| priors[other as usize])
+    }
+
+    fn keep_most_alike(
+        &self,
+        mut met: Vec<(u32, f32)>,
+        vector: &[(u32, f32)],
+        place: u32,
+        most: usize,
+        prior: impl Fn(u32) -> f32,
+    ) -> Vec<(u32, f32)> {
+        met.iter_mut()
+            .for_each(|(other, score)| *score = likeness(vector, self.vectors.cells(*other as usize)) * prior(*other));
+        met.retain(|&(_, score)| score >= 1e-9);
+        keep_best(&mut met, most, place);
+        met
+    }
+
+    /// Internal. The places that share a tag with the vector, with their cosines. It looks at about `room` holders of
+    /// tags, so a cosine may lack the part of a very common tag.
+    pub fn cosines(&self, vector: &[(u32, f32)], place: u32, mut room: usize, sums: &mut Vec<f32>) -> Vec<(u32, f32)> {
         sums.resize(sums.len().max(self.vectors.len()), 0.0);
-        let (mut room, mut met) = (HOLDERS, Vec::new());
+        let mut met = Vec::new();
         for &(tag, weight) in vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len()) {
             let (mut span, most) = (self.holders.span(tag as usize), (room / 2).max(LEAST_HOLDERS));
             if span.len() > most {
@@ -138,24 +183,19 @@ impl Index {
             }
         }
         met.iter_mut().for_each(|(other, sum)| *sum = std::mem::take(&mut sums[*other as usize]));
-        met.retain(|&(other, _)| Some(other) != except);
-        // Among equals a hash decides, so that the same few items are not everyone's neighbours.
-        let keep_best = |met: &mut Vec<(u32, f32)>, most: usize| {
-            let key = |&(other, score): &(u32, f32)| {
-                u64::from(!score.to_bits()) << 32 | u64::from(other.wrapping_mul(salt(place)))
-            };
-            if met.len() > most {
-                met.select_nth_unstable_by_key(most, key);
-                met.truncate(most);
-            }
-            met.sort_unstable_by_key(key);
-        };
-        keep_best(&mut met, FINALISTS);
-        met.iter_mut().for_each(|(other, score)| *score = likeness(vector, self.vectors.cells(*other as usize)));
-        met.retain(|&(_, score)| score >= 1e-9);
-        keep_best(&mut met, NEIGHBOURS);
         met
     }
+}
+
+/// Among equals a hash decides, so that the same few items are not everyone's neighbours.
+fn keep_best(met: &mut Vec<(u32, f32)>, most: usize, place: u32) {
+    let salt = salt(place);
+    let key = |&(other, score): &(u32, f32)| u64::from(!score.to_bits()) << 32 | u64::from(other.wrapping_mul(salt));
+    if met.len() > most {
+        met.select_nth_unstable_by_key(most, key);
+        met.truncate(most);
+    }
+    met.sort_unstable_by_key(key);
 }
 
 #[cfg(test)]
