@@ -1,7 +1,9 @@
 //! The command line.
 
 use crate::commands::train::{self, TrainArgs};
-use crate::commands::{Common, compact, eval, export, import, init, itemsimilarity, models, recommend, sql, tune};
+use crate::commands::{
+    Common, audience, compact, eval, export, import, init, itemsimilarity, models, recommend, sql, tune,
+};
 use crate::evaluation::EvalArgs;
 use crate::stages::EXTENSIONS;
 use anyhow::Result;
@@ -60,15 +62,18 @@ enum Command {
     Compact(compact::CompactArgs),
     /// Measure accuracy on held-out events
     #[command(after_help = "Examples:\n  trainer eval\n  trainer eval --split last -k 20 --json")]
-    Eval(EvalArgs),
+    Eval(Box<EvalArgs>),
     /// Search parameters, and write best.json
     #[command(
         after_help = "Examples:\n  trainer tune\n  trainer tune --grid lambda=10,30,100 --grid maxCorrelatorsPerEventType=50,100"
     )]
-    Tune(tune::TuneArgs),
+    Tune(Box<tune::TuneArgs>),
     /// Write the top N for every user or every item, as Parquet
     #[command(after_help = "Example:\n  trainer recommend --for items -n 5 --output s3://shop/similar.parquet")]
     Recommend(recommend::RecommendArgs),
+    /// Write the users who are likeliest to want an item, as Parquet
+    #[command(after_help = "Example:\n  trainer audience --item Tamper -n 200 --exclude-buyers")]
+    Audience(audience::AudienceArgs),
     /// Query the events and the model's tables
     #[command(
         after_help = "Example:\n  trainer sql \"SELECT event, count(DISTINCT entityId) FROM events GROUP BY event\""
@@ -124,6 +129,7 @@ impl Cli {
             Command::Eval(args) => eval::run(common, &args),
             Command::Tune(args) => tune::run(common, &args),
             Command::Recommend(args) => recommend::run(common, &args),
+            Command::Audience(args) => audience::run(common, &args),
             Command::Sql(args) => sql::run(common, &args),
             Command::Outcomes(args) => crate::commands::outcomes::run(common, &args),
             Command::Models => print(&models::list(&models()?)?),

@@ -1,5 +1,6 @@
 //! Crossrec's trainer: import, training, evaluation and upkeep.
 
+mod audience;
 mod cli;
 mod commands;
 mod compact;

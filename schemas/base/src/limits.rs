@@ -42,8 +42,14 @@ pub const RULES: usize = 100;
 /// Every boosted value is a clause of its own on a search server.
 pub const BOOST_VALUES: usize = 300;
 pub const BIAS: f64 = 1e9;
-/// The most entries in each of `diversity` and `promote`.
+/// The most entries in each of `diversity`, `promote` and `weightBy`.
 pub const SHAPING_RULES: usize = 10;
+/// The longest `text` of a query.
+pub const TEXT_BYTES: usize = 10_000;
+/// A power in `weightBy` may lie this far from 0.
+pub const POWER: f64 = 4.0;
+/// `item`, `itemSet` and `text` give at most this many items a score. Each is a clause of its own on a search server.
+pub const LISTED_ITEMS: usize = 500;
 pub const PINS: usize = 100;
 pub const PLACEMENTS: usize = 200;
 pub const VARIANTS: usize = 20;

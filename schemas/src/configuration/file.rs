@@ -1,7 +1,7 @@
 //! `engine.json` as people write it. Its JSON Schema is generated from these types, with their comments.
 
-use crate::queries::Rule;
 use crate::queries::placements::Placement;
+use crate::queries::{Repeats, Rule};
 use crossrec_base::json::{Count, Duration, Id, Seed};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -214,6 +214,8 @@ pub struct AlgorithmParams {
     pub content_properties: Option<Vec<String>>,
     /// The item property that says which product an item is a size or colour of. An answer has one item of each.
     pub variant_name: Option<String>,
+    /// For queries with a user that do not say: "never", "only", or the greatest share of items that the user has had.
+    pub repeats: Option<Repeats>,
     /// The bias of a query's `itemSet`, unless the query gives one. Default: 1.
     #[serde(default, deserialize_with = "crossrec_base::json::number")]
     pub item_set_bias: Option<f64>,

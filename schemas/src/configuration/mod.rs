@@ -10,8 +10,8 @@ mod spelling;
 
 pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring};
 
-use crate::queries::Rule;
 use crate::queries::placements::Placements;
+use crate::queries::{Repeats, Rule};
 use anyhow::{Context, Result};
 use crossrec_base::json;
 use crossrec_base::time::{DAY, Millis};
@@ -128,6 +128,7 @@ pub struct QueryDefaults {
     pub user_bias: f64,
     pub item_bias: f64,
     pub item_set_bias: f64,
+    pub repeats: Option<Repeats>,
     pub return_self: bool,
     pub rules: Vec<Rule>,
     pub blacklist_kinds: Vec<usize>,
@@ -187,6 +188,13 @@ impl Scoring {
     /// Whether the correlators' weights come from a regression.
     pub(crate) fn is_learned(self) -> bool {
         matches!(self, Self::Learned | Self::Blended)
+    }
+}
+
+impl QueryDefaults {
+    /// Whether a user is never shown the targets of their events of this kind. `repeats` decides for the primary event.
+    pub fn hides(&self, kind: usize, repeats: Option<Repeats>) -> bool {
+        repeats.filter(|_| kind == 0).map_or(self.blacklist_kinds.contains(&kind), |repeats| repeats == Repeats::Never)
     }
 }
 

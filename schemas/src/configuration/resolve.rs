@@ -208,6 +208,7 @@ fn query_defaults(given: &AlgorithmParams, reading: &mut Reading) -> Result<Quer
         user_bias: given.user_bias.unwrap_or(1.0),
         item_bias: given.item_bias.unwrap_or(1.0),
         item_set_bias: given.item_set_bias.unwrap_or(1.0),
+        repeats: given.repeats,
         return_self: given.return_self.unwrap_or(false),
         rules,
         blacklist_kinds: kinds_of(&given.blacklist_events, reading)?,

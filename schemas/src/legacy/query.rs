@@ -57,13 +57,13 @@ pub struct Rule {
 
 impl From<&Rule> for successor::Rule {
     fn from(old: &Rule) -> Self {
-        copy_of!(old, successor::Rule { name values bias; })
+        copy_of!(old, successor::Rule { name bias; values: Some(old.values.clone()), same_as_item: false })
     }
 }
 
 impl From<&successor::Rule> for Rule {
     fn from(new: &successor::Rule) -> Self {
-        copy_of!(new, self::Rule { name values bias; })
+        copy_of!(new, self::Rule { name bias; values: Values(new.values().to_vec()) })
     }
 }
 

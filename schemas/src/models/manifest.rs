@@ -2,6 +2,7 @@
 
 use super::ModelFile;
 use super::blend::{Blend, Signal};
+use super::pages::Pages;
 use crate::configuration::Params;
 use anyhow::{Context, Result};
 use crossrec_base::require;
@@ -36,6 +37,9 @@ pub struct Manifest {
     /// Only a model with `blended` scoring has a blend.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub blend: Option<Blend>,
+    /// The first `blended` models have no lists for pages, and they keep the answers that they always gave.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pages: Option<Pages>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -105,6 +109,7 @@ impl Manifest {
             event_files: Vec::new(),
             signals: Vec::new(),
             blend: None,
+            pages: None,
         }
     }
 

@@ -4,9 +4,11 @@ pub mod blend;
 mod file;
 pub mod history;
 pub(crate) mod manifest;
+pub mod pages;
 pub mod pointer;
 pub mod tables;
 pub mod tags;
+pub mod words;
 
 pub use file::ModelFile;
 pub use manifest::{Counts, EventCount, FORMAT_VERSION, IndicatorCounts, MANIFEST, Manifest, StageTime};

@@ -17,6 +17,7 @@ pub const PROPERTIES: &str = "properties";
 pub const TARGET: &str = "target";
 pub const STATE: &str = "state";
 pub const USERS: &str = "users";
+pub const TREND: &str = "trend";
 pub const FACTOR: &str = "factor";
 
 /// `alike`, and with an indicator `follows`: the weight from a target to an item. A target's rows lie together.
@@ -39,7 +40,7 @@ pub fn factors(rows: &[FactorRow]) -> Result<RecordBatch> {
     table([
         (ITEM, texts(rows.iter().map(|row| row.item))),
         (USERS, Arc::new(arrow::array::Int64Array::from_iter_values(rows.iter().map(|row| row.users.into())))),
-        ("trend", floats(|row| row.trend)),
+        (TREND, floats(|row| row.trend)),
         (FACTOR, floats(|row| row.factor)),
     ])
 }

@@ -1,12 +1,10 @@
-//! What an item is, as the tags that the signal `alike` compares.
+//! An item's tags as the models without lists for pages count them. Newer models use [`super::words`].
 
+use super::words::{MOST_WORDS, is_unspaced, pieces};
 use crossrec_base::json;
 use crossrec_events::properties::ItemState;
 use serde_json::Value;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
-
-/// The most words that are read from one text.
-const MOST_WORDS: usize = 500;
 
 /// The item's distinct tags, as hashes. Without `names`, all text and lists count, and numbers and dates do not.
 pub fn tags(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
@@ -29,17 +27,11 @@ pub fn tags(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
 
 /// Text without spaces, such as a code or an address, is one word. Scripts that use no spaces give pairs of letters.
 fn each_word(text: &str, mut add: impl FnMut(&str)) {
-    let is_unspaced = |c: char| matches!(c, '\u{e00}'..='\u{e7f}' | '\u{3040}'..='\u{9fff}');
     if !text.contains(|c: char| c.is_whitespace() || is_unspaced(c)) {
         return add(text);
     }
     for word in text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).take(MOST_WORDS) {
-        if !word.contains(is_unspaced) || word.chars().nth(2).is_none() {
-            add(word);
-            continue;
-        }
-        let starts = || word.char_indices().map(|(at, _)| at).chain([word.len()]);
-        starts().zip(starts().skip(2)).take(MOST_WORDS).for_each(|(start, end)| add(&word[start..end]));
+        pieces(word).for_each(&mut add);
     }
 }
 

@@ -1,8 +1,10 @@
 //! Internal. What `POST /queries.json` accepts.
 
+mod pages;
 pub mod placements;
 mod shaping;
 
+pub use pages::{Relation, Repeats, WeightBy};
 pub use shaping::{Diversity, Pin, Promotion};
 
 use anyhow::Result;
@@ -22,17 +24,23 @@ use std::collections::BTreeMap;
 pub struct Query {
     /// Match this user's history.
     pub user: Option<Id>,
-    /// Scales the user's part of the score; below 0 it becomes a filter.
+    /// The weight of the user's part of the score, relative to the item's. Below 0 it becomes a filter.
     #[serde(default, deserialize_with = "crossrec_base::json::number")]
     pub user_bias: Option<f64>,
-    /// Find items like this one.
+    /// Find items that are related to this one.
     pub item: Option<Id>,
     #[serde(default, deserialize_with = "crossrec_base::json::number")]
     pub item_bias: Option<f64>,
-    /// Match these ids as primary-event history, and leave them out of the answer.
+    /// Find items that are related to these, such as those of a cart, and leave these out of the answer.
     pub item_set: Option<Vec<Id>>,
     #[serde(default, deserialize_with = "crossrec_base::json::number")]
     pub item_set_bias: Option<f64>,
+    pub relation: Option<Relation>,
+    /// Match these words with the items' words and tags.
+    pub text: Option<String>,
+    /// Show none of the items that the user has had, only those, or at most this share of them.
+    pub repeats: Option<Repeats>,
+    pub weight_by: Option<Vec<WeightBy>>,
     /// Use only these kinds of history.
     #[serde(alias = "indicatorNames")]
     pub event_names: Option<Vec<String>>,
@@ -77,10 +85,19 @@ pub struct Query {
 pub struct Rule {
     /// An item property.
     pub name: String,
-    pub values: Values,
+    pub values: Option<Values>,
+    /// Stands for the values that the query's `item` or `itemSet` has in this property.
+    #[serde(default, rename = "sameAsItem")]
+    pub same_as_item: bool,
     /// Above 0 boosts each matching value, below 0 keeps only matching items, and 0 excludes them.
     #[serde(deserialize_with = "crossrec_base::json::number")]
     pub bias: f64,
+}
+
+impl Rule {
+    pub fn values(&self) -> &[String] {
+        self.values.as_ref().map_or(&[], |values| values)
+    }
 }
 
 /// Both ends are exclusive. Overrides `currentDate`.
@@ -129,6 +146,11 @@ impl Query {
         json::parse_within(body, limits::NESTING, limits::QUERY_VALUES)
     }
 
+    /// The ids of `item` and `itemSet`.
+    pub fn items(&self) -> impl Iterator<Item = &str> {
+        self.item.iter().chain(self.item_set.iter().flatten()).map(|id| id.as_str())
+    }
+
     /// The user whose history it needs.
     pub fn user_id(&self) -> Option<&str> {
         self.uid.as_ref().or(self.user.as_ref()).map(|id| id.as_str())
@@ -162,6 +184,7 @@ impl Query {
         check_rules(self.fields.as_deref().unwrap_or_default())?;
         require!(self.dither.as_ref().is_none_or(|dither| dither.epsilon > 1.0), "dither.epsilon must be above 1");
         require!(self.uid.is_none() || self.iids.is_some(), "uid needs iids, the list of items to rank");
+        pages::check(self)?;
         shaping::check(self)
     }
 }
@@ -187,10 +210,14 @@ pub(crate) fn check_rules(rules: &[Rule]) -> Result<()> {
     require!(rules.len() <= limits::RULES, "fields has {} rules, past the limit of {}", rules.len(), limits::RULES);
     for (index, rule) in rules.iter().enumerate() {
         check_bias(&format!("fields[{index}].bias"), Some(rule.bias))?;
-        let (values, limit) = (rule.values.len(), limits::LIST_LENGTH);
+        require!(
+            rule.values.is_some() || rule.same_as_item,
+            "fields[{index}]: missing field `values`; give some, or \"sameAsItem\": true"
+        );
+        let (values, limit) = (rule.values().len(), limits::LIST_LENGTH);
         require!(values <= limit, "fields[{index}].values has {values} entries, past the limit of {limit}");
     }
-    let boosted: usize = rules.iter().filter(|rule| rule.bias > 0.0).map(|rule| rule.values.len()).sum();
+    let boosted: usize = rules.iter().filter(|rule| rule.bias > 0.0).map(|rule| rule.values().len()).sum();
     require!(
         boosted <= limits::BOOST_VALUES,
         "fields boosts {boosted} values, past the limit of {}",

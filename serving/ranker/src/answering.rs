@@ -1,7 +1,8 @@
 //! The way from a query to its results, which is the same for the embedded index and for a search server.
 
 use crate::request::Request;
-use crate::shaping::{Candidate, Places};
+use crate::shaping::{Candidate, Found, Places};
+use crate::weighting::Weighting;
 use crate::{Hit, Ranker, SearchPlan, dither, embedded, item_ranking};
 use anyhow::{Result, ensure};
 use crossrec_base::{limits, require};
@@ -16,6 +17,7 @@ pub struct PendingAnswer {
     pub(crate) page: Range<usize>,
     /// This is absent if the plan's own hits are the answer.
     pub(crate) places: Option<Places>,
+    pub(crate) weighting: Weighting,
 }
 
 impl PendingAnswer {
@@ -76,7 +78,8 @@ impl Ranker {
     }
 
     pub(crate) fn pending_answer(&self, request: &mut Request, plan: SearchPlan) -> Result<PendingAnswer> {
-        let mut pending = PendingAnswer { places: self.places(request, &plan)?, plan, page: request.page() };
+        let (places, weighting) = (self.places(request, &plan)?, Weighting::new(&self.catalog, request)?);
+        let mut pending = PendingAnswer { places, plan, page: request.page(), weighting };
         pending.set_depth(2 * pending.page.end + 10, request.query);
         Ok(pending)
     }
@@ -102,16 +105,28 @@ impl Ranker {
     ) -> Result<Option<Results>> {
         let page = match &pending.places {
             None => Some(pending.plain_page(query, lists.swap_remove(0))),
-            Some(places) => self.shaped_page(query, places, pending.plan.size, &pending.page, lists)?,
+            Some(places) => {
+                let (depth, weighting) = (pending.plan.size, &pending.weighting);
+                let found = |candidates: Vec<Candidate>| {
+                    let mut found =
+                        Found { is_cut: candidates.len() == depth && depth < limits::RESULT_WINDOW, candidates };
+                    if !weighting.is_empty() {
+                        weighting.apply(&self.catalog, &mut found);
+                    }
+                    found
+                };
+                self.shaped_page(query, places, &pending.page, lists.into_iter().map(found).collect())?
+            }
         };
         let Some(page) = page else {
             pending.set_depth(8 * pending.plan.size, query);
             return Ok(None);
         };
+        let known = |item: u32, score: f64| Hit { item: self.catalog.id(item).to_owned(), score };
         let hit = |(candidate, placed): (Candidate, Option<Placed>)| match candidate {
-            Candidate::Known((item, score)) => {
-                let score = if placed.is_some() { self.score_of(item, &pending.plan) } else { score };
-                (Hit { item: self.catalog.id(item).to_owned(), score }, placed)
+            Candidate::Known((item, score)) => (known(item, score), placed),
+            Candidate::Unscored(item) => {
+                (known(item, self.score_of(item, &pending.plan) * pending.weighting.of(&self.catalog, item)), placed)
             }
             Candidate::Unknown(hit) => (hit, placed),
         };

@@ -46,6 +46,17 @@ pub(crate) struct PropertyIndex {
     pub measures: HashMap<u32, Vec<(Scale, f64)>>,
     /// It is built when first asked for.
     sole_values: OnceLock<Vec<Option<NonZeroU64>>>,
+    /// This is worked out when first asked for, and again after a change.
+    spread: OnceLock<Option<Spread>>,
+}
+
+/// How the numbers of a property are spread over the items.
+#[derive(Clone, Copy)]
+pub(crate) struct Spread {
+    pub least: f64,
+    /// If the median of all numbers is not above 0, this is the median of those that are.
+    pub median: f64,
+    pub most: f64,
 }
 
 /// A property that fewer than one in this many items have gets no table by item, which would be mostly empty.
@@ -62,6 +73,28 @@ fn note_value(sole_values: &mut [Option<NonZeroU64>], item: u32, value: &str, is
 }
 
 impl PropertyIndex {
+    /// The item's first value that is a number.
+    pub fn number(&self, item: u32) -> Option<f64> {
+        self.measures.get(&item)?.iter().find(|(scale, _)| *scale == Scale::Number).map(|(_, number)| *number)
+    }
+
+    /// Returns `None` unless some item has a number above 0.
+    pub fn spread(&self) -> Option<Spread> {
+        *self.spread.get_or_init(|| {
+            let numbers = self
+                .measures
+                .keys()
+                .filter_map(|&item| self.number(item))
+                .sorted_unstable_by(f64::total_cmp)
+                .collect_vec();
+            let median = |some: &[f64]| {
+                Some(some.get(some.len() / 2)?.midpoint(some[(some.len() - 1) / 2])).filter(|&median| median > 0.0)
+            };
+            let median = median(&numbers).or(median(&numbers[numbers.partition_point(|&number| number <= 0.0)..]))?;
+            Some(Spread { least: numbers[0], median, most: numbers[numbers.len() - 1] })
+        })
+    }
+
     /// Gives each item the [`value_key`] of its only value, which is far quicker than reading its state. Where this has
     /// none, the state must be asked. An empty text counts as no value.
     pub fn sole_values(&self) -> &[Option<NonZeroU64>] {
@@ -264,7 +297,9 @@ impl Catalog {
             property.by_value.entry(value.into()).or_default().insert(item);
         }
         for (name, measure) in measures(state) {
-            self.properties.entry(name.into()).or_default().measures.entry(item).or_default().push(measure);
+            let property = self.properties.entry(name.into()).or_default();
+            property.measures.entry(item).or_default().push(measure);
+            property.spread.take();
         }
     }
 
@@ -273,6 +308,7 @@ impl Catalog {
             let Some(property) = self.properties.get_mut(name) else { continue };
             property.holders.remove(item);
             property.measures.remove(&item);
+            property.spread.take();
             property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value, false));
             if property.by_value.get_mut(value.as_ref()).is_some_and(|items| items.remove(item) && items.is_empty()) {
                 property.by_value.remove(value.as_ref());

@@ -1,15 +1,26 @@
 //! Finds alike items at query time: for those that were described after training, and among those that are new.
 
 use crate::Catalog;
+use anyhow::Result;
+use crossrec_base::effort;
+use crossrec_events::properties::ItemState;
 use crossrec_kernel::content::{Index, Vector, Vocabulary, likeness};
-use crossrec_schemas::models::tags;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::OnceLock;
+use std::time::Duration;
 
 /// This many of the items that were described last can be found from a history before the next training.
 const NEWCOMERS: usize = 256;
+
+/// A `text` query looks at this many holders of its words.
+const TEXT_HOLDERS: usize = 400_000;
+/// Indexing the items is too long for the thread of a connection.
+pub const TIME_TO_INDEX: Duration = Duration::from_secs(1);
+
+/// Gives an item's tags, from the named properties or else from all.
+pub type TagsOf = fn(&ItemState, Option<&[String]>) -> Vec<u64>;
 
 thread_local!(static SUMS: RefCell<Vec<f32>> = const { RefCell::new(Vec::new()) });
 
@@ -39,8 +50,8 @@ impl Indexed {
     }
 }
 
-#[derive(Default)]
 pub struct Content {
+    tags_of: TagsOf,
     properties: Option<Vec<String>>,
     vocabulary: Vocabulary,
     all: Indexed,
@@ -49,23 +60,34 @@ pub struct Content {
     new_items: OnceLock<(Vec<u32>, Indexed)>,
     items_at_start: u32,
     changed: HashMap<u32, Changed>,
+    /// The tags that no item had in training.
+    live_tags: HashSet<u64>,
     /// Items that had no tags in training, the latest first.
     newcomers: VecDeque<u32>,
 }
 
-impl Content {
-    pub fn new(catalog: &Catalog, properties: Option<Vec<String>>) -> Self {
-        let mut content = Self { properties, items_at_start: catalog.len() as u32, ..Self::default() };
-        let tags: Vec<_> = (0..catalog.len() as u32).map(|item| content.tags(catalog, item)).collect();
-        content.vocabulary = Vocabulary::new(&tags);
-        content.all = Indexed::new(&tags.into_iter().map(|tags| content.vocabulary.vector(&tags)).collect::<Vec<_>>());
-        content.place_of_item = content.all.item_of_place.iter().copied().zip(0..).collect();
-        content
-    }
+fn described(catalog: &Catalog, item: u32, properties: Option<&[String]>, tags_of: TagsOf) -> Vec<u64> {
+    catalog.state(item).filter(|state| state.is_set()).map_or_else(Vec::new, |state| tags_of(state, properties))
+}
 
-    fn tags(&self, catalog: &Catalog, item: u32) -> Vec<u64> {
-        let state = catalog.state(item).filter(|state| state.is_set());
-        state.map_or_else(Vec::new, |state| tags::tags(state, self.properties.as_deref()))
+impl Content {
+    pub fn new(catalog: &Catalog, properties: Option<Vec<String>>, tags_of: TagsOf) -> Self {
+        let items = catalog.len() as u32;
+        let tags: Vec<_> = (0..items).map(|item| described(catalog, item, properties.as_deref(), tags_of)).collect();
+        let vocabulary = Vocabulary::new(&tags);
+        let all = Indexed::new(&tags.into_iter().map(|tags| vocabulary.vector(&tags)).collect::<Vec<_>>());
+        Self {
+            place_of_item: all.item_of_place.iter().copied().zip(0..).collect(),
+            tags_of,
+            properties,
+            vocabulary,
+            all,
+            new_items: OnceLock::new(),
+            items_at_start: items,
+            changed: HashMap::default(),
+            live_tags: HashSet::default(),
+            newcomers: VecDeque::new(),
+        }
     }
 
     fn trained_vector(&self, item: u32) -> Vector {
@@ -79,7 +101,9 @@ impl Content {
 
     /// Takes note of an item's present properties. A new price or stock changes no tag, and so nothing here.
     pub fn update(&mut self, catalog: &Catalog, item: u32) {
-        let vector = self.vocabulary.vector(&self.tags(catalog, item));
+        let tags = described(catalog, item, self.properties.as_deref(), self.tags_of);
+        self.live_tags.extend(tags.iter().filter(|&&tag| !self.vocabulary.knows(tag)));
+        let vector = self.vocabulary.vector(&tags);
         if vector == self.vector(item) {
             return;
         }
@@ -93,6 +117,21 @@ impl Content {
             self.newcomers.truncate(NEWCOMERS);
         }
         self.changed.insert(item, Changed { vector, neighbours: OnceLock::new() });
+    }
+
+    /// The items that have any of the tags, each with its likeness to an item that has just those.
+    pub fn matching(&self, mut tags: Vec<u64>) -> Result<Vec<(u32, f32)>> {
+        tags.retain(|tag| self.vocabulary.knows(*tag) || self.live_tags.contains(tag));
+        let (vector, index) = (self.vocabulary.vector(&tags), &self.all.index);
+        let trained = SUMS.with_borrow_mut(|sums| index.cosines(&vector, index.place_of(&vector), TEXT_HOLDERS, sums));
+        let trained =
+            trained.into_iter().map(|(place, cosine)| (self.all.item_of_place[place as usize], cosine * cosine));
+        let mut found = Vec::from_iter(trained.filter(|(item, _)| !self.has_changed(*item)));
+        for (step, (&item, changed)) in self.changed.iter().enumerate() {
+            effort::check_step(step)?;
+            found.extend(Some((item, likeness(&vector, changed.vector.iter().copied()))).filter(|one| one.1 > 0.0));
+        }
+        Ok(found)
     }
 
     pub fn knows_new_items(&self) -> bool {

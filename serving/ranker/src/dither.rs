@@ -14,6 +14,11 @@ pub fn window(from: usize, num: usize) -> (usize, usize) {
     (start, (from + num).next_multiple_of(BLOCK) - start)
 }
 
+/// How many of so many hits lie in whole blocks.
+pub fn whole_blocks(hits: usize) -> usize {
+    hits - hits % BLOCK
+}
+
 /// Without a seed in the query, every answer is shuffled differently.
 pub fn seed_of(dither: &Dither) -> u64 {
     dither.seed.as_deref().copied().unwrap_or_else(rand::random)

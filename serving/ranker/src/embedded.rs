@@ -1,7 +1,7 @@
 //! The embedded index: postings in memory, scored exactly.
 
 use crate::catalog::PropertyIndex;
-use crate::signals::Signals;
+use crate::signals::{Mix, Signals};
 use crate::{Catalog, SearchPlan, Span, Tags, Term};
 use anyhow::Result;
 use crossrec_base::effort;
@@ -41,11 +41,12 @@ pub fn search(signals: &Signals, plan: &SearchPlan, catalog: &Catalog) -> Result
     scores.resize(scores.len().max(catalog.len()), 0.0);
     buffer.resize(scores.len() + 1, 0);
     let scored = score(signals, plan, catalog, &mut scores, &mut buffer)?;
+    let mix = signals.mix(plan.goal);
     let finished = scored.iter().map(|&item| {
         let sum = std::mem::take(&mut scores[item as usize]);
         // Rounding lets equal boosts tie again, whatever the factors were. A 0 would count as no score.
-        let rounded = || ((sum * f64::from(signals.factor(item))) as f32).max(f32::MIN_POSITIVE);
-        (item, if signals.are_blended() { rounded().into() } else { sum })
+        let rounded = |mix: &Mix| ((sum * f64::from(mix.factor(item))) as f32).max(f32::MIN_POSITIVE);
+        (item, mix.map_or(sum, |mix| rounded(mix).into()))
     });
     let mut best = best_of(finished, wanted, &filter)?;
     SCRATCH.set(Scratch { scores, scored: buffer });
@@ -86,8 +87,13 @@ fn score<'a>(
             *score += (factor * f64::from(weight)).max(f64::MIN_POSITIVE);
         }
     }
-    // The factors are applied to whole sums at the end, and must not scale the boosts.
-    let factor = |item: u32| f64::from(signals.factor(item));
+    // The factors are applied to whole sums at the end, and must not scale the listed items or the boosts.
+    let factor = |item: u32| f64::from(signals.factor(plan.goal, item));
+    for &(item, amount) in &plan.listed {
+        scored[count] = item;
+        count += usize::from(scores[item as usize] == 0.0);
+        scores[item as usize] += (amount / factor(item)).max(f64::MIN_POSITIVE);
+    }
     for boost in &plan.boosts {
         effort::check()?;
         for item in catalog.tagged(&boost.name, &boost.value).iter().flat_map(|items| items.iter()) {

@@ -8,15 +8,19 @@ mod embedded;
 mod history;
 mod item_ranking;
 mod legacy;
+mod listed;
 pub mod live;
 mod model;
 mod plan;
 mod planner;
 mod present;
+mod product_page;
 mod query_terms;
 pub mod request;
+mod rules;
 mod shaping;
 mod signals;
+mod weighting;
 mod weights;
 
 pub use answering::PendingAnswer;
@@ -29,10 +33,11 @@ pub use model::Model;
 pub use plan::{Boost, Hit, SearchPlan, Span, Tags, Term};
 
 use anyhow::Result;
+use crossrec_base::effort;
 use crossrec_events::Event;
 use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::StoredModel;
 use crossrec_schemas::models::blend::ALIKE;
+use crossrec_schemas::models::{StoredModel, words};
 use std::path::Path;
 use std::sync::OnceLock;
 
@@ -46,6 +51,8 @@ pub struct Ranker {
     signals: signals::Signals,
     /// Without the signal `alike`, this is built when a query first promotes new items.
     content: OnceLock<content::Content>,
+    /// An older model compares items by other tags than a `text` query needs, so that gets an index of its own.
+    words: OnceLock<content::Content>,
     lists: item_ranking::ListRanker,
     #[deprecated(note = "use `config`")]
     #[allow(deprecated)]
@@ -66,6 +73,7 @@ impl Ranker {
             catalog,
             is_embedded,
             content: OnceLock::new(),
+            words: OnceLock::new(),
             engine: config.into(),
         };
         if ranker.signals.are_blended() && stored.manifest.parameters.blending.uses(ALIKE) {
@@ -74,9 +82,29 @@ impl Ranker {
         Ok(ranker)
     }
 
-    fn content(&self) -> &content::Content {
+    /// Whether the model has the lists and the fits for a shop's pages.
+    fn has_pages(&self) -> bool {
+        self.model.stored.manifest.pages.is_some()
+    }
+
+    fn index_content(&self, tags_of: content::TagsOf) -> content::Content {
         let properties = &self.model.stored.manifest.parameters.blending.content_properties;
-        self.content.get_or_init(|| content::Content::new(&self.catalog, properties.clone()))
+        content::Content::new(&self.catalog, properties.clone(), tags_of)
+    }
+
+    fn content(&self) -> &content::Content {
+        self.content.get_or_init(|| {
+            self.index_content(if self.has_pages() { words::of_item } else { crossrec_schemas::models::tags::tags })
+        })
+    }
+
+    /// The index for `text`. Its first use builds it, which is too slow for the thread of a connection.
+    fn words(&self) -> Result<&content::Content> {
+        let index = if self.has_pages() { &self.content } else { &self.words };
+        if index.get().is_none() {
+            effort::require(content::TIME_TO_INDEX)?;
+        }
+        Ok(index.get_or_init(|| self.index_content(words::of_item)))
     }
 
     /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
@@ -87,7 +115,7 @@ impl Ranker {
     }
 
     pub(crate) fn note_change(&mut self, item: u32) {
-        if let Some(content) = self.content.get_mut() {
+        for content in [&mut self.content, &mut self.words].into_iter().filter_map(OnceLock::get_mut) {
             content.update(&self.catalog, item);
         }
     }

@@ -6,6 +6,7 @@ use arrow::datatypes::Float64Type;
 use crossrec_base::error::quoted;
 use crossrec_base::require;
 use crossrec_kernel::names::Names;
+use crossrec_kernel::related;
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::configuration::Config;
 use crossrec_schemas::models::history::{Entry, HistoryReader};
@@ -30,6 +31,8 @@ pub struct Model {
     column_starts: Vec<(u32, Option<usize>)>,
     /// Each list is one row, in the order of the model's files.
     pub(crate) lists: Vec<Rows>,
+    /// Each weight in `lists` has its certainty here, if the model has lists for pages.
+    certainties: Vec<Vec<u8>>,
     pub(crate) item_of_list: Vec<u32>,
     list_of_item: Vec<u32>,
     #[deprecated(note = "use `stored.manifest`")]
@@ -71,6 +74,7 @@ impl Model {
             targets: vec![Names::default(); kinds.len()],
             column_starts: Vec::new(),
             lists: vec![Rows::default(); config.params.indicators.len()],
+            certainties: vec![Vec::new(); config.params.indicators.len()],
             item_of_list: Vec::new(),
             list_of_item: vec![NO_LIST; catalog.len()],
         };
@@ -106,6 +110,8 @@ impl Model {
             let (items, names) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::INDICATOR)?);
             let targets = text_column(batch, tables::CORRELATOR)?;
             let weights = number_column::<Float64Type>(batch, tables::WEIGHT)?;
+            let ratios =
+                stored.manifest.pages.as_ref().map(|_| number_column::<Float64Type>(batch, tables::LLR)).transpose()?;
             let (mut previous, mut kind) = (None, None);
             for row in 0..batch.num_rows() {
                 // Within a batch, equal views are equal texts.
@@ -122,6 +128,7 @@ impl Model {
                     // A backfill model keeps correlators whose events have aged out, so the target may be new here.
                     self.lists[kind].ids.push(self.targets[kind].intern(targets.value(row)));
                     self.lists[kind].values.push(weight);
+                    self.certainties[kind].extend(ratios.map(|ratios| related::certainty(ratios.value(row))));
                 }
             }
             Ok(())
@@ -180,6 +187,14 @@ impl Model {
                 rows.cells(list as usize).map(move |(target, weight)| (Term { kind, target }, weight))
             })
         })
+    }
+
+    /// The certainty of each of [`Model::correlators`].
+    pub(crate) fn certainties(&self, item: u32) -> impl Iterator<Item = u8> + '_ {
+        let of_list = |list: u32| {
+            self.lists.iter().zip(&self.certainties).flat_map(move |(rows, all)| &all[rows.span(list as usize)])
+        };
+        self.list_of(item).into_iter().flat_map(of_list).copied()
     }
 
     /// For each catalogue item, the sum of its weights for `terms`, if it has any of them.

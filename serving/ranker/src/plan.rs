@@ -1,14 +1,19 @@
 //! The search plan: what the embedded index and a search server both run.
 
 use crossrec_base::json::Scale;
+use crossrec_schemas::models::pages::Goal;
 
-/// Internal. An item scores the sum of its weights for `terms`, each times the term's, plus the `boosts` that it matches.
+/// Internal. An item scores the sum of its weights for `terms`, each times the term's, and all times its
+/// factor for the `goal`. Its score in `listed` and the `boosts` that it matches are added to that.
 /// The order is by score, then by each ranking, then by id.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct SearchPlan {
     /// The terms are sorted, and none is repeated.
     pub terms: Vec<(Term, f64)>,
+    pub goal: Goal,
+    /// Items that the ranker has scored itself, in ascending order.
+    pub listed: Vec<(u32, f64)>,
     pub boosts: Vec<Boost>,
     /// An item must have a correlator from each of these sets.
     pub required_terms: Vec<Vec<Term>>,
@@ -17,7 +22,7 @@ pub struct SearchPlan {
     pub spans: Vec<Span>,
     /// Catalogue numbers.
     pub excluded: Vec<u32>,
-    /// Leaves out items that match none of `terms`.
+    /// Leaves out items that match none of `terms` and are not `listed`.
     pub matches_only: bool,
     pub from: usize,
     pub size: usize,
@@ -25,11 +30,25 @@ pub struct SearchPlan {
     pub(crate) sources: Vec<Source>,
 }
 
+impl SearchPlan {
+    pub(crate) fn listed_score(&self, item: u32) -> f64 {
+        self.listed.binary_search_by_key(&item, |(item, _)| *item).map_or(0.0, |at| self.listed[at].1)
+    }
+}
+
+/// What a part of the query gives a weight to.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Reach {
+    Term(Term),
+    Listed(u32),
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Source {
-    pub term: Term,
+    pub reach: Reach,
     pub weight: f64,
-    pub kind: usize,
+    /// The kind of the event that it comes from. A query's `text` has none.
+    pub kind: Option<usize>,
     pub target: String,
     pub signal: String,
 }

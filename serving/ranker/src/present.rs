@@ -1,5 +1,6 @@
 //! Adds ranks, reasons and properties to a search's hits.
 
+use crate::plan::{Reach, Source};
 use crate::{Boost, Hit, Ranker, SearchPlan};
 use anyhow::Result;
 use crossrec_base::{effort, limits, require};
@@ -91,15 +92,17 @@ impl Ranker {
     }
 
     fn reasons(&self, item: u32, plan: &SearchPlan, score: f64) -> Vec<Reason> {
-        let (weight_for, factor) = (self.weight_for(item), f64::from(self.factor(item)));
-        let found = plan
-            .sources
-            .iter()
-            .filter_map(|source| Some((source, source.weight * f64::from(weight_for(source.term)?) * factor)));
+        let (weight_for, factor) = (self.weight_for(item), f64::from(self.signals.factor(plan.goal, item)));
+        let weight_of = |source: &Source| match source.reach {
+            Reach::Term(term) => Some(source.weight * f64::from(weight_for(term)?) * factor),
+            Reach::Listed(listed) => (listed == item).then_some(source.weight),
+        };
+        let found = plan.sources.iter().filter_map(|source| Some((source, weight_of(source)?)));
         let found = found.sorted_by_key(|(source, _)| (source.kind, &source.target)).collect_vec();
         let matched = found.chunk_by(|a, b| (a.0.kind, &a.0.target) == (b.0.kind, &b.0.target)).map(|parts| {
             let (first, weight) = (parts[0].0, parts.iter().map(|(_, weight)| weight).sum());
-            let mut reason = Reason::new(&self.config.params.reading.kinds[first.kind], &first.target, weight);
+            let event = first.kind.map_or("$text", |kind| &self.config.params.reading.kinds[kind]);
+            let mut reason = Reason::new(event, &first.target, weight);
             for (source, weight) in parts.iter().filter(|_| self.signals.are_blended()) {
                 *reason.signals.entry(source.signal.clone()).or_default() += weight;
             }
@@ -113,7 +116,7 @@ impl Ranker {
             reason
         });
         let mut reasons: Vec<Reason> = matched.chain(boosted).filter(|reason| reason.weight > 0.0).collect();
-        // A search server rounds the weights, and the reasons must still sum to its score.
+        // The reasons must add up to the score, which a search server has rounded and `weightBy` may have scaled.
         let rounding = score / reasons.iter().map(|reason| reason.weight).sum::<f64>();
         if (rounding - 1.0).abs() > 1e-12 {
             let weights = reasons.iter_mut().flat_map(|reason| reason.signals.values_mut().chain([&mut reason.weight]));

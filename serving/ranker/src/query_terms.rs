@@ -7,9 +7,10 @@ use crate::{Ranker, Term};
 use crossrec_base::error::{quoted, quoted_list};
 use crossrec_base::json::Id;
 use crossrec_base::limits;
-use crossrec_kernel::blend::{Presence, number_steps, presences};
+use crossrec_kernel::blend::{Presence, number_steps, presences, presences_of_own_items};
 use crossrec_schemas::configuration::Scoring;
 use crossrec_schemas::models::blend::TOGETHER;
+use crossrec_schemas::models::pages::Goal;
 use crossrec_schemas::queries::Query;
 use itertools::Itertools;
 
@@ -54,7 +55,12 @@ impl Ranker {
     }
 
     /// The targets of the user's newest history and of the history in the query, with their steps.
-    pub(crate) fn presences<'a>(&self, stored: &'a [Action], choice: &HistoryChoice<'a>) -> Vec<Presence<&'a str>> {
+    pub(crate) fn presences<'a>(
+        &self,
+        stored: &'a [Action],
+        choice: &HistoryChoice<'a>,
+        goal: Goal,
+    ) -> Vec<Presence<&'a str>> {
         let mut caps = self.config.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
         choice.given.iter().for_each(|&(kind, ids)| caps[kind] = caps[kind].saturating_add(ids.len()));
         let mut stored = stored.iter().filter(|action| action.kind < caps.len()).collect_vec();
@@ -72,14 +78,16 @@ impl Ranker {
             stored.into_iter().map(|action| ((action.kind, action.target.as_ref()), action.time)),
             first_stored,
         );
-        presences(given.chain(stored).filter(|((kind, _), _)| choice.wants(*kind)), &caps)
+        let events = given.chain(stored).filter(|((kind, _), _)| choice.wants(*kind));
+        if goal == Goal::Repeated { presences_of_own_items(events, &caps) } else { presences(events, &caps) }
     }
 
-    pub(crate) fn history_terms<'a>(&'a self, request: &'a mut Request) -> Vec<WeightedTerm<'a>> {
+    pub(crate) fn history_terms<'a>(&'a self, request: &'a mut Request, goal: Goal) -> Vec<WeightedTerm<'a>> {
         let choice = self.history_choice(request.query, &mut request.warnings);
-        if self.signals.are_blended() {
+        if let Some(mix) = self.signals.mix(goal) {
             return self.signals.terms(
-                &self.presences(&request.history, &choice),
+                mix,
+                &self.presences(&request.history, &choice, goal),
                 &self.model,
                 &self.catalog,
                 self.content.get(),
@@ -97,7 +105,8 @@ impl Ranker {
         self.once_each(terms)
     }
 
-    /// Returns the terms that lead to an item's related items. `blended` treats the item as the newest event of every
+    /// Returns the terms that lead to an item's related items, in a model without lists for pages.
+    /// `blended` treats the item as the newest event of every
     /// kind. Other scorings use its own correlators and the item itself, so that two items that go only with each other
     /// match.
     pub(crate) fn item_terms<'a>(&'a self, id: &'a str) -> Vec<WeightedTerm<'a>> {
@@ -117,8 +126,9 @@ impl Ranker {
     /// `None` unless the scoring is `blended`.
     fn one_step<'a>(&'a self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
         let caps = vec![usize::MAX; self.config.params.indicators.len()];
-        self.signals.are_blended().then(|| {
+        self.signals.mix(Goal::Any).map(|mix| {
             self.signals.terms(
+                mix,
                 &presences(events.map(|event| (event, 0)), &caps),
                 &self.model,
                 &self.catalog,

@@ -3,7 +3,7 @@
 use crate::{Action, Ranker};
 use crossrec_base::time::Millis;
 use crossrec_schemas::configuration::QueryDefaults;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::queries::{Query, Repeats};
 use std::ops::Range;
 
 #[non_exhaustive]
@@ -20,6 +20,15 @@ pub struct Request<'a> {
 impl<'a> Request<'a> {
     pub fn new(ranker: &'a Ranker, query: &'a Query, history: Vec<Action<'a>>, now: Millis) -> Self {
         Self { query, defaults: &ranker.config.defaults, history, now, warnings: Vec::new() }
+    }
+
+    pub(crate) fn has_history(&self) -> bool {
+        self.query.user.is_some() || self.query.history.is_some()
+    }
+
+    /// The config's default is meant for users' lists, and would leave a query without a user empty.
+    pub(crate) fn repeats(&self) -> Option<Repeats> {
+        self.query.repeats.or(self.defaults.repeats.filter(|_| self.has_history()))
     }
 
     /// The places that are asked for, counted from 0.

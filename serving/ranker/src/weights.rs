@@ -3,6 +3,7 @@
 use crate::signals::WeightedTerm;
 use crate::{Ranker, SearchPlan, Term};
 use crossrec_schemas::models::blend::{AGAIN, ALIKE, Keys, REVERSE, TOGETHER};
+use crossrec_schemas::models::pages::Goal;
 use foldhash::HashMap;
 use itertools::Itertools;
 
@@ -10,7 +11,12 @@ impl Ranker {
     /// What all of the item's weights are multiplied by.
     #[inline]
     pub fn factor(&self, item: u32) -> f32 {
-        self.signals.factor(item)
+        self.signals.factor(Goal::Any, item)
+    }
+
+    /// Internal. What a goal's own fit multiplies the item's [`Ranker::weights`] by, if the goal has such a fit.
+    pub fn factor_ratio(&self, goal: Goal, item: u32) -> Option<f32> {
+        Some(self.signals.own_mix(goal).filter(|_| goal != Goal::Any)?.factor(item) / self.factor(item))
     }
 
     /// Every term that gives the item a score, with a weight that includes the item's factor.
@@ -81,7 +87,10 @@ impl Ranker {
             .iter()
             .filter(|boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item)));
         // An empty sum is -0.
-        sum * f64::from(self.factor(item)) + boosts.map(|boost| boost.weight).sum::<f64>() + 0.0
+        sum * f64::from(self.signals.factor(plan.goal, item))
+            + plan.listed_score(item)
+            + boosts.map(|boost| boost.weight).sum::<f64>()
+            + 0.0
     }
 
     /// For each catalogue item, its score, if any of the terms gives it one.
@@ -107,7 +116,7 @@ impl Ranker {
                 .model
                 .correlators(item)
                 .filter_map(|(term, weight)| Some(together.get(&term)? * f64::from(weight)));
-            Some((sums[&item] + matched.sum::<f64>()) * f64::from(signals.factor(item))).filter(|&score| score > 0.0)
+            Some((sums[&item] + matched.sum::<f64>()) * f64::from(self.factor(item))).filter(|&score| score > 0.0)
         };
         items.iter().map(|item| score((*item)?)).collect()
     }

@@ -7,12 +7,15 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use crossrec_base::json::Scale;
 use crossrec_ranker::{Ranker, Term};
+use crossrec_schemas::models::pages::Goal;
 use serde_json::{Value, json};
 use std::io::Write;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
 
 /// Indexes that exist already know these channels by their numbers here. Any other goes by the hash of its name.
 const NUMBERED_CHANNELS: [&str; 5] = ["together", "reverse", "follows", "alike", "again"];
+
+const GOALS: [Goal; 2] = [Goal::New, Goal::Repeated];
 
 /// The field type that holds the weights.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,6 +40,11 @@ impl Features {
     }
 }
 
+/// The field that turns an item's weights into those of a goal with a fit of its own.
+pub fn ratio_field(goal: Goal) -> String {
+    format!("ratio{goal:?}")
+}
+
 pub fn rank_field(ranking: usize) -> String {
     format!("rank{ranking}")
 }
@@ -52,6 +60,7 @@ pub fn mappings(features: Features, trims_source: bool, rankings: usize, mark: V
         "measures": filter_only,
     });
     (0..rankings).for_each(|ranking| fields[rank_field(ranking)] = json!({"type": "double"}));
+    GOALS.into_iter().for_each(|goal| fields[ratio_field(goal)] = json!({"type": "float"}));
     let mut mappings = json!({"dynamic": "strict", "_meta": {"crossrec": mark}, "properties": fields});
     if trims_source {
         mappings["_source"] = json!({"includes": ["id", "rank*"]});
@@ -100,6 +109,9 @@ pub fn action(ranker: &Ranker, item: u32) -> std::io::Result<Vec<u8>> {
         .iter()
         .enumerate()
         .for_each(|(ranking, rank)| fields[rank_field(ranking)] = json!(rank.map(|rank| rank + 0.0)));
+    for goal in GOALS {
+        ranker.factor_ratio(goal, item).into_iter().for_each(|ratio| fields[ratio_field(goal)] = json!(ratio));
+    }
 
     #[derive(serde::Serialize)]
     struct Document<'a> {

@@ -1,6 +1,6 @@
 //! A search plan in the server's query language. Users' text enters only as JSON values and as hashes.
 
-use super::documents::{Features, feature, measure, rank_field, tag};
+use super::documents::{Features, feature, measure, rank_field, ratio_field, tag};
 use crossrec_ranker::{OWN_ID, Ranker, SearchPlan, Tags, Term};
 use serde_json::{Value, json};
 
@@ -42,7 +42,7 @@ pub fn body(ranker: &Ranker, plan: &SearchPlan, style: &Style, strongest: impl F
     let boosts = plan.boosts.iter().map(|boost| json!({"constant_score": {"filter": {"term": {field_of(&boost.name): key_of(&boost.name, &boost.value)}}, "boost": boost.weight}}));
 
     let mut terms: Vec<(Term, f64)> = plan.terms.iter().copied().filter(|&(term, _)| strongest(term) > 0.0).collect();
-    let room = CLAUSES.saturating_sub(filters.len() + forbidden.len() + boosts.len());
+    let room = CLAUSES.saturating_sub(filters.len() + forbidden.len() + boosts.len() + plan.listed.len());
     if style.limit_clauses && terms.len() > room {
         let strength = |&(term, factor): &(Term, f64)| factor * f64::from(strongest(term));
         terms.sort_by(|a, b| strength(b).total_cmp(&strength(a)));
@@ -52,7 +52,14 @@ pub fn body(ranker: &Ranker, plan: &SearchPlan, style: &Style, strongest: impl F
         Features::SparseVector => json!({"term": {"weights": {"value": feature(ranker, term), "boost": boost}}}),
         Features::RankFeatures => json!({"rank_feature": {"field": format!("weights.{}", feature(ranker, term)), "linear": {}, "boost": boost}}),
     });
-    let weighted: Vec<Value> = weighted.chain([json!({"match_none": {}})]).collect();
+    let mut weighted: Vec<Value> = weighted.chain([json!({"match_none": {}})]).collect();
+    if ranker.factor_ratio(plan.goal, 0).is_some() {
+        let ratio = json!({"field": ratio_field(plan.goal), "missing": 1});
+        weighted =
+            vec![json!({"function_score": {"query": {"bool": {"should": weighted}}, "field_value_factor": ratio}})];
+    }
+    let listed = |&(item, score): &(u32, f64)| json!({"constant_score": {"filter": {"term": {"id": ranker.catalog.id(item)}}, "boost": score}});
+    weighted.extend(plan.listed.iter().map(listed));
     let mut query = json!({"filter": filters, "must_not": forbidden});
     if plan.matches_only {
         query["must"] = json!({"bool": {"should": weighted}});

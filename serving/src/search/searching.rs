@@ -75,7 +75,7 @@ impl Index {
         }
         let plan = plan.as_ref();
         // Matches alone are far quicker to find, and usually enough.
-        if plan.matches_only || !(plan.terms.is_empty() && plan.boosts.is_empty()) {
+        if plan.matches_only || !(plan.terms.is_empty() && plan.listed.is_empty() && plan.boosts.is_empty()) {
             let hits = self.run(live, plan, false, pace).await?;
             if plan.matches_only || hits.len() == plan.size {
                 return Ok(hits);

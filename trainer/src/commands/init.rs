@@ -8,12 +8,13 @@ use crossrec_base::error::{is_bad_input, printable};
 use crossrec_base::require;
 use crossrec_base::terminal::count;
 use crossrec_base::time::{self, Millis};
+use crossrec_events::SET;
 use crossrec_import::input::{Format, Input};
 use crossrec_import::{ReadOptions, shell_word};
 use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
 use crossrec_store::Store;
 use itertools::Itertools;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::io::Write;
 use std::path::Path;
 
@@ -62,6 +63,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     if let Some(blacklist) = &choice.blacklist {
         document["algorithms"][0]["params"]["blacklistEvents"] = json!(blacklist);
     }
+    document["placements"] = placements(&census, &choice, &sources);
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
     let in_place = place_to_train_in(args, &sources, &folder)?;
     if let Some(location) = &in_place {
@@ -78,6 +80,8 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     for reason in sources.iter().flat_map(|source| &source.reasons).chain(&choice.reasons).unique() {
         writeln!(out, "Note: {}.", printable(reason))?;
     }
+    let names = document["placements"].as_object().into_iter().flat_map(|stored| stored.keys()).join(", ");
+    writeln!(out, "Placements: the config has a stored query for each of {names}.")?;
     writeln!(
         out,
         "\nWrote {}, which recommends the targets of {:?} (see --primary). Next:\n",
@@ -101,6 +105,24 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         }
     }
     Ok(writeln!(out, "  trainer{config}\n  serving{config}")?)
+}
+
+/// A stored query for each page that the data can fill.
+fn placements(census: &Census, choice: &EventChoice, sources: &[Source]) -> Value {
+    let has_repeats = choice.blacklist.as_ref().is_some_and(|hidden| !hidden.contains(&choice.indicators[0]));
+    let has_orders =
+        census.kinds.get(choice.indicators[0]).and_then(|kind| kind.span).is_some_and(|(first, last)| first < last);
+    let has_properties = census.kinds.contains_key(SET)
+        || sources.iter().flat_map(|source| &source.steps).any(|step| step.options.properties);
+    let pages = [
+        ("home", true, if has_repeats { json!({"num": 10, "repeats": "never"}) } else { json!({"num": 10}) }),
+        ("buyAgain", has_repeats, json!({"num": 10, "repeats": "only"})),
+        ("product", true, json!({"num": 4, "userBias": 0.3})),
+        ("boughtTogether", has_orders, json!({"num": 4, "relation": "boughtTogether", "userBias": 0})),
+        ("cart", has_orders, json!({"num": 4, "relation": "boughtTogether", "userBias": 0.3})),
+        ("substitute", has_properties, json!({"num": 4, "relation": "substitute", "userBias": 0})),
+    ];
+    pages.into_iter().filter(|(_, suits, _)| *suits).map(|(name, _, query)| (name, json!({"query": query}))).collect()
 }
 
 /// A folder of Parquet events needs no import, unless the default place for models would lie within it.

@@ -1,5 +1,7 @@
 //! The commands: flags in, text out.
 
+pub mod audience;
+mod batch;
 pub mod compact;
 pub mod eval;
 pub mod export;

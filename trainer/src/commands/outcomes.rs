@@ -16,6 +16,9 @@ pub struct OutcomesArgs {
     /// Only the answers from this ISO 8601 time on, such as the start of an experiment
     #[arg(long, value_name = "TIME", value_parser = crate::evaluation::parse_time)]
     since: Option<Millis>,
+    /// Also compare the sum of this numeric property, such as price, over each user's primary events
+    #[arg(long, value_name = "PROPERTY")]
+    value: Option<String>,
     /// Print JSON instead of tables
     #[arg(long)]
     json: bool,
@@ -30,8 +33,14 @@ fn parse_window(text: &str) -> Result<Millis, &'static str> {
 
 pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
     let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
-    let outcomes =
-        outcomes::measure(&config, &resources, args.since, args.window, common.now.unwrap_or_else(time::now))?;
+    let outcomes = outcomes::measure(
+        &config,
+        &resources,
+        args.since,
+        args.window,
+        args.value.as_deref(),
+        common.now.unwrap_or_else(time::now),
+    )?;
     terminal::warn(&outcomes.warnings);
     let text = if args.json { serde_json::to_string_pretty(&outcomes)? } else { reports::outcomes::text(&outcomes) };
     writeln!(std::io::stdout(), "{}", text.trim_end())?;

@@ -1,26 +1,26 @@
 //! `trainer recommend`: the answer to a query for every user or every item, as Parquet.
 
 use super::Common;
+use super::batch::Batch;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray};
 use crossrec_base::json::{Count, Id};
+use crossrec_base::require;
 use crossrec_base::terminal::{self, count};
-use crossrec_base::{require, time};
-use crossrec_ranker::Ranker;
-use crossrec_ranker::live::{Live, MemoryLog, State};
+use crossrec_ranker::live::State;
 use crossrec_schemas::answers::{ItemScore, Results};
-use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::configuration::Config;
 use crossrec_schemas::queries::Query;
 use crossrec_schemas::queries::placements::Resolved;
-use crossrec_store::{Store, lies_within};
 use itertools::Itertools;
-use parquet::arrow::ArrowWriter;
-use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
 use rayon::prelude::*;
-use std::io::{Seek, Write};
+use serde_json::{Value, json};
+use std::collections::BTreeSet;
+use std::io::Write;
 use std::sync::Arc;
 
+/// So many different warnings of the single answers are printed.
+const MOST_WARNINGS: usize = 10;
 /// Results held at a time.
 const ROUND_ROWS: usize = 200_000;
 
@@ -46,94 +46,87 @@ pub struct RecommendArgs {
     output: String,
 }
 
+/// A column of JSON text that a query may ask for: its name, whether the query does, and its value for a result.
+type Extra = (&'static str, fn(&Query) -> bool, fn(&ItemScore) -> Option<Value>);
+
+const EXTRAS: [Extra; 3] = [
+    ("properties", |query| query.with_properties.is_some(), |result| Some(json!(result.properties.as_ref()?))),
+    ("because", |query| query.explain == Some(true), |result| Some(json!(result.because.as_ref()?))),
+    ("ranks", |query| query.with_ranks == Some(true), |result| Some(json!(result.ranks.as_ref()?))),
+];
+
+/// The extra columns that the request asks for under any of its placement's variants.
+fn extras(config: &Config, request: &Value, query: &Query) -> Result<Vec<Extra>> {
+    let mut queries = vec![query.clone()];
+    if let Some(placement) = query.placement.as_deref().map(|name| config.placements.get(name)).transpose()? {
+        for variant in placement.variant_names() {
+            queries.push(
+                Query::from_json(placement.query_for(variant, request.as_object().cloned().unwrap_or_default()))?.0,
+            );
+        }
+    }
+    Ok(EXTRAS.into_iter().filter(|extra| queries.iter().any(extra.1)).collect())
+}
+
 pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
-    let (config, temp_dir) = (common.load_config()?, common.resources.resolve()?.temp_dir);
+    let config = common.load_config()?;
     require!(!config.params.ranks_given_lists_only(), "only the `ur` algorithm recommends from the whole catalogue");
     let request = Query::read(args.query.as_bytes()).context("--query")?;
-    let Resolved { mut query, warnings, .. } =
+    let Resolved { query, warnings, .. } =
         config.placements.resolve(request.clone(), str::to_owned).context("--query")?;
     require!(query.iids.is_none(), "--query cannot hold iids");
-    query.num = args.num.map(Count).or(query.num);
-    let output = Store::open_argument(&args.output)?;
-    require!(
-        !lies_within(output.location(), &config.events_location),
-        "--output lies in the event store, where it would be read as events"
-    );
-    let name = if args.output.ends_with(".parquet") { "" } else { "recommendations.parquet" };
-
-    let (model, log) = (StoredModel::required(&Store::open(&config.model_location)?)?, Arc::new(MemoryLog::default()));
-    let live = Live::start(Ranker::new(&config, &model, &temp_dir, true)?, log.clone(), None)?;
-    terminal::warn([warnings, live.catch_up(&Store::open(&config.events_location)?)?].concat());
-    let (state, now) = (live.read(), common.now.unwrap_or_else(time::now));
-    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-    let mut writer =
-        ArrowWriter::try_new(tempfile::tempfile_in(&temp_dir)?, batch(args.subject, &[])?.schema(), Some(properties))?;
-    let (mut lists, round) = (0, ROUND_ROWS / query.num.as_deref().unwrap_or(&config.defaults.num).max(&1) + 1);
-    let state: &State = &state;
-    // Each user has a variant of their own.
-    let query_for = |id: &str| {
+    terminal::warn(warnings);
+    let (batch, extras) =
+        (Batch::open(common, &config, &args.output, "recommendations.parquet")?, extras(&config, &request, &query)?);
+    let state: &State = &batch.live.read();
+    let answer = |id: &str| {
         let mut own = query.clone();
+        // Each user has a variant of their own.
         if query.placement.is_some() && args.subject == Subject::Users {
             let mut request = request.clone();
             request["user"] = id.into();
             own = config.placements.resolve(request, |user| state.erasures().lasting_id(user).into_owned())?.query;
-            own.num = args.num.map(Count).or(own.num);
         }
+        own.num = args.num.map(Count).or(own.num);
         *(if args.subject == Subject::Users { &mut own.user } else { &mut own.item }) = Some(Id(id.to_owned()));
-        anyhow::Ok(own)
+        results(state, &own, args.subject, batch.now)
     };
-    let mut merged = foldhash::HashSet::default();
+    let num = args.num.or(query.num.as_deref().copied()).unwrap_or(config.defaults.num);
+    let round = ROUND_ROWS / (1 + 20 * extras.len()) / num.max(1) + 1;
+    let (mut writer, mut lists, mut warnings) =
+        (batch.writer(&table(args.subject, &extras, &[])?)?, 0, BTreeSet::new());
     let mut answer_all = |ids: Vec<String>| {
-        let with_other_ids = |id: String| match state.ids_of(&id) {
-            ids if ids.is_empty() || args.subject == Subject::Items => vec![id],
-            ids => ids.iter().filter(|id| merged.insert(*id)).cloned().collect(),
-        };
-        let ids = ids.into_iter().flat_map(with_other_ids).collect_vec();
         ids.chunks(round).try_for_each(|ids| {
-            let answers: Vec<_> = ids
-                .par_iter()
-                .map(|id| Ok((id, answer(state, &query_for(id)?, args.subject, now)?)))
-                .collect::<Result<_>>()?;
-            lists += answers.iter().filter(|(_, results)| !results.is_empty()).count() as u64;
-            anyhow::Ok(writer.write(&batch(args.subject, &answers)?)?)
+            let (answers, warned): (Vec<_>, Vec<_>) =
+                ids.par_iter().map(|id| answer(id)).collect::<Result<Vec<_>>>()?.into_iter().unzip();
+            warnings.extend(warned.into_iter().flatten().unique().take(MOST_WARNINGS.saturating_sub(warnings.len())));
+            lists += answers.iter().filter(|results| !results.is_empty()).count() as u64;
+            anyhow::Ok(writer.write(&table(args.subject, &extras, &ids.iter().zip(answers).collect_vec())?)?)
         })
     };
-    if args.subject == Subject::Items {
-        answer_all(
-            state.ranker.catalog.present().map(|item| state.ranker.catalog.id(item).to_owned()).sorted().collect(),
-        )?;
-    } else {
-        let (history, newer) = (&state.ranker.model.history, log.users());
-        for bucket in 0..history.buckets() {
-            answer_all(
-                history
-                    .users_in(bucket)?
-                    .map_ok(|(user, _)| user)
-                    .filter_ok(|user| !newer.contains(user))
-                    .try_collect()?,
-            )?;
-        }
-        answer_all(newer.into_iter().sorted().collect())?;
+    let catalog = &state.ranker.catalog;
+    match args.subject {
+        Subject::Items => answer_all(catalog.present().map(|item| catalog.id(item).to_owned()).sorted().collect())?,
+        Subject::Users => batch.each_user(state, true, answer_all)?,
     }
-    let mut file = writer.into_inner()?;
-    file.rewind()?;
-    output.upload(name, file)?;
-    Ok(writeln!(std::io::stdout(), "wrote {} lists to {}", count(lists), output.describe(name))?)
+    terminal::warn(warnings);
+    Ok(writeln!(std::io::stdout(), "wrote {} lists to {}", count(lists), batch.finish(writer)?)?)
 }
 
-fn answer(state: &State, query: &Query, subject: Subject, now: i64) -> Result<Vec<ItemScore>> {
+/// One list, and its warnings.
+fn results(state: &State, query: &Query, subject: Subject, now: i64) -> Result<(Vec<ItemScore>, Vec<String>)> {
     let mut request = state.request_for(query, now)?;
     // A user who was deleted since training has no history, and is not named in the output.
     if subject == Subject::Users && request.history.is_empty() {
-        return Ok(Vec::new());
+        return Ok(Default::default());
     }
     match state.ranker.respond(&mut request)? {
-        Results::Recommended { item_scores } => Ok(item_scores),
-        Results::Ranked { .. } => Ok(Vec::new()),
+        Results::Recommended { item_scores } => Ok((item_scores, request.warnings)),
+        Results::Ranked { .. } => Ok(Default::default()),
     }
 }
 
-fn batch(subject: Subject, answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
+fn table(subject: Subject, extras: &[Extra], answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
     let rows = answers
         .iter()
         .flat_map(|(id, results)| results.iter().zip(1..).map(move |(result, rank)| (id, rank, result)))
@@ -147,5 +140,8 @@ fn batch(subject: Subject, answers: &[(&String, Vec<ItemScore>)]) -> Result<Reco
         ("item", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.2.item)))),
         ("score", Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| row.2.score)))),
     ];
-    crossrec_store::parquet::table(columns)
+    let extra = |&(name, _, value): &Extra| {
+        (name, Arc::new(StringArray::from_iter(rows.iter().map(|row| Some(value(row.2)?.to_string())))) as ArrayRef)
+    };
+    crossrec_store::parquet::table(columns.into_iter().chain(extras.iter().map(extra)))
 }

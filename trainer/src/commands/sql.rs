@@ -37,7 +37,7 @@ enum Format {
 
 #[derive(Debug, clap::Args)]
 pub struct SqlArgs {
-    /// A SELECT over events, impressions and the model's tables, such as correlators, items, follows, alike and factors
+    /// A SELECT over events, impressions and the model's tables, such as correlators, items, follows and bought_together
     query: String,
     #[arg(long, default_value = "table")]
     format: Format,

@@ -3,7 +3,7 @@
 use super::Common;
 use crate::pipeline;
 use crate::publish::Lease;
-use crate::reports::{self, blend, summary, warnings};
+use crate::reports::{self, drops, summary, warnings};
 use crate::stages::EXTENSIONS;
 use crate::work::events::Events;
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
@@ -42,7 +42,7 @@ pub struct TrainArgs {
     /// Refuse an unreadable event file or row, instead of leaving it out with a warning
     #[arg(long)]
     strict: bool,
-    /// Publish nothing if the held-out NDCG is lower than the current model's by more than this share, such as 0.2
+    /// Publish nothing if any page's measure is lower than the current model's by more than this share, such as 0.2
     #[arg(long, value_name = "SHARE", value_parser = parse_drop)]
     max_drop: Option<f64>,
 }
@@ -116,11 +116,12 @@ fn train(
     let surprises = warnings::of(config, &built, &trainer.events.warnings, previous.as_ref());
     terminal::warn(&surprises);
     if let Some(allowed) = args.max_drop {
-        match previous.as_ref().map(|previous| blend::drop_in_ndcg(previous, &built.model, allowed)) {
-            Some(Some(drop)) => anyhow::bail!("{drop}, which is past --max-drop {allowed}; nothing was published"),
-            _ if !is_blended => terminal::warn(["--max-drop has no effect, since only `blended` measures its models"]),
-            _ => {}
+        let fallen =
+            previous.as_ref().map(|previous| drops::between(&previous.manifest, &built.model.manifest, allowed));
+        if let Some(fallen) = fallen.filter(|fallen| !fallen.is_empty()) {
+            anyhow::bail!("{}, which is past --max-drop {allowed}; nothing was published", fallen.join(", and "));
         }
+        terminal::warn((!is_blended).then_some("--max-drop has no effect, since only `blended` measures its models"));
     }
     built.model.manifest.warnings = [config.warnings.clone(), surprises].concat();
     store.put(REPORT, reports::training(&config.app_name, &built, previous.as_ref())?)?;

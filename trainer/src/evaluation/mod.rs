@@ -1,13 +1,17 @@
 //! Trains without the held-out events, and asks the ranker that serves for them.
 
+mod comparison;
+mod given_events;
 pub mod grid;
 pub mod metrics;
+mod pages;
 mod scoring;
 pub mod scratch;
 pub mod trials;
 pub mod tuning;
 
 use anyhow::Result;
+use comparison::{Comparison, PageOutcome};
 use crossrec_base::terminal;
 use crossrec_base::time::{self, Millis};
 use scoring::Scores;
@@ -44,12 +48,15 @@ pub struct EvalArgs {
     /// What to hold out [default: folds if evalK is set, time if events have times, else last]
     #[arg(long, conflicts_with = "test")]
     pub split: Option<SplitKind>,
-    /// Test on the primary events in this folder of Parquet, and train on the whole store
-    #[arg(long, value_name = "FOLDER")]
+    /// Test on the primary events in this file or folder, which is read as `import` reads it, and train on the whole store
+    #[arg(long, value_name = "FILE")]
     pub test: Option<String>,
-    /// With --test: the events in this folder join the users' histories after training, as live events would
-    #[arg(long, value_name = "FOLDER", requires = "test")]
+    /// With --test: the events in this file or folder join the users' histories after training, as live events would
+    #[arg(long, value_name = "FILE", requires = "test")]
     pub later: Option<String>,
+    /// With --test: go on past bad rows
+    #[arg(long, requires = "test")]
+    pub skip_bad_rows: bool,
     /// Split by time, at this ISO 8601 time
     #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with = "test")]
     pub split_time: Option<Millis>,
@@ -68,6 +75,12 @@ pub struct EvalArgs {
     /// The query to measure [default: user, or list for an item ranking algorithm]
     #[arg(long)]
     pub query: Option<QueryKind>,
+    /// Measure this stored query, in place of the usual pages
+    #[arg(long, value_name = "NAME")]
+    pub placement: Option<String>,
+    /// The property that substitutes are judged by [default: the finest that is named like a category]
+    #[arg(long, value_name = "PROPERTY")]
+    pub category: Option<String>,
     /// For list queries: how many other items the held-out ones are ranked among
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..=5000))]
     pub negatives: u16,
@@ -83,6 +96,8 @@ pub struct EvalArgs {
     /// Where the HTML report goes [default: eval.html or tune.html]
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
+    #[command(flatten)]
+    pub read: crossrec_import::ReadOptions,
 }
 
 pub fn parse_time(text: &str) -> Result<Millis, &'static str> {
@@ -106,6 +121,10 @@ pub struct Evaluation {
     /// Users with held-out events and no history at all, for whom every method is the same.
     pub new_users_left_out: u64,
     pub results: Vec<Outcome>,
+    /// The list of `results` comes first, and then each other page that the data allows.
+    pub pages: Vec<PageOutcome>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub placement: Option<String>,
 }
 
 impl Trials<'_> {
@@ -115,7 +134,7 @@ impl Trials<'_> {
         holdouts: &[Holdout],
         depth: Depth,
     ) -> Result<Evaluation> {
-        let (mut scores, mut new_users) = (Scores::default(), 0);
+        let (mut scores, mut new_users, mut other_pages) = (Scores::default(), 0, Vec::new());
         for holdout in holdouts {
             if depth == Depth::Full {
                 eprintln!("training without {} ...", holdout.describe());
@@ -129,6 +148,9 @@ impl Trials<'_> {
             }
             new_users += trial.new_users;
             scores.add(&trial, self.args, self.query, depth)?;
+            if depth == Depth::Full && self.query == QueryKind::User && self.args.placement.is_none() {
+                pages::compare(&trial, self.args)?.into_iter().for_each(|page| page.add_to(&mut other_pages));
+            }
         }
         let held_out =
             if let [only] = holdouts { only.describe() } else { format!("each of {} folds", holdouts.len()) };
@@ -138,7 +160,16 @@ impl Trials<'_> {
             "there is nothing to test: with {held_out} held out, no user has both some history and a held-out item that is \
              new to them. Try another --split, or add events"
         );
+        let main_page = match self.query {
+            _ if self.args.placement.is_some() => "The placement",
+            QueryKind::User => "For you",
+            QueryKind::Item => "After the latest item",
+            QueryKind::List => "The given list",
+        };
+        let main = (depth == Depth::Full).then(|| scores.comparison(main_page, self.args.k));
         Ok(Evaluation {
+            pages: main.iter().chain(&other_pages).map(Comparison::outcome).collect(),
+            placement: self.args.placement.clone(),
             held_out,
             query: self.query,
             k: self.args.k,

@@ -1,20 +1,22 @@
 //! Asks the ranker and the baselines for each test user's list, and scores the lists.
 
+use super::comparison::Comparison;
 use super::metrics::{self, Estimate, Mean, Metric};
 use super::trials::Trial;
 use super::{EvalArgs, QueryKind};
+use crate::audience::has_bought;
 use crate::work::split::HeldOut;
 use anyhow::Result;
-use crossrec_base::json::{Count, Id};
+use crossrec_base::json::Id;
 use crossrec_base::limits;
 use crossrec_kernel::sampling::{hash_id, mix};
 use crossrec_ranker::Action;
-use crossrec_ranker::request::Request;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::queries::{Query, Repeats};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use rayon::prelude::*;
 use serde::Serialize;
+use serde_json::json;
 
 /// Lists are held for this many users at a time.
 const USERS_PER_ROUND: usize = 2048;
@@ -32,6 +34,7 @@ enum Line {
     Model,
     Popular,
     RecentBestsellers,
+    SameRules,
     OwnFrequent,
     OwnSecondary,
     New,
@@ -50,6 +53,7 @@ impl Line {
             Self::OwnSecondary => "baseline: own secondary targets".into(),
             Self::RecentBestsellers => "baseline: recent bestsellers".into(),
             Self::OwnFrequent => "baseline: own most frequent".into(),
+            Self::SameRules => "baseline: bestsellers by the same rules".into(),
             Self::New => "new items".into(),
             Self::Repeated => "repeated items".into(),
             Self::Seen => "seen items".into(),
@@ -84,6 +88,8 @@ impl Outcome {
 pub struct Scores {
     lines: std::collections::BTreeMap<Line, (Mean, HashSet<String>)>,
     catalogue: usize,
+    /// Each user's NDCG for the model, and then for each baseline.
+    paired: Vec<Vec<f64>>,
 }
 
 impl Scores {
@@ -94,6 +100,14 @@ impl Scores {
         self.catalogue = self.catalogue.max(judge.catalogue.len());
         for cases in trial.cases.chunks(USERS_PER_ROUND) {
             let verdicts: Vec<_> = cases.par_iter().map(|case| judge.user(case)).collect::<Result<_>>()?;
+            let ndcg = |of_user: &Vec<Verdict>| {
+                let compared = of_user
+                    .iter()
+                    .filter(|verdict| verdict.0 <= Line::OwnSecondary)
+                    .sorted_by_key(|verdict| &verdict.0);
+                compared.map(|verdict| verdict.1[Metric::Ndcg as usize]).collect_vec()
+            };
+            self.paired.extend(verdicts.iter().map(ndcg).filter(|values| values.len() > 1));
             for (line, metrics, list) in verdicts.into_iter().flatten() {
                 let (mean, shown) = self.lines.entry(line).or_default();
                 mean.add(metrics);
@@ -110,7 +124,28 @@ impl Scores {
                 .then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
             Outcome { name: line.name(), users: mean.users, map, ndcg, recall, precision, hit_rate, coverage }
         };
-        self.lines.iter().map(outcome).collect()
+        let figures = |mean: &Mean| (mean.users, Metric::ALL.map(|metric| mean.estimate(metric).value));
+        // Without secondary events, the items that a user has seen are just those that they have had.
+        let repeats_another = |line: &Line, mean: &Mean| {
+            [Line::Seen, Line::Unseen].contains(line)
+                && [Line::Model, Line::New, Line::Repeated]
+                    .iter()
+                    .filter_map(|other| self.lines.get(other))
+                    .any(|(other, _)| figures(other) == figures(mean))
+        };
+        self.lines.iter().filter(|(line, (mean, _))| !repeats_another(line, mean)).map(outcome).collect()
+    }
+
+    /// The main list beside its baselines.
+    pub fn comparison(&self, page: &'static str, k: u16) -> Comparison {
+        let names = self
+            .lines
+            .keys()
+            .filter_map(|line| line.name().strip_prefix("baseline: ").map(|name| format!("the baseline \"{name}\"")));
+        Comparison {
+            baselines: names.collect(),
+            ..Comparison::new(page, format!("NDCG@{k}"), "users", &[], self.paired.clone())
+        }
     }
 }
 
@@ -129,24 +164,28 @@ type Verdict = (Line, [f64; 5], Vec<String>);
 impl Judge<'_> {
     fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
         let (ranker, k) = (&self.trial.ranker, usize::from(self.args.k));
-        let (params, mut history) = (&ranker.config.params, ranker.model.history_of(&case.user)?);
-        history.extend(self.trial.later.get(&case.user).into_iter().flatten().cloned());
-        history.sort_by_cached_key(|action| {
-            (action.recency().0, mix(action.recency().1, hash_id(case.user.as_bytes(), 0)))
-        });
+        let (params, defaults, history) =
+            (&ranker.config.params, &ranker.config.defaults, self.trial.history_of(&case.user)?);
+        let mut query = match &self.args.placement {
+            Some(name) => {
+                ranker.config.placements.resolve(json!({"placement": name, "user": case.user}), str::to_owned)?.query
+            }
+            None => Query::default(),
+        };
+        let repeats = query.repeats.or(defaults.repeats);
         // An item that the user is never shown cannot be asked of any method.
-        let hides = |action: &&Action| ranker.config.defaults.blacklist_kinds.contains(&action.kind);
-        let hidden: HashSet<&str> = history.iter().filter(hides).map(|action| action.target.as_ref()).collect();
+        let hidden = history.iter().filter(|action| defaults.hides(action.kind, repeats));
+        let hidden: HashSet<&str> = hidden.map(|action| action.target.as_ref()).collect();
+        let is_allowed =
+            |item: &&str| !hidden.contains(item) && (repeats != Some(Repeats::Only) || has_bought(&history, item));
         let wanted =
             case.items.iter().filter(|(_, rating)| !params.ranks_given_lists_only() || *rating >= self.args.min_rating);
-        let relevant: HashSet<&str> =
-            wanted.map(|(item, _)| item.as_str()).filter(|item| !hidden.contains(item)).collect();
-        let Some(mut query) = self.query_for(case, &history, &hidden, &relevant) else { return Ok(Vec::new()) };
+        let relevant: HashSet<&str> = wanted.map(|(item, _)| item.as_str()).filter(is_allowed).collect();
+        if self.complete(&mut query, case, &history, &hidden, &relevant).is_none() {
+            return Ok(Vec::new());
+        }
 
-        let ask = |query: &Query| -> Result<Vec<String>> {
-            let results = ranker.respond(&mut Request::new(ranker, query, history.clone(), self.trial.now))?;
-            Ok(results.items().into_iter().take(k).map(str::to_owned).collect())
-        };
+        let ask = |query: &Query| self.trial.ask(query.clone(), history.clone(), k);
         let score = |list: &[String], relevant: &HashSet<&str>| {
             metrics::of_user(list.iter().map(|item| relevant.contains(item.as_str())), relevant.len(), k)
         };
@@ -165,6 +204,11 @@ impl Judge<'_> {
         let bestsellers = in_order(&self.trial.recent_bestsellers, &self.places[1]);
         verdicts.push(verdict(Line::Popular, in_order(&self.trial.popular, &self.places[0])));
         verdicts.push(verdict(Line::RecentBestsellers, bestsellers.clone()));
+        if self.args.placement.is_some() {
+            let mut plain = query.clone();
+            (plain.user_bias, plain.item_bias) = (Some(0.0), Some(0.0));
+            verdicts.push(verdict(Line::SameRules, ask(&plain)?));
+        }
         let indicators = &params.reading.kinds[..params.indicators.len()];
         let secondary = history
             .iter()
@@ -187,7 +231,7 @@ impl Judge<'_> {
         let is_seen = |item: &&str| history.iter().any(|action| action.target == *item);
         let (seen, unseen): (HashSet<&str>, HashSet<&str>) = relevant.iter().copied().partition(is_seen);
         let mut parts = vec![(Line::Seen, seen), (Line::Unseen, unseen)];
-        if !ranker.config.defaults.blacklist_kinds.contains(&0) {
+        if !defaults.hides(0, repeats) {
             let own = || history.iter().filter(|action| action.kind == 0).map(|action| action.target.as_ref());
             let steps = own().counts();
             let frequent = own().unique().sorted_by_key(|item| std::cmp::Reverse(steps[item])).collect_vec();
@@ -210,23 +254,22 @@ impl Judge<'_> {
         Ok(verdicts)
     }
 
-    /// `None` if the user cannot be tested.
-    fn query_for(
+    /// Adds the user, the item or the list to the query. Returns `None` if the user cannot be tested.
+    fn complete(
         &self,
+        query: &mut Query,
         case: &HeldOut,
         newest_first: &[Action],
         hidden: &HashSet<&str>,
         relevant: &HashSet<&str>,
-    ) -> Option<Query> {
+    ) -> Option<()> {
         let id = |text: &str| Id(text.to_owned());
-        let mut query = Query::default();
-        query.num = Some(Count(self.args.k.into()));
         match self.query {
             _ if relevant.is_empty() => return None,
             QueryKind::User => query.user = Some(id(&case.user)),
             QueryKind::Item => {
                 query.item = Some(id(&newest_first.iter().find(|action| action.kind == 0)?.target));
-                query.blacklist_items = Some(hidden.iter().copied().map(id).collect());
+                query.blacklist_items.get_or_insert_default().extend(hidden.iter().copied().map(id));
             }
             QueryKind::List => {
                 let (user, negatives) = (hash_id(case.user.as_bytes(), 0), usize::from(self.args.negatives));
@@ -243,6 +286,6 @@ impl Judge<'_> {
                 query.iids = Some(shuffled.take(limits::LIST_LENGTH).map(id).collect());
             }
         }
-        Some(query)
+        Some(())
     }
 }

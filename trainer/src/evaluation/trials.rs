@@ -1,25 +1,27 @@
 //! Trains throw-away models, and finds what each one should predict.
 
 use super::scratch::Scratch;
-use super::{EvalArgs, QueryKind, SplitKind};
+use super::{EvalArgs, QueryKind, SplitKind, given_events};
 use crate::pipeline::Built;
 use crate::work::split::{HeldOut, Split};
 use crate::work::training::ModelSpec;
-use anyhow::Result;
+use anyhow::{Context, Result};
+use crossrec_base::json::Count;
 use crossrec_base::time::Millis;
 use crossrec_base::{bad_input, require};
-use crossrec_dataflow::job::fetch;
 use crossrec_dataflow::resources::ResourceArgs;
-use crossrec_events::{Column, EventRows, Listing, Wanted};
-use crossrec_kernel::sampling::hash_id;
+use crossrec_kernel::sampling::{hash_id, mix};
+use crossrec_ranker::request::Request;
 use crossrec_ranker::{Action, Ranker};
 use crossrec_schemas::configuration::Config;
+use crossrec_schemas::queries::Query;
+use crossrec_schemas::queries::placements::Placement;
+use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
-use crossrec_store::{Store, lies_within};
 use foldhash::HashMap;
 use itertools::Itertools;
+use serde_json::Map;
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
 
 const DEFAULT_FOLDS: u64 = 5;
 /// Events that all fall within this time got it from their import, and it says nothing about their order.
@@ -53,11 +55,30 @@ pub struct Trial {
     pub properties_held_out: u64,
 }
 
+impl Trial {
+    /// The user's history, newest first. Events of one time come in a seeded order.
+    pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
+        let mut history = self.ranker.model.history_of(user)?;
+        history.extend(self.later.get(user).into_iter().flatten().cloned());
+        history.sort_by_cached_key(|action| (action.recency().0, mix(action.recency().1, hash_id(user.as_bytes(), 0))));
+        Ok(history)
+    }
+
+    /// The first `k` items of the answer to a query.
+    pub fn ask(&self, mut query: Query, history: Vec<Action>, k: usize) -> Result<Vec<String>> {
+        query.num = Some(Count(k));
+        let results = self.ranker.respond(&mut Request::new(&self.ranker, &query, history, self.now))?;
+        Ok(results.items().into_iter().take(k).map(str::to_owned).collect())
+    }
+}
+
 pub struct Trials<'a> {
     pub args: &'a EvalArgs,
     pub query: QueryKind,
     /// The stages that the latest model had to run.
     pub latest_stages: Vec<String>,
+    test: Option<Store>,
+    later: Option<Store>,
     scratch: Scratch,
 }
 
@@ -69,23 +90,33 @@ impl<'a> Trials<'a> {
         config: &Config,
         lists_only: bool,
     ) -> Result<Self> {
-        let query = args.query.unwrap_or(if lists_only { QueryKind::List } else { QueryKind::User });
+        let placement =
+            args.placement.as_deref().map(|name| config.placements.get(name).context("--placement")).transpose()?;
+        let is_about_item = |placement: &Placement| {
+            placement.variant_names().any(|name| placement.query_for(name, Map::new()).get("relation").is_some())
+        };
+        let usual = if placement.is_some_and(is_about_item) { QueryKind::Item } else { QueryKind::User };
+        let query = args.query.unwrap_or(if lists_only { QueryKind::List } else { usual });
         require!(!lists_only || query == QueryKind::List, "an item ranking algorithm answers only --query list");
-        if let Some(folder) = &args.test {
-            let store = Store::open_argument(folder)?;
-            let overlaps = lies_within(store.location(), &config.events_location)
-                || lies_within(&config.events_location, store.location());
-            require!(
-                !overlaps,
-                "--test {folder} overlaps the event store, so the model would train on it; keep them apart"
-            );
-            require!(!Listing::read(&store)?.files.is_empty(), "--test {folder} holds no Parquet files of events");
-        }
+        require!(
+            placement.is_none() || query != QueryKind::List,
+            "--placement measures a user's or an item's list, so it cannot go with --query list"
+        );
+        require!(args.test.is_some() || args.read.to_flags().is_empty(), "the flags for reading tables go with --test");
+        require!(!args.read.properties, "--test takes events, so leave --properties out");
+        let (resolved, workspace) = (resources.resolve()?, Workspace::create(&resources.resolve()?.temp_dir)?);
+        let open = |flag: &str, given: &Option<String>| {
+            let store = |given| given_events::open(flag, given, args, config, &resolved, workspace.store(&flag[2..])?);
+            given.as_deref().map(store).transpose()
+        };
+        let (test, later) = (open("--test", &args.test)?, open("--later", &args.later)?);
         Ok(Self {
             args,
             query,
             latest_stages: Vec::new(),
-            scratch: Scratch::new(resources, now, config, Workspace::create(&resources.resolve()?.temp_dir)?)?,
+            test,
+            later,
+            scratch: Scratch::new(resources, now, config, workspace)?,
         })
     }
 
@@ -154,23 +185,17 @@ impl<'a> Trials<'a> {
         let built = self.scratch.build(&spec)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
         let ranker = Ranker::new(config, &built.model, &self.scratch.workspace.path(), true)?;
-        let mut held_out = match &holdout.folder {
-            Some(folder) => read_test_folder(folder, config, &built.changes.erasures)?,
-            None => built
-                .sampled
-                .held_out_files
-                .iter()
-                .map(|file| Ok(serde_json::from_slice::<Vec<_>>(&fetch(file)?)?))
-                .flatten_ok()
-                .collect::<Result<_>>()?,
+        let (reading, merges) = (&config.params.reading, &built.changes.erasures);
+        let mut held_out = match self.test.as_ref().filter(|_| holdout.folder.is_some()) {
+            Some(store) => given_events::held_out(store, reading, merges)?,
+            None => HeldOut::read_all(&built.sampled.held_out_files)?,
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
         let later = self
-            .args
             .later
-            .as_deref()
-            .map(|folder| read_later(folder, config, &built.changes.erasures))
+            .as_ref()
+            .map(|store| given_events::actions(store, reading, merges))
             .transpose()?
             .unwrap_or_default();
         let (mut cases, mut new_users) = (Vec::new(), 0);
@@ -205,50 +230,4 @@ impl<'a> Trials<'a> {
 fn present(built: &Built, ranker: &Ranker, items: impl Iterator<Item = u32>) -> Vec<String> {
     let is_present = |id: &&str| ranker.catalog.number(id).is_some_and(|item| ranker.catalog.is_present(item));
     items.map(|item| built.targets.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
-}
-
-fn read_later(
-    folder: &str,
-    config: &Config,
-    merges: &crossrec_events::Erasures,
-) -> Result<HashMap<String, Vec<Action<'static>>>> {
-    let (store, reading, mut users) =
-        (Store::open_argument(folder)?, &config.params.reading, HashMap::<_, Vec<_>>::default());
-    let files = Listing::read(&store)?.files;
-    require!(!files.is_empty(), "--later {folder} holds no Parquet files of events");
-    crossrec_events::scan(
-        &store,
-        &files,
-        Wanted::All,
-        |_, _| true,
-        |event| {
-            let ((time, arrival), rating) =
-                (event.stamp(), reading.rating(&event.event, |name| event.properties.get(name).cloned()));
-            if let (Some(kind), Some(target), Some(rating)) = (reading.kind_of(&event.event), event.target_id, rating) {
-                users.entry(merges.person(&event.entity_id).to_owned()).or_default().push(Action {
-                    kind,
-                    target: target.into(),
-                    time,
-                    rating,
-                    arrival,
-                });
-            }
-            Ok(())
-        },
-    )?;
-    Ok(users)
-}
-
-fn read_test_folder(folder: &str, config: &Config, merges: &crossrec_events::Erasures) -> Result<Vec<HeldOut>> {
-    let (store, reading) = (Store::open_argument(folder)?, &config.params.reading);
-    let is_primary = |rows: &EventRows, row: usize| {
-        reading.kind_of(rows.name(row)) == Some(0) && rows.text(Column::EntityId, row).is_some()
-    };
-    let mut users: BTreeMap<String, BTreeMap<String, f32>> = BTreeMap::new();
-    crossrec_events::scan(&store, &Listing::read(&store)?.files, Wanted::All, is_primary, |event| {
-        let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());
-        users.entry(merges.person(&event.entity_id).to_owned()).or_default().extend(event.target_id.zip(rating));
-        Ok(())
-    })?;
-    Ok(users.into_iter().map(|(user, items)| HeldOut { user, items: items.into_iter().collect() }).collect())
 }

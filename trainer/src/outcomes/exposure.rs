@@ -1,9 +1,13 @@
 //! Joins the impressions with what their users did next.
 
+use super::values::Values;
 use anyhow::Result;
+use crossrec_base::error::quoted;
+use crossrec_base::require;
+use crossrec_base::terminal::count;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
-use crossrec_events::{Column, Erasures, Listing, Reader, Skipped, Wanted};
+use crossrec_events::{Column, Erasures, Identity, Listing, Reader, Skipped, Wanted};
 use crossrec_kernel::sampling::hash_id;
 use crossrec_schemas::configuration::Config;
 use crossrec_schemas::impression_store::{self, Impression};
@@ -22,6 +26,8 @@ pub struct User {
     /// They had a primary event, on any item, soon after their first answer. Later answers open no further
     /// window, since a variant that makes users come back would then seem to sell more.
     pub converted: bool,
+    /// The sum of `--value` over those events.
+    pub value: f64,
 }
 
 #[derive(Default)]
@@ -55,7 +61,8 @@ struct Actions {
     since: Millis,
     /// The hash of the target, the kind and the time.
     on_items: Vec<(u64, usize, Millis)>,
-    primary_times: Vec<Millis>,
+    /// The time and the value of each primary event.
+    purchases: Vec<(Millis, f64)>,
 }
 
 fn has_any_in<T: Ord>(sorted: &[T], first: T, last: T) -> bool {
@@ -68,6 +75,7 @@ impl Exposure {
         resources: &Resources,
         since: Option<Millis>,
         window: Millis,
+        value: Option<&str>,
         now: Millis,
     ) -> Result<Self> {
         let (store, events, reading) =
@@ -96,6 +104,9 @@ impl Exposure {
             }
         })?;
         let mut reader = Reader::new(&events, &event_files);
+        let values = value.map(|name| Values::read(name, &mut reader, reading, &erasures)).transpose()?;
+        // A sum must count an event once, even if it is stored twice.
+        let (mut counted, mut with_value, mut without_value) = (HashSet::default(), 0, 0);
         reader.each_batch(&Column::ALL, Wanted::All, |rows, count| {
             for row in (0..count).filter(|&row| rows.fault(row).is_none()) {
                 let (time, user) = (rows.stamp(row).0, rows.text(Column::EntityId, row).unwrap_or_default());
@@ -105,14 +116,18 @@ impl Exposure {
                     && erasures.row_stands(rows, row, reading)
                 {
                     own.on_items.push((hash(target), kind, time));
-                    own.primary_times.extend((kind == 0).then_some(time));
+                    if kind == 0 && Identity::of_row(rows, row).is_none_or(|identity| counted.insert(identity.key())) {
+                        let worth = values.as_ref().and_then(|values| values.of(&rows.event(row).ok()?));
+                        *(if worth.is_some() { &mut with_value } else { &mut without_value }) += 1;
+                        own.purchases.push((time, worth.unwrap_or(0.0)));
+                    }
                 }
             }
             Ok(())
         })?;
         for own in persons.values_mut() {
             own.on_items.sort_unstable();
-            own.primary_times.sort_unstable();
+            own.purchases.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         }
 
         // A compaction that was killed may have left an impression in two files.
@@ -125,6 +140,19 @@ impl Exposure {
             }
         })?;
         exposure.warnings = skipped.files.into_values().chain(reader.skipped.warnings()).collect();
+        if let Some((name, values)) = value.map(quoted).zip(values) {
+            require!(
+                with_value > 0 || values.is_known(),
+                "no item and no primary event has the property {name}; give --value one such as price"
+            );
+            let warning = || {
+                format!(
+                    "{} primary events have no number in {name}, and neither has their item, so they count as 0",
+                    count(without_value)
+                )
+            };
+            exposure.warnings.extend((without_value > 0).then(warning));
+        }
         Ok(exposure)
     }
 
@@ -141,11 +169,15 @@ impl Exposure {
             answers: 0,
             followed: vec![0; kinds],
             converted: false,
+            value: 0.0,
         });
         user.answers += 1;
         user.has_changed_variant |= user.first.1 != this.1;
         if this <= user.first {
-            (user.first, user.converted) = (this, has_any_in(&actions.primary_times, start, end));
+            let before = |time: Millis| actions.purchases.partition_point(|purchase| purchase.0 < time);
+            let within = &actions.purchases[before(start)..before(end + 1)];
+            (user.first, user.converted, user.value) =
+                (this, !within.is_empty(), within.iter().map(|purchase| purchase.1).sum());
         }
         for (kind, followed) in user.followed.iter_mut().enumerate() {
             let was_acted_on = |item: u64| has_any_in(&actions.on_items, (item, kind, start), (item, kind, end));

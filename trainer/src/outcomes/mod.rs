@@ -2,6 +2,7 @@
 
 mod exposure;
 mod statistics;
+mod values;
 
 pub use statistics::Estimate;
 
@@ -35,6 +36,9 @@ struct Variant<'a> {
 pub struct Outcomes {
     pub window_seconds: Millis,
     pub primary_event: String,
+    /// The property that `--value` names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<String>,
     pub placements: Vec<PlacementOutcome>,
     pub warnings: Vec<String>,
     /// What makes the verdicts wrong, however good the data is.
@@ -62,6 +66,9 @@ pub struct VariantOutcome {
     pub answers_followed: BTreeMap<String, Estimate>,
     /// The share of users with any primary event soon after their first answer.
     pub users_converted: Estimate,
+    /// The mean over all users of their sum of `--value` in that time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value_per_user: Option<Estimate>,
 }
 
 #[derive(Serialize)]
@@ -74,6 +81,10 @@ pub struct Difference {
     /// Judged by `users_converted` alone: one of many measures would differ by chance far more often than stated.
     pub could_be_chance: bool,
     pub sentence: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value_per_user: Option<Estimate>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value_sentence: Option<String>,
 }
 
 pub fn measure(
@@ -81,10 +92,11 @@ pub fn measure(
     resources: &Resources,
     since: Option<Millis>,
     window: Millis,
+    value: Option<&str>,
     now: Millis,
 ) -> Result<Outcomes> {
     let Exposure { experiments, open_answers, mut warnings } =
-        despite_compaction(|| Exposure::read(config, resources, since, window, now))?;
+        despite_compaction(|| Exposure::read(config, resources, since, window, value, now))?;
     require!(
         !experiments.is_empty(),
         "there are no impressions in {}; a server logs one for each query that names a placement",
@@ -110,7 +122,8 @@ pub fn measure(
         if !has_ended(key) {
             warnings.extend(split_warnings(config, &placement, &variants));
         }
-        let variants = variants.into_iter().map(|(name, variant)| of_variant(name.to_owned(), &variant, kinds));
+        let variants =
+            variants.into_iter().map(|(name, variant)| of_variant(name.to_owned(), &variant, kinds, value.is_some()));
         let share = |name: &str| {
             config
                 .placements
@@ -120,25 +133,29 @@ pub fn measure(
                 .map_or(0.0, |variant| variant.share)
         };
         let variants = variants.sorted_by(|a, b| share(&b.variant).total_cmp(&share(&a.variant))).collect_vec();
-        let differences =
-            variants[1..].iter().map(|other| compare(other, &variants[0], variants.len() - 1, &kinds[0])).collect();
+        let differences = variants[1..]
+            .iter()
+            .map(|other| compare(other, &variants[0], variants.len() - 1, &kinds[0], value))
+            .collect();
         outcomes.push(PlacementOutcome { placement, experiment: key.1.clone(), variants, differences });
     }
     Ok(Outcomes {
         window_seconds: window / 1000,
         primary_event: kinds[0].clone(),
+        value: value.map(str::to_owned),
         placements: outcomes,
         warnings,
         caution: CAUTION,
     })
 }
 
-fn of_variant(name: String, variant: &Variant, kinds: &[String]) -> VariantOutcome {
+fn of_variant(name: String, variant: &Variant, kinds: &[String], has_value: bool) -> VariantOutcome {
     let users = &variant.users;
     let followed =
         |kind: usize| Estimate::of_answers(&users.iter().map(|user| (user.followed[kind], user.answers)).collect_vec());
     VariantOutcome {
         variant: name,
+        value_per_user: has_value.then(|| Estimate::of_amounts(&users.iter().map(|user| user.value).collect_vec())),
         users: users.len() as u64,
         answers: users.iter().map(|user| user.answers).sum::<u64>() + variant.anonymous_answers,
         anonymous_answers: variant.anonymous_answers,
@@ -150,7 +167,13 @@ fn of_variant(name: String, variant: &Variant, kinds: &[String]) -> VariantOutco
     }
 }
 
-fn compare(own: &VariantOutcome, other: &VariantOutcome, comparisons: usize, primary: &str) -> Difference {
+fn compare(
+    own: &VariantOutcome,
+    other: &VariantOutcome,
+    comparisons: usize,
+    primary: &str,
+    value: Option<&str>,
+) -> Difference {
     let difference = own.users_converted.less(&other.users_converted, comparisons);
     let has_enough = own.users.min(other.users) >= LEAST_USERS;
     let could_be_chance = !(has_enough && difference.excludes_zero());
@@ -179,7 +202,22 @@ fn compare(own: &VariantOutcome, other: &VariantOutcome, comparisons: usize, pri
         .answers_followed
         .iter()
         .map(|(event, share)| (event.clone(), share.less(&other.answers_followed[event], comparisons)));
+    let amounts = own.value_per_user.zip(other.value_per_user);
+    let value_per_user = amounts.map(|(own, other)| own.less(&other, comparisons));
+    let value_sentence = amounts.zip(value_per_user).zip(value).map(|(((own, other), difference), value)| {
+        let figures = format!("{} per user, {:.2} against {:.2}", quoted(value), own.value, other.value);
+        let interval = format!("the difference lies between {:+.2} and {:+.2}", difference.low, difference.high);
+        match (has_enough && difference.excludes_zero(), if difference.value > 0.0 { "better" } else { "worse" }) {
+            (true, verdict) => format!(
+                "{name} did {verdict} than {against} in {figures}. That is unlikely to be chance, since {interval}."
+            ),
+            _ if !has_enough => format!("There are too few users to compare {name} with {against} in {figures}."),
+            _ => format!("{name} cannot be told from {against} in {figures}. That could be chance, since {interval}."),
+        }
+    });
     Difference {
+        value_per_user,
+        value_sentence,
         variant: own.variant.clone(),
         against: other.variant.clone(),
         answers_followed: followed.collect(),

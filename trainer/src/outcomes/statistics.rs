@@ -1,5 +1,6 @@
 //! Shares with intervals that treat the user as the unit, since one user's answers are not independent.
 
+use crossrec_schemas::models::pages::Measure;
 use serde::Serialize;
 
 pub const LEVEL: f64 = 0.05;
@@ -32,15 +33,19 @@ pub struct Estimate {
     centre: f64,
     #[serde(skip)]
     variance: f64,
+    /// A share cannot lie further than 1 from 0, and an amount can lie anywhere.
+    #[serde(skip)]
+    bound: f64,
 }
 
 impl Estimate {
-    fn new(value: f64, centre: f64, variance: f64, level: f64, least: f64) -> Self {
+    fn new(value: f64, centre: f64, variance: f64, level: f64, least: f64, bound: f64) -> Self {
         let margin = critical(level) * variance.sqrt();
         Self {
             value,
             low: (centre - margin).min(value).max(least),
-            high: (centre + margin).max(value).min(1.0),
+            high: (centre + margin).max(value).min(bound),
+            bound,
             centre,
             variance,
         }
@@ -49,7 +54,7 @@ impl Estimate {
     /// A share of users. One success and one failure are added, which keeps the interval honest for rare outcomes.
     pub fn of_users(successes: u64, users: u64) -> Self {
         let (count, centre) = (users as f64 + 2.0, (successes as f64 + 1.0) / (users as f64 + 2.0));
-        Self::new(successes as f64 / users.max(1) as f64, centre, centre * (1.0 - centre) / count, LEVEL, 0.0)
+        Self::new(successes as f64 / users.max(1) as f64, centre, centre * (1.0 - centre) / count, LEVEL, 0.0, 1.0)
     }
 
     /// A share of answers, given each user's successes and answers. The variance comes from leaving out one user at a
@@ -63,7 +68,13 @@ impl Estimate {
         // No spread among a few users does not mean that there is none.
         let least =
             Self::of_users(0, users.len() as u64).variance * f64::from(successes == 0.0 || successes == answers);
-        Self::new(share, share, f64::max(spread, least), LEVEL, 0.0)
+        Self::new(share, share, f64::max(spread, least), LEVEL, 0.0, 1.0)
+    }
+
+    /// The mean of one amount for each user.
+    pub fn of_amounts(amounts: &[f64]) -> Self {
+        let Measure { value, standard_error, .. } = Measure::of(amounts);
+        Self::new(value, value, standard_error.powi(2), LEVEL, f64::MIN, f64::MAX)
     }
 
     /// This less `other`. With several `comparisons`, each interval is wider, so that all hold together.
@@ -73,7 +84,8 @@ impl Estimate {
             self.centre - other.centre,
             self.variance + other.variance,
             LEVEL / comparisons as f64,
-            -1.0,
+            -self.bound,
+            self.bound,
         )
     }
 

@@ -1,10 +1,11 @@
 //! What the fit of `blended` chose and found, for the summary, the report and the warnings.
 
 use super::text_table;
+use crossrec_base::error::quoted;
 use crossrec_base::terminal::count;
 use crossrec_kernel::blend::BASES;
-use crossrec_schemas::models::StoredModel;
-use crossrec_schemas::models::blend::{Blend, Decay, Fit, REVERSE};
+use crossrec_schemas::models::blend::{Blend, Decay, REVERSE};
+use crossrec_schemas::models::pages::Pages;
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -52,12 +53,17 @@ pub fn summary(blend: &Blend) -> String {
     )
 }
 
-/// Says so if the held-out NDCG has fallen by more than the `allowed` share, or can no longer be measured.
-pub fn drop_in_ndcg(previous: &StoredModel, current: &StoredModel, allowed: f64) -> Option<String> {
-    let before = previous.manifest.blend.as_ref()?.fit.as_ref()?.ndcg;
-    match current.manifest.blend.as_ref()?.fit {
-        Some(Fit { ndcg, .. }) if ndcg >= before * (1.0 - allowed) => None,
-        Some(Fit { ndcg, .. }) => Some(format!("the held-out NDCG@10 has fallen from {before:.4} to {ndcg:.4}")),
-        None => Some(format!("the held-out NDCG@10 was {before:.4}, and now there are too few users to measure it")),
-    }
+/// What training has found about the other pages.
+pub fn pages_summary(pages: &Pages) -> Vec<String> {
+    let most_shown = pages.most_shown.iter().map(|most| {
+        let title = most.title.as_ref().map(|title| format!(" ({})", quoted(title))).unwrap_or_default();
+        let share = 100.0 * most.shown_on as f64 / most.pages as f64;
+        format!(
+            "the most shown item is {}{title}, in the top four of {share:.1}% of {} product pages",
+            quoted(&most.item),
+            count(most.pages)
+        )
+    });
+    let measured = pages.measures.iter().filter(|(name, _)| name.contains("held-out"));
+    most_shown.chain(measured.map(|(name, measure)| format!("{name} is {:.4}", measure.value))).collect()
 }

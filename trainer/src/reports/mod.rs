@@ -2,6 +2,7 @@
 
 pub mod blend;
 mod days;
+pub mod drops;
 pub mod metrics_table;
 pub mod outcomes;
 mod spoilers;
@@ -54,6 +55,7 @@ pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Res
             manifest,
             days => kinds.filter_map(|(name, event_counts)| days::chart(name, event_counts)).collect_vec(),
             decays => built.model.manifest.blend.as_ref().map(blend::decay_rows),
+            pages => manifest.pages.as_ref().map(blend::pages_summary),
             histogram =>  histogram.collect_vec(),
             samples => samples(built),
             previous => previous.map(|previous| json!({"version": previous.manifest.version, "changes": changes(&previous.manifest, manifest)})),

@@ -22,8 +22,10 @@ pub fn of(config: &Config, built: &Built, about_files: &[String], previous: Opti
     warnings.extend(super::spoilers::of(config, built));
     about_rankings(config, built, &mut warnings);
     about_properties(config, built, &mut warnings);
-    let drop = previous.and_then(|previous| super::blend::drop_in_ndcg(previous, &built.model, NDCG_DROP));
-    warnings.extend(drop.map(|drop| format!("{drop}. `trainer rollback` restores the model before, and --max-drop keeps such a model from being published")));
+    let drops = previous
+        .iter()
+        .flat_map(|previous| super::drops::between(&previous.manifest, &built.model.manifest, NDCG_DROP));
+    warnings.extend(drops.map(|drop| format!("{drop}. `trainer rollback` restores the model before, and --max-drop keeps such a model from being published")));
     let users = built.model.manifest.counts.users;
     if let Some(before) = previous
         .map(|previous| previous.manifest.counts.users)

@@ -1,7 +1,12 @@
 //! Which of a user's events are held out of training.
 
 use crate::work::usage::Usage;
+use anyhow::Result;
 use crossrec_base::time::{self, Millis, NO_TIME};
+use crossrec_dataflow::job::fetch;
+use crossrec_kernel::orders::Orders;
+use crossrec_kernel::sampling::mix;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -23,6 +28,23 @@ pub enum Split {
 pub struct HeldOut {
     pub user: String,
     pub items: Vec<(String, f32)>,
+    /// The orders of two or more items among the held-out events, as places in `items`.
+    pub orders: Vec<Vec<u32>>,
+}
+
+impl HeldOut {
+    /// `events` are places in `items`, with their times.
+    pub fn new(user: String, items: Vec<(String, f32)>, mut events: Vec<(u32, Millis)>) -> Self {
+        let mut orders = Vec::new();
+        events.retain(|(_, time)| *time != NO_TIME);
+        events.sort_by_key(|&(item, time)| (std::cmp::Reverse(time), mix(item.into(), time as u64)));
+        Orders::default().each(events.into_iter(), |order| orders.extend((order.len() > 1).then(|| order.to_vec())));
+        Self { user, items, orders }
+    }
+
+    pub fn read_all(files: &[String]) -> Result<Vec<Self>> {
+        files.iter().map(|file| Ok(serde_json::from_slice::<Vec<Self>>(&fetch(file)?)?)).flatten_ok().collect()
+    }
 }
 
 impl Split {

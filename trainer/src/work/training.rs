@@ -10,7 +10,7 @@ use crossrec_dataflow::job::Job;
 use crossrec_dataflow::runner::Runner;
 use crossrec_events::Erasures;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::configuration::{Config, Params, Scoring};
+use crossrec_schemas::configuration::{Config, Params, QueryDefaults, Scoring};
 use crossrec_schemas::models::StoredModel;
 use crossrec_store::Store;
 use datafusion::common::ScalarValue;
@@ -30,8 +30,8 @@ pub enum TrainingPlan {
 #[derive(Clone, Copy)]
 pub struct ModelSpec<'a> {
     pub params: &'a Params,
-    /// The kinds whose targets a user is never shown, which the fit must know.
-    pub blacklist_kinds: &'a [usize],
+    /// The fit must know what a user is never shown.
+    pub defaults: &'a QueryDefaults,
     /// Evaluation's baselines need every step of the histories, whatever the scoring.
     pub has_baselines: bool,
     pub version: &'a str,
@@ -63,7 +63,7 @@ impl<'a> ModelSpec<'a> {
     pub fn new(config: &'a Config, version: &'a str, store: &'a Store) -> Self {
         Self {
             params: &config.params,
-            blacklist_kinds: &config.defaults.blacklist_kinds,
+            defaults: &config.defaults,
             has_baselines: false,
             version,
             store,

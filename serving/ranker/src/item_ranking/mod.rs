@@ -4,6 +4,7 @@ mod live_similarity;
 
 use crate::history::Action;
 use crate::request::Request;
+use crate::weighting::Weighting;
 use crate::{Model, Ranker};
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
@@ -12,6 +13,7 @@ use crossrec_base::time::{self, Millis};
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
 use crossrec_schemas::answers::Results;
 use crossrec_schemas::configuration::{AlgorithmName, Config, Conflict};
+use crossrec_schemas::models::pages::Goal;
 use crossrec_schemas::models::tables::{self, number_column, text_column};
 use crossrec_schemas::models::{CORRELATORS, StoredModel};
 use fixedbitset::FixedBitSet;
@@ -73,11 +75,16 @@ fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)>
 
 pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
     let ids: Vec<&str> = request.query.iids.iter().flatten().map(|id| id.as_str()).unique().collect();
+    let weighting = Weighting::new(&ranker.catalog, request)?;
     let scores = ids.iter().zip(scores(ranker, request, &ids)?).map(|(id, score)| {
         let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
         let start = state.and_then(|state| state.get(&ranker.config.params.item_ranking.start_property));
         let score = score.filter(|_| !state.is_some_and(|state| state.is_deleted()));
-        (*id, score.map(|score| score * freshness(ranker, start, request.now)).filter(|score| score.is_finite()))
+        let weight = ranker.catalog.number(id).map_or(1.0, |item| weighting.of(&ranker.catalog, item));
+        (
+            *id,
+            score.map(|score| weight * score * freshness(ranker, start, request.now)).filter(|score| score.is_finite()),
+        )
     });
     // The sort is stable, so ties and items without a score keep their given order.
     let ranked = scores.sorted_by(|a, b| b.1.partial_cmp(&a.1).unwrap_or(std::cmp::Ordering::Equal)).collect_vec();
@@ -108,7 +115,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
     Ok(match &ranker.lists {
         ListRanker::Correlators => {
             let items = ids.iter().map(|id| ranker.catalog.number(id)).collect_vec();
-            ranker.scores_of(&items, &ranker.history_terms(request))
+            ranker.scores_of(&items, &ranker.history_terms(request, Goal::Any))
         }
         ListRanker::Neighbours(neighbours) => {
             let mut rated = ratings(&request.history, conflict);

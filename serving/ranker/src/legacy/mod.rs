@@ -5,12 +5,13 @@ mod live;
 mod ranker;
 
 use crate::plan::Source;
-use crate::{Action, Boost, PendingAnswer, SearchPlan, Span, Tags, Term};
+use crate::{Action, Boost, PendingAnswer, Ranker, SearchPlan, Span, Tags, Term};
 use anyhow::Result;
 use crossrec_base::time::Millis;
 use crossrec_schemas::model::{Additions, Manifest, StoredModel};
 use crossrec_schemas::models;
 use crossrec_schemas::query::Query;
+use itertools::Itertools;
 
 #[deprecated(note = "use `request::Request`")]
 pub struct Request<'a> {
@@ -53,8 +54,13 @@ pub struct SourcedPlan {
     sources: Vec<Source>,
 }
 
-impl From<SearchPlan> for SourcedPlan {
-    fn from(new: SearchPlan) -> Self {
+impl SourcedPlan {
+    /// A released plan cannot list items, so each gets a term of its own.
+    fn of(mut new: SearchPlan, ranker: &Ranker) -> Self {
+        let as_term =
+            |&(item, score): &(u32, f64)| (ranker.signals.term_of_item(item), score / f64::from(ranker.factor(item)));
+        let terms = new.terms.drain(..).chain(new.listed.iter().map(as_term)).into_grouping_map().sum();
+        new.terms = terms.into_iter().sorted_by_key(|(term, _)| *term).collect();
         let SearchPlan { terms, boosts, required_terms, required_tags, forbidden_tags, spans, excluded, .. } = new;
         let SearchPlan { matches_only, from, size, sources, .. } = new;
         let plan = Plan {
@@ -99,6 +105,7 @@ impl From<SourcedPlan> for SearchPlan {
             from,
             size,
             sources,
+            ..Self::default()
         }
     }
 }
@@ -114,8 +121,8 @@ impl Shaping {
         self.searches.iter()
     }
 
-    fn note_searches(&mut self) {
-        self.searches = self.successor.searches().map(|plan| SourcedPlan::from(plan.clone()).plan).collect();
+    fn note_searches(&mut self, ranker: &Ranker) {
+        self.searches = self.successor.searches().map(|plan| SourcedPlan::of(plan.clone(), ranker).plan).collect();
     }
 }
 

@@ -1,7 +1,7 @@
 //! The released methods of the ranker.
 
 use super::{Plan, Request, Shaping, SourcedPlan};
-use crate::plan::Source;
+use crate::plan::{Reach, Source};
 use crate::{Hit, PendingAnswer, Ranker, Term, request};
 use anyhow::{Context, Result};
 use crossrec_schemas::answer::Results;
@@ -47,7 +47,7 @@ impl Ranker {
 
     fn unshaped(&self, query: &Query, sourced: SourcedPlan) -> PendingAnswer {
         let page = self.converting(&mut Request::new(query, Vec::new(), 0), &Shape::default(), |new| new.page());
-        PendingAnswer { plan: sourced.into(), page, places: None }
+        PendingAnswer { plan: sourced.into(), page, places: None, weighting: Default::default() }
     }
 
     #[deprecated(note = "use `Ranker::searches_for`")]
@@ -72,21 +72,21 @@ impl Ranker {
 
     #[deprecated(note = "use `Ranker::begin`")]
     pub fn sourced_plan(&self, request: &mut Request, shape: &Shape) -> Result<SourcedPlan> {
-        self.converting(request, shape, |new| self.search_plan(new)).map(Into::into)
+        self.converting(request, shape, |new| self.search_plan(new)).map(|new| SourcedPlan::of(new, self))
     }
 
     #[deprecated(note = "use `Ranker::begin`")]
     pub fn shaping(&self, request: &mut Request, shape: &Shape, sourced: &SourcedPlan) -> Result<Option<Shaping>> {
         let successor = self.converting(request, shape, |new| self.pending_answer(new, sourced.clone().into()))?;
         let mut shaping = Shaping { successor, searches: Vec::new() };
-        shaping.note_searches();
+        shaping.note_searches(self);
         Ok(shaping.successor.places.is_some().then_some(shaping))
     }
 
     #[deprecated(note = "use `Ranker::finish`")]
     pub fn shape(&self, query: &Query, shaping: &mut Shaping, hits: Vec<Vec<Hit>>) -> Result<Option<ShapedResults>> {
         let results = self.finish(&query.into(), &mut shaping.successor, hits)?;
-        shaping.note_searches();
+        shaping.note_searches(self);
         Ok(results.map(Into::into))
     }
 
@@ -96,7 +96,13 @@ impl Ranker {
         let source = |&(term, weight): &(Term, f64)| {
             let (channel, indicator, target) = self.names_of(term);
             let kind = self.config.params.reading.kind_of(indicator).unwrap_or(0);
-            Source { term, weight, kind, target: target.to_owned(), signal: signal_of(channel).to_owned() }
+            Source {
+                reach: Reach::Term(term),
+                weight,
+                kind: Some(kind),
+                target: target.to_owned(),
+                signal: signal_of(channel).to_owned(),
+            }
         };
         let sources = plan.terms.iter().filter(|_| query.explain == Some(true)).map(source).collect();
         let (pending, query) = (self.unshaped(query, SourcedPlan { plan: plan.clone(), sources }), query.into());

@@ -1,4 +1,4 @@
-//! Variants, diversity, pins and promotions.
+//! Variants, diversity, pins, promotions and the share of repeats.
 //!
 //! The places are filled one by one from the first, whatever page is asked for, so pages cannot overlap. Both back ends
 //! only supply ranked lists. If one runs out too soon, all are fetched again, longer.
@@ -13,7 +13,8 @@ use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{effort, limits};
 use crossrec_schemas::answers::Placed;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::queries::{Query, Repeats};
+use foldhash::HashSet;
 use quotas::Quotas;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -25,9 +26,22 @@ enum Supply {
     New(Box<SearchPlan>, Vec<u32>),
 }
 
+/// A limit on the places of items that the user has had.
+struct RepeatShare {
+    share: f64,
+    had: HashSet<u32>,
+    /// The number of the search that finds only new items.
+    search: usize,
+}
+
+/// The places that a share has earned, of the first so many.
+fn places_for(share: f64, places: usize) -> usize {
+    (share * places as f64 + 1e-9) as usize
+}
+
 /// The rules by which the places of an answer are filled.
 pub(crate) struct Places {
-    /// The searches of promotions.
+    /// The searches of promotions, and the one for new items under a share of repeats.
     pub narrowed: Vec<SearchPlan>,
     /// Properties, each with the most results for one of its values.
     quotas: Vec<(String, usize)>,
@@ -35,6 +49,7 @@ pub(crate) struct Places {
     promotions: Vec<(f64, Supply)>,
     /// The item that is pinned to each place.
     pins: BTreeMap<usize, u32>,
+    repeats: Option<RepeatShare>,
     seed: u64,
 }
 
@@ -48,6 +63,36 @@ pub(crate) enum Candidate {
     Known((u32, f64)),
     /// A search server may hold an item of a model that this process has yet to load.
     Unknown(Hit),
+    /// This item has its place for another reason than the ordinary search, and gets that search's score last.
+    Unscored(u32),
+}
+
+impl Candidate {
+    pub fn item(&self) -> Option<u32> {
+        match self {
+            Self::Known((item, _)) | Self::Unscored(item) => Some(*item),
+            Self::Unknown(_) => None,
+        }
+    }
+
+    pub fn score(&self) -> f64 {
+        match self {
+            Self::Known((_, score)) | Self::Unknown(Hit { score, .. }) => *score,
+            Self::Unscored(_) => 0.0,
+        }
+    }
+
+    fn unscored(self) -> Self {
+        self.item().map_or(self, Self::Unscored)
+    }
+}
+
+/// The hits of one search, best first.
+#[derive(Default)]
+pub(crate) struct Found {
+    pub candidates: Vec<Candidate>,
+    /// A longer search would bring more.
+    pub is_cut: bool,
 }
 
 /// Candidates for places, best first.
@@ -63,13 +108,13 @@ struct Queue<'a> {
 struct TooShort;
 
 impl Queue<'_> {
-    fn next(&mut self, quotas: &mut Quotas) -> Result<Option<Candidate>> {
+    /// Passes over the items in `unwanted`, and those that the quotas have no room for.
+    fn next(&mut self, quotas: &mut Quotas, unwanted: Option<&HashSet<u32>>) -> Result<Option<Candidate>> {
         for (step, candidate) in self.candidates.by_ref().enumerate() {
             effort::check_step(step)?;
-            match candidate {
-                Some(Candidate::Known((item, _))) if !quotas.take(item) => {}
-                None => {}
-                found => return Ok(found),
+            let fits = |item: u32| unwanted.is_none_or(|items| !items.contains(&item)) && quotas.take(item);
+            if candidate.as_ref().is_some_and(|candidate| candidate.item().is_none_or(fits)) {
+                return Ok(candidate);
             }
         }
         if self.is_cut { Err(TooShort.into()) } else { Ok(None) }
@@ -85,7 +130,12 @@ impl Ranker {
         let variants = request.defaults.variant_name.iter().map(|name| (name.clone(), 1));
         let rules =
             Vec::from_iter(variants.chain(query.diversity.iter().flatten().map(|rule| (rule.name.clone(), *rule.max))));
-        if pins.is_empty() && promotions.is_empty() && rules.is_empty() {
+        let share = match request.repeats() {
+            Some(Repeats::AtMost(share)) if share < 1.0 => Some(share),
+            _ => None,
+        };
+        if pins.is_empty() && promotions.is_empty() && rules.is_empty() && share.is_none() && query.weight_by.is_none()
+        {
             return Ok(None);
         }
         let mut places = Places {
@@ -93,6 +143,7 @@ impl Ranker {
             quotas: rules.clone(),
             promotions: Vec::new(),
             pins: BTreeMap::new(),
+            repeats: None,
             seed: query.dither.as_ref().map_or(0, dither::seed_of),
         };
         let mut quotas = Quotas::new(&self.catalog, &rules);
@@ -122,13 +173,21 @@ impl Ranker {
             };
             places.promotions.push((promotion.share, supply));
         }
+        if let Some(share) = share {
+            let had = self.targets_of(request, |kind| kind == 0).filter_map(|id| self.catalog.number(id)).collect();
+            // The ordinary plan has given these warnings already.
+            let warnings = request.warnings.len();
+            places.narrowed.push(self.plan_with(request, Some(Repeats::Never))?);
+            request.warnings.truncate(warnings);
+            places.repeats = Some(RepeatShare { share, had, search: places.narrowed.len() });
+        }
         Ok(Some(places))
     }
 
     /// Whether the plan's filters let an item through. `items` is about how many will be asked for.
     fn passes<'a>(&'a self, plan: &'a SearchPlan, items: usize) -> impl Fn(u32) -> bool + 'a {
         // For many items, it is quicker to mark all that the required terms lead to than to look up each item's.
-        let index = (self.is_embedded && items > limits::PINS).then_some(&self.signals);
+        let index = (self.signals.holds_postings() && items > limits::PINS).then_some(&self.signals);
         let filter = Filter::new(index, plan, &self.catalog);
         let looks_up_terms = index.is_none() && !plan.required_terms.is_empty();
         move |item| {
@@ -145,39 +204,34 @@ impl Ranker {
         &self,
         query: &Query,
         places: &Places,
-        depth: usize,
         page: &Range<usize>,
-        lists: Vec<Vec<Candidate>>,
+        lists: Vec<Found>,
     ) -> Result<Option<Page>> {
         effort::check()?;
-        match self.fill_places(query, places, depth, page.end, lists) {
+        match self.fill_places(query, places, page.end, lists) {
             Err(error) if error.is::<TooShort>() => Ok(None),
             filled => Ok(Some(filled?.into_iter().skip(page.start).collect())),
         }
     }
 
-    /// Fills the places before `end`, from searches that were asked for `depth` hits each.
-    fn fill_places(
-        &self,
-        query: &Query,
-        places: &Places,
-        depth: usize,
-        end: usize,
-        mut lists: Vec<Vec<Candidate>>,
-    ) -> Result<Page> {
-        let unscored = |item: u32| Candidate::Known((item, 0.0));
+    /// Fills the places before `end`.
+    fn fill_places(&self, query: &Query, places: &Places, end: usize, mut lists: Vec<Found>) -> Result<Page> {
         let (mut quotas, mut placed) = (Quotas::new(&self.catalog, &places.quotas), Vec::with_capacity(end));
-        query.dither.iter().for_each(|dither| dither::reorder(&mut lists[0], 0, dither.epsilon, places.seed));
-        for candidate in lists[0].iter().take(2 * end) {
-            if let Candidate::Known((item, _)) = candidate {
-                quotas.prefetch(*item);
-            }
+        for search in [0].into_iter().chain(places.repeats.as_ref().map(|repeats| repeats.search)) {
+            let Some((dither, found)) = query.dither.as_ref().zip(lists.get_mut(search)) else { break };
+            found.candidates.truncate(if found.is_cut {
+                dither::whole_blocks(found.candidates.len())
+            } else {
+                usize::MAX
+            });
+            dither::reorder(&mut found.candidates, 0, dither.epsilon, places.seed);
         }
+        lists[0].candidates.iter().take(2 * end).filter_map(Candidate::item).for_each(|item| quotas.prefetch(item));
         let mut of_search = |number: usize| {
-            let list = std::mem::take(&mut lists[number]);
-            let is_cut = list.len() == depth && depth < limits::RESULT_WINDOW;
-            Queue { is_cut, candidates: Box::new(list.into_iter().map(Some)) }
+            let Found { candidates, is_cut } = std::mem::take(&mut lists[number]);
+            Queue { is_cut, candidates: Box::new(candidates.into_iter().map(Some)) }
         };
+        let mut only_new = places.repeats.as_ref().map(|repeats| (repeats, of_search(repeats.search)));
         let (mut ordinary, mut promoted) = (of_search(0), Vec::new());
         for (share, supply) in &places.promotions {
             effort::check()?;
@@ -190,7 +244,11 @@ impl Ranker {
                     );
                     Queue {
                         candidates: Box::new(
-                            alike.iter().copied().chain(rest).map(move |item| passes(item).then(|| unscored(item))),
+                            alike
+                                .iter()
+                                .copied()
+                                .chain(rest)
+                                .map(move |item| passes(item).then_some(Candidate::Unscored(item))),
                         ),
                         is_cut: false,
                     }
@@ -199,26 +257,41 @@ impl Ranker {
             promoted.push((*share, 0, queue));
         }
         places.pins.values().for_each(|&item| _ = quotas.take(item));
+        let mut repeats_placed = 0;
         for place in 0..end {
             effort::check_step(place)?;
+            let latest = placed.last().and_then(|(candidate, _): &(Candidate, _)| candidate.item());
+            repeats_placed += usize::from(
+                places.repeats.as_ref().zip(latest).is_some_and(|(repeats, item)| repeats.had.contains(&item)),
+            );
             if let Some(&item) = places.pins.get(&place) {
-                placed.push((unscored(item), Some(Placed::Pin)));
+                placed.push((Candidate::Unscored(item), Some(Placed::Pin)));
                 continue;
             }
+            // Repeats may take only evenly spread places, so that every page and every length keeps to their share.
+            let must_be_new = only_new.as_mut().filter(|(repeats, _)| {
+                places_for(repeats.share, place + 1) <= places_for(repeats.share, place).max(repeats_placed)
+            });
+            let unwanted = must_be_new.as_ref().map(|(repeats, _)| &repeats.had);
             // A promotion whose place a pin or another promotion has taken gets the next.
-            let due =
-                promoted.iter_mut().find(|(share, given, _)| (share * (place + 1) as f64 + 1e-9) as usize > *given);
+            let due = promoted.iter_mut().find(|(share, given, _)| places_for(*share, place + 1) > *given);
             let mut found = None;
             if let Some((_, given, queue)) = due {
                 *given += 1;
-                found = queue.next(&mut quotas)?.map(|candidate| (candidate, Some(Placed::Promote)));
+                found =
+                    queue.next(&mut quotas, unwanted)?.map(|candidate| (candidate.unscored(), Some(Placed::Promote)));
             }
             if found.is_none() {
-                found = ordinary.next(&mut quotas)?.map(|candidate| (candidate, None));
+                let next = match must_be_new {
+                    Some((_, queue)) => queue.next(&mut quotas, None)?.map(Candidate::unscored),
+                    None => ordinary.next(&mut quotas, None)?,
+                };
+                found = next.map(|candidate| (candidate, None));
             }
             let Some(found) = found else {
                 // The results end before the remaining pins' places, so those pins come last.
-                let pinned = places.pins.range(place..).map(|(_, &item)| (unscored(item), Some(Placed::Pin)));
+                let pinned =
+                    places.pins.range(place..).map(|(_, &item)| (Candidate::Unscored(item), Some(Placed::Pin)));
                 placed.extend(pinned.take(end - place));
                 break;
             };

@@ -1,19 +1,18 @@
 //! The items that have few or no events, by how alike they are to what a query is about.
 
 use crate::Ranker;
+use crate::content::TIME_TO_INDEX;
 use crate::request::Request;
 use anyhow::Result;
 use crossrec_base::effort;
+use crossrec_schemas::models::pages::Goal;
 use foldhash::HashMap;
 use itertools::Itertools;
-use std::time::Duration;
 
 /// With `blended`, an item is new until it has this many users. Other scorings know only whether it has any.
 const USERS_OF_A_KNOWN_ITEM: u32 = 3;
 /// The newest items of a history that new ones are compared with.
 const SOURCES: usize = 20;
-/// Indexing the items is too long for the thread of a connection.
-const TIME_TO_INDEX: Duration = Duration::from_secs(1);
 
 impl Ranker {
     pub(super) fn is_new(&self, item: u32) -> bool {
@@ -30,9 +29,9 @@ impl Ranker {
         }
         let (query, choice) = (request.query, self.history_choice(request.query, &mut Vec::new()));
         let uses_history = query.user_bias.unwrap_or(request.defaults.user_bias) != 0.0;
-        let history = self.presences(&request.history, &choice).into_iter().filter(|_| uses_history);
+        let history = self.presences(&request.history, &choice, Goal::Any).into_iter().filter(|_| uses_history);
         // The weight is 0.9 to the power of the steps back.
-        let named = query.item.iter().chain(query.item_set.iter().flatten()).map(|id| (id.as_str(), 1.0));
+        let named = query.items().map(|id| (id, 1.0));
         let sources = named.chain(history.map(|presence| (presence.target, presence.newest[2])));
         let mut scores: HashMap<u32, f32> = HashMap::default();
         for (item, weight) in sources.filter_map(|(id, weight)| Some((self.catalog.number(id)?, weight))).take(SOURCES)

@@ -3,17 +3,20 @@
 //! A [`Term`]'s `kind` is the number of a table here. The correlators come first, with a table for each of the config's
 //! kinds. A `blended` model adds the tables of its other channels.
 
+mod mix;
 mod terms;
 
+pub use mix::Mix;
 pub use terms::WeightedTerm;
 
 use crate::{Catalog, Model, Term};
 use anyhow::Result;
 use arrow::datatypes::{Float64Type, Int64Type};
-use crossrec_kernel::blend::{self, ByBase};
+use crossrec_kernel::blend;
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::configuration::Config;
 use crossrec_schemas::models::blend::{AGAIN, Blend, Keys, REVERSE, Signal, TOGETHER, channels};
+use crossrec_schemas::models::pages::{self, Goal};
 use crossrec_schemas::models::tables::{self, number_column, text_column};
 use crossrec_schemas::models::{FACTORS, StoredModel};
 use std::ops::Range;
@@ -25,8 +28,6 @@ pub struct Channel {
     pub keys: Keys,
     /// The numbers of its tables. It has one for each indicator if its keys are targets, and otherwise one.
     tables: Range<usize>,
-    /// Each indicator has a decay of its own.
-    decays: Vec<ByBase>,
 }
 
 impl Channel {
@@ -42,10 +43,14 @@ pub struct Signals {
     postings: Vec<Rows>,
     /// The transposes of the tables past the correlators. Only a search server's documents need them.
     by_item: OnceLock<Vec<Rows>>,
+    holds_postings: bool,
+    /// The main mix, and those of the goals that have a fit of their own.
+    mixes: [Option<Mix>; 3],
     /// These two have an entry for each trained item.
-    factors: Vec<f32>,
     pub users: Vec<u32>,
-    factor_without_events: f32,
+    trends: Vec<f32>,
+    /// The tables for pages, by their names. Each has a row for each item.
+    page_lists: Vec<(&'static str, Rows)>,
 }
 
 /// Lists whose targets come in any order.
@@ -75,12 +80,12 @@ impl Unsorted {
 }
 
 impl Signals {
-    /// A search server holds the correlators' postings itself, so they are built only for the embedded index.
+    /// A search server holds the correlators' postings itself. Beside one, they are built only for a user's tilt of a page.
     pub fn load(config: &Config, model: &mut Model, catalog: &Catalog, is_embedded: bool) -> Result<Self> {
         let (stored, kinds) = (model.stored.clone(), &config.params.reading.kinds);
         let (blend, indicators) = (stored.manifest.blend.as_ref(), &kinds[..config.params.indicators.len()]);
-        let mut signals = Self { factor_without_events: 1.0, ..Self::default() };
-        blend.iter().try_for_each(|blend| signals.read_factors(&stored, blend, catalog))?;
+        let (pages, mut signals) = (stored.manifest.pages.as_ref(), Self::default());
+        let factors = blend.map(|blend| signals.read_factors(&stored, blend, catalog)).transpose()?;
         for (name, keys) in channels(&stored.manifest.signals).filter(|(name, _)| blend.is_some() || *name == TOGETHER)
         {
             let tables = match name {
@@ -90,51 +95,83 @@ impl Signals {
                 AGAIN => Vec::new(),
                 _ => read_lists(&stored, &Signal { name: name.to_owned(), keys }, indicators, model, catalog)?,
             };
-            let decay = |indicator: &String| {
-                let mut decays = blend.iter().flat_map(|blend| &blend.decays);
-                decays
-                    .find(|decay| decay.indicator == *indicator && decay.channel == name)
-                    .map_or([0.0; 4], |decay| decay.mix)
-            };
-            let (first, decays) = (signals.postings.len(), indicators.iter().map(decay).collect());
-            signals.channels.push(Channel {
-                name: name.to_owned(),
-                keys,
-                tables: first..first + tables.len().max(1),
-                decays,
-            });
+            let first = signals.postings.len();
+            signals.channels.push(Channel { name: name.to_owned(), keys, tables: first..first + tables.len().max(1) });
             signals.postings.extend(tables);
         }
-        for (kind, lists) in model.lists.iter().enumerate().filter(|_| is_embedded) {
+        let mix = |blend, factors| {
+            Mix::new(blend, signals.channels.iter().map(|channel| channel.name.as_str()), indicators, factors)
+        };
+        signals.mixes[0] = blend.zip(factors).map(|(blend, factors)| mix(blend, factors));
+        for (&goal, blend) in pages.iter().flat_map(|pages| &pages.blends) {
+            signals.mixes[goal as usize] = Some(mix(blend, mix::factors(blend, &signals.users, &signals.trends)));
+        }
+        for name in pages.iter().flat_map(|_| pages::TABLES) {
+            let table = Signal { name: name.to_owned(), keys: Keys::Items };
+            signals.page_lists.push((name, read_lists(&stored, &table, indicators, model, catalog)?.remove(0)));
+        }
+        signals.holds_postings = is_embedded || pages.is_some();
+        for (kind, lists) in model.lists.iter().enumerate().filter(|_| signals.holds_postings) {
             signals.postings[kind] = lists.transposed(model.target_count(kind));
             signals.postings[kind].ids.iter_mut().for_each(|list| *list = model.item_of_list[*list as usize]);
         }
         Ok(signals)
     }
 
-    fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalog: &Catalog) -> Result<()> {
-        self.factor_without_events = blend.factor_without_events;
-        (self.factors, self.users) = (vec![blend.factor_without_events; catalog.len()], vec![0; catalog.len()]);
+    /// Takes note of the items' users and trends, and returns their factors.
+    fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalog: &Catalog) -> Result<Vec<f32>> {
+        let mut factors = vec![blend.factor_without_events; catalog.len()];
+        (self.users, self.trends) = (vec![0; catalog.len()], vec![1.0; catalog.len()]);
         stored.each_batch(FACTORS, |batch| {
-            let (ids, counts) = (text_column(batch, tables::ITEM)?, number_column::<Int64Type>(batch, tables::USERS)?);
+            let (ids, users) = (text_column(batch, tables::ITEM)?, number_column::<Int64Type>(batch, tables::USERS)?);
+            let trends = number_column::<Float64Type>(batch, tables::TREND)?;
             for (row, &factor) in number_column::<Float64Type>(batch, tables::FACTOR)?.values().iter().enumerate() {
-                if let Some(item) = catalog.number(ids.value(row)) {
-                    (self.factors[item as usize], self.users[item as usize]) =
-                        (factor as f32, counts.value(row) as u32);
+                if let Some(item) = catalog.number(ids.value(row)).map(|item| item as usize) {
+                    (factors[item], self.users[item], self.trends[item]) =
+                        (factor as f32, users.value(row) as u32, trends.value(row) as f32);
                 }
             }
             Ok(())
-        })
+        })?;
+        Ok(factors)
     }
 
     #[inline]
     pub fn are_blended(&self) -> bool {
-        self.channels.len() > 1
+        self.mixes[0].is_some()
     }
 
-    #[inline]
-    pub fn factor(&self, item: u32) -> f32 {
-        self.factors.get(item as usize).copied().unwrap_or(self.factor_without_events)
+    /// Whether the correlators' postings are in memory too.
+    pub fn holds_postings(&self) -> bool {
+        self.holds_postings
+    }
+
+    /// The mix that was fitted for this goal alone, if there is one.
+    pub fn own_mix(&self, goal: Goal) -> Option<&Mix> {
+        self.mixes[goal as usize].as_ref()
+    }
+
+    /// Only a `blended` model has a mix.
+    pub fn mix(&self, goal: Goal) -> Option<&Mix> {
+        self.own_mix(goal).or(self.own_mix(Goal::Any))
+    }
+
+    pub fn factor(&self, goal: Goal, item: u32) -> f32 {
+        self.mix(goal).map_or(1.0, |mix| mix.factor(item))
+    }
+
+    pub fn trend(&self, item: u32) -> f32 {
+        self.trends.get(item as usize).copied().unwrap_or(1.0)
+    }
+
+    pub fn has_no_page_list(&self, table: &str) -> bool {
+        self.page_lists.iter().all(|(name, rows)| *name != table || rows.ids.is_empty())
+    }
+
+    /// An item's list in one of the tables for pages.
+    pub fn page_list(&self, table: &str, item: u32) -> impl Iterator<Item = (u32, f32)> {
+        let found = self.page_lists.iter().find(|(name, rows)| *name == table && (item as usize) < rows.len());
+        found.into_iter().flat_map(move |(_, rows)| rows.cells(item as usize))
     }
 
     /// The term that gives this one item the weight 1. Only a `blended` model has such terms.
@@ -169,7 +206,7 @@ impl Signals {
 
     /// Every term that gives the item a weight, other than its correlators.
     pub fn weights(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
-        let (first, transposed) = (self.channels[0].tables.end, |rows: &Rows| rows.transposed(self.factors.len()));
+        let (first, transposed) = (self.channels[0].tables.end, |rows: &Rows| rows.transposed(self.users.len()));
         let by_item = self.by_item.get_or_init(|| self.postings[first..].iter().map(transposed).collect());
         let trained = by_item.iter().zip(first..).filter(move |(rows, _)| (item as usize) < rows.len());
         let trained = trained.flat_map(move |(rows, kind)| {

@@ -1,6 +1,6 @@
 //! Turns the targets of a history into the weighted terms of every signal.
 
-use super::Signals;
+use super::{Mix, Signals};
 use crate::content::Content;
 use crate::{Catalog, Model, Term};
 use crossrec_kernel::blend::{Presence, dot};
@@ -23,6 +23,7 @@ pub struct WeightedTerm<'a> {
 impl Signals {
     pub fn terms<'a>(
         &'a self,
+        mix: &Mix,
         history: &[Presence<&'a str>],
         model: &Model,
         catalog: &Catalog,
@@ -36,9 +37,8 @@ impl Signals {
         }
         for &Presence { kind, target, newest, every } in history {
             let (known, item) = (model.term(kind, target).map(|term| term.target), catalog.number(target));
-            for channel in &self.channels {
-                let weight =
-                    f64::from(dot(&channel.decays[kind], if channel.name == AGAIN { &every } else { &newest }));
+            for (channel, decays) in self.channels.iter().zip(&mix.decays) {
+                let weight = f64::from(dot(&decays[kind], if channel.name == AGAIN { &every } else { &newest }));
                 let number = if channel.keys == Keys::Targets { known } else { item };
                 let Some(number) = number.filter(|_| weight > 1e-12) else { continue };
                 let term = WeightedTerm {

@@ -4,6 +4,7 @@ use super::case::{CANDIDATES, Case, Scores};
 use super::setting::Setting;
 use crossrec_kernel::ndcg::ndcg;
 use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::models::pages::Measure;
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -94,12 +95,18 @@ impl<'a> Ascent<'a> {
 
     /// NDCG@10 of any setting, among the present candidates.
     pub fn ndcg(&self, setting: &Setting) -> f64 {
+        self.measure(setting).value
+    }
+
+    pub fn measure(&self, setting: &Setting) -> Measure {
         let of_user = |user: &Scored| {
             let (sums, factors) = user.sums_and_factors(setting);
             let scores = std::array::from_fn(|at| sums[at] * factors[at]);
             f64::from(ndcg(user.case.ranks(&scores), user.case.wanted as usize, 10))
         };
-        self.scored.par_iter().map(of_user).collect::<Vec<_>>().iter().sum::<f64>() / self.users() as f64
+        let mut values: Vec<f64> = self.scored.par_iter().map(of_user).collect();
+        values.resize(self.users(), 0.0);
+        Measure::of(&values)
     }
 
     pub fn climb(&mut self) {

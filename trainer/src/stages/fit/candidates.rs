@@ -10,17 +10,26 @@ use crossrec_kernel::top::{Correlator, Top};
 use foldhash::HashSet;
 use itertools::Itertools;
 
+#[derive(Default)]
 pub struct User {
     pub hash: u64,
     pub history: Vec<Presence<u32>>,
     pub hidden: HashSet<u32>,
+    /// If this is present, no other item may be shown.
+    pub only: Option<HashSet<u32>>,
     pub wanted: HashSet<u32>,
+}
+
+impl User {
+    pub fn may_see(&self, item: u32) -> bool {
+        !self.hidden.contains(&item) && self.only.as_ref().is_none_or(|only| only.contains(&item))
+    }
 }
 
 /// Finds one user's candidates after another.
 pub struct Scorer<'a> {
     setting: &'a Setting,
-    lists: Lists<'a>,
+    lists: &'a Lists<'a>,
     facts: &'a ItemFacts,
     /// These have an entry for each item: its place among the bestsellers or [`NONE`], its factor, and three buffers.
     fill_places: Vec<u32>,
@@ -33,7 +42,7 @@ pub struct Scorer<'a> {
 const NO_CANDIDATE: u8 = u8::MAX;
 
 impl<'a> Scorer<'a> {
-    pub fn new(setting: &'a Setting, lists: Lists<'a>, facts: &'a ItemFacts) -> Self {
+    pub fn new(setting: &'a Setting, lists: &'a Lists<'a>, facts: &'a ItemFacts) -> Self {
         let (items, mut fill_places) = (facts.users.len(), vec![NONE; facts.users.len()]);
         facts.bestsellers.iter().zip(0..).for_each(|(&item, place)| fill_places[item as usize] = place);
         Self {
@@ -57,26 +66,31 @@ impl<'a> Scorer<'a> {
             }
         });
         let place = |item: u32| self.fill_places[item as usize];
-        let (mut top, mut best) = (Top::new(CANDIDATES + user.hidden.len(), 0.0), Vec::new());
+        let (mut top, mut best) = (Top::new(CANDIDATES, 0.0), Vec::new());
         for &item in &scored[..count] {
             let score = f64::from(std::mem::take(&mut sums[item as usize]) * self.factors[item as usize]);
-            if score >= top.floor() && place(item) != NONE {
+            if score >= top.floor() && place(item) != NONE && user.may_see(item) {
                 top.offer(Correlator { column: place(item), cooccurrences: 0, score });
             }
         }
         top.drain_into(&mut best);
         let bestsellers = &self.facts.bestsellers;
         let all = best.iter().map(|best| bestsellers[best.column as usize]).chain(bestsellers.iter().copied());
-        all.filter(|item| !user.hidden.contains(item))
+        all.filter(|&item| user.may_see(item))
             .unique()
-            .take(CANDIDATES)
+            .take(user.only.as_ref().map_or(CANDIDATES, |only| only.len().min(CANDIDATES)))
             .sorted_by_key(|&item| place(item))
             .collect()
     }
 
     pub fn case(&mut self, user: &User) -> Case {
         let (items, is_wanted) = (self.candidates(user), |item: &u32| user.wanted.contains(item));
-        let bestsellers = self.facts.bestsellers.iter().filter(|item| !user.hidden.contains(item)).take(10);
+        let bestsellers = self
+            .facts
+            .bestsellers
+            .iter()
+            .filter(|&&item| user.may_see(item))
+            .take(user.only.as_ref().map_or(10, |only| only.len().min(10)));
         let mut case = Case {
             user: user.hash,
             wanted: user.wanted.len() as u32,

@@ -1,13 +1,14 @@
 //! The blend that a fit starts from, and that stays if there are too few users to fit on.
 
 use crate::stages::prepare::targets::Targets;
-use crate::stages::signals::{ADDED, Counted};
+use crate::stages::signals::{Counted, Role};
 use crate::work::training::Training;
 use crossrec_kernel::blend::ByBase;
 use crossrec_schemas::models::blend::{AGAIN, Blend, Decay, Keys, REVERSE, channels, signal_of};
 
 const USUAL_CORRELATOR_MIX: ByBase = [0.0, 0.3, 0.3, 0.4];
 const USUAL_AGAIN_MIX: ByBase = [0.0, 1.0, 1.0, 1.0];
+const REPEATED_AGAIN_MIX: ByBase = [0.0, 0.0, 3.0, 3.0];
 
 pub fn defaults(training: &Training, targets: &Targets, counted: &[Counted]) -> Blend {
     let signals = Vec::from_iter(counted.iter().map(|one| one.signal.clone()));
@@ -28,13 +29,24 @@ pub fn defaults(training: &Training, targets: &Targets, counted: &[Counted]) -> 
             if (channel == REVERSE && kind > 0) || (keys == Keys::Items && !is_about_items) {
                 continue;
             }
-            let (usual_mix, typical_weight) = match ADDED.iter().zip(counted).find(|(added, _)| added.name == channel) {
-                Some((added, counted)) => (added.usual_mix, counted.lists.mean_weight().unwrap_or(1.0)),
-                None => (if channel == AGAIN { USUAL_AGAIN_MIX } else { USUAL_CORRELATOR_MIX }, 1.0),
+            let (usual_mix, typical_weight) = match counted.iter().find(|one| one.signal.name == channel) {
+                Some(Counted { role: Role::Blended { usual_mix }, lists, .. }) => {
+                    (*usual_mix, lists.mean_weight().unwrap_or(1.0))
+                }
+                _ => (if channel == AGAIN { USUAL_AGAIN_MIX } else { USUAL_CORRELATOR_MIX }, 1.0),
             };
             let mix = usual_mix.map(|share| share / typical_weight);
             decays.push(Decay { indicator: indicator.clone(), channel: channel.to_owned(), mix, typical_weight });
         }
     }
     Blend { decays, popularity_power: 0.0, trend_power: 0.25, factor_without_events: 1.0, fit: None }
+}
+
+/// A list of the user's own items starts from how often and how lately each was bought.
+pub fn for_repeated_items(usual: &Blend) -> Blend {
+    let mut blend = usual.clone();
+    let of_primary =
+        blend.decays.iter_mut().filter(|decay| decay.channel == AGAIN && decay.indicator == usual.decays[0].indicator);
+    of_primary.for_each(|decay| decay.mix = REPEATED_AGAIN_MIX);
+    blend
 }

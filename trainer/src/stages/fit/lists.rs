@@ -116,7 +116,7 @@ impl Lists<'_> {
                     continue;
                 };
                 let row = row_of_column.map_or(column, |rows| rows[column] as usize);
-                if row < rows.len() {
+                if row < rows.len() && presence.newest != [0.0; 4] {
                     visit(decay, setting.used(&presence.newest), rows.row(row), &rows.values[rows.span(row)]);
                 }
             }

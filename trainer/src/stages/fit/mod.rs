@@ -8,9 +8,8 @@ mod gather;
 pub mod holdout;
 mod item_facts;
 mod lists;
+pub mod product_pages;
 mod setting;
-
-pub use defaults::defaults;
 
 use crate::stages::prepare::downsample::Sampled;
 use crate::stages::prepare::properties::Changes;
@@ -20,18 +19,21 @@ use crate::stages::signals::together::weigh::Weighed;
 use crate::stages::signals::trend::Trend;
 use crate::work::cache::Output;
 use crate::work::lists::Correlated;
-use crate::work::training::Training;
+use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
 use ascent::Ascent;
 use case::Case;
 use crossrec_dataflow::functions::Extensions;
 use crossrec_schemas::models::blend::{Blend, Fit};
-use gather::Gather;
+use crossrec_schemas::models::pages::{Goal, Measure};
+use crossrec_schemas::queries::Repeats;
+use gather::{Aim, Gather};
 use item_facts::ItemFacts;
 use itertools::Itertools;
 use setting::Setting;
+use std::collections::BTreeMap;
 
-/// Better decays bring other candidates, so they are gathered again.
+/// Better decays bring other candidates, so they are gathered again. A user's own items stay the same, and take one round.
 const ROUNDS: usize = 2;
 /// The memory for one pair, including its transposed copy.
 const BYTES_PER_PAIR: u64 = 24;
@@ -51,44 +53,92 @@ pub fn register(extensions: &mut Extensions) {
     extensions.add_task::<Gather>();
 }
 
+/// The blend of each goal. The main one is always there.
+#[derive(Clone)]
+pub struct Fitted {
+    pub blends: BTreeMap<Goal, Blend>,
+    /// The held-out NDCG@10 of the goals that had enough users.
+    pub ndcg: BTreeMap<Goal, Measure>,
+}
+
+/// What stays if there are too few users to fit on.
+pub fn unfitted(training: &Training, targets: &Targets, counted: &[Counted]) -> Fitted {
+    let usual = defaults::defaults(training, targets, counted);
+    Fitted {
+        blends: [(Goal::Repeated, defaults::for_repeated_items(&usual)), (Goal::Any, usual)].into(),
+        ndcg: BTreeMap::new(),
+    }
+}
+
+/// Each goal with the kinds whose targets it hides. Where the main blend hides repeats, it serves new items too.
+fn goals(spec: &ModelSpec) -> Vec<(Goal, Vec<usize>)> {
+    let hidden =
+        |repeats| (0..spec.params.reading.kinds.len()).filter(|&kind| spec.defaults.hides(kind, repeats)).collect_vec();
+    // With a default for `repeats`, the main blend answers only queries that allow some.
+    let mut goals = vec![
+        (Goal::Any, hidden(spec.defaults.repeats.and(Some(Repeats::Only)))),
+        (Goal::Repeated, hidden(Some(Repeats::Only))),
+    ];
+    goals.extend((!goals[0].1.contains(&0)).then(|| (Goal::New, hidden(Some(Repeats::Never)))));
+    goals
+}
+
 pub fn run(
     training: &Training,
     changes: &Changes,
     targets: &Targets,
     model: &BlindModel,
-    defaults: &Blend,
-) -> Result<Blend> {
+    unfitted: &Fitted,
+) -> Result<Fitted> {
     let (runner, spec) = (&training.runner, training.spec);
     let caps = spec.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
-    let key = (&model.weighed, &model.signals, defaults, &caps, spec.blacklist_kinds);
-    let fitted = training.stage("fit", key, || {
-        let facts = ItemFacts::new(changes, &targets.dictionary, model);
-        let facts_file = facts.save(&runner.folder("facts")?)?;
-        let pairs = model.weighed.totals.correlators.iter().sum::<u64>()
-            + model.signals.iter().map(|signal| signal.lists.pairs()).sum::<u64>();
-        // A task keeps only the lists of its own users' targets.
-        let for_memory = (pairs * BYTES_PER_PAIR).div_ceil(targets.budget.per_task.max(1)) as usize;
-        let parts = model.sampled.histories.parts(for_memory.max(runner.resources.partitions));
-        let gather = |setting: &Setting| -> Result<Vec<Case>> {
-            let task = || Gather::new(training, targets, model, setting, &facts_file, parts);
-            let cases = runner.tasks(task, parts)?.into_iter().map(|file| Case::load_all(&file));
-            Ok(cases.flatten_ok().collect::<Result<Vec<_>>>()?.into_iter().sorted_by_key(|case| case.user).collect())
-        };
-        let start = Setting::new(defaults, &spec.params.reading.kinds, model.by_time);
-        let mut ascent = Ascent::new(&start, start.clone(), Vec::new(), &facts.logs);
-        for _ in 0..ROUNDS {
-            let setting = ascent.finish();
-            let cases = gather(&setting)?;
-            if cases.len() < holdout::LEAST_USERS / 2 {
-                return Ok(defaults.clone());
+    let fitted =
+        training.stage("fit", (&model.weighed, &model.signals, &unfitted.blends, &caps, goals(spec)), || {
+            let facts = ItemFacts::new(changes, &targets.dictionary, model);
+            let facts_file = facts.save(&runner.folder("facts")?)?;
+            let pairs = model.weighed.totals.correlators.iter().sum::<u64>()
+                + model.signals.iter().map(|signal| signal.lists.pairs()).sum::<u64>();
+            // A task keeps only the lists of its own users' targets.
+            let for_memory = (pairs * BYTES_PER_PAIR).div_ceil(targets.budget.per_task.max(1)) as usize;
+            let parts = model.sampled.histories.parts(for_memory.max(runner.resources.partitions));
+            let defaults = |goal: Goal| unfitted.blends.get(&goal).unwrap_or(&unfitted.blends[&Goal::Any]);
+            let start = |goal: Goal| Setting::new(defaults(goal), &spec.params.reading.kinds, model.by_time);
+            let mut aims = goals(spec)
+                .into_iter()
+                .map(|(goal, hidden_kinds)| Aim { goal, hidden_kinds, setting: start(goal) })
+                .collect_vec();
+            let mut fitted = unfitted.clone();
+            for round in 1..=ROUNDS {
+                let files = runner.tasks(|| Gather::new(training, targets, model, &aims, &facts_file, parts), parts)?;
+                // The goals take turns, so that only one goal's cases are in memory.
+                for (at, mut aim) in std::mem::take(&mut aims).into_iter().enumerate() {
+                    let mut cases: Vec<Case> =
+                        files.iter().map(|files| Case::load_all(&files[at])).flatten_ok().try_collect()?;
+                    if cases.len() < holdout::LEAST_USERS / 2 {
+                        continue;
+                    }
+                    cases.sort_by_key(|case| case.user);
+                    let start = start(aim.goal);
+                    let mut ascent = Ascent::new(&start, aim.setting, cases, &facts.logs);
+                    ascent.climb();
+                    if round == ROUNDS || aim.goal == Goal::Repeated {
+                        fitted.ndcg.insert(aim.goal, ascent.measure(&ascent.setting));
+                        let fit = Some(judge(&ascent, &spec.params.blending.signals, model.by_time));
+                        fitted
+                            .blends
+                            .insert(aim.goal, Blend { fit, ..ascent.finish().into_blend(&start, defaults(aim.goal)) });
+                    } else {
+                        aim.setting = ascent.finish();
+                        aims.push(aim);
+                    }
+                }
+                if aims.is_empty() {
+                    break;
+                }
             }
-            ascent = Ascent::new(&start, setting, cases, &facts.logs);
-            ascent.climb();
-        }
-        let fit = judge(&ascent, &spec.params.blending.signals, model.by_time);
-        Ok(Blend { fit: Some(fit), ..ascent.finish().into_blend(&start, defaults) })
-    })?;
-    Ok(Blend::clone(&fitted))
+            Ok(fitted)
+        })?;
+    Ok(Fitted::clone(&fitted))
 }
 
 fn judge(ascent: &Ascent, signals: &[String], by_time: bool) -> Fit {

@@ -1,13 +1,16 @@
 //! These stages count what leads from an event to an item.
 
 mod alike;
+mod bought_together;
 mod follows;
+mod pair_walk;
 mod plain_sql;
+mod substitutes;
+pub mod tags;
 pub mod together;
 pub mod trend;
 
 use super::prepare::downsample::Sampled;
-use super::prepare::properties::Changes;
 use super::prepare::targets::Targets;
 use crate::work::cache::Output;
 use crate::work::neighbours::Neighbours;
@@ -18,24 +21,32 @@ use crossrec_kernel::blend::ByBase;
 use crossrec_schemas::models::blend::{Keys, Signal};
 use serde::Serialize;
 
-/// The signals that `blended` adds to `together`. The fit, the model's tables and the ranker all follow from this list.
-pub const ADDED: &[Definition] = &[follows::SIGNAL, alike::SIGNAL];
+/// The lists that `blended` adds to `together`. The fit, the model's tables and the ranker all follow from this list.
+pub const ADDED: &[Definition] = &[follows::SIGNAL, alike::SIGNAL, bought_together::SIGNAL, substitutes::SIGNAL];
 
 pub struct Definition {
     pub name: &'static str,
     keys: Keys,
-    /// The decay that the fit starts from, for a weight of the signal's mean size.
-    pub usual_mix: ByBase,
-    /// The fit must count such a signal again, without the held-out events.
-    reads_usage_events: bool,
+    role: Role,
+    /// The fit needs such lists a second time, counted without the held-out events.
+    is_recounted_for_fit: bool,
     register: fn(&mut Extensions),
     count: fn(&Training, Inputs) -> Result<Output<Neighbours>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+pub enum Role {
+    /// A signal of a user's list. The fit starts from this decay, for a weight of the signal's mean size.
+    Blended { usual_mix: ByBase },
+    /// Lists for product pages, which no user's list draws on.
+    Page,
 }
 
 /// What signals are counted from.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
-    pub changes: &'a Output<Changes>,
+    pub tags: &'a Output<tags::Tags>,
+    pub trend: &'a trend::Trend,
     pub targets: &'a Targets,
     pub sampled: &'a Output<Sampled>,
 }
@@ -44,22 +55,24 @@ pub struct Inputs<'a> {
 #[derive(Clone, Serialize)]
 pub struct Counted {
     pub signal: Signal,
+    pub role: Role,
     pub lists: Output<Neighbours>,
 }
 
 pub fn register(extensions: &mut Extensions) {
     together::register(extensions);
     trend::register(extensions);
+    extensions.add_table::<tags::ItemBlocks>();
     ADDED.iter().for_each(|definition| (definition.register)(extensions));
 }
 
 impl Definition {
     fn run(&self, training: &Training, inputs: Inputs) -> Result<Counted> {
-        let lists = match training.spec.params.blending.uses(self.name) {
+        let lists = match self.role == Role::Page || training.spec.params.blending.uses(self.name) {
             true => (self.count)(training, inputs)?,
             false => training.stage(self.name, (), || Ok(Neighbours::default()))?,
         };
-        Ok(Counted { signal: Signal { name: self.name.into(), keys: self.keys }, lists })
+        Ok(Counted { signal: Signal { name: self.name.into(), keys: self.keys }, role: self.role, lists })
     }
 }
 
@@ -68,11 +81,16 @@ pub fn count(training: &Training, inputs: Inputs) -> Result<Vec<Counted>> {
     ADDED.iter().map(|definition| definition.run(training, inputs)).collect()
 }
 
-/// Counts the signals for the fit. Those that the held-out events cannot change are taken from `whole`.
+/// Counts the signals for the fit. Those that need no second count are taken from `whole`.
 pub fn count_again(training: &Training, inputs: Inputs, whole: &[Counted]) -> Result<Vec<Counted>> {
-    let again = |(definition, whole): (&Definition, &Counted)| match definition.reads_usage_events {
+    let again = |(definition, whole): (&Definition, &Counted)| match definition.is_recounted_for_fit {
         true => definition.run(training, inputs),
         false => Ok(whole.clone()),
     };
     ADDED.iter().zip(whole).map(again).collect()
+}
+
+/// Those that users' lists are blended from.
+pub fn blended(counted: &[Counted]) -> Vec<Counted> {
+    counted.iter().filter(|one| one.role != Role::Page).cloned().collect()
 }

@@ -88,7 +88,9 @@ impl<'a> Worker<'a> {
             let items = taken
                 .chunk_by(|a, b| a.column == b.column)
                 .map(|item| (self.dictionary.name(item[0].column).to_owned(), self.rating(item)));
-            self.held_out.push(HeldOut { user: user.to_owned(), items: items.collect() });
+            let by_item = taken.chunk_by(|a, b| a.column == b.column).zip(0..);
+            let events = by_item.flat_map(|(events, at)| events.iter().map(move |event| (at, event.time)));
+            self.held_out.push(HeldOut::new(user.to_owned(), items.collect(), events.collect()));
         }
     }
 

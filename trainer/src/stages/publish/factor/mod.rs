@@ -1,11 +1,14 @@
 //! Writes each item's factor: its popularity and its trend, raised to the blend's powers.
 
+use crate::stages::fit::Fitted;
 use crate::stages::prepare::targets::Targets;
 use crate::stages::signals::trend::Trend;
+use crate::stages::signals::{self, Counted};
 use crate::work::tables::write_table;
-use crate::work::training::Training;
-use anyhow::Result;
+use crate::work::training::{ModelSpec, Training};
+use anyhow::{Context, Result};
 use crossrec_schemas::models::blend::{Blend, Signal};
+use crossrec_schemas::models::pages::{Goal, Pages};
 use crossrec_schemas::models::tables::{self, FactorRow};
 use crossrec_schemas::models::{FACTORS, ModelFile};
 
@@ -13,12 +16,37 @@ use crossrec_schemas::models::{FACTORS, ModelFile};
 pub struct Blended {
     pub blend: Blend,
     pub signals: Vec<Signal>,
+    pub pages: Option<Pages>,
     pub files: Vec<ModelFile>,
+}
+
+impl Blended {
+    pub fn new(Fitted { blends, ndcg }: Fitted, mut pages: Pages, counted: &[Counted]) -> Self {
+        for (goal, page) in [(Goal::New, "new for you"), (Goal::Repeated, "buy it again")] {
+            pages.measures.extend(ndcg.get(&goal).map(|&ndcg| (format!("the held-out NDCG@10 of \"{page}\""), ndcg)));
+        }
+        let blend = blends[&Goal::Any].clone();
+        pages.blends = blends.into_iter().filter(|(goal, _)| *goal != Goal::Any).collect();
+        Self {
+            blend,
+            signals: signals::blended(counted).into_iter().map(|one| one.signal).collect(),
+            pages: Some(pages),
+            files: counted.iter().flat_map(|one| one.lists.files()).collect(),
+        }
+    }
+
+    /// A backfill keeps the current model's fit. Its tables are copied with the correlators.
+    pub fn kept(spec: &ModelSpec) -> Result<Self> {
+        let kept = spec.correlators_from.and_then(|kept| Some((&kept.manifest, kept.manifest.blend.clone()?)));
+        let (manifest, blend) =
+            kept.context("the current model has no fit to keep; train once with recsModel \"all\"")?;
+        Ok(Self { blend, signals: manifest.signals.clone(), pages: manifest.pages.clone(), files: Vec::new() })
+    }
 }
 
 /// Adds the table of factors to `blended`.
 pub fn run(training: &Training, targets: &Targets, trend: &Trend, mut blended: Blended) -> Result<Blended> {
-    let blend = &mut blended.blend;
+    let blend = &blended.blend;
     let (a, b) = (f64::from(blend.popularity_power), f64::from(blend.trend_power));
     let factor = |users: u32, item_trend: f64| (a * trend.log_popularity(users) + b * item_trend.ln()).exp();
     let rows = (0..trend.users.len()).filter(|&item| trend.events[item] > 0).map(|item| {
@@ -27,6 +55,8 @@ pub fn run(training: &Training, targets: &Targets, trend: &Trend, mut blended: B
     });
     let write = || write_table(training.spec.store, FACTORS, rows, |row| row.item.len() as u64, tables::factors);
     blended.files.extend(training.runner.progress.stage("factor", write)?);
-    blend.factor_without_events = factor(0, 1.0) as f32;
+    for blend in blended.pages.iter_mut().flat_map(|pages| pages.blends.values_mut()).chain([&mut blended.blend]) {
+        blend.factor_without_events = (f64::from(blend.popularity_power) * trend.log_popularity(0)).exp() as f32;
+    }
     Ok(blended)
 }

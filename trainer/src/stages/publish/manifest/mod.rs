@@ -26,8 +26,8 @@ pub fn describe(
     manifest.stages = training.runner.progress.take_stages();
     manifest.event_files = training.events.listing.files.clone();
     manifest.files = correlators.files.clone();
-    if let Some(Blended { blend, signals, files }) = blended {
-        (manifest.blend, manifest.signals) = (Some(blend), signals);
+    if let Some(Blended { blend, signals, pages, files }) = blended {
+        (manifest.blend, manifest.signals, manifest.pages) = (Some(blend), signals, pages);
         manifest.files.extend(files);
     }
     manifest.files.extend([catalogue.files, sampled.histories.files.clone()].concat());

@@ -42,6 +42,10 @@ impl Trend {
         blend::popularity(users).ln() - self.centre
     }
 
+    pub fn recent_sales(&self, item: usize) -> u32 {
+        self.recent[item].try_into().unwrap_or(u32::MAX)
+    }
+
     pub fn recent_rank(&self, item: usize) -> f64 {
         self.recent[item] as f64 + WEIGHT_OF_ALL * self.events[item] as f64
     }

@@ -1,0 +1,184 @@
+//! Looks at the product pages that a model will give, so that a bad night is noticed before it is published.
+
+use crate::stages::prepare::properties::Changes;
+use crate::stages::signals::Counted;
+use crate::stages::signals::together::weigh::Weighed;
+use crate::stages::signals::trend::Trend;
+use crate::work::dictionary::Dictionary;
+use crate::work::lists::Correlated;
+use crate::work::pack::Unpack;
+use crate::work::split::HeldOut;
+use anyhow::Result;
+use crossrec_kernel::related;
+use crossrec_schemas::configuration::Params;
+use crossrec_schemas::models::blend::{ALIKE, TOGETHER};
+use crossrec_schemas::models::pages::{BOUGHT_TOGETHER, Measure, MostShown, Pages, SUBSTITUTES};
+use foldhash::{HashMap, HashSet};
+use itertools::Itertools;
+use rayon::prelude::*;
+use std::cmp::Reverse;
+
+/// The pages of this many best sellers are looked at.
+pub const PAGES: usize = 2000;
+/// A page shows about this many items without scrolling.
+pub const PLACES_SEEN: usize = 4;
+const PLACES_MEASURED: usize = 10;
+/// This many items of each held-out order have their pages measured.
+const PAGES_PER_ORDER: usize = 3;
+
+/// The lists that product pages are made from.
+pub struct ProductLists<'a> {
+    pub params: &'a Params,
+    pub changes: &'a Changes,
+    pub dictionary: &'a Dictionary,
+    pub lists: &'a Correlated,
+    pub weighed: &'a Weighed,
+    pub counted: &'a [Counted],
+    pub trend: &'a Trend,
+}
+
+/// The first places of one item's page.
+struct Page<'a> {
+    related: Vec<&'a str>,
+    bought_together: Vec<&'a str>,
+}
+
+type ByItem<T> = HashMap<u32, Vec<T>>;
+
+impl<'a> ProductLists<'a> {
+    fn is_shown(&self, id: &str) -> bool {
+        let state = self.changes.states.get(id);
+        let has_events = || self.dictionary.column(0, id).is_some_and(|item| self.trend.events[item as usize] > 0);
+        state.is_some_and(|state| state.is_set()) || (!state.is_some_and(|state| state.is_deleted()) && has_events())
+    }
+
+    fn table(&self, name: &str, items: &HashSet<u32>) -> Result<ByItem<(&'a str, f32)>> {
+        let Some(table) = self.counted.iter().find(|one| one.signal.name == name) else { return Ok(ByItem::default()) };
+        let (own, dictionary) = (table.lists.own_numbers.as_deref(), self.dictionary);
+        let row = |&item: &u32| Some((own.map_or(Some(item), |ids| ids.number(dictionary.name(item)))? as usize, item));
+        let wanted: HashMap<usize, u32> = items.iter().filter_map(row).collect();
+        let rows = table.lists.load(|row| wanted.contains_key(&row))?;
+        let named = |(number, weight): (u32, f32)| {
+            (own.map_or_else(|| dictionary.name(number), |ids| ids.name(number)), weight)
+        };
+        Ok(wanted
+            .iter()
+            .filter(|(row, _)| **row < rows.len())
+            .map(|(&row, &item)| (item, rows.cells(row).map(named).collect()))
+            .collect())
+    }
+
+    /// The items' own correlators, with their weights and certainties.
+    fn customers(&self, items: &HashSet<u32>) -> Result<ByItem<(&'a str, f32, u8)>> {
+        let (mut found, starts, scale) =
+            (ByItem::default(), &self.lists.cells.matrix.starts, self.weighed.totals.scale());
+        for (block, weights) in
+            self.lists.blocks.iter().zip(&self.weighed.files).filter(|_| self.params.blending.uses(TOGETHER))
+        {
+            let (lists, weights) =
+                (block.load(starts, &self.lists.method.keep)?, Unpack::fetch(weights)?.next::<f32>()?);
+            for (index, item) in block.items.clone().enumerate().filter(|(_, item)| items.contains(item)) {
+                let own = lists.span(index).filter(|&at| weights[at] > 0.0).map(|at| {
+                    let correlator = lists.correlators[at];
+                    (
+                        self.dictionary.name(correlator.column),
+                        (f64::from(weights[at]) * scale) as f32,
+                        related::certainty(correlator.score),
+                    )
+                });
+                found.insert(
+                    item,
+                    own.filter(|one| one.0 != self.dictionary.name(item) && self.is_shown(one.0)).collect(),
+                );
+            }
+        }
+        Ok(found)
+    }
+
+    fn pages(&self, items: &HashSet<u32>) -> Result<HashMap<u32, Page<'a>>> {
+        let (orders, customers, alike) =
+            (self.table(BOUGHT_TOGETHER, items)?, self.customers(items)?, self.table(ALIKE, items)?);
+        let (dictionary, trend) = (self.dictionary, self.trend);
+        let column = |id: &str| dictionary.column(0, id).map(|item| item as usize);
+        let timely = |id: &&str| column(id).map_or(1.0, |item| related::timeliness(trend.of(item) as f32));
+        let best = |scores: Vec<(&'a str, f32)>| {
+            let sums = scores.into_iter().filter(|(id, _)| self.is_shown(id)).into_grouping_map().sum().into_iter();
+            let rank = |id: &str| column(id).map_or(0.0, |item| trend.recent_rank(item));
+            let order = |a: &(&str, f32), b: &(&str, f32)| {
+                b.1.total_cmp(&a.1).then_with(|| rank(b.0).total_cmp(&rank(a.0)).then(a.0.cmp(b.0)))
+            };
+            sums.k_smallest_by(PLACES_MEASURED, order).map(|(id, _)| id)
+        };
+        let bestsellers = trend.recent_bestsellers().into_iter().map(|item| dictionary.name(item));
+        let bestsellers = bestsellers.filter(|id| self.is_shown(id)).take(PLACES_MEASURED + 1).collect_vec();
+        let page = |&item: &u32| {
+            let of = |table: &ByItem<(&'a str, f32)>| table.get(&item).cloned().unwrap_or_default().into_iter();
+            let parts =
+                related::parts(of(&orders), customers.get(&item).into_iter().flatten().copied(), of(&alike), timely);
+            let fill = bestsellers.iter().copied().filter(|id| *id != dictionary.name(item));
+            let related = best(parts.concat()).chain(fill).unique().take(PLACES_MEASURED).collect_vec();
+            let first = best(related::bought_together(of(&orders), timely));
+            (
+                item,
+                Page {
+                    bought_together: first.chain(related.iter().copied()).unique().take(PLACES_MEASURED).collect(),
+                    related,
+                },
+            )
+        };
+        Ok(items.par_iter().map(page).collect())
+    }
+
+    /// Finds the item that is on most pages, and how many pages have substitutes.
+    pub fn survey(&self, found: &mut Pages) -> Result<()> {
+        let sold =
+            self.trend.recent_bestsellers().into_iter().filter(|&item| self.is_shown(self.dictionary.name(item)));
+        let items: HashSet<u32> =
+            sold.sorted_by_key(|&item| Reverse(self.trend.events[item as usize])).take(PAGES).collect();
+        let (pages, substitutes) = (self.pages(&items)?, self.table(SUBSTITUTES, &items)?);
+        let share = |count: usize| Measure::of(&Vec::from_iter((0..items.len()).map(|page| f64::from(page < count))));
+        let shown = pages.values().flat_map(|page| page.related.iter().take(PLACES_SEEN)).counts();
+        if let Some((id, shown_on)) = shown.into_iter().max_by_key(|&(id, shown_on)| (shown_on, Reverse(id))) {
+            let title = self.changes.states.get(*id).and_then(|state| state.title()).map(str::to_owned);
+            found.most_shown =
+                Some(MostShown { item: (*id).to_owned(), title, shown_on: shown_on as u64, pages: items.len() as u64 });
+            found
+                .measures
+                .insert("the share of product pages without the most shown item".into(), share(items.len() - shown_on));
+        }
+        let with_substitutes = substitutes.values().filter(|list| !list.is_empty()).count();
+        found.measures.insert("the share of product pages with substitutes".into(), share(with_substitutes));
+        Ok(())
+    }
+
+    /// Measures how much of the rest of a held-out order is on the page of one of its items. Rare items count more.
+    pub fn measure_recall(&self, mut held_out: Vec<HeldOut>, found: &mut Pages) -> Result<()> {
+        held_out.sort_by(|a, b| a.user.cmp(&b.user));
+        let columns = |case: &HeldOut, order: &[u32]| {
+            order.iter().filter_map(|&at| self.dictionary.column(0, &case.items[at as usize].0)).collect_vec()
+        };
+        let orders =
+            held_out.iter().flat_map(|case| case.orders.iter().map(|order| columns(case, order))).collect_vec();
+        if orders.is_empty() {
+            return Ok(());
+        }
+        let pages =
+            self.pages(&orders.iter().flat_map(|order| order.iter().take(PAGES_PER_ORDER)).copied().collect())?;
+        let worth = |item: &u32| (self.trend.events[*item as usize] as f64 + 1.0).sqrt().recip();
+        for (name, is_related) in
+            [("the held-out recall of related items", true), ("the held-out recall of \"bought together\"", false)]
+        {
+            let recall = |order: &Vec<u32>| {
+                let of_page = |item: &u32| {
+                    let (page, others) = (&pages[item], order.iter().filter(|other| *other != item));
+                    let shown = if is_related { &page.related } else { &page.bought_together };
+                    let hits = others.clone().filter(|&&other| shown.contains(&self.dictionary.name(other)));
+                    hits.map(worth).sum::<f64>() / others.map(worth).sum::<f64>()
+                };
+                order.iter().take(PAGES_PER_ORDER).map(of_page).sum::<f64>() / order.len().min(PAGES_PER_ORDER) as f64
+            };
+            found.measures.insert(name.into(), Measure::of(&orders.iter().map(recall).collect_vec()));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! The table `bought_together`: the items that share more orders with each item than chance would give.
+
+use super::pair_walk::{self, Counts, Pairing};
+use super::{Definition, Role};
+use crate::work::histories::Histories;
+use crossrec_base::time::NO_TIME;
+use crossrec_kernel::follows::Successor;
+use crossrec_kernel::orders::{Orders, Sales, surprise};
+use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::models::history::Entry;
+use crossrec_schemas::models::pages::BOUGHT_TOGETHER;
+use serde::{Deserialize, Serialize};
+
+const LIST_LENGTH: usize = 50;
+
+pub const SIGNAL: Definition = Definition {
+    name: BOUGHT_TOGETHER,
+    keys: Keys::Items,
+    role: Role::Page,
+    is_recounted_for_fit: true,
+    register: pair_walk::register::<SameOrder>,
+    count: |training, inputs| {
+        pair_walk::count::<SameOrder>(training, inputs, vec![LIST_LENGTH; training.spec.params.indicators.len()])
+    },
+};
+
+#[derive(Default, Serialize, Deserialize)]
+struct SameOrder;
+
+impl Pairing for SameOrder {
+    const SIGNAL: (&str, Keys) = (BOUGHT_TOGETHER, Keys::Items);
+    const FUNCTIONS: [&str; 2] = ["count_order_lines", "top_bought_together"];
+    const SQL: &str = include_str!("bought_together.sql");
+    type Buffers = (Orders, Vec<Successor>);
+
+    fn walk(
+        (orders, lines): &mut Self::Buffers,
+        histories: &Histories,
+        entries: &[Entry],
+        mut visit: impl FnMut(u32, &[Successor]),
+    ) -> u64 {
+        let (timed, mut count) =
+            (entries.iter().filter(|entry| entry.column < histories.items() && entry.time != NO_TIME), 0);
+        orders.each(timed.map(|entry| (entry.column, entry.time)), |order| {
+            lines.splice(.., order.iter().map(|&item| [item, 1]));
+            order.iter().for_each(|&item| visit(item, lines));
+            count += 1;
+        });
+        count
+    }
+
+    fn weight(counts: &Counts, target: u32, item: u32, both: u64) -> Option<f64> {
+        let own = Sales { orders: counts.events[target as usize], lines: counts.partners[target as usize] };
+        surprise(both, own, counts.events[item as usize], Sales { orders: counts.totals[0], lines: counts.totals[1] })
+    }
+}

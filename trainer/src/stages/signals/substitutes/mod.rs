@@ -1,0 +1,128 @@
+//! The table `substitutes`: what could be bought in each item's place.
+
+use super::tags::ItemBlocks;
+use super::{Definition, Inputs, Role};
+use crate::work::cache::Output;
+use crate::work::histories::Histories;
+use crate::work::neighbours::{Block, Neighbours};
+use crate::work::pack::{bytes, pack};
+use crate::work::training::Training;
+use anyhow::Result;
+use crossrec_dataflow::functions::Task;
+use crossrec_dataflow::job::Job;
+use crossrec_dataflow::job::save;
+use crossrec_kernel::sparse::Rows;
+use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::models::pages::SUBSTITUTES;
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+/// Shared customers are counted for this many candidates of each item, of which the best are kept.
+const CANDIDATES: usize = 100;
+const LIST_LENGTH: usize = 30;
+/// Sales and shared customers count by this power, so that they choose among like items and do not outweigh likeness.
+const POWER: f64 = 0.3;
+const NO_COLUMN: u32 = u32::MAX;
+
+pub const SIGNAL: Definition = Definition {
+    name: SUBSTITUTES,
+    keys: Keys::Items,
+    role: Role::Page,
+    is_recounted_for_fit: false,
+    register: |extensions| extensions.add_task::<BestSubstitutes>(),
+    count,
+};
+
+fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inputs) -> Result<Output<Neighbours>> {
+    let (runner, histories) = (&training.runner, &sampled.histories);
+    training.stage(SUBSTITUTES, (tags, sampled), || {
+        let sales = |id: &str| {
+            targets.dictionary.column(0, id).map_or([NO_COLUMN, 0], |item| [item, trend.recent_sales(item as usize)])
+        };
+        let file =
+            save(&runner.folder("sales")?, "sales", pack(&[bytes(&tags.tagged.ids.iter().map(sales).collect_vec())]))?;
+        let blocks = || {
+            let mut blocks =
+                ItemBlocks::new(training, tags, SUBSTITUTES, LIST_LENGTH + CANDIDATES / 2, targets.budget.per_task);
+            blocks.sales_file = Some(file.clone());
+            blocks
+        };
+        let blocks = if training.uses_plain_sql() {
+            let (_held, history) = histories.table(training)?;
+            blocks().by_plain_sql(runner, include_str!("substitutes.sql"), &[("history", history)])?
+        } else {
+            runner.tasks(|| BestSubstitutes { blocks: blocks(), histories: histories.clone() }, blocks().count)?
+        };
+        Ok(Neighbours { blocks, own_numbers: Some(tags.tagged.ids.clone()) })
+    })
+}
+
+fn raised(count: u32) -> f32 {
+    (f64::from(count) + 1.0).powf(POWER) as f32
+}
+
+/// This does what `substitutes.sql` states for a block of items, without comparing all pairs.
+#[derive(Serialize, Deserialize)]
+struct BestSubstitutes {
+    blocks: ItemBlocks,
+    histories: Histories,
+}
+
+impl BestSubstitutes {
+    /// Counts the users who have both items, for each cell of `candidates`. Its first row is the item at `first`.
+    fn shared_customers(&self, candidates: &Rows, first: usize, sales: &[[u32; 2]]) -> Result<Vec<u32>> {
+        let (items, mut shared) = (self.histories.items() as usize, vec![0; candidates.ids.len()]);
+        let mut row_of_column = vec![usize::MAX; items];
+        for (row, &[column, _]) in
+            sales[first..][..candidates.len()].iter().enumerate().filter(|(_, sales)| sales[0] != NO_COLUMN)
+        {
+            row_of_column[column as usize] = row;
+        }
+        let columns = candidates.ids.iter().map(|&place| sales[place as usize][0].min(items as u32)).collect_vec();
+        let (mut has, mut own) = (vec![false; items + 1], Vec::new());
+        self.histories.each_user(1, 0, |_, entries| {
+            let bought = entries.iter().map(|entry| entry.column as usize).filter(|&column| column < items);
+            own.extend(bought.filter(|&column| !std::mem::replace(&mut has[column], true)));
+            for row in own.iter().map(|&column| row_of_column[column]).filter(|&row| row != usize::MAX) {
+                let cells = shared[candidates.span(row)].iter_mut().zip(&columns[candidates.span(row)]);
+                cells.for_each(|(count, &column)| *count += u32::from(has[column as usize]));
+            }
+            own.drain(..).for_each(|column| has[column] = false);
+        })?;
+        Ok(shared)
+    }
+}
+
+impl Task for BestSubstitutes {
+    const NAME: &str = "best_substitutes";
+    type Receipt = Block;
+
+    fn run(job: &Job<Self>, number: usize) -> Result<Block> {
+        let (blocks, mut candidates, mut sums) = (&job.spec.blocks, Rows::default(), Vec::new());
+        let (index, sales, places) = (&blocks.tagged()?.index, blocks.sales()?, blocks.places(number)?);
+        let priors = sales.iter().map(|&[_, recent]| raised(recent)).collect_vec();
+        for place in places.clone() {
+            let found = index.neighbours_with_prior(place, CANDIDATES, &priors, &mut sums);
+            found.into_iter().for_each(|(other, score)| candidates.push(other, score));
+            candidates.end_row();
+        }
+        let mut lists = Rows::default();
+        let shared = if places.is_empty() {
+            Vec::new()
+        } else {
+            job.spec.shared_customers(&candidates, places.start as usize, &sales)?
+        };
+        for row in 0..candidates.len() {
+            let scored = candidates
+                .cells(row)
+                .zip(&shared[candidates.span(row)])
+                .map(|((other, score), &users)| (other, score * raised(users)));
+            scored
+                .sorted_by(|a, b| b.1.total_cmp(&a.1))
+                .take(LIST_LENGTH)
+                .for_each(|(other, score)| lists.push(other, score));
+            lists.end_row();
+        }
+        blocks.write(&job.folder, number, &lists)
+    }
+}
