@@ -71,6 +71,9 @@ pub struct Blend {
     pub decays: Vec<Decay>,
     pub popularity_power: f32,
     pub trend_power: f32,
+    /// This is 0 except in the blend for a user's own items.
+    #[serde(default)]
+    pub repeat_rate_power: f32,
     pub factor_without_events: f32,
     /// This is absent if there were too few users to fit on.
     pub fit: Option<Fit>,

@@ -17,6 +17,7 @@ pub const PROPERTIES: &str = "properties";
 pub const TARGET: &str = "target";
 pub const STATE: &str = "state";
 pub const USERS: &str = "users";
+pub const REPEAT_RATE: &str = "repeat_rate";
 pub const TREND: &str = "trend";
 pub const FACTOR: &str = "factor";
 
@@ -31,6 +32,7 @@ pub struct FactorRow<'a> {
     pub item: &'a str,
     pub users: u32,
     pub trend: f64,
+    pub repeat_rate: f64,
     pub factor: f64,
 }
 
@@ -42,6 +44,7 @@ pub fn factors(rows: &[FactorRow]) -> Result<RecordBatch> {
         (USERS, Arc::new(arrow::array::Int64Array::from_iter_values(rows.iter().map(|row| row.users.into())))),
         (TREND, floats(|row| row.trend)),
         (FACTOR, floats(|row| row.factor)),
+        (REPEAT_RATE, floats(|row| row.repeat_rate)),
     ])
 }
 

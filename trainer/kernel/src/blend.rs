@@ -131,6 +131,12 @@ pub fn trend(recent: u64, events: u64, share: f64) -> f64 {
     (recent as f64 + 1.0) / (share * events as f64 + 1.0)
 }
 
+/// How often an item's buyers buy it again, relative to the `usual` number of times. With few buyers it is near 1.
+pub fn repeat_rate(events: u64, users: u32, usual: f64) -> f64 {
+    let own = (events.saturating_sub(users.into()) as f64 + 10.0 * usual) / (f64::from(users) + 10.0);
+    (own + 0.05) / (usual + 0.05)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

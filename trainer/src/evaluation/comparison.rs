@@ -104,10 +104,14 @@ impl Comparison {
             )
         });
         PageOutcome {
-            sentence: format!(
-                "\"{page}\" {words} {name}: {measure} is {model:.4} against {baseline:.4} on {counted} {unit}, and the difference lies between {low:+.4} and {high:+.4}.{}",
-                shown.unwrap_or_default()
-            ),
+            sentence: if cases < LEAST_CASES {
+                format!("\"{page}\" {words} {name}, since the test has fewer than {LEAST_CASES} {unit}.")
+            } else {
+                format!(
+                    "\"{page}\" {words} {name}: {measure} is {model:.4} against {baseline:.4} on {counted} {unit}, and the difference lies between {low:+.4} and {high:+.4}.{}",
+                    shown.unwrap_or_default()
+                )
+            },
             page,
             measure: measure.clone(),
             cases,

@@ -32,9 +32,30 @@ pub mod pointer {
 
 pub mod tables {
     pub use crate::models::tables::{
-        COOCCURRENCES, CORRELATOR, FACTOR, FactorRow, INDICATOR, ITEM, ItemRow, LLR, PROPERTIES, STATE, TARGET, USERS,
-        WEIGHT, correlators_schema, factors, items, neighbours_schema, number_column, states, targets, text_column,
+        COOCCURRENCES, CORRELATOR, FACTOR, INDICATOR, ITEM, ItemRow, LLR, PROPERTIES, STATE, TARGET, USERS, WEIGHT,
+        correlators_schema, items, neighbours_schema, number_column, states, targets, text_column,
     };
+
+    #[deprecated(note = "use `models::tables::FactorRow`")]
+    pub struct FactorRow<'a> {
+        pub item: &'a str,
+        pub users: u32,
+        pub trend: f64,
+        pub factor: f64,
+    }
+
+    #[deprecated(note = "use `models::tables::factors`")]
+    pub fn factors(rows: &[FactorRow]) -> anyhow::Result<arrow::array::RecordBatch> {
+        use crate::models::tables as current;
+        let rows = rows.iter().map(|&FactorRow { item, users, trend, factor }| current::FactorRow {
+            item,
+            users,
+            trend,
+            repeat_rate: 1.0,
+            factor,
+        });
+        Ok(current::factors(&Vec::from_iter(rows))?.project(&[0, 1, 2, 3])?)
+    }
 }
 
 #[deprecated(note = "use `models::blend::Signal::folder`")]

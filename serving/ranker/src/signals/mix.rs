@@ -31,11 +31,14 @@ impl Mix {
     }
 }
 
-/// The model's table holds only the main blend's factors. This works out another blend's, from each item's users and trend.
-pub fn factors(blend: &Blend, users: &[u32], trends: &[f32]) -> Vec<f32> {
-    let factor = |(&users, trend): (&u32, &f32)| {
+/// The model's table holds only the main blend's factors. This works out another blend's, from what they are made of.
+pub fn factors(blend: &Blend, users: &[u32], trends: &[f32], repeat_rates: &[f32]) -> Vec<f32> {
+    let factor = |(&users, trend, repeat_rate): (&u32, &f32, &f32)| {
         let relative = (popularity(users) / popularity(0)) as f32;
-        blend.factor_without_events * relative.powf(blend.popularity_power) * trend.powf(blend.trend_power)
+        blend.factor_without_events
+            * relative.powf(blend.popularity_power)
+            * trend.powf(blend.trend_power)
+            * repeat_rate.powf(blend.repeat_rate_power)
     };
-    users.iter().zip(trends).map(factor).collect()
+    itertools::izip!(users, trends, repeat_rates).map(factor).collect()
 }

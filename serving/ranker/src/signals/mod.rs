@@ -46,9 +46,10 @@ pub struct Signals {
     holds_postings: bool,
     /// The main mix, and those of the goals that have a fit of their own.
     mixes: [Option<Mix>; 3],
-    /// These two have an entry for each trained item.
+    /// These three have an entry for each trained item.
     pub users: Vec<u32>,
     trends: Vec<f32>,
+    repeat_rates: Vec<f32>,
     /// The tables for pages, by their names. Each has a row for each item.
     page_lists: Vec<(&'static str, Rows)>,
 }
@@ -104,7 +105,8 @@ impl Signals {
         };
         signals.mixes[0] = blend.zip(factors).map(|(blend, factors)| mix(blend, factors));
         for (&goal, blend) in pages.iter().flat_map(|pages| &pages.blends) {
-            signals.mixes[goal as usize] = Some(mix(blend, mix::factors(blend, &signals.users, &signals.trends)));
+            signals.mixes[goal as usize] =
+                Some(mix(blend, mix::factors(blend, &signals.users, &signals.trends, &signals.repeat_rates)));
         }
         for name in pages.iter().flat_map(|_| pages::TABLES) {
             let table = Signal { name: name.to_owned(), keys: Keys::Items };
@@ -118,17 +120,21 @@ impl Signals {
         Ok(signals)
     }
 
-    /// Takes note of the items' users and trends, and returns their factors.
+    /// Takes note of the items' users, trends and repeat rates, and returns their factors.
     fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalog: &Catalog) -> Result<Vec<f32>> {
         let mut factors = vec![blend.factor_without_events; catalog.len()];
         (self.users, self.trends) = (vec![0; catalog.len()], vec![1.0; catalog.len()]);
+        self.repeat_rates = self.trends.clone();
         stored.each_batch(FACTORS, |batch| {
+            // An older model has no such column.
+            let repeat_rates = number_column::<Float64Type>(batch, tables::REPEAT_RATE).ok();
             let (ids, users) = (text_column(batch, tables::ITEM)?, number_column::<Int64Type>(batch, tables::USERS)?);
             let trends = number_column::<Float64Type>(batch, tables::TREND)?;
             for (row, &factor) in number_column::<Float64Type>(batch, tables::FACTOR)?.values().iter().enumerate() {
                 if let Some(item) = catalog.number(ids.value(row)).map(|item| item as usize) {
                     (factors[item], self.users[item], self.trends[item]) =
                         (factor as f32, users.value(row) as u32, trends.value(row) as f32);
+                    self.repeat_rates[item] = repeat_rates.as_ref().map_or(1.0, |rates| rates.value(row) as f32);
                 }
             }
             Ok(())

@@ -22,7 +22,7 @@ const LARGEST_POWER: f32 = 2.0;
 /// A user who has a wanted item among the candidates.
 struct Scored {
     case: Case,
-    logs: [Scores; 2],
+    logs: [Scores; 3],
     sums: Scores,
     factors: Scores,
     gain: f32,
@@ -38,7 +38,7 @@ fn combine(case: &Case, weights: impl Iterator<Item = (usize, f32)>) -> Scores {
 
 impl Scored {
     fn sums_and_factors(&self, setting: &Setting) -> (Scores, Scores) {
-        let factors = std::array::from_fn(|at| setting.factor([self.logs[0][at], self.logs[1][at]]));
+        let factors = std::array::from_fn(|at| setting.factor([self.logs[0][at], self.logs[1][at], self.logs[2][at]]));
         (combine(&self.case, setting.weights.iter().copied().enumerate()), factors)
     }
 
@@ -65,15 +65,20 @@ pub struct Ascent<'a> {
 }
 
 impl<'a> Ascent<'a> {
-    /// `logs` holds the logarithms of each item's popularity and trend.
-    pub fn new(start: &'a Setting, setting: Setting, cases: Vec<Case>, logs: &[[f32; 2]]) -> Self {
+    /// `logs` holds the logarithms of each item's popularity, trend and repeat rate.
+    pub fn new(start: &'a Setting, setting: Setting, cases: Vec<Case>, logs: &[[f32; 3]]) -> Self {
         let baselines = cases.iter().map(|case| case.baseline).collect();
         let prepare = |case: Case| {
             let log = |which: usize| {
                 std::array::from_fn(|at| case.items.get(at).map_or(0.0, |&item| logs[item as usize][which]))
             };
-            let mut scored =
-                Scored { logs: [log(0), log(1)], sums: [0.0; CANDIDATES], factors: [0.0; CANDIDATES], gain: 0.0, case };
+            let mut scored = Scored {
+                logs: [0, 1, 2].map(log),
+                sums: [0.0; CANDIDATES],
+                factors: [0.0; CANDIDATES],
+                gain: 0.0,
+                case,
+            };
             scored.set(&setting);
             scored
         };
@@ -127,7 +132,8 @@ impl<'a> Ascent<'a> {
         for _ in 0..SWEEPS {
             let before = self.setting.clone();
             groups.iter().filter(|group| group.len() < used.len()).for_each(|group| self.scale(group));
-            (0..2).for_each(|which| self.change_power(which));
+            // The repeat rate counts only in a blend that starts with it.
+            (0..2 + usize::from(self.start.powers[2] != 0.0)).for_each(|which| self.change_power(which));
             if self.setting.bases > 1 {
                 used.iter().for_each(|&decay| self.reshape(decay));
             }
@@ -231,7 +237,7 @@ mod tests {
 
     fn start() -> Setting {
         let decays = ["together", "follows"].map(|channel| (0, channel.to_owned())).into();
-        Setting { decays, bases: 1, weights: vec![1.0, 1.0], powers: [0.0; 2] }
+        Setting { decays, bases: 1, weights: vec![1.0, 1.0], powers: [0.0; 3] }
     }
 
     /// Each user wants the candidate that `worth` rates highest, given its two features and its number.
@@ -248,7 +254,7 @@ mod tests {
     }
 
     fn fitted(cases: Vec<Case>) -> (Setting, f64) {
-        let (start, logs) = (start(), Vec::from_iter((0..CANDIDATES).map(|item| [(item as f32 + 1.0).ln(), 0.0])));
+        let (start, logs) = (start(), Vec::from_iter((0..CANDIDATES).map(|item| [(item as f32 + 1.0).ln(), 0.0, 0.0])));
         let mut ascent = Ascent::new(&start, start.clone(), cases, &logs);
         ascent.climb();
         (ascent.setting.clone(), ascent.ndcg(&ascent.setting))

@@ -39,12 +39,19 @@ pub fn defaults(training: &Training, targets: &Targets, counted: &[Counted]) -> 
             decays.push(Decay { indicator: indicator.clone(), channel: channel.to_owned(), mix, typical_weight });
         }
     }
-    Blend { decays, popularity_power: 0.0, trend_power: 0.25, factor_without_events: 1.0, fit: None }
+    Blend {
+        decays,
+        popularity_power: 0.0,
+        trend_power: 0.25,
+        repeat_rate_power: 0.0,
+        factor_without_events: 1.0,
+        fit: None,
+    }
 }
 
-/// A list of the user's own items starts from how often and how lately each was bought.
+/// A list of the user's own items starts from how often and how lately each was bought, and how often others buy it again.
 pub fn for_repeated_items(usual: &Blend) -> Blend {
-    let mut blend = usual.clone();
+    let mut blend = Blend { popularity_power: 0.1, repeat_rate_power: 0.3, ..usual.clone() };
     let of_primary =
         blend.decays.iter_mut().filter(|decay| decay.channel == AGAIN && decay.indicator == usual.decays[0].indicator);
     of_primary.for_each(|decay| decay.mix = REPEATED_AGAIN_MIX);

@@ -23,8 +23,8 @@ pub struct ItemFacts {
     pub numberings: Vec<Option<Numbering>>,
     /// The number of each item's users.
     pub users: Vec<u32>,
-    /// The logarithms of popularity and trend.
-    pub logs: Vec<[f32; 2]>,
+    /// The logarithms of popularity, trend and repeat rate.
+    pub logs: Vec<[f32; 3]>,
     /// The items that may be shown, in the order of the fill. One whose every event is held out is not among them,
     /// since it would be known only because it is the answer.
     pub bestsellers: Vec<u32>,
@@ -34,7 +34,10 @@ impl ItemFacts {
     pub fn new(changes: &Changes, dictionary: &Dictionary, model: &BlindModel) -> Self {
         let trend = &model.trend;
         let item = |id: &str| dictionary.column(0, id).unwrap_or(NONE);
-        let logs = |item: usize| [trend.log_popularity(trend.users[item]) as f32, trend.of(item).ln() as f32];
+        let logs = |item: usize| {
+            [trend.log_popularity(trend.users[item]), trend.of(item).ln(), trend.repeat_rate(item).ln()]
+                .map(|log| log as f32)
+        };
         let numbering = |ids: &Names| Numbering {
             of_column: dictionary.names().map(|id| ids.number(id).unwrap_or(NONE)).collect(),
             items: ids.iter().map(item).collect(),

@@ -143,7 +143,7 @@ pub fn run(
 
 fn judge(ascent: &Ascent, signals: &[String], by_time: bool) -> Fit {
     let without = |signal: &String| (signal.clone(), ascent.ndcg(&ascent.setting.without(signal)));
-    let flat = ("factor".to_owned(), ascent.ndcg(&Setting { powers: [0.0; 2], ..ascent.setting.clone() }));
+    let flat = ("factor".to_owned(), ascent.ndcg(&Setting { powers: [0.0; 3], ..ascent.setting.clone() }));
     Fit {
         users: ascent.users() as u64,
         by_time,

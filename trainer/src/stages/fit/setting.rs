@@ -12,8 +12,8 @@ pub struct Setting {
     /// Weights per decay. Without steps there is one, for the base 1.
     pub bases: usize,
     pub weights: Vec<f32>,
-    /// The powers of popularity and of trend.
-    pub powers: [f32; 2],
+    /// The powers of popularity, of trend and of the repeat rate.
+    pub powers: [f32; 3],
 }
 
 impl Setting {
@@ -24,7 +24,7 @@ impl Setting {
             decays: blend.decays.iter().map(|decay| (kind(decay), decay.channel.clone())).collect(),
             bases: if by_time { BASES.len() } else { 1 },
             weights: blend.decays.iter().flat_map(weights).collect(),
-            powers: [blend.popularity_power, blend.trend_power],
+            powers: [blend.popularity_power, blend.trend_power, blend.repeat_rate_power],
         }
     }
 
@@ -43,8 +43,8 @@ impl Setting {
         &powers[BASES.len() - self.bases..]
     }
 
-    pub fn factor(&self, logs: [f32; 2]) -> f32 {
-        (self.powers[0] * logs[0] + self.powers[1] * logs[1]).exp()
+    pub fn factor(&self, logs: [f32; 3]) -> f32 {
+        (self.powers[0] * logs[0] + self.powers[1] * logs[1] + self.powers[2] * logs[2]).exp()
     }
 
     pub fn without(&self, signal: &str) -> Self {
@@ -60,7 +60,8 @@ impl Setting {
         let growth = |decay: usize| self.total(decay) / start.total(decay);
         let lists = (0..self.decays.len()).filter(|&decay| self.decays[decay].1 != AGAIN);
         let scale = lists.map(growth).reduce(f32::max).unwrap_or(1.0);
-        let mut blend = Blend { popularity_power: self.powers[0], trend_power: self.powers[1], ..defaults.clone() };
+        let [popularity_power, trend_power, repeat_rate_power] = self.powers;
+        let mut blend = Blend { popularity_power, trend_power, repeat_rate_power, ..defaults.clone() };
         for (at, decay) in blend.decays.iter_mut().enumerate() {
             let fitted = ByBase::try_from(&self.weights[self.span(at)]);
             decay.mix = fitted.unwrap_or(decay.mix.map(|share| share * growth(at))).map(|share| share / scale);

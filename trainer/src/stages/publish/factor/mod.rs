@@ -50,8 +50,14 @@ pub fn run(training: &Training, targets: &Targets, trend: &Trend, mut blended: B
     let (a, b) = (f64::from(blend.popularity_power), f64::from(blend.trend_power));
     let factor = |users: u32, item_trend: f64| (a * trend.log_popularity(users) + b * item_trend.ln()).exp();
     let rows = (0..trend.users.len()).filter(|&item| trend.events[item] > 0).map(|item| {
-        let (users, trend) = (trend.users[item], trend.of(item));
-        FactorRow { item: targets.dictionary.name(item as u32), users, trend, factor: factor(users, trend) }
+        let (users, repeat_rate, trend) = (trend.users[item], trend.repeat_rate(item), trend.of(item));
+        FactorRow {
+            item: targets.dictionary.name(item as u32),
+            users,
+            trend,
+            repeat_rate,
+            factor: factor(users, trend),
+        }
     });
     let write = || write_table(training.spec.store, FACTORS, rows, |row| row.item.len() as u64, tables::factors);
     blended.files.extend(training.runner.progress.stage("factor", write)?);

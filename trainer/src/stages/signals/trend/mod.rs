@@ -29,6 +29,8 @@ pub struct Trend {
     pub events: Vec<u64>,
     recent: Vec<u64>,
     recent_share: f64,
+    /// This is how often the average buyer of an item buys it again.
+    usual_repeats: f64,
     /// The mean logarithm of popularity, which the factor is centred on.
     centre: f64,
 }
@@ -40,6 +42,10 @@ impl Trend {
 
     pub fn log_popularity(&self, users: u32) -> f64 {
         blend::popularity(users).ln() - self.centre
+    }
+
+    pub fn repeat_rate(&self, item: usize) -> f64 {
+        blend::repeat_rate(self.events[item], self.users[item], self.usual_repeats)
     }
 
     pub fn recent_sales(&self, item: usize) -> u32 {
@@ -71,7 +77,10 @@ pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Tren
         let users = sampled.cells.margins.users[..items].to_vec();
         let logs = users.iter().filter(|&&users| users > 0).map(|&users| blend::popularity(users).ln()).collect_vec();
         let recent_share = recent.iter().sum::<u64>() as f64 / events.iter().sum::<u64>().max(1) as f64;
-        Ok(Trend { centre: logs.iter().sum::<f64>() / logs.len().max(1) as f64, users, events, recent, recent_share })
+        let buyers = users.iter().copied().map(u64::from).sum::<u64>();
+        let usual_repeats = events.iter().sum::<u64>().saturating_sub(buyers) as f64 / buyers.max(1) as f64;
+        let centre = logs.iter().sum::<f64>() / logs.len().max(1) as f64;
+        Ok(Trend { centre, users, events, recent, recent_share, usual_repeats })
     })
 }
 
