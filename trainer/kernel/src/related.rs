@@ -31,7 +31,11 @@ fn relative_to_best<T>(mut list: Vec<(T, f32)>, prior: f32, scale: f32) -> Vec<(
 /// The scores of "bought together", from an item's list of ratios. `timely` gives an item's [`timeliness`].
 /// The root lets an item that suits several things in a cart beat one that suits only one.
 pub fn bought_together<T>(list: impl Iterator<Item = (T, f32)>, timely: impl Fn(&T) -> f32) -> Vec<(T, f32)> {
-    let relative = relative_to_best(list.collect(), LLR_PRIOR / 2.0, 1.0).into_iter();
+    let mut list: Vec<_> = list.collect();
+    // A staple is above chance on half of all pages, by luck. Such a pair counts only where no far better one is known.
+    let least = (list.iter().map(|(_, ratio)| *ratio).fold(0.0, f32::max) / 10.0).min(LEAST_LLR / 2.0);
+    list.retain(|(_, ratio)| *ratio >= least);
+    let relative = relative_to_best(list, LLR_PRIOR / 2.0, 1.0).into_iter();
     relative
         .map(|(item, ratio)| (SCALE * (ratio * timely(&item)).sqrt(), item))
         .map(|(score, item)| (item, score))

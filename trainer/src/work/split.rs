@@ -30,6 +30,8 @@ pub struct HeldOut {
     pub items: Vec<(String, f32)>,
     /// The orders of two or more items among the held-out events, as places in `items`.
     pub orders: Vec<Vec<u32>>,
+    /// Where each line has its own time, the split may cut an order in two. This is the last item before the cut.
+    pub earlier_in_order: Option<String>,
 }
 
 impl HeldOut {
@@ -39,7 +41,7 @@ impl HeldOut {
         events.retain(|(_, time)| *time != NO_TIME);
         events.sort_by_key(|&(item, time)| (std::cmp::Reverse(time), mix(item.into(), time as u64)));
         Orders::default().each(events.into_iter(), |order| orders.extend((order.len() > 1).then(|| order.to_vec())));
-        Self { user, items, orders }
+        Self { user, items, orders, earlier_in_order: None }
     }
 
     pub fn read_all(files: &[String]) -> Result<Vec<Self>> {

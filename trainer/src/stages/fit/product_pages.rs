@@ -43,6 +43,12 @@ struct Page<'a> {
     bought_together: Vec<&'a str>,
 }
 
+/// The items of a held-out order, and those whose pages should show them.
+struct Trial {
+    pages: Vec<u32>,
+    order: Vec<u32>,
+}
+
 type ByItem<T> = HashMap<u32, Vec<T>>;
 
 impl<'a> ProductLists<'a> {
@@ -151,33 +157,42 @@ impl<'a> ProductLists<'a> {
         Ok(())
     }
 
+    fn trials(&self, case: &HeldOut) -> Vec<Trial> {
+        let column = |id: &String| self.dictionary.column(0, id);
+        let of_order = |order: &Vec<u32>| {
+            let order = order.iter().filter_map(|&at| column(&case.items[at as usize].0)).collect_vec();
+            Trial { pages: order.iter().copied().take(PAGES_PER_ORDER).collect(), order }
+        };
+        let of_cut_order = |page: u32| {
+            let order = case.items.iter().filter_map(|(id, _)| column(id)).filter(|&item| item != page).collect();
+            Trial { pages: vec![page], order }
+        };
+        let cut = case.earlier_in_order.as_ref().and_then(column).map(of_cut_order);
+        case.orders.iter().map(of_order).chain(cut).filter(|trial| !trial.order.is_empty()).collect()
+    }
+
     /// Measures how much of the rest of a held-out order is on the page of one of its items. Rare items count more.
     pub fn measure_recall(&self, mut held_out: Vec<HeldOut>, found: &mut Pages) -> Result<()> {
         held_out.sort_by(|a, b| a.user.cmp(&b.user));
-        let columns = |case: &HeldOut, order: &[u32]| {
-            order.iter().filter_map(|&at| self.dictionary.column(0, &case.items[at as usize].0)).collect_vec()
-        };
-        let orders =
-            held_out.iter().flat_map(|case| case.orders.iter().map(|order| columns(case, order))).collect_vec();
-        if orders.is_empty() {
+        let trials = held_out.iter().flat_map(|case| self.trials(case)).collect_vec();
+        if trials.is_empty() {
             return Ok(());
         }
-        let pages =
-            self.pages(&orders.iter().flat_map(|order| order.iter().take(PAGES_PER_ORDER)).copied().collect())?;
+        let pages = self.pages(&trials.iter().flat_map(|trial| &trial.pages).copied().collect())?;
         let worth = |item: &u32| (self.trend.events[*item as usize] as f64 + 1.0).sqrt().recip();
         for (name, is_related) in
             [("the held-out recall of related items", true), ("the held-out recall of \"bought together\"", false)]
         {
-            let recall = |order: &Vec<u32>| {
+            let recall = |Trial { pages: asked, order }: &Trial| {
                 let of_page = |item: &u32| {
                     let (page, others) = (&pages[item], order.iter().filter(|other| *other != item));
                     let shown = if is_related { &page.related } else { &page.bought_together };
                     let hits = others.clone().filter(|&&other| shown.contains(&self.dictionary.name(other)));
                     hits.map(worth).sum::<f64>() / others.map(worth).sum::<f64>()
                 };
-                order.iter().take(PAGES_PER_ORDER).map(of_page).sum::<f64>() / order.len().min(PAGES_PER_ORDER) as f64
+                asked.iter().map(of_page).sum::<f64>() / asked.len() as f64
             };
-            found.measures.insert(name.into(), Measure::of(&orders.iter().map(recall).collect_vec()));
+            found.measures.insert(name.into(), Measure::of(&trials.iter().map(recall).collect_vec()));
         }
         Ok(())
     }
