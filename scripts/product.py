@@ -219,8 +219,10 @@ class Project:
         lines = self.run("trainer", "sql", "--format", "json", query).stdout.split("\n")
         return [json.loads(line) for line in lines if line]
 
-    def answers(self, queries: Iterable[Json]) -> list[Json]:
-        lines = self.run("serving", "query", stdin="".join(json.dumps(query) + "\n" for query in queries)).stdout
+    def answers(self, queries: Iterable[Json], *flags: object) -> list[Json]:
+        lines = self.run(
+            "serving", *flags, "query", stdin="".join(json.dumps(query) + "\n" for query in queries)
+        ).stdout
         return [json.loads(line) for line in lines.split("\n") if line]
 
     def items(self, **query: Any) -> list[str]:

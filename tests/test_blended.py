@@ -137,7 +137,7 @@ def test_scores_equal_a_naive_computation(project, users):
     assert {row["item"]: row["factor"] for row in project.sql("SELECT * FROM factors")} == pytest.approx(factors)
     cases = [({"user": f"u{user}"}, naive_blend.steps_of(rows, f"u{user}")) for user in range(12)]
     cases += [
-        ({"itemSet": ["i1", "i9"]}, [{("buy", "i1"), ("buy", "i9")}]),
+        ({"history": {"buy": ["i1"], "view": ["i9"]}}, [{("buy", "i1"), ("view", "i9")}]),
         ({"user": "u0", "history": {"buy": ["i1", "i9"]}}, [{("buy", "i9")}, {("buy", "i1")}, *cases[0][1]]),
     ]
     answers = project.answers(query | {"explain": True} for query, _ in cases)
@@ -158,9 +158,9 @@ def test_scores_equal_a_naive_computation(project, users):
 def whole_model(project):
     tables = {
         name: sorted(tuple(row.values()) for row in pq.read_table(project.current() / name).to_pylist())
-        for name in ["correlators", "follows", "alike", "factors"]
+        for name in ["correlators", "follows", "alike", "factors", "bought_together", "substitutes"]
     }
-    return tables, project.manifest()["blend"]
+    return tables, project.manifest()["blend"], project.manifest()["pages"]
 
 
 def test_no_cut_of_the_work_changes_the_model(project):
@@ -182,10 +182,10 @@ def test_max_drop_keeps_a_worse_model_from_being_published(project):
 
 def test_backfill_refreshes_the_factor_and_keeps_the_lists(project):
     store(project.configure(["buy", "view"]), walks(3, 200)).train()
-    (tables, blend), before = whole_model(project), scores(project, history={"buy": ["i4"]})
+    (tables, blend, _), before = whole_model(project), scores(project, history={"buy": ["i4"]})
     project.add(usage("buy", f"late{user}", "i5", 200) for user in range(80))
     project.configure(["buy", "view"], recsModel="backfill").train()
-    refreshed, kept = whole_model(project)
+    refreshed, kept, _ = whole_model(project)
     assert all((refreshed[name] == tables[name]) == (name != "factors") for name in tables)
     assert kept["decays"] == blend["decays"] and project.items()[0] == "i5"
     assert scores(project, history={"buy": ["i4"]})["i5"] > 1.2 * before["i5"]

@@ -50,10 +50,11 @@ VALUES = [
 ]
 QUERY = {
     **{"user": "a-user0", "item": "a0", "itemSet": ["b0"], "userBias": 2, "itemBias": -1, "num": 5, "from": 1},
-    **{"fields": [{"name": "a", "values": [1], "bias": 1}], "ranges": [{"name": "a", "gt": 0}], "explain": True},
+    **{"fields": [{"name": "a", "sameAsItem": True, "bias": 1}], "ranges": [{"name": "a", "gt": 0}], "explain": True},
     **{"dateRange": {"name": "d", "after": day(0)}, "dither": {"epsilon": 2, "seed": 1}, "history": {"view": ["c0"]}},
     **{"diversity": [{"name": "a", "max": 1}], "pins": [{"item": "a1", "position": 1}], "placement": "home"},
     **{"promote": [{"share": 0.5, "new": True, "fields": [{"name": "a", "values": [1], "bias": -1}]}]},
+    **{"relation": "boughtTogether", "repeats": 0.5, "text": "a mug", "weightBy": [{"name": "a", "power": -1}]},
 }
 
 

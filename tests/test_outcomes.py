@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from samples import START, day, merge, tastes, usage, write_parquet
+from samples import START, change, day, merge, tastes, usage, write_parquet
 
 EVEN = {"variants": {"a": {"share": 0.5}, "b": {"share": 0.5}}}
 
@@ -85,6 +85,22 @@ def test_the_shares_equal_a_count_by_hand(project):
         assert followed == {"purchase": purchases, "view": 1 / 4}
         assert variant["usersConverted"]["value"] == pytest.approx(converted)
     assert project.json("outcomes", "--since", day(2))["placements"][0]["variants"][0]["answers"] == 1
+
+
+def test_value_compares_the_money_that_each_variants_users_spent(project):
+    """Both variants sell as often, but b sells the dearer item. One event has a price of its own."""
+    events = [change("$set", "cheap", {"price": 2}), change("$set", "dear", {"price": 30})]
+    events += [
+        usage("purchase", f"{v}{n}", item, 1.5) for v, item in [("a", "cheap"), ("b", "dear")] for n in range(0, 40, 2)
+    ]
+    events += [usage("purchase", "a0", "cheap", 1.6, properties={"price": 8}), usage("purchase", "a1", "dear", 9)]
+    project.top["placements"] = {"home": EVEN}
+    project.configure(["purchase"]).add(events)
+    write_impressions(project, [("home", variant, f"{variant}{n}", 1, ["x"]) for variant in "ab" for n in range(40)])
+    variants = project.json("outcomes", "--value", "price")["placements"][0]["variants"]
+    assert [variant["valuePerUser"]["value"] for variant in variants] == pytest.approx([48 / 40, 15])
+    assert '"price"' in project.trainer("outcomes", "--value", "price")
+    assert "prize" in project.refusal("outcomes", "--value", "prize")
 
 
 def test_a_served_experiment_ends_in_a_sentence(project):
