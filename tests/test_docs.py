@@ -36,6 +36,11 @@ def shell(script, folder, programs=BIN):
     return output
 
 
+def rounded(text):
+    """The manual shows a command's output right after it, with long fractions cut to two places."""
+    return re.sub(r"\d+\.\d{5,}", lambda number: f"{float(number[0]):.2f}", text)
+
+
 def write_movielens(folder):
     """Two circles of viewers, in both editions' formats. Odd films are comedies."""
     ratings = [(user, film, 4, 978300000 + film) for user in range(1, 21) for film in range(1, 41)]
@@ -67,11 +72,14 @@ def test_the_commands_run(checkout, page):
     script = re.sub(r"(serving.*) &$", rf"\1 --port {queries} --event-port {events} &", script, flags=re.M)
     output = shell(f"scripts/demo >/dev/null\n{script}", checkout)
     assert output and '"warnings"' not in output and '"itemScores":[]' not in output
+    for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text(), re.S | re.M):
+        assert all(rounded(line) in rounded(output) for line in shown.splitlines()), shown
 
 
 def test_the_demo_recommends_what_goes_together(checkout):
-    for_user, like_tent, for_cart = shell("scripts/demo", checkout).split("serving query")[1:]
-    assert "Tamper" in for_user and "Sleeping bag" in like_tent and "Dough scraper" in for_cart
+    pages = shell("scripts/demo", checkout).split("serving query")[1:]
+    expected = ["Tamper", "Bread flour", "Sleeping bag", "Gas cartridge", "Solo tent", "Head torch", "Dough scraper"]
+    assert all(item in page for item, page in zip(expected, pages, strict=True))
 
 
 @pytest.mark.parametrize("edition", [0, 1])

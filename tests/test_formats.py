@@ -50,6 +50,18 @@ def test_a_blended_model_with_merges_and_impressions_opens_whole(project):
     assert project.items(user="visitor") == project.items(user="c-user1")
 
 
+def test_a_model_with_pages_answers_as_it_did(project):
+    expected = json.loads((SAMPLES / "v2-pages/expected.json").read_text())
+    assert copy("v2-pages", project).answers(expected["queries"]) == expected["answers"]
+
+
+def test_a_blended_model_without_pages_says_what_it_lacks(project):
+    queries = [{"item": "a0", "relation": "substitute"}, {"item": "a0"}, {"user": "c-user1", "repeats": "only"}]
+    substitutes, related, again = copy("v2", project).answers(queries)
+    assert "train again" in substitutes["warnings"][0] and substitutes["itemScores"] == related["itemScores"]
+    assert "no fit for repeats" in again["warnings"][0] and {one["item"][0] for one in again["itemScores"]} == {"c"}
+
+
 def raise_json(file):
     file.write_text(json.dumps(json.loads(file.read_text()) | {"formatVersion": 9}))
 
