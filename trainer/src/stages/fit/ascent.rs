@@ -4,7 +4,7 @@ use super::case::{CANDIDATES, Case, Scores};
 use super::setting::Setting;
 use crossrec_kernel::ndcg::ndcg;
 use crossrec_schemas::models::blend::signal_of;
-use crossrec_schemas::models::pages::Measure;
+use crossrec_schemas::models::pages::{Goal, Measure};
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -13,6 +13,8 @@ const SWEEPS: usize = 4;
 const CHUNK: usize = 256;
 /// A step must gain this many standard errors, or the fit would follow a few users' luck.
 const CAUTION: f64 = 0.5;
+/// Where most purchases are repeats, hits on new items are rare, so luck plays a larger part.
+const CAUTION_FOR_NEW_ITEMS: f64 = 1.2;
 /// No decay falls below this share of its default: a new item, or a query by item, may have only that signal.
 const FLOOR: f32 = 0.01;
 const SCALINGS: [f32; 7] = [0.1, 0.4, 0.7, 1.4, 2.5, 5.0, 20.0];
@@ -62,6 +64,7 @@ pub struct Ascent<'a> {
     pub setting: Setting,
     scored: Vec<Scored>,
     baselines: Vec<f32>,
+    caution: f64,
 }
 
 impl<'a> Ascent<'a> {
@@ -83,7 +86,7 @@ impl<'a> Ascent<'a> {
             scored
         };
         let scored = cases.into_par_iter().filter(|case| !case.hits.is_empty()).map(prepare).collect();
-        Self { start, setting, scored, baselines }
+        Self { start, setting, scored, baselines, caution: CAUTION }
     }
 
     pub fn finish(self) -> Setting {
@@ -114,7 +117,8 @@ impl<'a> Ascent<'a> {
         Measure::of(&values)
     }
 
-    pub fn climb(&mut self) {
+    pub fn climb(&mut self, goal: Goal) {
+        self.caution = if goal == Goal::New { CAUTION_FOR_NEW_ITEMS } else { CAUTION };
         let decays = self.setting.decays.clone();
         let has_features = |decay: &usize| {
             let is_used = |user: &Scored| {
@@ -223,7 +227,7 @@ impl<'a> Ascent<'a> {
         let merit = |at: usize| {
             let (sum, squares) =
                 chunks.iter().fold((0.0, 0.0), |all, chunk| (all.0 + chunk[at].0, all.1 + chunk[at].1));
-            sum - CAUTION * f64::sqrt(squares)
+            sum - self.caution * f64::sqrt(squares)
         };
         let best = (0..steps.len()).map(|at| (merit(at), steps[at])).max_by(|a, b| a.0.total_cmp(&b.0));
         best.filter(|(merit, _)| *merit > 0.0).map(|(_, step)| step)
@@ -256,7 +260,7 @@ mod tests {
     fn fitted(cases: Vec<Case>) -> (Setting, f64) {
         let (start, logs) = (start(), Vec::from_iter((0..CANDIDATES).map(|item| [(item as f32 + 1.0).ln(), 0.0, 0.0])));
         let mut ascent = Ascent::new(&start, start.clone(), cases, &logs);
-        ascent.climb();
+        ascent.climb(Goal::Any);
         (ascent.setting.clone(), ascent.ndcg(&ascent.setting))
     }
 

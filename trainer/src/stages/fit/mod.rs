@@ -120,7 +120,7 @@ pub fn run(
                     cases.sort_by_key(|case| case.user);
                     let start = start(aim.goal);
                     let mut ascent = Ascent::new(&start, aim.setting, cases, &facts.logs);
-                    ascent.climb();
+                    ascent.climb(aim.goal);
                     if round == ROUNDS || aim.goal == Goal::Repeated {
                         fitted.ndcg.insert(aim.goal, ascent.measure(&ascent.setting));
                         let fit = Some(judge(&ascent, &spec.params.blending.signals, model.by_time));
