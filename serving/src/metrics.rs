@@ -6,7 +6,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::registry::Registry;
+use prometheus_client::registry::{Metric, Registry};
 use std::time::Duration;
 
 type Labels<const N: usize> = [(&'static str, String); N];
@@ -46,62 +46,41 @@ pub fn join(texts: impl IntoIterator<Item = String>) -> String {
     families.into_iter().flat_map(<[String; 2]>::from).chain(["# EOF\n".into()]).collect()
 }
 
+fn add<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
+    let metric = M::default();
+    registry.register(name, help, metric.clone());
+    metric
+}
+
 impl Metrics {
     /// With a name, every metric has the label `app`.
     pub fn new(app: Option<&str>) -> Self {
         let escaped = |name: &str| name.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
         let label = app.map(|name| ("app".into(), escaped(name).into()));
-        let mut metrics = Self {
-            registry: Registry::with_prefix_and_labels("crossrec", label.into_iter()),
-            impressions_logged: Counter::default(),
-            impressions_dropped: Counter::default(),
-            requests: Family::default(),
-            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 2.0, 17))),
-            failing: Family::default(),
-            failures: Family::default(),
-            write_refusal: Family::default(),
-            model_time: Family::default(),
-            files_skipped: Counter::default(),
-            events_skipped: Counter::default(),
-            events_accepted: Counter::default(),
-            unwritten_bytes: Gauge::default(),
-            model_failures: Counter::default(),
-        };
-        let registry = &mut metrics.registry;
-        registry.register("http_requests", "Requests by route and status", metrics.requests.clone());
-        registry.register("http_request_duration_seconds", "Time to answer, by route", metrics.durations.clone());
-        registry.register("task_failing", "1 while a background task fails", metrics.failing.clone());
-        registry.register(
-            "model_timestamp_seconds",
-            "The present as the serving model's training saw it",
-            metrics.model_time.clone(),
-        );
-        registry.register("task_failures", "Rounds of a background task that failed", metrics.failures.clone());
-        registry.register(
-            "search_writes_refused",
-            "1, with the cause, while the search server takes no changes",
-            metrics.write_refusal.clone(),
-        );
-        registry.register("event_files_skipped", "Event files that were unreadable", metrics.files_skipped.clone());
-        registry.register("events_skipped", "Stored events that were unreadable", metrics.events_skipped.clone());
-        registry.register("events_accepted", "Events written to the log", metrics.events_accepted.clone());
-        registry.register(
-            "unwritten_bytes",
-            "Bytes of the log that the latest flush left behind",
-            metrics.unwritten_bytes.clone(),
-        );
-        registry.register("model_load_failures", "Attempts at a model that failed", metrics.model_failures.clone());
-        registry.register(
-            "impressions_logged",
-            "Answers to placements that were written",
-            metrics.impressions_logged.clone(),
-        );
-        registry.register(
-            "impressions_dropped",
-            "Answers to placements that found no room to wait",
-            metrics.impressions_dropped.clone(),
-        );
-        metrics
+        let mut registry = Registry::with_prefix_and_labels("crossrec", label.into_iter());
+        let durations = Family::<_, _>::new_with_constructor(|| Histogram::new(exponential_buckets(0.0001, 2.0, 17)));
+        registry.register("http_request_duration_seconds", "Time to answer, by route", durations.clone());
+        let all = &mut registry;
+        Self {
+            requests: add(all, "http_requests", "Requests by route and status"),
+            failing: add(all, "task_failing", "1 while a background task fails"),
+            model_time: add(all, "model_timestamp_seconds", "The present as the serving model's training saw it"),
+            failures: add(all, "task_failures", "Rounds of a background task that failed"),
+            write_refusal: add(
+                all,
+                "search_writes_refused",
+                "1, with the cause, while the search server takes no changes",
+            ),
+            files_skipped: add(all, "event_files_skipped", "Event files that were unreadable"),
+            events_skipped: add(all, "events_skipped", "Stored events that were unreadable"),
+            events_accepted: add(all, "events_accepted", "Events written to the log"),
+            unwritten_bytes: add(all, "unwritten_bytes", "Bytes of the log that the latest flush left behind"),
+            model_failures: add(all, "model_load_failures", "Attempts at a model that failed"),
+            impressions_logged: add(all, "impressions_logged", "Answers to placements that were written"),
+            impressions_dropped: add(all, "impressions_dropped", "Answers to placements that found no room to wait"),
+            durations,
+            registry,
+        }
     }
 
     pub fn count_request(&self, route: &str, status: u16, took: Duration) {
