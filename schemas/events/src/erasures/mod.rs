@@ -5,6 +5,7 @@
 
 mod applying;
 mod decisions;
+mod legacy;
 mod stored;
 
 pub use applying::Consequences;
@@ -152,10 +153,6 @@ impl Erasures {
         self.entities.is_unused() && self.events.is_unused()
     }
 
-    pub fn deletes_events(&self) -> bool {
-        !self.events.is_unused()
-    }
-
     /// Equal for equal erasures.
     pub fn digest(&self) -> u64 {
         let entities = self.entities.iter().map(|entry| format!("{entry:?}"));
@@ -208,15 +205,6 @@ impl Erasures {
         event.event != ERASE
             && !self.is_deleted(event)
             && !self.is_of_deleted_user(&event.event, reading.plain_type(&event.entity_type), ids, event.stamp())
-    }
-
-    pub fn forget(&mut self, plain_type: &str, id: &str) {
-        self.entities.remove(Key::of(plain_type, id).text());
-        self.deletes = Map::default();
-    }
-
-    pub fn forget_user(&mut self, user: &str) {
-        self.forget(USER, user);
     }
 
     pub fn user_deleted_at(&self, user: &str) -> Option<Stamp> {
