@@ -33,14 +33,8 @@ fn parse_window(text: &str) -> Result<Millis, &'static str> {
 
 pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
     let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
-    let outcomes = outcomes::measure(
-        &config,
-        &resources,
-        args.since,
-        args.window,
-        args.value.as_deref(),
-        common.now.unwrap_or_else(time::now),
-    )?;
+    let scope = outcomes::Scope { since: args.since, window: args.window, value: args.value.as_deref() };
+    let outcomes = outcomes::measure(&config, &resources, scope, common.now.unwrap_or_else(time::now))?;
     terminal::warn(&outcomes.warnings);
     let text = if args.json { serde_json::to_string_pretty(&outcomes)? } else { reports::outcomes::text(&outcomes) };
     writeln!(std::io::stdout(), "{}", text.trim_end())?;

@@ -70,14 +70,8 @@ fn has_any_in<T: Ord>(sorted: &[T], first: T, last: T) -> bool {
 }
 
 impl Exposure {
-    pub fn read(
-        config: &Config,
-        resources: &Resources,
-        since: Option<Millis>,
-        window: Millis,
-        value: Option<&str>,
-        now: Millis,
-    ) -> Result<Self> {
+    pub fn read(config: &Config, resources: &Resources, scope: super::Scope, now: Millis) -> Result<Self> {
+        let super::Scope { since, window, value } = scope;
         let (store, events, reading) =
             (Store::open(&config.impressions_location)?, Store::open(&config.events_location)?, &config.params.reading);
         let (files, event_files) = (impression_store::list(&store)?, Listing::read(&events)?.files);

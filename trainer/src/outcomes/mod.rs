@@ -87,16 +87,19 @@ pub struct Difference {
     pub value_sentence: Option<String>,
 }
 
-pub fn measure(
-    config: &Config,
-    resources: &Resources,
-    since: Option<Millis>,
-    window: Millis,
-    value: Option<&str>,
-    now: Millis,
-) -> Result<Outcomes> {
+/// This says which answers and events count.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub since: Option<Millis>,
+    pub window: Millis,
+    /// The property that says what a primary event is worth.
+    pub value: Option<&'a str>,
+}
+
+pub fn measure(config: &Config, resources: &Resources, scope: Scope, now: Millis) -> Result<Outcomes> {
+    let Scope { window, value, .. } = scope;
     let Exposure { experiments, open_answers, mut warnings } =
-        despite_compaction(|| Exposure::read(config, resources, since, window, value, now))?;
+        despite_compaction(|| Exposure::read(config, resources, scope, now))?;
     require!(
         !experiments.is_empty(),
         "there are no impressions in {}; a server logs one for each query that names a placement",
