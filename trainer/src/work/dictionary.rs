@@ -2,7 +2,7 @@
 
 use super::pack::{Unpack, bytes, pack};
 use anyhow::{Context, Result};
-use crossrec_dataflow::job::save;
+use crossrec_dataflow::job::{Shared, save};
 use crossrec_kernel::names::Names;
 use std::ops::Range;
 
@@ -109,4 +109,14 @@ pub fn most_bytes_of(target: &str, threads: usize) -> u64 {
 #[inline]
 pub fn kind_of(starts: &[u32], column: u32) -> usize {
     starts[1..].iter().filter(|&&start| start <= column).count()
+}
+
+/// The dictionary as a task finds it: in this process already, or in a file that an executor loads once.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct SharedDictionary(pub String, #[serde(skip)] pub Shared<Dictionary>);
+
+impl SharedDictionary {
+    pub fn get(&self) -> Result<std::sync::Arc<Dictionary>> {
+        self.1.get(|| Dictionary::load(&self.0))
+    }
 }

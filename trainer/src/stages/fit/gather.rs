@@ -6,13 +6,13 @@ use super::item_facts::ItemFacts;
 use super::lists::ListFiles;
 use super::setting::Setting;
 use crate::stages::prepare::targets::Targets;
-use crate::work::dictionary::{Dictionary, kind_of};
+use crate::work::dictionary::{SharedDictionary, kind_of};
 use crate::work::histories::Histories;
 use crate::work::split::HeldOut;
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::blend;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_schemas::models::pages::Goal;
@@ -38,9 +38,7 @@ pub struct Gather {
     query_caps: Vec<usize>,
     lists: ListFiles,
     facts_file: String,
-    dictionary_file: String,
-    #[serde(skip)]
-    dictionary: Shared<Dictionary>,
+    dictionary: SharedDictionary,
 }
 
 impl Gather {
@@ -60,14 +58,13 @@ impl Gather {
             query_caps: training.spec.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect(),
             lists: ListFiles::of(model),
             facts_file: facts_file.to_owned(),
-            dictionary_file: targets.file.clone(),
-            dictionary: targets.dictionary.clone().into(),
+            dictionary: targets.for_tasks(),
         }
     }
 
     /// The users of this part whom each aim can be judged by.
     fn users(&self, part: usize, facts: &ItemFacts) -> Result<Vec<Vec<User>>> {
-        let dictionary = self.dictionary.get(|| Dictionary::load(&self.dictionary_file))?;
+        let dictionary = self.dictionary.get()?;
         let held_out: HashMap<_, _> =
             HeldOut::read_all(&self.held_out_files)?.into_iter().map(|case| (case.user, case.items)).collect();
         let mut users = Vec::from_iter(self.aims.iter().map(|_| Vec::new()));

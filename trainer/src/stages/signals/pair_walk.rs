@@ -3,14 +3,14 @@
 use super::{Inputs, plain_sql};
 use crate::work::add_into;
 use crate::work::cache::Output;
-use crate::work::dictionary::{Dictionary, kind_of};
+use crate::work::dictionary::{SharedDictionary, kind_of};
 use crate::work::histories::Histories;
 use crate::work::neighbours::{self, Block, Neighbours};
 use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::{Extensions, Task};
-use crossrec_dataflow::job::{Job, Shared, Spec, save};
+use crossrec_dataflow::job::{Job, Spec, save};
 use crossrec_dataflow::runner::Statement;
 use crossrec_kernel::follows::Successor;
 use crossrec_kernel::sparse::{Rows, ranges_within};
@@ -92,8 +92,7 @@ pub fn count<P: Pairing>(
             turn: Default::default(),
             counts_file: counts_file.clone(),
             indicator_names: (!training.is_for_fit).then(|| spec.params.reading.kinds[..keep.len()].to_vec()),
-            dictionary_file: targets.file.clone(),
-            dictionary: targets.dictionary.clone().into(),
+            dictionary: targets.for_tasks(),
         };
         let blocks = if training.uses_plain_sql() {
             let (job, (_held, history)) = (runner.job(P::SIGNAL.0, task())?, histories.table(training)?);
@@ -183,9 +182,7 @@ struct TopPartners<P> {
     counts_file: String,
     /// This is absent if no table is to be written. The table goes beside the histories.
     indicator_names: Option<Vec<String>>,
-    dictionary_file: String,
-    #[serde(skip)]
-    dictionary: Shared<Dictionary>,
+    dictionary: SharedDictionary,
 }
 
 /// The partners of a range of targets, each target's together. All threads fill it at once, in any order.
@@ -278,7 +275,7 @@ impl<P: Pairing> Task for TopPartners<P> {
 fn write<P: Pairing>(job: &Job<TopPartners<P>>, number: usize, lists: &Rows) -> Result<Block> {
     let (spec, mut block) = (&job.spec, Block::save(lists, &job.folder, number)?);
     if let Some(names) = spec.indicator_names.as_ref().filter(|_| number == 0 || !lists.ids.is_empty()) {
-        let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+        let dictionary = spec.dictionary.get()?;
         let target = |row: usize| spec.blocks[number].start + row as u32;
         let named = |row: usize| (dictionary.name(target(row)), dictionary.kind(target(row)));
         let content =

@@ -9,7 +9,7 @@ mod worker;
 use crate::stages::prepare::encode::Encoded;
 use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
-use crate::work::dictionary::Dictionary;
+use crate::work::dictionary::SharedDictionary;
 use crate::work::histories::Histories;
 use crate::work::matrix::{Cells, Margins, Matrix, Shard, ShardFile, target_hashes};
 use crate::work::share;
@@ -64,9 +64,8 @@ fn sample(training: &Training, targets: &Targets, encoded: &Encoded, settings: &
         runs: encoded.runs.clone(),
         buckets: encoded.buckets,
         blocks,
-        dictionary_file: targets.file.clone(),
         model_location: training.spec.store.location().to_owned(),
-        dictionary: dictionary.clone().into(),
+        dictionary: targets.for_tasks(),
         target_hashes: Default::default(),
     };
     let (mut event_counts, mut popularity) = (EventCounts::default(), Popularity::new(dictionary, &settings.rankings));
@@ -128,11 +127,9 @@ pub struct Downsample {
     pub runs: Vec<Run>,
     pub buckets: usize,
     pub blocks: usize,
-    pub dictionary_file: String,
     /// Where the history files go. Their bytes do not depend on the attempt, so attempts may share the folder.
     pub model_location: String,
-    #[serde(skip)]
-    pub dictionary: Shared<Dictionary>,
+    pub dictionary: SharedDictionary,
     #[serde(skip)]
     pub target_hashes: Shared<Vec<u64>>,
 }
@@ -153,7 +150,7 @@ impl Task for Downsample {
 
     fn run(job: &Job<Self>, block: usize) -> Result<Receipt> {
         let (spec, settings) = (&job.spec, &job.spec.settings);
-        let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+        let dictionary = spec.dictionary.get()?;
         let target_hashes = spec.target_hashes.get(|| Ok(target_hashes(&dictionary, settings.seed)))?;
         let (model, rated) = (Store::open(&spec.model_location)?, settings.conflict.is_some());
         let mut worker = Worker::new(settings, &dictionary, &target_hashes);

@@ -3,7 +3,7 @@
 use crate::stages::prepare::properties::Changes;
 use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
-use crate::work::dictionary::Dictionary;
+use crate::work::dictionary::SharedDictionary;
 use crate::work::events_table::{EventScan, map_repeated};
 use crate::work::training::Training;
 use crate::work::usage::{Run, Usage};
@@ -17,7 +17,7 @@ use crossrec_base::limits::ID_BYTES;
 use crossrec_base::refuse;
 use crossrec_base::time::NO_TIME;
 use crossrec_dataflow::functions::{Arguments, Extensions, Sink, job_of};
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, save};
 use crossrec_dataflow::runner::Statement;
 use crossrec_dataflow::table::Table;
 use crossrec_events::{Reading, ShortIdentity, is_change};
@@ -48,12 +48,10 @@ const TOO_LONG: &str = "an id past the length limit";
 
 #[derive(Serialize, Deserialize)]
 pub struct Encode {
-    dictionary_file: String,
     buckets: usize,
     run_bytes: usize,
     rated: bool,
-    #[serde(skip)]
-    dictionary: Shared<Dictionary>,
+    dictionary: SharedDictionary,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -99,11 +97,10 @@ fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Enco
     let job = runner.job(
         "encode",
         Encode {
-            dictionary_file: targets.file.clone(),
             buckets: buckets as usize,
             run_bytes: (buckets * RUN_BYTES_PER_BUCKET).max(rows / 8).min(room) as usize,
             rated: training.spec.params.reading.ratings.is_some(),
-            dictionary: targets.dictionary.clone().into(),
+            dictionary: targets.for_tasks(),
         },
     )?;
     let (sql, tables) = (include_str!("encode.sql"), vec![("events", events.clone())]);
@@ -150,7 +147,7 @@ fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) 
 fn target_column(arguments: &Arguments) -> Result<ArrayRef> {
     let [job, kinds, targets] = arguments.values else { bail!("target_column takes 3 arguments") };
     let job = job_of::<Encode>(job)?;
-    let dictionary = job.spec.dictionary.get(|| Dictionary::load(&job.spec.dictionary_file))?;
+    let dictionary = job.spec.dictionary.get()?;
     let (kinds, targets) = (kinds.to_array(arguments.rows)?, targets.to_array(arguments.rows)?);
     let (kinds, targets) = (kinds.as_primitive::<UInt8Type>(), targets.as_string_view());
     let (mut columns, mut is_known) = (vec![0; arguments.rows], NullBufferBuilder::new(arguments.rows));

@@ -2,7 +2,7 @@
 
 use crate::stages::prepare::properties::Changes;
 use crate::work::cache::Output;
-use crate::work::dictionary::{Dictionary, footprint, most_bytes_of};
+use crate::work::dictionary::{Dictionary, SharedDictionary, footprint, most_bytes_of};
 use crate::work::events_table::EventScan;
 use crate::work::training::Training;
 use anyhow::Result;
@@ -20,9 +20,15 @@ use std::sync::Arc;
 pub struct Targets {
     pub dictionary: Arc<Dictionary>,
     /// This is empty on one machine, where the tasks share this process's dictionary.
-    pub file: String,
+    file: String,
     /// The memory that is left beside the dictionary and the items' properties.
     pub budget: Budget,
+}
+
+impl Targets {
+    pub fn for_tasks(&self) -> SharedDictionary {
+        SharedDictionary(self.file.clone(), self.dictionary.clone().into())
+    }
 }
 
 pub fn run(training: &Training, changes: &Changes) -> Result<Output<Targets>> {

@@ -3,7 +3,7 @@
 use crate::stages::prepare::downsample::Sampled;
 use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
-use crate::work::dictionary::{Dictionary, kind_of};
+use crate::work::dictionary::{SharedDictionary, kind_of};
 use crate::work::matrix::{Cells, Margins, Matrix, ShardFile, target_hashes};
 use crate::work::method::Weighting;
 use crate::work::share;
@@ -31,8 +31,7 @@ pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) ->
         blocks,
         caps: params.indicators.iter().map(|indicator| indicator.max_targets_per_user).collect(),
         seed: params.seed,
-        dictionary_file: targets.file.clone(),
-        dictionary: targets.dictionary.clone().into(),
+        dictionary: targets.for_tasks(),
         columns: Default::default(),
     };
     training.stage("thin", sampled, || {
@@ -48,9 +47,7 @@ pub struct Thin {
     /// Each indicator has its own cap.
     pub caps: Vec<usize>,
     pub seed: u64,
-    pub dictionary_file: String,
-    #[serde(skip)]
-    pub dictionary: Shared<Dictionary>,
+    pub dictionary: SharedDictionary,
     /// Each column's users before thinning, and its target's hash.
     #[serde(skip)]
     pub columns: Shared<(Vec<u32>, Vec<u64>)>,
@@ -64,7 +61,7 @@ impl Task for Thin {
     fn run(job: &Job<Self>, block: usize) -> Result<Self::Receipt> {
         let (spec, matrix) = (&job.spec, &job.spec.matrix);
         let (users, hashes) = &*spec.columns.get(|| {
-            let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+            let dictionary = spec.dictionary.get()?;
             Ok((Margins::load(&matrix.margins_file)?.users, target_hashes(&dictionary, spec.seed)))
         })?;
         let (mut margins, mut shards) = (Margins::new(&matrix.starts, matrix.rated), Vec::new());

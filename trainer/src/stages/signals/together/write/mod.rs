@@ -5,7 +5,7 @@ use crate::stages::prepare::targets::Targets;
 use crate::stages::signals::together::weigh::{Totals, Weighed};
 use crate::work::add_into;
 use crate::work::cache::Output;
-use crate::work::dictionary::Dictionary;
+use crate::work::dictionary::SharedDictionary;
 use crate::work::lists::{Correlated, ListBlock, Lists};
 use crate::work::matrix::{Margins, Matrix};
 use crate::work::method::Weighting;
@@ -13,7 +13,7 @@ use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::llr::{idf, llr};
 use crossrec_schemas::models::{CORRELATORS, ModelFile, tables};
 use crossrec_store::Store;
@@ -52,9 +52,8 @@ pub fn run(
             weights: weights.clone(),
             indicator_names: model.params.reading.kinds[..matrix.indicators()].to_vec(),
             samples: samples.clone(),
-            dictionary_file: targets.file.clone(),
             model_location: model.store.location().to_owned(),
-            dictionary: targets.dictionary.clone().into(),
+            dictionary: targets.for_tasks(),
         };
         let (mut files, rows): (Vec<_>, Vec<_>) = runner.tasks(spec, lists.blocks.len())?.into_iter().flatten().unzip();
         if files.is_empty() {
@@ -117,11 +116,9 @@ pub struct Write {
     pub indicator_names: Vec<String>,
     /// Items whose strongest correlators the report shows.
     pub samples: Vec<u32>,
-    pub dictionary_file: String,
     /// The files' bytes do not depend on the attempt, so attempts may share the folder.
     pub model_location: String,
-    #[serde(skip)]
-    pub dictionary: Shared<Dictionary>,
+    pub dictionary: SharedDictionary,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -154,7 +151,7 @@ impl Task for Write {
         let (spec, block) = (&job.spec, &job.spec.blocks[number]);
         let lists = block.load(&spec.matrix.starts, &spec.keep)?;
         let Some(most) = lists.correlators.iter().map(|row| row.cooccurrences as usize).max() else { return Ok(None) };
-        let dictionary = spec.dictionary.get(|| Dictionary::load(&spec.dictionary_file))?;
+        let dictionary = spec.dictionary.get()?;
 
         let (mut items, mut item_runs, mut indicator_runs) = (Vec::new(), Vec::new(), Vec::new());
         for (index, item) in block.items.clone().enumerate().filter(|(index, _)| !lists.of(*index).is_empty()) {

@@ -3,7 +3,7 @@
 use crate::stages::prepare::encode::Encoded;
 use crate::stages::prepare::targets::Targets;
 use crate::stages::signals::together::thin;
-use crate::work::dictionary::Dictionary;
+use crate::work::dictionary::SharedDictionary;
 use crate::work::matrix::Cells;
 use crate::work::pack::{bytes, pack};
 use crate::work::row_tables::{batches, integers, schema_of};
@@ -14,7 +14,7 @@ use anyhow::{Result, bail, ensure};
 use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Int64Type, SchemaRef};
 use crossrec_dataflow::functions::Sink;
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, save};
 use crossrec_dataflow::runner::Statement;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
@@ -41,9 +41,7 @@ pub struct UsageTable {
     runs: Vec<Run>,
     buckets: usize,
     partitions: usize,
-    dictionary_file: String,
-    #[serde(skip)]
-    dictionary: Shared<Dictionary>,
+    dictionary: SharedDictionary,
 }
 
 pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Cells) -> Result<Matrices> {
@@ -54,8 +52,7 @@ pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Ce
         runs: encoded.runs.clone(),
         buckets: encoded.buckets,
         partitions,
-        dictionary_file: targets.file.clone(),
-        dictionary: targets.dictionary.clone().into(),
+        dictionary: targets.for_tasks(),
     };
     let job = runner.job("matrices", table)?;
     let others = [("tiebreak", DataType::UInt64), ("draw", DataType::Float64)];
@@ -92,7 +89,7 @@ struct Row {
 
 impl UsageTable {
     fn rows_of(&self, number: usize) -> Result<Vec<Row>> {
-        let dictionary = self.dictionary.get(|| Dictionary::load(&self.dictionary_file))?;
+        let dictionary = self.dictionary.get()?;
         let (mut bucket, mut rows, mut user) = (Bucket::default(), Vec::new(), (number as i64) << 32);
         let hash = |id: &str| hash_id(id.as_bytes(), self.params.seed);
         bucket.load(&self.runs, number)?;
