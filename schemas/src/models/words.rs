@@ -52,9 +52,12 @@ pub fn of_text(text: &str, properties: &[&str]) -> Vec<u64> {
     words.into_iter().sorted_unstable().dedup().collect()
 }
 
-/// A number or a "yes" means something only together with its property: size 12 is not brand 12.
+/// A number or a "yes" means something only together with its property: size 12 is not brand 12. So does a word that
+/// only repeats the property's name: the `maker` "Maker 12" is no coffee maker.
 fn hash(word: &str, property: &str) -> u64 {
-    let needs_property = !word.contains(char::is_alphabetic) || ["yes", "no", "true", "false"].contains(&word);
+    let is_label = property.split(|c: char| !c.is_alphanumeric()).any(|part| part.eq_ignore_ascii_case(word));
+    let needs_property =
+        is_label || !word.contains(char::is_alphabetic) || ["yes", "no", "true", "false"].contains(&word);
     match needs_property {
         true => xxh3_64_with_seed(word.as_bytes(), xxh3_64(property.as_bytes())),
         false => xxh3_64(stem(word).as_bytes()),
@@ -128,5 +131,6 @@ mod tests {
         }
         assert_ne!(hash("wine", "title"), hash("win", "title"));
         assert_ne!(hash("12", "size"), hash("12", "brand"));
+        assert_ne!(hash("maker", "Maker"), hash("maker", "title"));
     }
 }
