@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+import tomllib
 
 import pytest
 
@@ -14,7 +15,8 @@ from product import BIN, ROOT
 def build(release, folder):
     """The programs get other names, so that they share the compiled dependencies and replace nothing."""
     archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x", "trainer/src", "serving/src"], cwd=folder, input=archive, check=True)
+    subprocess.run(["tar", "-x", "trainer", "serving", "Cargo.toml"], cwd=folder, input=archive, check=True)
+    versions = dict(re.findall(r"^([\w-]+) = (.*)", (folder / "Cargo.toml").read_text(), re.M))
     workspace = re.sub(
         r"members = \[.*?\]", 'members = ["trainer", "serving"]', (ROOT / "Cargo.toml").read_text(), flags=re.S
     )
@@ -23,6 +25,11 @@ def build(release, folder):
     shutil.copy(ROOT / "Cargo.lock", folder)
     for program in ["trainer", "serving"]:
         manifest = (ROOT / program / "Cargo.toml").read_text()
+        # A program brings its own outside crates, some of which only the libraries use today.
+        released = tomllib.loads((folder / program / "Cargo.toml").read_text())["dependencies"]
+        lacking = released.keys() - tomllib.loads(manifest)["dependencies"].keys()
+        lines = "".join(f"{name} = {versions[name]}\n" for name in lacking)
+        manifest = manifest.replace("\n[dependencies]\n", f"\n[dependencies]\n{lines}")
         (folder / program / "Cargo.toml").write_text(manifest.replace(f'name = "{program}"', f'name = "old-{program}"'))
     env = os.environ | {"CARGO_TARGET_DIR": str(BIN.parent)}
     built = subprocess.run(["cargo", "build", "--release"], cwd=folder, env=env, capture_output=True, text=True)
