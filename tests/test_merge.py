@@ -140,3 +140,20 @@ def test_the_lines_of_an_import_count_by_their_dates(trained):
     deletion = change("$delete", "account", at=5, entity_type="user")
     trained.add([deletion, merge("account", "cookie", 2), usage("view", "cookie", "private", 1)])
     assert not [event for event in trained.export() if event["entityId"] == "cookie"]
+
+
+@pytest.mark.parametrize("is_sent", [True, False])
+def test_a_deletion_along_a_merge_outlasts_the_merges_compaction_under_an_older_model(project, is_sent):
+    """The model knows the cookie's history, and neither the merge nor the deletion."""
+    project.configure(NAMES).add([*tastes(), usage("purchase", "cookie", "c0")]).train()
+    project.add([merge("account", "cookie")])
+    deletion = change("$delete", "account", at=None, entity_type="user")
+    if is_sent:
+        server = project.serve()
+        server.send(deletion)
+        server.flush()
+        server.program.stop()
+    else:
+        project.add([deletion])
+    project.add([usage("view", "cookie", "b1", None)]).trainer("compact")
+    assert targets(project.serve().wait_for_model(), "cookie") == ["b1"]

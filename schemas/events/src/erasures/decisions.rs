@@ -37,16 +37,25 @@ fn nameless_row(id: String, arrival: i64) -> Event {
     }
 }
 
+fn stated_deletion(event: &Event) -> Option<(&str, Deletion)> {
+    let key = event.id.as_deref().filter(|_| event.entity_id.is_empty())?.strip_prefix(DELETED)?;
+    Some((key, serde_json::from_value(event.properties.clone().into()).ok()?))
+}
+
 impl Erasures {
+    /// Internal. For a row that states a deletion, this says whether that deletion is known already.
+    pub fn knows_stated_deletion(&self, event: &Event) -> Option<bool> {
+        let (key, deletion) = stated_deletion(event)?;
+        Some(self.entities.cloned(key).is_some_and(|known| deletion.with(Some(known)) == known))
+    }
+
     /// Returns false for an ordinary `$erase`.
     pub(super) fn take_in_decision(&mut self, event: &Event) -> bool {
         let id = event.id.as_deref().filter(|_| event.entity_id.is_empty()).unwrap_or_default();
         if let Some(key) = id.strip_prefix(REFUSED) {
             self.refusals
                 .insert(key, Refusal { is_stated_by_row: true, ..self.refusals.cloned(key).unwrap_or_default() });
-        } else if let Some(key) = id.strip_prefix(DELETED)
-            && let Ok(deletion) = serde_json::from_value::<Deletion>(event.properties.clone().into())
-        {
+        } else if let Some((key, deletion)) = stated_deletion(event) {
             self.entities.insert(key, deletion.with(self.entities.cloned(key)));
         } else {
             return false;

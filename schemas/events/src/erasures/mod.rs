@@ -207,8 +207,13 @@ impl Erasures {
             && !self.is_of_deleted_user(&event.event, reading.plain_type(&event.entity_type), ids, event.stamp())
     }
 
+    /// Internal.
+    pub fn user_deletion(&self, user: &str) -> Option<Deletion> {
+        self.deletion_of(USER, user)
+    }
+
     pub fn user_deleted_at(&self, user: &str) -> Option<Stamp> {
-        self.deletion_of(USER, user).map(|deletion| deletion.stamp)
+        self.user_deletion(user).map(|deletion| deletion.stamp)
     }
 }
 

@@ -27,6 +27,8 @@ pub struct State {
     trained_erasures: Erasures,
     /// What to leave out of each user's history, if it was gathered before their `$delete` was known.
     pub(super) hidden: Map<Deletion>,
+    /// This does the same for deletions whose rows give only a hash of the user, since a compaction has removed the merge.
+    hidden_by_hash: Erasures,
     /// Histories do not hold types, so they tell whom a `$delete` means only while all events are of users.
     has_only_users: AtomicBool,
     /// Users whose history was read again from the files, and so replaces the model's.
@@ -52,6 +54,7 @@ impl State {
             needs_replay: false,
             markers_during_replay: None,
             hidden: Map::new(Some(&shelf), b'h'),
+            hidden_by_hash: Erasures::new(scratch),
             epochs: Map::new(Some(&shelf), b'e'),
             stale: Map::new(Some(&shelf), b's'),
             changed_items: HashMap::default(),
@@ -112,12 +115,16 @@ impl State {
 
     fn apply_marker(&mut self, marker: &Event) {
         let reading = &self.ranker.config.params.reading;
+        let is_after_training = marker.arrival > self.ranker.model.newest_event_file;
+        if self.erasures.knows_stated_deletion(marker).is_some_and(|is_known| !is_known || is_after_training) {
+            self.hidden_by_hash.apply(marker, reading);
+        }
         let consequences = self.erasures.apply(marker, reading);
         self.needs_replay |= consequences.needs_replay;
         self.markers_during_replay.iter_mut().for_each(|markers| markers.push(marker.clone()));
         let can_hide_exactly = reading.is_user_type(&marker.entity_type)
             && self.has_only_users.load(Ordering::Relaxed)
-            && marker.arrival > self.ranker.model.newest_event_file;
+            && is_after_training;
         // Several entities may share the id, so it tells nothing that another's marker has come before.
         if marker.event == ERASE && !marker.entity_id.is_empty() && !self.trained_erasures.is_deleted(marker) {
             self.stale.insert(&marker.entity_id, ());
@@ -176,7 +183,7 @@ impl State {
         let epoch = self.epochs.cloned(user);
         let mut history = if epoch.is_none() { self.ranker.model.history_of(user)? } else { Vec::new() };
         history.extend(self.log.read(user, epoch.unwrap_or(0))?);
-        if let Some(deletion) = self.hidden.get(user) {
+        for deletion in self.hidden.cloned(user).into_iter().chain(self.hidden_by_hash.user_deletion(user)) {
             history.retain(|action| !deletion.removes((action.time, action.arrival)));
         }
         Ok(history)
