@@ -2,8 +2,7 @@
 
 use anyhow::{Context, Result};
 use crossrec_base::effort;
-use crossrec_store::shelf::temporary_database;
-use fjall::{Database, Keyspace};
+use crossrec_store::sorted_files::SortedFiles;
 use parking_lot::RwLock;
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -19,7 +18,7 @@ pub const DESCENDING: i64 = i64::MAX;
 pub struct KeySet {
     folder: PathBuf,
     /// The database is made at the first insert. It is `None` if that failed.
-    disk: OnceLock<Option<(Keyspace, Database)>>,
+    disk: OnceLock<Option<SortedFiles>>,
     overflow: RwLock<BTreeSet<Vec<u8>>>,
 }
 
@@ -32,18 +31,15 @@ impl KeySet {
         }
     }
 
-    fn keyspace(&self) -> Option<&Keyspace> {
+    fn files(&self) -> Option<&SortedFiles> {
         let warn = |error: &fjall::Error| {
             tracing::error!("live state stays in memory, since {} cannot be written: {error}", self.folder.display())
         };
-        self.disk
-            .get_or_init(|| temporary_database(&self.folder).inspect_err(warn).ok())
-            .as_ref()
-            .map(|(keyspace, _)| keyspace)
+        self.disk.get_or_init(|| SortedFiles::create(&self.folder).inspect_err(warn).ok()).as_ref()
     }
 
     pub fn insert(&self, key: &[u8]) {
-        if self.keyspace().is_none_or(|keyspace| keyspace.insert(key, []).is_err()) {
+        if self.files().is_none_or(|files| files.set(key, Some(&[])).is_err()) {
             self.overflow.write().insert(key.to_vec());
         }
     }
@@ -51,12 +47,12 @@ impl KeySet {
     pub fn insert_all<K: AsRef<[u8]> + Ord>(&self, mut keys: Vec<K>) {
         keys.sort_unstable();
         keys.dedup();
-        let ingest = |keyspace: &Keyspace| {
-            let mut table = keyspace.start_ingestion()?;
+        let ingest = |files: &SortedFiles| {
+            let mut table = files.keyspace().start_ingestion()?;
             keys.iter().try_for_each(|key| table.write(key.as_ref(), []))?;
             table.finish()
         };
-        if keys.len() < BULK_KEYS || self.keyspace().is_none_or(|keyspace| ingest(keyspace).is_err()) {
+        if keys.len() < BULK_KEYS || self.files().is_none_or(|files| ingest(files).is_err()) {
             keys.iter().for_each(|key| self.insert(key.as_ref()));
         }
     }
@@ -67,7 +63,7 @@ impl KeySet {
         // No key of ours goes on with so many of the highest byte.
         let end = [prefix, &[u8::MAX; 32]].concat();
         let on_disk =
-            self.disk.get().into_iter().flatten().flat_map(|(keyspace, _)| keyspace.range(&start[..]..&end[..]));
+            self.disk.get().into_iter().flatten().flat_map(|files| files.keyspace().range(&start[..]..&end[..]));
         for entry in on_disk.take(most) {
             effort::check_step(found.len())?;
             found.push(entry.key().context("cannot read the live state")?[prefix.len()..].to_vec());

@@ -10,6 +10,7 @@ pub mod pages;
 pub mod parquet;
 pub mod scratch;
 pub mod shelf;
+pub mod sorted_files;
 mod update;
 
 pub use cloud::{AwsSigner, is_denied};

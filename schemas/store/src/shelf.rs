@@ -2,7 +2,7 @@
 //!
 //! It is always derived from the events, so it is thrown away with its owner.
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use crate::sorted_files::SortedFiles;
 use foldhash::HashMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -12,24 +12,9 @@ use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock};
 
-/// A server has several databases, and twice as many during a model swap, so each one gets little memory.
-const CACHE_BYTES: u64 = 16 << 20;
-const MEMTABLE_BYTES: u64 = 8 << 20;
 const RECENT_BYTES: usize = 4 << 20;
 const BYTES_PER_RECENT_ENTRY: usize = 100;
 const ENTRIES_PER_READ: usize = 1024;
-
-/// Makes a database that removes its folder when it is dropped.
-pub fn temporary_database(folder: &Path) -> fjall::Result<(Keyspace, Database)> {
-    let database = Database::builder(folder)
-        .temporary(true)
-        .manual_journal_persist(true)
-        .cache_size(CACHE_BYTES)
-        .worker_threads(1)
-        .open()?;
-    let options = || KeyspaceCreateOptions::default().manual_journal_persist(true).max_memtable_size(MEMTABLE_BYTES);
-    Ok((database.keyspace("keys", options)?, database))
-}
 
 /// A key, with `None` for a value that was removed.
 type Entries = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -39,7 +24,7 @@ struct Content {
     /// The latest changes, which outrank what the disk holds.
     recent: Entries,
     recent_bytes: usize,
-    disk: Option<(Keyspace, Database)>,
+    disk: Option<SortedFiles>,
 }
 
 /// A sorted map of bytes. It touches the disk only once it is large, and it keeps in memory what a full disk refuses.
@@ -69,7 +54,7 @@ impl Shelf {
         let content = self.content.read().unwrap_or_else(PoisonError::into_inner);
         match content.recent.get(key) {
             Some(value) => value.clone(),
-            None => Some(or_log(content.disk.as_ref()?.0.get(key))??.to_vec()),
+            None => Some(or_log(content.disk.as_ref()?.keyspace().get(key))??.to_vec()),
         }
     }
 
@@ -90,7 +75,7 @@ impl Shelf {
     fn read_some(&self, start: Bound<Vec<u8>>, end: &[u8]) -> (Entries, Option<Vec<u8>>) {
         let content = self.content.read().unwrap_or_else(PoisonError::into_inner);
         let range = (start, Bound::Excluded(end.to_vec()));
-        let on_disk = content.disk.iter().flat_map(|(keyspace, _)| keyspace.range(range.clone()));
+        let on_disk = content.disk.iter().flat_map(|disk| disk.keyspace().range(range.clone()));
         let on_disk = on_disk.map_while(|entry| or_log(entry.into_inner()));
         let mut entries: Entries =
             on_disk.take(ENTRIES_PER_READ).map(|(key, value)| (key.to_vec(), Some(value.to_vec()))).collect();
@@ -117,13 +102,10 @@ impl Shelf {
 
 impl Content {
     fn move_to_disk(&mut self, folder: &Path) -> fjall::Result<()> {
-        let disk = self.disk.take().map_or_else(|| temporary_database(folder), Ok)?;
-        let (keyspace, _) = self.disk.insert(disk);
+        let disk = self.disk.take().map_or_else(|| SortedFiles::create(folder), Ok)?;
+        let disk = self.disk.insert(disk);
         while let Some(entry) = self.recent.first_entry() {
-            match entry.get() {
-                Some(value) => keyspace.insert(&entry.key()[..], &value[..])?,
-                None => keyspace.remove(&entry.key()[..])?,
-            }
+            disk.set(entry.key(), entry.get().as_deref())?;
             entry.remove();
         }
         Ok(())
