@@ -1,10 +1,12 @@
-//! What a folder on disk needs beyond `object_store`: a listing that no odd name stops, drafts, and locks.
+//! What a folder on disk needs beyond `object_store`: a listing that no odd name stops, quick reads, drafts, and locks.
 
 use super::cloud::stand_in;
 use super::{FileInfo, Store};
 use anyhow::{Context, Result};
+use bytes::Bytes;
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Read, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -48,6 +50,18 @@ fn walk(folder: &Path, prefix: &str, above: &mut Vec<(u64, u64)>, found: &mut Ve
 }
 
 impl Store {
+    /// Reads on this thread, whereas `object_store` would pass the work between threads twice. If anything is amiss this
+    /// gives `None`, and `object_store` is left to say what.
+    pub(super) fn read_from_disk(&self, path: &str, range: Option<Range<u64>>) -> Option<Bytes> {
+        let mut file = File::open((!self.is_remote()).then(|| self.describe(path))?).ok()?;
+        let size = file.metadata().ok().filter(|meta| meta.is_file())?.len();
+        let range = Some(range.unwrap_or(0..size)).filter(|range| range.end <= size)?;
+        let (length, mut content) = (range.end - range.start, Vec::new());
+        content.try_reserve_exact(length as usize).ok()?;
+        file.seek(SeekFrom::Start(range.start)).ok()?;
+        (file.take(length).read_to_end(&mut content).ok()? as u64 == length).then(|| content.into())
+    }
+
     /// The whole files below `folder`, or else the drafts.
     pub(super) fn list_on_disk(&self, root: &Path, folder: &str, drafts: bool) -> Result<Vec<FileInfo>> {
         let prefix = if folder.is_empty() { String::new() } else { format!("{}/", folder.trim_end_matches('/')) };

@@ -166,6 +166,9 @@ impl Store {
 
     pub fn get(&self, path: &str) -> Result<Bytes> {
         let full = self.full(path)?;
+        if let Some(content) = self.read_from_disk(path, None) {
+            return Ok(content);
+        }
         self.run("read", path, async { self.backend.get(&full).await?.bytes().await })
     }
 
@@ -173,7 +176,9 @@ impl Store {
         if range.is_empty() {
             return Ok(Bytes::new());
         }
-        self.run("read", path, self.backend.get_range(&self.full(path)?, range))
+        let full = self.full(path)?;
+        let direct = self.read_from_disk(path, Some(range.clone()));
+        direct.map_or_else(|| self.run("read", path, self.backend.get_range(&full, range)), Ok)
     }
 
     pub fn get_ranges(&self, path: &str, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
