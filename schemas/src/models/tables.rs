@@ -5,6 +5,7 @@ use arrow::array::{ArrayRef, AsArray, Float64Array, PrimitiveArray, RecordBatch,
 use arrow::datatypes::{ArrowPrimitiveType, DataType, Field, Schema};
 use crossrec_events::properties::ItemState;
 use crossrec_store::parquet::table;
+use serde::Serializer;
 use std::sync::Arc;
 
 pub const ITEM: &str = "item";
@@ -84,13 +85,17 @@ pub struct ItemRow<'a> {
 }
 
 pub fn items(rankings: &[&str], rows: &[ItemRow]) -> Result<RecordBatch> {
-    let properties =
-        |row: &ItemRow| serde_json::Value::from(row.state.map(ItemState::to_map).unwrap_or_default()).to_string();
+    let properties = |row: &ItemRow| {
+        let mut text = Vec::with_capacity(256);
+        serde_json::Serializer::new(&mut text).collect_map(row.state.into_iter().flat_map(ItemState::iter))?;
+        anyhow::Ok(String::from_utf8(text)?)
+    };
+    let properties: Vec<String> = rows.iter().map(properties).collect::<Result<_>>()?;
     let ranks = rankings
         .iter()
         .enumerate()
         .map(|(at, name)| (*name, Arc::new(Float64Array::from_iter(rows.iter().map(|row| row.ranks[at]))) as ArrayRef));
-    let leading = [(ITEM, texts(rows.iter().map(|row| row.item))), (PROPERTIES, texts(rows.iter().map(properties)))];
+    let leading = [(ITEM, texts(rows.iter().map(|row| row.item))), (PROPERTIES, texts(properties))];
     table(leading.into_iter().chain(ranks))
 }
 

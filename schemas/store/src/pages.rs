@@ -50,17 +50,19 @@ pub struct Distinct<T> {
 }
 
 impl Distinct<u32> {
+    /// The values ascend, so that whoever looks up their names walks through memory in order.
     pub fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
-        let (mut values, mut index_after) = (Vec::new(), vec![0u32; bound]);
-        let indexes = rows.map(|value| {
-            let known = &mut index_after[value as usize];
-            if *known == 0 {
-                values.push(value);
-                *known = values.len() as u32;
-            }
-            *known - 1
-        });
-        Self { indexes: indexes.collect(), values }
+        let (mut indexes, mut index_of) = (Vec::from_iter(rows), vec![0u32; bound]);
+        indexes.iter().for_each(|&value| index_of[value as usize] = 1);
+        let (mut values, mut count) = (vec![0; indexes.len().min(bound) + 1], 0);
+        for (index, value) in index_of.iter_mut().zip(0..) {
+            // This avoids a branch, since the processor cannot predict which values occur.
+            values[count as usize] = value;
+            count += std::mem::replace(index, count);
+        }
+        values.truncate(count as usize);
+        indexes.iter_mut().for_each(|value| *value = index_of[*value as usize]);
+        Self { values, indexes }
     }
 }
 

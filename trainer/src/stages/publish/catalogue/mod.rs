@@ -75,16 +75,14 @@ fn write(
 
     let bytes_of_item = |row: &ItemRow| row.item.len() as u64 + row.state.map_or(0, |state| state.bytes());
     let mut items = 0;
-    let (item_files, target_files) = rayon::join(
+    let (item_files, (target_files, state_files)) = rayon::join(
         || write_table(store, ITEMS, rows.inspect(|_| items += 1), bytes_of_item, |rows| tables::items(&names, rows)),
-        || write_table(store, TARGETS, targets, |(_, target)| target.len() as u64, tables::targets),
+        || {
+            let states = write_table(store, STATES, changes.states.iter(), |(_, state)| state.bytes(), tables::states);
+            (write_table(store, TARGETS, targets, |(_, target)| target.len() as u64, tables::targets), states)
+        },
     );
-    let mut files = [
-        item_files?,
-        target_files?,
-        write_table(store, STATES, changes.states.iter(), |(_, state)| state.bytes(), tables::states)?,
-    ]
-    .concat();
+    let mut files = [item_files?, target_files?, state_files?].concat();
     files.push(ModelFile::write(store, ERASURES, serde_json::to_vec(&changes.erasures)?)?);
     Ok(Catalogue { items, files })
 }
