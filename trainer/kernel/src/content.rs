@@ -7,6 +7,7 @@ use crate::blend::add_list;
 use crate::sampling::mix;
 use crate::sparse::{Rows, prefetch};
 use foldhash::HashMap;
+use std::ops::Range;
 
 /// Neighbours kept for each item.
 pub const NEIGHBOURS: usize = 50;
@@ -15,13 +16,37 @@ const SHARED_TAGS: usize = 64;
 /// Holders of tags that one search looks at, and the least for each tag.
 const HOLDERS: usize = 2000;
 const LEAST_HOLDERS: usize = 60;
-/// Candidates whose likeness is worked out in full.
-const FINALISTS: usize = 4 * NEIGHBOURS;
+/// Up to this many items with the same tags, such as the variants of a product, share one search.
+const MOST_TWINS: u32 = 32;
 /// Internal. Marks the number of a tag that no indexed item has.
 pub const UNKNOWN: u32 = 1 << 31;
 
 /// An item's tag numbers in ascending order, with idf weights whose squares add up to 1.
 pub type Vector = Vec<(u32, f32)>;
+
+/// Internal. What a search looks for, and how hard.
+#[derive(Clone, Copy)]
+pub struct Search<'a> {
+    kept: usize,
+    /// The candidates whose likeness is worked out in full.
+    finalists: usize,
+    holders: usize,
+    /// If there are any, each place's likeness is multiplied by its prior.
+    priors: &'a [f32],
+}
+
+impl<'a> Search<'a> {
+    pub const MOST_ALIKE: Self = Self { kept: NEIGHBOURS, finalists: 4 * NEIGHBOURS, holders: HOLDERS, priors: &[] };
+
+    pub fn with_priors(kept: usize, priors: &'a [f32]) -> Self {
+        Self { kept, finalists: 2 * kept, holders: 2 * HOLDERS, priors }
+    }
+
+    #[inline]
+    fn score(&self, place: u32, cosine: f32) -> f32 {
+        cosine * cosine * self.priors.get(place as usize).unwrap_or(&1.0)
+    }
+}
 
 /// Numbers the tags, the rarest first, and counts the items that hold each.
 #[derive(Default)]
@@ -128,80 +153,52 @@ impl Index {
         except: Option<u32>,
         sums: &mut Vec<f32>,
     ) -> Vec<(u32, f32)> {
-        let finalists =
-            self.search(
-                vector,
-                place,
-                HOLDERS,
-                sums,
-                FINALISTS,
-                |other, cosine| {
-                    if Some(other) == except { 0.0 } else { cosine }
-                },
-            );
-        self.keep_most_alike(finalists, vector, (place, except), NEIGHBOURS, sums, |_| 1.0)
+        best_for(place, except, &self.contenders(vector, place, Search::MOST_ALIKE, sums), NEIGHBOURS).collect()
     }
 
-    /// Internal. The `most` places with the highest likeness to the item at `place`, times their own `prior`.
-    pub fn neighbours_with_prior(
-        &self,
-        place: u32,
-        most: usize,
-        priors: &[f32],
-        sums: &mut Vec<f32>,
-    ) -> Vec<(u32, f32)> {
-        let vector: Vector = self.vectors.cells(place as usize).collect();
-        let finalists = self.search(&vector, place, 2 * HOLDERS, sums, 2 * most, |other, cosine| {
-            if other == place { 0.0 } else { cosine * cosine * priors[other as usize] }
-        });
-        self.keep_most_alike(finalists, &vector, (place, Some(place)), most, sums, |other| priors[other as usize])
+    /// Internal. Gives a row for each of `places`, with its best neighbours first.
+    pub fn lists(&self, places: Range<u32>, search: Search) -> Rows {
+        let (mut lists, mut sums, mut shared) = (Rows::default(), Vec::new(), (None, Vec::new()));
+        for place in places {
+            let tags = |place: u32| self.vectors.ids_and_values(place as usize);
+            // The first twin does not depend on `places`, so that the cut into blocks cannot change a list.
+            let twins = (place - place % MOST_TWINS..place).rev().take_while(|&other| tags(other) == tags(place));
+            let first = twins.last().unwrap_or(place);
+            if shared.0 != Some(first) {
+                let vector: Vector = self.vectors.cells(first as usize).collect();
+                shared = (Some(first), self.contenders(&vector, first, search, &mut sums));
+            }
+            best_for(place, Some(place), &shared.1, search.kept).for_each(|(other, score)| lists.push(other, score));
+            lists.end_row();
+        }
+        lists
     }
 
-    /// Gives the `most` places whose cosines score highest, in no order.
-    fn search(
-        &self,
-        vector: &[(u32, f32)],
-        place: u32,
-        room: usize,
-        sums: &mut Vec<f32>,
-        most: usize,
-        score: impl Fn(u32, f32) -> f32,
-    ) -> Vec<u32> {
-        let (order, met) = (Order::new(place), self.add_up(vector, place, room, sums));
-        let key = |other: u32| order.key(other, score(other, std::mem::take(&mut sums[other as usize])));
-        let mut keys: Vec<u64> = met.into_iter().map(key).collect();
-        keep_lowest(&mut keys, most);
-        keys.into_iter().map(|key| order.entry(key).0).collect()
-    }
+    /// Gives the places that any item with this vector may keep, however it settles ties, with their scores.
+    fn contenders(&self, vector: &[(u32, f32)], place: u32, search: Search, sums: &mut Vec<f32>) -> Vec<(u32, f32)> {
+        let (order, met) = (Order::new(place), self.add_up(vector, place, search.holders, sums));
+        let rough = |other: u32| order.key(other, search.score(other, std::mem::take(&mut sums[other as usize])));
+        let mut keys: Vec<u64> = met.into_iter().map(rough).collect();
+        keep_lowest_and_ties(&mut keys, search.finalists, search.kept);
 
-    fn keep_most_alike(
-        &self,
-        finalists: Vec<u32>,
-        vector: &[(u32, f32)],
-        (place, except): (u32, Option<u32>),
-        most: usize,
-        weight_of_tag: &mut Vec<f32>,
-        prior: impl Fn(u32) -> f32,
-    ) -> Vec<(u32, f32)> {
-        let (order, own) = (Order::new(place), || vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len()));
+        let (weight_of_tag, own) = (sums, || vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len()));
         weight_of_tag.resize(weight_of_tag.len().max(self.holders.len()), 0.0);
         own().for_each(|&(tag, weight)| weight_of_tag[tag as usize] = weight);
-        for &other in &finalists {
-            let start = self.vectors.starts[other as usize] as usize;
+        for &key in &keys {
+            let start = self.vectors.starts[order.entry(key).0 as usize] as usize;
             _ = (prefetch(&self.vectors.ids, start), prefetch(&self.vectors.values, start));
         }
-        let key = |other: u32| {
+        for key in &mut keys {
+            let other = order.entry(*key).0;
             let (tags, weights) = self.vectors.ids_and_values(other as usize);
             let cosine =
                 tags.iter().zip(weights).fold(0.0, |sum, (&tag, weight)| sum + weight_of_tag[tag as usize] * weight);
-            let score = cosine * cosine * prior(other);
-            (score >= 1e-9 && Some(other) != except).then(|| order.key(other, score))
-        };
-        let mut keys: Vec<u64> = finalists.into_iter().filter_map(key).collect();
+            *key = order.key(other, search.score(other, cosine));
+        }
         own().for_each(|&(tag, _)| weight_of_tag[tag as usize] = 0.0);
-        keep_lowest(&mut keys, most);
+        keep_lowest_and_ties(&mut keys, search.kept, search.kept);
         keys.sort_unstable();
-        keys.into_iter().map(|key| order.entry(key)).collect()
+        keys.into_iter().map(|key| order.entry(key)).filter(|&(_, score)| score >= 1e-9).collect()
     }
 
     /// Internal. The places that share a tag with the vector, with their cosines. It looks at about `room` holders of
@@ -260,11 +257,31 @@ impl Order {
     }
 }
 
-fn keep_lowest(keys: &mut Vec<u64>, most: usize) {
-    if keys.len() > most {
+/// Keeps the keys up to the one with the rank `last`, and all that score as the one with the rank `tied` does.
+fn keep_lowest_and_ties(keys: &mut Vec<u64>, last: usize, tied: usize) {
+    if keys.len() > last {
+        let worst = *keys.select_nth_unstable(last).1;
+        let score = *keys[..=last].select_nth_unstable(tied).1 >> 32;
+        if worst >> 32 == score { keys.retain(|key| key >> 32 <= score) } else { keys.truncate(last + 1) }
+    }
+}
+
+/// Gives the best contenders, in the order of the item at `place`.
+fn best_for(
+    place: u32,
+    except: Option<u32>,
+    contenders: &[(u32, f32)],
+    most: usize,
+) -> impl Iterator<Item = (u32, f32)> + use<> {
+    let (order, others) = (Order::new(place), contenders.iter().filter(|(other, _)| Some(*other) != except));
+    let mut keys = Vec::with_capacity(contenders.len());
+    keys.extend(others.map(|&(other, score)| order.key(other, score)));
+    if keys.len() > 2 * most {
         keys.select_nth_unstable(most);
         keys.truncate(most);
     }
+    keys.sort_unstable();
+    keys.into_iter().take(most).map(move |key| order.entry(key))
 }
 
 #[cfg(test)]
@@ -298,6 +315,17 @@ mod tests {
     fn finds_what_comparing_all_pairs_finds() {
         assert!((share_of_best_likeness(500) - 1.0).abs() < 1e-5);
         assert!(share_of_best_likeness(50_000) > 0.99);
+    }
+
+    #[test]
+    fn twins_get_the_lists_that_their_own_searches_would_give_however_they_are_cut() {
+        let (index, vectors) = indexed(&Vec::from_iter((0..900).map(|item| vec![item % 3, 10 + mix(item, 1) % 7])));
+        let mut lists = index.lists(0..411, Search::MOST_ALIKE);
+        lists.append(&index.lists(411..900, Search::MOST_ALIKE));
+        for (vector, place) in vectors.iter().zip(0..) {
+            let own = index.neighbours(vector, place, Some(place), &mut Vec::new());
+            assert_eq!((own.len(), Vec::from_iter(lists.cells(place as usize))), (NEIGHBOURS, own));
+        }
     }
 
     #[test]

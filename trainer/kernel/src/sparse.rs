@@ -57,6 +57,7 @@ impl Rows {
         (self.row(row), &self.values[self.span(row)])
     }
 
+    #[inline]
     pub fn push(&mut self, id: u32, value: f32) {
         self.ids.push(id);
         self.values.push(value);
@@ -157,18 +158,20 @@ impl Transposer {
 
     pub fn add(&mut self, part: &Rows) {
         for row in 0..part.len() {
-            for at in part.span(row) {
-                let Some(free) = self.next_free.get_mut(part.ids[at].wrapping_sub(self.first_column) as usize) else {
-                    continue;
-                };
-                self.columns.ids[*free as usize] = self.rows_seen;
-                if let Some(value) = self.columns.values.get_mut(*free as usize) {
-                    *value = part.values[at];
-                }
-                *free += 1;
-            }
+            part.cells(row).for_each(|(column, value)| self.put(column, self.rows_seen, value));
             self.rows_seen += 1;
         }
+    }
+
+    /// Internal. Adds one cell to the end of a column, unless that lies outside the range.
+    #[inline]
+    pub fn put(&mut self, column: u32, id: u32, value: f32) {
+        let Some(free) = self.next_free.get_mut(column.wrapping_sub(self.first_column) as usize) else { return };
+        self.columns.ids[*free as usize] = id;
+        if let Some(place) = self.columns.values.get_mut(*free as usize) {
+            *place = value;
+        }
+        *free += 1;
     }
 
     pub fn finish(self) -> Rows {

@@ -27,7 +27,7 @@ use std::sync::Arc;
 
 /// A neighbour in its list, in a work file and in its Parquet row.
 const BYTES_PER_NEIGHBOUR: usize = 48;
-const LARGEST_BLOCK_BYTES: u64 = 64 << 20;
+pub const USUAL_BLOCK_BYTES: u64 = 64 << 20;
 
 /// The items that have tags. An item's place in the index is its number.
 pub struct Tagged {
@@ -92,7 +92,7 @@ pub struct ItemBlocks {
 impl ItemBlocks {
     /// A block holds up to `neighbours` others for each of its items, within `memory`.
     pub fn new(training: &Training, tags: &Tags, table: &str, neighbours: usize, memory: u64) -> Self {
-        let (items, largest) = (tags.tagged.ids.len(), memory.clamp(1, LARGEST_BLOCK_BYTES) as usize);
+        let (items, largest) = (tags.tagged.ids.len(), memory.max(1) as usize);
         let for_memory = (items * neighbours * BYTES_PER_NEIGHBOUR).div_ceil(largest);
         Self {
             count: for_memory.next_multiple_of(training.runner.resources.partitions).min(items).max(1),

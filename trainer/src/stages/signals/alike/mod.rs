@@ -1,6 +1,6 @@
 //! The signal `alike`: each item's neighbours by its properties.
 
-use super::tags::ItemBlocks;
+use super::tags::{ItemBlocks, USUAL_BLOCK_BYTES};
 use super::{Definition, Inputs, Role};
 use crate::work::cache::Output;
 use crate::work::neighbours::{Block, Neighbours};
@@ -8,11 +8,9 @@ use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::Job;
-use crossrec_kernel::content::NEIGHBOURS;
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::content::{NEIGHBOURS, Search};
 use crossrec_schemas::models::blend::ALIKE;
 use crossrec_schemas::models::blend::Keys;
-use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 pub const SIGNAL: Definition = Definition {
@@ -25,7 +23,8 @@ pub const SIGNAL: Definition = Definition {
 
 fn count(training: &Training, Inputs { tags, targets, .. }: Inputs) -> Result<Output<Neighbours>> {
     training.stage(ALIKE, tags, || {
-        let blocks = || ItemBlocks::new(training, tags, ALIKE, NEIGHBOURS, targets.budget.per_task);
+        let blocks =
+            || ItemBlocks::new(training, tags, ALIKE, NEIGHBOURS, targets.budget.per_task.min(USUAL_BLOCK_BYTES));
         let blocks = match training.uses_plain_sql() {
             true => blocks().by_plain_sql(&training.runner, include_str!("alike.sql"), &[])?,
             false => training.runner.tasks(|| MostAlike(blocks()), blocks().count)?,
@@ -43,14 +42,7 @@ impl Task for MostAlike {
     type Receipt = Block;
 
     fn run(job: &Job<Self>, number: usize) -> Result<Block> {
-        let (Self(blocks), mut lists, mut sums) = (&job.spec, Rows::default(), Vec::new());
-        let index = &blocks.tagged()?.index;
-        for place in blocks.places(number)? {
-            let found =
-                index.neighbours(&index.vectors.cells(place as usize).collect_vec(), place, Some(place), &mut sums);
-            found.into_iter().for_each(|(other, likeness)| lists.push(other, likeness));
-            lists.end_row();
-        }
-        blocks.write(&job.folder, number, &lists)
+        let Self(blocks) = &job.spec;
+        blocks.write(&job.folder, number, &blocks.tagged()?.index.lists(blocks.places(number)?, Search::MOST_ALIKE))
     }
 }

@@ -1,6 +1,6 @@
 //! The table `substitutes`: what could be bought in each item's place.
 
-use super::tags::ItemBlocks;
+use super::tags::{ItemBlocks, USUAL_BLOCK_BYTES};
 use super::{Definition, Inputs, Role};
 use crate::work::cache::Output;
 use crate::work::histories::Histories;
@@ -11,11 +11,13 @@ use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::job::save;
+use crossrec_kernel::content::Search;
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::models::blend::Keys;
 use crossrec_schemas::models::pages::SUBSTITUTES;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use std::sync::LazyLock;
 
 /// Shared customers are counted for this many candidates of each item, of which the best are kept.
 const CANDIDATES: usize = 100;
@@ -23,6 +25,8 @@ const LIST_LENGTH: usize = 30;
 /// Sales and shared customers count by this power, so that they choose among like items and do not outweigh likeness.
 const POWER: f64 = 0.3;
 const NO_COLUMN: u32 = u32::MAX;
+/// Nearly all counts are below this, and their powers come from a table.
+const SMALL_COUNTS: u32 = 1024;
 
 pub const SIGNAL: Definition = Definition {
     name: SUBSTITUTES,
@@ -40,9 +44,11 @@ fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inpu
         };
         let file =
             save(&runner.folder("sales")?, "sales", pack(&[bytes(&tags.tagged.ids.iter().map(sales).collect_vec())]))?;
+        // Each block reads all histories. Blocks that are as large as those keep the reading in step with the catalogue.
+        let history_bytes = histories.files.iter().map(|file| file.size).sum();
+        let memory = USUAL_BLOCK_BYTES.max(history_bytes).min(targets.budget.per_task);
         let blocks = || {
-            let mut blocks =
-                ItemBlocks::new(training, tags, SUBSTITUTES, LIST_LENGTH + CANDIDATES / 2, targets.budget.per_task);
+            let mut blocks = ItemBlocks::new(training, tags, SUBSTITUTES, LIST_LENGTH + CANDIDATES / 2, memory);
             blocks.sales_file = Some(file.clone());
             blocks
         };
@@ -57,7 +63,11 @@ fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inpu
 }
 
 fn raised(count: u32) -> f32 {
-    (f64::from(count) + 1.0).powf(POWER) as f32
+    fn work_out(count: u32) -> f32 {
+        (f64::from(count) + 1.0).powf(POWER) as f32
+    }
+    static KNOWN: LazyLock<Vec<f32>> = LazyLock::new(|| (0..SMALL_COUNTS).map(work_out).collect());
+    KNOWN.get(count as usize).copied().unwrap_or_else(|| work_out(count))
 }
 
 /// This does what `substitutes.sql` states for a block of items, without comparing all pairs.
@@ -97,29 +107,26 @@ impl Task for BestSubstitutes {
     type Receipt = Block;
 
     fn run(job: &Job<Self>, number: usize) -> Result<Block> {
-        let (blocks, mut candidates, mut sums) = (&job.spec.blocks, Rows::default(), Vec::new());
+        let blocks = &job.spec.blocks;
         let (index, sales, places) = (&blocks.tagged()?.index, blocks.sales()?, blocks.places(number)?);
         let priors = sales.iter().map(|&[_, recent]| raised(recent)).collect_vec();
-        for place in places.clone() {
-            let found = index.neighbours_with_prior(place, CANDIDATES, &priors, &mut sums);
-            found.into_iter().for_each(|(other, score)| candidates.push(other, score));
-            candidates.end_row();
-        }
-        let mut lists = Rows::default();
+        let candidates = index.lists(places.clone(), Search::with_priors(CANDIDATES, &priors));
+        let (mut lists, mut keys) = (Rows::default(), Vec::new());
         let shared = if places.is_empty() {
             Vec::new()
         } else {
             job.spec.shared_customers(&candidates, places.start as usize, &sales)?
         };
         for row in 0..candidates.len() {
-            let scored = candidates
-                .cells(row)
-                .zip(&shared[candidates.span(row)])
-                .map(|((other, score), &users)| (other, score * raised(users)));
-            scored
-                .sorted_by(|a, b| b.1.total_cmp(&a.1))
-                .take(LIST_LENGTH)
-                .for_each(|(other, score)| lists.push(other, score));
+            let (others, scores) = candidates.ids_and_values(row);
+            // A weight and a place sort quickest as one integer, and the earlier candidate then wins a tie.
+            let key =
+                |((score, &users), at): ((&f32, &u32), u64)| u64::from(!(score * raised(users)).to_bits()) << 32 | at;
+            keys.extend(scores.iter().zip(&shared[candidates.span(row)]).zip(0..).map(key));
+            keys.sort_unstable();
+            for key in keys.drain(..).take(LIST_LENGTH) {
+                lists.push(others[key as u32 as usize], f32::from_bits(!(key >> 32) as u32));
+            }
             lists.end_row();
         }
         blocks.write(&job.folder, number, &lists)
