@@ -1,11 +1,11 @@
 //! Counts one row of A'A and A'B at a time, scores it by LLR, and keeps the top k of each indicator.
 
 use crate::llr::{self, LlrTable};
-use crate::sparse::{Rows, prefetch};
-use crate::top::{Correlator, Top};
+use crate::sparse::Rows;
+use crate::top::{BATCH, Correlator, Top, sift};
 
 /// Counts below this get the shortcut in [`Correlate::item`]; nearly all pairs have one.
-const SMALL_COUNTS: usize = 8;
+const SMALL_COUNTS: usize = 31;
 /// Far above the LLR's rounding error, so that the shortcut never changes a result.
 const SAFETY_MARGIN: f64 = 1e-3;
 
@@ -17,19 +17,16 @@ pub struct Selection {
     pub min_llr: f64,
 }
 
-struct Contest {
-    end: u32,
-    top: Top,
-    /// For each small count, a target with this many users or more is known to miss the top k.
-    loses_from: [u32; SMALL_COUNTS],
-}
-
 /// Scratch space of one thread.
 pub struct Correlate<'a> {
     table: &'a LlrTable,
     users_of_column: &'a [u32],
+    indicator_of_column: Vec<u8>,
     keep_repelled: bool,
-    contests: Vec<Contest>,
+    tops: Vec<Top>,
+    /// For each indicator and small count, an attracted target with this many users or more is known to miss the top k.
+    /// The last place stands for all larger counts.
+    loses_from: Vec<[u32; SMALL_COUNTS + 1]>,
     counts: Vec<u32>,
     touched: Vec<u32>,
 }
@@ -37,16 +34,15 @@ pub struct Correlate<'a> {
 impl<'a> Correlate<'a> {
     /// `keep_repelled` also keeps pairs that meet less often than chance, as Mahout does.
     pub fn new(table: &'a LlrTable, users_of_column: &'a [u32], selections: &[Selection], keep_repelled: bool) -> Self {
-        let contest = |selection: &Selection| Contest {
-            end: selection.end,
-            top: Top::new(selection.keep, selection.min_llr.max(llr::ZERO)),
-            loses_from: [u32::MAX; SMALL_COUNTS],
-        };
+        let mut indicator_of_column = Vec::new();
+        selections.iter().enumerate().for_each(|(at, one)| indicator_of_column.resize(one.end as usize, at as u8));
         Self {
             table,
             users_of_column,
+            indicator_of_column,
             keep_repelled,
-            contests: selections.iter().map(contest).collect(),
+            tops: selections.iter().map(|one| Top::new(one.keep, one.min_llr.max(llr::ZERO))).collect(),
+            loses_from: vec![[u32::MAX; SMALL_COUNTS + 1]; selections.len()],
             counts: vec![0; users_of_column.len()],
             touched: vec![0; users_of_column.len() + 1],
         }
@@ -55,33 +51,35 @@ impl<'a> Correlate<'a> {
     /// Appends the correlators of the item in column `item`, by indicator and then best first.
     pub fn item(&mut self, item: u32, users: &[u32], b: &Rows, out: &mut Vec<Correlator>) {
         let distinct = count(users, b, &mut self.counts, &mut self.touched);
-        let (na, n) = (users.len() as u32, self.table.users());
-        for (at, &column) in self.touched[..distinct].iter().enumerate() {
-            if let Some(&ahead) = self.touched.get(at + 16) {
-                prefetch(self.users_of_column, ahead as usize);
-                prefetch(&self.counts, ahead as usize);
-            }
-            let both = std::mem::take(&mut self.counts[column as usize]);
-            let nb = self.users_of_column[column as usize];
-            let indicator = self.contests.iter().filter(|contest| contest.end <= column).count();
-            let contest = &mut self.contests[indicator];
-            // For a fixed count, the LLR of an attracted pair falls as the target grows popular.
-            let attracted = llr::attract(both, na, nb, n);
-            let loses_from = contest.loses_from.get_mut(both as usize).filter(|_| attracted);
-            if loses_from.as_ref().is_some_and(|from| nb >= **from) || !(attracted || self.keep_repelled) {
-                continue;
-            }
-            let score = self.table.llr(both, na, nb);
-            if score + SAFETY_MARGIN < contest.top.floor() {
-                loses_from.into_iter().for_each(|from| *from = nb);
-            } else if column != item {
-                contest.top.offer(Correlator { column, cooccurrences: both, score });
+        let (users_of, indicator_of, counts) =
+            (self.users_of_column, &self.indicator_of_column[..], &mut self.counts[..]);
+        let (loses_from, keep_repelled) = (&mut self.loses_from[..], self.keep_repelled);
+        let (na, n, mut passed) = (users.len() as u32, self.table.users(), [(0, 0); BATCH]);
+        for batch in self.touched[..distinct].chunks(BATCH) {
+            let tested = batch.iter().map(|&column| {
+                let (both, nb) = (std::mem::take(&mut counts[column as usize]), users_of[column as usize]);
+                let from = loses_from[usize::from(indicator_of[column as usize])][(both as usize).min(SMALL_COUNTS)];
+                let attracted = llr::attract(both, na, nb, n);
+                ((column, both), attracted & (nb < from) | !attracted & keep_repelled)
+            });
+            for &(column, both) in sift(tested, &mut passed) {
+                let (nb, indicator) = (users_of[column as usize], usize::from(indicator_of[column as usize]));
+                let (score, top) = (self.table.llr(both, na, nb), &mut self.tops[indicator]);
+                if score + SAFETY_MARGIN >= top.floor() {
+                    if column != item {
+                        top.offer(Correlator { column, cooccurrences: both, score });
+                    }
+                } else if llr::attract(both, na, nb, n) {
+                    // The LLR of an attracted pair falls with its count, and as the target grows popular.
+                    let last = both.min(SMALL_COUNTS as u32 - 1);
+                    for (from, count) in loses_from[indicator].iter_mut().zip(0..) {
+                        *from = (*from).min(if count <= last { nb } else { u32::MAX });
+                    }
+                }
             }
         }
-        for contest in &mut self.contests {
-            contest.top.drain_into(out);
-            contest.loses_from = [u32::MAX; SMALL_COUNTS];
-        }
+        self.tops.iter_mut().for_each(|top| top.drain_into(out));
+        loses_from.fill([u32::MAX; SMALL_COUNTS + 1]);
     }
 }
 

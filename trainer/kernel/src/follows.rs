@@ -19,6 +19,11 @@ pub fn weight(shares: u64, events: u64) -> f64 {
     shares as f64 / f64::from(ONE) / (events as f64 + COUNT_PRIOR)
 }
 
+/// Internal. A pair with a smaller sum of shares than this has a lower [`weight`] than the one given.
+pub fn least_shares(weight: f64, events: u64) -> u64 {
+    ((weight * f64::from(ONE) * (events as f64 + COUNT_PRIOR) * (1.0 - 1e-9)) as u64).max(1)
+}
+
 /// Buffers that serve one user after another.
 #[derive(Default)]
 pub struct Walker {

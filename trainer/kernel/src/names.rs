@@ -80,7 +80,7 @@ impl Names {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, name: &[u8]) -> Option<u32> {
         let key = Key::of(name, &self.hasher);
         let is_it = |&(other, number): &(Key, u32)| {

@@ -40,6 +40,7 @@ pub struct Sales {
 ///
 /// Chance is reckoned by lines and by orders, and the greater counts. The first allows for an item that comes in large
 /// orders, and the second for one that is in nearly every order.
+#[inline]
 pub fn surprise(both: u64, first: Sales, second_orders: u64, all: Sales) -> Option<f64> {
     let by_lines = (first.lines - first.orders) as f64 * second_orders as f64 / all.lines as f64;
     let expected = by_lines.max(first.orders as f64 * second_orders as f64 / all.orders as f64);
@@ -47,6 +48,12 @@ pub fn surprise(both: u64, first: Sales, second_orders: u64, all: Sales) -> Opti
     (both >= 2 && count > expected)
         .then(|| count * (count / expected).ln() - (count - expected))
         .filter(|&ratio| ratio >= 1e-9)
+}
+
+/// An item that shares fewer orders than this with the first has less [`surprise`] than `ratio`, however rare it is.
+pub fn least_orders(ratio: f64, first: Sales, all: Sales) -> u64 {
+    let most_for_each = (all.orders as f64 / first.orders as f64).ln();
+    ((ratio / most_for_each * (1.0 - 1e-9)) as u64).max(2)
 }
 
 #[cfg(test)]
@@ -61,6 +68,15 @@ mod tests {
         let mut sizes = Vec::new();
         Orders::default().each(events.into_iter().chain(giant), |order| sizes.push(order.len()));
         assert_eq!(sizes, [2, 1, 100, 100, 50]);
+    }
+
+    #[test]
+    fn no_pair_is_passed_over_that_could_reach_a_ratio() {
+        let (first, all) = (Sales { orders: 40, lines: 40 }, Sales { orders: 1000, lines: 5000 });
+        for both in 2..=40 {
+            let least = least_orders(surprise(both, first, both, all).unwrap(), first, all);
+            assert!((both / 2..=both).contains(&least), "{both} {least}");
+        }
     }
 
     #[test]

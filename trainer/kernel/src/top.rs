@@ -86,6 +86,44 @@ impl Top {
     }
 }
 
+/// Internal. Gives the `k` best of the scored items, as their numbers in `cooccurrences`. `place` orders equal items, and
+/// hides an item by `None`. No score is negative.
+pub fn best_items(scores: &[(u32, f32)], k: usize, place: impl Fn(u32) -> Option<u32>) -> Vec<Correlator> {
+    const STRIDE: usize = 8;
+    let above = |floor: f32| {
+        let (mut top, mut best, mut passed) = (Top::new(k, 0.0), Vec::with_capacity(k), [(0, 0.0); BATCH]);
+        for batch in scores.chunks(BATCH) {
+            let floor = floor.max(top.floor() as f32);
+            for &(item, score) in sift(batch.iter().map(|&one| (one, one.1 >= floor)), &mut passed) {
+                if let Some(column) = place(item) {
+                    top.offer(Correlator { column, cooccurrences: item, score: score.into() });
+                }
+            }
+        }
+        top.drain_into(&mut best);
+        best
+    };
+    // A sample tells which score about 1.6 k items reach. That is nearly always enough, and spares ranking the rest.
+    let (mut sample, rank) =
+        (Vec::from_iter(scores.iter().step_by(STRIDE).map(|one| !one.1.to_bits())), k * 8 / 5 / STRIDE);
+    let likely = (sample.len() > rank).then(|| above(f32::from_bits(!*sample.select_nth_unstable(rank).1)));
+    likely.filter(|best| best.len() == k).unwrap_or_else(|| above(0.0))
+}
+
+/// Internal. [`sift`] takes this many candidates at a time, so that its test can follow a rising floor.
+pub const BATCH: usize = 64;
+
+/// Internal. Gives those of a batch that pass a cheap test. It has no branch, since the processor cannot predict which do.
+#[inline(always)]
+pub fn sift<T: Copy>(batch: impl Iterator<Item = (T, bool)>, passed: &mut [T; BATCH]) -> &[T] {
+    let mut count = 0;
+    for (candidate, passes) in batch {
+        passed[count % BATCH] = candidate;
+        count += usize::from(passes);
+    }
+    &passed[..count]
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -99,6 +137,17 @@ mod tests {
         sorted.into_iter().rev().for_each(|candidate| top.offer(candidate));
         top.drain_into(&mut best);
         assert_eq!(best, sorted);
+    }
+
+    #[test]
+    fn the_best_items_are_those_of_a_full_sort_however_many_are_hidden() {
+        let scores = Vec::from_iter((0..3000).map(|item| (item, (mix(item.into(), 1) % 500) as f32)));
+        for shown_one_in in [1, 2, 7, 100] {
+            let mut sorted = Vec::from_iter(scores.iter().filter(|one| one.0 % shown_one_in == 0));
+            sorted.sort_by(|a, b| b.1.total_cmp(&a.1).then(b.0.cmp(&a.0)));
+            let best = best_items(&scores, 128, |item| (item % shown_one_in == 0).then_some(!item));
+            assert!(best.iter().map(|one| one.cooccurrences).eq(sorted.iter().take(128).map(|one| one.0)));
+        }
     }
 
     #[test]

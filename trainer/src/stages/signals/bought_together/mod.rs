@@ -5,7 +5,7 @@ use super::{Definition, Role};
 use crate::work::histories::Histories;
 use crossrec_base::time::NO_TIME;
 use crossrec_kernel::follows::Successor;
-use crossrec_kernel::orders::{Orders, Sales, surprise};
+use crossrec_kernel::orders::{Orders, Sales, least_orders, surprise};
 use crossrec_schemas::models::blend::Keys;
 use crossrec_schemas::models::history::Entry;
 use crossrec_schemas::models::pages::BOUGHT_TOGETHER;
@@ -47,9 +47,15 @@ impl Pairing for SameOrder {
     }
 
     fn weight(counts: &Counts, target: u32, item: u32, both: u64) -> Option<f64> {
-        let sales = |[orders, lines]: [u64; 2]| Sales { orders, lines };
-        // Most pairs met once, which is never a surprise, and the other item's count is slow to fetch.
-        let second_orders = (both > 1).then(|| counts.of_columns[item as usize][0])?;
+        let second_orders = counts.of_columns[item as usize][0];
         surprise(both, sales(counts.of_columns[target as usize]), second_orders, sales(counts.totals))
     }
+
+    fn least_shares(counts: &Counts, target: u32, weight: f64) -> u64 {
+        least_orders(weight, sales(counts.of_columns[target as usize]), sales(counts.totals))
+    }
+}
+
+fn sales([orders, lines]: [u64; 2]) -> Sales {
+    Sales { orders, lines }
 }

@@ -37,4 +37,8 @@ impl Pairing for Follows {
     fn weight(counts: &Counts, target: u32, _: u32, shares: u64) -> Option<f64> {
         Some(follows::weight(shares, counts.of_columns[target as usize][0]))
     }
+
+    fn least_shares(counts: &Counts, target: u32, weight: f64) -> u64 {
+        follows::least_shares(weight, counts.of_columns[target as usize][0])
+    }
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::Job;
 use crossrec_kernel::follows::Successor;
-use crossrec_kernel::sparse::{Rows, prefetch};
+use crossrec_kernel::sparse::{Rows, Transposer, prefetch};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -82,29 +82,29 @@ fn record(words: &[u32], start: usize) -> (View, &[u32], &[Successor]) {
     (VIEWS[header & 3], columns, &rest.as_chunks().0[..header >> 16])
 }
 
+/// Calls `visit` with each event's column, and with the place where its record starts.
+fn each_event(words: &[u32], mut visit: impl FnMut(u32, u32)) {
+    let mut start = 0;
+    while start < words.len() {
+        // Each header tells where the next one lies, so the processor cannot fetch ahead by itself.
+        (0..4).for_each(|line| prefetch(words, start + 1024 + 16 * line));
+        let (_, columns, partners) = record(words, start);
+        columns.iter().for_each(|&column| visit(column, start as u32));
+        start += 1 + columns.len() + 2 * partners.len();
+    }
+}
+
 impl Dealt {
     pub fn load(runs: &[Run], number: usize, targets: &Range<u32>) -> Result<Self> {
         let mut words = Vec::with_capacity(runs.iter().map(|run| run.stretch(number).count()).sum::<usize>() / 4);
         for run in runs {
             words.extend(run.read(number)?.as_chunks().0.iter().map(|&word| u32::from_ne_bytes(word)));
         }
-        let each_event = |visit: &mut dyn FnMut(usize, u32)| {
-            let mut start = 0;
-            while start < words.len() {
-                let (_, columns, partners) = record(&words, start);
-                columns.iter().for_each(|&column| visit((column - targets.start) as usize, start as u32));
-                start += 1 + columns.len() + 2 * partners.len();
-            }
-        };
-        let mut starts = vec![0u32; targets.len() + 1];
-        each_event(&mut |row, _| starts[row + 1] += 1);
-        (1..starts.len()).for_each(|row| starts[row] += starts[row - 1]);
-        let (mut free, mut ids) = (starts.clone(), vec![0; starts[targets.len()] as usize]);
-        each_event(&mut |row, start| {
-            ids[free[row] as usize] = start;
-            free[row] += 1;
-        });
-        Ok(Self { words, records: Rows { starts, ids, values: Vec::new() } })
+        let mut lengths = vec![0; targets.len()];
+        each_event(&words, |column, _| lengths[(column - targets.start) as usize] += 1);
+        let mut records = Transposer::new(targets.start, &lengths, false);
+        each_event(&words, |column, start| records.put(column, start, 1.0));
+        Ok(Self { words, records: records.finish() })
     }
 
     /// Gives the partners of each event on the block's target with this number.

@@ -12,7 +12,7 @@ use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, Shared};
 use crossrec_kernel::follows::Successor;
 use crossrec_kernel::sparse::Rows;
-use crossrec_kernel::top::{Correlator, Top};
+use crossrec_kernel::top::{BATCH, Correlator, Top, sift};
 use crossrec_schemas::models::ModelFile;
 use crossrec_schemas::models::blend::Keys;
 use crossrec_store::Store;
@@ -60,11 +60,15 @@ impl Sums {
     }
 
     fn keep_best<P: Pairing>(&mut self, target: u32, counts: &Counts, top: &mut Top, lists: &mut Rows) {
-        for &item in self.items[..self.count].iter().filter(|&&item| item != target) {
-            if let shares @ 1.. = self.shares[item as usize]
-                && let Some(score) = P::weight(counts, target, item, shares)
-            {
-                top.offer(Correlator { column: item, cooccurrences: 0, score });
+        let (shares, mut passed, mut least) = (&self.shares[..], [0; BATCH], (f64::NAN, 0));
+        for batch in self.items[..self.count].chunks(BATCH) {
+            if least.0 != top.floor() {
+                least = (top.floor(), P::least_shares(counts, target, top.floor()));
+            }
+            for &item in sift(batch.iter().map(|&item| (item, shares[item as usize] >= least.1)), &mut passed) {
+                if let Some(score) = P::weight(counts, target, item, shares[item as usize]).filter(|_| item != target) {
+                    top.offer(Correlator { column: item, cooccurrences: 0, score });
+                }
             }
         }
         top.drain_into(&mut self.best);

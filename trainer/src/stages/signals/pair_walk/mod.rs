@@ -55,6 +55,8 @@ pub trait Pairing: Spec + Default {
     );
     /// The weight of a pair with this sum of shares, or `None` if it is not to be listed.
     fn weight(counts: &Counts, target: u32, item: u32, shares: u64) -> Option<f64>;
+    /// A pair needs at least this sum of shares to be listed with this weight or more. It is above 0.
+    fn least_shares(counts: &Counts, target: u32, weight: f64) -> u64;
 }
 
 pub fn register<P: Pairing>(extensions: &mut Extensions) {
