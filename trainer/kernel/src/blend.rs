@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 use std::hash::Hash;
+use std::sync::LazyLock;
 
 /// Older events count less. A decay says how much less, as a non-negative mix of these bases to the power of the steps
 /// back.
@@ -18,10 +19,15 @@ const OWN_ITEMS: usize = 500;
 pub type ByBase = [f32; 4];
 
 fn powers(steps_back: u32) -> ByBase {
-    // Numbers too small to matter are slow to compute with.
-    BASES.map(|base| base.powi(steps_back.min(1000) as i32)).map(|power| if power < 1e-12 { 0.0 } else { power })
+    static KNOWN: LazyLock<Vec<ByBase>> = LazyLock::new(|| {
+        // Numbers too small to matter are slow to compute with.
+        let at = |steps: i32| BASES.map(|base| base.powi(steps)).map(|power| if power < 1e-12 { 0.0 } else { power });
+        (0..=1000).map(at).collect()
+    });
+    KNOWN[(steps_back as usize).min(KNOWN.len() - 1)]
 }
 
+#[inline]
 pub fn dot(a: &ByBase, b: &ByBase) -> f32 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }

@@ -6,6 +6,7 @@ pub mod correlate;
 pub mod follows;
 pub mod gram;
 pub mod llr;
+pub mod marks;
 pub mod names;
 pub mod ndcg;
 pub mod orders;

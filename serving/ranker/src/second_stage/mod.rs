@@ -15,7 +15,7 @@ use crossrec_schemas::answers::Factor;
 use crossrec_schemas::models::pages::Goal;
 use itertools::Itertools;
 use model::Stage;
-use std::cell::RefCell;
+use std::cell::Cell;
 
 /// The new scores end this far above the blend's next item. That is more than a search server's rounding.
 const MARGIN: f32 = 1.02;
@@ -23,7 +23,7 @@ const FACTORS_SHOWN: usize = 5;
 /// A feature that moves a result's chance by less than about this share is not named.
 const LEAST_MOVE: f32 = 0.02;
 
-thread_local!(static WORKSPACE: RefCell<Workspace> = RefCell::default());
+thread_local!(static WORKSPACE: Cell<Option<Workspace>> = const { Cell::new(None) });
 
 /// A user's history and its terms.
 pub(crate) struct UserPart<'a> {
@@ -100,9 +100,9 @@ impl Ranker {
             wants_named: own.is_some(),
         };
         // The buffers are taken out meanwhile, so that a failure cannot leave scores behind for the next query.
-        let mut workspace = WORKSPACE.take();
+        let mut workspace = WORKSPACE.take().unwrap_or_default();
         let evidence = workspace.gather(&visitor, &LiveItems { ranker: self, mix }, stage.decays);
-        WORKSPACE.set(workspace);
+        WORKSPACE.set(Some(workspace));
         let best = rescore(stage, &evidence, user.bias, request.query.explain == Some(true));
         Some(Reordered { best, blend_scores: evidence.scores, bias: user.bias })
     }
@@ -127,7 +127,8 @@ fn rescore(stage: &Stage, evidence: &Evidence, bias: f64, explains: bool) -> Vec
         blend_score: bias * f64::from(evidence.blend[place]),
         factors: if explains { factors(place) } else { Vec::new() },
     };
-    (0..count).map(rescored).sorted_unstable_by(|a, b| b.score.total_cmp(&a.score)).collect()
+    let keys = (0..count).map(|place| u64::from(!scores[place].to_bits()) << 32 | place as u64);
+    keys.sorted_unstable().map(|key| rescored(key as u32 as usize)).collect()
 }
 
 /// Spreads the candidates over the range that the blend gave them, in proportion to their chances. Biases and boosts

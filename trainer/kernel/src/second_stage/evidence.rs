@@ -2,9 +2,11 @@
 
 use super::{CANDIDATES, Row};
 use crate::blend::{self, Presence};
+use crate::marks::Marks;
 use crate::sparse::prefetch;
-use crate::top::{Correlator, Top};
+use crate::top::best_items;
 use bytemuck::{Pod, Zeroable};
+use std::array::from_fn;
 
 /// The second hop looks at this many of a candidate's own correlators.
 const NEIGHBOURS: usize = 16;
@@ -13,9 +15,8 @@ const TASTE_TARGETS: usize = 30;
 /// How many lists further on are fetched while one is added up.
 const LISTS_AHEAD: usize = 4;
 
-/// An item's mark is its place among the candidates, or one of these.
-const ORDINARY: u8 = u8::MAX;
-const NAMED: u8 = u8::MAX - 1;
+/// An item's tags and their weights.
+type Tags<'a> = (&'a [u32], &'a [f32]);
 
 /// An item's strongest correlators. Unused places have the weight 0.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -27,19 +28,29 @@ pub struct Neighbours {
 
 /// Chooses the neighbours among an item's correlators. Those that stand for one item under several events add up.
 pub fn strongest(correlators: &mut Vec<(u32, f32)>) -> Neighbours {
-    correlators.sort_by_key(|correlator| correlator.0);
+    correlators.sort_unstable_by_key(|&(item, weight)| u64::from(item) << 32 | u64::from(weight.to_bits()));
     correlators.dedup_by(|next, kept| {
         kept.1 += if next.0 == kept.0 { next.1 } else { 0.0 };
         next.0 == kept.0
     });
     if correlators.len() > NEIGHBOURS {
-        correlators.select_nth_unstable_by_key(NEIGHBOURS, |&(item, weight)| (!weight.to_bits(), item));
+        correlators.select_nth_unstable_by_key(NEIGHBOURS, |&(item, weight)| {
+            u64::from(!weight.to_bits()) << 32 | u64::from(item)
+        });
     }
     let mut neighbours = Neighbours::default();
     for (at, (item, weight)) in correlators.drain(..).take(NEIGHBOURS).enumerate() {
         (neighbours.items[at], neighbours.weights[at]) = (item, weight);
     }
     neighbours
+}
+
+/// The processor can add each half at once, which it may not do with a plain sum.
+#[inline]
+fn sum_by_halves(all: [f32; NEIGHBOURS]) -> f32 {
+    let eight: [f32; 8] = from_fn(|at| all[at] + all[at + 8]);
+    let four: [f32; 4] = from_fn(|at| eight[at] + eight[at + 4]);
+    (four[0] + four[2]) + (four[1] + four[3])
 }
 
 /// What training has found out about each item.
@@ -54,8 +65,12 @@ pub struct ItemTable {
 
 impl ItemTable {
     fn of(&self, item: u32) -> &[f32] {
-        let width = self.without_events.len();
-        self.statistics.get(item as usize * width..(item as usize + 1) * width).unwrap_or(&self.without_events)
+        let start = self.start_of(item);
+        self.statistics.get(start..start + self.without_events.len()).unwrap_or(&self.without_events)
+    }
+
+    fn start_of(&self, item: u32) -> usize {
+        item as usize * self.without_events.len()
     }
 }
 
@@ -121,7 +136,7 @@ pub struct Evidence {
 pub struct Workspace {
     sums: Vec<f32>,
     scored: Vec<u32>,
-    marks: Vec<u8>,
+    marks: Marks,
     taste_in_tags: Vec<f32>,
 }
 
@@ -131,13 +146,15 @@ impl Workspace {
         let (length, none) = (items.count().max(self.sums.len()), [0.0; CANDIDATES]);
         self.sums.resize(length, 0.0);
         self.scored.resize(length + 1, 0);
-        self.marks.resize(length, ORDINARY);
+        self.marks.grow(length);
+        visitor.history.iter().for_each(|own| prefetch(&items.table().statistics, items.table().start_of(own.target)));
+        let scores = self.add_up(visitor.leads, items);
         let table = items.table();
         let known = || visitor.history.iter().filter(|presence| (presence.target as usize) < items.count());
         let mut evidence = Evidence {
             items: Vec::with_capacity(CANDIDATES),
             blend: none,
-            scores: self.add_up(visitor.leads, items),
+            scores,
             by_decay: vec![none; decays],
             statistics: vec![none; table.without_events.len()],
             leads: none,
@@ -152,21 +169,28 @@ impl Workspace {
             taste: known().map(|presence| table.of(presence.target)[0]).sum::<f32>() / known().count().max(1) as f32,
         };
         self.choose(visitor, items, &mut evidence);
-        for (&item, place) in evidence.items.iter().zip(0..) {
-            self.marks[item as usize] = place;
-            prefetch(&table.statistics, item as usize * table.without_events.len());
+        self.marks.set(&evidence.items);
+        for &item in &evidence.items {
+            prefetch(&table.statistics, table.start_of(item));
+            prefetch(&table.statistics, table.start_of(item + 1) - 1);
             let neighbours: &[u32] = bytemuck::cast_slice(&table.neighbours);
             (0..3).for_each(|line| prefetch(neighbours, 2 * NEIGHBOURS * item as usize + (16 * line).min(31)));
         }
+        let newest = &visitor.history[..visitor.history.len().min(TASTE_TARGETS)];
+        let tagged = newest.iter().map(|presence| presence.target).chain(evidence.items.iter().copied());
+        let tags: Vec<Tags> = tagged.map(|item| items.tags(item)).collect();
+        tags.iter().for_each(|(tags, weights)| _ = (prefetch(tags, 0), prefetch(weights, 0)));
         self.note_sources(visitor, &mut evidence);
         self.note_items(table, &mut evidence);
-        self.note_tags(visitor.history, items, &mut evidence);
-        evidence.items.iter().for_each(|&item| self.marks[item as usize] = ORDINARY);
+        self.note_tags(newest, &tags, &mut evidence);
+        self.marks.clear(&evidence.items);
         evidence.scores.iter().for_each(|&(item, _)| self.sums[item as usize] = 0.0);
         evidence
     }
 
     fn add_up(&mut self, leads: &[Lead], items: &impl Items) -> Vec<(u32, f32)> {
+        // The processor finds the lists' pages sooner if it is asked for them all at once.
+        leads.iter().for_each(|lead| prefetch(lead.items, 0));
         let mut count = 0;
         for (at, lead) in leads.iter().enumerate() {
             if let Some(ahead) = leads.get(at + LISTS_AHEAD) {
@@ -179,50 +203,35 @@ impl Workspace {
         self.scored[..count].iter().map(score).collect()
     }
 
-    fn mark(&mut self, items: &[u32], mark: u8) {
-        items.iter().for_each(|&item| self.marks.get_mut(item as usize).into_iter().for_each(|own| *own = mark));
-    }
-
     fn choose(&mut self, visitor: &Visitor, items: &impl Items, evidence: &mut Evidence) {
-        let (mut top, mut best) = (Top::new(CANDIDATES, 0.0), Vec::with_capacity(CANDIDATES));
-        self.mark(visitor.named, NAMED);
-        for &(item, score) in &evidence.scores {
-            if f64::from(score) >= top.floor()
-                && (self.marks[item as usize] == NAMED) == visitor.wants_named
-                && let Some(place) = items.place_among_equals(item)
-            {
-                top.offer(Correlator { column: place, cooccurrences: item, score: score.into() });
-            }
-        }
-        self.mark(visitor.named, ORDINARY);
-        top.drain_into(&mut best);
+        self.marks.set(visitor.named);
+        let is_allowed = |item: u32| self.marks.place_of(item).is_some() == visitor.wants_named;
+        let best = best_items(&evidence.scores, CANDIDATES, |item| {
+            items.place_among_equals(item).filter(|_| is_allowed(item))
+        });
+        self.marks.clear(visitor.named);
         evidence.items.extend(best.iter().map(|candidate| candidate.cooccurrences));
         evidence.blend.iter_mut().zip(&best).for_each(|(score, candidate)| *score = candidate.score as f32);
-    }
-
-    fn place_of(&self, item: u32) -> Option<usize> {
-        self.marks.get(item as usize).map(|&mark| usize::from(mark)).filter(|&place| place < CANDIDATES)
     }
 
     /// Notes where each candidate's score comes from.
     fn note_sources(&self, visitor: &Visitor, evidence: &mut Evidence) {
         for lead in visitor.leads {
             let of_decay = &mut evidence.by_decay[lead.decay];
-            for (&item, weight) in lead.items.iter().zip(lead.weights) {
-                let Some(place) = self.place_of(item) else { continue };
+            self.marks.each_in(lead.items, lead.weights, |place, weight| {
                 let part = lead.strength * weight;
                 of_decay[place] += part;
                 evidence.leads[place] += 1.0;
                 evidence.strongest_share[place] = evidence.strongest_share[place].max(part);
                 evidence.newest_share[place] += if lead.is_newest { part } else { 0.0 };
-            }
+            });
         }
         for (place, &item) in evidence.items.iter().enumerate() {
             evidence.strongest_share[place] /= self.sums[item as usize];
             evidence.newest_share[place] /= self.sums[item as usize];
         }
         for presence in visitor.history {
-            let Some(place) = self.place_of(presence.target) else { continue };
+            let Some(place) = self.marks.place_of(presence.target) else { continue };
             // A user's oldest own items have only their sums over all steps.
             let recency = if presence.newest[3] > 0.0 { presence.newest[2] } else { presence.every[2].min(1.0) };
             evidence.recency[place] = evidence.recency[place].max(recency);
@@ -237,17 +246,17 @@ impl Workspace {
             evidence.statistics.iter_mut().zip(table.of(item)).for_each(|(row, &value)| row[place] = value);
             let Some(Neighbours { items, weights }) = table.neighbours.get(item as usize) else { continue };
             let near = items.map(sum_of).map(|sum| sum / best);
-            let weighed = |values: [f32; NEIGHBOURS]| values.iter().zip(weights).map(|(a, b)| a * b).sum::<f32>();
-            evidence.second_hop[place] = weighed(near);
-            evidence.mean_second_hop[place] = weighed(near.map(f32::sqrt)) / (weights.iter().sum::<f32>() + 1e-9);
+            evidence.second_hop[place] = sum_by_halves(from_fn(|at| near[at] * weights[at]));
+            evidence.mean_second_hop[place] =
+                sum_by_halves(from_fn(|at| near[at].sqrt() * weights[at])) / (sum_by_halves(*weights) + 1e-9);
         }
     }
 
-    fn note_tags(&mut self, history: &[Presence<u32>], items: &impl Items, evidence: &mut Evidence) {
-        let (newest, taste) = (&history[..history.len().min(TASTE_TARGETS)], &mut self.taste_in_tags);
+    /// `tags` holds those of the `newest` targets, and then those of the candidates.
+    fn note_tags(&mut self, newest: &[Presence<u32>], tags: &[Tags], evidence: &mut Evidence) {
+        let ((of_newest, of_candidates), taste) = (tags.split_at(newest.len()), &mut self.taste_in_tags);
         let recency = |presence: &Presence<u32>| presence.newest[1] + presence.newest[2];
-        for presence in newest {
-            let (tags, weights) = items.tags(presence.target);
+        for (presence, &(tags, weights)) in newest.iter().zip(of_newest) {
             taste.resize(taste.len().max(tags.last().map_or(0, |&last| last as usize + 1)), 0.0);
             tags.iter().zip(weights).for_each(|(&tag, weight)| taste[tag as usize] += recency(presence) * weight);
         }
@@ -255,11 +264,10 @@ impl Workspace {
             return;
         }
         let total = newest.iter().map(recency).sum::<f32>() + 1e-9;
-        for (affinity, &item) in evidence.tag_affinity.iter_mut().zip(&evidence.items) {
-            let (tags, weights) = items.tags(item);
+        for (affinity, &(tags, weights)) in evidence.tag_affinity.iter_mut().zip(of_candidates) {
             let shared = tags.iter().zip(weights).filter_map(|(&tag, weight)| Some(taste.get(tag as usize)? * weight));
             *affinity = shared.sum::<f32>() / total;
         }
-        newest.iter().flat_map(|presence| items.tags(presence.target).0).for_each(|&tag| taste[tag as usize] = 0.0);
+        of_newest.iter().flat_map(|(tags, _)| *tags).for_each(|&tag| taste[tag as usize] = 0.0);
     }
 }

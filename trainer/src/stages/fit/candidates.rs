@@ -6,8 +6,9 @@ use super::lists::{Lists, Reached};
 use super::setting::Setting;
 use super::trial::Trial;
 use crossrec_kernel::blend;
+use crossrec_kernel::marks::Marks;
 use crossrec_kernel::ndcg::ndcg;
-use crossrec_kernel::top::{Correlator, Top};
+use crossrec_kernel::top::best_items;
 use itertools::Itertools;
 
 /// Finds one user's candidates after another.
@@ -16,18 +17,17 @@ pub struct Scorer<'a> {
     lists: &'a Lists,
     facts: &'a ItemFacts,
     tables: Vec<(usize, Option<usize>)>,
-    /// These have an entry for each item: its factor, and three buffers.
+    /// These have an entry for each item: its factor, and two buffers.
     factors: Vec<f32>,
     sums: Vec<f32>,
     scored: Vec<u32>,
-    candidate_places: Vec<u8>,
+    marks: Marks,
 }
-
-const NO_CANDIDATE: u8 = u8::MAX;
 
 impl<'a> Scorer<'a> {
     pub fn new(setting: &'a Setting, lists: &'a Lists, facts: &'a ItemFacts) -> Self {
-        let items = facts.users.len();
+        let (items, mut marks) = (facts.users.len(), Marks::default());
+        marks.grow(items);
         Self {
             setting,
             lists,
@@ -36,7 +36,7 @@ impl<'a> Scorer<'a> {
             factors: facts.logs.iter().map(|&logs| setting.factor(logs)).collect(),
             sums: vec![0.0; items],
             scored: vec![0; items + 1],
-            candidate_places: vec![NO_CANDIDATE; items],
+            marks,
         }
     }
 
@@ -69,14 +69,10 @@ impl<'a> Scorer<'a> {
             }
         }
         let place = |item: u32| self.facts.fill_places[item as usize];
-        let (mut top, mut best) = (Top::new(CANDIDATES, 0.0), Vec::new());
-        for &item in &self.scored[..count] {
-            let score = f64::from(std::mem::take(&mut self.sums[item as usize]) * self.factors[item as usize]);
-            if score >= top.floor() && place(item) != NONE && user.may_see(item) {
-                top.offer(Correlator { column: place(item), cooccurrences: item, score });
-            }
-        }
-        top.drain_into(&mut best);
+        let score = |&item: &u32| (item, std::mem::take(&mut self.sums[item as usize]) * self.factors[item as usize]);
+        let scores = self.scored[..count].iter().map(score).collect_vec();
+        let best =
+            best_items(&scores, CANDIDATES, |item| Some(place(item)).filter(|&at| at != NONE && user.may_see(item)));
         let mut items = best.iter().map(|best| best.cooccurrences).collect_vec();
         if items.len() < CANDIDATES {
             items = items.into_iter().chain(self.fill(user, CANDIDATES)).unique().take(CANDIDATES).collect();
@@ -100,22 +96,15 @@ impl<'a> Scorer<'a> {
         };
         if !case.hits.is_empty() {
             case.features = vec![[0.0; CANDIDATES]; self.setting.weights.len()];
-            items.iter().zip(0..).for_each(|(&item, place)| self.candidate_places[item as usize] = place);
+            self.marks.set(&items);
             for list in &reached {
                 let (features, powers) =
                     (&mut case.features[self.setting.span(list.decay)], self.setting.used(list.powers));
-                for (&item, weight) in list.items.iter().zip(list.weights) {
-                    if let Some(&place) =
-                        self.candidate_places.get(item as usize).filter(|&&place| place != NO_CANDIDATE)
-                    {
-                        features
-                            .iter_mut()
-                            .zip(powers)
-                            .for_each(|(feature, power)| feature[usize::from(place)] += power * weight);
-                    }
-                }
+                self.marks.each_in(list.items, list.weights, |place, weight| {
+                    features.iter_mut().zip(powers).for_each(|(feature, power)| feature[place] += power * weight);
+                });
             }
-            items.iter().for_each(|&item| self.candidate_places[item as usize] = NO_CANDIDATE);
+            self.marks.clear(&items);
             case.items = items;
         }
         case
