@@ -8,13 +8,14 @@ static ALLOCATOR: Metered<mimalloc::MiMalloc> = Metered(mimalloc::MiMalloc);
 
 /// `mi_option_purge_delay` in mimalloc.h, which the bindings do not name.
 const PURGE_DELAY: mi_option_t = 15;
-/// Freed memory is usually kept for a second, which is quicker. Under this limit, that could add two stages' peaks.
+/// Freed memory is kept for the next stages, since getting fresh memory can take longer than the work in it.
+const KEEP_MILLIS: std::ffi::c_long = 10_000;
+/// Under this limit, keeping it could add two stages' peaks.
 const SMALL_LIMIT: u64 = 2 << 30;
 
 /// Must be called before any thread starts.
 pub fn keep_to(limit: Option<u64>) {
-    if limit.is_some_and(|limit| limit < SMALL_LIMIT) {
-        // SAFETY: no other thread reads the allocator's options yet.
-        unsafe { mi_option_set(PURGE_DELAY, 0) };
-    }
+    let delay = if limit.is_some_and(|limit| limit < SMALL_LIMIT) { 0 } else { KEEP_MILLIS };
+    // SAFETY: no other thread reads the allocator's options yet.
+    unsafe { mi_option_set(PURGE_DELAY, delay) };
 }

@@ -39,6 +39,7 @@ pub fn build(training: &Training) -> Result<Built> {
     let targets = targets::run(training, &changes)?;
     let encoded = encode::run(training, &changes, &targets)?;
     let sampled = downsample::run(training, &targets, &encoded)?;
+    training.finish_with(encode::STAGE)?;
     let holdout =
         (spec.is_blended() && spec.correlators_from.is_none()).then(|| holdout::run(training, &sampled)).transpose()?;
     let prepared = Prepared { changes: &changes, targets: &targets, encoded: &encoded, sampled: &sampled };
@@ -105,8 +106,17 @@ fn blend(
     let inputs = Inputs { tags: &tags::run(training, changes)?, targets, sampled, blind: &blind_events, trend };
     let (counted, progress, dictionary) =
         (signals::count(training, inputs)?, &training.runner.progress, &targets.dictionary);
-    let whole =
-        ProductLists { params, changes, dictionary, lists: &lists, weighed: &weighed, counted: &counted, trend };
+    let is_set = &changes.set_or_deleted().collect();
+    let whole = ProductLists {
+        params,
+        changes,
+        dictionary,
+        lists: &lists,
+        weighed: &weighed,
+        counted: &counted,
+        trend,
+        is_set,
+    };
     let (mut fitted, mut pages) = (fit::unfitted(training, targets, &signals::blended(&counted)), Pages::default());
     // Evaluation measures the pages by real queries.
     let checks_pages = !training.spec.has_baselines;

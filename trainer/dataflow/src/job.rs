@@ -1,5 +1,6 @@
 //! A job: the settings of one SQL statement, which its functions and tables find by the job's location.
 
+use crate::held_files;
 use anyhow::{Result, ensure};
 use crossrec_store::Store;
 use parking_lot::Mutex;
@@ -7,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -115,12 +117,21 @@ impl<T> Shared<T> {
 
 /// Reads a file by its whole path or URL.
 pub fn fetch(location: &str) -> Result<bytes::Bytes> {
-    Store::open(location)?.get("")
+    held_files::get(location).map_or_else(|| Store::open(location)?.get(""), Ok)
+}
+
+/// Internal. Reads a stretch of a file that [`save`] has written.
+pub fn fetch_range(location: &str, range: Range<u64>) -> Result<bytes::Bytes> {
+    match held_files::get(location) {
+        Some(content) => Ok(content.slice(range.start as usize..range.end as usize)),
+        None => Store::open(location)?.get_range("", range),
+    }
 }
 
 /// Writes a file, and returns its whole path or URL.
 pub fn save(folder: &Store, name: &str, content: Vec<u8>) -> Result<String> {
-    folder.put(name, content).map(|()| folder.describe(name))
+    let location = folder.describe(name);
+    held_files::hold(&location, content).map_or(Ok(()), |content| folder.put(name, content)).map(|()| location)
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ mod cgroup;
 pub mod cluster;
 mod codec;
 pub mod functions;
+pub mod held_files;
 pub mod job;
 pub mod progress;
 pub mod resources;

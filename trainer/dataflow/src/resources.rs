@@ -9,6 +9,8 @@ const DEFAULT_MEMORY_SHARE: f64 = 0.6;
 const LEAST_MEMORY: u64 = 1 << 20;
 /// Below this DataFusion cannot even spill.
 const LEAST_PER_PARTITION: usize = 24 << 20;
+/// Up to this limit, what the budgets leave is needed by the program itself.
+const MEMORY_WITHOUT_SPARE: u64 = 2 << 30;
 /// Positions within a block are 32-bit.
 const LARGEST_BLOCK: u64 = 8 << 30;
 
@@ -78,6 +80,11 @@ impl Resources {
 
     pub fn datafusion_bytes(&self) -> usize {
         (self.memory as usize / 2).max(LEAST_PER_PARTITION * self.partitions)
+    }
+
+    /// Internal. The memory that no budget counts on.
+    pub fn spare_bytes(&self) -> u64 {
+        self.memory.saturating_sub(MEMORY_WITHOUT_SPARE) / 10
     }
 
     /// Internal. Refuses data that cannot be cut, and names the limit that it needs. `what` completes "must stay in memory".

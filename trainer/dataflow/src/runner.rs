@@ -4,10 +4,10 @@ use super::functions::{Extensions, Sink, Task};
 use super::job::{Job, Spec};
 use super::table::Table;
 use crate::cluster::supervisor::Supervisor;
-use crate::from_datafusion;
 use crate::progress::Progress;
 use crate::resources::Resources;
 use crate::session::{self, runtime};
+use crate::{from_datafusion, held_files};
 use anyhow::{Result, ensure};
 use arrow::array::{AsArray, RecordBatch};
 use crossrec_store::Store;
@@ -59,10 +59,12 @@ impl Runner {
 
     /// Removes the folders made between two readings of [`Runner::folders_made`].
     pub fn remove_folders(&self, made: std::ops::Range<usize>) -> Result<()> {
-        let is_meant = |name: &&String| {
+        let is_meant = |name: &str| {
             name.split('-').next().and_then(|number| number.parse().ok()).is_some_and(|number| made.contains(&number))
         };
-        self.work.folders("")?.iter().filter(is_meant).try_for_each(|name| self.work.delete_folder(name))
+        let start = format!("{}/", self.work.location());
+        held_files::release(|location| location.strip_prefix(&start).is_some_and(is_meant));
+        self.work.folders("")?.iter().filter(|name| is_meant(name)).try_for_each(|name| self.work.delete_folder(name))
     }
 
     pub fn is_on_cluster(&self) -> bool {
@@ -156,6 +158,7 @@ impl Runner {
     }
 
     fn count_output(&self, folder: &Store) -> Result<()> {
+        self.progress.wrote(held_files::size_of_folder(&format!("{}/", folder.location())));
         self.progress.wrote(folder.list("")?.iter().map(|file| file.size).sum());
         Ok(())
     }

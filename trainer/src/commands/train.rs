@@ -11,6 +11,7 @@ use anyhow::Result;
 use crossrec_base::error::{BadFile, describe, is_bad_input};
 use crossrec_base::{bad_input, require, terminal};
 use crossrec_dataflow::cluster::supervisor::Supervisor;
+use crossrec_dataflow::held_files::Room;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::runner::Runner;
@@ -111,8 +112,10 @@ fn train(
     let events = list_events()?;
     let mut lease = Lease::take(models, &version, &workspace)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
+    let _room = supervisor.is_none().then(|| Room::new(resources.spare_bytes()));
     let runner = Runner::new(&EXTENSIONS, resources, supervisor, work, Progress::default())?;
-    let trainer = Trainer::new(runner, events, args.plan.unwrap_or_default(), common.now);
+    let mut trainer = Trainer::new(runner, events, args.plan.unwrap_or_default(), common.now);
+    trainer.trains_once = true;
 
     let store = models.child(&version)?;
     let correlators_from = previous.as_ref().filter(|_| config.params.recs_model == RecsModel::Backfill);

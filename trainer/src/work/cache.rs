@@ -67,13 +67,16 @@ impl Cache {
         if let Some(output) = self.by_stage.borrow().get(stage).and_then(reusable) {
             return Ok(output);
         }
-        if let Some(outdated) = self.by_stage.borrow_mut().remove(stage) {
-            runner.remove_folders(outdated.folders)?;
-        }
+        self.forget(runner, stage)?;
         let first = runner.folders_made();
         let output = Output { value: Arc::new(compute()?), run: self.runs.replace(self.runs.get() + 1) };
         let latest = Latest { key, output: Box::new(output.clone()), folders: first..runner.folders_made() };
         self.by_stage.borrow_mut().insert(stage.to_owned(), latest);
         Ok(output)
+    }
+
+    /// Removes the work files of a stage's latest run.
+    pub fn forget(&self, runner: &Runner, stage: &str) -> Result<()> {
+        self.by_stage.borrow_mut().remove(stage).map_or(Ok(()), |latest| runner.remove_folders(latest.folders))
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use bytemuck::Pod;
 use bytes::Bytes;
-use crossrec_dataflow::job::save;
+use crossrec_dataflow::job::{fetch_range, save};
 use crossrec_store::Store;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -33,6 +33,6 @@ impl Run {
 
     pub fn read(&self, bucket: usize) -> Result<Bytes> {
         let stretch = self.stretch(bucket);
-        if stretch.is_empty() { Ok(Bytes::new()) } else { Store::open(&self.location)?.get_range("", stretch) }
+        if stretch.is_empty() { Ok(Bytes::new()) } else { fetch_range(&self.location, stretch) }
     }
 }

@@ -90,6 +90,8 @@ pub struct Trainer {
     pub runner: Runner,
     pub events: Events,
     pub plan: TrainingPlan,
+    /// No further model will be trained, so work files may go as soon as this one is done with them.
+    pub trains_once: bool,
     now: Millis,
     /// Without `--now`, an event from a clock that runs ahead still counts.
     now_is_given: bool,
@@ -99,7 +101,7 @@ pub struct Trainer {
 impl Trainer {
     pub fn new(runner: Runner, events: Events, plan: TrainingPlan, now: Option<Millis>) -> Self {
         let (now_is_given, now) = (now.is_some(), now.unwrap_or_else(time::now));
-        Self { runner, events, plan, now, now_is_given, cache: Cache::default() }
+        Self { runner, events, plan, trains_once: false, now, now_is_given, cache: Cache::default() }
     }
 
     pub fn training<'a>(&'a self, spec: &'a ModelSpec<'a>) -> Training<'a> {
@@ -136,6 +138,11 @@ impl Training<'_> {
     ) -> Result<Output<T>> {
         let name = &if self.is_for_fit { format!("fit {name}") } else { name.to_owned() };
         self.cache.get(&self.runner, name, serde_json::to_string(&key)?, || self.runner.progress.stage(name, run))
+    }
+
+    /// Frees the room that a stage's work files take, unless another model may need them.
+    pub fn finish_with(&self, stage: &str) -> Result<()> {
+        if self.trains_once && !self.uses_plain_sql() { self.cache.forget(&self.runner, stage) } else { Ok(()) }
     }
 
     /// The same training, for a stage that does not see the events that the fit holds out.

@@ -57,7 +57,9 @@ impl ItemFacts {
         let own_items =
             |signal: &Counted| signal.lists.own_numbers.iter().flat_map(|ids| ids.iter().map(item)).collect();
         let (mut bestsellers, mut fill_places) = (trend.recent_bestsellers(), vec![NONE; trend.users.len()]);
-        bestsellers.retain(|&item| !changes.states.get(dictionary.name(item)).is_some_and(|state| state.is_deleted()));
+        let deleted = changes.set_or_deleted().filter(|(_, is_set)| !is_set);
+        let deleted: foldhash::HashSet<u32> = deleted.map(|(id, _)| item(id)).collect();
+        bestsellers.retain(|item| !deleted.contains(item));
         bestsellers.iter().zip(0..).for_each(|(&item, place)| fill_places[item as usize] = place);
         Self {
             starts: histories.starts.clone(),

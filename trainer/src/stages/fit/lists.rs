@@ -7,7 +7,7 @@ use anyhow::Result;
 use bytemuck::{Pod, Zeroable};
 use bytes::Bytes;
 use crossrec_kernel::blend::{self, ByBase, Presence};
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::sparse::{Rows, Transposer};
 
 /// One item's weight in the list with this key.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -46,23 +46,13 @@ impl Lists {
     pub fn fill(&mut self, stretches: &[Bytes]) {
         let cells =
             |stretch| <[u8]>::chunks_exact(stretch, size_of::<Cell>()).map(bytemuck::pod_read_unaligned::<Cell>);
-        // This holds each key's number of cells at first, and then its next free position.
-        let mut free = vec![0u32; self.row_of_key.len()];
-        stretches.iter().for_each(|stretch| cells(stretch).for_each(|cell| free[cell.key as usize] += 1));
-        let (mut starts, mut length) = (vec![0], 0);
-        for &key in &self.keys {
-            length += std::mem::replace(&mut free[key as usize], length);
-            starts.push(length);
-        }
-        let (mut ids, mut values) = (vec![0; length as usize], vec![0.0; length as usize]);
-        for stretch in stretches {
-            for Cell { key, item, weight } in cells(stretch) {
-                let free = &mut free[key as usize];
-                (ids[*free as usize], values[*free as usize]) = (item, weight);
-                *free += 1;
-            }
-        }
-        self.rows = Rows { starts, ids, values };
+        let (row_of, mut lengths) = (|cell: &Cell| self.row_of_key[cell.key as usize], vec![0; self.keys.len()]);
+        stretches.iter().for_each(|stretch| cells(stretch).for_each(|cell| lengths[row_of(&cell) as usize] += 1));
+        let mut rows = Transposer::new(0, &lengths, true);
+        stretches
+            .iter()
+            .for_each(|stretch| cells(stretch).for_each(|cell| rows.put(row_of(&cell), cell.item, cell.weight)));
+        self.rows = rows.finish();
     }
 
     /// The last table arrives as each item's own correlators, and this turns it into the lists of `reverse`.

@@ -46,8 +46,6 @@ const ROUNDS: usize = 2;
 const USERS_OF_ROUGH_ROUND: usize = 1500;
 /// The memory for one pair, including its transposed copy.
 const BYTES_PER_PAIR: u64 = 24;
-/// Smaller parts would still share the lists of the popular targets, and so would save little memory.
-const MOST_PARTS: usize = 64;
 
 /// The parts of a model that has not seen the held-out events.
 pub struct BlindModel {
@@ -114,7 +112,7 @@ pub fn run(
             + model.signals.iter().map(|signal| signal.lists.pairs()).sum::<u64>();
         // A task holds only the lists of its own users' targets.
         let for_memory = (pairs * BYTES_PER_PAIR).div_ceil(targets.budget.per_task.max(1)) as usize;
-        let parts = for_memory.max(1).next_multiple_of(runner.resources.partitions).min(MOST_PARTS);
+        let parts = for_memory.max(1).next_multiple_of(runner.resources.partitions).min(routing::MOST_PARTS);
         Ok((routing::run(runner, model, &facts, &caps, parts)?, facts))
     })?;
     let queries = |aims: Vec<Aim>| Queries {
@@ -161,6 +159,7 @@ fn fit_blends(
         if round < ROUNDS && holdout.counts_once {
             queries.thinning = (holdout.users.len() / USERS_OF_ROUGH_ROUND).max(1) as u64;
         }
+        let first_folder = training.runner.folders_made();
         let (files, facts) =
             (training.runner.tasks(|| GatherCases(queries.clone()), queries.parts.len())?, queries.facts.get()?);
         // The goals take turns, so that only one goal's cases are in memory.
@@ -186,6 +185,7 @@ fn fit_blends(
                 aims.push(aim);
             }
         }
+        training.runner.remove_folders(first_folder..training.runner.folders_made())?;
         if aims.is_empty() {
             break;
         }

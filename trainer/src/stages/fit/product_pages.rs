@@ -36,6 +36,8 @@ pub struct ProductLists<'a> {
     pub weighed: &'a Weighed,
     pub counted: &'a [Counted],
     pub trend: &'a Trend,
+    /// The items that are set or deleted, each with whether it is set. This is far quicker to ask than `changes`.
+    pub is_set: &'a HashMap<&'a str, bool>,
 }
 
 /// The first places of one item's page.
@@ -54,9 +56,8 @@ type ByItem<T> = HashMap<u32, Vec<T>>;
 
 impl<'a> ProductLists<'a> {
     fn is_shown(&self, id: &str) -> bool {
-        let state = self.changes.states.get(id);
         let has_events = || self.dictionary.column(0, id).is_some_and(|item| self.trend.events[item as usize] > 0);
-        state.is_some_and(|state| state.is_set()) || (!state.is_some_and(|state| state.is_deleted()) && has_events())
+        self.is_set.get(id).copied().unwrap_or_else(has_events)
     }
 
     fn table(&self, name: &str, items: &HashSet<u32>) -> Result<ByItem<(&'a str, f32)>> {

@@ -9,20 +9,27 @@ use super::lists::{Cell, Lists};
 use crate::work::dictionary::kind_of;
 use crate::work::lists::ListBlock;
 use crate::work::neighbours::Block;
-use crate::work::pack::{Unpack, arrays_of, bytes, pack};
+use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::run::Run;
 use crate::work::share;
 use anyhow::Result;
+use bytemuck::Zeroable;
 use crossrec_dataflow::functions::{Extensions, Task};
 use crossrec_dataflow::job::{Job, Shared, save};
 use crossrec_dataflow::runner::Runner;
 use crossrec_kernel::blend;
 use crossrec_kernel::second_stage::{Neighbours, strongest};
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::top::{BATCH, sift};
+use crossrec_store::Store;
 use foldhash::HashSet;
 use itertools::Itertools;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+
+/// One bit for each part of the users.
+type Parts = u64;
+/// Smaller parts would still share the lists of the popular targets, and so would save little memory.
+pub const MOST_PARTS: usize = Parts::BITS as usize;
 
 pub fn register(extensions: &mut Extensions) {
     extensions.add_task::<Route>();
@@ -53,21 +60,27 @@ pub fn run(runner: &Runner, model: &BlindModel, facts: &SharedFacts, caps: &[usi
     };
     let (files, keys): (Vec<(String, String)>, Vec<Vec<u32>>) =
         (0..parts).into_par_iter().map(prepare).collect::<Result<_>>()?;
-    let parts_file = save(&folder, "parts", pack(&arrays_of(&Rows::from_lists(&keys).transposed(known.keying.len()))))?;
+    let mut parts_of_key: Vec<Parts> = vec![0; known.keying.len()];
+    keys.iter().zip(0..).for_each(|(keys, part)| keys.iter().for_each(|&key| parts_of_key[key as usize] |= 1 << part));
+    let parts_file = save(&folder, "parts", pack(&[bytes(&parts_of_key)]))?;
     let route = || Route {
         sources: sources(model, &known.keying),
         keep: model.lists.method.keep.clone(),
         scale: model.weighed.totals.scale(),
         parts,
         parts_file: parts_file.clone(),
+        lasting_folder: folder.location().to_owned(),
         parts_of_key: Shared::default(),
         facts: facts.clone(),
     };
+    let dealt_from = runner.folders_made();
     let (runs, neighbours): (Vec<Run>, Vec<_>) =
         runner.tasks(route, sources(model, &known.keying).len())?.into_iter().unzip();
+    let dealt = dealt_from..runner.folders_made();
     let (users, key_files): (Vec<_>, Vec<_>) = files.into_iter().unzip();
     let lists =
         runner.tasks(|| Assemble { runs: runs.clone(), key_files: key_files.clone(), facts: facts.clone() }, parts)?;
+    runner.remove_folders(dealt)?;
     let parts = users.into_iter().zip(lists).map(|(users, lists)| Part { users, lists }).collect();
     Ok(Routed { parts, neighbours: neighbours.into_iter().flatten().collect() })
 }
@@ -112,8 +125,10 @@ struct Route {
     scale: f64,
     parts: usize,
     parts_file: String,
+    /// The neighbours go here, since they outlive the cells. Their bytes do not depend on the attempt.
+    lasting_folder: String,
     #[serde(skip)]
-    parts_of_key: Shared<Rows>,
+    parts_of_key: Shared<Vec<Parts>>,
     facts: SharedFacts,
 }
 
@@ -124,10 +139,8 @@ impl Task for Route {
 
     fn run(job: &Job<Self>, number: usize) -> Result<Self::Receipt> {
         let (spec, facts) = (&job.spec, job.spec.facts.get()?);
-        let parts_of_key = spec.parts_of_key.get(|| Unpack::fetch(&spec.parts_file)?.next_rows())?;
-        let (mut cells, mut neighbours_file) = (vec![Vec::new(); spec.parts], None);
-        let mut send =
-            |cell: Cell| parts_of_key.row(cell.key as usize).iter().for_each(|&part| cells[part as usize].push(cell));
+        let parts_of_key = spec.parts_of_key.get(|| Unpack::fetch(&spec.parts_file)?.next())?;
+        let (mut all, mut neighbours_file) = (Vec::<Cell>::new(), None);
         match &spec.sources[number] {
             Source::Correlators(block, weights) => {
                 let (lists, weights) = (block.load(&facts.starts, &spec.keep)?, Unpack::fetch(weights)?.next::<f32>()?);
@@ -137,26 +150,34 @@ impl Task for Route {
                     for at in lists.span(index).filter(|&at| weights[at] > 0.0) {
                         let (column, weight) =
                             (lists.correlators[at].column, (f64::from(weights[at]) * spec.scale) as f32);
-                        send(Cell { key: column, item, weight });
+                        all.push(Cell { key: column, item, weight });
                         if column < facts.starts[1] {
-                            send(Cell { key: first_own + item, item: column, weight });
+                            all.push(Cell { key: first_own + item, item: column, weight });
                         }
                         let other = facts.item_of_column[column as usize];
                         others.extend((other != item && other < facts.starts[1]).then_some((other, weight)));
                     }
                     neighbours.push(strongest(&mut others));
                 }
-                neighbours_file =
-                    Some(save(&job.folder, &format!("neighbours-{number}"), pack(&[bytes(&neighbours)]))?);
+                neighbours_file = Some(save(
+                    &Store::open(&spec.lasting_folder)?,
+                    &format!("neighbours-{number}"),
+                    pack(&[bytes(&neighbours)]),
+                )?);
             }
             Source::Signal(signal, first, block) => {
                 let (lists, own_items) = (block.load()?, &facts.items_of_signals[*signal]);
-                for (row, key) in
-                    (0..lists.len()).zip(*first..).filter(|(_, key)| !parts_of_key.row(*key as usize).is_empty())
-                {
+                for (row, key) in (0..lists.len()).zip(*first..).filter(|(_, key)| parts_of_key[*key as usize] != 0) {
                     let item_of = |number: u32| own_items.get(number as usize).copied().unwrap_or(number);
-                    lists.cells(row).for_each(|(number, weight)| send(Cell { key, item: item_of(number), weight }));
+                    all.extend(lists.cells(row).map(|(number, weight)| Cell { key, item: item_of(number), weight }));
                 }
+            }
+        }
+        let (mut cells, mut passed) = (vec![Vec::new(); spec.parts], [Cell::zeroed(); BATCH]);
+        for batch in all.chunks(BATCH) {
+            for (part, cells) in cells.iter_mut().enumerate() {
+                let tested = batch.iter().map(|&cell| (cell, parts_of_key[cell.key as usize] >> part & 1 == 1));
+                cells.extend_from_slice(sift(tested, &mut passed));
             }
         }
         Ok((Run::save(&job.folder, &format!("cells-{number}"), &mut cells)?, neighbours_file))

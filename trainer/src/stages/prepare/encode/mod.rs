@@ -44,6 +44,7 @@ const OTHER_NAMES: &str = "(other names)";
 const NO_COLUMN: u32 = u32::MAX;
 const LOOK_AHEAD: usize = 12;
 
+pub const STAGE: &str = "encode";
 pub const NOT_NAMED: &str = "not named in the config";
 const TOO_LONG: &str = "an id past the length limit";
 
@@ -72,7 +73,7 @@ pub fn register(extensions: &mut Extensions) {
 }
 
 pub fn run(training: &Training, changes: &Changes, targets: &Output<Targets>) -> Result<Output<Encoded>> {
-    training.stage("encode", targets, || {
+    training.stage(STAGE, targets, || {
         let scan = training.scan(&changes.erasures)?;
         let encoded = training.runner.persist(|| encode(training, &EventScan::table(&scan), targets))?;
         let special: u64 = encoded.census.iter().filter(|(name, _)| is_change(name)).map(|(_, count)| count.read).sum();

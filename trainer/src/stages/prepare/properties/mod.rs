@@ -38,6 +38,14 @@ pub struct Changes {
     pub skipped: Skipped,
 }
 
+impl Changes {
+    /// Gives the items that are set or deleted, each with whether it is set.
+    pub fn set_or_deleted(&self) -> impl Iterator<Item = (&str, bool)> {
+        let settled = self.states.iter().filter(|(_, state)| state.is_set() || state.is_deleted());
+        settled.map(|(id, state)| (id.as_str(), state.is_set()))
+    }
+}
+
 pub fn run(training: &Training) -> Result<Output<Changes>> {
     let (spec, reading) = (training.spec, &training.spec.params.reading);
     let until = spec.cut_off().filter(|_| !spec.keep_properties);

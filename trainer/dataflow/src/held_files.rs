@@ -1,0 +1,56 @@
+//! Work files that a training on one machine holds in memory while it has room to spare. That saves copying each one
+//! twice, and their memory serves the later stages again.
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+
+struct Held {
+    /// The files by their locations, each with the memory that it takes.
+    files: BTreeMap<String, (Bytes, u64)>,
+    room: u64,
+}
+
+static HELD: Mutex<Held> = Mutex::new(Held { files: BTreeMap::new(), room: 0 });
+
+/// Internal. Work files may take this much memory for as long as it lives. Only one may live at a time.
+pub struct Room(());
+
+impl Room {
+    pub fn new(bytes: u64) -> Self {
+        HELD.lock().room = bytes;
+        Self(())
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        *HELD.lock() = Held { files: BTreeMap::new(), room: 0 };
+    }
+}
+
+/// Gives the content back if there is no room for it.
+pub(crate) fn hold(location: &str, content: Vec<u8>) -> Option<Vec<u8>> {
+    let (mut held, bytes) = (HELD.lock(), (content.capacity() + location.len()) as u64);
+    held.room += held.files.remove(location).map_or(0, |(_, bytes)| bytes);
+    let Some(left) = held.room.checked_sub(bytes) else { return Some(content) };
+    held.room = left;
+    held.files.insert(location.to_owned(), (content.into(), bytes));
+    None
+}
+
+pub(crate) fn get(location: &str) -> Option<Bytes> {
+    HELD.lock().files.get(location).map(|(content, _)| content.clone())
+}
+
+/// The size of all files whose locations start so.
+pub(crate) fn size_of_folder(start: &str) -> u64 {
+    let held = HELD.lock();
+    let inside = held.files.range(start.to_owned()..).take_while(|(location, _)| location.starts_with(start));
+    inside.map(|(_, (content, _))| content.len() as u64).sum()
+}
+
+pub(crate) fn release(is_meant: impl Fn(&str) -> bool) {
+    let mut held = HELD.lock();
+    held.room += held.files.extract_if(.., |location, _| is_meant(location)).map(|(_, (_, bytes))| bytes).sum::<u64>();
+}
