@@ -44,18 +44,18 @@ pub enum View {
     Blind,
 }
 
-/// The held-out users, sorted by their hashes under `seed`.
+/// The held-out users, by their hashes under `seed`.
 #[derive(Serialize, Deserialize)]
 pub struct Cuts {
     pub seed: u64,
-    pub users: Vec<(u64, Cut)>,
+    pub users: foldhash::HashMap<u64, Cut>,
 }
 
 impl Cuts {
     /// Returns the user's hash and cut, if the user is held out.
     pub fn of(&self, user: &str) -> Option<(u64, Cut)> {
-        let found = self.users.binary_search_by_key(&hash_id(user.as_bytes(), self.seed), |user| user.0);
-        found.ok().map(|at| self.users[at])
+        let hash = hash_id(user.as_bytes(), self.seed);
+        Some((hash, *self.users.get(&hash)?))
     }
 }
 

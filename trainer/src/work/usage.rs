@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use crossrec_base::time::Millis;
 use crossrec_events::ShortIdentity;
 use crossrec_kernel::names::Names;
+use crossrec_kernel::sparse::prefetch;
 use std::cmp::Reverse;
 
 /// Set beside the length of the user's id, which is far smaller.
@@ -31,6 +32,8 @@ impl Usage {
         head[..2].copy_from_slice(&(user.len() as u16 | flags).to_le_bytes());
         head[2..6].copy_from_slice(&self.column.to_le_bytes());
         head[6..].copy_from_slice(&self.time.to_le_bytes());
+        // There are too many buckets for the processor to fetch ahead in each by itself.
+        prefetch(out, out.len() + 128);
         out.extend_from_slice(&head);
         out.extend_from_slice(user.as_bytes());
         if self.identity.0 != 0 {

@@ -37,8 +37,7 @@ pub fn choose(training: &Training, sampled: &Sampled) -> Result<Option<Cuts>> {
         true => (all.with_steps, most.min((MOST_USERS_TIMES_INDICATORS / params.indicators.len()).max(LEAST_USERS))),
         false => (all.with_others, most),
     };
-    let mut users = Vec::from_iter(chosen.first.iter().take(most).map(|&(_, user, cut)| (user, cut)));
-    users.sort_unstable();
+    let users = foldhash::HashMap::from_iter(chosen.first.iter().take(most).map(|&(_, user, cut)| (user, cut)));
     Ok((users.len() >= LEAST_USERS).then_some(Cuts { seed: params.seed, users }))
 }
 

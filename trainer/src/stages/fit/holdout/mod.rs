@@ -59,7 +59,7 @@ pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Hold
         let share = users.iter().map(|user| user.taken.len()).sum::<usize>() as f64 / events as f64;
         Ok(Holdout {
             users,
-            by_time: matches!(cuts.users[0].1, Cut::From(_)),
+            by_time: cuts.users.values().any(|cut| matches!(cut, Cut::From(_))),
             sampled: Arc::new(Sampled { cells, histories: histories.without(&cuts), ..Sampled::clone(sampled) }),
             counts_once: events >= LEAST_EVENTS_TO_COUNT_ONCE && share < LARGEST_SHARE_TO_LACK,
         })

@@ -13,9 +13,8 @@ pub fn trim(events: &mut Vec<Usage>, settings: &Settings, dictionary: &Dictionar
         events.dedup_by_key(|event| (event.column, settings.keeps_steps.then_some(event.time)));
         keep_newest(events, dictionary, target_hashes);
         if settings.keeps_steps {
-            events.sort_unstable_by_key(|event| {
-                (Reverse(event.time), target_hashes[event.column as usize], event.column)
-            });
+            let tie_break = |event: &Usage| (target_hashes[event.column as usize], event.column);
+            events.sort_unstable_by(|a, b| b.time.cmp(&a.time).then_with(|| tie_break(a).cmp(&tie_break(b))));
         }
     }
 }

@@ -19,6 +19,7 @@ use crossrec_kernel::sampling::hash_id;
 use crossrec_kernel::second_stage::statistics::WINDOWS;
 use itertools::{Itertools, izip};
 use serde::{Deserialize, Serialize};
+use std::cmp::Reverse;
 use tally::Tally;
 
 const SAMPLED_TIMES: f64 = 20_000.0;
@@ -65,7 +66,10 @@ impl Trend {
     /// The items that have events, best first.
     pub fn recent_bestsellers(&self) -> Vec<u32> {
         let sold = (0..self.events.len()).filter(|&item| self.events[item] > 0);
-        sold.sorted_by(|&a, &b| self.recent_rank(b).total_cmp(&self.recent_rank(a))).map(|item| item as u32).collect()
+        sold.map(|item| (Reverse(self.recent_rank(item).to_bits()), item as u32))
+            .sorted_unstable()
+            .map(|one| one.1)
+            .collect()
     }
 }
 

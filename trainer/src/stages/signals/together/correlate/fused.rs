@@ -1,4 +1,4 @@
-//! The function of `fused.sql`, and its rounds over a matrix that does not fit in memory.
+//! Counts, scores and selects in one function, in several rounds if the matrix does not fit in memory.
 //!
 //! If the matrix fits, each process reads it once, and any thread takes the next block of items. If not, each round
 //! is one task, so that only one executor reads for it, and more executors each read less.

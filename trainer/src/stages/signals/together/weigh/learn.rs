@@ -109,8 +109,9 @@ fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f3
         blocks.par_iter_mut().for_each(|block| block.rare.add_users(users));
     })?;
 
-    let mut first_row = 0;
-    for block in blocks {
+    let first_item = blocks.first().map_or(0, |block| block.items.start);
+    let solve_block = |mut block: Block| {
+        let first_row = (block.items.start - first_item) as usize;
         let first_member = members.starts[first_row] as usize;
         let solve = |ridge: &mut Ridge, row: usize| {
             if let Some(number) = block.rare_numbers[row - first_row] {
@@ -128,11 +129,13 @@ fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f3
         };
         let rows = first_row..first_row + block.items.len();
         let weights: Vec<Vec<f32>> = rows.into_par_iter().map_init(Ridge::default, solve).collect();
-        done.totals.add(&block.totals);
-        weights.iter().for_each(|item| done.totals.add_item_weights(item.iter().copied().map(f64::from)));
+        weights.iter().for_each(|item| block.totals.add_item_weights(item.iter().copied().map(f64::from)));
         let name = format!("weights-{}", block.items.start);
-        done.files.push(save(&job.folder, &name, pack(&[bytes(&weights.concat())]))?);
-        first_row += block.items.len();
+        Ok((block.totals, save(&job.folder, &name, pack(&[bytes(&weights.concat())]))?))
+    };
+    for (totals, file) in blocks.into_par_iter().map(solve_block).collect::<Result<Vec<_>>>()? {
+        done.totals.add(&totals);
+        done.files.push(file);
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The function of `weigh.sql`: each correlator's weight, and the totals that scale and describe the model.
+//! Works out each correlator's weight, and the totals that scale and describe the model.
 
 mod learn;
 mod memory;

@@ -2,6 +2,7 @@
 
 use crate::work::add_into;
 use crate::work::lists::Lists;
+use crossrec_kernel::top::Correlator;
 use serde::{Deserialize, Serialize};
 
 /// Weights are summed as integers, so that the order of summing cannot change the model's scale.
@@ -40,16 +41,20 @@ impl Totals {
     }
 
     pub fn add_lists(&mut self, lists: &Lists, starts: &[u32]) {
+        let bar = |one: &Correlator| ((u32::BITS - (one.score as u32).leading_zeros()) as usize).min(SCORE_BARS - 1);
         for index in 0..lists.starts.len() - 1 {
             self.items_with_any += u64::from(!lists.of(index).is_empty());
             for (kind, span) in lists.by_indicator(index, starts) {
                 self.correlators[kind] += span.len() as u64;
                 self.items[kind] += 1;
+                // The best come first, so those of one bar lie together.
+                let mut rest = &lists.correlators[span];
+                while let Some(own) = rest.first().map(bar) {
+                    let count = rest.partition_point(|other| bar(other) >= own);
+                    self.score_bars[own] += count as u64;
+                    rest = &rest[count..];
+                }
             }
-        }
-        for correlator in &lists.correlators {
-            self.score_bars[((u32::BITS - (correlator.score as u32).leading_zeros()) as usize).min(SCORE_BARS - 1)] +=
-                1;
         }
     }
 

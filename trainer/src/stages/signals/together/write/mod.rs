@@ -1,4 +1,4 @@
-//! The function of `write.sql`: a block of items as a Parquet file of the model.
+//! Writes each block of items as a Parquet file of the model.
 
 use crate::stages::prepare::downsample::Sampled;
 use crate::stages::prepare::targets::Targets;
