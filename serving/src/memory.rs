@@ -7,8 +7,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// `mi_option_purge_delay` in mimalloc.h, which the bindings do not name.
 const PURGE_DELAY: mi_option_t = 15;
-/// The usual second is long enough for a burst of events and a model swap to add up their peaks.
-const PURGE_AFTER_MILLIS: libc::c_long = 10;
+/// The usual second is long enough for a burst of events and a model swap to add up their peaks. With a
+/// much shorter time, queries would have to fetch their memory afresh.
+const PURGE_AFTER_MILLIS: libc::c_long = 100;
 
 /// Must be called before any thread starts.
 pub fn give_back_promptly() {

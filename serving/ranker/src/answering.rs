@@ -71,7 +71,12 @@ impl Ranker {
         }
     }
 
-    /// Internal. Runs a search on the embedded index, if that is loaded. It is beside a search server for most `blended` models.
+    /// Internal. Whether the embedded index is loaded. It is beside a search server for `blended` models.
+    pub fn can_search_in_memory(&self) -> bool {
+        self.signals.holds_postings()
+    }
+
+    /// Internal. Runs a search on the embedded index, if that is loaded.
     pub fn search_in_memory(&self, plan: &SearchPlan) -> Result<Option<Vec<Hit>>> {
         let found =
             self.signals.holds_postings().then(|| embedded::search(&self.signals, plan, &self.catalog)).transpose()?;

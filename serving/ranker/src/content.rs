@@ -57,7 +57,7 @@ pub struct Content {
     properties: Option<Vec<String>>,
     vocabulary: Vocabulary,
     all: Indexed,
-    place_of_item: HashMap<u32, u32>,
+    place_of_item: Vec<Option<u32>>,
     /// The items with few events, and an index of them alone.
     new_items: OnceLock<(Vec<u32>, Indexed)>,
     items_at_start: u32,
@@ -78,8 +78,10 @@ impl Content {
         let tags: Vec<_> = (0..items).map(|item| described(catalog, item, properties.as_deref(), tags_of)).collect();
         let vocabulary = Vocabulary::new(&tags);
         let all = Indexed::new(&tags.into_iter().map(|tags| vocabulary.vector(&tags)).collect::<Vec<_>>());
+        let mut place_of_item = vec![None; catalog.len()];
+        all.item_of_place.iter().zip(0..).for_each(|(&item, place)| place_of_item[item as usize] = Some(place));
         Self {
-            place_of_item: all.item_of_place.iter().copied().zip(0..).collect(),
+            place_of_item,
             tags_of,
             properties,
             vocabulary,
@@ -92,9 +94,13 @@ impl Content {
         }
     }
 
+    #[inline]
+    fn place_of(&self, item: u32) -> Option<usize> {
+        Some((*self.place_of_item.get(item as usize)?)? as usize)
+    }
+
     fn trained_vector(&self, item: u32) -> Vector {
-        let place = self.place_of_item.get(&item);
-        place.map_or_else(Vec::new, |&place| self.all.index.vectors.cells(place as usize).collect())
+        self.place_of(item).map_or_else(Vec::new, |place| self.all.index.vectors.cells(place).collect())
     }
 
     fn vector(&self, item: u32) -> Vector {
@@ -102,10 +108,11 @@ impl Content {
     }
 
     /// The item's present tags that some item had in training, and their weights.
+    #[inline]
     pub fn known_tags(&self, item: u32) -> (&[u32], &[f32]) {
-        match (self.changed.get(&item), self.place_of_item.get(&item)) {
+        match (self.changed.get(&item), self.place_of(item)) {
             (Some(Changed { known_tags: (tags, weights), .. }), _) => (tags, weights),
-            (None, Some(&place)) => self.all.index.vectors.ids_and_values(place as usize),
+            (None, Some(place)) => self.all.index.vectors.ids_and_values(place),
             (None, None) => (&[], &[]),
         }
     }
@@ -123,7 +130,7 @@ impl Content {
             self.changed.remove(&item);
             return;
         }
-        if !self.place_of_item.contains_key(&item) {
+        if self.place_of(item).is_none() {
             self.newcomers.push_front(item);
             self.newcomers.truncate(NEWCOMERS);
         }

@@ -1,7 +1,7 @@
 //! The embedded index: postings in memory, scored exactly.
 
 use crate::catalog::PropertyIndex;
-use crate::signals::{Mix, Signals};
+use crate::signals::Signals;
 use crate::{Catalog, SearchPlan, Span, Tags, Term};
 use anyhow::Result;
 use crossrec_base::effort;
@@ -62,13 +62,13 @@ fn best_matches(signals: &Signals, plan: &SearchPlan, filter: &Filter, wanted: u
     let Scratch { mut scores, scored: mut buffer } = SCRATCH.take();
     scores.resize(scores.len().max(catalog.len()), 0.0);
     buffer.resize(scores.len() + 1, 0);
-    let scored = score(signals, plan, catalog, &mut scores, &mut buffer)?;
-    let mix = signals.mix(plan.goal);
+    // The second stage's scores include the factors already.
+    let factor = |item: u32| if plan.reordered.is_some() { 1.0 } else { f64::from(signals.factor(plan.goal, item)) };
+    let scored = score(signals, plan, catalog, factor, &mut scores, &mut buffer)?;
     let finished = scored.iter().map(|&item| {
-        let sum = std::mem::take(&mut scores[item as usize]);
+        let score = std::mem::take(&mut scores[item as usize]) * factor(item);
         // Rounding lets equal boosts tie again, whatever the factors were. A 0 would count as no score.
-        let rounded = |mix: &Mix| ((sum * f64::from(mix.factor(item))) as f32).max(f32::MIN_POSITIVE);
-        (item, mix.map_or(sum, |mix| rounded(mix).into()))
+        (item, if signals.are_blended() { (score as f32).max(f32::MIN_POSITIVE).into() } else { score })
     });
     let best = best_of(finished, wanted, filter)?;
     SCRATCH.set(Scratch { scores, scored: buffer });
@@ -80,6 +80,7 @@ fn score<'a>(
     signals: &Signals,
     plan: &SearchPlan,
     catalog: &Catalog,
+    factor: impl Fn(u32) -> f64,
     scores: &mut [f64],
     scored: &'a mut [u32],
 ) -> Result<&'a [u32]> {
@@ -101,7 +102,6 @@ fn score<'a>(
         }
     }
     // The factors are applied to whole sums at the end, and must not scale the listed items or the boosts.
-    let factor = |item: u32| f64::from(signals.factor(plan.goal, item));
     for (item, amount) in plan.listed.iter().copied().chain(plan.reordered.iter().flat_map(|all| all.scores())) {
         scored[count] = item;
         count += usize::from(scores[item as usize] == 0.0);

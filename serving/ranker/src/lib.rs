@@ -5,6 +5,7 @@ mod catalog;
 mod content;
 mod dither;
 mod embedded;
+mod filed_lists;
 mod history;
 mod item_ranking;
 mod legacy;
@@ -64,11 +65,11 @@ pub struct Ranker {
 }
 
 impl Ranker {
-    /// Internal. Loads and checks a model. `scratch` is a local folder for the users' history.
+    /// Internal. Loads and checks a model. `scratch` is a local folder for the users' history and the items' own lists.
     pub fn new(config: &Config, stored: &StoredModel, scratch: &Path, is_embedded: bool) -> Result<Self> {
         let catalog = Catalog::load(stored)?;
         let mut model = Model::load(config, stored, &catalog, scratch)?;
-        let signals = signals::Signals::load(config, &mut model, &catalog, is_embedded)?;
+        let signals = signals::Signals::load(config, &mut model, &catalog, scratch, is_embedded)?;
         #[allow(deprecated)]
         let ranker = Self {
             second_stages: second_stage::SecondStages::load(config, &model, &catalog, &signals)?,

@@ -45,7 +45,7 @@ impl Ranker {
         plan.excluded.extend(query.blacklist_items.iter().flatten().filter_map(|id| self.catalog.number(id)));
         self.add_all_rules(request, &mut plan)?;
         self.add_items_and_text(request, &mut plan)?;
-        plan.terms.sort_by_key(|(term, _)| *term);
+        plan.terms.sort_unstable_by_key(|(term, _)| (term.kind as u64) << 32 | u64::from(term.target));
         plan.terms =
             plan.terms.drain(..).coalesce(|a, b| if a.0 == b.0 { Ok((a.0, a.1 + b.1)) } else { Err((a, b)) }).collect();
         Ok(plan)

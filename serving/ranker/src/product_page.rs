@@ -79,9 +79,9 @@ impl Ranker {
 
     fn related_parts(&self, item: u32) -> [Vec<(u32, f32)>; 3] {
         let uses_customers = self.model.stored.manifest.parameters.blending.uses(TOGETHER);
-        let correlators = self.model.correlators(item).zip(self.model.certainties(item)).filter(|_| uses_customers);
-        let customers = correlators.filter_map(|((term, weight), certainty)| {
-            Some((self.catalog.number(self.model.target(term)).filter(|&other| other != item)?, weight, certainty))
+        let customers = self.model.lists.of(item).iter().filter(|_| uses_customers).filter_map(|own| {
+            let other = self.catalog.number(self.model.target(own.term())).filter(|&other| other != item)?;
+            Some((other, own.weight, own.certainty))
         });
         let orders = self.signals.page_list(BOUGHT_TOGETHER, item);
         related::parts(orders, customers, self.alike(item).into_iter(), |&other| self.timely(other))

@@ -47,11 +47,10 @@ impl Ranker {
     /// Internal. The items that a primary event on this one leads to most, by each signal that has lists.
     pub fn neighbours_by_signal(&self, item: u32, most: usize) -> Vec<(&str, Vec<(u32, f32)>)> {
         let term = self.model.term(0, self.catalog.id(item));
-        let own = |other: u32| {
-            self.model.correlators(other).take_while(|(own, _)| own.kind == 0).find(|(own, _)| Some(*own) == term)
-        };
-        let mut lists =
-            vec![(TOGETHER, self.catalog.present().filter_map(|other| Some((other, own(other)?.1))).collect_vec())];
+        let mut lists = vec![(TOGETHER, Vec::new())];
+        self.model.lists.each(|other, list| {
+            lists[0].1.extend(list.iter().find(|own| Some(own.term()) == term).map(|own| (other, own.weight)));
+        });
         for channel in self.signals.channels[1..].iter().filter(|channel| channel.name != AGAIN) {
             let target = if channel.keys == Keys::Items { Some(item) } else { term.map(|term| term.target) };
             let trained = |term: Term| {
@@ -66,7 +65,7 @@ impl Ranker {
         }
         for (_, list) in &mut lists {
             list.retain(|(other, _)| self.catalog.is_present(*other));
-            list.sort_by(|a, b| b.1.total_cmp(&a.1));
+            list.sort_by(|a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
             list.truncate(most);
         }
         lists
@@ -96,29 +95,21 @@ impl Ranker {
 
     /// For each catalogue item, its score, if any of the terms gives it one.
     pub(crate) fn scores_of(&self, items: &[Option<u32>], terms: &[WeightedTerm]) -> Vec<Option<f64>> {
-        let signals = &self.signals;
-        if !signals.are_blended() {
-            return self.model.sums(items, &terms.iter().map(|term| term.term).collect_vec());
-        }
-        let mut sums: HashMap<u32, f64> = items.iter().flatten().map(|&item| (item, 0.0)).collect();
-        let mut together: HashMap<Term, f64> = HashMap::default();
+        let (signals, mut sums) = (&self.signals, HashMap::from_iter(items.iter().flatten().map(|&item| (item, 0.0))));
         for term in terms {
-            if signals.is_correlator(term.term) {
-                *together.entry(term.term).or_default() += term.weight;
-                continue;
-            }
             let (listed, weights) = signals.postings(&term.term);
             for (&item, &weight) in listed.iter().zip(weights) {
                 sums.entry(item).and_modify(|sum| *sum += term.weight * f64::from(weight));
             }
         }
-        let score = |item: u32| {
-            let matched = self
-                .model
-                .correlators(item)
-                .filter_map(|(term, weight)| Some(together.get(&term)? * f64::from(weight)));
-            Some((sums[&item] + matched.sum::<f64>()) * f64::from(self.factor(item))).filter(|&score| score > 0.0)
-        };
+        if !signals.holds_postings() {
+            let terms: HashMap<Term, f64> = terms.iter().map(|term| (term.term, term.weight)).collect();
+            for (&item, sum) in &mut sums {
+                let matched = |(term, weight): (Term, f32)| Some(terms.get(&term)? * f64::from(weight));
+                *sum += self.model.correlators(item).filter_map(matched).sum::<f64>();
+            }
+        }
+        let score = |item: u32| Some(sums[&item] * f64::from(self.factor(item))).filter(|&score| score > 0.0);
         items.iter().map(|item| score((*item)?)).collect()
     }
 }

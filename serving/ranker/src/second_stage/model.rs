@@ -1,7 +1,7 @@
 //! Loads the second stage's nets, and what they need to know about the items.
 
 use crate::signals::Signals;
-use crate::{Catalog, Model, Term};
+use crate::{Catalog, Model};
 use anyhow::{Context, Result, anyhow};
 use arrow::datatypes::Float32Type;
 use crossrec_kernel::second_stage::{DecayName, Features, ItemTable, Neighbours, Net, statistics, strongest};
@@ -77,16 +77,13 @@ impl SecondStages {
 }
 
 fn neighbours(model: &Model, catalog: &Catalog, indicators: usize) -> Vec<Neighbours> {
-    let items_of = |kind: usize| {
-        (0..model.target_count(kind) as u32)
-            .map(|target| catalog.number(model.target(Term { kind, target })))
-            .collect_vec()
-    };
-    let (item_of_target, mut others) = ((0..indicators).map(items_of).collect_vec(), Vec::new());
-    let of_item = |item: u32| {
-        let as_item = |(term, weight): (Term, f32)| Some((item_of_target[term.kind][term.target as usize]?, weight));
-        others.extend(model.correlators(item).filter_map(as_item).filter(|(other, _)| *other != item));
-        strongest(&mut others)
-    };
-    (0..catalog.len() as u32).map(of_item).collect()
+    let (items_of_targets, mut others) = (model.items_of_targets(indicators, catalog), Vec::new());
+    let mut all = vec![Neighbours::default(); catalog.len()];
+    model.lists.each(|item, list| {
+        let as_items =
+            list.iter().filter_map(|own| Some((items_of_targets[own.term().kind][own.target as usize]?, own.weight)));
+        others.extend(as_items.filter(|(other, _)| *other != item));
+        all[item as usize] = strongest(&mut others);
+    });
+    all
 }

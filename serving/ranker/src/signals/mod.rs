@@ -4,22 +4,25 @@
 //! kinds. A `blended` model adds the tables of its other channels.
 
 mod mix;
+mod postings;
 mod terms;
 
 pub use mix::Mix;
 pub use terms::WeightedTerm;
 
+use crate::filed_lists::FiledLists;
 use crate::{Catalog, Model, Term};
 use anyhow::Result;
 use arrow::datatypes::{Float64Type, Int64Type};
-use crossrec_kernel::blend;
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::configuration::Config;
 use crossrec_schemas::models::blend::{AGAIN, Blend, Keys, REVERSE, Signal, TOGETHER, channels};
 use crossrec_schemas::models::pages::{self, Goal};
 use crossrec_schemas::models::tables::{self, number_column, text_column};
 use crossrec_schemas::models::{FACTORS, StoredModel};
+use postings::Postings;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::OnceLock;
 
 /// One way in which an event leads to items.
@@ -39,8 +42,7 @@ impl Channel {
 #[derive(Default)]
 pub struct Signals {
     pub channels: Vec<Channel>,
-    /// Each table has a row of weighted items for each target. Past the correlators, the items ascend.
-    postings: Vec<Rows>,
+    postings: Vec<Postings>,
     /// The transposes of the tables past the correlators. Only a search server's documents need them.
     by_item: OnceLock<Vec<Rows>>,
     holds_postings: bool,
@@ -50,51 +52,33 @@ pub struct Signals {
     pub users: Vec<u32>,
     trends: Vec<f32>,
     repeat_rates: Vec<f32>,
-    /// The tables for pages, by their names. Each has a row for each item.
-    page_lists: Vec<(&'static str, Rows)>,
-}
-
-/// Lists whose targets come in any order.
-#[derive(Default)]
-struct Unsorted {
-    targets: Vec<u32>,
-    lists: Rows,
-}
-
-impl Unsorted {
-    fn add(&mut self, target: u32, item: u32, weight: f32) {
-        if self.targets.last() != Some(&target) {
-            if !self.targets.is_empty() {
-                self.lists.end_row();
-            }
-            self.targets.push(target);
-        }
-        self.lists.push(item, weight);
-    }
-
-    fn into_postings(mut self, targets: usize, items: usize) -> Rows {
-        self.lists.end_row();
-        let mut by_item = std::mem::take(&mut self.lists).transposed(items);
-        by_item.ids.iter_mut().for_each(|list| *list = self.targets[*list as usize]);
-        by_item.transposed(targets)
-    }
+    /// The tables for pages, by their names. A cell holds an item and the bits of its weight.
+    page_lists: Vec<(&'static str, FiledLists<[u32; 2]>)>,
 }
 
 impl Signals {
-    /// A search server holds the correlators' postings itself. Beside one, they are built only for a user's tilt of a page.
-    pub fn load(config: &Config, model: &mut Model, catalog: &Catalog, is_embedded: bool) -> Result<Self> {
+    /// A search server holds the correlators' postings itself. Beside one, only a `blended` model needs them here.
+    pub fn load(
+        config: &Config,
+        model: &mut Model,
+        catalog: &Catalog,
+        scratch: &Path,
+        is_embedded: bool,
+    ) -> Result<Self> {
         let (stored, kinds) = (model.stored.clone(), &config.params.reading.kinds);
         let (blend, indicators) = (stored.manifest.blend.as_ref(), &kinds[..config.params.indicators.len()]);
         let (pages, mut signals) = (stored.manifest.pages.as_ref(), Self::default());
         let factors = blend.map(|blend| signals.read_factors(&stored, blend, catalog)).transpose()?;
+        signals.holds_postings = is_embedded || blend.is_some();
         for (name, keys) in channels(&stored.manifest.signals).filter(|(name, _)| blend.is_some() || *name == TOGETHER)
         {
             let tables = match name {
-                TOGETHER => vec![Rows::default(); kinds.len()],
-                REVERSE => vec![reversed(model, catalog, &signals.users)],
+                TOGETHER if signals.holds_postings => postings::of_correlators(model, kinds.len()),
+                TOGETHER => kinds.iter().map(|_| Postings::default()).collect(),
+                REVERSE => vec![postings::reversed(model, &signals.postings[0], catalog, &signals.users)],
                 // An item leads to itself even if it came after training, so no table could hold this channel.
                 AGAIN => Vec::new(),
-                _ => read_lists(&stored, &Signal { name: name.to_owned(), keys }, indicators, model, catalog)?,
+                _ => postings::of_signal(&stored, &Signal { name: name.to_owned(), keys }, indicators, model, catalog)?,
             };
             let first = signals.postings.len();
             signals.channels.push(Channel { name: name.to_owned(), keys, tables: first..first + tables.len().max(1) });
@@ -110,12 +94,11 @@ impl Signals {
         }
         for name in pages.iter().flat_map(|_| pages::TABLES) {
             let table = Signal { name: name.to_owned(), keys: Keys::Items };
-            signals.page_lists.push((name, read_lists(&stored, &table, indicators, model, catalog)?.remove(0)));
-        }
-        signals.holds_postings = is_embedded || pages.is_some();
-        for (kind, lists) in model.lists.iter().enumerate().filter(|_| signals.holds_postings) {
-            signals.postings[kind] = lists.transposed(model.target_count(kind));
-            signals.postings[kind].ids.iter_mut().for_each(|list| *list = model.item_of_list[*list as usize]);
+            let lists = FiledLists::write(scratch, catalog.len(), |add| {
+                let add = |own: Term, other, weight: f32| add(own.target, [other, weight.to_bits()]);
+                postings::each_pair(&stored, &table, indicators, model, catalog, add)
+            });
+            signals.page_lists.push((name, lists?));
         }
         Ok(signals)
     }
@@ -171,13 +154,16 @@ impl Signals {
     }
 
     pub fn has_no_page_list(&self, table: &str) -> bool {
-        self.page_lists.iter().all(|(name, rows)| *name != table || rows.ids.is_empty())
+        self.page_lists.iter().all(|(name, rows)| *name != table || rows.is_empty())
     }
 
     /// An item's list in one of the tables for pages.
     pub fn page_list(&self, table: &str, item: u32) -> impl Iterator<Item = (u32, f32)> {
-        let found = self.page_lists.iter().find(|(name, rows)| *name == table && (item as usize) < rows.len());
-        found.into_iter().flat_map(move |(_, rows)| rows.cells(item as usize))
+        let found = self.page_lists.iter().find(|(name, _)| *name == table);
+        found
+            .map_or(&[][..], |(_, lists)| lists.of(item))
+            .iter()
+            .map(|&[other, weight]| (other, f32::from_bits(weight)))
     }
 
     /// The term that gives this one item the weight 1. Only a `blended` model has such terms.
@@ -196,15 +182,20 @@ impl Signals {
     }
 
     /// The items that a term gives a weight, before their factors.
+    #[inline]
     pub fn postings<'a>(&'a self, term: &'a Term) -> (&'a [u32], &'a [f32]) {
         match self.postings.get(term.kind) {
-            Some(rows) if (term.target as usize) < rows.len() => rows.ids_and_values(term.target as usize),
-            Some(_) => (&[], &[]),
+            Some(table) => table.of(term.target),
             None => (std::slice::from_ref(&term.target), &[1.0]),
         }
     }
 
-    /// The item's weight for a term that is no correlator.
+    /// Speeds up a later [`Signals::postings`].
+    fn prefetch(&self, term: Term) {
+        self.postings.get(term.kind).into_iter().for_each(|table| table.prefetch(term.target));
+    }
+
+    /// The item's weight for a term whose postings are in memory.
     pub fn weight(&self, term: Term, item: u32) -> Option<f32> {
         let (items, weights) = self.postings(&term);
         Some(weights[items.binary_search(&item).ok()?])
@@ -212,7 +203,7 @@ impl Signals {
 
     /// Every term that gives the item a weight, other than its correlators.
     pub fn weights(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
-        let (first, transposed) = (self.channels[0].tables.end, |rows: &Rows| rows.transposed(self.users.len()));
+        let (first, transposed) = (self.channels[0].tables.end, |table: &Postings| table.by_item(self.users.len()));
         let by_item = self.by_item.get_or_init(|| self.postings[first..].iter().map(transposed).collect());
         let trained = by_item.iter().zip(first..).filter(move |(rows, _)| (item as usize) < rows.len());
         let trained = trained.flat_map(move |(rows, kind)| {
@@ -220,57 +211,4 @@ impl Signals {
         });
         trained.chain(self.are_blended().then(|| (self.term_of_item(item), 1.0)))
     }
-}
-
-/// Reads a signal's Parquet table as postings: one table for each indicator, or just one if its keys are items.
-fn read_lists(
-    stored: &StoredModel,
-    signal: &Signal,
-    kinds: &[String],
-    model: &mut Model,
-    catalog: &Catalog,
-) -> Result<Vec<Rows>> {
-    let by_target = signal.keys == Keys::Targets;
-    let mut lists: Vec<Unsorted> = (0..if by_target { kinds.len() } else { 1 }).map(|_| Unsorted::default()).collect();
-    let mut term = |indicator: &str, target: &str| match by_target {
-        true => kinds.iter().position(|name| name == indicator).map(|kind| model.intern(kind, target)),
-        false => Some(Term { kind: 0, target: catalog.number(target)? }),
-    };
-    stored.each_batch(&signal.folder(), |batch| {
-        let (targets, items) = (text_column(batch, tables::TARGET)?, text_column(batch, tables::ITEM)?);
-        let indicators = text_column(batch, tables::INDICATOR).unwrap_or(targets);
-        let (mut previous, mut open) = (None, None);
-        for (row, &weight) in number_column::<Float64Type>(batch, tables::WEIGHT)?.values().iter().enumerate() {
-            // Within a batch, equal views are equal texts.
-            let key = Some((targets.views()[row], indicators.views()[row]));
-            if std::mem::replace(&mut previous, key) != key {
-                open = term(indicators.value(row), targets.value(row));
-            }
-            if let Some((open, item)) = open.zip(catalog.number(items.value(row))) {
-                lists[open.kind].add(open.target, item, weight as f32);
-            }
-        }
-        Ok(())
-    })?;
-    let targets = |kind: usize| if by_target { model.target_count(kind) } else { catalog.len() };
-    Ok(lists.into_iter().enumerate().map(|(kind, lists)| lists.into_postings(targets(kind), catalog.len())).collect())
-}
-
-/// The primary correlators in the other direction, by catalogue number.
-fn reversed(model: &Model, catalog: &Catalog, users: &[u32]) -> Rows {
-    let item_of_target = |target: usize| catalog.number(model.target(Term { kind: 0, target: target as u32 }));
-    let (item_of_target, mut own): (Vec<_>, _) =
-        ((0..model.target_count(0)).map(item_of_target).collect(), Rows::default());
-    for item in 0..catalog.len() as u32 {
-        for (term, weight) in model.correlators(item).take_while(|(term, _)| term.kind == 0) {
-            item_of_target[term.target as usize].into_iter().for_each(|other| own.push(other, weight));
-        }
-        own.end_row();
-    }
-    let (holders, mut lists) = (own.transposed(catalog.len()), Unsorted::default());
-    for (row, target) in (0..own.len()).zip(0..) {
-        blend::reversed(target, own.cells(row), holders.row(row), users)
-            .for_each(|(item, weight)| lists.add(target, item, weight));
-    }
-    lists.into_postings(catalog.len(), catalog.len())
 }

@@ -54,6 +54,7 @@ impl Signals {
                     channel: channel_number,
                     is_newest: newest[0] > 0.0,
                 };
+                self.prefetch(term.term);
                 let Some(content) = content.filter(|_| channel.name == ALIKE) else {
                     terms.push(term);
                     continue;
