@@ -9,6 +9,7 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use crossrec_base::json::Scale;
 use crossrec_ranker::{Ranker, Term};
 use crossrec_schemas::models::pages::Goal;
+use serde::ser::{Error, Serialize, Serializer};
 use serde_json::{Value, json};
 use std::io::Write;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
@@ -75,10 +76,38 @@ pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: V
 }
 
 pub fn feature(ranker: &Ranker, term: Term) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(feature_hash(ranker, term).to_le_bytes())
+}
+
+fn feature_hash(ranker: &Ranker, term: Term) -> u64 {
     let (channel, indicator, target) = ranker.names_of(term);
     let seed = NUMBERED_CHANNELS.iter().position(|name| *name == channel).map(|number| number as u64);
     let kind = xxh3_64_with_seed(indicator.as_bytes(), seed.unwrap_or_else(|| xxh3_64(channel.as_bytes())));
-    BASE64_URL_SAFE_NO_PAD.encode(xxh3_64_with_seed(target.as_bytes(), kind).to_le_bytes())
+    xxh3_64_with_seed(target.as_bytes(), kind)
+}
+
+/// The text of a [`feature`]. A model has millions, so they take no memory of their own.
+struct Feature(u64);
+
+impl Serialize for Feature {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut text = [0; 11];
+        BASE64_URL_SAFE_NO_PAD.encode_slice(self.0.to_le_bytes(), &mut text).map_err(S::Error::custom)?;
+        serializer.serialize_str(str::from_utf8(&text).map_err(S::Error::custom)?)
+    }
+}
+
+#[derive(serde::Serialize)]
+struct Document {
+    #[serde(flatten)]
+    fields: Value,
+    correlators: Vec<Feature>,
+    #[serde(serialize_with = "as_map")]
+    weights: Vec<(u64, f32)>,
+}
+
+fn as_map<S: Serializer>(weights: &[(u64, f32)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(weights.iter().map(|&(hash, weight)| (Feature(hash), weight)))
 }
 
 pub fn tag(name: &str, value: &str) -> String {
@@ -107,8 +136,13 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
     let tags: Vec<_> = state.clone().flat_map(crossrec_ranker::tags).map(|(name, value)| tag(name, &value)).collect();
     let measures: Vec<_> =
         state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
-    let weights: std::collections::BTreeMap<String, f32> =
-        ranker.weights(item).map(|(term, weight)| (feature(ranker, term), weight)).collect();
+    let mut weights = Vec::from_iter(ranker.weights(item).map(|(term, weight)| (feature_hash(ranker, term), weight)));
+    // The server refuses a name that comes twice, as it would if two hashes were equal.
+    weights.sort_unstable_by_key(|(hash, _)| *hash);
+    weights.dedup_by_key(|(hash, _)| *hash);
+    // Only a negative bias searches this field, and filling it takes the server about as long as the weights do.
+    let correlators =
+        weights.iter().filter(|_| !ranker.can_search_in_memory()).map(|(hash, _)| Feature(*hash)).collect();
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
     catalog
         .ranks(item)
@@ -121,16 +155,8 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
     if is_readable {
         readable::fields(ranker, item).for_each(|(name, value)| fields[name] = value);
     }
-
-    #[derive(serde::Serialize)]
-    struct Document<'a> {
-        #[serde(flatten)]
-        fields: Value,
-        correlators: Vec<&'a String>,
-        weights: &'a std::collections::BTreeMap<String, f32>,
-    }
     writeln!(out, r#"{{"index":{{"_id":"{key}"}}}}"#)?;
-    serde_json::to_writer(&mut out, &Document { fields, correlators: weights.keys().collect(), weights: &weights })?;
+    serde_json::to_writer(&mut out, &Document { fields, correlators, weights })?;
     writeln!(out).map(|()| out)
 }
 

@@ -105,8 +105,9 @@ impl Index {
                 request::body(ranker, plan, &style, |term| trained(term).unwrap_or_else(|| of_new_item(term)));
             Ok((body.to_string(), left_out))
         })?;
-        // The embedded index has no limit on clauses, so it gives the whole answer wherever its lists are in memory.
-        if left_out > 0
+        // Wherever the embedded index is in memory, it answers what the server cannot: it has no limit on clauses, and
+        // the documents then lack the field for required terms.
+        if (left_out > 0 || !plan.required_terms.is_empty())
             && let Some(hits) = pace.read(live, |state| state.ranker.search_in_memory(plan))?
         {
             return Ok((hits, 0));
