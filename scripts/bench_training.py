@@ -27,29 +27,34 @@ def show(label: str, result: Measured, limit: float, note: str = "") -> None:
     )
 
 
-def ours(project: Project, names: list[str], repeats: int) -> None:
-    """The settings take turns, so that a slow spell of the machine falls on all of them."""
-    runs: dict[str, list[tuple[Measured, str]]] = {setting: [] for setting in SETTINGS}
-    for setting in SETTINGS * repeats:
-        scoring, *flags = setting.split()
+def in_turns(project: Project, events: Path, names: list[str], repeats: int) -> None:
+    """Our settings and the quick peers take turns, so that a slow spell of the machine falls on all of them."""
+    quick_peers: dict[str, list[object]] = {
+        "bare scan": [sys.executable, "-c", SCAN, events],
+        "sparse_dot_topn": [*peer("peer_topn.py"), events, "topn.parquet", *names],
+        "implicit item-kNN": [*FULL_SPEED, *peer("peer_implicit.py"), "knn", events, names[0]],
+    }
+    runs: dict[str, list[tuple[Measured, str]]] = {label: [] for label in [*SETTINGS, *quick_peers]}
+    for label in list(runs) * repeats:
+        if label in quick_peers:
+            runs[label].append((measure(quick_peers[label], project.folder), ""))
+            continue
+        scoring, *flags = label.split()
         shutil.rmtree(project.configure(names, scoring=scoring).model_folder, ignore_errors=True)
-        runs[setting].append((measure([BIN / "trainer", *flags], project.folder), stage_times(project)))
-    for setting, results in runs.items():
+        runs[label].append((measure([BIN / "trainer", *flags], project.folder), stage_times(project)))
+    for label, results in runs.items():
         median, stages = sorted(results, key=lambda run: run[0].seconds)[repeats // 2]
-        show(setting, median, 0, stages)
+        show(label, median, 0, stages)
 
 
-def peers(project: Project, events: Path, names: list[str], limit: float, left_out: list[str]) -> None:
+def slow_peers(project: Project, events: Path, names: list[str], limit: float, left_out: list[str]) -> None:
     for name in names:
         pairs = duckdb.read_parquet(f"{events}/**/*.parquet").filter(
             duckdb.ColumnExpression("event") == duckdb.ConstantExpression(name)
         )
         pairs.select("entityId", "targetEntityId").write_csv(f"{project.folder}/{name}.tsv", sep="\t", header=False)
     commands: list[tuple[str, list[object]]] = [
-        ("bare scan", [sys.executable, "-c", SCAN, events]),
-        ("sparse_dot_topn", [*peer("peer_topn.py"), events, "topn.parquet", *names]),
         ("DuckDB", [*peer("peer_duckdb.py"), events, "duckdb", *names]),
-        ("implicit item-kNN", [*FULL_SPEED, *peer("peer_implicit.py"), "knn", events, names[0]]),
         ("implicit ALS", [*FULL_SPEED, *peer("peer_implicit.py"), "als", events, names[0]]),
     ]
     # Spark takes long to fetch.
@@ -65,8 +70,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="*", default=["1e6", "1e7"])
     parser.add_argument("--taobao", type=Path, help="its train folder")
-    parser.add_argument("--limit", type=float, default=300, help="seconds for each peer")
-    parser.add_argument("--repeats", type=int, default=3, help="of our runs; the median is shown")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for each slow peer")
+    parser.add_argument("--repeats", type=int, default=3, help="of our runs and the quick peers'; the median is shown")
     parser.add_argument("--without", nargs="*", default=[], metavar="PEER", help="such as Mahout")
     args = parser.parse_args()
     data = [(size, shop_events(size), shop.EVENT_NAMES) for size in args.sizes]
@@ -74,8 +79,8 @@ def main() -> None:
     for title, events, names in data:
         header(title, "seconds", "peak MB", "stages")
         with project_on(events) as project:
-            ours(project, names, args.repeats)
-            peers(project, events, names, args.limit, args.without)
+            in_turns(project, events, names, args.repeats)
+            slow_peers(project, events, names, args.limit, args.without)
 
 
 if __name__ == "__main__":
