@@ -121,8 +121,8 @@ enum Command {
 }
 
 impl Cli {
-    pub fn memory_limit(&self) -> Option<u64> {
-        self.common.resources.memory_limit
+    pub fn has_spare_memory(&self) -> bool {
+        self.common.resources.spare_bytes() > 0
     }
 
     pub fn run(self) -> Result<()> {

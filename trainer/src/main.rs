@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    memory::keep_to(cli.memory_limit());
+    memory::set_up(cli.has_spare_memory());
     let worker = std::thread::Builder::new()
         .name("trainer".into())
         .stack_size(crossrec_dataflow::session::STACK_BYTES)

@@ -10,12 +10,10 @@ static ALLOCATOR: Metered<mimalloc::MiMalloc> = Metered(mimalloc::MiMalloc);
 const PURGE_DELAY: mi_option_t = 15;
 /// Freed memory is kept for the next stages, since getting fresh memory can take longer than the work in it.
 const KEEP_MILLIS: std::ffi::c_long = 10_000;
-/// Under this limit, keeping it could add two stages' peaks.
-const SMALL_LIMIT: u64 = 2 << 30;
 
-/// Must be called before any thread starts.
-pub fn keep_to(limit: Option<u64>) {
-    let delay = if limit.is_some_and(|limit| limit < SMALL_LIMIT) { 0 } else { KEEP_MILLIS };
+/// Must be called before any thread starts. Without memory to spare, keeping any could add up two stages' peaks.
+pub fn set_up(has_spare_memory: bool) {
+    let delay = if has_spare_memory { KEEP_MILLIS } else { 0 };
     // SAFETY: no other thread reads the allocator's options yet.
     unsafe { mi_option_set(PURGE_DELAY, delay) };
 }

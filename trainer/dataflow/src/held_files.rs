@@ -54,3 +54,22 @@ pub(crate) fn release(is_meant: impl Fn(&str) -> bool) {
     let mut held = HELD.lock();
     held.room += held.files.extract_if(.., |location, _| is_meant(location)).map(|(_, (_, bytes))| bytes).sum::<u64>();
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::job::{fetch, fetch_range, save};
+
+    #[test]
+    fn a_file_that_does_not_fit_goes_to_the_disk_and_a_released_one_makes_room() {
+        let (folder, _room) = (tempfile::tempdir().unwrap(), Room::new(15_000));
+        let store = crossrec_store::Store::open(folder.path().to_str().unwrap()).unwrap();
+        let write = |name: &str, byte: u8| save(&store, name, vec![byte; 10_000]).unwrap();
+        let (held, on_disk) = (write("held", 1), write("on disk", 2));
+        assert_eq!([fetch_range(&held, 5..7).unwrap(), fetch_range(&on_disk, 5..7).unwrap()], [&[1, 1][..], &[2, 2]]);
+        release(|location| location == held);
+        assert!(fetch(&held).is_err());
+        assert_eq!(fetch(&write("later", 3)).unwrap(), vec![3; 10_000]);
+        assert_eq!(Vec::from_iter(store.list("").unwrap().into_iter().map(|file| file.path)), ["on disk"]);
+    }
+}

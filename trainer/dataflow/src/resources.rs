@@ -60,15 +60,23 @@ pub struct Budget {
 }
 
 impl ResourceArgs {
+    fn memory(&self) -> u64 {
+        self.memory_limit.unwrap_or_else(|| (machine_memory() as f64 * DEFAULT_MEMORY_SHARE) as u64)
+    }
+
+    /// Internal. The memory that no budget counts on.
+    pub fn spare_bytes(&self) -> u64 {
+        self.memory().saturating_sub(MEMORY_WITHOUT_SPARE) / 10
+    }
+
     pub fn resolve(&self) -> Result<Resources> {
         let threads =
             self.threads.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from);
-        let memory = self.memory_limit.unwrap_or_else(|| (machine_memory() as f64 * DEFAULT_MEMORY_SHARE) as u64);
         let temp_dir = std::path::absolute(self.temp_dir.clone().unwrap_or_else(std::env::temp_dir))?;
         std::fs::create_dir_all(&temp_dir).with_context(|| format!("cannot create {}", temp_dir.display()))?;
         // Fails only if it was set up before, with the same number.
         let _ = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();
-        Ok(Resources { threads, memory, partitions: threads, temp_dir })
+        Ok(Resources { threads, memory: self.memory(), partitions: threads, temp_dir })
     }
 }
 
@@ -80,11 +88,6 @@ impl Resources {
 
     pub fn datafusion_bytes(&self) -> usize {
         (self.memory as usize / 2).max(LEAST_PER_PARTITION * self.partitions)
-    }
-
-    /// Internal. The memory that no budget counts on.
-    pub fn spare_bytes(&self) -> u64 {
-        self.memory.saturating_sub(MEMORY_WITHOUT_SPARE) / 10
     }
 
     /// Internal. Refuses data that cannot be cut, and names the limit that it needs. `what` completes "must stay in memory".

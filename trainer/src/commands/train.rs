@@ -112,7 +112,7 @@ fn train(
     let events = list_events()?;
     let mut lease = Lease::take(models, &version, &workspace)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
-    let _room = supervisor.is_none().then(|| Room::new(resources.spare_bytes()));
+    let _room = supervisor.is_none().then(|| Room::new(common.resources.spare_bytes()));
     let runner = Runner::new(&EXTENSIONS, resources, supervisor, work, Progress::default())?;
     let mut trainer = Trainer::new(runner, events, args.plan.unwrap_or_default(), common.now);
     trainer.trains_once = true;
