@@ -140,7 +140,7 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
     // The server refuses a name that comes twice, as it would if two hashes were equal.
     weights.sort_unstable_by_key(|(hash, _)| *hash);
     weights.dedup_by_key(|(hash, _)| *hash);
-    // Only a negative bias searches this field, and filling it takes the server about as long as the weights do.
+    // Only a negative bias searches this field, and it doubles the terms that the server has to index.
     let correlators =
         weights.iter().filter(|_| !ranker.can_search_in_memory()).map(|(hash, _)| Feature(*hash)).collect();
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
