@@ -3,6 +3,7 @@
 import json
 import time
 from datetime import UTC, datetime
+from http.client import HTTPConnection
 
 import actionml
 import pytest
@@ -77,6 +78,17 @@ def test_statuses_and_what_is_not_offered(site):
     ]:
         refusal = call("POST", path, {})
         assert refusal.status_code == 501 and command in refusal.json()["message"]
+
+
+def test_an_answer_that_comes_before_the_body_says_that_the_connection_closes(site):
+    connection = HTTPConnection(site.harness_url.removeprefix("http://"), timeout=60)
+    connection.request("POST", "/engines/north/queries?accessKey=NORTH-access", "{}")
+    whole = connection.getresponse()
+    assert whole.status == 200 and whole.read() and not whole.will_close
+    connection.request("POST", "/engines", headers={"Content-Length": "2"})
+    early = connection.getresponse()
+    assert early.status == 501 and early.will_close
+    connection.close()
 
 
 def test_a_flag_gives_queries_the_status_of_older_versions(trained):

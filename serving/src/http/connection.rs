@@ -3,11 +3,13 @@
 //! An idle one stays open, because several SDKs never retry a request on a connection that was closed meanwhile.
 
 use super::Certificate;
+use super::unread_body::UnreadBody;
 use axum::Router;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
+use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
@@ -122,10 +124,16 @@ pub async fn serve(
         let _ = stream.set_nodelay(true);
         let phase = Arc::new(AtomicU8::new(IDLE));
         let (routes, in_service) = (TowerToHyperService::new(routes.clone()), phase.clone());
+        let unread = UnreadBody::default();
         let service = service_fn(move |request| {
             in_service.store(HANDLING, Ordering::Relaxed);
-            let (response, phase) = (routes.call(request), in_service.clone());
-            async move { response.await.inspect(|_| phase.store(IDLE, Ordering::Relaxed)) }
+            let (response, phase, unread) = (routes.call(unread.watch(request)), in_service.clone(), unread.clone());
+            async move {
+                let Ok(mut response) = response.await;
+                phase.store(IDLE, Ordering::Relaxed);
+                unread.announce(&mut response);
+                Ok::<_, Infallible>(response)
+            }
         });
         let (acceptor, watcher, protocol) =
             (certificate.map(Certificate::acceptor), connections.watcher(), protocol.clone());

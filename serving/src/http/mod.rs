@@ -14,6 +14,7 @@ mod queries;
 mod routes;
 mod tenants;
 mod tls;
+mod unread_body;
 mod workers;
 
 pub use ports::{cors, routes_of_ports};
