@@ -6,6 +6,7 @@
 use crate::blend::add_list;
 use crate::sampling::mix;
 use crate::sparse::{Rows, prefetch};
+use crate::top::{rank_key, score_and_tie};
 use foldhash::HashMap;
 use std::ops::Range;
 
@@ -229,7 +230,7 @@ impl Index {
     }
 }
 
-/// Packs a place and its score into one integer that is lower for a better neighbour, since integers sort quickly.
+/// Gives each neighbour a [`rank_key`].
 /// Among equals a hash decides, so that the same few items are not everyone's neighbours.
 #[derive(Clone, Copy)]
 struct Order {
@@ -248,12 +249,13 @@ impl Order {
 
     #[inline]
     fn key(self, other: u32, score: f32) -> u64 {
-        u64::from(!score.to_bits()) << 32 | u64::from(other.wrapping_mul(self.salt))
+        rank_key(score, other.wrapping_mul(self.salt))
     }
 
     #[inline]
     fn entry(self, key: u64) -> (u32, f32) {
-        ((key as u32).wrapping_mul(self.inverse), f32::from_bits(!(key >> 32) as u32))
+        let (score, salted) = score_and_tie(key);
+        (salted.wrapping_mul(self.inverse), score)
     }
 }
 

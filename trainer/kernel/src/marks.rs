@@ -27,7 +27,7 @@ impl Marks {
         items.iter().enumerate().for_each(|(at, &item)| self.write(item, at.min(usize::from(UNMARKED) - 1) as u8));
     }
 
-    /// Takes all the items that are marked.
+    /// The items must be all that are marked, since others may share their slots.
     pub fn clear(&mut self, items: &[u32]) {
         items.iter().for_each(|&item| self.write(item, UNMARKED));
     }

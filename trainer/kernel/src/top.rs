@@ -86,14 +86,27 @@ impl Top {
     }
 }
 
+/// Internal. Packs a score that is not negative into one integer, since integers sort quickly. A higher score gives a lower
+/// key, and so does a lower `tie` among equal scores.
+#[inline]
+pub fn rank_key(score: f32, tie: u32) -> u64 {
+    u64::from(!score.to_bits()) << 32 | u64::from(tie)
+}
+
+/// Internal. Gives the score and the tie of a [`rank_key`] back.
+#[inline]
+pub fn score_and_tie(key: u64) -> (f32, u32) {
+    (f32::from_bits(!(key >> 32) as u32), key as u32)
+}
+
 /// Internal. Gives the `k` best of the scored items, as their numbers in `cooccurrences`. `place` orders equal items, and
 /// hides an item by `None`. No score is negative.
 pub fn best_items(scores: &[(u32, f32)], k: usize, place: impl Fn(u32) -> Option<u32>) -> Vec<Correlator> {
     const STRIDE: usize = 8;
     let above = |floor: f32| {
-        let (mut top, mut best, mut passed) = (Top::new(k, 0.0), Vec::with_capacity(k), [(0, 0.0); BATCH]);
+        let (mut top, mut best, mut passed) = (Top::new(k, floor.into()), Vec::with_capacity(k), [(0, 0.0); BATCH]);
         for batch in scores.chunks(BATCH) {
-            let floor = floor.max(top.floor() as f32);
+            let floor = top.floor() as f32;
             for &(item, score) in sift(batch.iter().map(|&one| (one, one.1 >= floor)), &mut passed) {
                 if let Some(column) = place(item) {
                     top.offer(Correlator { column, cooccurrences: item, score: score.into() });

@@ -11,6 +11,7 @@ use crate::rescored::{Reordered, Rescored};
 use crate::signals::{Mix, WeightedTerm};
 use crossrec_kernel::blend::Presence;
 use crossrec_kernel::second_stage::{Evidence, ItemTable, Items, Lead, Row, Visitor, Workspace, exp};
+use crossrec_kernel::top::{rank_key, score_and_tie};
 use crossrec_schemas::answers::Factor;
 use crossrec_schemas::models::pages::Goal;
 use itertools::Itertools;
@@ -127,8 +128,8 @@ fn rescore(stage: &Stage, evidence: &Evidence, bias: f64, explains: bool) -> Vec
         blend_score: bias * f64::from(evidence.blend[place]),
         factors: if explains { factors(place) } else { Vec::new() },
     };
-    let keys = (0..count).map(|place| u64::from(!scores[place].to_bits()) << 32 | place as u64);
-    keys.sorted_unstable().map(|key| rescored(key as u32 as usize)).collect()
+    let keys = (0..count).map(|place| rank_key(scores[place], place as u32));
+    keys.sorted_unstable().map(|key| rescored(score_and_tie(key).1 as usize)).collect()
 }
 
 /// Spreads the candidates over the range that the blend gave them, in proportion to their chances. Biases and boosts

@@ -4,7 +4,7 @@ use super::{CANDIDATES, Row};
 use crate::blend::{self, Presence};
 use crate::marks::Marks;
 use crate::sparse::prefetch;
-use crate::top::best_items;
+use crate::top::{best_items, rank_key};
 use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;
 
@@ -34,9 +34,7 @@ pub fn strongest(correlators: &mut Vec<(u32, f32)>) -> Neighbours {
         next.0 == kept.0
     });
     if correlators.len() > NEIGHBOURS {
-        correlators.select_nth_unstable_by_key(NEIGHBOURS, |&(item, weight)| {
-            u64::from(!weight.to_bits()) << 32 | u64::from(item)
-        });
+        correlators.select_nth_unstable_by_key(NEIGHBOURS, |&(item, weight)| rank_key(weight, item));
     }
     let mut neighbours = Neighbours::default();
     for (at, (item, weight)) in correlators.drain(..).take(NEIGHBOURS).enumerate() {

@@ -13,9 +13,10 @@ use crossrec_dataflow::job::Job;
 use crossrec_dataflow::job::save;
 use crossrec_kernel::content::Search;
 use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::top::{rank_key, score_and_tie};
 use crossrec_schemas::models::blend::Keys;
 use crossrec_schemas::models::pages::SUBSTITUTES;
-use itertools::Itertools;
+use itertools::{Itertools, izip};
 use serde::{Deserialize, Serialize};
 use std::sync::LazyLock;
 
@@ -119,13 +120,12 @@ impl Task for BestSubstitutes {
         };
         for row in 0..candidates.len() {
             let (others, scores) = candidates.ids_and_values(row);
-            // A weight and a place sort quickest as one integer, and the earlier candidate then wins a tie.
-            let key =
-                |((score, &users), at): ((&f32, &u32), u64)| u64::from(!(score * raised(users)).to_bits()) << 32 | at;
-            keys.extend(scores.iter().zip(&shared[candidates.span(row)]).zip(0..).map(key));
+            // The earlier candidate wins a tie.
+            let candidates = izip!(scores, &shared[candidates.span(row)], 0..);
+            keys.extend(candidates.map(|(score, &users, at)| rank_key(score * raised(users), at)));
             keys.sort_unstable();
-            for key in keys.drain(..).take(LIST_LENGTH) {
-                lists.push(others[key as u32 as usize], f32::from_bits(!(key >> 32) as u32));
+            for (weight, at) in keys.drain(..).take(LIST_LENGTH).map(score_and_tie) {
+                lists.push(others[at as usize], weight);
             }
             lists.end_row();
         }
