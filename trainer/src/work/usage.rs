@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use crossrec_base::time::Millis;
 use crossrec_events::ShortIdentity;
 use crossrec_kernel::names::Names;
-use crossrec_kernel::sparse::prefetch;
+use crossrec_kernel::sparse::{Transposer, prefetch};
 use std::cmp::Reverse;
 
 /// Set beside the length of the user's id, which is far smaller.
@@ -111,7 +111,6 @@ pub struct Bucket {
     pub users: Names,
     pub events: Vec<Usage>,
     owners: Vec<u32>,
-    grouped: Vec<u32>,
 }
 
 impl Bucket {
@@ -134,22 +133,16 @@ impl Bucket {
 
     /// Calls `visit` with each user and their events, sorted by [`Usage::order`].
     pub fn each_user(&mut self, mut visit: impl FnMut(&str, &mut Vec<Usage>) -> Result<()>) -> Result<()> {
-        let mut ends = vec![0u32; self.users.len() + 1];
-        self.owners.iter().for_each(|&owner| ends[owner as usize + 1] += 1);
-        (1..ends.len()).for_each(|user| ends[user] += ends[user - 1]);
-        self.grouped.resize(self.events.len(), 0);
-        for (&owner, position) in self.owners.iter().zip(0..) {
-            self.grouped[ends[owner as usize] as usize] = position;
-            ends[owner as usize] += 1;
-        }
-        let (mut start, mut keys, mut own) = (0, Vec::new(), Vec::new());
-        for (user, &end) in self.users.iter().zip(&ends) {
+        let mut lengths = vec![0; self.users.len()];
+        self.owners.iter().for_each(|&owner| lengths[owner as usize] += 1);
+        let mut by_user = Transposer::new(0, &lengths, false);
+        self.owners.iter().zip(0..).for_each(|(&owner, position)| by_user.put(owner, position, 1.0));
+        let (by_user, mut keys, mut own) = (by_user.finish(), Vec::new(), Vec::new());
+        for (number, user) in self.users.iter().enumerate() {
             // Sorting plain integers is several times quicker than sorting the events.
             keys.clear();
             keys.extend(
-                self.grouped[start..end as usize]
-                    .iter()
-                    .map(|&at| u64::from(self.events[at as usize].column) << 32 | u64::from(at)),
+                by_user.row(number).iter().map(|&at| u64::from(self.events[at as usize].column) << 32 | u64::from(at)),
             );
             keys.sort_unstable();
             own.clear();
@@ -158,7 +151,6 @@ impl Bucket {
                 repeats.sort_unstable_by_key(Usage::order);
             }
             visit(user, &mut own)?;
-            start = end as usize;
         }
         Ok(())
     }
