@@ -79,7 +79,7 @@ impl Ranker {
     /// Internal. Runs a search on the embedded index, if that is loaded.
     pub fn search_in_memory(&self, plan: &SearchPlan) -> Result<Option<Vec<Hit>>> {
         let found =
-            self.signals.holds_postings().then(|| embedded::search(&self.signals, plan, &self.catalog)).transpose()?;
+            self.can_search_in_memory().then(|| embedded::search(&self.signals, plan, &self.catalog)).transpose()?;
         let hit = |(item, score): (u32, f64)| Hit { item: self.catalog.id(item).to_owned(), score };
         Ok(found.map(|found| found.into_iter().map(hit).collect()))
     }

@@ -47,16 +47,18 @@ impl Ranker {
     /// Internal. The items that a primary event on this one leads to most, by each signal that has lists.
     pub fn neighbours_by_signal(&self, item: u32, most: usize) -> Vec<(&str, Vec<(u32, f32)>)> {
         let term = self.model.term(0, self.catalog.id(item));
-        let mut lists = vec![(TOGETHER, Vec::new())];
-        self.model.lists.each(|other, list| {
-            lists[0].1.extend(list.iter().find(|own| Some(own.term()) == term).map(|own| (other, own.weight)));
-        });
+        let trained = |term: Term| {
+            let (items, weights) = self.signals.postings(&term);
+            items.iter().copied().zip(weights.iter().copied()).collect_vec()
+        };
+        let mut lists = vec![(TOGETHER, term.map(trained).unwrap_or_default())];
+        if !self.signals.holds_postings() {
+            self.model.lists.each(|other, list| {
+                lists[0].1.extend(list.iter().find(|own| Some(own.term()) == term).map(|own| (other, own.weight)));
+            });
+        }
         for channel in self.signals.channels[1..].iter().filter(|channel| channel.name != AGAIN) {
             let target = if channel.keys == Keys::Items { Some(item) } else { term.map(|term| term.target) };
-            let trained = |term: Term| {
-                let (items, weights) = self.signals.postings(&term);
-                items.iter().copied().zip(weights.iter().copied()).collect_vec()
-            };
             let list = match self.content.get().filter(|content| channel.name == ALIKE && content.has_changed(item)) {
                 Some(content) => content.neighbours(item).to_vec(),
                 None => target.map(|target| trained(channel.term(0, target))).unwrap_or_default(),
