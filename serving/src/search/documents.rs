@@ -9,8 +9,9 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use crossrec_base::json::Scale;
 use crossrec_ranker::{Ranker, Term};
 use crossrec_schemas::models::pages::Goal;
-use serde::ser::{Error, Serialize, Serializer};
+use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
+use std::fmt;
 use std::io::Write;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed, xxh3_128_with_seed};
 
@@ -75,39 +76,42 @@ pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: V
     mappings
 }
 
-pub fn feature(ranker: &Ranker, term: Term) -> String {
-    BASE64_URL_SAFE_NO_PAD.encode(feature_hash(ranker, term).to_le_bytes())
-}
-
-fn feature_hash(ranker: &Ranker, term: Term) -> u64 {
+pub fn feature(ranker: &Ranker, term: Term) -> Feature {
     let (channel, indicator, target) = ranker.names_of(term);
     let seed = NUMBERED_CHANNELS.iter().position(|name| *name == channel).map(|number| number as u64);
     let kind = xxh3_64_with_seed(indicator.as_bytes(), seed.unwrap_or_else(|| xxh3_64(channel.as_bytes())));
-    xxh3_64_with_seed(target.as_bytes(), kind)
+    Feature(xxh3_64_with_seed(target.as_bytes(), kind))
 }
 
-/// The text of a [`feature`]. A model has millions, so they take no memory of their own.
-struct Feature(u64);
+/// A term's name in the index. A model has millions, so one becomes text only as it is written.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Feature(u64);
 
-impl Serialize for Feature {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+impl fmt::Display for Feature {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let mut text = [0; 11];
-        BASE64_URL_SAFE_NO_PAD.encode_slice(self.0.to_le_bytes(), &mut text).map_err(S::Error::custom)?;
-        serializer.serialize_str(str::from_utf8(&text).map_err(S::Error::custom)?)
+        BASE64_URL_SAFE_NO_PAD.encode_slice(self.0.to_le_bytes(), &mut text).map_err(|_| fmt::Error)?;
+        out.write_str(str::from_utf8(&text).map_err(|_| fmt::Error)?)
     }
 }
 
-#[derive(serde::Serialize)]
+impl Serialize for Feature {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[derive(Serialize)]
 struct Document {
     #[serde(flatten)]
     fields: Value,
     correlators: Vec<Feature>,
     #[serde(serialize_with = "as_map")]
-    weights: Vec<(u64, f32)>,
+    weights: Vec<(Feature, f32)>,
 }
 
-fn as_map<S: Serializer>(weights: &[(u64, f32)], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(weights.iter().map(|&(hash, weight)| (Feature(hash), weight)))
+fn as_map<S: Serializer>(weights: &[(Feature, f32)], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(weights.iter().copied())
 }
 
 pub fn tag(name: &str, value: &str) -> String {
@@ -136,13 +140,12 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
     let tags: Vec<_> = state.clone().flat_map(crossrec_ranker::tags).map(|(name, value)| tag(name, &value)).collect();
     let measures: Vec<_> =
         state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
-    let mut weights = Vec::from_iter(ranker.weights(item).map(|(term, weight)| (feature_hash(ranker, term), weight)));
+    let mut weights = Vec::from_iter(ranker.weights(item).map(|(term, weight)| (feature(ranker, term), weight)));
     // The server refuses a name that comes twice, as it would if two hashes were equal.
-    weights.sort_unstable_by_key(|(hash, _)| *hash);
-    weights.dedup_by_key(|(hash, _)| *hash);
+    weights.sort_unstable_by_key(|(name, _)| *name);
+    weights.dedup_by_key(|(name, _)| *name);
     // Only a negative bias searches this field, and it doubles the terms that the server has to index.
-    let correlators =
-        weights.iter().filter(|_| !ranker.can_search_in_memory()).map(|(hash, _)| Feature(*hash)).collect();
+    let correlators = weights.iter().filter(|_| !ranker.can_search_in_memory()).map(|(name, _)| *name).collect();
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
     catalog
         .ranks(item)

@@ -31,7 +31,9 @@ pub fn body(ranker: &Ranker, plan: &SearchPlan, style: &Style, strongest: impl F
     let key_of = |name: &str, value: &str| if name == OWN_ID { value.to_owned() } else { tag(name, value) };
     let tagged =
         |tags: &Tags| any_of(field_of(&tags.name), tags.values.iter().map(|value| key_of(&tags.name, value)).collect());
-    let matched = |terms: &Vec<Term>| any_of("correlators", terms.iter().map(|&term| feature(ranker, term)).collect());
+    let matched = |terms: &Vec<Term>| {
+        any_of("correlators", terms.iter().map(|&term| feature(ranker, term).to_string()).collect())
+    };
     let spans = plan.spans.iter().map(|span| json!({"range": {"measures": {"gte": measure(&span.name, span.scale, span.low), "lte": measure(&span.name, span.scale, span.high)}}}));
     let mut filters: Vec<Value> =
         plan.required_tags.iter().map(tagged).chain(plan.required_terms.iter().map(matched)).chain(spans).collect();
