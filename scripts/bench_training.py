@@ -27,14 +27,19 @@ def show(label: str, result: Measured, limit: float, note: str = "") -> None:
     )
 
 
-def in_turns(project: Project, events: Path, names: list[str], repeats: int) -> None:
+def is_left_out(label: str, left_out: list[str]) -> bool:
+    return any(word in label for word in left_out)
+
+
+def in_turns(project: Project, events: Path, names: list[str], repeats: int, left_out: list[str]) -> None:
     """Our settings and the quick peers take turns, so that a slow spell of the machine falls on all of them."""
     quick_peers: dict[str, list[object]] = {
         "bare scan": [sys.executable, "-c", SCAN, events],
         "sparse_dot_topn": [*peer("peer_topn.py"), events, "topn.parquet", *names],
         "implicit item-kNN": [*FULL_SPEED, *peer("peer_implicit.py"), "knn", events, names[0]],
     }
-    runs: dict[str, list[tuple[Measured, str]]] = {label: [] for label in [*SETTINGS, *quick_peers]}
+    wanted = [label for label in quick_peers if not is_left_out(label, left_out)]
+    runs: dict[str, list[tuple[Measured, str]]] = {label: [] for label in [*SETTINGS, *wanted]}
     for label in list(runs) * repeats:
         if label in quick_peers:
             runs[label].append((measure(quick_peers[label], project.folder), ""))
@@ -58,11 +63,11 @@ def slow_peers(project: Project, events: Path, names: list[str], limit: float, l
         ("implicit ALS", [*FULL_SPEED, *peer("peer_implicit.py"), "als", events, names[0]]),
     ]
     # Spark takes long to fetch.
-    if not any(word in "Mahout on Spark" for word in left_out):
+    if not is_left_out("Mahout on Spark", left_out):
         commands.append(("Mahout on Spark", [*mahout.spark_trainer(), "mahout", *(f"{name}.tsv" for name in names)]))
     for label, command in commands:
         spark = {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_DIRS": str(project.folder)}
-        if not any(word in label for word in left_out):
+        if not is_left_out(label, left_out):
             show(label, measure(command, project.folder, limit, spark), limit)
 
 
@@ -79,7 +84,7 @@ def main() -> None:
     for title, events, names in data:
         header(title, "seconds", "peak MB", "stages")
         with project_on(events) as project:
-            in_turns(project, events, names, args.repeats)
+            in_turns(project, events, names, args.repeats, args.without)
             slow_peers(project, events, names, args.limit, args.without)
 
 
