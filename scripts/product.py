@@ -115,6 +115,8 @@ class Server:
         self.url, self.event_url = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{event_port}"
         self.session, self.key = http(), {"accessKey": key}
         keys = ["--access-key", key] if key else []
+        if "://" in project.top.get("storage", {}).get("events", "") and "--wal-dir" not in flags:
+            flags = (*flags, "--wal-dir", "data/wal")
         self.program = project.start(
             "serving", "--port", port, "--event-port", event_port, *keys, *flags, wrapper=wrapper
         )

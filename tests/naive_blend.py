@@ -15,6 +15,15 @@ def steps_of(rows, user):
     return [by_time[time] for time in sorted(by_time, reverse=True)]
 
 
+def counted(rows):
+    """Each user's newest three events on each target."""
+    seen = Counter()
+    for row in sorted(set(rows), key=lambda row: -row[3]):
+        seen[row[:3]] += 1
+        if seen[row[:3]] <= 3:
+            yield row
+
+
 def follows(rows, primary):
     """By (event, target, item)."""
     shares, counts = Counter(), Counter()

@@ -122,7 +122,7 @@ def test_an_app_whose_store_hangs_delays_no_other(project, apps, stalled_store):
     config.write_text(
         json.dumps(json.loads(config.read_text()) | {"storage": {"events": "s3://b/e", "model": "s3://b/m"}})
     )
-    site = Site(project, waits_for=["north"])
+    site = Site(project, "--wal-dir", "wal", waits_for=["north"])
     assert site.models()["south shop"] is None
     assert site.call("POST", f"{site.event_url}/events.json", EVENT, "NORTH-access").status_code == 201
     assert site.call("POST", f"{site.url}/engines/north/queries.json", {}).ok

@@ -177,7 +177,8 @@ def test_max_drop_keeps_a_worse_model_from_being_published(project):
     store(project, [(event, user, f"i{rng.randrange(300)}", time) for event, user, _, time in walks(2)])
     assert "nothing was published" in project.run("trainer", "--max-drop", 0.2, status=1).stderr
     assert project.current().name == version
-    assert "warning: the held-out NDCG@10 has fallen" in project.trainer() and project.current().name != version
+    assert "warning: the held-out NDCG@10 has fallen" in project.trainer("--force")
+    assert project.current().name != version
 
 
 def test_backfill_refreshes_the_factor_and_keeps_the_lists(project):

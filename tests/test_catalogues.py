@@ -102,6 +102,7 @@ def test_a_quote_within_a_cell_is_text(shop):
 )
 def test_training_warns_of_what_spoils_answers(trained, events, warning, remedy):
     assert trained.manifest()["warnings"] == []
-    trained.add(events).train()
+    # The default bestsellers count few of one user's repeats, and a ranking of the config counts all.
+    trained.configure(["purchase", "view"], rankings=[{"type": "popular"}]).add(events).train()
     [found] = trained.manifest()["warnings"]
     assert warning in found and remedy in found

@@ -38,9 +38,11 @@ def test_the_originals_shapes_load_unchanged(project, text, warnings):
 
 
 def test_an_unknown_key_names_the_nearest_or_its_proper_place(project):
-    output = project.configure(["purchase"], {"lambda": 3}, blackListEvents=[]).add(tastes()).trainer()
-    assert '"blackListEvents"' in output and 'nearest known key is "blacklistEvents"' in output
-    assert 'it belongs in the params of "algorithms"' in output
+    message = project.configure(["purchase"], blackListEvents=[]).refusal()
+    assert '"blackListEvents"' in message and 'did you mean "blacklistEvents"?' in message
+    assert 'it belongs in the params of "algorithms"' in project.configure(["purchase"], {"lambda": 3}).refusal()
+    output = project.configure(["purchase"], hiddenEvents=[]).add(tastes()).trainer()
+    assert '"hiddenEvents" in algorithms.0.params is ignored; the nearest known key is' in output
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,8 @@ def test_the_console_follows_new_models_damaged_ones_and_a_stopped_server(traine
     next(trained.current().glob("serving/history/*")).write_bytes(b"damaged")
     server.session.post(f"{server.url}/reload")
     expect(page.locator("#problem")).to_contain_text("A newer model could not be loaded")
-    expect(page.locator("#model .warning").first).to_contain_text("history")
+    expect(page.locator("#model .warning").first).to_contain_text("the server's log says why")
+    assert "history" in server.program.log()
 
     server.program.stop()
     expect(page.locator("#problem")).to_contain_text("The server does not answer")

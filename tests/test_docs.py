@@ -14,7 +14,7 @@ import pytest
 from product import BIN, ROOT, clean_environment
 from servers import free_port
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCHEMA = json.loads((ROOT / "schemas/engine.schema.json").read_text())
 
 

@@ -29,11 +29,14 @@ def test_the_model_answers_as_it_did_with_the_events_in_the_log(stored):
 
 def test_the_events_and_the_log_are_read_whole_and_train(stored):
     assert stored.serve().program.stop(signal.SIGTERM) == 0
-    stored_ids = [row["eventId"] for row in stored.sql("SELECT eventId FROM events ORDER BY eventId")]
-    assert stored_ids == [event["eventId"] for event in EXPECTED["events"]]
-    # The sample holds a $delete of this user, whose earlier events an export leaves out.
+    files = stored.event_folder.rglob("*.parquet")
+    stored_ids = {id for file in files for id in pq.read_table(file)["eventId"].to_pylist()}
+    assert stored_ids >= {event["eventId"] for event in EXPECTED["events"]}
+    # The sample holds a $delete of this user, whose earlier events SQL and an export leave out.
     standing = [event for event in EXPECTED["events"] if event["entityId"] != "c-user0" or event["event"] == "$delete"]
     assert sorted(stored.export(), key=lambda event: event["eventId"]) == standing
+    shown_ids = [row["eventId"] for row in stored.sql("SELECT eventId FROM events ORDER BY eventId")]
+    assert shown_ids == [event["eventId"] for event in standing]
     assert "already imported" in stored.trainer("import", "imported.jsonl")
     stored.trainer("compact")
     stored.train()

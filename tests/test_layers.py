@@ -48,8 +48,7 @@ def uses(source):
                 used = next((homes[used[:end]] for end in range(1, len(used) + 1) if used[:end] in homes), used)
                 while used not in texts:
                     used = used[:-1]
-                if "legacy" not in (*module, *used):
-                    yield module, used
+                yield module, used
 
 
 @pytest.mark.parametrize("crate", CRATES, ids=lambda crate: crate.name)

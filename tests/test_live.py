@@ -170,7 +170,7 @@ def test_a_deleted_user_keeps_only_what_came_after(trained):
         server.send(usage("purchase", "a-user0", "b0", -5))
         found = server.items(user="a-user0")
         assert found[0][0] == "c" and len(found) == 12
-        wait_until(lambda: len(trained.sql("SELECT event FROM events")) > len(tastes()) + 2, "the flush")
+        server.flush()
         server.wait_for_model(trained.train())
 
 

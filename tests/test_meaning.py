@@ -108,7 +108,7 @@ def test_a_delete_sent_with_a_slow_clock_removes_all_that_arrived_and_an_importe
     assert [event["properties"] for event in project.export() if event["event"] == "$delete"] == [{}, {}]
 
 
-def test_a_delete_is_about_one_type_and_id(project):
+def test_a_delete_is_about_one_type_and_id_but_a_users_reaches_every_type(project):
     events = [usage("view", "42", "a0", entityType="customer"), usage("view", "42", "b0")]
     events += [usage("view", "43", "a0", entityType="customer"), usage("view", "43", "b0")]
     project.configure(NAMES).add([*tastes(), *events]).train()
@@ -118,7 +118,7 @@ def test_a_delete_is_about_one_type_and_id(project):
     assert ("view", "a0") not in server.history("42")
 
     def check(server):
-        left = ([("view", "b0")], [("view", "a0")])
+        left = ([("view", "b0")], [])
         wait_until(lambda: (server.history("42"), server.history("43")) == left, "the other type's events")
 
     at_every_step(project, server, check)

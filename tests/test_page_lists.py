@@ -14,7 +14,7 @@ from samples import change, write_parquet
 
 def orders_of(rows):
     by_user, orders = defaultdict(list), []
-    for _, user, item, seconds in rows:
+    for _, user, item, seconds in naive_blend.counted(rows):
         by_user[user].append((seconds, item))
     for own in by_user.values():
         last = None
@@ -60,7 +60,7 @@ def test_substitutes_equal_a_naive_count(project):
     write_parquet(project.configure(["buy"]).event_folder / "events.parquet", rows)
     project.add(change("$set", item, {"tags": sorted(own)}) for item, own in tags.items()).train()
     since = sorted(row[3] for row in set(rows))[int(0.9 * len(set(rows)))]
-    recent = Counter(item for _, _, item, seconds in set(rows) if seconds >= since)
+    recent = Counter(item for _, _, item, seconds in naive_blend.counted(rows) if seconds >= since)
     users = {item: {user for _, user, own, _ in rows if own == item} for item in tags}
     expected = {
         (first, second): likeness * ((recent[second] + 1) * (len(users[first] & users[second]) + 1)) ** 0.3

@@ -96,7 +96,7 @@ def test_a_delete_and_the_window_apply_to_impressions(placed):
     placed.trainer("compact")
     assert files_that_name(placed.impression_folder, "private") == []
     assert len(files_that_name(placed.impression_folder, "kept")) == 1
-    placed.configure(NAMES, {"eventWindow": {"duration": "1 day"}}).trainer("compact", "--now", day(36500))
+    placed.configure(NAMES, {"eventWindow": {"duration": "1 day"}}).trainer("compact", "--now", day(36500), "--force")
     assert files_that_name(placed.impression_folder, "kept") == []
 
 

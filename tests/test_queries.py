@@ -132,7 +132,7 @@ def test_available_and_expire_dates(back_end):
     server = back_end.serve([*tastes(), *PROPERTIES], availableDateName="from", expireDateName="until", dateName="from")
     assert [server.items(currentDate=day(at)) for at in (-1, 0, 5, 10)] == [[], ["a0"], ["a0", "a1"], ["a1"]]
     assert server.items() == []
-    assert server.items(currentDate=day(-1), dateRange={"before": day(1)}) == ["a0", "b0"]
+    assert server.items(currentDate=day(-1), dateRange={"before": day(1)}) == ["a0"]
 
 
 def test_rules_mean_the_same_in_the_config(back_end):
@@ -268,7 +268,8 @@ def test_a_bad_query_gets_400_naming_the_field(shop, query, named):
 
 
 def test_an_unknown_field_is_named_in_a_warning(shop):
-    assert shop.query(usr="a")["warnings"] == ['unknown field "usr" is ignored']
+    assert shop.query(campaign="a")["warnings"] == ['unknown field "campaign" is ignored']
+    assert 'did you mean "user"?' in shop.ask({"usr": "a"}).json()["message"]
 
 
 def test_the_command_answers_a_line_each_like_the_server(any_shop):

@@ -72,8 +72,8 @@ def test_a_large_file_goes_up_in_parts_and_comes_back_whole(on_s3, s3_server):
 def test_a_wrong_setting_is_named(on_s3, env, bucket, named):
     on_s3.env |= env
     on_s3.top["storage"] = {"events": f"s3://{bucket}/events", "model": f"s3://{bucket}/model"}
-    for program in ["trainer", "serving"]:
-        message = on_s3.configure(NAMES).refusal(program=program)
+    for program, *flags in [["trainer"], ["serving", "--wal-dir", "wal"]]:
+        message = on_s3.configure(NAMES).refusal(*flags, program=program)
         assert named in message and "hunter2" not in message
 
 

@@ -4,9 +4,11 @@ import hashlib
 import json
 import random
 import re
+import shutil
 import subprocess
 import time
 import uuid
+from contextlib import closing
 
 import pytest
 from botocore.auth import SigV4Auth
@@ -14,7 +16,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 import services
-from product import ROOT, http
+from product import ROOT, Project, http
 from proxy import Proxy
 from samples import change, in_background, tastes, usage
 from servers import wait_until
@@ -52,12 +54,36 @@ def test_publishing_removes_only_our_own_old_indexes(site):
     for name in others:
         site.call("PUT", name)
     site.call("PUT", f"{others[2]}/_alias/{site.alias}")
-    for _ in range(2):
+    assert others[2] in site.refusal("publish", program="serving") and site.indexes()[others[2]]
+    for flags in [["--force"], []]:
         version = site.train()
-        assert "published 12 items" in site.run("serving", "publish").stdout
+        assert "published 12 items" in site.run("serving", "publish", *flags).stdout
         indexes = site.indexes()
         assert [indexes.pop(name) for name in others] == [False] * 3
         assert [(version in name, has_alias) for name, has_alias in indexes.items()] == [(True, True)]
+
+
+def test_two_apps_cannot_share_an_alias(site, search_server, tmp_path):
+    other = Project(tmp_path / "other")
+    other.alias = site.alias
+    point(other, search_server.url).add([usage("purchase", "someone", "other")]).train()
+    server = site.serve().wait_for_model()
+    ours = site.indexes()
+    message = other.refusal("publish", program="serving")
+    assert site.alias in message and "indexName" in message
+    with closing(other):
+        other.serve().program.wait_for_log("indexName")
+        assert site.indexes() == ours and server.items(user="b-user0")[0] == "b0"
+
+
+def test_an_alias_stays_ours_when_its_model_is_long_gone_or_the_store_has_moved(site, tmp_path):
+    site.run("serving", "publish")
+    for _ in range(3):
+        version = site.train("--keep", 2)
+    moved = Project(tmp_path / "moved")
+    shutil.copytree(site.folder, moved.folder, dirs_exist_ok=True)
+    moved.run("serving", "publish")
+    assert [version in name for name in site.indexes()] == [True]
 
 
 def test_an_index_with_the_aliass_name_is_explained(site):

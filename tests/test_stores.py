@@ -98,8 +98,8 @@ def test_a_missing_bucket_is_named(in_cloud):
     in_cloud.top["storage"] = {
         name: url.replace("://shop", "://nowhere") for name, url in in_cloud.top["storage"].items()
     }
-    for program in ["trainer", "serving"]:
-        message = in_cloud.configure(NAMES).refusal(program=program)
+    for program, *flags in [["trainer"], ["serving", "--wal-dir", "wal"]]:
+        message = in_cloud.configure(NAMES).refusal(*flags, program=program)
         assert "does not exist" in message and "nowhere" in message
 
 
@@ -120,8 +120,8 @@ WRONG_KEY = base64.b64encode(b"hunter2hunter2").decode()
 )
 def test_a_wrong_setting_of_azure_is_named(in_cloud, env, named):
     in_cloud.env |= env
-    for program in ["trainer", "serving"]:
-        message = in_cloud.configure(NAMES).refusal(program=program)
+    for program, *flags in [["trainer"], ["serving", "--wal-dir", "wal"]]:
+        message = in_cloud.configure(NAMES).refusal(*flags, program=program)
         assert named in message and "hunter2" not in message and WRONG_KEY not in message and AZURE_KEY not in message
 
 

@@ -92,22 +92,28 @@ class Model:
         warn(answer.get("warnings", []))
         return answer
 
-    def evaluate(self, held_out: Frame | None = None, k: int = 10, others: Mapping[str, Frame] | None = None) -> Frame:
+    def evaluate(
+        self,
+        held_out: Frame | None = None,
+        k: int = 10,
+        others: Mapping[str, Frame] | None = None,
+        force: bool = False,
+    ) -> Frame:
         """Measures the first `k` places of the users' lists, and gives a row for each method with 95% intervals.
 
         `held_out` holds events that the model was not fitted on, in the same columns. Without it, a trial model is
         fitted without the newest events. `others` maps a name to another method's lists, in the columns user, rank and
-        item. They are scored by the same code, on the same users, and so are some plain baselines.
+        item. They are scored by the same code, on the same users, and so are some plain baselines. Held-out rows that
+        the model was fitted on are refused, unless you `force` them.
 
         >>> model.evaluate(k=3)["method"].tolist()[:2]
         ['model', 'baseline: popular']
         """
         with _scratch() as folder:
             flags: list[object] = ["-k", k, "--json", "--report", "eval.html", "--max-users", 2**32 - 1]
-            if held_out is None:
-                # The catalogue was imported just now, and would count as newer than any split.
-                flags.append("--keep-properties")
-            else:
+            if force:
+                flags.append("--force")
+            if held_out is not None:
                 file = _frames.to_file(held_out, "held_out", folder)
                 flags += ["--test", file, *self._flags_to_read(folder / file)]
             for number, (name, lists) in enumerate((others or {}).items()):

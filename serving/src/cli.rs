@@ -11,7 +11,7 @@ use std::io::{IsTerminal, Write};
 #[derive(Debug, Parser)]
 #[command(
     name = "serving",
-    version,
+    version = concat!(env!("CARGO_PKG_VERSION"), " (", env!("CROSSREC_COMMIT"), ")"),
     after_help = "\
 Examples:
   serving                                       queries on port 8000, events on 7070
@@ -37,7 +37,11 @@ enum Command {
     Query { json: Option<String> },
     /// Push the current model to Elasticsearch
     #[command(after_help = "Example:\n  ES_API_KEY=... serving publish -v shop.json")]
-    Publish,
+    Publish {
+        /// Take the alias even if it leads to another app's index. If Crossrec made that index, it is removed
+        #[arg(long)]
+        force: bool,
+    },
     /// Print the OpenAPI document of both servers
     Openapi,
     /// Print a shell's completion script
@@ -76,7 +80,7 @@ impl Cli {
         match &self.command {
             None => serve::run(&self.common, &self.server),
             Some(Command::Query { json }) => offline::query(&config()?, &self.common, json.as_deref()),
-            Some(Command::Publish) => offline::publish(&config()?, &self.common),
+            Some(Command::Publish { force }) => offline::publish(&config()?, &self.common, *force),
             Some(Command::Openapi) => Ok(writeln!(std::io::stdout(), "{:#}", crate::http::openapi::document())?),
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();

@@ -2,7 +2,7 @@
 
 use crate::commands::train::{self, TrainArgs};
 use crate::commands::{
-    Common, audience, compact, eval, export, import, init, itemsimilarity, models, recommend, sql, sync, tune,
+    Common, audience, compact, erase, eval, export, import, init, itemsimilarity, models, recommend, sql, sync, tune,
 };
 use crate::evaluation::EvalArgs;
 use crate::stages::EXTENSIONS;
@@ -19,7 +19,7 @@ use std::io::Write;
 #[derive(Debug, Parser)]
 #[command(
     name = "trainer",
-    version,
+    version = concat!(env!("CARGO_PKG_VERSION"), " (", env!("CROSSREC_COMMIT"), ")"),
     after_help = "\
 Examples:
   trainer init --sources orders.csv    look at a file or a database, and write engine.json
@@ -65,6 +65,9 @@ enum Command {
     /// Merge small event files, and apply eventWindow and erasures
     #[command(after_help = "Example:\n  trainer compact -v shop.json\n  trainer compact --dry-run")]
     Compact(compact::CompactArgs),
+    /// Take users out of the events, logs, impressions, bad rows and models, for good
+    #[command(after_help = "Example:\n  trainer erase u1 u2")]
+    Erase(erase::EraseArgs),
     /// Measure accuracy on held-out events
     #[command(after_help = "Examples:\n  trainer eval\n  trainer eval --split last -k 20 --json")]
     Eval(Box<EvalArgs>),
@@ -140,6 +143,7 @@ impl Cli {
             Command::Sync(args) => sync::run(common, &common.load_config()?, &args),
             Command::Export(args) => export::run(common, &args),
             Command::Compact(args) => compact::run(common, &args),
+            Command::Erase(args) => erase::run(common, &args),
             Command::Eval(args) => eval::run(common, &args),
             Command::Tune(args) => tune::run(common, &args),
             Command::Recommend(args) => recommend::run(common, &args),

@@ -4,6 +4,7 @@ mod audience;
 mod cli;
 mod commands;
 mod compact;
+mod erasing;
 mod evaluation;
 mod importing;
 mod memory;
@@ -22,6 +23,7 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    crossrec_dataflow::set_commit(env!("CROSSREC_COMMIT"));
     memory::set_up(cli.has_spare_memory());
     let worker = std::thread::Builder::new()
         .name("trainer".into())

@@ -5,6 +5,7 @@ use crate::stages::fit::product_pages::ProductLists;
 use crate::stages::fit::{self, BlindModel};
 use crate::stages::prepare::downsample::{self, Sampled};
 use crate::stages::prepare::encode::{self, Encoded};
+use crate::stages::prepare::item_targets;
 use crate::stages::prepare::properties::{self, Changes};
 use crate::stages::prepare::targets::{self, Targets};
 use crate::stages::publish::factor::{self, Blended};
@@ -15,6 +16,7 @@ use crate::stages::signals::together::{correlate, thin};
 use crate::stages::signals::trend::{self, Trend};
 use crate::stages::signals::{self, Inputs, tags};
 use crate::work::cache::Output;
+use crate::work::item_targets::ItemTargets;
 use crate::work::lists::Correlated;
 use crate::work::method::Method;
 use crate::work::training::Training;
@@ -30,6 +32,7 @@ pub struct Built {
     pub changes: Output<Changes>,
     pub targets: Output<Targets>,
     pub sampled: Output<Sampled>,
+    pub item_targets: Output<ItemTargets>,
     pub correlators: Output<Correlators>,
     pub trend: Option<Output<Trend>>,
 }
@@ -40,13 +43,21 @@ pub fn build(training: &Training) -> Result<Built> {
     let encoded = encode::run(training, &changes, &targets)?;
     let sampled = downsample::run(training, &targets, &encoded)?;
     training.finish_with(encode::STAGE)?;
+    let item_targets = item_targets::run(training, &changes, &targets, &sampled)?;
     let holdout =
         (spec.is_blended() && spec.correlators_from.is_none()).then(|| holdout::run(training, &sampled)).transpose()?;
-    let prepared = Prepared { changes: &changes, targets: &targets, encoded: &encoded, sampled: &sampled };
+    let prepared = Prepared {
+        changes: &changes,
+        targets: &targets,
+        encoded: &encoded,
+        sampled: &sampled,
+        item_targets: &item_targets,
+    };
     let together = Method::of(spec).filter(|_| spec.correlators_from.is_none()).map(|method| {
         match holdout.as_ref().filter(|holdout| holdout.counts_once) {
             Some(holdout) => {
-                count_together(&training.without_held_out(), method, prepared, &holdout.part(&holdout.sampled))
+                let training = training.without(&holdout.hidden_cells);
+                count_together(&training, method, prepared, &holdout.part(&holdout.sampled))
             }
             None => count_together(training, method, prepared, &sampled),
         }
@@ -57,7 +68,7 @@ pub fn build(training: &Training) -> Result<Built> {
         (None, Some((lists, weighed))) => write::run(training, &targets, &sampled, lists, weighed)?,
         (None, None) => write::nothing(training)?,
     };
-    let trend = spec.keeps_steps().then(|| trend::run(training, &targets, &sampled)).transpose()?;
+    let trend = spec.keeps_steps().then(|| trend::run(training, &targets, &item_targets, &sampled)).transpose()?;
     let blended = trend.as_ref().filter(|_| spec.is_blended()).map(|trend| {
         let blended = match together.zip(holdout) {
             Some((together, holdout)) => blend(training, prepared, together, holdout, trend)?,
@@ -67,8 +78,11 @@ pub fn build(training: &Training) -> Result<Built> {
     });
     let blended = blended.transpose()?;
     let catalogue = catalogue::run(training, &changes, &targets, &sampled, trend.as_deref())?;
-    let model = manifest::describe(training, &targets, &encoded, &sampled, &correlators, blended, catalogue);
-    Ok(Built { model, now: training.now(), changes, targets, sampled, correlators, trend })
+    let mut model = manifest::describe(training, &targets, &encoded, &sampled, &correlators, blended, catalogue);
+    for (indicator, &are_items) in model.manifest.parameters.indicators.iter_mut().zip(&item_targets.are_items) {
+        indicator.targets_are_items = Some(are_items);
+    }
+    Ok(Built { model, now: training.now(), changes, targets, sampled, item_targets, correlators, trend })
 }
 
 /// What the first stages give to all later ones.
@@ -78,6 +92,7 @@ struct Prepared<'a> {
     targets: &'a Targets,
     encoded: &'a Encoded,
     sampled: &'a Output<Sampled>,
+    item_targets: &'a ItemTargets,
 }
 
 /// The items' correlators in work files, and their weights.
@@ -101,7 +116,7 @@ fn blend(
     holdout: Output<Holdout>,
     trend: &Trend,
 ) -> Result<Blended> {
-    let (Prepared { changes, targets, sampled, .. }, params) = (prepared, training.spec.params);
+    let (Prepared { changes, targets, sampled, item_targets, .. }, params) = (prepared, training.spec.params);
     let blind_events = holdout.part(&holdout.sampled);
     let inputs = Inputs { tags: &tags::run(training, changes)?, targets, sampled, blind: &blind_events, trend };
     let (counted, progress, dictionary) =
@@ -111,25 +126,27 @@ fn blend(
         params,
         changes,
         dictionary,
+        item_targets,
         lists: &lists,
         weighed: &weighed,
         counted: &counted,
         trend,
         is_set,
     };
-    let (mut fitted, mut pages) = (fit::unfitted(training, targets, &signals::blended(&counted)), Pages::default());
+    let (mut fitted, mut pages) =
+        (fit::unfitted(training, item_targets, &signals::blended(&counted)), Pages::default());
     // Evaluation measures the pages by real queries.
     let checks_pages = !training.spec.has_baselines;
     if checks_pages {
         progress.stage("pages", || whole.survey(&mut pages))?;
     }
     if !holdout.users.is_empty() {
-        let blind = training.for_fit();
+        let blind = training.without(&holdout.hidden_cells).for_fit();
         let (lists, weighed) = match holdout.counts_once {
             true => (lists.clone(), weighed.clone()),
             false => count_together(&blind, lists.method.clone(), prepared, &blind_events)?,
         };
-        let trend = trend::run(&blind, targets, &blind_events)?;
+        let trend = trend::run(&blind, targets, item_targets, &blind_events)?;
         let counted = signals::blind(&counted);
         if checks_pages {
             let blind = ProductLists { lists: &lists, weighed: &weighed, counted: &counted, trend: &trend, ..whole };
@@ -140,7 +157,7 @@ fn blend(
             training,
             changes,
             targets,
-            &BlindModel { holdout, tags, lists, weighed, signals, trend },
+            &BlindModel { holdout, tags, lists, weighed, signals, trend, item_targets: item_targets.clone() },
             &fitted,
         )?;
     }

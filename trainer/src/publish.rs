@@ -2,7 +2,10 @@
 
 use anyhow::{Result, ensure};
 use crossrec_base::time;
+use crossrec_schemas::configuration::RecsModel;
+use crossrec_schemas::models::Manifest;
 use crossrec_schemas::models::{MANIFEST, StoredModel, pointer};
+use crossrec_store::is_unreachable;
 use crossrec_store::scratch::Workspace;
 use crossrec_store::{Store, if_found};
 use serde::{Deserialize, Serialize};
@@ -19,6 +22,8 @@ const HEARTBEAT: Duration = Duration::from_secs(30);
 const LEASE_LIFETIME: Duration = Duration::from_secs(600);
 /// A disk syncs several files at once faster than in turn.
 const SYNC_THREADS: usize = 8;
+/// With hourly backfills, this reaches back six weeks.
+const EARLIER_VERSIONS: usize = 1000;
 
 #[derive(Serialize, Deserialize)]
 struct Holder {
@@ -38,7 +43,6 @@ fn place_of(workspace: &Workspace) -> String {
 pub struct Lease {
     models: Store,
     version: String,
-    place: String,
     heart: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
     may_be_current: bool,
 }
@@ -61,7 +65,6 @@ impl Lease {
         Ok(Self {
             models: models.clone(),
             version: version.to_owned(),
-            place: place_of(workspace),
             heart: Some((stop, heart)),
             may_be_current: false,
         })
@@ -100,43 +103,6 @@ impl Lease {
         pointer::advance(&self.models, &self.version, at_start)
     }
 
-    /// Removes what dead runs left, and all but the newest `keep` models and those that a server may be loading.
-    pub fn prune(&self, keep: usize, replaced: Option<&str>) -> Result<()> {
-        let models = &self.models;
-        // Folders are listed before leases, and a run takes its lease before it makes a folder.
-        let (folders, work) = (models.folders("")?, models.folders(CLUSTER_WORK)?);
-        let (running, dead) = self.sort_leases()?;
-        let complete = pointer::versions(models)?;
-        let current = pointer::current(models)?;
-        let newest = complete.iter().rev().take(keep).chain(&running).chain(&current).map(String::as_str);
-        let kept: BTreeSet<&str> = newest.chain(replaced).collect();
-        for version in folders.iter().filter(|name| pointer::is_version(name) && !kept.contains(name.as_str())) {
-            // Without its manifest, a half-removed model is not offered for rollback.
-            models.delete([format!("{version}/{MANIFEST}").as_str()])?;
-            models.delete_folder(version)?;
-        }
-        for version in work.iter().filter(|version| !running.contains(version)) {
-            models.delete_folder(&format!("{CLUSTER_WORK}/{version}"))?;
-        }
-        models.delete(dead.iter().map(String::as_str))
-    }
-
-    /// The versions of running trainers, and the lease files of dead ones.
-    fn sort_leases(&self) -> Result<(Vec<String>, Vec<String>)> {
-        let (mut running, mut dead) = (Vec::new(), Vec::new());
-        for lease in self.models.list(LEASES)? {
-            let holder = if_found(self.models.get(&lease.path))?
-                .and_then(|content| serde_json::from_slice::<Holder>(&content).ok());
-            let has_ended_here =
-                holder.is_some_and(|holder| holder.place == self.place && Workspace::has_ended(&holder.workspace));
-            match has_ended_here || lease.modified / 1_000_000 + (LEASE_LIFETIME.as_millis() as i64) < time::now() {
-                true => dead.push(lease.path),
-                false => running.push(lease.path[LEASES.len() + 1..].to_owned()),
-            }
-        }
-        Ok((running, dead))
-    }
-
     fn clear_up(&self) -> Result<()> {
         if !self.may_be_current {
             self.models.delete_folder(&self.version)?;
@@ -160,4 +126,78 @@ impl Drop for Lease {
         // The next run removes whatever stays.
         let _ = self.clear_up();
     }
+}
+
+/// The versions that a new model's manifest names as its forerunners.
+pub fn earlier_versions(models: &Store, current: Option<&Manifest>) -> Result<BTreeSet<String>> {
+    let mut versions = BTreeSet::from_iter(models.folders("")?.into_iter().filter(|name| pointer::is_version(name)));
+    if let Some(current) = current {
+        versions.insert(current.version.clone());
+        versions.extend(current.earlier_versions.iter().cloned());
+    }
+    Ok(versions.into_iter().rev().take(EARLIER_VERSIONS).collect())
+}
+
+/// Removes old models. The newest `keep` stay, and so do the newest `keep` that are no backfills, and the one that
+/// was `replaced` just now, since a server may be loading it.
+pub fn prune(models: &Store, workspace: &Workspace, keep: usize, replaced: Option<&str>) -> Result<()> {
+    let mut unwanted = Vec::new();
+    let mut full_models = 0;
+    for (newer, version) in pointer::versions(models)?.into_iter().rev().enumerate() {
+        let is_full = match StoredModel::open(models, &version) {
+            Ok(model) => model.manifest.parameters.recs_model != RecsModel::Backfill,
+            Err(error) if is_unreachable(&error) => return Err(error),
+            // A damaged model is no use for a rollback.
+            Err(_) => false,
+        };
+        full_models += usize::from(is_full);
+        let stays = newer < keep || (is_full && full_models <= keep) || Some(version.as_str()) == replaced;
+        if !stays {
+            unwanted.push(version);
+        }
+    }
+    remove_models(models, workspace, &unwanted)
+}
+
+/// Removes these models and what dead runs left. The current model and the work of running trainers always stay.
+pub fn remove_models(models: &Store, workspace: &Workspace, unwanted: &[String]) -> Result<()> {
+    // Folders are listed before leases, and a run takes its lease before it makes a folder.
+    let folders = models.folders("")?;
+    let work = models.folders(CLUSTER_WORK)?;
+    let (running, dead) = sort_leases(models, workspace)?;
+    let complete = pointer::versions(models)?;
+    let current = pointer::current(models)?;
+    let wanted = complete.iter().filter(|version| !unwanted.contains(version));
+    let kept: BTreeSet<&String> = wanted.chain(&running).chain(&current).collect();
+    for version in folders.iter().filter(|name| pointer::is_version(name) && !kept.contains(name)) {
+        // Without its manifest, a half-removed model is not offered for rollback.
+        models.delete([format!("{version}/{MANIFEST}").as_str()])?;
+        models.delete_folder(version)?;
+    }
+    for version in work.iter().filter(|version| !running.contains(version)) {
+        models.delete_folder(&format!("{CLUSTER_WORK}/{version}"))?;
+    }
+    models.delete(dead.iter().map(String::as_str))
+}
+
+/// The versions that trainers are writing now.
+pub fn running_versions(models: &Store, workspace: &Workspace) -> Result<Vec<String>> {
+    Ok(sort_leases(models, workspace)?.0)
+}
+
+/// The versions of running trainers, and the lease files of dead ones.
+fn sort_leases(models: &Store, workspace: &Workspace) -> Result<(Vec<String>, Vec<String>)> {
+    let place = place_of(workspace);
+    let (mut running, mut dead) = (Vec::new(), Vec::new());
+    for lease in models.list(LEASES)? {
+        let content = if_found(models.get(&lease.path))?;
+        let holder = content.and_then(|content| serde_json::from_slice::<Holder>(&content).ok());
+        let has_ended_here =
+            holder.is_some_and(|holder| holder.place == place && Workspace::has_ended(&holder.workspace));
+        match has_ended_here || lease.modified / 1_000_000 + (LEASE_LIFETIME.as_millis() as i64) < time::now() {
+            true => dead.push(lease.path),
+            false => running.push(lease.path[LEASES.len() + 1..].to_owned()),
+        }
+    }
+    Ok((running, dead))
 }

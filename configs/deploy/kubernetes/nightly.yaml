@@ -22,7 +22,7 @@ spec:
           containers:
             - name: trainer
               image: crossrec # Use your own image, with the two programs and CA certificates.
-              command: [trainer, train, --max-drop, "0.2", --config, /config/engine.json, --temp-dir, /work]
+              command: [trainer, train, --config, /config/engine.json, --temp-dir, /work]
               envFrom:
                 - secretRef: {name: crossrec}
               resources:

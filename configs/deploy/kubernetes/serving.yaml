@@ -20,6 +20,7 @@ spec:
         - name: serving
           image: crossrec # Use your own image, with the two programs and CA certificates.
           command: [serving, --config, /config/engine.json, --host, 0.0.0.0, --wal-dir, /wal, --temp-dir, /work]
+          # The secret holds CROSSREC_ACCESS_KEY for events, CROSSREC_QUERY_KEY for queries, and the bucket's keys.
           envFrom:
             - secretRef: {name: crossrec}
           ports:

@@ -56,11 +56,15 @@ pub fn parse(text: &[u8]) -> Result<Value> {
 /// Checks both limits before it builds anything.
 pub fn parse_within(text: &[u8], most_levels: usize, most_values: usize) -> Result<Value> {
     check_shape(text, most_levels, most_values)?;
-    let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
+    let text = without_byte_order_mark(text);
     serde_json::from_slice(text).map_err(|error| match crate::text::evident_encoding(text) {
         Ok(Some(encoding)) => bad_input!("the text is {}; send it as UTF-8", encoding.name()),
         _ => bad_input!("not valid JSON: {error}"),
     })
+}
+
+pub(crate) fn without_byte_order_mark(text: &[u8]) -> &[u8] {
+    text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text)
 }
 
 /// Converts a JSON object to `T`, and lists the paths of the keys that `T` does not know.
@@ -184,10 +188,14 @@ json_value_type!(
     /// Seconds, or text such as "3 days".
     Duration(time::Millis),
     {"type": ["string", "number"], "description": "Seconds, or text such as \"3 days\""},
-    |value| {
-        let millis = scalar_text(&value).and_then(|text| time::parse_duration(&text));
-        millis.ok_or_else(|| expected("a positive duration, in seconds or as text such as \"3 days\"", &value))
-    }
+    |value| time::parse_duration(&text_or_json(&value))
+);
+
+json_value_type!(
+    /// A duration that decides which events count.
+    Window(time::Millis),
+    {"type": ["string", "number"], "description": "Text such as \"365 days\", or the seconds of at least a day"},
+    |value| time::parse_window(&text_or_json(&value))
 );
 
 json_value_type!(
@@ -231,7 +239,11 @@ pub fn numbers_by_name<'de, D: Deserializer<'de>>(
 }
 
 fn expected(what: &str, found: &Value) -> String {
-    format!("expected {what}, not {}", quoted(&scalar_text(found).unwrap_or_else(|| found.to_string().into())))
+    format!("expected {what}, not {}", quoted(&text_or_json(found)))
+}
+
+fn text_or_json(value: &Value) -> Cow<'_, str> {
+    scalar_text(value).unwrap_or_else(|| value.to_string().into())
 }
 
 /// A list's elements, or the value as a list of one.

@@ -7,6 +7,7 @@ pub mod gauge;
 pub mod json;
 pub mod limits;
 mod messages;
+pub mod repeated_keys;
 pub mod terminal;
 pub mod text;
 pub mod time;

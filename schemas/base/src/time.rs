@@ -1,5 +1,6 @@
 //! Instants and durations, in milliseconds.
 
+use crate::error::quoted;
 use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, Timelike};
 
 pub type Millis = i64;
@@ -108,10 +109,30 @@ pub fn append(time: Millis, text: &mut Vec<u8>) {
 }
 
 /// Reads seconds, or text such as `3 days` or `1.5h`.
-pub fn parse_duration(text: &str) -> Option<Millis> {
-    let text = text.trim().to_lowercase();
-    let seconds = text.parse().ok().or_else(|| Some(humantime::parse_duration(&text).ok()?.as_secs_f64()))?;
-    (seconds >= 0.001).then(|| (seconds * 1e3).min((VALID.end - VALID.start) as f64) as Millis)
+pub fn parse_duration(text: &str) -> Result<Millis, String> {
+    let spelled = text.trim().to_lowercase();
+    if spelled.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "m") {
+        return Err(format!("the unit in {} could mean minutes or months; write it out", quoted(text)));
+    }
+    let with_units = || Some(humantime::parse_duration(&spelled).ok()?.as_secs_f64());
+    match spelled.parse().ok().or_else(with_units) {
+        Some(seconds) if seconds >= 0.001 => Ok((seconds * 1e3).min((VALID.end - VALID.start) as f64) as Millis),
+        _ => {
+            Err(format!("expected a positive duration, in seconds or as text such as \"3 days\", not {}", quoted(text)))
+        }
+    }
+}
+
+/// Reads a duration that decides which events count. Whoever gives a small number for it most likely means days.
+pub fn parse_window(text: &str) -> Result<Millis, String> {
+    let window = parse_duration(text)?;
+    let number = text.trim();
+    if window < DAY && number.parse::<f64>().is_ok() {
+        return Err(format!(
+            "{number} has no unit, and would mean seconds; write \"{number} days\" or \"{number} seconds\""
+        ));
+    }
+    Ok(window)
 }
 
 #[cfg(test)]
@@ -140,7 +161,18 @@ mod tests {
 
     #[test]
     fn reads_durations() {
-        assert_eq!(["3 days", "259200", "72 Hours", "3d"].map(parse_duration), [Some(3 * DAY); 4]);
-        assert_eq!(["soon", "-1", "0", "NaN"].map(parse_duration), [None; 4]);
+        for text in ["3 days", "259200", "72 Hours", "3d", "4320 min"] {
+            assert_eq!(parse_window(text), Ok(3 * DAY), "{text}");
+        }
+        for text in ["soon", "-1", "0", "NaN", "6M", "6 m", "1h 30m"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_window_under_a_day_needs_a_unit() {
+        assert_eq!(parse_duration("365"), Ok(365_000));
+        assert_eq!(parse_window("365 seconds"), Ok(365_000));
+        assert!(parse_window("365").unwrap_err().contains("365 days"));
     }
 }

@@ -16,6 +16,7 @@ const LEDGER: &str = "_ledger.json";
 pub const LIVE_FOLDER: &str = "live/";
 /// On disk, every import holds a shared lock on this file while it is pending.
 const IMPORTING: &str = ".importing";
+const RUN_ID_LENGTH: usize = uuid::fmt::Simple::LENGTH;
 
 /// A newer compaction replaced this one, so this one committed nothing.
 #[derive(Debug, thiserror::Error)]
@@ -34,8 +35,8 @@ pub struct Ledger {
     pub abandoned: BTreeMap<String, Millis>,
     /// Files whose events now live elsewhere, until they are removed.
     pub replaced: BTreeSet<FileInfo>,
-    /// Compacted files, each with the oldest model version that had read all their events.
-    pub read_by_model: BTreeMap<String, String>,
+    /// Compacted files, each with the oldest model version that had read all their events. See [`key_for_readers`].
+    read_by_model: BTreeMap<String, String>,
     /// Fingerprints of imported files with their flags.
     pub imports: BTreeSet<String>,
 }
@@ -61,7 +62,7 @@ impl Ledger {
     }
 
     /// Changes the ledger atomically. `change` may be called more than once.
-    fn update(store: &Store, mut change: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+    pub fn update(store: &Store, mut change: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
         store.update(LEDGER, |content| {
             let mut ledger = Self::parse(store, content)?;
             change(&mut ledger)?;
@@ -138,14 +139,14 @@ impl Ledger {
         // A draft is listed before the ledger is read, so its run is in the ledger unless that has ended.
         store.remove_drafts("", |draft| {
             let has_ended = || Self::read(store).is_ok_and(|ledger| !is_of(&ledger.pending, draft));
-            RunKind::of(&draft.path).is_some() && has_ended()
+            RunKind::ALL.iter().any(|kind| file_name(&draft.path).starts_with(kind.prefix())) && has_ended()
         })?;
         let known = Self::read(store)?;
         if known.replaced.is_empty() && known.abandoned.is_empty() {
             return Ok(());
         }
         let files = store.list("")?;
-        let is_waste = |file: &&FileInfo| known.replaced.contains(file) || is_of(&known.abandoned, file);
+        let is_waste = |file: &&FileInfo| known.has_replaced(file) || is_of(&known.abandoned, file);
         store.delete(files.iter().filter(is_waste).map(|file| file.path.as_str()))?;
         Self::update(store, |ledger| {
             ledger.replaced.retain(|file| !known.replaced.contains(file));
@@ -154,10 +155,45 @@ impl Ledger {
         })
     }
 
-    /// Internal.
     pub fn hides(&self, file: &FileInfo) -> bool {
-        self.replaced.contains(file) || is_of(&self.pending, file) || is_of(&self.abandoned, file)
+        self.has_replaced(file) || is_of(&self.pending, file) || is_of(&self.abandoned, file)
     }
+
+    /// The file's time does not count, since a copy or a restore of the store changes it.
+    fn has_replaced(&self, file: &FileInfo) -> bool {
+        let at = |modified: i64| FileInfo { modified, ..file.clone() };
+        !self.replaced.is_empty() && self.replaced.range(at(i64::MIN)..=at(i64::MAX)).next().is_some()
+    }
+
+    /// Hides a file whose events now live elsewhere.
+    pub fn retire(&mut self, file: &FileInfo) {
+        self.forget_reader(file);
+        self.replaced.insert(file.clone());
+    }
+
+    /// The oldest model that had read all events of a file that a compaction has written.
+    pub fn first_reader_of(&self, file: &FileInfo) -> Option<&str> {
+        self.read_by_model.get(&key_for_readers(file)).map(String::as_str)
+    }
+
+    pub fn note_reader(&mut self, file: &FileInfo, model: &str) {
+        self.read_by_model.insert(key_for_readers(file), model.to_owned());
+    }
+
+    pub fn forget_reader(&mut self, file: &FileInfo) {
+        self.read_by_model.remove(&key_for_readers(file));
+    }
+}
+
+/// Another tool may write to its path again, so the key of its file also holds the size.
+fn key_for_readers(file: &FileInfo) -> String {
+    if has_our_name(&file.path) { file.path.clone() } else { format!("{}#{}", file.path, file.size) }
+}
+
+/// Whether an import, a compaction or a server has named the file. Such a name never gets other content.
+pub fn has_our_name(path: &str) -> bool {
+    let segment = path.strip_prefix(LIVE_FOLDER).and_then(|name| name.strip_suffix(".parquet"));
+    RunKind::of(path).is_some() || segment.is_some_and(|name| uuid::Uuid::try_parse(name).is_ok())
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -167,9 +203,14 @@ pub enum RunKind {
 }
 
 impl RunKind {
+    const ALL: [Self; 2] = [Self::Import, Self::Compaction];
+
     /// The kind of run that gave a file its name.
     pub fn of(path: &str) -> Option<Self> {
-        [Self::Import, Self::Compaction].into_iter().find(|kind| file_name(path).starts_with(kind.prefix()))
+        let starts_with_run_id =
+            |rest: &str| rest.get(..RUN_ID_LENGTH).is_some_and(|id| uuid::Uuid::try_parse(id).is_ok());
+        let has_named = |kind: &Self| file_name(path).strip_prefix(kind.prefix()).is_some_and(starts_with_run_id);
+        Self::ALL.into_iter().find(has_named)
     }
 
     fn prefix(self) -> &'static str {

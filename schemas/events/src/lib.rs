@@ -31,7 +31,7 @@ pub use erasures::{Consequences, Erasures};
 pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp};
 pub use identity::{Copies, Identity, ShortIdentity, Suspects};
 pub use layout::{Column, EncodedGroup, EventRows, EventWriter, schema, to_batch};
-pub use ledger::{Ledger, RunKind, Superseded};
+pub use ledger::{Ledger, RunKind, Superseded, has_our_name};
 pub use listing::{ForeignTable, Listing};
 pub use markers::{IMPORT_ID_LENGTH, Markers};
 pub use owners::{Owner, Owners};

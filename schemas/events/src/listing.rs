@@ -2,6 +2,7 @@
 
 use super::Ledger;
 use super::ledger::{LIVE_FOLDER, RunKind, file_name};
+use crate::ledger::has_our_name;
 use anyhow::{Result, bail};
 use crossrec_base::error::quoted_list;
 use crossrec_store::{FileInfo, Store};
@@ -46,6 +47,10 @@ pub struct Listing {
     pub files: Vec<FileInfo>,
     /// Files that are not Parquet by their name, which someone may have expected us to read.
     pub strays: Vec<String>,
+    /// Other tools' files without a byte. One may be a folder's marker, a file that is still being written, or one that has lost its events.
+    pub empty: Vec<String>,
+    /// What a killed run has left while it rewrote another tool's file.
+    pub drafts: Vec<String>,
     pub ledger: Ledger,
     pub tables: Vec<ForeignTable>,
     /// The number of all files that were listed, hidden ones included.
@@ -90,12 +95,21 @@ impl Listing {
             let is_ours = path.starts_with(LIVE_FOLDER) || RunKind::of(path).is_some();
             !is_ours && tables.iter().any(|table| path.starts_with(&table.folder))
         };
-        let is_visible = |file: &FileInfo| {
-            file.size > 0 && !is_bookkeeping(&file.path) && !ledger.hides(file) && !is_in_table(&file.path)
-        };
-        let (files, strays): (Vec<_>, Vec<_>) = found.into_iter().filter(is_visible).partition(is_parquet);
-        let strays = strays.into_iter().map(|file| file.path).collect();
-        Self { files, strays, ledger, tables, entries }
+        let mut listing = Self { entries, ..Self::default() };
+        for file in found {
+            if file_name(&file.path).starts_with(crossrec_store::DRAFT_PREFIX) {
+                listing.drafts.push(file.path);
+            } else if is_bookkeeping(&file.path) || ledger.hides(&file) || is_in_table(&file.path) {
+                continue;
+            } else if file.size == 0 && !has_our_name(&file.path) {
+                listing.empty.push(file.path);
+            } else if is_parquet(&file) {
+                listing.files.push(file);
+            } else {
+                listing.strays.push(file.path);
+            }
+        }
+        Self { ledger, tables, ..listing }
     }
 
     /// Refuses a store that is itself another system's table, since nearly all of its events would be missed.

@@ -13,12 +13,19 @@ use crossrec_store::parquet::BATCH_ROWS;
 use crossrec_store::{FileInfo, Store, if_found};
 use foldhash::HashSet;
 use std::fs::File;
+use std::fs::Permissions;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 const MAGIC: &[u8; 4] = b"CRW1";
 const EXTENSION: &str = "wal";
+const DAMAGED_EXTENSION: &str = "damaged";
+/// Where the log lies in a store on disk, unless a server is given another folder.
+pub const FOLDER_IN_STORE: &str = "_wal";
+/// The trainer reads the log too, and may run under another account of the same group.
+const OWNER_AND_GROUP: u32 = 0o660;
 const RECORD_HEADER_BYTES: usize = 8;
 pub use super::ledger::LIVE_FOLDER;
 
@@ -78,7 +85,7 @@ fn parse(bytes: &[u8], path: &Path) -> Result<Content> {
     Ok(content)
 }
 
-fn segments_in(folder: &Path) -> Result<Vec<PathBuf>> {
+fn files_in(folder: &Path, extension: &str) -> Result<Vec<PathBuf>> {
     if !folder.is_dir() {
         return Ok(Vec::new());
     }
@@ -86,16 +93,21 @@ fn segments_in(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut paths: Vec<_> = entries
         .flatten()
         .map(|entry| entry.path())
-        .filter(|path| path.extension().is_some_and(|end| end == EXTENSION))
+        .filter(|path| path.extension().is_some_and(|end| end == extension))
         .collect();
     paths.sort();
     Ok(paths)
 }
 
 /// Every logged event, whoever owns its segment. Changes nothing.
+pub fn read_folders(folders: &[PathBuf]) -> Result<Vec<Event>> {
+    Ok(folders.iter().map(|folder| read_all(folder)).collect::<Result<Vec<_>>>()?.concat())
+}
+
+/// The same for one folder.
 pub fn read_all(folder: &Path) -> Result<Vec<Event>> {
     let mut events = Vec::new();
-    for path in segments_in(folder)? {
+    for path in files_in(folder, EXTENSION)? {
         match std::fs::read(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {}
             bytes => {
@@ -106,11 +118,50 @@ pub fn read_all(folder: &Path) -> Result<Vec<Event>> {
     Ok(events)
 }
 
+/// Takes all that names one of the users out of the copies of damaged segments. Returns the number of copies that changed.
+pub fn erase_from_damaged_copies(folder: &Path, users: &[String]) -> Result<usize> {
+    let names: Vec<String> = users.iter().map(serde_json::to_string).collect::<Result<_, _>>()?;
+    let names_user = |piece: &[u8]| {
+        let text = String::from_utf8_lossy(piece);
+        names.iter().any(|name| text.contains(name))
+    };
+    let mut changed = 0;
+    for path in files_in(folder, DAMAGED_EXTENSION)? {
+        let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let kept = pieces(&bytes).into_iter().filter(|piece| !names_user(piece)).collect::<Vec<_>>().concat();
+        if kept.len() < bytes.len() {
+            std::fs::write(&path, kept).with_context(|| format!("cannot write {}", path.display()))?;
+            changed += 1;
+        }
+    }
+    Ok(changed)
+}
+
+/// Cuts a segment into its whole records and the stretches between them.
+fn pieces(bytes: &[u8]) -> Vec<&[u8]> {
+    let mut pieces = Vec::new();
+    let mut stretch_start = 0;
+    let mut at = 0;
+    while at < bytes.len() {
+        let Some((_, length)) = read_record(&bytes[at..]) else {
+            at += 1;
+            continue;
+        };
+        pieces.push(&bytes[stretch_start..at]);
+        pieces.push(&bytes[at..at + length]);
+        at += length;
+        stretch_start = at;
+    }
+    pieces.push(&bytes[stretch_start..]);
+    pieces
+}
+
 impl Segment {
     pub fn create(folder: &Path) -> Result<Self> {
-        std::fs::create_dir_all(folder)?;
+        crossrec_store::create_private_folder(folder)?;
         // Locked before it has its name, so that nobody takes it for an orphan.
-        let draft = tempfile::NamedTempFile::new_in(folder)?;
+        let draft =
+            tempfile::Builder::new().permissions(Permissions::from_mode(OWNER_AND_GROUP)).tempfile_in(folder)?;
         draft.as_file().lock()?;
         draft.as_file().write_all_at(MAGIC, 0)?;
         let name = uuid::Uuid::now_v7().simple().to_string();
@@ -127,7 +178,7 @@ impl Segment {
     /// Takes over the segments of processes that have died, with their events.
     pub fn adopt_orphans(folder: &Path) -> Result<Vec<(Self, Vec<Event>)>> {
         let mut adopted = Vec::new();
-        for path in segments_in(folder)? {
+        for path in files_in(folder, EXTENSION)? {
             // Its owner removes a segment before it lets go of the lock.
             let Some(mut file) = File::open(&path).ok().filter(|file| file.try_lock().is_ok() && path.exists()) else {
                 continue;
@@ -136,7 +187,7 @@ impl Segment {
             file.read_to_end(&mut bytes).with_context(|| format!("cannot read {}", path.display()))?;
             let content = parse(&bytes, &path)?;
             if content.damaged > 0 {
-                let copy = path.with_extension("damaged");
+                let copy = path.with_extension(DAMAGED_EXTENSION);
                 std::fs::write(&copy, &bytes).with_context(|| format!("cannot write {}", copy.display()))?;
                 tracing::error!(
                     bytes = content.damaged,

@@ -5,6 +5,7 @@ use super::convert::{Converted, ids_as_text, json_text, times};
 use super::layout::{ARRIVAL_NANOS, FAULT, FORMAT_KEY};
 use super::owners::OWNERS_KEY;
 use super::{Column, EventRows, FORMAT_VERSION, Owner, Owners, schema};
+use crate::ledger::has_our_name;
 use anyhow::{Context, Result};
 use arrow::array::{
     Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringViewArray, TimestampNanosecondArray,
@@ -14,6 +15,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int32Type, TimeUnit};
 use crossrec_base::error::{BadFile, describe, quoted_list};
 use crossrec_base::require;
+use crossrec_store::is_not_found;
 use crossrec_store::parquet::{ParquetFile, table};
 use crossrec_store::{FileInfo, Store};
 use std::sync::Arc;
@@ -41,6 +43,8 @@ enum Origin {
 
 #[derive(Clone)]
 pub struct EventFile {
+    store: Store,
+    info: FileInfo,
     parquet: ParquetFile,
     origins: [Origin; Column::ALL.len()],
     /// The place of the column that completes `creationTime`.
@@ -51,9 +55,17 @@ pub struct EventFile {
     is_lenient: bool,
 }
 
+/// An erasure or another tool may replace a file while it is read. It then looks damaged, and is not.
+fn unless_replaced(store: &Store, file: &FileInfo, error: anyhow::Error) -> anyhow::Error {
+    if has_our_name(&file.path) {
+        return error;
+    }
+    store.require_unchanged(file).err().filter(is_not_found).unwrap_or(error)
+}
+
 impl EventFile {
     pub fn open(store: &Store, info: &FileInfo) -> Result<Self> {
-        let parquet = ParquetFile::open(store, info)?;
+        let parquet = ParquetFile::open(store, info).map_err(|error| unless_replaced(store, info, error))?;
         if let Some(version) = parquet.note(FORMAT_KEY) {
             require!(
                 version.parse().is_ok_and(|version: u32| version <= FORMAT_VERSION),
@@ -92,6 +104,8 @@ impl EventFile {
         let is_nanos = |name: &&str| *name == ARRIVAL_NANOS && has(Column::Arrival);
         let owners = parquet.note(FORMAT_KEY).map(|_| Owners::of_our_file(&info.path, parquet.note(OWNERS_KEY)));
         Ok(Self {
+            store: store.clone(),
+            info: info.clone(),
             arrival_nanos: names.iter().position(is_nanos),
             origins,
             arrivals: Arc::new(Arrivals::new(parquet.note(ARRIVALS_KEY), info.modified)),
@@ -114,27 +128,12 @@ impl EventFile {
 
     /// Whether Crossrec wrote the file, in any release.
     pub fn is_ours(&self) -> bool {
-        self.parquet.note(FORMAT_KEY).is_some() && !self.has_foreign_data()
+        has_our_name(&self.info.path) && self.parquet.note(FORMAT_KEY).is_some() && !self.has_foreign_data()
     }
 
     /// Whether it is a file of ours that Spark 3 cannot read.
     pub fn has_old_layout(&self) -> bool {
         self.is_ours() && self.arrival_nanos.is_none()
-    }
-
-    /// Whether our layout would hold all of the file's columns with the types and values that they have.
-    pub fn fits_our_layout(&self) -> bool {
-        let leaves = self.parquet.footer().file_metadata().schema_descr().columns();
-        let fits = |column: &Column| {
-            let Origin::Stored(index) = self.origins[*column as usize] else { return true };
-            match (self.parquet.schema().field(index).data_type(), column) {
-                (DataType::Timestamp(unit, _), Column::Time) => *unit == TimeUnit::Millisecond,
-                (DataType::Timestamp(unit, _), Column::Arrival) => *unit == TimeUnit::Microsecond,
-                (found, _) => *found == column.data_type(),
-            }
-        };
-        let has_int96 = leaves.iter().any(|leaf| leaf.physical_type() == parquet::basic::Type::INT96);
-        self.is_ours() || (!self.has_foreign_data() && !has_int96 && Column::ALL.iter().all(fits))
     }
 
     /// The value of [`ARRIVALS_KEY`] for a copy of this file that holds only these rows.
@@ -156,6 +155,10 @@ impl EventFile {
         (0..self.parquet.footer().num_row_groups()).map(|group| self.rows_in(group)).sum()
     }
 
+    pub fn info(&self) -> &FileInfo {
+        &self.info
+    }
+
     pub fn parquet(&self) -> &ParquetFile {
         &self.parquet
     }
@@ -165,7 +168,7 @@ impl EventFile {
     }
 
     /// Whether the file has columns or partition folders that our layout would lose.
-    pub fn has_foreign_data(&self) -> bool {
+    fn has_foreign_data(&self) -> bool {
         let stored = self.origins.iter().filter(|origin| matches!(origin, Origin::Stored(_))).count();
         self.partitioned || stored + usize::from(self.arrival_nanos.is_some()) < self.parquet.schema().fields().len()
     }
@@ -222,7 +225,8 @@ impl EventFile {
             };
             let (shared, mut first_row) = (shared.clone(), file.first_row_of(group));
             batches.into_iter().flatten().chain(failure).map(move |batch| {
-                let ((file, columns), batch) = (&*shared, batch?);
+                let (file, columns) = &*shared;
+                let batch = batch.map_err(|error| unless_replaced(&file.store, &file.info, error))?;
                 let converted = file.convert(&batch, columns, first_row);
                 first_row += batch.num_rows() as u64;
                 converted

@@ -3,21 +3,21 @@
 use super::{Document, spelling};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
+use crossrec_base::repeated_keys;
 use crossrec_base::{bad_input, json, limits, refuse, require, text};
 use jsonc_parser::ast;
 use serde_json::{Map, Value, json};
 use std::io::Read;
 use std::path::Path;
 
-/// Reads the config, and the older layout's files beside it or in `params/`. Also returns warnings.
-pub fn read(path: &Path, folder: &Path) -> Result<(Document, Vec<String>)> {
+/// Reads the config, and the older layout's files beside it or in `params/`.
+pub fn read(path: &Path, folder: &Path) -> Result<Document> {
     let older_file = |section: &str| {
         let name = format!("{section}.json");
         [folder.join(&name), folder.join("params").join(&name)].into_iter().find(|path| path.is_file())
     };
-    let mut warnings = Vec::new();
     let mut document = match path.exists() {
-        true => match parse_file(path, &mut warnings)? {
+        true => match parse_file(path)? {
             Value::Object(document) => document,
             _ => refuse!("the config must be one JSON object, in braces"),
         },
@@ -26,24 +26,24 @@ pub fn read(path: &Path, folder: &Path) -> Result<(Document, Vec<String>)> {
     };
     for section in ["datasource", "preparator", "algorithms"] {
         if let Some(path) = older_file(section).filter(|_| !document.contains_key(section)) {
-            let value = parse_file(&path, &mut warnings).with_context(|| path.display().to_string())?;
+            let value = parse_file(&path).with_context(|| path.display().to_string())?;
             let wrapped = section == "algorithms" || value.get("params").is_some();
             document.insert(section.into(), if wrapped { value } else { json!({"params": value}) });
         }
     }
-    Ok((document, warnings))
+    Ok(document)
 }
 
-fn parse_file(path: &Path, warnings: &mut Vec<String>) -> Result<Value> {
+fn parse_file(path: &Path) -> Result<Value> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(limits::CONFIG_BYTES as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| bad_input!("cannot be read: {error}"))?;
     require!(bytes.len() <= limits::CONFIG_BYTES, "the file is past the limit of {} bytes", limits::CONFIG_BYTES);
-    parse(&bytes, warnings)
+    parse(&bytes)
 }
 
-fn parse(bytes: &[u8], warnings: &mut Vec<String>) -> Result<Value> {
+fn parse(bytes: &[u8]) -> Result<Value> {
     let text = text::straighten(&text::decode(bytes)?);
     json::check_nesting(text.as_bytes())?;
     let options = jsonc_parser::ParseOptions {
@@ -56,24 +56,25 @@ fn parse(bytes: &[u8], warnings: &mut Vec<String>) -> Result<Value> {
         bad_input!("syntax error at line {}, column {}: {}", error.line_display(), error.column_display(), error.kind())
     })?;
     let Some(value) = parsed.value else { refuse!("the file is empty; `trainer init FILE` writes a config") };
-    warn_of_repeats(&value, warnings);
+    check_repeated_keys(&value, &text)?;
     Ok(value.into())
 }
 
-fn warn_of_repeats(value: &ast::Value, warnings: &mut Vec<String>) {
+fn check_repeated_keys(value: &ast::Value, text: &str) -> Result<()> {
     match value {
-        ast::Value::Array(array) => array.elements.iter().for_each(|element| warn_of_repeats(element, warnings)),
+        ast::Value::Array(array) => array.elements.iter().try_for_each(|element| check_repeated_keys(element, text)),
         ast::Value::Object(object) => {
             let mut seen = std::collections::HashSet::new();
             for property in &object.properties {
-                let key = property.name.as_str();
-                if !seen.insert(key) && key != "comment" {
-                    warnings.push(format!("the key {} is repeated; the last one counts", quoted(key)));
+                if let Some(message) = seen.replace(property.name.as_str()).and_then(repeated_keys::refusal) {
+                    let line = 1 + text[..property.range.start].matches('\n').count();
+                    refuse!("line {line}: {message}");
                 }
-                warn_of_repeats(&property.value, warnings);
+                check_repeated_keys(&property.value, text)?;
             }
+            Ok(())
         }
-        _ => {}
+        _ => Ok(()),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::queries::placements::Placement;
 use crate::queries::{Repeats, Rule};
+use crossrec_base::json::Window;
 use crossrec_base::json::{Count, Duration, Id, Seed};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -53,7 +54,7 @@ pub struct Source {
     #[serde(default)]
     pub items: bool,
     /// How far before the newest synced event a later sync looks. Default: 7 days.
-    pub look_back: Option<Duration>,
+    pub look_back: Option<Window>,
     /// Flags of `trainer import` by name, such as `event`, `delimiter`, `encoding` and `skipBadRows`.
     #[serde(default)]
     pub options: Map<String, Value>,
@@ -122,7 +123,7 @@ pub struct DatasourceParams {
 #[serde(rename_all = "camelCase", expecting = "an object with duration")]
 pub struct EventWindow {
     /// Older usage events are ignored, and `trainer compact` removes them. Properties never age out.
-    pub duration: Option<Duration>,
+    pub duration: Option<Window>,
     /// Repeats of a usage event count once, and `trainer compact` keeps only the newest.
     pub remove_duplicates: Option<bool>,
     /// `trainer compact` removes property events that later ones have overwritten.
@@ -132,7 +133,7 @@ pub struct EventWindow {
 #[derive(Debug, Deserialize, JsonSchema)]
 #[serde(expecting = "an object with ttl")]
 pub struct Dataset {
-    pub ttl: Option<Duration>,
+    pub ttl: Option<Window>,
 }
 
 /// Other names for entity types and properties.
@@ -271,6 +272,8 @@ pub struct Indicator {
     pub min_llr: Option<f64>,
     /// How many of a user's newest targets a query uses. It overrides `maxItemsPerUser` and `maxQueryEvents` there.
     pub max_indicators_per_query: Option<Count>,
+    /// Whether its targets are items, and not categories, search terms or the like. Default: as the events show.
+    pub targets_are_items: Option<bool>,
 }
 
 #[derive(Debug, Default, Deserialize, JsonSchema)]

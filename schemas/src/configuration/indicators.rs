@@ -66,6 +66,10 @@ pub fn read_indicators(
         }
         reading.kinds.push(indicator.name.clone());
         let key = |key: &str| format!("indicators[{kind}].{key}");
+        require!(
+            kind > 0 || indicator.targets_are_items != Some(false),
+            "the primary event's targets are the items; take targetsAreItems out of indicators[0]"
+        );
         let query_targets = indicator.max_items_per_user.as_deref().copied().unwrap_or(query_targets);
         indicators.push(Indicator {
             max_targets_per_user: count(&key("maxItemsPerUser"), &indicator.max_items_per_user, targets, usize::MAX)?,
@@ -82,6 +86,7 @@ pub fn read_indicators(
                 most,
             )?,
             min_llr: number(&key("minLLR"), indicator.min_llr, 0.0, 1e12)?,
+            targets_are_items: indicator.targets_are_items,
         });
     }
     Ok(indicators)
@@ -122,5 +127,6 @@ pub fn read_actions(
         max_correlators: count("numSimilarItems", &given.num_similar_items, 50, limits::CORRELATORS_PER_INDICATOR)?,
         max_query_targets: count("numUserActions", &given.num_user_actions, 50, usize::MAX)?,
         min_llr: 0.0,
+        targets_are_items: None,
     })
 }

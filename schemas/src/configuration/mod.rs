@@ -99,6 +99,10 @@ pub struct Indicator {
     pub max_query_targets: usize,
     #[serde(rename = "minLLR")]
     pub min_llr: f64,
+    /// Whether its targets are items, and not categories or the like. Where the config does not say, training decides
+    /// and notes it in the manifest. A model without the note takes them for items.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub targets_are_items: Option<bool>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -150,25 +154,25 @@ impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let absolute = std::path::absolute(path)?;
         let folder = absolute.parent().unwrap_or(&absolute);
-        let load = || {
-            let (document, mut warnings) = document::read(path, folder)?;
-            let mut config = Self::from_document(document, folder)?;
-            config.warnings.append(&mut warnings);
-            anyhow::Ok(config)
-        };
-        load().with_context(|| path.display().to_string())
+        let loaded = document::read(path, folder).and_then(|document| Self::from_document(document, folder));
+        loaded.with_context(|| path.display().to_string())
     }
 
-    /// The folders of the write-ahead log: the one that is written, and then any that the first release wrote.
+    pub fn has_events_in_bucket(&self) -> bool {
+        !self.events_location.starts_with('/')
+    }
+
+    /// The folders of the write-ahead log: the one that is written, and then those where an earlier start may have left one.
     ///
     /// Each event store has a folder of its own, also below one that is `given`, so a log is never replayed into another.
     pub fn log_folders(&self, given: Option<&Path>) -> Vec<PathBuf> {
         let own = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(self.events_location.as_bytes()));
-        match (given, !self.events_location.starts_with('/') && self.events_location.contains("://")) {
-            (Some(given), _) => vec![given.join(own), given.to_owned()],
-            (None, true) => vec![self.folder.join("data/wal").join(own)],
-            (None, false) => vec![PathBuf::from(&self.events_location).join("_wal")],
-        }
+        let mut folders = given.map_or(Vec::new(), |given| vec![given.join(&own), given.to_owned()]);
+        folders.push(match self.has_events_in_bucket() {
+            true => self.folder.join("data/wal").join(own),
+            false => Path::new(&self.events_location).join(crossrec_events::log::FOLDER_IN_STORE),
+        });
+        folders
     }
 
     pub fn from_document(document: Document, folder: &Path) -> Result<Self> {
@@ -214,6 +218,12 @@ impl Blending {
 impl Params {
     pub fn ranks_given_lists_only(&self) -> bool {
         self.algorithm != AlgorithmName::Ur
+    }
+
+    /// The default bestsellers count only a few of each user's repeats. `classic`, and a ranking that the config
+    /// names, count every event as the Universal Recommender does.
+    pub fn limits_repeats_in_rankings(&self) -> bool {
+        self.blending.fills_by_recent && self.scoring != Scoring::Classic
     }
 }
 

@@ -14,7 +14,11 @@ pub fn resolve(document: Document, folder: &Path) -> Result<Config> {
     let mut respelled = Value::Object(document.clone());
     spelling::respell_choices("", &mut respelled);
     let (file, unknown): (EngineFile, _) = json::convert(&respelled)?;
-    let mut warnings: Vec<String> = unknown.iter().take(100).filter_map(|path| spelling::warning(path)).collect();
+    let mut warnings = Vec::new();
+    for path in &unknown {
+        warnings.extend(spelling::check_unknown_key(path)?);
+    }
+    warnings.truncate(100);
     require!(file.algorithm.is_none() || file.algorithms.is_none(), "give either algorithm or algorithms, not both");
     let is_from_harness = file.engine_id.is_some() && file.algorithm.is_some();
     let mut sections = file.algorithms.unwrap_or_default().into_iter();

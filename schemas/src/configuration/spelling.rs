@@ -1,11 +1,14 @@
 //! Keys that mean nothing to us, and choices in another letter case. The JSON Schema knows the right spellings.
 
 use super::file::json_schema;
+use crate::known_keys::KnownKeys;
+use anyhow::Result;
 use crossrec_base::error::{nearest, quoted};
+use crossrec_base::refuse;
 use serde_json::Value;
 use std::sync::LazyLock;
 
-static SCHEMA: LazyLock<Value> = LazyLock::new(json_schema);
+static KEYS: LazyLock<KnownKeys> = LazyLock::new(|| KnownKeys(json_schema()));
 
 /// Keys of PredictionIO and Harness that are accepted anywhere and have no effect.
 const WITHOUT_EFFECT: [&str; 13] = [
@@ -30,32 +33,11 @@ const PARAMETER_SECTIONS: [(&str, &[&str]); 3] = [
     ("preparator", &["preparator", "params"]),
 ];
 
-/// Follows references and options to the schema of the object or list itself.
-fn concrete(schema: &'static Value) -> &'static Value {
-    match (schema["$ref"].as_str(), schema["anyOf"].get(0)) {
-        (Some(reference), _) => SCHEMA.pointer(&reference[1..]).map_or(schema, concrete),
-        (_, Some(first)) => concrete(first),
-        _ => schema,
-    }
-}
-
-fn known_keys(path: &[impl AsRef<str>]) -> impl Iterator<Item = &'static str> {
-    let schema = path.iter().fold(&*SCHEMA, |schema, segment| {
-        concrete(
-            schema
-                .get("items")
-                .or(schema.get("additionalProperties"))
-                .unwrap_or(&schema["properties"][segment.as_ref()]),
-        )
-    });
-    schema["properties"].as_object().into_iter().flat_map(|keys| keys.keys().map(String::as_str))
-}
-
 /// The section whose `params` has this key, or else the nearest parameter.
 pub fn section_of_parameter(key: &str) -> Result<&'static str, String> {
-    let section = PARAMETER_SECTIONS.iter().find(|(_, path)| known_keys(path).any(|known| known == key));
+    let section = PARAMETER_SECTIONS.iter().find(|(_, path)| KEYS.at(path).contains(&key));
     section.map(|(name, _)| *name).ok_or_else(|| {
-        nearest(key, PARAMETER_SECTIONS.iter().flat_map(|(_, path)| known_keys(path))).unwrap_or_default().to_owned()
+        nearest(key, PARAMETER_SECTIONS.iter().flat_map(|(_, path)| KEYS.at(path))).unwrap_or_default().to_owned()
     })
 }
 
@@ -75,7 +57,7 @@ pub fn respell_choices(key: &str, value: &mut Value) {
             }
         }
         Value::String(text) if CHOICES.contains(&key) => {
-            let types = SCHEMA["$defs"].as_object().into_iter().flat_map(|types| types.values());
+            let types = KEYS.0["$defs"].as_object().into_iter().flat_map(|types| types.values());
             let mut choices = types.filter_map(|schema| schema["enum"].as_array()).flatten().filter_map(Value::as_str);
             if let Some(proper) = choices.find(|choice| choice.eq_ignore_ascii_case(text.trim())) {
                 *text = proper.to_owned();
@@ -102,12 +84,20 @@ pub fn harness_warning(path: &[String]) -> Option<String> {
     Some(format!("{} has no meaning here: {instead}", quoted(&path.join("."))))
 }
 
-pub fn warning(path: &[String]) -> Option<String> {
-    let (key, parent) = path.split_last().filter(|(key, _)| !WITHOUT_EFFECT.contains(&key.as_str()))?;
-    let advice = match section_of_parameter(key) {
-        Ok(section) => format!("it belongs in the params of {}", quoted(section)),
-        Err(_) => format!("the nearest known key is {}", quoted(nearest(key, known_keys(parent))?)),
+/// Refuses an unknown key that is a known one, mistyped or misplaced, since its setting would be lost. Any other
+/// may be a note or belong to another program, and gets a warning.
+pub fn check_unknown_key(path: &[String]) -> Result<Option<String>> {
+    let Some((key, parent)) = path.split_last().filter(|(key, _)| !WITHOUT_EFFECT.contains(&key.as_str())) else {
+        return Ok(None);
     };
     let place = if parent.is_empty() { String::new() } else { format!(" in {}", parent.join(".")) };
-    Some(format!("unknown key {}{place} is ignored; {advice}", quoted(key)))
+    let unknown = format!("unknown key {}{place}", quoted(key));
+    if let Some(meant) = KEYS.meant_by(key, parent) {
+        refuse!("{unknown}; did you mean {}?", quoted(meant));
+    }
+    if let Ok(section) = section_of_parameter(key) {
+        refuse!("{unknown}; it belongs in the params of {}", quoted(section));
+    }
+    let warning = |nearest: &str| format!("{unknown} is ignored; the nearest known key is {}", quoted(nearest));
+    Ok(nearest(key, KEYS.at(parent)).map(warning))
 }

@@ -159,6 +159,15 @@ pub fn each_user(content: &[u8], mut visit: impl FnMut(&str, &[Entry])) -> Resul
     Ok(())
 }
 
+/// Whether a model has a history for the user. This reads only the file that it would lie in.
+pub fn has_user(model: &StoredModel, user: &str) -> Result<bool> {
+    let bucket = bucket_of(user_hash(user.as_bytes()), model.files(HISTORY).count());
+    let Some(file) = model.files(HISTORY).nth(bucket) else { return Ok(false) };
+    let mut is_found = false;
+    each_user(&file.fetch(&model.store)?, |other, _| is_found |= other == user)?;
+    Ok(is_found)
+}
+
 struct Bucket {
     start: u64,
     slots: usize,

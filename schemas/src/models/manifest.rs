@@ -7,10 +7,12 @@ use crate::configuration::Params;
 use anyhow::{Context, Result};
 use crossrec_base::require;
 use crossrec_base::time::{self, Millis};
-use crossrec_events::{Ledger, Listing};
+use crossrec_events::EventFile;
+use crossrec_events::Listing;
 use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 pub const FORMAT_VERSION: u32 = 2;
 pub const MANIFEST: &str = "manifest.json";
@@ -31,6 +33,12 @@ pub struct Manifest {
     pub files: Vec<ModelFile>,
     /// The event files that the model was trained on, in sorted order.
     pub event_files: Vec<FileInfo>,
+    /// A digest of each of those that another tool wrote, by its path. Such a tool may put new content under an old name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub foreign_digests: BTreeMap<String, String>,
+    /// The latest models before this one in the same store. A search index that holds one of them is ours to replace.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub earlier_versions: BTreeSet<String>,
     /// The signals that have a table of their own. The first models of format 2 do not list theirs.
     #[serde(default = "Signal::of_first_models")]
     pub signals: Vec<Signal>,
@@ -107,6 +115,8 @@ impl Manifest {
             warnings: Vec::new(),
             files: Vec::new(),
             event_files: Vec::new(),
+            foreign_digests: BTreeMap::new(),
+            earlier_versions: BTreeSet::new(),
             signals: Vec::new(),
             blend: None,
             pages: None,
@@ -130,16 +140,27 @@ impl Manifest {
         self.blend.is_some() && self.parameters.blending.fills_by_recent
     }
 
-    /// Whether every event of the file went into this model.
-    pub fn covers(&self, file: &FileInfo, listing: &Listing) -> bool {
-        covers(&self.version, &self.event_files, file, &listing.ledger)
+    /// The event file with this path, as it was when the model was trained on it.
+    pub fn event_file(&self, path: &str) -> Option<&FileInfo> {
+        let place = self.event_files.binary_search_by(|file| file.path.as_str().cmp(path)).ok()?;
+        Some(&self.event_files[place])
     }
-}
 
-pub(crate) fn covers(version: &str, event_files: &[FileInfo], file: &FileInfo, ledger: &Ledger) -> bool {
-    // Versions sort by the time at which their run began, and a later run reads all that an earlier one did.
-    event_files.binary_search(file).is_ok()
-        || ledger.read_by_model.get(&file.path).is_some_and(|reader| reader.as_str() <= version)
+    /// Whether a listing shows that every event of the file went into this model.
+    ///
+    /// A copy or a restore changes a file's time, so that matters only where a name does not settle the content.
+    pub fn covers(&self, file: &FileInfo, listing: &Listing) -> bool {
+        let may_have_changed = self.foreign_digests.contains_key(&file.path);
+        let is_same = |read: &FileInfo| read.size == file.size && (read.modified == file.modified || !may_have_changed);
+        // Versions sort by the time at which their run began, and a later run reads all that an earlier one did.
+        self.event_file(&file.path).is_some_and(is_same)
+            || listing.ledger.first_reader_of(file).is_some_and(|reader| reader <= self.version.as_str())
+    }
+
+    /// Whether another tool's file still has the content that went into this model, whatever its time says.
+    pub fn covers_content(&self, file: &EventFile) -> bool {
+        self.foreign_digests.get(&file.info().path).is_some_and(|digest| *digest == file.parquet().digest())
+    }
 }
 
 #[derive(Deserialize)]

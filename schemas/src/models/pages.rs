@@ -25,9 +25,43 @@ pub enum Goal {
 pub struct Pages {
     /// A goal that has no blend here is served by the main one.
     pub blends: BTreeMap<Goal, Blend>,
-    /// How good the pages are, for `--max-drop`. Each key says what was measured.
-    pub measures: BTreeMap<String, Measure>,
+    /// How good the pages are, for `--max-drop`.
+    pub measures: BTreeMap<MeasureKey, Measure>,
     pub most_shown: Option<MostShown>,
+}
+
+/// What a training measures. A later training compares by these keys, so they must never change.
+///
+/// The aliases are the keys in the models of release 0.3.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum MeasureKey {
+    ForYouNdcg,
+    #[serde(alias = "the held-out NDCG@10 of \"buy it again\"")]
+    BuyAgainNdcg,
+    #[serde(alias = "the held-out NDCG@10 of \"new for you\"")]
+    NewForYouNdcg,
+    #[serde(alias = "the held-out recall of \"bought together\"")]
+    BoughtTogetherRecall,
+    #[serde(alias = "the held-out recall of related items")]
+    RelatedRecall,
+    #[serde(alias = "the share of product pages with substitutes")]
+    PagesWithSubstitutes,
+    #[serde(alias = "the share of product pages without the most shown item")]
+    PagesWithoutMostShown,
+    /// A later release has measured something more.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Goal {
+    pub fn measure_key(self) -> MeasureKey {
+        match self {
+            Self::Any => MeasureKey::ForYouNdcg,
+            Self::New => MeasureKey::NewForYouNdcg,
+            Self::Repeated => MeasureKey::BuyAgainNdcg,
+        }
+    }
 }
 
 /// A mean over some cases, of which more is better.

@@ -34,6 +34,9 @@ pub fn of_item(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
     let mut words = Vec::new();
     for (name, value) in state.iter().filter(|(name, _)| names.is_none_or(|names| names.iter().any(|own| own == name)))
     {
+        if is_list_of_floats(value) {
+            continue;
+        }
         let counts = match value {
             Value::String(_) => json::measure(value).is_none(),
             other => other.is_array(),
@@ -43,6 +46,23 @@ pub fn of_item(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
         }
     }
     words.into_iter().sorted_unstable().dedup().collect()
+}
+
+/// Whether the value is a vector, such as an embedding, as a list or as its text. Its digits say nothing as words.
+pub fn is_list_of_floats(value: &Value) -> bool {
+    let mut numbers = 0;
+    let mut has_fraction = false;
+    for element in json::as_list(value) {
+        let Some(text) = json::scalar_text(element) else { return false };
+        let parts = text.split(|c: char| c.is_whitespace() || ",;|[](){}".contains(c));
+        for part in parts.filter(|part| !part.is_empty()) {
+            let Ok(number) = part.parse::<f64>() else { return false };
+            numbers += 1;
+            has_fraction |= number.fract().abs() > 0.0;
+        }
+    }
+    // A text such as "1,299.50" is one number.
+    has_fraction && numbers >= if value.is_array() { 2 } else { 3 }
 }
 
 /// The distinct words of a query's text. A number may stand in any of the `properties`, so it has a hash for each.
@@ -119,6 +139,18 @@ mod tests {
             let mut words = Vec::new();
             each_word(text, |word| words.push(word.to_owned()));
             assert_eq!(words, expected);
+        }
+    }
+
+    #[test]
+    fn a_vector_is_known_in_any_spelling() {
+        use serde_json::json;
+        for vector in [json!([0.5, -1]), json!(["0.5", "1e-3"]), json!("[0.8 0.4 -0.1]"), json!("0.8,0.4,0")] {
+            assert!(is_list_of_floats(&vector), "{vector}");
+        }
+        for other in [json!([38, 40.0]), json!([0.5]), json!("1,299.50"), json!(["0.5", "litre"]), json!("1.5 x 2 x 3")]
+        {
+            assert!(!is_list_of_floats(&other), "{other}");
         }
     }
 

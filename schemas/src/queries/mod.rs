@@ -7,15 +7,17 @@ mod shaping;
 pub use pages::{Relation, Repeats, WeightBy};
 pub use shaping::{Diversity, Pin, Promotion};
 
+use crate::known_keys::KnownKeys;
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::json::{self, Count, Date, Id, Limit, Seed, Values};
 use crossrec_base::{limits, require};
+use crossrec_base::{refuse, repeated_keys};
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 /// Every field is optional, and they combine.
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
@@ -102,7 +104,7 @@ impl Rule {
     }
 }
 
-/// Both ends are exclusive. Overrides `currentDate`.
+/// Both ends are exclusive. For its own property, it replaces the check of `currentDate`.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(expecting = "an object with name, and after or before")]
 pub struct DateRange {
@@ -145,7 +147,9 @@ impl Query {
     /// A query's JSON, within the limits on its size.
     pub fn read(body: &[u8]) -> Result<Value> {
         require!(body.len() <= limits::QUERY_BYTES, "the query is past the limit of {} bytes", limits::QUERY_BYTES);
-        json::parse_within(body, limits::NESTING, limits::QUERY_VALUES)
+        let query = json::parse_within(body, limits::NESTING, limits::QUERY_VALUES)?;
+        repeated_keys::check(body)?;
+        Ok(query)
     }
 
     /// The ids of `item` and `itemSet`.
@@ -160,7 +164,7 @@ impl Query {
 
     /// Checks a query. It also returns a warning for each unknown field.
     pub fn from_json(value: Value) -> Result<(Self, Vec<String>)> {
-        let (query, warnings): (Self, _) = convert(value)?;
+        let (query, warnings) = convert(value)?;
         query.check().map(|()| (query, warnings))
     }
 
@@ -191,14 +195,21 @@ impl Query {
     }
 }
 
-/// Reads a query's fields into their types, and warns of those that `T` does not have.
-pub(crate) fn convert<T: DeserializeOwned>(mut value: Value) -> Result<(T, Vec<String>)> {
+/// Reads a query's fields into their types. A mistyped field is refused, since its rule would be lost. Any other
+/// unknown one may be meant for another server, and gets a warning.
+fn convert(mut value: Value) -> Result<(Query, Vec<String>)> {
+    static KEYS: LazyLock<KnownKeys> = LazyLock::new(|| KnownKeys(schemars::schema_for!(Query).to_value()));
     // PHP writes an empty object as an empty list.
     for place in ["", "/history"] {
         let empty = value.pointer_mut(place).filter(|value| value.as_array().is_some_and(Vec::is_empty));
         empty.into_iter().for_each(|value| *value = Map::new().into());
     }
     let (query, unknown) = json::convert(&value)?;
+    for path in &unknown {
+        if let Some(meant) = path.split_last().and_then(|(field, parent)| KEYS.meant_by(field, parent)) {
+            refuse!("unknown field {}; did you mean {}?", quoted(&path.join(".")), quoted(meant));
+        }
+    }
     let warning = |path: &Vec<String>| format!("unknown field {} is ignored", quoted(&path.join(".")));
     Ok((query, unknown.iter().take(limits::RULES).map(warning).collect()))
 }

@@ -107,10 +107,10 @@ mod tests {
     fn an_unknown_field_is_warned_of_once() {
         let (query, warnings) = Query::from_json(serde_json::json!({
             "user": "u", "colour": {"deep": 1}, "placement": null,
-            "dither": {"epsilon": 2, "sed": 1}, "pins": [{"item": "a", "position": 0, "until": 1}],
+            "dither": {"epsilon": 2, "salt": 1}, "pins": [{"item": "a", "position": 0, "until": 1}],
         }))
         .unwrap();
-        let unknown = ["colour", "dither.sed", "pins.0.until"];
+        let unknown = ["colour", "dither.salt", "pins.0.until"];
         assert_eq!(warnings, unknown.map(|path| format!("unknown field \"{path}\" is ignored")));
         assert_eq!((query.user_id(), query.pins.as_ref().unwrap().len()), (Some("u"), 1));
     }

@@ -7,15 +7,28 @@ use bytes::Bytes;
 use std::fs::File;
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::ops::Range;
+use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// Links that lead in a circle end here.
 const DEEPEST: usize = 40;
 
+/// Our folders hold personal data. The group may read them, as far as the umask allows, and nobody else.
+const OWNER_AND_GROUP: u32 = 0o770;
+
+/// Creates a folder, and any that are missing above it, closed to other accounts. One that exists stays as it is.
+pub fn create_private_folder(folder: &Path) -> std::io::Result<()> {
+    std::fs::DirBuilder::new().recursive(true).mode(OWNER_AND_GROUP).create(folder)
+}
+
 /// `object_store` writes `NAME#1`, and renames it when it is whole.
 fn is_draft(path: &str) -> bool {
     path.rsplit_once('#').is_some_and(|(_, end)| !end.is_empty() && end.bytes().all(|byte| byte.is_ascii_digit()))
+}
+
+fn failure(error: std::io::Error) -> object_store::Error {
+    object_store::Error::Generic { store: "disk", source: error.into() }
 }
 
 fn modified(meta: &std::fs::Metadata) -> i64 {
@@ -62,6 +75,14 @@ impl Store {
         (file.take(length).read_to_end(&mut content).ok()? as u64 == length).then(|| content.into())
     }
 
+    /// `object_store` would create the folder too, but open to everyone.
+    pub(super) fn create_folder_for(&self, path: &str) -> Result<()> {
+        let file = self.local_folder().map(|root| root.join(path));
+        let Some(folder) = file.as_deref().and_then(Path::parent) else { return Ok(()) };
+        let created = create_private_folder(folder).map_err(failure);
+        self.run("write", path, async { created })
+    }
+
     /// The whole files below `folder`, or else the drafts.
     pub(super) fn list_on_disk(&self, root: &Path, folder: &str, drafts: bool) -> Result<Vec<FileInfo>> {
         let prefix = if folder.is_empty() { String::new() } else { format!("{}/", folder.trim_end_matches('/')) };
@@ -69,7 +90,6 @@ impl Store {
         let (mut found, mut above) =
             (Vec::new(), Vec::from_iter(start.metadata().map(|meta| (meta.dev(), meta.ino()))));
         let walked = walk(&start, &prefix, &mut above, &mut found);
-        let failure = |error: std::io::Error| object_store::Error::Generic { store: "disk", source: error.into() };
         self.run("list", folder, async { walked.map_err(failure) })?;
         found.retain(|file| is_draft(&file.path) == drafts);
         Ok(found)
@@ -99,9 +119,8 @@ impl Store {
 
     /// A file to lock, in a store on disk. The system releases a lock when its holder dies.
     pub fn lock_file(&self, name: &str) -> Result<Option<File>> {
-        let open = |folder: std::path::PathBuf| {
-            std::fs::create_dir_all(&folder).and_then(|()| File::create(folder.join(name)))
-        };
+        let open =
+            |folder: std::path::PathBuf| create_private_folder(&folder).and_then(|()| File::create(folder.join(name)));
         self.local_folder().map(open).transpose().with_context(|| format!("cannot lock {}", self.location))
     }
 }

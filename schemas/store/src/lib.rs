@@ -8,13 +8,17 @@ mod disk;
 mod location;
 pub mod pages;
 pub mod parquet;
+mod replace;
 pub mod scratch;
+pub mod scratch_failures;
 pub mod shelf;
 pub mod sorted_files;
 mod update;
 
 pub use cloud::{AwsSigner, is_denied};
+pub use disk::create_private_folder;
 pub use location::{lies_within, locate};
+pub use replace::DRAFT_PREFIX;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -164,6 +168,16 @@ impl Store {
         Ok(self.info(self.run("read", path, self.backend.head(&self.full(path)?))?))
     }
 
+    /// Fails as for a missing file if this version of it is gone, so that its reader lists the files again.
+    pub fn require_unchanged(&self, file: &FileInfo) -> Result<()> {
+        if self.head(&file.path)? == *file {
+            return Ok(());
+        }
+        let gone =
+            object_store::Error::NotFound { path: file.path.clone(), source: "it was replaced meanwhile".into() };
+        self.run("read", &file.path, async { Err(gone) })
+    }
+
     pub fn get(&self, path: &str) -> Result<Bytes> {
         let full = self.full(path)?;
         if let Some(content) = self.read_from_disk(path, None) {
@@ -196,6 +210,7 @@ impl Store {
         if content.len() > PART_BYTES && self.cloud().is_some_and(Cloud::takes_parts) {
             return self.upload(path, content.as_ref());
         }
+        self.create_folder_for(path)?;
         self.run("write", path, self.backend.put(&self.full(path)?, content.into())).map(drop)
     }
 
@@ -210,6 +225,7 @@ impl Store {
         if part.len() < part_bytes {
             return self.put(path, part);
         }
+        self.create_folder_for(path)?;
         let upload = self.run("write", path, self.backend.put_multipart(&self.full(path)?))?;
         let mut writer = WriteMultipart::new_with_chunk_size(upload, PART_BYTES);
         while !part.is_empty() {

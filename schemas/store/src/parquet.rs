@@ -127,6 +127,11 @@ impl ParquetFile {
         self.metadata.metadata()
     }
 
+    /// Tells this content from another: a hash of the file's size and of its end, which describes all the rest.
+    pub fn digest(&self) -> String {
+        format!("{:016x}", xxhash_rust::xxh3::xxh3_64_with_seed(&self.source.tail, self.source.tail_start))
+    }
+
     /// A value of the footer's key-value metadata.
     pub fn note(&self, key: &str) -> Option<&str> {
         let notes = self.footer().file_metadata().key_value_metadata().into_iter().flatten();

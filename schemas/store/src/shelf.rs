@@ -2,6 +2,7 @@
 //!
 //! It is always derived from the events, so it is thrown away with its owner.
 
+use crate::scratch_failures;
 use crate::sorted_files::SortedFiles;
 use foldhash::HashMap;
 use serde::Serialize;
@@ -39,10 +40,6 @@ impl std::fmt::Debug for Shelf {
     }
 }
 
-fn or_log<T>(result: fjall::Result<T>) -> Option<T> {
-    result.inspect_err(|error| tracing::error!("the scratch folder cannot be used; check --temp-dir: {error}")).ok()
-}
-
 impl Shelf {
     /// Without a scratch folder, everything stays in memory.
     pub fn new(scratch: Option<&Path>) -> Arc<Self> {
@@ -54,7 +51,7 @@ impl Shelf {
         let content = self.content.read().unwrap_or_else(PoisonError::into_inner);
         match content.recent.get(key) {
             Some(value) => value.clone(),
-            None => Some(or_log(content.disk.as_ref()?.keyspace().get(key))??.to_vec()),
+            None => Some(scratch_failures::note(content.disk.as_ref()?.keyspace().get(key))??.to_vec()),
         }
     }
 
@@ -67,7 +64,9 @@ impl Shelf {
         }
         if let Some(folder) = self.folder.as_ref().filter(|_| content.recent_bytes > RECENT_BYTES) {
             content.recent_bytes = 0;
-            or_log(content.move_to_disk(folder));
+            if let Err(error) = content.move_to_disk(folder) {
+                tracing::error!("the scratch folder cannot be written; check --temp-dir: {error}");
+            }
         }
     }
 
@@ -76,7 +75,7 @@ impl Shelf {
         let content = self.content.read().unwrap_or_else(PoisonError::into_inner);
         let range = (start, Bound::Excluded(end.to_vec()));
         let on_disk = content.disk.iter().flat_map(|disk| disk.keyspace().range(range.clone()));
-        let on_disk = on_disk.map_while(|entry| or_log(entry.into_inner()));
+        let on_disk = on_disk.map_while(|entry| scratch_failures::note(entry.into_inner()));
         let mut entries: Entries =
             on_disk.take(ENTRIES_PER_READ).map(|(key, value)| (key.to_vec(), Some(value.to_vec()))).collect();
         let recent = content.recent.range(range.clone()).take(ENTRIES_PER_READ);
@@ -155,7 +154,7 @@ impl<V: Clone + Serialize + DeserializeOwned> Map<V> {
             _ if self.is_unused() => None,
             Self::InMemory(map) => map.get(key).map(Cow::Borrowed),
             Self::OnShelf { shelf, tag, .. } => {
-                serde_json::from_slice(&shelf.get(&tagged(*tag, key))?).ok().map(Cow::Owned)
+                scratch_failures::note(serde_json::from_slice(&shelf.get(&tagged(*tag, key))?)).map(Cow::Owned)
             }
         }
     }
@@ -194,8 +193,8 @@ impl<V: Clone + Serialize + DeserializeOwned> Map<V> {
             }
             Self::OnShelf { shelf, tag, .. } => {
                 Box::new(shelf.clone().entries(tagged(*tag, prefix)).filter_map(|(key, value)| {
-                    let key = String::from_utf8(key[1..].to_vec()).ok()?;
-                    Some((key.into(), Cow::Owned(serde_json::from_slice(&value).ok()?)))
+                    let key = scratch_failures::note(String::from_utf8(key[1..].to_vec()))?;
+                    Some((key.into(), Cow::Owned(scratch_failures::note(serde_json::from_slice(&value))?)))
                 }))
             }
         }
@@ -225,5 +224,27 @@ mod tests {
         assert!(shelf.content.read().unwrap().disk.is_some());
         assert!(maps[0].iter().eq(maps[1].iter()) && maps[0].starting_with("12").eq(maps[1].starting_with("12")));
         assert!((0..3000).all(|key: u32| maps[0].get(&key.to_string()) == maps[1].get(&key.to_string())));
+    }
+
+    #[test]
+    fn a_read_that_the_disk_fails_does_not_pass_for_a_missing_key() {
+        scratch_failures::survive();
+        let folder = tempfile::tempdir().unwrap();
+        let shelf = Shelf::new(Some(folder.path()));
+        let mut deleted = Map::new(Some(&shelf), b'u');
+        (0..60_000).for_each(|user| deleted.insert(&format!("user {user}"), user));
+        let content = shelf.content.read().unwrap();
+        content.disk.as_ref().unwrap().keyspace().rotate_memtable_and_wait().unwrap();
+        drop(content);
+        let watch = scratch_failures::ScratchWatch::start();
+        assert_eq!(deleted.cloned("user 0"), Some(0));
+        assert!(watch.check().is_ok());
+
+        let scratch = crate::Store::open(folder.path().to_str().unwrap()).unwrap();
+        for table in scratch.list("").unwrap().iter().filter(|file| file.path.contains("/tables/")) {
+            std::fs::File::create(scratch.describe(&table.path)).unwrap();
+        }
+        assert_eq!(deleted.cloned("user 25000"), None);
+        assert!(watch.check().unwrap_err().to_string().contains("--temp-dir"));
     }
 }

@@ -8,7 +8,6 @@ mod embedded;
 mod filed_lists;
 mod history;
 mod item_ranking;
-mod legacy;
 mod listed;
 pub mod live;
 mod model;
@@ -30,8 +29,6 @@ pub use answering::PendingAnswer;
 pub use catalog::{Catalog, OWN_ID, measures, tags};
 pub use history::Action;
 pub use item_ranking::formula_of;
-#[allow(deprecated)]
-pub use legacy::{Plan, Request, Shaping, SourcedPlan, user_of};
 pub use model::Model;
 pub use plan::{Boost, Hit, SearchPlan, Span, Tags, Term};
 pub use rescored::Rescored;
@@ -59,9 +56,6 @@ pub struct Ranker {
     /// An older model compares items by other tags than a `text` query needs, so that gets an index of its own.
     words: OnceLock<content::Content>,
     lists: item_ranking::ListRanker,
-    #[deprecated(note = "use `config`")]
-    #[allow(deprecated)]
-    pub engine: crossrec_schemas::config::Engine,
 }
 
 impl Ranker {
@@ -70,7 +64,6 @@ impl Ranker {
         let catalog = Catalog::load(stored)?;
         let mut model = Model::load(config, stored, &catalog, scratch)?;
         let signals = signals::Signals::load(config, &mut model, &catalog, scratch, is_embedded)?;
-        #[allow(deprecated)]
         let ranker = Self {
             second_stages: second_stage::SecondStages::load(config, &model, &catalog, &signals)?,
             signals,
@@ -81,7 +74,6 @@ impl Ranker {
             is_embedded,
             content: OnceLock::new(),
             words: OnceLock::new(),
-            engine: config.into(),
         };
         if ranker.signals.are_blended() && stored.manifest.parameters.blending.uses(ALIKE) {
             ranker.content();

@@ -42,15 +42,11 @@ pub struct Model {
     pub(crate) newest_event_file: i64,
     /// This has an entry for each of the config's kinds of event.
     targets: Vec<Names>,
+    /// For each of those, whether its targets are items.
+    are_items: Vec<bool>,
     /// The first history column of each trained kind, and the engine's kind of that name.
     column_starts: Vec<(u32, Option<usize>)>,
     pub(crate) lists: FiledLists<Correlator>,
-    #[deprecated(note = "use `stored.manifest`")]
-    #[allow(deprecated)]
-    pub manifest: crossrec_schemas::model::Manifest,
-    #[deprecated(note = "use `stored.manifest`")]
-    #[allow(deprecated)]
-    pub additions: crossrec_schemas::model::Additions,
 }
 
 impl Model {
@@ -63,18 +59,18 @@ impl Model {
             serde_json::to_string(&config.params.algorithm)?
         );
         let untrained = kinds.iter().filter(|kind| !trained.reading.kinds.contains(kind));
-        let (manifest, additions) = crate::legacy::manifest_of(stored)?;
+        let are_items = |kind: &String| {
+            let mut indicators = trained.reading.kinds.iter().zip(&trained.indicators);
+            !indicators.any(|(name, indicator)| name == kind && indicator.targets_are_items == Some(false))
+        };
         let mut targets = vec![Names::default(); kinds.len()];
         let column_starts = load_targets(stored, kinds, &mut targets)?;
         let lists = FiledLists::write(scratch, catalog.len(), |add| match config.params.ranks_given_lists_only() {
             true => Ok(()),
             false => load_lists(stored, &kinds[..config.params.indicators.len()], catalog, &mut targets, add),
         })?;
-        #[allow(deprecated)]
         Ok(Self {
             stored: stored.clone(),
-            manifest,
-            additions,
             history: HistoryReader::copy(stored, scratch)?,
             // A bucket tells times in whole seconds.
             newest_event_file: stored
@@ -88,6 +84,7 @@ impl Model {
                 .map(|kind| format!("the model was trained without {} events; train again", quoted(kind)))
                 .collect(),
             targets,
+            are_items: kinds.iter().map(are_items).collect(),
             column_starts,
             lists,
         })
@@ -116,10 +113,28 @@ impl Model {
         self.targets[kind].len()
     }
 
+    /// Other targets, such as categories, have ids of their own, which may equal an item's by chance.
+    #[inline]
+    pub fn targets_are_items(&self, kind: usize) -> bool {
+        self.are_items[kind]
+    }
+
+    /// The catalogue number of the item that a target of this kind stands for, if it stands for one.
+    #[inline]
+    pub(crate) fn item_of(&self, kind: usize, target: &str, catalog: &Catalog) -> Option<u32> {
+        if self.are_items[kind] { catalog.number(target) } else { None }
+    }
+
+    /// The kinds of indicator whose targets are items.
+    pub(crate) fn kinds_about_items(&self, indicators: usize) -> impl Iterator<Item = usize> {
+        (0..indicators).filter(|&kind| self.are_items[kind])
+    }
+
     /// For each indicator, the catalogue number of each target that is an item.
     pub(crate) fn items_of_targets(&self, indicators: usize, catalog: &Catalog) -> Vec<Vec<Option<u32>>> {
-        let of_kind = |targets: &Names| targets.iter().map(|target| catalog.number(target)).collect();
-        self.targets[..indicators].iter().map(of_kind).collect()
+        let of_kind =
+            |kind: usize| self.targets[kind].iter().map(|target| self.item_of(kind, target, catalog)).collect();
+        (0..indicators).map(of_kind).collect()
     }
 
     /// The correlators of a catalogue item that have a weight above 0.

@@ -113,10 +113,9 @@ impl Ranker {
             query.relation.is_none() || query.item.is_some() || query.item_set.is_some(),
             "relation needs item or itemSet, to say what the results relate to"
         );
-        let indicators = 0..self.config.params.indicators.len();
-        let is_known = |id: &str| {
-            self.catalog.number(id).is_some() || indicators.clone().any(|kind| self.model.term(kind, id).is_some())
-        };
+        let kinds = || self.model.kinds_about_items(self.config.params.indicators.len());
+        let is_known =
+            |id: &str| self.catalog.number(id).is_some() || kinds().any(|kind| self.model.term(kind, id).is_some());
         if let Some(id) = query.item.as_ref().filter(|id| !is_known(id)) {
             warn.push(format!("the item {} is unknown, so nothing is related to it", quoted(id)));
         }

@@ -80,7 +80,8 @@ impl Ranker {
     fn related_parts(&self, item: u32) -> [Vec<(u32, f32)>; 3] {
         let uses_customers = self.model.stored.manifest.parameters.blending.uses(TOGETHER);
         let customers = self.model.lists.of(item).iter().filter(|_| uses_customers).filter_map(|own| {
-            let other = self.catalog.number(self.model.target(own.term())).filter(|&other| other != item)?;
+            let other = self.model.item_of(own.term().kind, self.model.target(own.term()), &self.catalog);
+            let other = other.filter(|&other| other != item)?;
             Some((other, own.weight, own.certainty))
         });
         let orders = self.signals.page_list(BOUGHT_TOGETHER, item);

@@ -112,11 +112,12 @@ impl Ranker {
     }
 
     /// Returns the terms that lead to an item's related items, in a model without lists for pages.
-    /// `blended` treats the item as the newest event of every
-    /// kind. Other scorings use its own correlators and the item itself, so that two items that go only with each other
+    /// `blended` treats the item as the newest event of every kind
+    /// that is about items. Other scorings use its own correlators and the item itself, so that two items that go only with each other
     /// match.
     pub(crate) fn item_terms<'a>(&'a self, id: &'a str) -> Vec<WeightedTerm<'a>> {
-        self.one_step((0..self.config.params.indicators.len()).map(|kind| (kind, id))).unwrap_or_else(|| {
+        let kinds = self.model.kinds_about_items(self.config.params.indicators.len());
+        self.one_step(kinds.map(|kind| (kind, id))).unwrap_or_else(|| {
             let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
             let itself =
                 self.model.term(0, id).filter(|_| self.model.stored.manifest.parameters.scoring != Scoring::Classic);

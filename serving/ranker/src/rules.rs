@@ -21,7 +21,7 @@ impl Ranker {
     /// Adds the rules of the config and of the query.
     pub(crate) fn add_all_rules(&self, request: &mut Request, plan: &mut SearchPlan) -> Result<()> {
         let (query, own_rules) = (request.query, request.query.fields.as_deref().unwrap_or_default());
-        plan.spans = date_spans(request)?;
+        plan.spans = date_spans(request, self.model.stored.manifest.parameters.scoring)?;
         // In Harness, a query's rule replaces those of the config on the same property.
         let stays = |rule: &&Rule| !query.is_from_harness || own_rules.iter().all(|own| own.name != rule.name);
         request.defaults.rules.iter().filter(stays).try_for_each(|rule| self.add_rule(rule, query, plan))?;
@@ -161,7 +161,7 @@ impl Ranker {
     }
 }
 
-fn date_spans(request: &Request) -> Result<Vec<Span>> {
+fn date_spans(request: &Request, scoring: Scoring) -> Result<Vec<Span>> {
     let (query, defaults) = (request.query, request.defaults);
     let span = |name: &String, low: Option<Millis>, high: Option<Millis>| Span {
         name: name.clone(),
@@ -169,20 +169,22 @@ fn date_spans(request: &Request) -> Result<Vec<Span>> {
         low: low.map_or(f64::MIN, |low| low as f64),
         high: high.map_or(f64::MAX, |high| high as f64),
     };
+    let date = query.current_date.as_deref().copied().unwrap_or(request.now);
+    let available = defaults.available_date_name.iter().map(|name| span(name, None, Some(date)));
+    let unexpired = defaults.expire_date_name.iter().map(|name| span(name, Some(date + 1), None));
+    let mut spans: Vec<Span> = available.chain(unexpired).collect();
     if let Some(range) = &query.date_range {
         let Some(name) = range.name.as_ref().or(defaults.date_name.as_ref()) else {
             refuse!("dateRange needs a name, since engine.json has no dateName");
         };
         require!(range.after.is_some() || range.before.is_some(), "dateRange needs after or before");
-        return Ok(vec![span(
-            name,
-            range.after.as_deref().map(|after| after + 1),
-            range.before.as_deref().map(|before| before - 1),
-        )]);
+        // The Universal Recommender drops both checks, so `classic` does too.
+        spans.retain(|span| span.name != *name && scoring != Scoring::Classic);
+        let after = range.after.as_deref().map(|after| after + 1);
+        let before = range.before.as_deref().map(|before| before - 1);
+        spans.push(span(name, after, before));
     }
-    let date = query.current_date.as_deref().copied().unwrap_or(request.now);
-    let available = defaults.available_date_name.iter().map(|name| span(name, None, Some(date)));
-    Ok(available.chain(defaults.expire_date_name.iter().map(|name| span(name, Some(date + 1), None))).collect())
+    Ok(spans)
 }
 
 /// Harness indexes each item's id as the property `id`.

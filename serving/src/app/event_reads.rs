@@ -8,6 +8,7 @@ use crossrec_base::time::{self, Millis};
 use crossrec_events::{
     Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Markers, Reader, Stamp, Wanted, despite_compaction,
 };
+use crossrec_store::scratch_failures::ScratchWatch;
 use std::cell::Cell;
 
 /// The answer is built in memory.
@@ -76,6 +77,7 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
 
 pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     let most = selection.limit.unwrap_or(usize::MAX).min(MOST_EVENTS + 1);
+    let scratch_watch = ScratchWatch::start();
     // These are taken before the listing, since an event leaves the intake only once it is in a file.
     let unwritten = app.intake.unwritten();
     let found = despite_compaction(|| {
@@ -112,6 +114,7 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
         selection.keep_first(&mut found, most);
         Ok(found)
     })?;
+    scratch_watch.check()?;
     require!(
         found.len() <= MOST_EVENTS,
         "more than {MOST_EVENTS} events match; narrow the filters, or use `trainer export`"

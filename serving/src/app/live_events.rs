@@ -42,6 +42,8 @@ impl App {
             // The poll reports a failure, and the impressions need not wait for it to be mended.
             let _ = despite_compaction(|| self.follow(&generation, &Listing::read(&self.events)?));
         }
+        // The impressions wait for a state that knows who is deleted.
+        generation.live.read().scratch_watch.check()?;
         let stands = |shown: &Impression| {
             shown.stands(generation.live.read().erasures(), &self.config.params.reading, crossrec_base::time::now())
         };

@@ -29,8 +29,7 @@ fn load(config: &Config, common: &Common, workspace: &Workspace) -> Result<Gener
         search::Client::of(config)?,
     )?;
     // The log first: an event leaves it only once it is in a file.
-    let logged =
-        common.log_folders(config).iter().map(|folder| log::read_all(folder)).collect::<Result<Vec<_>>>()?.concat();
+    let logged = log::read_folders(&common.log_folders(config))?;
     generation.live.catch_up_with(&events, logged)?.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(generation)
 }
@@ -45,7 +44,7 @@ pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()
     let workspace = common.workspace()?;
     let (generation, runtime) = (load(config, common, &workspace)?, runtime()?);
     if let Some(index) = &generation.index {
-        runtime.block_on(index.ensure_published(&generation.live, &Store::open(&config.model_location)?))?;
+        runtime.block_on(index.ensure_published(&generation.live))?;
     }
     // Nobody is shown these answers, so they are no impressions.
     let answer = |request| {
@@ -79,14 +78,14 @@ pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()
     Ok(())
 }
 
-pub fn publish(config: &Config, common: &Common) -> Result<()> {
+pub fn publish(config: &Config, common: &Common, is_forced: bool) -> Result<()> {
     require!(config.search.is_some(), "there is nowhere to publish to; set search.url in the config");
     let workspace = common.workspace()?;
     let generation = load(config, common, &workspace)?;
     let Some(index) = &generation.index else {
         return Ok(writeln!(std::io::stdout(), "nothing to publish: item ranking is answered from memory")?);
     };
-    let published = runtime()?.block_on(index.publish(&generation.live, &Store::open(&config.model_location)?))?;
+    let published = runtime()?.block_on(index.publish(&generation.live, is_forced))?;
     let items = generation.live.read().ranker.catalog.present().count();
     Ok(writeln!(std::io::stdout(), "published {items} items of model {} as {published}", generation.version)?)
 }

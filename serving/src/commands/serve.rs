@@ -7,8 +7,8 @@ use crate::setup::roster::{Entry, Roster, variable_suffix};
 use crate::upkeep;
 use anyhow::{Context, Result};
 use crossrec_base::error::describe;
-use crossrec_base::{bad_input, refuse};
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use crossrec_base::refuse;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -19,12 +19,6 @@ use tokio_util::sync::CancellationToken;
 /// A client that finds the port open should find the model loaded. Events and probes must not wait long for that.
 const WAIT_FOR_MODEL: Duration = Duration::from_secs(1);
 const SIGXFSZ: i32 = 25;
-
-fn address_of(host: &str) -> Result<IpAddr> {
-    let mut addresses =
-        (host, 0).to_socket_addrs().map_err(|error| bad_input!("--host {host} is not an address: {error}"))?;
-    addresses.next().map(|address| address.ip()).ok_or_else(|| bad_input!("--host {host} has no address"))
-}
 
 /// Side by side, so that one app whose store is slow delays no other.
 fn for_each<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
@@ -53,7 +47,9 @@ fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runt
 }
 
 pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
-    let (Roster { entries, is_single }, host) = (Roster::read(common, args)?, address_of(&args.host)?);
+    crossrec_store::scratch_failures::survive();
+    let host = args.address()?;
+    let Roster { entries, is_single } = Roster::read(common, args, host)?;
     if let Some(open) =
         entries.iter().find(|entry| entry.config.is_ok() && !entry.keys.are_required() && !host.is_loopback())
     {
@@ -64,7 +60,16 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
         };
         refuse!("--host {} would let anyone write and read events; set {remedy}", args.host);
     }
-    let (cors, certificate) = (http::cors(&args.cors)?, http::Certificate::of(args)?);
+    let mut configs = entries.iter().filter_map(|entry| entry.config.as_ref().ok());
+    if let Some(config) = configs.find(|config| config.has_events_in_bucket() && common.wal_dir.is_none()) {
+        refuse!(
+            "accepted events wait in a log before they reach {}; pass --wal-dir with a folder that outlasts this \
+             process and its container",
+            config.events_location
+        );
+    }
+    let browsers = http::Browsers::new(args, host)?;
+    let certificate = http::Certificate::of(args)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(http::THREADS_PER_APP * entries.len())
         .enable_all()
@@ -78,7 +83,7 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
     if apps.is_empty() {
         return tenants.swap_remove(0).app.map(drop);
     }
-    let routes = http::routes_of_ports(tenants, is_single, args, cors, &certificate);
+    let routes = http::routes_of_ports(tenants, is_single, args, browsers, &certificate);
     let served = runtime.block_on(async {
         futures::future::join_all(apps.iter().map(|app| app.models.wait_for_first(WAIT_FOR_MODEL))).await;
         let listen = |port: u16, flag: &str| {

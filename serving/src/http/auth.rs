@@ -12,8 +12,12 @@ use std::sync::Arc;
 /// As an argument of a handler, it makes the route need an access key, if the app has one.
 pub struct Authorised;
 
-/// As an argument of a handler, it makes the route need a query key or an access key, if the app has query keys.
+/// As an argument of a handler, it makes the route need a query key or an access key, beyond loopback
+/// or if the app has query keys.
 pub struct MayQuery;
+
+/// As an argument of a handler, it makes the route need a query key or an access key beyond loopback.
+pub struct MaySeeStatus;
 
 fn credentials<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a str> {
     let (scheme, rest) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
@@ -36,7 +40,10 @@ pub fn secret_of(uri: &Uri, headers: &HeaderMap) -> Option<String> {
 }
 
 pub fn refusal(secret: Option<&str>) -> Failure {
-    Failure(StatusCode::UNAUTHORIZED, if secret.is_some() { "Invalid accessKey." } else { "Missing accessKey." }.into())
+    Failure::new(
+        StatusCode::UNAUTHORIZED,
+        if secret.is_some() { "Invalid accessKey." } else { "Missing accessKey." }.into(),
+    )
 }
 
 impl FromRequestParts<Arc<Context>> for Authorised {
@@ -53,7 +60,7 @@ impl FromRequestParts<Arc<Context>> for Authorised {
             }
             _ => return Ok(Self),
         };
-        Err(Failure(StatusCode::UNAUTHORIZED, message.into()))
+        Err(Failure::new(StatusCode::UNAUTHORIZED, message.into()))
     }
 }
 
@@ -70,5 +77,14 @@ impl FromRequestParts<Arc<Context>> for MayQuery {
             .and_then(|secret| context.keys.rights_of(secret))
             .map(|_| Self)
             .ok_or_else(|| refusal(secret.as_deref()))
+    }
+}
+
+impl FromRequestParts<Arc<Context>> for MaySeeStatus {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, context: &Arc<Context>) -> Result<Self, Failure> {
+        let secret = secret_of(&request.uri, &request.headers);
+        if context.keys.open_status(secret.as_deref()) { Ok(Self) } else { Err(refusal(secret.as_deref())) }
     }
 }

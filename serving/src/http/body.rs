@@ -45,7 +45,7 @@ pub enum Purpose {
 impl Context {
     pub(super) async fn read_body(&self, body: Body, limit: usize, purpose: Purpose) -> Reply<Received> {
         let too_large =
-            || Failure(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is past the limit of {limit} bytes"));
+            || Failure::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is past the limit of {limit} bytes"));
         if body.size_hint().lower() > limit as u64 {
             return Err(too_large());
         }
@@ -53,7 +53,7 @@ impl Context {
             let (mut parts, mut bytes) = (body.into_data_stream(), Vec::new());
             let mut share: Option<OwnedSemaphorePermit> = None;
             while let Some(part) = parts.next().await {
-                let part = part.map_err(|_| Failure(StatusCode::BAD_REQUEST, "the body was cut short".into()))?;
+                let part = part.map_err(|_| Failure::new(StatusCode::BAD_REQUEST, "the body was cut short".into()))?;
                 if bytes.len() + part.len() > limit {
                     return Err(too_large());
                 }
@@ -74,7 +74,10 @@ impl Context {
             Ok(Received { bytes: bytes.into(), _share: share })
         };
         tokio::time::timeout(self.timeout, read).await.unwrap_or_else(|_| {
-            Err(Failure(StatusCode::REQUEST_TIMEOUT, format!("the body took longer than {:?} to arrive", self.timeout)))
+            Err(Failure::new(
+                StatusCode::REQUEST_TIMEOUT,
+                format!("the body took longer than {:?} to arrive", self.timeout),
+            ))
         })
     }
 }

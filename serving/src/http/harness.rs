@@ -1,5 +1,6 @@
 //! Harness's routes. They translate to the same events and queries as the others.
 
+use super::auth::MaySeeStatus;
 use super::auth::{self, Authorised, MayQuery};
 use super::body::Purpose;
 use super::{Context, Failure, JsonBytes, Reply, Shared, events, parameters, queries};
@@ -39,7 +40,7 @@ pub(super) fn routes_of_app() -> Router<Arc<Context>> {
 }
 
 pub(super) fn not_here(instead: &str) -> Failure {
-    Failure(StatusCode::NOT_IMPLEMENTED, format!("Crossrec does not do this over HTTP; it takes {instead}"))
+    Failure::new(StatusCode::NOT_IMPLEMENTED, format!("Crossrec does not do this over HTTP; it takes {instead}"))
 }
 
 /// Only a caller with the app's key sees its settings, and never its storage.
@@ -54,7 +55,7 @@ pub(super) fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Va
     json!({"engineParams": params, "jobStatuses": []})
 }
 
-async fn status(State(context): Shared, uri: Uri, headers: HeaderMap) -> Json<Value> {
+async fn status(State(context): Shared, _: MaySeeStatus, uri: Uri, headers: HeaderMap) -> Json<Value> {
     Json(status_of(&context, &uri, &headers))
 }
 

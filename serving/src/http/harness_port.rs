@@ -25,7 +25,10 @@ async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Repl
             Json(json!({"status": "alive", "harnessVersion": concat!("Crossrec ", env!("CARGO_PKG_VERSION"))}))
                 .into_response()
         }
-        "/engines" if is_get => Json(engines(&tenants, &uri, request.headers())).into_response(),
+        "/engines" if is_get => {
+            tenants.require_key_for_status(&uri, request.headers())?;
+            Json(engines(&tenants, &uri, request.headers())).into_response()
+        }
         "/engines" => return Err(not_here("a config, and `serving --config FILE`")),
         "/auth/token" if request.method() == Method::POST => token(&tenants, request.headers())?.into_response(),
         path if path.starts_with("/commands") => return Err(not_here("`trainer`")),

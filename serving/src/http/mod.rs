@@ -2,9 +2,11 @@
 
 mod auth;
 mod body;
+mod browsers;
 pub mod connection;
 mod console;
 mod events;
+mod failure;
 mod harness;
 mod harness_port;
 pub mod openapi;
@@ -17,7 +19,8 @@ mod tls;
 mod unread_body;
 mod workers;
 
-pub use ports::{cors, routes_of_ports};
+pub use browsers::Browsers;
+pub use ports::routes_of_ports;
 pub use tenants::Tenant;
 pub use tls::Certificate;
 
@@ -31,9 +34,8 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderValue, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
-use crossrec_base::error::{describe, is_bad_input};
-use crossrec_store::is_unreachable;
-use serde_json::json;
+use failure::Failure;
+use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -56,6 +58,8 @@ pub struct Context {
     keys: Keys,
     certificate: Option<Arc<Certificate>>,
     timeout: Duration,
+    /// The latest cause that was kept from a client, so that the log gets it once and not for every request.
+    latest_hidden_cause: Mutex<String>,
     heavy_queries: Workers,
     scans: Workers,
     large_batches: Workers,
@@ -67,34 +71,7 @@ pub struct Context {
 
 type Shared = State<Arc<Context>>;
 
-/// A status with `{"message": ...}`.
-pub struct Failure(StatusCode, String);
-
 type Reply<T = Json<serde_json::Value>> = Result<T, Failure>;
-
-impl Failure {
-    fn not_found() -> Self {
-        Self(StatusCode::NOT_FOUND, "Not Found".into())
-    }
-
-    fn unavailable(message: impl Into<String>) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, message.into())
-    }
-}
-
-/// Whatever is not the client's fault is a disk, a store or a search server that may come back.
-impl From<anyhow::Error> for Failure {
-    fn from(error: anyhow::Error) -> Self {
-        let is_clients_fault = is_bad_input(&error) && !is_unreachable(&error);
-        Self(if is_clients_fault { StatusCode::BAD_REQUEST } else { StatusCode::SERVICE_UNAVAILABLE }, describe(&error))
-    }
-}
-
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({"message": self.1}))).into_response()
-    }
-}
 
 /// An answer that was serialised already, away from the threads that serve connections if it is large.
 struct JsonBytes(Vec<u8>);
@@ -113,6 +90,7 @@ impl Context {
             keys,
             certificate,
             timeout: args.timeout,
+            latest_hidden_cause: Mutex::default(),
             heavy_queries: Workers::new("heavy queries", cores.max(2), WAITING_REQUESTS, QUERY_TIME_LIMIT),
             scans: Workers::new("reads of events", SCANS, WAITING_REQUESTS, Duration::MAX),
             large_batches: Workers::new("large batches", SCANS, WAITING_REQUESTS, Duration::MAX),
@@ -137,7 +115,7 @@ impl Context {
                 (_, false) => "the model and the events since are still being read",
                 _ => "there is no model yet; run `trainer`",
             };
-            Failure::unavailable(self.app.models.problem.lock().clone().unwrap_or_else(|| waiting.into()))
+            self.app.models.problem.lock().as_ref().map_or_else(|| Failure::unavailable(waiting), Failure::of_model)
         })
     }
 
@@ -148,8 +126,9 @@ impl Context {
     ) -> Reply<T> {
         let (app, place) = (self.app.clone(), self.blocking_places.clone().acquire_owned().await);
         let done = tokio::task::spawn_blocking(move || place.map_err(Into::into).and_then(|_place| work(&app))).await;
-        Ok(done
-            .map_err(|_| Failure(StatusCode::INTERNAL_SERVER_ERROR, "internal error; see the server's log".into()))??)
+        Ok(done.map_err(|_| {
+            Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "internal error; see the server's log".into())
+        })??)
     }
 }
 

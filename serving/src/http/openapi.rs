@@ -20,7 +20,7 @@ fn parameter(name: &str, place: &str, kind: &str) -> Value {
 /// An operation with its successful answer; every failure is a `Message`.
 fn operation(summary: &str, status: &str, answer: Value, extra: Value) -> Value {
     let failure = content(
-        "400 bad input, 401 no valid key, 404 not found, 408 too slow, 413 too large, 503 unavailable",
+        "400 bad input, 401 no valid key, 403 from another site, 404 not found, 408 too slow, 413 too large, 503 unavailable",
         reference("Message"),
     );
     let mut operation =
@@ -64,6 +64,7 @@ pub fn document() -> Value {
         json!([{"accessKey": []}, {"basic": []}]),
         json!([{"url": "http://127.0.0.1:7070", "description": "The event server"}]),
     );
+    let keyed_beyond_loopback = json!([{"accessKey": []}, {"basic": []}, {}]);
     let filters = ["startTime", "untilTime", "entityType", "entityId", "event", "targetEntityType", "targetEntityId"]
         .map(|name| parameter(name, "query", "string"));
     let filters =
@@ -79,7 +80,7 @@ pub fn document() -> Value {
             "/readyz": plain("Readiness, on both servers"),
             "/openapi.json": plain("This document, on both servers"),
             "/metrics": {"get": {"summary": "Prometheus metrics, on both servers", "responses": {"200": {"description": "OpenMetrics text"}}}},
-            "/queries.json": {"post": operation("Recommend, or rank a list", "200", answer, json!({"requestBody": content("A query", query)}))},
+            "/queries.json": {"post": operation("Recommend, or rank a list", "200", answer, json!({"security": keyed_beyond_loopback, "requestBody": content("A query", query)}))},
             "/reload": {"post": operation("Read the config's query settings again, and load the current model", "200", object.clone(), json!({"security": keyed}))},
             "/rollback": {"post": operation("Make an earlier model current", "200", object.clone(), json!({"security": keyed, "parameters": [parameter("version", "query", "string")]}))},
             "/flush": {

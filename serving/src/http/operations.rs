@@ -51,7 +51,7 @@ pub fn as_metrics(text: String) -> impl IntoResponse {
 
 async fn load<T: Send + 'static>(context: &Context, work: fn(&App) -> anyhow::Result<T>) -> Reply<T> {
     // Whatever is wrong with a model, it is not the request's fault.
-    context.blocking(work).await.map_err(|failure| Failure::unavailable(failure.1))
+    context.blocking(work).await.map_err(|failure| Failure::of_storage(failure.cause().to_owned()))
 }
 
 async fn serving_model(context: &Context) -> Reply {
@@ -63,7 +63,7 @@ pub async fn reload(State(context): Shared, _: Authorised) -> Reply {
     let certificate = context.certificate.clone();
     let renewed = context.blocking(move |_| certificate.iter().try_for_each(|certificate| certificate.reload())).await;
     let loaded = load(&context, upkeep::reload).await;
-    renewed.map_err(|failure| Failure::unavailable(format!("{}. The old certificate stays in use", failure.1)))?;
+    renewed.map_err(|failure| Failure::of_storage(format!("{}. The old certificate stays in use", failure.cause())))?;
     loaded??;
     serving_model(&context).await
 }

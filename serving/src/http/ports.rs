@@ -1,42 +1,26 @@
 //! Puts all apps' routes together, for each of the three ports.
 
+use super::Browsers;
 use super::routes::Routes;
 use super::tenants::{self, Tenant, Tenants};
 use super::{Certificate, harness_port, openapi, operations};
 use crate::setup::options::ServerArgs;
 use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
-use axum::http::{HeaderValue, Method};
 use axum::routing::get;
 use axum::{Json, Router};
-use crossrec_base::bad_input;
-use crossrec_base::error::quoted;
 use std::sync::Arc;
-use tower_http::cors::{AllowOrigin, CorsLayer};
-
-pub fn cors(origins: &[String]) -> anyhow::Result<Option<CorsLayer>> {
-    let header = |origin: &String| {
-        let parsed = url::Url::parse(origin).ok().map(|url| url.origin()).filter(url::Origin::is_tuple);
-        let header = parsed.and_then(|origin| HeaderValue::from_str(&origin.ascii_serialization()).ok());
-        header.ok_or_else(|| bad_input!("--cors {} must be * or look like https://shop.example", quoted(origin)))
-    };
-    let allowed = match origins.iter().any(|origin| origin == "*") {
-        true => AllowOrigin::any(),
-        false => AllowOrigin::list(origins.iter().map(header).collect::<anyhow::Result<Vec<_>>>()?),
-    };
-    let layer = CorsLayer::new().allow_origin(allowed).allow_methods([Method::GET, Method::POST, Method::DELETE]);
-    Ok((!origins.is_empty()).then(|| layer.allow_headers([AUTHORIZATION, CONTENT_TYPE])))
-}
 
 /// Every app is found below `/engines/{name}`. A single one also has the top.
 pub fn routes_of_ports(
     tenants: Vec<Tenant>,
     is_single: bool,
     args: &ServerArgs,
-    cors: Option<CorsLayer>,
+    browsers: Browsers,
     certificate: &Option<Arc<Certificate>>,
 ) -> Routes {
-    let tenants = Arc::new(Tenants::new(tenants, args, certificate));
+    let tenants = Arc::new(Tenants::new(tenants, args, &browsers, certificate));
+    let browsers = Arc::new(browsers);
+    let keys_of_apps = tenants.all().map(|tenant| tenant.keys.clone()).collect();
     let by_name = |pick: fn(&Routes) -> &Router| {
         let forward = axum::routing::any(move |State(tenants): State<Arc<Tenants>>, request: Request| {
             tenants::by_name(tenants, pick, request)
@@ -72,6 +56,6 @@ pub fn routes_of_ports(
                 )
             }
         };
-    let finish = |routes: Router| cors.iter().fold(routes, |routes, cors| routes.layer(cors.clone()));
-    Routes { queries: finish(queries), events: finish(events), harness: finish(harness_port::routes(tenants)) }
+    let finish = |routes: Router| browsers.guard_port(routes, &keys_of_apps);
+    Routes { queries: finish(queries), events: finish(events), harness: finish(harness_port::routes(tenants.clone())) }
 }

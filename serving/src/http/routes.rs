@@ -1,10 +1,15 @@
 //! Which handler answers which path.
 
+use super::failure::HiddenCause;
+use super::{Browsers, auth};
 use super::{Context, Failure, JSON, JSON_IN_UTF8, Shared, console, events, harness, openapi, operations, queries};
 use axum::extract::{MatchedPath, Request, State};
+use axum::http::HeaderMap;
+use axum::http::header::AUTHORIZATION;
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::{self, Next};
+use axum::response::IntoResponse;
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
@@ -19,10 +24,22 @@ pub struct Routes {
     pub harness: Router,
 }
 
+/// Counts the request, and gives a failure's cause to a client with the access key, or else to the log.
+///
 /// Only the route's pattern is recorded: a URL may hold a key or a user's id.
 async fn observe(State(context): Shared, request: Request, next: Next) -> Response {
     let (started, matched) = (Instant::now(), request.extensions().get::<MatchedPath>().cloned());
+    let uri = request.uri().clone();
+    let authorization = request.headers().get(AUTHORIZATION).cloned();
     let mut response = next.run(request).await;
+    if let Some(HiddenCause(cause)) = response.extensions_mut().remove() {
+        let headers = HeaderMap::from_iter(authorization.map(|value| (AUTHORIZATION, value)));
+        if context.keys.open_causes(auth::secret_of(&uri, &headers).as_deref()) {
+            response = Failure::new(response.status(), cause).into_response();
+        } else if std::mem::replace(&mut *context.latest_hidden_cause.lock(), cause.clone()) != cause {
+            tracing::warn!("a request has failed: {cause}");
+        }
+    }
     if let Some(kind) = response.headers_mut().get_mut(CONTENT_TYPE).filter(|kind| *kind == JSON) {
         *kind = HeaderValue::from_static(JSON_IN_UTF8);
     }
@@ -33,16 +50,16 @@ async fn observe(State(context): Shared, request: Request, next: Next) -> Respon
 }
 
 fn with_refusals<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> Router<S> {
-    let not_allowed = async || Failure(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed".into());
+    let not_allowed = async || Failure::new(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed".into());
     routes.fallback(async || Failure::not_found()).method_not_allowed_fallback(not_allowed)
 }
 
 impl Routes {
-    pub(super) fn of_app(context: &Arc<Context>) -> Self {
+    pub(super) fn of_app(context: &Arc<Context>, browsers: &Browsers) -> Self {
         let observed = |routes| {
-            with_refusals(routes)
-                .layer(middleware::from_fn_with_state(context.clone(), observe))
-                .with_state(context.clone())
+            let routes = with_refusals(routes).layer(middleware::from_fn_with_state(context.clone(), observe));
+            let routes = routes.with_state(context.clone());
+            if context.keys.are_required() { routes } else { browsers.refuse_other_sites(routes) }
         };
         let common = Router::new()
             .route("/healthz", get(operations::alive))

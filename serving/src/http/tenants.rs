@@ -1,5 +1,6 @@
 //! Hands each request to its app, by the name in its path or by its key.
 
+use super::Browsers;
 use super::routes::Routes;
 use super::{Context, Failure, Reply, auth, operations};
 use crate::app::App;
@@ -45,16 +46,30 @@ impl Housed {
 }
 
 impl Tenants {
-    pub fn new(tenants: Vec<Tenant>, args: &ServerArgs, certificate: &Option<Arc<super::Certificate>>) -> Self {
+    pub fn new(
+        tenants: Vec<Tenant>,
+        args: &ServerArgs,
+        browsers: &Browsers,
+        certificate: &Option<Arc<super::Certificate>>,
+    ) -> Self {
         let house = |Tenant { name, keys, app }: Tenant| {
             let context = app.map(|app| Context::new(app, keys.clone(), args, certificate.clone())).map_err(drop);
-            Housed { name, keys, served: context.map(|context| (context.clone(), Routes::of_app(&context))) }
+            Housed { name, keys, served: context.map(|context| (context.clone(), Routes::of_app(&context, browsers))) }
         };
         Self(tenants.into_iter().map(house).collect())
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Housed> {
         self.0.iter()
+    }
+
+    /// A key of any app opens what is said about all of them.
+    pub fn require_key_for_status(&self, uri: &Uri, headers: &HeaderMap) -> Reply<()> {
+        let secret = auth::secret_of(uri, headers);
+        match self.all().any(|tenant| tenant.keys.open_status(secret.as_deref())) {
+            true => Ok(()),
+            false => Err(auth::refusal(secret.as_deref())),
+        }
     }
 
     fn contexts(&self) -> impl Iterator<Item = &Arc<Context>> {
@@ -70,7 +85,7 @@ impl Tenants {
         let found = self.all().find(|tenant| tenant.name == name);
         Ok((
             found.ok_or_else(|| {
-                Failure(unknown, format!("there is no app {}; the apps are {}", quoted(&name), names()))
+                Failure::new(unknown, format!("there is no app {}; the apps are {}", quoted(&name), names()))
             })?,
             rest,
         ))
@@ -109,16 +124,18 @@ pub(super) async fn add_slash(uri: Uri) -> Redirect {
 }
 
 pub(super) async fn name_is_missing() -> Failure {
-    Failure(
+    Failure::new(
         StatusCode::NOT_FOUND,
         "Not Found; with several apps, a path starts with /engines/{name}, as in /engines/shop/queries.json".into(),
     )
 }
 
-pub(super) async fn home(State(tenants): All, headers: HeaderMap) -> Response {
+pub(super) async fn home(State(tenants): All, uri: Uri, headers: HeaderMap) -> Response {
     let names = Vec::from_iter(tenants.all().map(|tenant| &tenant.name));
     if !headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
-        return ([(VARY, "accept")], Json(json!({"status": "alive", "apps": names}))).into_response();
+        let status =
+            tenants.require_key_for_status(&uri, &headers).map(|()| Json(json!({"status": "alive", "apps": names})));
+        return ([(VARY, "accept")], status).into_response();
     }
     let link = |name: &&String| {
         let text: String = name.chars().map(|c| format!("&#{};", u32::from(c))).collect();

@@ -16,6 +16,13 @@ pub struct Workers {
     time_limit: Duration,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the limit of {most_waiting} {name} are waiting already; try again later")]
+pub struct Overloaded {
+    most_waiting: usize,
+    name: &'static str,
+}
+
 /// A request's future is dropped when its client hangs up.
 struct AbandonOnDrop(Arc<AtomicBool>);
 
@@ -34,12 +41,7 @@ impl Workers {
     /// The work stops at its next [`effort::check`] once the client has gone, and keeps its place until then.
     pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         let in_queue = self.waiting.try_acquire();
-        ensure!(
-            in_queue.is_ok(),
-            "the limit of {} {} are waiting already; try again later",
-            self.most_waiting,
-            self.name
-        );
+        ensure!(in_queue.is_ok(), Overloaded { most_waiting: self.most_waiting, name: self.name });
         let place = self.running.clone().acquire_owned().await?;
         drop(in_queue);
         let abandon = AbandonOnDrop(Arc::default());

@@ -11,6 +11,7 @@ use crossrec_schemas::configuration::Config;
 use crossrec_schemas::impression_store::Impression;
 use crossrec_schemas::models::StoredModel;
 use crossrec_schemas::queries::placements::{Placements, Resolved};
+use crossrec_store::Store;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -40,7 +41,8 @@ impl Generation {
         let ranker = Ranker::new(config, model, scratch, search.is_none())?;
         let live = Live::start(ranker, log, Some(scratch))?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let index = search.map(|client| search::Index::new(client, &live.read().ranker));
+        let models = Store::open(&config.model_location)?;
+        let index = search.map(|client| search::Index::new(client, &live.read().ranker, models));
         Ok(Self { version: model.manifest.version.clone(), placements: config.placements.clone(), live, index })
     }
 

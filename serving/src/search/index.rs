@@ -1,9 +1,11 @@
 //! Keeps the search server's index up to date with one model and its live changes.
 
 use super::client::IndexInfo;
+use super::owner::Owner;
 use super::{Client, bulk, publish};
 use anyhow::{Context, Result};
 use crossrec_base::error::describe;
+use crossrec_base::error::is_bad_input;
 use crossrec_ranker::Ranker;
 use crossrec_ranker::live::Live;
 use crossrec_store::Store;
@@ -22,6 +24,7 @@ pub(super) struct Target {
 pub struct Index {
     pub(super) client: Client,
     model: String,
+    owner: Owner,
     /// The greatest weight that any item has for each term, looked up by its kind and target.
     pub(super) strongest: Vec<Vec<f32>>,
     target: Mutex<Option<Target>>,
@@ -34,7 +37,7 @@ pub struct Index {
 }
 
 impl Index {
-    pub fn new(client: Client, ranker: &Ranker) -> Self {
+    pub fn new(client: Client, ranker: &Ranker, models: Store) -> Self {
         let mut strongest: Vec<Vec<f32>> = Vec::new();
         for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.weights(item)) {
             strongest.resize(strongest.len().max(term.kind + 1), Vec::new());
@@ -47,6 +50,7 @@ impl Index {
         Self {
             client,
             model,
+            owner: Owner::new(models, &ranker.model.stored.manifest),
             strongest,
             target: Mutex::default(),
             pushing: Default::default(),
@@ -62,26 +66,34 @@ impl Index {
     }
 
     /// Publishes the model whether or not it is there already. Returns the index's name.
-    pub async fn publish(&self, live: &Live, models: &Store) -> Result<String> {
-        let index = publish::publish(&self.client, live, &self.model, models).await?;
+    ///
+    /// With `is_forced`, it takes the alias from another app.
+    pub async fn publish(&self, live: &Live, is_forced: bool) -> Result<String> {
+        let index = publish::publish(&self.client, live, &self.model, &self.owner, is_forced).await?;
         tracing::info!(index = index.name, "published");
         self.aim_at(index.clone());
         self.push_changes(live).await.map(|()| index.name)
     }
 
     /// Publishes the model unless it is there or has been overtaken.
-    pub async fn ensure_published(&self, live: &Live, models: &Store) -> Result<()> {
+    pub async fn ensure_published(&self, live: &Live) -> Result<()> {
         let found = self.look().await;
         *self.problem.lock() = found.as_ref().err().map(describe);
-        if found? || publish::is_outdated(models, &self.model).await? {
+        if found? || publish::is_outdated(&self.owner.models, &self.model).await? {
             return Ok(());
         }
-        self.publish(live, models).await.map(drop)
+        self.publish(live, false).await.map(drop)
     }
 
     /// Notes where the alias points. Returns whether that is this model.
     pub(super) async fn look(&self) -> Result<bool> {
         let indexes = self.client.indexes().await?;
+        let owned = self.owner.require_alias(&self.client.settings.alias, &indexes).await;
+        // Another app's items must not reach our answers.
+        if owned.as_ref().is_err_and(is_bad_input) {
+            *self.target.lock() = None;
+        }
+        owned?;
         indexes
             .iter()
             .filter(|index| index.has_alias && index.model.is_some())

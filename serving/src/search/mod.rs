@@ -4,6 +4,7 @@ mod bulk;
 mod client;
 mod documents;
 mod index;
+mod owner;
 mod publish;
 mod readable;
 mod request;

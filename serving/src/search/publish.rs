@@ -3,6 +3,7 @@
 use super::bulk::{self, WHEN_PUBLISHING};
 use super::client::{Client, IndexInfo, PATIENT};
 use super::documents::{self, Features};
+use super::owner::Owner;
 use anyhow::{Result, ensure};
 use crossrec_ranker::live::Live;
 use crossrec_schemas::models::pointer;
@@ -29,8 +30,11 @@ pub async fn is_outdated(models: &Store, model: &str) -> Result<bool> {
 }
 
 /// Returns the index that serves the model: ours, or that of a publisher who finished first.
-pub async fn publish(client: &Client, live: &Live, model: &str, models: &Store) -> Result<IndexInfo> {
+pub async fn publish(client: &Client, live: &Live, model: &str, owner: &Owner, is_forced: bool) -> Result<IndexInfo> {
     let indexes = client.indexes().await?;
+    if !is_forced {
+        owner.require_alias(&client.settings.alias, &indexes).await?;
+    }
     remove_leftover(client, &indexes).await?;
     let before = serving(&indexes, model).cloned();
     let version = if pointer::is_version(model) { model } else { "model" };
@@ -38,7 +42,7 @@ pub async fn publish(client: &Client, live: &Live, model: &str, models: &Store) 
     let ours = async {
         create(client, &name, model, live).await?;
         fill(client, &name, live).await?;
-        swap(client, &name, model, before.as_ref(), models).await
+        swap(client, &name, model, before.as_ref(), owner, is_forced).await
     };
     let outcome = ours.await;
     *client.leftover.lock() = Some(name.clone());
@@ -115,14 +119,27 @@ async fn fill(client: &Client, name: &str, live: &Live) -> Result<()> {
 
 /// The request fails as a whole if an index that it removes is gone, or if it would leave two write indexes. So of
 /// several publishers exactly one wins, and removes the others' indexes as it does.
-async fn swap(client: &Client, name: &str, model: &str, before: Option<&IndexInfo>, models: &Store) -> Result<()> {
+async fn swap(
+    client: &Client,
+    name: &str,
+    model: &str,
+    before: Option<&IndexInfo>,
+    owner: &Owner,
+    is_forced: bool,
+) -> Result<()> {
     let (alias, mut attempts) = (&client.settings.alias, 0);
     loop {
         let indexes = client.indexes().await?;
         if serving(&indexes, model).is_some_and(|now| Some(now) != before) {
             return Ok(());
         }
-        ensure!(!is_outdated(models, model).await?, "another model became current while {model} was being published");
+        if !is_forced {
+            owner.require_alias(alias, &indexes).await?;
+        }
+        ensure!(
+            !is_outdated(&owner.models, model).await?,
+            "another model became current while {model} was being published"
+        );
         let retire = indexes.iter().filter(|index| index.name != name).map(|index| match index.model {
             Some(_) => json!({"remove_index": {"index": index.name}}),
             None => json!({"remove": {"index": index.name, "alias": alias}}),

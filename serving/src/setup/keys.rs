@@ -13,6 +13,8 @@ pub enum Rights {
 pub struct Keys {
     access: Vec<blake3::Hash>,
     query: Vec<blake3::Hash>,
+    /// Other machines can reach the server, and nobody has asked for open queries.
+    is_exposed: bool,
 }
 
 /// The same on every server and after a restart, since Harness's Java SDK never asks for another.
@@ -26,8 +28,8 @@ fn hashes(keys: &[String]) -> Vec<blake3::Hash> {
 }
 
 impl Keys {
-    pub fn new(access: &[String], query: &[String]) -> Self {
-        Self { access: hashes(access), query: hashes(query) }
+    pub fn new(access: &[String], query: &[String], is_exposed: bool) -> Self {
+        Self { access: hashes(access), query: hashes(query), is_exposed }
     }
 
     pub fn accept_too(&mut self, access: &[String]) {
@@ -40,7 +42,19 @@ impl Keys {
     }
 
     pub fn guard_queries(&self) -> bool {
-        !self.query.is_empty()
+        self.is_exposed || !self.query.is_empty()
+    }
+
+    /// Whether a request with this key, or with none, may read the app's status.
+    pub fn open_status(&self, secret: Option<&str>) -> bool {
+        !self.is_exposed || secret.is_some_and(|secret| self.rights_of(secret).is_some())
+    }
+
+    /// Whether a request with this key is told why something failed. An app without an access key takes any for it.
+    pub fn open_causes(&self, secret: Option<&str>) -> bool {
+        secret.is_some_and(|secret| {
+            self.rights_of(secret).map_or(!self.are_required(), |rights| rights == Rights::Everything)
+        })
     }
 
     /// What a key, or its token, may do.

@@ -1,8 +1,10 @@
 //! The flags that the servers and the commands are given.
 
 use anyhow::Result;
+use crossrec_base::bad_input;
 use crossrec_schemas::configuration::{self, Config};
 use crossrec_store::scratch::Workspace;
+use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -11,9 +13,9 @@ pub struct Common {
     /// The engine's config. Several, or a folder of them, serve several apps
     #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = configuration::DEFAULT_FILE)]
     pub config: Vec<PathBuf>,
-    /// The write-ahead log, which must outlast the process [default: _wal in a local event store, or data/wal beside the config]
+    /// The write-ahead log, which must outlast the process. A server on a bucket needs it [default: _wal in the event store]
     #[arg(long, global = true, value_name = "FOLDER")]
-    wal_dir: Option<PathBuf>,
+    pub wal_dir: Option<PathBuf>,
     /// Where users' history is kept while serving; a disk, not memory [default: the system's temporary folder]
     #[arg(long, global = true, value_name = "FOLDER")]
     temp_dir: Option<PathBuf>,
@@ -28,7 +30,7 @@ pub enum LogFormat {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Servers")]
 pub struct ServerArgs {
-    /// The address to listen on. Beyond loopback, an access key is required
+    /// The address to listen on. Beyond loopback, an access key is required, and queries need a key too
     #[arg(long, default_value = "127.0.0.1")]
     pub host: String,
     /// The query server's port
@@ -57,6 +59,9 @@ pub struct ServerArgs {
         allow_hyphen_values = true
     )]
     pub query_key: Vec<String>,
+    /// Let anyone who reaches the port ask queries, for PredictionIO's SDKs on a trusted network. Answers show what users have bought
+    #[arg(long)]
+    pub open_queries: bool,
     /// Serve every port over HTTPS with this PEM certificate and its chain. POST /reload reads it again
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
@@ -89,6 +94,15 @@ pub struct ServerArgs {
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.01..=86_400.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("expected seconds, from 0.01 to 86400")
+}
+
+impl ServerArgs {
+    pub fn address(&self) -> Result<IpAddr> {
+        let host = self.host.as_str();
+        let mut addresses =
+            (host, 0).to_socket_addrs().map_err(|error| bad_input!("--host {host} is not an address: {error}"))?;
+        addresses.next().map(|address| address.ip()).ok_or_else(|| bad_input!("--host {host} has no address"))
+    }
 }
 
 impl Common {

@@ -8,6 +8,7 @@ use crossrec_base::{json, limits, refuse, require, text};
 use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
 use crossrec_store::lies_within;
 use std::io::Read;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 /// Files of the older layout, which belong to the `engine.json` beside them.
@@ -61,14 +62,14 @@ pub fn variable_suffix(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' }).collect()
 }
 
-fn keys_of(name: &str, args: &ServerArgs) -> Keys {
+fn keys_of(name: &str, args: &ServerArgs, is_exposed: bool) -> Keys {
     let own = |variable: &str| {
         let text = std::env::var(format!("{variable}_{}", variable_suffix(name))).unwrap_or_default();
         Vec::from_iter(text.split(',').filter(|key| !key.trim().is_empty()).map(str::to_owned))
     };
     let query =
         Some(own("CROSSREC_QUERY_KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| args.query_key.clone());
-    Keys::new(&[own("CROSSREC_ACCESS_KEY"), args.access_key.clone()].concat(), &query)
+    Keys::new(&[own("CROSSREC_ACCESS_KEY"), args.access_key.clone()].concat(), &query, is_exposed)
 }
 
 /// The access keys in variables that name no app. They may be those of an app whose name cannot be read.
@@ -81,7 +82,8 @@ fn unclaimed_keys(entries: &[Entry]) -> impl Iterator<Item = String> {
 }
 
 impl Roster {
-    pub fn read(common: &Common, args: &ServerArgs) -> Result<Self> {
+    pub fn read(common: &Common, args: &ServerArgs, host: IpAddr) -> Result<Self> {
+        let is_exposed = !host.is_loopback() && !args.open_queries;
         let is_single = matches!(&common.config[..], [file] if !file.is_dir());
         require!(
             is_single || args.access_key.iter().all(|key| key.trim().is_empty()),
@@ -103,7 +105,7 @@ impl Roster {
                     },
                     |config| config.name(),
                 );
-                let entry = Entry { keys: keys_of(&name, args), name, file, config };
+                let entry = Entry { keys: keys_of(&name, args, is_exposed), name, file, config };
                 require!(
                     !entry.keys.has_key_twice(),
                     "a query key of {} is also its access key; choose another",

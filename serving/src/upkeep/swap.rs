@@ -2,6 +2,7 @@
 
 use crate::app::App;
 use crate::memory;
+use crate::models::Problem;
 use crate::models::disk_log::DiskLog;
 use crate::models::generation::Generation;
 use crate::search::Unavailable;
@@ -28,7 +29,7 @@ struct Refused {
 #[derive(Default)]
 pub struct Watcher {
     refused: Option<Refused>,
-    /// The live state on disk is gone, and only loading the model again brings it back.
+    /// The live state on disk is gone or unreadable, and only loading the model again brings it back.
     has_lost_workspace: bool,
 }
 
@@ -36,13 +37,15 @@ impl Watcher {
     pub fn round(&mut self, app: &App) -> Result<()> {
         let _started = app.models.starting.clone().drop_guard();
         self.has_lost_workspace |= app.workspace.restore()?;
+        let has_failed_read = |serving: Arc<Generation>| serving.live.read().scratch_watch.check().is_err();
+        self.has_lost_workspace |= app.models.serving.load_full().is_some_and(has_failed_read);
         let _loading = app.models.loading.lock();
         let wanted = note_problem(app, pointer::current(&app.models.store), false)?;
         let refused = self.refused.take().filter(|refused| refused.version == wanted);
         let wait = refused.as_ref().map_or(FIRST_RETRY, |refused| (refused.wait * 2).min(LAST_RETRY));
         if refused.as_ref().is_some_and(|refused| refused.at.elapsed() < refused.wait) {
             self.refused = refused;
-            return app.models.problem.lock().clone().map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem)));
+            return app.models.problem.lock().clone().map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem.cause)));
         }
         let served = note_problem(app, serve(app, wanted.as_deref(), self.has_lost_workspace), true);
         match &served {
@@ -57,7 +60,10 @@ impl Watcher {
 
 fn note_problem<T>(app: &App, result: Result<T>, success_clears: bool) -> Result<T> {
     if result.is_err() || success_clears {
-        *app.models.problem.lock() = result.as_ref().err().map(describe);
+        *app.models.problem.lock() = result
+            .as_ref()
+            .err()
+            .map(|error| Problem { cause: describe(error), is_of_search_server: error.is::<Unavailable>() });
     }
     result
 }
@@ -112,7 +118,7 @@ fn serve(app: &App, wanted: Option<&str>, force: bool) -> Result<()> {
 
 fn keep_index(app: &App, generation: &Generation) -> Result<()> {
     let Some(index) = &generation.index else { return Ok(()) };
-    app.runtime.block_on(index.ensure_published(&generation.live, &app.models.store))
+    app.runtime.block_on(index.ensure_published(&generation.live))
 }
 
 fn take_on(app: &App, version: &str) -> Result<()> {
@@ -143,6 +149,7 @@ fn take_on(app: &App, version: &str) -> Result<()> {
     unwritten.iter().try_for_each(|event| generation.live.apply(event))?;
     generation.live.replay_markers(&app.events, || app.intake.unwritten())?;
     generation.live.reread_stale(&app.events, || app.intake.unwritten())?;
+    generation.live.read().scratch_watch.check()?;
     let generation = Arc::new(generation);
     let replaced = app.intake.with_writing_held(unwritten.len(), |newest| {
         newest.iter().try_for_each(|event| generation.live.apply(event))?;

@@ -17,6 +17,7 @@ pub mod table;
 use crossrec_base::error::{BadFile, BadInput, describe, is_bad_input};
 use crossrec_store::is_not_found;
 use datafusion::error::DataFusionError;
+use std::sync::OnceLock;
 
 /// An error comes back from a cluster as text, so its class and its bounds are marked in the text.
 const BAD_INPUT: &str = "<<bad input>>";
@@ -25,12 +26,23 @@ const NOT_FOUND: &str = "<<not found>>";
 const FAILURE: &str = "<<failure>>";
 const END: &str = "<<end>>";
 
+static COMMIT: OnceLock<&str> = OnceLock::new();
+
+/// The program names its commit, so that a new commit need not compile this crate again.
+pub fn set_commit(commit: &'static str) {
+    COMMIT.get_or_init(|| commit);
+}
+
 /// What all processes of a cluster must share. Work files have no format version, so nothing looser will do.
-/// CROSSREC_BUILD_TAG tells apart builds of one version, such as two commits.
+/// CROSSREC_BUILD_TAG tells apart builds of one commit.
 fn build() -> String {
-    let tag = std::env::var("CROSSREC_BUILD_TAG")
-        .map(|tag| format!("+{}", tag.replace(|c: char| !c.is_ascii_alphanumeric(), "-")));
-    format!("{}{}", env!("CARGO_PKG_VERSION"), tag.unwrap_or_default())
+    let tag = std::env::var("CROSSREC_BUILD_TAG").ok();
+    let mut build = env!("CARGO_PKG_VERSION").to_owned();
+    for detail in COMMIT.get().copied().into_iter().chain(tag.as_deref()) {
+        build.push('+');
+        build.push_str(&detail.replace(|c: char| !c.is_ascii_alphanumeric(), "-"));
+    }
+    build
 }
 
 pub fn to_datafusion(error: anyhow::Error) -> DataFusionError {

@@ -39,7 +39,7 @@ impl BadRows {
         let write = || {
             let mut rows = aside.into_inner()?;
             rows.rewind()?;
-            path.parent().map(std::fs::create_dir_all).transpose()?;
+            path.parent().map(crossrec_store::create_private_folder).transpose()?;
             anyhow::Ok(std::io::copy(&mut rows, &mut File::create(path)?).map(drop)?)
         };
         write().with_context(|| format!("cannot write {}; name another place with --bad-rows", path.display()))

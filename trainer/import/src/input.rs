@@ -21,9 +21,6 @@ const SNIFFED_BYTES: u64 = 4096;
 pub(crate) const ARROW_STREAM_START: &[u8] = &[0xff; 4];
 const NOT_DATA: [&str; 7] = [".md", ".html", ".pdf", ".crc", ".py", ".sh", "engine.json"];
 
-#[allow(deprecated)]
-pub use crate::legacy::Format;
-
 /// Internal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FileKind {

@@ -23,7 +23,6 @@ mod item_table;
 mod json_events;
 mod json_shape;
 mod json_values;
-mod legacy;
 mod line_numbers;
 mod lines;
 mod mismatches;
@@ -47,8 +46,6 @@ pub use batches::{DELIMITER_KEY, JSON_MARK};
 pub use catalogue::{Catalogue, CatalogueItem, Differences};
 pub use events::{Events, content_hash, own_id_hash};
 pub use filter::{condition, split_condition};
-#[allow(deprecated)]
-pub use legacy::Layout;
 pub use names::{Meaning, Role, is_placeholder, same_name};
 pub use options::{ReadOptions, Setting, shell_word};
 pub use visitor::{BadRow, Doubt, Mismatch, Remedy, Roles, Visitor};

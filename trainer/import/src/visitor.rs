@@ -64,15 +64,7 @@ pub trait Visitor {
     fn note(&mut self, note: String);
     fn doubt(&mut self, doubt: Doubt);
 
-    #[deprecated]
-    #[allow(deprecated)]
-    fn layout(&mut self, _: crate::legacy::Layout) {}
-
-    /// Internal.
-    #[allow(deprecated)]
-    fn roles(&mut self, roles: Roles) {
-        self.layout(roles.into());
-    }
+    fn roles(&mut self, _: Roles) {}
 
     /// Internal.
     fn mismatch(&mut self, mismatch: Mismatch) {

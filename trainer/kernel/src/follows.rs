@@ -4,8 +4,6 @@
 const WINDOW: u32 = 5;
 /// A step's further events are left out, since a step costs the square of its size.
 const STEP_EVENTS: usize = 100;
-/// The most events that are read for one user.
-const NEWEST_EVENTS: usize = 2000;
 /// Shares are integers, so that the order of summing cannot change a weight.
 const ONE: f32 = (1 << 24) as f32;
 /// Keeps a rare target's few successors from looking certain.
@@ -57,7 +55,7 @@ impl Walker {
         columns.clear();
         times.clear();
         later.clear();
-        for (column, time) in events.take(NEWEST_EVENTS) {
+        for (column, time) in events {
             columns.push(column);
             times.push(time);
         }

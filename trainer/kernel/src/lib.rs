@@ -12,6 +12,7 @@ pub mod ndcg;
 pub mod orders;
 pub mod rare_items;
 pub mod related;
+pub mod repeats;
 pub mod ridge;
 pub mod sampling;
 pub mod second_stage;

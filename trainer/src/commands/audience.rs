@@ -11,7 +11,6 @@ use crossrec_base::terminal::count;
 use crossrec_ranker::live::State;
 use itertools::Itertools;
 use rayon::prelude::*;
-use std::io::Write;
 use std::sync::Arc;
 
 #[derive(Debug, clap::Args)]
@@ -64,5 +63,5 @@ pub fn run(common: &Common, args: &AudienceArgs) -> Result<()> {
     let table = crossrec_store::parquet::table(columns)?;
     let mut writer = batch.writer(&table)?;
     writer.write(&table)?;
-    Ok(writeln!(std::io::stdout(), "wrote {} users to {}", count(best.len() as u64), batch.finish(writer)?)?)
+    batch.finish(writer, &format!("{} users", count(best.len() as u64)))
 }

@@ -16,6 +16,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 use std::fs::File;
 use std::io::Seek;
+use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -32,8 +33,10 @@ pub struct Batch {
 impl Batch {
     /// `output` is a Parquet file, or a folder in which it gets the name `usual_name`.
     pub fn open(common: &Common, config: &Config, output: &str, usual_name: &'static str) -> Result<Self> {
-        let (file_name, output) =
-            (if output.ends_with(".parquet") { "" } else { usual_name }, Store::open_argument(output)?);
+        let has_extension = output.ends_with(".parquet");
+        let output = Store::open_argument(output)?;
+        let is_file = output.is_stream() || output.local_folder().is_some_and(|place| place.is_file());
+        let file_name = if has_extension || is_file { "" } else { usual_name };
         require!(
             !lies_within(output.location(), &config.events_location),
             "--output lies in the event store, where it would be read as events"
@@ -81,10 +84,17 @@ impl Batch {
         Ok(ArrowWriter::try_new(tempfile::tempfile_in(&self.temp_dir)?, sample.schema(), Some(properties))?)
     }
 
-    /// Moves the file to its place, and returns that.
-    pub fn finish(&self, writer: ArrowWriter<File>) -> Result<String> {
+    /// Moves the file to its place, and says so. `content` is what it holds, such as "12 lists".
+    pub fn finish(&self, writer: ArrowWriter<File>, content: &str) -> Result<()> {
         let mut file = writer.into_inner()?;
         file.rewind()?;
-        self.output.upload(self.file_name, file).map(|()| self.output.describe(self.file_name))
+        self.output.replace(self.file_name, file)?;
+        let message = format!("wrote {content} to {}", self.output.describe(self.file_name));
+        // The stream may be standard output, where a message would spoil the file.
+        if self.output.is_stream() {
+            terminal::inform(&message);
+            return Ok(());
+        }
+        Ok(writeln!(std::io::stdout(), "{message}")?)
     }
 }

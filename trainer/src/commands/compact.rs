@@ -16,6 +16,9 @@ pub struct CompactArgs {
     /// Say what would be rewritten and dropped, and why, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Go on even if eventWindow ages out over half of the events
+    #[arg(long)]
+    force: bool,
     /// The servers' --wal-dir, if they have one on this machine, so that erasures reach their logs too
     #[arg(long, value_name = "FOLDER")]
     wal_dir: Option<PathBuf>,
@@ -33,12 +36,12 @@ pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
         resources: &resources,
     };
     let mut out = std::io::stdout().lock();
-    let outcome = match if args.dry_run { compaction.foresee() } else { compaction.run() } {
+    let outcome = match if args.dry_run { compaction.foresee(args.force) } else { compaction.run(args.force) } {
         // The other run does the work, and a training that waits for this one should go ahead.
         Err(error) if error.is::<Superseded>() => return Ok(writeln!(out, "{Superseded}")?),
         outcome => outcome?,
     };
-    terminal::warn(&outcome.warnings);
+    terminal::warn(outcome.waiting_log.iter().chain(&outcome.warnings));
     let files = || outcome.rewrites.iter().flat_map(|rewrite| rewrite.files.iter().zip(&rewrite.reasons));
     let (old, new) = (count(files().count() as u64), count(outcome.written.len() as u64));
     if outcome.rewrites.is_empty() {

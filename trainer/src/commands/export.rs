@@ -15,6 +15,9 @@ pub struct ExportArgs {
     /// A file or a bucket URL [default: standard output]
     #[arg(long, short, value_name = "FILE")]
     output: Option<String>,
+    /// Go on even if a file that Crossrec wrote is damaged, and leave its events out
+    #[arg(long)]
+    force: bool,
 }
 
 fn copies_among(reader: &mut Reader, stands: impl Fn(&EventRows, usize) -> bool) -> Result<Copies> {
@@ -74,13 +77,16 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
             serde_json::to_writer(&mut lines, &event.to_json())?;
             Ok(lines.write_all(b"\n")?)
         })?;
+        if !args.force {
+            crate::work::events::refuse_damage(&store, &listing, &reader.skipped, None)?;
+        }
         reader.skipped.rows.extend((nameless > 0).then(|| ("no event name or no entityId".into(), nameless)));
         crossrec_base::terminal::warn([listing.warnings(&store), reader.skipped.warnings()].concat());
         Ok((lines.into_inner()?, events))
     })?;
     lines.rewind()?;
     match args.output.as_deref().filter(|output| *output != "-") {
-        Some(output) => Store::open_argument(output)?.upload("", lines)?,
+        Some(output) => Store::open_argument(output)?.replace("", lines)?,
         None => drop(std::io::copy(&mut lines, &mut std::io::stdout().lock())?),
     }
     terminal::inform(&format!("exported {} events", terminal::count(events)));

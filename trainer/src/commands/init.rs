@@ -9,11 +9,14 @@ use crossrec_base::error::printable;
 use crossrec_base::require;
 use crossrec_base::terminal::count;
 use crossrec_base::time::{self, Millis};
+use crossrec_dataflow::resources::Resources;
 use crossrec_events::SET;
-use crossrec_import::input::{FileKind, Input};
+use crossrec_import::input::Input;
+use crossrec_import::parquet::has_event_layout;
 use crossrec_import::{BadRow, ReadOptions, Role, shell_word};
 use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
 use crossrec_store::Store;
+use crossrec_store::lies_within;
 use itertools::Itertools;
 use serde_json::{Value, json};
 use std::io::Write;
@@ -56,16 +59,16 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     refuse_to_replace(path)?;
     require!(!args.read.properties, "init looks at events; name a table of items after them, without --properties");
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-    let (mut census, mut proposal, mut in_place) = (Census::default(), Proposal::default(), None);
-    if args.sources {
+    let (mut census, mut proposal) = (Census::default(), Proposal::default());
+    let writes_sources = args.sources || is_folder_of_events(args, &folder, &resources)?;
+    if writes_sources {
         proposal =
             Surveyor { given: &args.read, folder: &folder, resources: &resources }.propose(&args.files, &mut census)?;
     }
-    for file in args.files.chunks(1).filter(|_| !args.sources) {
+    for file in args.files.chunks(1).filter(|_| !writes_sources) {
         require!(!crossrec_sources::is_database(&file[0]), "a database is read as a source; pass --sources");
         let inputs = Input::find(file, &resources.temp_dir)?;
         let survey = TableSurvey::new(&inputs, &args.read, !proposal.surveys.is_empty(), &mut census)?;
-        in_place = place_to_train_in(args, &inputs, &survey, &folder)?;
         proposal.surveys.push(survey);
     }
     if let Some(file) = &args.items {
@@ -81,13 +84,10 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     if let Some(blacklist) = &choice.blacklist {
         document["algorithms"][0]["params"]["blacklistEvents"] = json!(blacklist);
     }
-    if args.sources {
+    if writes_sources {
         document["sources"] = json!(proposal.sources);
     }
     document["placements"] = placements(&census, &choice, surveys);
-    if let Some(location) = &in_place {
-        document["storage"] = json!({"events": location});
-    }
     Config::from_document(serde_json::from_value(document.clone())?, &folder)?;
     let queries = proposal.queries.iter().map(|(name, query)| (path.with_file_name(name), query.clone()));
     let written = [(path.clone(), format!("{document:#}\n"))].into_iter().chain(queries).collect_vec();
@@ -96,7 +96,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
     }
 
-    let files = args.files.iter().chain(&args.items).zip(surveys).filter(|_| in_place.is_none() && !args.sources);
+    let files = args.files.iter().chain(&args.items).zip(surveys).filter(|_| !writes_sources);
     let imports = files.flat_map(|(file, survey)| survey.steps.iter().map(move |step| (file, survey, step)));
     let imports = imports.map(|(file, survey, step)| {
         let mut options = step.options.clone();
@@ -136,7 +136,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     for reason in surveys.iter().flat_map(|survey| &survey.reasons).chain(&choice.reasons).unique() {
         let without_flags =
             reason.split_once("; leave them out").map(|(found, _)| format!("{found}; the source deals with them"));
-        writeln!(out, "Note: {}.", printable(without_flags.as_ref().filter(|_| args.sources).unwrap_or(reason)))?;
+        writeln!(out, "Note: {}.", printable(without_flags.as_ref().filter(|_| writes_sources).unwrap_or(reason)))?;
     }
     proposal.remarks.iter().try_for_each(|remark| writeln!(out, "{}", printable(remark)))?;
     let names = document["placements"].as_object().into_iter().flat_map(|stored| stored.keys()).join(", ");
@@ -182,21 +182,20 @@ fn placements(census: &Census, choice: &EventChoice, surveys: &[TableSurvey]) ->
     pages.into_iter().filter(|(_, suits, _)| *suits).map(|(name, _, query)| (name, json!({"query": query}))).collect()
 }
 
-/// A folder of Parquet events needs no import, unless the default place for models would lie within it.
-fn place_to_train_in(args: &InitArgs, inputs: &[Input], survey: &TableSurvey, folder: &Path) -> Result<Option<String>> {
-    let ([file], None) = (&args.files[..], &args.items) else { return Ok(None) };
-    let location = Store::open_argument(file)?.location().to_owned();
-    let is_in_folder = |input: &Input| {
-        input.location() != location
-            && crossrec_store::lies_within(&input.location(), &location)
-            && input.kind(&args.read).is_ok_and(|kind| kind == FileKind::Parquet)
-    };
-    let fits = survey.notes.is_empty()
-        && inputs.iter().all(is_in_folder)
-        && !crossrec_store::lies_within(&folder.to_string_lossy(), &location);
-    Ok(fits.then(|| {
-        Path::new(&location).strip_prefix(folder).map_or(location.clone(), |path| path.to_string_lossy().into_owned())
-    }))
+/// Another tool keeps adding to a folder of Parquet events, so that becomes a source. It never becomes the store, which
+/// is ours to rewrite. A folder that holds the config would hold the store too, and is imported once.
+fn is_folder_of_events(args: &InitArgs, config_folder: &Path, resources: &Resources) -> Result<bool> {
+    let ([file], None) = (&args.files[..], &args.items) else { return Ok(false) };
+    if crossrec_sources::is_database(file) {
+        return Ok(false);
+    }
+    let place = Store::open_argument(file)?;
+    let may_be_folder = place.local_folder().map_or(!file.ends_with(".parquet"), |path| path.is_dir());
+    if !may_be_folder || lies_within(&config_folder.to_string_lossy(), place.location()) {
+        return Ok(false);
+    }
+    let holds_events = |input: &Input| input.location() != place.location() && has_event_layout(input);
+    Ok(Input::find(&args.files, &resources.temp_dir)?.iter().all(holds_events))
 }
 
 fn table_of(census: &Census) -> String {

@@ -2,6 +2,7 @@
 
 use super::Common;
 use crate::evaluation::scratch::Scratch;
+use crate::work::events::Strictness;
 use crate::work::training::ModelSpec;
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
@@ -128,7 +129,7 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
     preferences.staging.upload(&Store::open(&config.events_location)?, "preferences")?;
 
-    let scratch = Scratch::new(&common.resources, common.now, &config, workspace)?;
+    let scratch = Scratch::new(&common.resources, common.now, &config, workspace, Strictness::Strict)?;
     let store = scratch.model_store()?;
     let built = scratch
         .build(&ModelSpec { mahout_job: Some(args.similarity_classname), ..ModelSpec::new(&config, "job", &store) })?;
@@ -136,8 +137,8 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     let pairs = write_pairs(&built.model, built.targets.dictionary.names().collect(), &mut lines)?;
     let mut lines = lines.into_inner()?;
     lines.rewind()?;
-    output.upload("part-r-00000", lines)?;
-    output.put("_SUCCESS", Vec::new())?;
+    output.replace("part-r-00000", lines)?;
+    output.replace("_SUCCESS", std::io::empty())?;
     Ok(writeln!(
         std::io::stdout(),
         "wrote {} pairs to {}",

@@ -3,6 +3,7 @@
 pub mod audience;
 mod batch;
 pub mod compact;
+pub mod erase;
 pub mod eval;
 pub mod export;
 pub mod import;

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 #[derive(Debug, clap::Args)]
 pub struct OutcomesArgs {
     /// How long after an answer an event still counts for it. A user's purchase counts from their first answer
-    #[arg(long, value_name = "DURATION", default_value = "1 day", value_parser = parse_window)]
+    #[arg(long, value_name = "DURATION", default_value = "1 day", value_parser = time::parse_window)]
     window: Millis,
     /// Only the answers from this ISO 8601 time on, such as the start of an experiment
     #[arg(long, value_name = "TIME", value_parser = crate::evaluation::parse_time)]
@@ -25,10 +25,6 @@ pub struct OutcomesArgs {
     /// Where the HTML report goes
     #[arg(long, value_name = "FILE", default_value = "outcomes.html")]
     report: PathBuf,
-}
-
-fn parse_window(text: &str) -> Result<Millis, &'static str> {
-    time::parse_duration(text).ok_or("expected a duration such as \"1 day\"")
 }
 
 pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {

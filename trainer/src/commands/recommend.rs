@@ -16,7 +16,6 @@ use itertools::Itertools;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
-use std::io::Write;
 use std::sync::Arc;
 
 /// So many different warnings of the single answers are printed.
@@ -113,7 +112,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
         Subject::Users => batch.each_user(state, true, answer_all)?,
     }
     terminal::warn(warnings);
-    Ok(writeln!(std::io::stdout(), "wrote {} lists to {}", count(lists), batch.finish(writer)?)?)
+    batch.finish(writer, &format!("{} lists", count(lists)))
 }
 
 /// One list, and its warnings.

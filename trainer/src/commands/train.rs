@@ -2,12 +2,15 @@
 
 use super::Common;
 use crate::pipeline;
+use crate::publish;
 use crate::publish::Lease;
 use crate::reports::{self, drops, summary, warnings};
 use crate::stages::EXTENSIONS;
 use crate::work::events::Events;
+use crate::work::events::Strictness;
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use anyhow::Result;
+use anyhow::{bail, ensure};
 use crossrec_base::error::{BadFile, describe, is_bad_input};
 use crossrec_base::{bad_input, require, terminal};
 use crossrec_dataflow::cluster::supervisor::Supervisor;
@@ -17,6 +20,7 @@ use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::runner::Runner;
 use crossrec_events::{Skipped, despite_compaction};
 use crossrec_schemas::configuration::{Config, RecsModel};
+use crossrec_schemas::models::Manifest;
 use crossrec_schemas::models::{REPORT, StoredModel, pointer};
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
@@ -40,15 +44,18 @@ pub struct TrainArgs {
     /// On a cluster, run a stage again if it writes nothing for this long [default: 900]
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u32).range(1..))]
     stall_timeout: Option<u32>,
-    /// Models to keep for rollback, the new one included [default: 5]
+    /// Models to keep for rollback, the new one included. Backfills push no full model out [default: 5]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..))]
     keep: Option<u16>,
-    /// Refuse an unreadable event file or row, instead of leaving it out with a warning
+    /// Also refuse another tool's unreadable file or row, instead of leaving it out with a warning
     #[arg(long)]
     strict: bool,
-    /// Publish nothing if any page's measure is lower than the current model's by more than this share, such as 0.2
+    /// Publish nothing if a page's measure is lower than the current model's by more than this share and beyond chance [default: 0.2]
     #[arg(long, value_name = "SHARE", value_parser = parse_drop)]
     max_drop: Option<f64>,
+    /// Publish even if the model is worse, has lost over half of its users, or lacks a damaged file's events
+    #[arg(long)]
+    force: bool,
 }
 
 fn parse_drop(text: &str) -> Result<f64, &'static str> {
@@ -60,6 +67,11 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
     if !config.sources.is_empty() && !args.no_sync {
         super::sync::run(common, &config, &Default::default())?;
     }
+    train_and_publish(common, &config, args, 0)
+}
+
+/// Trains on the store as it is. The model may have lost `erased_users` users on purpose.
+pub fn train_and_publish(common: &Common, config: &Config, args: &TrainArgs, erased_users: u64) -> Result<()> {
     let (started, mut resources) = (Instant::now(), common.resources.resolve()?);
     let stall = Duration::from_secs(args.stall_timeout.unwrap_or(900).into());
     let supervisor = args.cluster.as_deref().map(|url| Supervisor::connect(url, stall)).transpose()?;
@@ -72,12 +84,8 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
     // Damage inside a file shows only when it is read, and the run then starts again without that file.
     let outcome = loop {
         let known = skipped.files.len();
-        let attempt = || {
-            let version = pointer::new_version();
-            // The version is fixed before the events are listed: a later version must have read all that this one does.
-            let list = || Events::list(&config, skipped.clone(), args.strict);
-            train(&config, version, list, common, args, resources.clone(), supervisor.clone())
-        };
+        let attempt =
+            || train(config, skipped.clone(), common, args, erased_users, resources.clone(), supervisor.clone());
         match despite_compaction(attempt) {
             Err(error) if !args.strict && BadFile::within(&error).is_some() => {
                 let message = describe(&error);
@@ -98,19 +106,28 @@ struct Outcome {
 
 fn train(
     config: &Config,
-    version: String,
-    list_events: impl FnOnce() -> Result<Events>,
+    skipped: Skipped,
     common: &Common,
     args: &TrainArgs,
+    erased_users: u64,
     mut resources: Resources,
     supervisor: Option<Supervisor>,
 ) -> Result<Outcome> {
+    // The version is fixed before the events are listed: a later version must have read all that this one does.
+    let version = pointer::new_version();
     let models = &Store::open(&config.model_location)?;
     let previous = previous_model(config, models)?;
     let workspace = Workspace::create(&resources.temp_dir)?;
     resources.temp_dir = workspace.path();
-    let events = list_events()?;
+    let current = previous.as_ref().map(|previous| &previous.manifest);
+    let strictness = match (args.strict, args.force) {
+        (true, _) => Strictness::Strict,
+        (_, true) => Strictness::Forced,
+        _ => Strictness::Usual { current },
+    };
+    // An erasure that comes after the listing must find the lease, and wait for this run.
     let mut lease = Lease::take(models, &version, &workspace)?;
+    let events = Events::list(config, skipped, strictness)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
     let _room = supervisor.is_none().then(|| Room::new(common.resources.spare_bytes()));
     let runner = Runner::new(&EXTENSIONS, resources, supervisor, work, Progress::default())?;
@@ -121,26 +138,43 @@ fn train(
     let correlators_from = previous.as_ref().filter(|_| config.params.recs_model == RecsModel::Backfill);
     let spec = ModelSpec { correlators_from, ..ModelSpec::new(config, &version, &store) };
     let mut built = pipeline::build(&trainer.training(&spec))?;
-    let is_blended = spec.is_blended();
-    let surprises = warnings::of(config, &built, &trainer.events.warnings, previous.as_ref());
+    let surprises = warnings::of(config, &built, &trainer.events.warnings);
     terminal::warn(&surprises);
-    if let Some(allowed) = args.max_drop {
-        let fallen =
-            previous.as_ref().map(|previous| drops::between(&previous.manifest, &built.model.manifest, allowed));
-        if let Some(fallen) = fallen.filter(|fallen| !fallen.is_empty()) {
-            anyhow::bail!("{}, which is past --max-drop {allowed}; nothing was published", fallen.join(", and "));
-        }
-        terminal::warn((!is_blended).then_some("--max-drop has no effect, since only `blended` measures its models"));
+    if args.max_drop.is_some() && !spec.is_blended() {
+        terminal::warn(["--max-drop has no effect, since only `blended` measures its models"]);
     }
-    built.model.manifest.warnings = [config.warnings.clone(), surprises].concat();
+    let falls = current.map(|current| accept_falls(current, &built.model.manifest, args, erased_users));
+    let falls = falls.transpose()?.unwrap_or_default();
+    terminal::warn(&falls);
+    built.model.manifest.warnings = [config.warnings.clone(), surprises, falls].concat();
+    built.model.manifest.earlier_versions = publish::earlier_versions(models, current)?;
     store.put(REPORT, reports::training(&config.app_name, &built, previous.as_ref())?)?;
     let replaced = previous.map(|previous| previous.manifest.version);
     let current = trainer.runner.progress.stage("publish", || lease.publish(&built.model, replaced.as_deref()))?;
     built.model.manifest.stages.extend(trainer.runner.progress.take_stages());
-    if let Err(error) = lease.prune(args.keep.unwrap_or(5).into(), replaced.as_deref()) {
+    if let Err(error) = publish::prune(models, &workspace, args.keep.unwrap_or(5).into(), replaced.as_deref()) {
         terminal::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
     }
     Ok(Outcome { model: built.model, current })
+}
+
+/// Stops for a model that is clearly worse than the current one. Returns a warning for each fall that the flags allow.
+fn accept_falls(current: &Manifest, new: &Manifest, args: &TrainArgs, erased_users: u64) -> Result<Vec<String>> {
+    let lost_users = drops::of_users(current, new, erased_users);
+    if !args.force {
+        if let Some(lost) = &lost_users {
+            bail!("{lost}; nothing was published. Look for missing events, or pass --force");
+        }
+        let allowed = args.max_drop.unwrap_or(drops::USUAL_DROP);
+        let fallen = drops::of_measures(current, new, allowed);
+        ensure!(
+            fallen.is_empty(),
+            "{}, which is past --max-drop {allowed}; nothing was published. Look for a change in the events or the config, or pass --force",
+            fallen.join(", and ")
+        );
+    }
+    let falls = drops::of_measures(current, new, drops::USUAL_DROP).into_iter().chain(lost_users);
+    Ok(falls.map(|fall| format!("{fall}. `trainer rollback` restores the model before")).collect())
 }
 
 fn previous_model(config: &Config, models: &Store) -> Result<Option<StoredModel>> {

@@ -98,6 +98,9 @@ fn write_config(best: &Config, path: &Path) -> Result<()> {
     // Relative paths would mean something else from another folder.
     if std::path::absolute(path)?.parent() != Some(&best.folder) {
         document["storage"] = json!({"events": best.events_location, "model": best.model_location});
+        if best.document.get("storage").is_some_and(|storage| !storage["impressions"].is_null()) {
+            document["storage"]["impressions"] = json!(best.impressions_location);
+        }
         if let Some(certificate) = best.search.as_ref().and_then(|search| search.ca_cert.as_ref()) {
             document["search"]["caCert"] = json!(certificate);
         }

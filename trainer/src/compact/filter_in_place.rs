@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use arrow::buffer::BooleanBuffer;
 use crossrec_events::{ARRIVALS_KEY, EventFile};
-use crossrec_store::{FileInfo, Store};
+use crossrec_store::Store;
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::column::writer::{ColumnWriter, ColumnWriterImpl};
 use parquet::data_type::DataType;
@@ -11,25 +11,16 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::file::writer::SerializedFileWriter;
+use std::fs::File;
 use std::io::Seek;
 use std::path::Path;
 
 const ROWS_AT_A_TIME: usize = 4096;
 
-/// Writes the rows to keep beside the old file. Returns the new file's path, unless no row stays.
-pub fn write(
-    store: &Store,
-    info: &FileInfo,
-    file: &EventFile,
-    keep: &BooleanBuffer,
-    stem: &str,
-    temp_dir: &Path,
-) -> Result<Vec<String>> {
-    if keep.count_set_bits() == 0 {
-        return Ok(Vec::new());
-    }
+/// Gives a temporary file with the rows to keep.
+pub fn write(store: &Store, file: &EventFile, keep: &BooleanBuffer, temp_dir: &Path) -> Result<File> {
     let mut local = tempfile::tempfile_in(temp_dir)?;
-    std::io::copy(&mut store.reader(info), &mut local)?;
+    std::io::copy(&mut store.reader(file.info()), &mut local)?;
     let reader = SerializedFileReader::new(local)?;
     let footer = reader.metadata().file_metadata();
     let notes = footer.key_value_metadata().into_iter().flatten().filter(|note| note.key != ARRIVALS_KEY).cloned();
@@ -57,10 +48,7 @@ pub fn write(
     }
     let mut written = writer.into_inner()?;
     written.rewind()?;
-    let folder = info.path.rsplit_once('/').map_or(String::new(), |(folder, _)| format!("{folder}/"));
-    let path = format!("{folder}{stem}-kept.parquet");
-    store.upload(&path, written)?;
-    store.sync(&path).map(|()| vec![path])
+    Ok(written)
 }
 
 fn copy_column(from: ColumnReader, to: &mut ColumnWriter, keep: &BooleanBuffer) -> Result<()> {

@@ -6,6 +6,7 @@ use crossrec_base::time;
 use crossrec_events::log::{self, LIVE_FOLDER, Segment};
 use crossrec_events::{ERASE, Event};
 use crossrec_store::Store;
+use std::path::Path;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -15,10 +16,6 @@ const LOOK_AGAIN: Duration = Duration::from_millis(50);
 /// No server takes this long over one file.
 const DRAFT_LIFETIME: time::Millis = 60_000;
 
-pub fn read_all(folders: &[PathBuf]) -> Result<Vec<Event>> {
-    Ok(folders.iter().map(|folder| log::read_all(folder)).collect::<Result<Vec<_>>>()?.concat())
-}
-
 pub fn write_out_orphans(store: &Store, folders: &[PathBuf]) -> Result<()> {
     for folder in folders {
         for (segment, events) in Segment::adopt_orphans(folder)? {
@@ -27,6 +24,18 @@ pub fn write_out_orphans(store: &Store, folders: &[PathBuf]) -> Result<()> {
         }
     }
     store.remove_drafts(LIVE_FOLDER, |draft| draft.modified / 1_000_000 < time::now() - DRAFT_LIFETIME)
+}
+
+/// A store that was copied from a disk to a bucket may have brought a log along, where no server would look for it.
+pub fn write_out_copied_log(store: &Store, temp_dir: &Path) -> Result<()> {
+    let folder = tempfile::tempdir_in(temp_dir)?;
+    for copied in store.list(log::FOLDER_IN_STORE)?.iter().filter(|file| file.path.ends_with(".wal")) {
+        let name = Path::new(&copied.path).file_name().unwrap_or_default();
+        std::fs::write(folder.path().join(name), store.get(&copied.path)?)?;
+        write_out_orphans(store, &[folder.path().to_owned()])?;
+        store.delete([copied.path.as_str()])?;
+    }
+    Ok(())
 }
 
 /// Returns a warning if a running server does not write such events out.

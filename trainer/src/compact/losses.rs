@@ -26,11 +26,11 @@ pub struct Causes {
 /// The ids of a row that a user's deletion has removed, each with the arrival of that deletion.
 fn deletions_of<'a>(rows: &EventRows<'a>, row: usize, rules: &Rules) -> Vec<(&'a str, i64)> {
     let is_merge = rows.name(row) == MERGE;
-    let plain_type = if is_merge { "user" } else { rules.reading.plain_type(rows.entity_type(row)) };
+    let entity_type = if is_merge { "user" } else { rows.entity_type(row) };
     let ids = [rows.text(Column::EntityId, row), rows.text(Column::TargetId, row).filter(|_| is_merge)];
     let of = |id: &'a str| {
-        let deletion =
-            rules.erasures.deletion_of(plain_type, id).filter(|deletion| deletion.removes(rows.stamp(row)))?;
+        let deletion = rules.erasures.deletion_for(rows.name(row), entity_type, id, rules.reading);
+        let deletion = deletion.filter(|deletion| deletion.removes(rows.stamp(row)))?;
         Some((id, deletion.stamp.1))
     };
     ids.into_iter().flatten().filter_map(of).collect()

@@ -1,8 +1,9 @@
 //! Compaction: merges small event files, and removes what has aged out or was deleted.
 //!
 //! It works out a plan, writes the new files hidden, reads them back to check that they mean the same as the old
-//! ones, and only then swaps them in.
+//! ones, and only then swaps them in. Another tool's file is rewritten only to erase, and keeps its name.
 
+mod aging;
 mod check;
 mod filter_in_place;
 mod impressions;
@@ -22,6 +23,7 @@ use anyhow::Result;
 use arrow::array::BooleanArray;
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::filter_record_batch;
+use crossrec_base::refuse;
 use crossrec_base::time::{self, DAY, Millis};
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::{
@@ -53,9 +55,11 @@ pub struct Compaction<'a> {
 pub struct Outcome {
     pub rewrites: Vec<Rewrite>,
     /// Each new file, with the oldest model that had read all its events.
-    pub written: Vec<(String, Option<String>)>,
+    pub written: Vec<(FileInfo, Option<String>)>,
     pub removed: Removed,
     pub warnings: Vec<String>,
+    /// Says so if a running server still has deleted events in its log.
+    pub waiting_log: Option<String>,
     /// The files of impressions that were rewritten, and the impressions that went.
     pub impressions: (u64, u64),
 }
@@ -65,7 +69,7 @@ impl Compaction<'_> {
         listing.require_plain_store(&self.store)?;
         let reading = &self.config.params.reading;
         let erasures = crate::work::erasures::read_with(
-            &logs::read_all(&self.log_folders)?,
+            &crossrec_events::log::read_folders(&self.log_folders)?,
             &self.store,
             &listing.files,
             reading,
@@ -75,59 +79,51 @@ impl Compaction<'_> {
     }
 
     /// What [`Compaction::run`] would do. Writes nothing.
-    pub fn foresee(&self) -> Result<Outcome> {
+    pub fn foresee(&self, is_forced: bool) -> Result<Outcome> {
         despite_compaction(|| {
             let listing = Listing::read(&self.store)?;
-            let (rules, mut removed) = (self.rules(&listing)?, Removed::default());
-            let CompactionPlan { rewrites, warnings, .. } =
-                CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
-            for rewrite in &rewrites {
-                removed.add(&rules.select(&open(&self.store, &rewrite.files)?, true)?.removed);
+            let rules = self.rules(&listing)?;
+            let plan = CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
+            let mut outcome = Outcome::default();
+            if !is_forced {
+                outcome.warnings.extend(aging::objection(&self.store, &plan, &rules)?);
             }
-            let mut outcome = Outcome { rewrites, removed, warnings, ..Outcome::default() };
-            self.compact_impressions(&rules.erasures, false, &mut outcome).map(|()| outcome)
+            for rewrite in &plan.rewrites {
+                outcome.removed.add(&rules.select(&open(&self.store, &rewrite.files)?, true)?.removed);
+            }
+            self.compact_impressions(&rules.erasures, false, &mut outcome)?;
+            outcome.warnings.extend(plan.warnings);
+            Ok(Outcome { rewrites: plan.rewrites, ..outcome })
         })
     }
 
-    pub fn run(&self) -> Result<Outcome> {
+    /// With `is_forced`, it may age out any share of the events.
+    pub fn run(&self, is_forced: bool) -> Result<Outcome> {
         Listing::read(&self.store)?.require_plain_store(&self.store)?;
         let _turn = Turn::wait_for(&self.store)?;
-        let is_over = |_: &str, started: Millis| !self.store.is_remote() || started < time::now() - ABANDONED_FOR;
-        Ledger::clear_up(&self.store, is_over)?;
+        Ledger::clear_up(&self.store, |_, started| self.is_over(started))?;
         logs::write_out_orphans(&self.store, &self.log_folders)?;
-        let mut outcome = Outcome::default();
+        if self.store.is_remote() {
+            logs::write_out_copied_log(&self.store, &self.resources.temp_dir)?;
+        }
         let mut listing = Listing::read(&self.store)?;
+        self.store.delete(listing.drafts.iter().map(String::as_str))?;
         let mut rules = self.rules(&listing)?;
-        outcome.warnings.extend(logs::wait_for_erased_events(&self.log_folders, &rules)?);
+        let waiting_log = logs::wait_for_erased_events(&self.log_folders, &rules)?;
         // Whatever has left a log meanwhile is in the store now.
         let latest = Listing::read(&self.store)?;
         if latest.files != listing.files {
             (rules, listing) = (self.rules(&latest)?, latest);
         }
         let plan = CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
+        if !is_forced && let Some(objection) = aging::objection(&self.store, &plan, &rules)? {
+            refuse!("{objection}");
+        }
+        let mut outcome = Outcome { waiting_log, ..Outcome::default() };
         if !plan.rewrites.is_empty() {
-            Ledger::transact(&self.store, RunKind::Compaction, |run| {
-                let (causes, mut losses) = (Causes::read(&self.store, &listing.files, &rules)?, BTreeSet::new());
-                let mut removes_markers = false;
-                for (number, rewrite) in plan.rewrites.iter().enumerate() {
-                    let old = open(&self.store, &rewrite.files)?;
-                    let selection = rules.select(&old, true)?;
-                    self.rewrite(rewrite, &old, &selection, &rules, &format!("{run}-{number}"), &mut outcome)?;
-                    causes.find_losses(&old, &selection, &rules, &mut losses)?;
-                    removes_markers |= selection.removes_markers;
-                }
-                Loss::save(&self.store, run, &losses)?;
-                if removes_markers {
-                    let decisions =
-                        rules.erasures.rows_for_refusals().chain(rules.erasures.rows_for_inherited_deletions());
-                    self.write_markers(run, decisions.chain([Erasures::row_for_replay(run)]))?;
-                }
-                Ok(|ledger: &mut Ledger| {
-                    swap(ledger, &plan.rewrites, &outcome.written);
-                    Ok(())
-                })
-            })?;
-            Ledger::sweep(&self.store, is_over)?;
+            // What the removed markers have decided is written down first, since a file that keeps its name changes at once.
+            let in_place = self.commit_merges(&plan, &listing, &rules, &mut outcome)?;
+            self.erase_in_place(&in_place, &rules, &mut outcome)?;
         }
         outcome.warnings.extend(plan.notes.save(&self.store));
         self.compact_impressions(&rules.erasures, true, &mut outcome)?;
@@ -135,38 +131,88 @@ impl Compaction<'_> {
         Ok(Outcome { rewrites: plan.rewrites, ..outcome })
     }
 
+    /// Whether an abandoned run that began at this time has surely stopped writing.
+    fn is_over(&self, started: Millis) -> bool {
+        !self.store.is_remote() || started < time::now() - ABANDONED_FOR
+    }
+
+    /// Swaps in the new files of ours. Returns the other tools' files that are still to be rewritten.
+    fn commit_merges<'p>(
+        &self,
+        plan: &'p CompactionPlan,
+        listing: &Listing,
+        rules: &Rules,
+        outcome: &mut Outcome,
+    ) -> Result<Vec<(&'p Rewrite, Selection)>> {
+        let mut in_place = Vec::new();
+        Ledger::transact(&self.store, RunKind::Compaction, |run| {
+            let causes = Causes::read(&self.store, &listing.files, rules)?;
+            let mut losses = BTreeSet::new();
+            let mut removes_markers = false;
+            for (number, rewrite) in plan.rewrites.iter().enumerate() {
+                let old = open(&self.store, &rewrite.files)?;
+                let selection = rules.select(&old, true)?;
+                causes.find_losses(&old, &selection, rules, &mut losses)?;
+                removes_markers |= selection.removes_markers;
+                outcome.removed.add(&selection.removed);
+                if rewrite.in_place {
+                    in_place.push((rewrite, selection));
+                    continue;
+                }
+                let paths = self.merge(&old, &selection.keep, &format!("{run}-{number}"), |owner| owner)?;
+                let written: Vec<FileInfo> = paths.iter().map(|path| self.store.head(path)).try_collect()?;
+                check::require_same_meaning(&self.store, rules, &old, &selection, &written, false)?;
+                outcome.written.extend(written.into_iter().map(|file| (file, rewrite.read_by.clone())));
+            }
+            Loss::save(&self.store, run, &losses)?;
+            if removes_markers {
+                let decisions = rules.erasures.rows_for_refusals().chain(rules.erasures.rows_for_inherited_deletions());
+                self.write_markers(run, decisions.chain([Erasures::row_for_replay(run)]))?;
+            }
+            Ok(|ledger: &mut Ledger| {
+                let merges = plan.rewrites.iter().filter(|rewrite| !rewrite.in_place);
+                merges.flat_map(|rewrite| &rewrite.files).for_each(|file| ledger.retire(file));
+                note_readers(ledger, &outcome.written);
+                Ok(())
+            })
+        })?;
+        Ledger::sweep(&self.store, |_, started| self.is_over(started))?;
+        Ok(in_place)
+    }
+
+    /// Replaces each file by a checked copy that lacks the deleted rows.
+    fn erase_in_place(&self, files: &[(&Rewrite, Selection)], rules: &Rules, outcome: &mut Outcome) -> Result<()> {
+        if files.is_empty() {
+            return Ok(());
+        }
+        let mut written = Vec::new();
+        for (rewrite, selection) in files {
+            let old = open(&self.store, &rewrite.files)?;
+            let path = &rewrite.files[0].path;
+            let folder = tempfile::tempdir_in(&self.resources.temp_dir)?;
+            // The copy gets the same path, since the names of its folders may hold columns.
+            let drafts = Store::open(&folder.path().to_string_lossy())?;
+            drafts.upload(path, filter_in_place::write(&self.store, &old[0], &selection.keep[0], folder.path())?)?;
+            let draft = drafts.head(path)?;
+            check::require_same_meaning(&drafts, rules, &old, selection, std::slice::from_ref(&draft), true)?;
+            self.store.require_unchanged(&rewrite.files[0])?;
+            self.store.behind_links(path)?.replace("", drafts.reader(&draft))?;
+            written.push((draft, rewrite.read_by.clone()));
+        }
+        Ledger::update(&self.store, |ledger| {
+            files.iter().for_each(|(rewrite, _)| ledger.forget_reader(&rewrite.files[0]));
+            note_readers(ledger, &written);
+            Ok(())
+        })?;
+        outcome.written.extend(written);
+        Ok(())
+    }
+
     /// They get a file of their own, which no model has read, so that every server takes them in.
     fn write_markers(&self, run: &str, mut markers: impl Iterator<Item = Event>) -> Result<()> {
         let mut staging = Staging::new(&self.resources.temp_dir);
         markers.try_for_each(|marker| staging.add(marker))?;
         staging.upload(&self.store, &format!("{run}-markers")).map(drop)
-    }
-
-    fn rewrite(
-        &self,
-        rewrite: &Rewrite,
-        old: &[EventFile],
-        selection: &Selection,
-        rules: &Rules,
-        stem: &str,
-        outcome: &mut Outcome,
-    ) -> Result<()> {
-        let paths = match rewrite.in_place {
-            true => filter_in_place::write(
-                &self.store,
-                &rewrite.files[0],
-                &old[0],
-                &selection.keep[0],
-                stem,
-                &self.resources.temp_dir,
-            )?,
-            false => self.merge(old, &selection.keep, stem, |owner| owner)?,
-        };
-        let written: Vec<FileInfo> = paths.iter().map(|path| self.store.head(path)).collect::<Result<_>>()?;
-        check::require_same_meaning(&self.store, rules, old, selection, &written, rewrite.in_place)?;
-        outcome.removed.add(&selection.removed);
-        outcome.written.extend(paths.into_iter().map(|path| (path, rewrite.read_by.clone())));
-        Ok(())
     }
 
     /// Writes the rows to keep into new files, where `heir` gives each owner's rows theirs.
@@ -212,10 +258,10 @@ fn open(store: &Store, files: &[FileInfo]) -> Result<Vec<EventFile>> {
     open_each(store, files).map(|(_, file)| file.map(EventFile::lenient)).collect()
 }
 
-fn swap(ledger: &mut Ledger, rewrites: &[Rewrite], written: &[(String, Option<String>)]) {
-    for file in rewrites.iter().flat_map(|rewrite| &rewrite.files) {
-        ledger.read_by_model.remove(&file.path);
-        ledger.replaced.insert(file.clone());
+fn note_readers(ledger: &mut Ledger, written: &[(FileInfo, Option<String>)]) {
+    for (file, model) in written {
+        if let Some(model) = model {
+            ledger.note_reader(file, model);
+        }
     }
-    ledger.read_by_model.extend(written.iter().filter_map(|(path, model)| Some((path.clone(), model.clone()?))));
 }

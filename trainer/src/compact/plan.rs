@@ -24,7 +24,7 @@ const OLD_LAYOUT: &str = "in a layout that Spark cannot read";
 /// Files that become one, or a few.
 pub struct Rewrite {
     pub files: Vec<FileInfo>,
-    /// It is one file of another tool, which keeps its columns and its folder.
+    /// It is one file of another tool, which keeps its name and its columns.
     pub in_place: bool,
     /// The oldest model that has read them all.
     pub read_by: Option<String>,
@@ -53,6 +53,8 @@ impl Notes {
 pub struct CompactionPlan {
     pub rewrites: Vec<Rewrite>,
     pub notes: Notes,
+    /// The readable files that we wrote, with their rows. Only those may age out.
+    pub our_files: Vec<(FileInfo, u64)>,
     pub warnings: Vec<String>,
 }
 
@@ -78,6 +80,7 @@ impl CompactionPlan {
         let mut notes = Notes { settings, erasures: rules.erasures.digest(), ..Notes::default() };
         let noted: BTreeMap<_, _> = earlier.files.iter().filter(|_| earlier.settings == settings).cloned().collect();
         let (models, mut skipped, mut rewrites) = (models(config), Skipped::default(), Vec::new());
+        let mut our_files = Vec::new();
         // What each model has read stays apart from the rest, so that no server has to read it again, even after a rollback.
         let mut mergeable: BTreeMap<Option<String>, Vec<Candidate>> = BTreeMap::new();
         for (info, file) in open_each(store, &listing.files) {
@@ -88,19 +91,24 @@ impl CompactionPlan {
             else {
                 continue;
             };
-            if reasons.is_empty() && (info.size > TINY_FILE_BYTES || !file.fits_our_layout()) {
+            if reasons.is_empty() && (info.size > TINY_FILE_BYTES || !file.is_ours()) {
                 notes.files.push((info.clone(), oldest));
             }
-            let read_by = models.iter().find(|model| model.covers(info, listing)).map(|model| model.version.clone());
+            let has_read = |model: &&Manifest| model.covers(info, listing) || model.covers_content(&file);
+            let read_by = models.iter().find(has_read).map(|model| model.version.clone());
             let candidate = Candidate {
                 info: info.clone(),
                 memory: rules.bytes_for(&file) + info.size.min(128 << 10) + OPEN_FILE_BYTES,
                 reasons,
             };
-            if !candidate.reasons.is_empty() && !file.is_ours() {
+            let must_change = !candidate.reasons.is_empty();
+            if file.is_ours() {
+                our_files.push((info.clone(), file.rows()));
+                if must_change || info.size < SMALL_FILE_BYTES {
+                    mergeable.entry(read_by).or_default().push(candidate);
+                }
+            } else if must_change {
                 rewrites.push(rewrite_of(&[candidate], true, &read_by));
-            } else if file.fits_our_layout() && (!candidate.reasons.is_empty() || info.size < SMALL_FILE_BYTES) {
-                mergeable.entry(read_by).or_default().push(candidate);
             }
         }
         for (read_by, candidates) in mergeable {
@@ -112,8 +120,7 @@ impl CompactionPlan {
             .files
             .values()
             .map(|cause| format!("a file is left as it is, and nothing in it is erased: {cause}"));
-        let tables = listing.tables.iter().map(|table| table.explain(store));
-        Ok(Self { rewrites, notes, warnings: unreadable.chain(tables).collect() })
+        Ok(Self { rewrites, notes, our_files, warnings: unreadable.chain(listing.warnings(store)).collect() })
     }
 }
 
@@ -129,7 +136,8 @@ fn inspect(
     let can_wait = known.is_some_and(|oldest| oldest.is_none_or(|oldest| Some(oldest + DAY) >= rules.window_start));
     let compare = known.is_none()
         && (info.size < SMALL_FILE_BYTES || rules.reading.remove_duplicates || rules.reading.compress_properties);
-    let has_nothing_to_find = !compare && rules.erasures.is_empty() && rules.window_start.is_none();
+    let may_lose_more = file.is_ours() && (compare || rules.window_start.is_some());
+    let has_nothing_to_find = rules.erasures.is_empty() && !may_lose_more;
     let (mut reasons, oldest) = if has_nothing_to_find || (can_wait && has_same_erasures) {
         (Vec::new(), known.flatten())
     } else {

@@ -30,6 +30,10 @@ pub const REPEATS: &str = "repeats";
 pub struct Removed(pub BTreeMap<&'static str, u64>);
 
 impl Removed {
+    pub fn of_deleted_users(&self) -> u64 {
+        self.0.get(OF_DELETED_USERS).copied().unwrap_or(0)
+    }
+
     pub fn add(&mut self, other: &Self) {
         other.0.iter().for_each(|(reason, rows)| *self.0.entry(reason).or_default() += rows);
     }
@@ -49,7 +53,7 @@ pub struct Selection {
     /// Whether each row of each file stays.
     pub keep: Vec<BooleanBuffer>,
     pub removed: Removed,
-    /// The time of the oldest usage event that stays.
+    /// The time of the oldest usage event that stays, and may age out later.
     pub oldest: Option<Millis>,
     /// A merge or a deletion goes, so what it has decided must be written down.
     pub removes_markers: bool,
@@ -109,9 +113,12 @@ impl<'a> Rules<'a> {
         } else if self.erasures.row_is_of_deleted_user(rows, row, self.reading) {
             Some(OF_DELETED_USERS)
         } else {
-            let has_aged = !name.starts_with('$') && rows.time(row).is_some() && Some(stamp.0) < self.window_start;
-            has_aged.then_some(TOO_OLD)
+            self.has_aged(rows, row).then_some(TOO_OLD)
         }
+    }
+
+    pub fn has_aged(&self, rows: &EventRows, row: usize) -> bool {
+        !rows.name(row).starts_with('$') && rows.time(row).is_some() && Some(rows.stamp(row).0) < self.window_start
     }
 
     fn is_comparable(&self, rows: &EventRows, row: usize) -> bool {
@@ -172,18 +179,21 @@ impl<'a> Rules<'a> {
     }
 
     /// With `compare`, the files' rows are also compared with each other, if memory allows.
+    ///
+    /// Another tool's file loses only what was deleted. Readers pass over the rest that would go from one of ours.
     pub fn select(&self, files: &[EventFile], compare: bool) -> Result<Selection> {
+        let are_ours = files.iter().all(EventFile::is_ours);
         let fits = files.iter().map(|file| self.bytes_for(file)).sum::<u64>() <= self.memory;
-        let (mut others, mut selection) =
-            ((compare && fits).then(|| self.others(files)).transpose()?, Selection::default());
+        let mut others = (compare && fits && are_ours).then(|| self.others(files)).transpose()?;
+        let mut selection = Selection::default();
         for file in files {
             let mut keep = BooleanBufferBuilder::new(0);
             each_row(file, Wanted::All, |rows, row| {
-                let reason =
-                    self.reason_of_its_own(rows, row).or_else(|| self.reason_among(others.as_mut()?, rows, row));
+                let own_reason = self.reason_of_its_own(rows, row).filter(|&reason| are_ours || reason != TOO_OLD);
+                let reason = own_reason.or_else(|| self.reason_among(others.as_mut()?, rows, row));
                 match reason {
                     Some(reason) => *selection.removed.0.entry(reason).or_default() += 1,
-                    None if rows.time(row).is_some() && !rows.name(row).starts_with('$') => {
+                    None if are_ours && rows.time(row).is_some() && !rows.name(row).starts_with('$') => {
                         selection.oldest = Some(selection.oldest.unwrap_or(Millis::MAX).min(rows.stamp(row).0));
                     }
                     None => {}

@@ -48,7 +48,7 @@ impl Compaction<'_> {
         let record = record
             .ok_or_else(|| bad_input!("there is no import {}; `trainer import --list` shows their ids", quoted(id)))?;
         // The logs come first, since an event leaves them only once it is in a file.
-        let logged = super::logs::read_all(&self.log_folders)?;
+        let logged = crossrec_events::log::read_folders(&self.log_folders)?;
         let files = Listing::read(&self.store)?.files;
         let erasures = crate::work::erasures::read_with(
             &logged,
@@ -260,8 +260,7 @@ impl Compaction<'_> {
             self.write_markers(run, refreshing.chain(decisions.filter(|_| found.has_markers)))?;
             Ok(|ledger: &mut Ledger| {
                 for file in found.files.iter().map(|(file, _)| file).chain(&record.file) {
-                    ledger.read_by_model.remove(&file.path);
-                    ledger.replaced.insert(file.clone());
+                    ledger.retire(file);
                 }
                 ledger.imports.retain(|fingerprint| !record.fingerprints.contains(fingerprint));
                 Ok(())

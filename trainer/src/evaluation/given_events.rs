@@ -15,6 +15,8 @@ use crossrec_store::{Store, lies_within};
 use foldhash::HashMap;
 use itertools::Itertools;
 
+pub type ActionsByUser = HashMap<String, Vec<Action<'static>>>;
+
 /// Returns a store with the events of `given`. That is `scratch`, unless `given` is a folder of Parquet events.
 pub fn open(
     flag: &str,
@@ -51,7 +53,7 @@ pub fn open(
 }
 
 /// Each person's usage events.
-pub fn actions(store: &Store, reading: &Reading, merges: &Erasures) -> Result<HashMap<String, Vec<Action<'static>>>> {
+pub fn actions(store: &Store, reading: &Reading, merges: &Erasures) -> Result<ActionsByUser> {
     let mut users = HashMap::<_, Vec<_>>::default();
     let take = |event: Event| {
         let ((time, arrival), rating) =
@@ -71,7 +73,7 @@ pub fn actions(store: &Store, reading: &Reading, merges: &Erasures) -> Result<Ha
 }
 
 /// Each person's primary events, as what is to be predicted.
-pub fn held_out(store: &Store, reading: &Reading, merges: &Erasures) -> Result<Vec<HeldOut>> {
+pub fn held_out(test: ActionsByUser) -> Vec<HeldOut> {
     let case = |(user, mut actions): (String, Vec<Action>)| {
         actions.retain(|action| action.kind == 0);
         actions.sort_by(|a, b| a.target.cmp(&b.target));
@@ -81,5 +83,5 @@ pub fn held_out(store: &Store, reading: &Reading, merges: &Erasures) -> Result<V
             by_item().zip(0..).flat_map(|(same, at)| same.iter().map(move |action| (at, action.time))).collect();
         (!items.is_empty()).then(|| HeldOut::new(user, items, events))
     };
-    Ok(actions(store, reading, merges)?.into_iter().filter_map(case).collect())
+    test.into_iter().filter_map(case).collect()
 }

@@ -5,6 +5,7 @@ mod given_events;
 pub mod grid;
 pub mod metrics;
 mod other_methods;
+mod overlap;
 mod pages;
 mod scoring;
 pub mod scratch;
@@ -91,7 +92,10 @@ pub struct EvalArgs {
     /// For item ranking: a held-out item with a lower rating does not count as wanted
     #[arg(long, value_name = "RATING", default_value_t = 3.0)]
     pub min_rating: f32,
-    /// Keep item properties that were set after a split by time, such as a catalogue imported today
+    /// Go on even if test rows are also in training, or an event file is damaged
+    #[arg(long)]
+    pub force: bool,
+    /// Also keep the item properties that have a date of their own after a split by time
     #[arg(long)]
     pub keep_properties: bool,
     /// Print JSON instead of a table

@@ -266,8 +266,8 @@ impl Judge<'_> {
             verdicts.push(verdict(Line::SameRules, ask(&plain)?));
         }
         let indicators = &params.reading.kinds[..params.indicators.len()];
-        let secondary = history
-            .iter()
+        let on_items = || history.iter().filter(|action| ranker.model.targets_are_items(action.kind));
+        let secondary = on_items()
             .filter(|action| (1..indicators.len()).contains(&action.kind))
             .map(|action| action.target.as_ref())
             .unique()
@@ -284,7 +284,7 @@ impl Judge<'_> {
                 secondary.iter().filter(may_show).take(k).map(ToString::to_string).collect(),
             ));
         }
-        let is_seen = |item: &&str| history.iter().any(|action| action.target == *item);
+        let is_seen = |item: &&str| on_items().any(|action| action.target == *item);
         let (seen, unseen): (HashSet<&str>, HashSet<&str>) = relevant.iter().copied().partition(is_seen);
         let mut parts = vec![(Line::Seen, seen), (Line::Unseen, unseen)];
         if !defaults.hides(0, repeats) {

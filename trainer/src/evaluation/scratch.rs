@@ -4,6 +4,7 @@ use crate::pipeline::{self, Built};
 use crate::stages::EXTENSIONS;
 use crate::stages::prepare::properties;
 use crate::work::events::Events;
+use crate::work::events::Strictness;
 use crate::work::events_table::EventScan;
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use anyhow::Result;
@@ -24,11 +25,17 @@ pub struct Scratch {
 }
 
 impl Scratch {
-    pub fn new(resources: &ResourceArgs, now: Option<Millis>, config: &Config, workspace: Workspace) -> Result<Self> {
+    pub fn new(
+        resources: &ResourceArgs,
+        now: Option<Millis>,
+        config: &Config,
+        workspace: Workspace,
+        strictness: Strictness,
+    ) -> Result<Self> {
         let mut resources = resources.resolve()?;
         resources.temp_dir = workspace.path();
         let runner = Runner::new(&EXTENSIONS, resources, None, workspace.store("work")?, Progress::quiet())?;
-        let events = Events::list(config, Default::default(), false)?;
+        let events = Events::list(config, Default::default(), strictness)?;
         terminal::warn(&events.warnings);
         Ok(Self { trainer: Trainer::new(runner, events, TrainingPlan::Fused, now), workspace })
     }

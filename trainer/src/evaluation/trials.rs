@@ -1,9 +1,11 @@
 //! Trains throw-away models, and finds what each one should predict.
 
 use super::other_methods::{self, OtherMethod};
+use super::overlap;
 use super::scratch::Scratch;
 use super::{EvalArgs, QueryKind, SplitKind, given_events};
 use crate::pipeline::Built;
+use crate::work::events::Strictness;
 use crate::work::split::{HeldOut, Split};
 use crate::work::training::ModelSpec;
 use anyhow::{Context, Result};
@@ -116,6 +118,7 @@ impl<'a> Trials<'a> {
             given.as_deref().map(store).transpose()
         };
         let (test, later) = (open("--test", &args.test)?, open("--later", &args.later)?);
+        let strictness = if args.force { Strictness::Forced } else { Strictness::Usual { current: None } };
         Ok(Self {
             args,
             query,
@@ -123,7 +126,7 @@ impl<'a> Trials<'a> {
             others: other_methods::read(&args.others, &resolved.temp_dir)?,
             test,
             later,
-            scratch: Scratch::new(resources, now, config, workspace)?,
+            scratch: Scratch::new(resources, now, config, workspace, strictness)?,
         })
     }
 
@@ -193,18 +196,22 @@ impl<'a> Trials<'a> {
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
         let ranker = Ranker::new(config, &built.model, &self.scratch.workspace.path(), true)?;
         let (reading, merges) = (&config.params.reading, &built.changes.erasures);
+        let mut later = HashMap::default();
+        if let Some(store) = &self.later {
+            later = given_events::actions(store, reading, merges)?;
+        }
         let mut held_out = match self.test.as_ref().filter(|_| holdout.folder.is_some()) {
-            Some(store) => given_events::held_out(store, reading, merges)?,
+            Some(store) => {
+                let test = given_events::actions(store, reading, merges)?;
+                if !self.args.force {
+                    overlap::refuse_known_rows(&test, &ranker.model, &later)?;
+                }
+                given_events::held_out(test)
+            }
             None => HeldOut::read_all(&built.sampled.held_out_files)?,
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
-        let later = self
-            .later
-            .as_ref()
-            .map(|store| given_events::actions(store, reading, merges))
-            .transpose()?
-            .unwrap_or_default();
         let (mut cases, mut new_users) = (Vec::new(), 0);
         for case in held_out {
             if cases.len() == self.args.max_users as usize {

@@ -39,6 +39,8 @@ use window::Window;
 const EXAMPLES: usize = 3;
 /// Fewer rows are gathered with others, rather than being a row group of their own.
 const LEAST_GROUP_ROWS: usize = 10_000;
+/// Where skipped rows usually go, beside the config.
+pub const BAD_ROWS_FOLDER: &str = "data/bad-rows";
 pub const SKIPPING_BY_FLAG: &str = "pass --skip-bad-rows";
 
 #[derive(Debug, thiserror::Error)]
@@ -233,7 +235,7 @@ impl<'a> Import<'a> {
 
     /// Writes the skipped rows to `path`, or else to the usual place, unless this is a dry run. Says so in a sentence.
     pub fn set_bad_rows_aside(&self, path: Option<&Path>, is_dry_run: bool) -> Result<Option<String>> {
-        let usual = self.config.folder.join(format!("data/bad-rows/{}.jsonl", self.record.id()));
+        let usual = self.config.folder.join(format!("{BAD_ROWS_FOLDER}/{}.jsonl", self.record.id()));
         let (path, mut bad_rows) = (path.unwrap_or(&usual), self.bad_rows.lock());
         if !is_dry_run {
             bad_rows.write(path)?;

@@ -53,7 +53,7 @@ impl Window {
             };
             let users = [rows.text(Column::EntityId, row), rows.text(Column::TargetId, row).filter(|_| name == MERGE)];
             let is_erased =
-                |id: &str| erasures.deletion_of(reading.plain_type(rows.entity_type(row)), id).is_some_and(removes);
+                |id: &str| erasures.deletion_for(name, rows.entity_type(row), id, reading).is_some_and(removes);
             if is_before(self.since) {
                 self.before_window += 1;
             } else if name != DELETE && users.into_iter().flatten().any(is_erased) {

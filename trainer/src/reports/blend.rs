@@ -6,6 +6,7 @@ use crossrec_base::terminal::count;
 use crossrec_kernel::blend::BASES;
 use crossrec_schemas::models::Manifest;
 use crossrec_schemas::models::blend::{Blend, Decay, REVERSE};
+use crossrec_schemas::models::pages::MeasureKey;
 use crossrec_schemas::models::pages::{Goal, Pages};
 use crossrec_schemas::models::second_stage::{Comparison, LEAST_USERS};
 use itertools::Itertools;
@@ -98,6 +99,26 @@ pub fn pages_summary(pages: &Pages) -> Vec<String> {
             count(most.pages)
         )
     });
-    let measured = pages.measures.iter().filter(|(name, _)| name.contains("held-out"));
-    most_shown.chain(measured.map(|(name, measure)| format!("{name} is {:.4}", measure.value))).collect()
+    let held_out = [
+        MeasureKey::BuyAgainNdcg,
+        MeasureKey::NewForYouNdcg,
+        MeasureKey::BoughtTogetherRecall,
+        MeasureKey::RelatedRecall,
+    ];
+    let line = |key: MeasureKey| Some(format!("{} is {:.4}", name_of(key), pages.measures.get(&key)?.value));
+    most_shown.chain(held_out.into_iter().filter_map(line)).collect()
+}
+
+/// What a measure is called for people.
+pub fn name_of(key: MeasureKey) -> &'static str {
+    match key {
+        MeasureKey::ForYouNdcg => "the held-out NDCG@10",
+        MeasureKey::BuyAgainNdcg => "the held-out NDCG@10 of \"buy it again\"",
+        MeasureKey::NewForYouNdcg => "the held-out NDCG@10 of \"new for you\"",
+        MeasureKey::BoughtTogetherRecall => "the held-out recall of \"bought together\"",
+        MeasureKey::RelatedRecall => "the held-out recall of related items",
+        MeasureKey::PagesWithSubstitutes => "the share of product pages with substitutes",
+        MeasureKey::PagesWithoutMostShown => "the share of product pages without the most shown item",
+        MeasureKey::Unknown => "a measure of a later release",
+    }
 }

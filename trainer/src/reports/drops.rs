@@ -1,19 +1,28 @@
-//! Compares a new model's measures with those of the model before, for `--max-drop` and for the warnings.
+//! Compares a new model with the current one, so that a clearly worse one is not published.
 
+use super::blend::name_of;
+use crossrec_base::terminal::count;
 use crossrec_schemas::models::Manifest;
-use crossrec_schemas::models::blend::Fit;
-use crossrec_schemas::models::pages::Measure;
+use crossrec_schemas::models::pages::{Measure, MeasureKey};
+use std::collections::BTreeMap;
 
-/// A measure with fewer cases comes and goes by chance.
-const STEADY_CASES: u64 = 200;
+/// The share by which a measure may fall, unless `--max-drop` says otherwise.
+pub const USUAL_DROP: f64 = 0.2;
+/// A measure needs about half as many cases to be taken at all, so with fewer it comes and goes by chance.
+const STEADY_CASES: u64 = 400;
+const MANY_PAGES: u64 = 100;
 
 /// Names each measure that has fallen by more than the `allowed` share, or can no longer be taken.
-pub fn between(previous: &Manifest, current: &Manifest, allowed: f64) -> Vec<String> {
-    let mut drops = Vec::from_iter(of_main_list(previous, current, allowed));
-    let Some((before, now)) = previous.pages.as_ref().zip(current.pages.as_ref()) else { return drops };
-    for (name, before) in &before.measures {
-        match now.measures.get(name) {
-            Some(now) if has_fallen(before, now, allowed) => {
+pub fn of_measures(previous: &Manifest, current: &Manifest, allowed: f64) -> Vec<String> {
+    if current.blend.is_none() {
+        return Vec::new();
+    }
+    let now = measures(current);
+    let mut drops = Vec::new();
+    for (key, before) in measures(previous) {
+        let name = name_of(key);
+        match now.get(&key) {
+            Some(now) if has_fallen(&before, now, allowed) => {
                 drops.push(format!("{name} has fallen from {:.4} to {:.4}", before.value, now.value))
             }
             None if before.cases >= STEADY_CASES && before.value > 0.0 => {
@@ -25,17 +34,29 @@ pub fn between(previous: &Manifest, current: &Manifest, allowed: f64) -> Vec<Str
     drops
 }
 
+/// Says so if over half of the users are gone, apart from those who were `erased` on purpose.
+pub fn of_users(previous: &Manifest, current: &Manifest, erased: u64) -> Option<String> {
+    let before = previous.counts.users;
+    let now = current.counts.users;
+    (2 * (now + erased) < before)
+        .then(|| format!("the model has {} users, and the one before had {}", count(now), count(before)))
+}
+
+fn measures(manifest: &Manifest) -> BTreeMap<MeasureKey, Measure> {
+    let mut measures = manifest.pages.as_ref().map(|pages| pages.measures.clone()).unwrap_or_default();
+    measures.remove(&MeasureKey::Unknown);
+    // In a small catalogue, chance alone can put one item on most pages.
+    measures.retain(|key, measure| *key != MeasureKey::PagesWithoutMostShown || measure.cases >= MANY_PAGES);
+    if let Some(fit) = manifest.blend.as_ref().and_then(|blend| blend.fit.as_ref()) {
+        // Releases before 0.4 noted no error for this one. A mean of values from 0 to 1 can have at most this much.
+        let standard_error = (fit.ndcg * (1.0 - fit.ndcg) / fit.users as f64).sqrt();
+        measures.entry(MeasureKey::ForYouNdcg).or_insert(Measure { value: fit.ndcg, standard_error, cases: fit.users });
+    }
+    measures
+}
+
 /// A fall within two standard errors could be chance, and a nightly job must not stop for that.
 fn has_fallen(before: &Measure, now: &Measure, allowed: f64) -> bool {
     now.value < before.value * (1.0 - allowed)
         && before.value - now.value > 2.0 * before.standard_error.hypot(now.standard_error)
-}
-
-fn of_main_list(previous: &Manifest, current: &Manifest, allowed: f64) -> Option<String> {
-    let before = previous.blend.as_ref()?.fit.as_ref()?.ndcg;
-    match current.blend.as_ref()?.fit {
-        Some(Fit { ndcg, .. }) if ndcg >= before * (1.0 - allowed) => None,
-        Some(Fit { ndcg, .. }) => Some(format!("the held-out NDCG@10 has fallen from {before:.4} to {ndcg:.4}")),
-        None => Some(format!("the held-out NDCG@10 was {before:.4}, and now there are too few users to measure it")),
-    }
 }

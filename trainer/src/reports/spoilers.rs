@@ -16,11 +16,11 @@ const TOP_ITEMS: usize = 10;
 const LITTLE_MEETING: f64 = 0.2;
 
 pub fn of(config: &Config, built: &Built) -> Vec<String> {
-    let of_rankings = !config.params.ranks_given_lists_only();
+    let ranks_by_every_event = !config.params.ranks_given_lists_only() && !config.params.limits_repeats_in_rankings();
     let found = [
         heavy_user(config, built),
         heavy_item(config, built),
-        rank_of_one_user(built).filter(|_| of_rankings),
+        rank_of_one_user(built).filter(|_| ranks_by_every_event),
         unmet_ids(built),
         unused_properties(built),
         refused_merges(built),

@@ -2,41 +2,27 @@
 
 use crate::pipeline::Built;
 use crate::stages::prepare::encode::NOT_NAMED;
+use crossrec_base::error::quoted_list;
 use crossrec_base::error::{nearest, quoted};
 use crossrec_base::json::{self, Scale};
 use crossrec_base::terminal::count;
 use crossrec_base::time;
 use crossrec_events::is_change;
 use crossrec_schemas::configuration::{AlgorithmName, Config, RankingType, RecsModel};
-use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::models::words;
+use std::collections::BTreeSet;
 
 const LITTLE_OVERLAP: f64 = 0.05;
 const LITTLE_COVERAGE: f64 = 0.3;
-const SHARP_DROP: f64 = 0.5;
-const NDCG_DROP: f64 = 0.2;
 
-pub fn of(config: &Config, built: &Built, about_files: &[String], previous: Option<&StoredModel>) -> Vec<String> {
+pub fn of(config: &Config, built: &Built, about_files: &[String]) -> Vec<String> {
     let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
     about_events(config, built, &mut warnings);
     about_correlators(config, built, &mut warnings);
     warnings.extend(super::spoilers::of(config, built));
     about_rankings(config, built, &mut warnings);
     about_properties(config, built, &mut warnings);
-    let drops = previous
-        .iter()
-        .flat_map(|previous| super::drops::between(&previous.manifest, &built.model.manifest, NDCG_DROP));
-    warnings.extend(drops.map(|drop| format!("{drop}. `trainer rollback` restores the model before, and --max-drop keeps such a model from being published")));
-    let users = built.model.manifest.counts.users;
-    if let Some(before) = previous
-        .map(|previous| previous.manifest.counts.users)
-        .filter(|&before| (users as f64) < SHARP_DROP * before as f64)
-    {
-        warnings.push(format!(
-            "the model has {} users, and the one before had {}. If events are missing, `trainer rollback` restores it",
-            count(users),
-            count(before)
-        ));
-    }
+    about_content(config, built, &mut warnings);
     warnings
 }
 
@@ -145,6 +131,30 @@ fn about_rankings(config: &Config, built: &Built, warnings: &mut Vec<String>) {
                 "no item has the property {name} that a userDefined ranking reads. Set it with $set events"
             ));
         }
+    }
+}
+
+fn about_content(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+    for &kind in &built.item_targets.in_doubt {
+        warnings.push(format!(
+            "the targets of {} have ids that items have too, but their users do not favour those items, so they are not \
+             taken for items. To settle it, give that indicator \"targetsAreItems\": true or false",
+            quoted(&config.params.reading.kinds[kind])
+        ));
+    }
+    if built.model.manifest.blend.is_none() {
+        return;
+    }
+    let compared = config.params.blending.content_properties.as_ref();
+    let properties = built.changes.states.values().flat_map(|state| state.iter());
+    let properties = properties.filter(|(name, _)| compared.is_none_or(|names| names.iter().any(|own| own == name)));
+    let vectors: BTreeSet<&str> =
+        properties.filter(|(_, value)| words::is_list_of_floats(value)).map(|(name, _)| name).collect();
+    if !vectors.is_empty() {
+        warnings.push(format!(
+            "lists of floats are no words, so items are not compared by those in {}",
+            quoted_list(vectors)
+        ));
     }
 }
 

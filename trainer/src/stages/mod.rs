@@ -19,6 +19,7 @@ pub static EXTENSIONS: LazyLock<Extensions> = LazyLock::new(|| {
     sql_functions::register(&mut extensions);
     prepare::encode::register(&mut extensions);
     extensions.add_task::<prepare::downsample::Downsample>();
+    extensions.add_task::<prepare::item_targets::CountBuyers>();
     signals::register(&mut extensions);
     fit::register(&mut extensions);
     extensions

@@ -21,12 +21,12 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimestampMillisecondT
 use crossrec_base::json;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_events::{
-    Column, ERASE, Erasures, EventFile, EventRows, Reading, ShortIdentity, Skipped, Wanted, open_each,
-};
+use crossrec_events::has_our_name;
+use crossrec_events::{Column, Erasures, EventFile, EventRows, Reading, ShortIdentity, Skipped, Wanted, open_each};
 use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 const KIND: &str = "kind";
@@ -53,6 +53,8 @@ pub struct Piece {
 pub struct Inventory {
     location: String,
     pieces: Vec<Piece>,
+    /// The digest of each file that another tool wrote, by its path.
+    pub foreign_digests: BTreeMap<String, String>,
     /// An unreadable row is an error, and not a row with a `fault`.
     pub strict: bool,
 }
@@ -61,8 +63,12 @@ impl Inventory {
     /// Leaves out the files that cannot be opened as events, and notes them in `skipped`.
     pub fn read(store: &Store, files: &[FileInfo], skipped: &mut Skipped) -> Result<Self> {
         let mut pieces = Vec::new();
+        let mut foreign_digests = BTreeMap::new();
         for (info, file) in open_each(store, files) {
             let Some(file) = skipped.pass_over(file)? else { continue };
+            if !has_our_name(&info.path) {
+                foreign_digests.insert(info.path.clone(), file.parquet().digest());
+            }
             let special = file.row_groups(Wanted::Special);
             let piece = |row_group| Piece {
                 file: info.clone(),
@@ -72,7 +78,7 @@ impl Inventory {
             };
             pieces.extend(file.row_groups(Wanted::All).into_iter().map(piece).filter(|piece| piece.rows > 0));
         }
-        Ok(Self { location: store.location().to_owned(), pieces, strict: false })
+        Ok(Self { location: store.location().to_owned(), pieces, foreign_digests, strict: false })
     }
 
     pub fn rows(&self) -> u64 {
@@ -84,6 +90,7 @@ impl Inventory {
         Self {
             location: self.location.clone(),
             pieces: self.pieces.iter().filter(|piece| piece.special).cloned().collect(),
+            foreign_digests: BTreeMap::new(),
             strict: self.strict,
         }
     }
@@ -122,7 +129,7 @@ pub struct EventScan {
 }
 
 impl EventScan {
-    /// The table as people see it: only the stored columns, and no event that was deleted by its id.
+    /// The table as people see it: only the stored columns, and nothing that was deleted.
     pub fn for_people(self) -> Self {
         Self { hide_deleted: true, ..self }
     }
@@ -154,7 +161,9 @@ impl EventScan {
             Column::Event => true,
             Column::EntityId if has(PERSON) => true,
             Column::Properties => has(RATING) && self.reading.ratings.is_some(),
-            Column::TargetType | Column::TargetId => false,
+            Column::TargetType => false,
+            // A merge goes with the deletion of either id.
+            Column::TargetId => erases && self.hide_deleted,
             _ => erases,
         };
         Column::ALL.into_iter().filter(needed).collect()
@@ -196,9 +205,7 @@ impl EventScan {
         if !self.hide_deleted {
             return Ok(shaped);
         }
-        let shown = BooleanBuffer::collect_bool(count, |row| {
-            rows.name(row) != ERASE && !self.erasures.row_is_deleted(&rows, row)
-        });
+        let shown = BooleanBuffer::collect_bool(count, |row| self.erasures.row_stands(&rows, row, &self.reading));
         Ok(arrow::compute::filter_record_batch(&shaped, &shown.into())?)
     }
 

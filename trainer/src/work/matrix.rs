@@ -11,7 +11,11 @@ use crossrec_kernel::sparse::{Rows, Transposer};
 use crossrec_store::Store;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::ops::Range;
+
+/// The sorted columns that are taken out of each row, by the hash of its user.
+pub type HiddenCells = BTreeMap<u64, Vec<u32>>;
 
 /// Some users' rows, each ascending.
 #[derive(Default)]

@@ -7,6 +7,7 @@ pub mod events;
 pub mod events_table;
 pub mod histories;
 pub mod impressions_table;
+pub mod item_targets;
 pub mod lists;
 pub mod matrix;
 pub mod method;

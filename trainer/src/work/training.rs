@@ -3,6 +3,7 @@
 use super::cache::{Cache, Output};
 use super::events::Events;
 use super::events_table::EventScan;
+use super::matrix::HiddenCells;
 use super::split::Split;
 use anyhow::Result;
 use crossrec_base::time::{self, Millis};
@@ -105,7 +106,7 @@ impl Trainer {
     }
 
     pub fn training<'a>(&'a self, spec: &'a ModelSpec<'a>) -> Training<'a> {
-        Training { trainer: self, spec, is_for_fit: false, hides_events: false }
+        Training { trainer: self, spec, is_for_fit: false, hidden_cells: None }
     }
 }
 
@@ -116,7 +117,8 @@ pub struct Training<'a> {
     pub spec: &'a ModelSpec<'a>,
     /// The model is only there to be judged by the fit, so it needs no tables.
     is_for_fit: bool,
-    hides_events: bool,
+    /// The cells of the matrix that the fit holds out, if this training must not see them.
+    pub hidden_cells: Option<&'a HiddenCells>,
 }
 
 impl std::ops::Deref for Training<'_> {
@@ -127,7 +129,7 @@ impl std::ops::Deref for Training<'_> {
     }
 }
 
-impl Training<'_> {
+impl<'a> Training<'a> {
     /// Runs and times a stage, unless its latest run had the same `key`. The key must hold all that the output
     /// depends on, earlier stages' outputs included.
     pub fn stage<T: 'static>(
@@ -146,17 +148,16 @@ impl Training<'_> {
     }
 
     /// The same training, for a stage that does not see the events that the fit holds out.
-    pub fn without_held_out(&self) -> Self {
-        Self { hides_events: true, ..*self }
+    pub fn without(&self, hidden_cells: &'a HiddenCells) -> Self {
+        Self { hidden_cells: Some(hidden_cells), ..*self }
     }
 
     pub fn for_fit(&self) -> Self {
-        Self { is_for_fit: true, ..self.without_held_out() }
+        Self { is_for_fit: true, ..*self }
     }
 
-    /// The plain SQL starts from all events, so a stage that must not see some takes the fast way.
     pub fn uses_plain_sql(&self) -> bool {
-        self.plan == TrainingPlan::Join && !self.hides_events
+        self.plan == TrainingPlan::Join
     }
 
     /// The end of the rankings' windows.

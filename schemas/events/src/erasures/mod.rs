@@ -5,7 +5,6 @@
 
 mod applying;
 mod decisions;
-mod legacy;
 mod stored;
 
 pub use applying::Consequences;
@@ -179,19 +178,38 @@ impl Erasures {
         if self.entities.is_unused() { None } else { self.entities.cloned(Key::of(plain_type, id).text()) }
     }
 
+    /// What is deleted of the entity that an event with this name and type is about.
+    ///
+    /// Usage events train as users whatever their type is called, such as `customer`. So a user's `$delete` reaches them too.
+    pub fn deletion_for(&self, name: &str, entity_type: &str, id: &str, reading: &Reading) -> Option<Deletion> {
+        let plain_type = reading.plain_type(entity_type);
+        let of_type = self.deletion_of(plain_type, id);
+        if plain_type == USER || name.starts_with('$') || reading.is_item_type(entity_type) {
+            return of_type;
+        }
+        self.user_deletion(id).map(|of_user| of_user.with(of_type)).or(of_type)
+    }
+
     /// A `$delete` removes neither other `$delete` events nor the markers of deleted events.
-    fn is_of_deleted_user(&self, name: &str, plain_type: &str, ids: [&str; 2], stamp: Stamp) -> bool {
+    fn is_of_deleted_user(
+        &self,
+        name: &str,
+        entity_type: &str,
+        ids: [&str; 2],
+        stamp: Stamp,
+        reading: &Reading,
+    ) -> bool {
         match name {
             ERASE | DELETE => false,
             MERGE => self.removes_merge(ids, stamp),
-            _ => self.deletion_of(plain_type, ids[0]).is_some_and(|deletion| deletion.removes(stamp)),
+            _ => self.deletion_for(name, entity_type, ids[0], reading).is_some_and(|deletion| deletion.removes(stamp)),
         }
     }
 
     /// Whether a `$delete` of the row's entity has removed it. The `$delete` events themselves stay.
     pub fn row_is_of_deleted_user(&self, rows: &EventRows, row: usize, reading: &Reading) -> bool {
         let ids = [Column::EntityId, Column::TargetId].map(|column| rows.text(column, row).unwrap_or_default());
-        self.is_of_deleted_user(rows.name(row), reading.plain_type(rows.entity_type(row)), ids, rows.stamp(row))
+        self.is_of_deleted_user(rows.name(row), rows.entity_type(row), ids, rows.stamp(row), reading)
     }
 
     /// Whether the row is an event that nobody has deleted, in either way.
@@ -204,7 +222,7 @@ impl Erasures {
         let ids = [event.entity_id.as_str(), event.target_id.as_deref().unwrap_or_default()];
         event.event != ERASE
             && !self.is_deleted(event)
-            && !self.is_of_deleted_user(&event.event, reading.plain_type(&event.entity_type), ids, event.stamp())
+            && !self.is_of_deleted_user(&event.event, &event.entity_type, ids, event.stamp(), reading)
     }
 
     /// Internal.

@@ -15,6 +15,7 @@ use crate::Ranker;
 use anyhow::Result;
 use crossrec_events::{Erasures, Event, Identity, Listing, Markers, Skipped, Wanted, despite_compaction, open_each};
 use crossrec_schemas::models::{ERASURES, ModelFile};
+use crossrec_store::scratch_failures::ScratchWatch;
 use crossrec_store::{FileInfo, Store};
 use foldhash::HashSet;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -39,6 +40,7 @@ pub struct Live {
 impl Live {
     /// Internal. With a scratch folder, the memory does not grow with the number of merged and deleted users.
     pub fn start(ranker: Ranker, log: Arc<dyn ActionLog>, scratch: Option<&Path>) -> Result<Self> {
+        let scratch_watch = ScratchWatch::start();
         let stored = &ranker.model.stored;
         let read =
             |file: &ModelFile| file.read_with(&stored.store, |content| Ok(Erasures::from_json(content, scratch)?));
@@ -46,7 +48,7 @@ impl Live {
         Ok(Self {
             following: Mutex::default(),
             turn: RwLock::default(),
-            state: RwLock::new(State::new(ranker, log, erasures, scratch)),
+            state: RwLock::new(State::new(ranker, log, erasures, scratch, scratch_watch)),
             scratch: scratch.map(Path::to_owned),
             files_read: Mutex::default(),
             retries: Mutex::default(),
@@ -104,6 +106,10 @@ impl Live {
         // The markers wait until all files are read, since their order matters.
         let (mut markers, mut read, mut outcome) = (Markers::new(self.scratch.as_deref()), Vec::new(), Ok(()));
         for (info, file) in open_each(store, &new) {
+            if file.as_ref().is_ok_and(|file| self.read().ranker.model.stored.manifest.covers_content(file)) {
+                read.push(info.clone());
+                continue;
+            }
             let take = |event: Event| if markers.add(&event, &reading) { Ok(()) } else { self.apply(&event) };
             match skipped.each_event_of(file, Wanted::All, |_, _| true, take) {
                 Ok(()) => read.push(info.clone()),

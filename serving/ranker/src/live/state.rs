@@ -9,8 +9,10 @@ use crossrec_base::time::{self, Millis};
 use crossrec_events::{Deletion, ERASE, Erasures, Event, Markers, Reading};
 use crossrec_schemas::answers::Answer;
 use crossrec_schemas::queries::Query;
+use crossrec_store::scratch_failures::ScratchWatch;
 use crossrec_store::shelf::{Map, Shelf};
 use foldhash::HashMap;
+use foldhash::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -40,10 +42,18 @@ pub struct State {
     pub changes: u64,
     /// Users deleted since the model was loaded.
     pub deleted_users: u64,
+    /// After a failed read, a deleted user might count as present, so this state must answer for nobody.
+    pub scratch_watch: ScratchWatch,
 }
 
 impl State {
-    pub(super) fn new(ranker: Ranker, log: Arc<dyn ActionLog>, erasures: Erasures, scratch: Option<&Path>) -> Self {
+    pub(super) fn new(
+        ranker: Ranker,
+        log: Arc<dyn ActionLog>,
+        erasures: Erasures,
+        scratch: Option<&Path>,
+        scratch_watch: ScratchWatch,
+    ) -> Self {
         let shelf = Shelf::new(scratch);
         Self {
             has_only_users: ranker.model.stored.manifest.counts.has_only_users.into(),
@@ -60,6 +70,7 @@ impl State {
             changed_items: HashMap::default(),
             changes: 0,
             deleted_users: 0,
+            scratch_watch,
         }
     }
 
@@ -100,7 +111,7 @@ impl State {
 
     /// Internal. Whether [`State::erasures`] holds the exact effect of the markers that were applied.
     pub fn has_exact_erasures(&self) -> bool {
-        !self.needs_replay
+        !self.needs_replay && self.scratch_watch.check().is_ok()
     }
 
     pub(super) fn change(&mut self, event: &Event) {
@@ -173,16 +184,20 @@ impl State {
 
     /// Under all of the user's ids.
     pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
-        match &*self.erasures.all_ids(user) {
-            [] => self.history_under(user),
-            ids => Ok(ids.iter().map(|id| self.history_under(id)).collect::<Result<Vec<_>>>()?.concat()),
-        }
+        let history = match &*self.erasures.all_ids(user) {
+            [] => self.history_under(user)?,
+            ids => ids.iter().map(|id| self.history_under(id)).collect::<Result<Vec<_>>>()?.concat(),
+        };
+        self.scratch_watch.check()?;
+        Ok(history)
     }
 
     fn history_under(&self, user: &str) -> Result<Vec<Action<'_>>> {
         let epoch = self.epochs.cloned(user);
         let mut history = if epoch.is_none() { self.ranker.model.history_of(user)? } else { Vec::new() };
-        history.extend(self.log.read(user, epoch.unwrap_or(0))?);
+        let mut newer = self.log.read(user, epoch.unwrap_or(0))?;
+        remove_trained(&mut newer, &history);
+        history.extend(newer);
         for deletion in self.hidden.cloned(user).into_iter().chain(self.hidden_by_hash.user_deletion(user)) {
             history.retain(|action| !deletion.removes((action.time, action.arrival)));
         }
@@ -200,4 +215,16 @@ impl State {
         let mut request = self.request_for(query, now)?;
         Ok(Answer::new(self.ranker.respond(&mut request)?, request.warnings))
     }
+}
+
+/// Another tool may write a file again with more rows, and its old rows then come a second time.
+fn remove_trained(newer: &mut Vec<Action>, trained: &[Action]) {
+    let latest = trained.iter().map(|action| action.time).max();
+    if newer.iter().all(|action| Some(action.time) > latest) {
+        return;
+    }
+    let known: HashSet<_> = trained.iter().map(|old| (old.kind, old.target.as_ref(), old.time, old.arrival)).collect();
+    // Only item ranking keeps arrivals, since it counts every event. Other models hold each time once.
+    let is_known = |new: &Action, arrival: i64| known.contains(&(new.kind, new.target.as_ref(), new.time, arrival));
+    newer.retain(|new| !is_known(new, i64::MIN) && !is_known(new, new.arrival));
 }

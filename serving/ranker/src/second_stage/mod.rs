@@ -80,7 +80,7 @@ impl Ranker {
             (self.second_stage(request, user.goal).filter(|_| user.bias > 0.0)?, self.signals.mix(user.goal)?);
         let as_item = |presence: &Presence<&str>| Presence {
             kind: presence.kind,
-            target: self.catalog.number(presence.target).unwrap_or(u32::MAX),
+            target: self.model.item_of(presence.kind, presence.target, &self.catalog).unwrap_or(u32::MAX),
             newest: presence.newest,
             every: presence.every,
         };

@@ -30,6 +30,7 @@ impl Ranker {
         let (query, choice) = (request.query, self.history_choice(request.query, &mut Vec::new()));
         let uses_history = query.user_bias.unwrap_or(request.defaults.user_bias) != 0.0;
         let history = self.presences(&request.history, &choice, Goal::Any).into_iter().filter(|_| uses_history);
+        let history = history.filter(|presence| self.model.targets_are_items(presence.kind));
         // The weight is 0.9 to the power of the steps back.
         let named = query.items().map(|id| (id, 1.0));
         let sources = named.chain(history.map(|presence| (presence.target, presence.newest[2])));

@@ -40,7 +40,8 @@ impl Signals {
             catalog.prefetch(presence.target);
         }
         for &Presence { kind, target, newest, every } in history {
-            let (known, item) = (model.term(kind, target).map(|term| term.target), catalog.number(target));
+            let (known, item) =
+                (model.term(kind, target).map(|term| term.target), model.item_of(kind, target, catalog));
             for (channel_number, (channel, decays)) in self.channels.iter().zip(&mix.decays).enumerate() {
                 let weight = f64::from(dot(&decays[kind], if channel.name == AGAIN { &every } else { &newest }));
                 let number = if channel.keys == Keys::Targets { known } else { item };

@@ -80,6 +80,7 @@ async function suggestItems(text) {
 
 async function showWhatTheKeyOpens() {
   sessionStorage.setItem(KEY_NAME, valueOf("key"));
+  await showStatus();
   const users = lacksKey() ? { users: [] } : lookUp("users").catch(() => ({ users: [] }));
   await Promise.all([showModel(), suggestItems("")]);
   suggest("users", (await users).users);
@@ -91,10 +92,7 @@ function showView() {
 }
 
 function start() {
-  byId("key").value = sessionStorage.getItem(KEY_NAME) ?? "";
   byId("key-row").hidden = !status.needsKey && !status.needsQueryKey;
-  byId("item-row").hidden = byId("search-options").hidden = status.algorithm !== "ur";
-  if (status.algorithm !== "ur") byId("cart-name").textContent = "Items to rank";
   byId("form").onsubmit = submit;
   byId("form").onchange = (event) => { if (event.target.id !== "cart-item") ask(); };
   byId("add-rule").onclick = () => addRule().focus();
@@ -125,4 +123,5 @@ async function watch(before) {
   setTimeout(watch, REFRESH_MILLISECONDS, now);
 }
 
+byId("key").value = sessionStorage.getItem(KEY_NAME) ?? "";
 watch();

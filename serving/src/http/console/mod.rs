@@ -4,6 +4,8 @@ mod catalogue;
 
 pub use catalogue::{catalog, item};
 
+use super::Failure;
+use super::auth::{self, MaySeeStatus};
 use super::auth::{Authorised, MayQuery};
 use super::body::Purpose;
 use super::{Reply, Shared, parameters};
@@ -42,19 +44,25 @@ const PAGE: &str = concat!(
     "</script>\n"
 );
 
-/// The page for a browser, and the status for anything else.
-pub async fn home(State(context): Shared, headers: HeaderMap) -> Response {
+/// The page for a browser, and the status for anything else. The page holds no data, and is where a key is entered.
+pub async fn home(State(context): Shared, may_see: Reply<MaySeeStatus>, uri: Uri, headers: HeaderMap) -> Response {
     if headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
         return ([(CONTENT_SECURITY_POLICY, POLICY), (VARY, "accept")], Html(PAGE)).into_response();
     }
+    if let Err(refusal) = may_see {
+        return ([(VARY, "accept")], refusal).into_response();
+    }
     let (config, generation) = (&context.app.config, context.app.models.serving.load());
+    let shows_causes = context.keys.open_causes(auth::secret_of(&uri, &headers).as_deref());
+    let problem = context.app.models.problem.lock().as_ref().map(Failure::of_model);
+    let problem = problem.as_ref().map(|problem| if shows_causes { problem.cause() } else { problem.public_message() });
     let status = json!({
         "status": "alive",
         "app": config.app_name,
         "algorithm": config.params.algorithm,
         "backEnd": if context.app.search.is_some() { "search server" } else { "embedded" },
         "model": generation.as_ref().map(|generation| &generation.version),
-        "modelProblem": *context.app.models.problem.lock(),
+        "modelProblem": problem,
         "fillsWithBestsellers": config.params.blending.fills_by_recent || config.params.rankings.first().is_some_and(|first| first.counts_events()),
         "needsKey": context.keys.are_required(),
         "needsQueryKey": context.keys.guard_queries(),

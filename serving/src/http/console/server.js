@@ -20,7 +20,7 @@ async function call(path, options = {}) {
   // A proxy in front of a stopped server answers with a page of its own.
   const body = await response?.json().catch(() => null);
   if (!body) throw new Error(NO_ANSWER);
-  if (!response.ok) throw new Error(refusal(response, body));
+  if (!response.ok) throw Object.assign(new Error(refusal(response, body)), { isAboutKey: response.status === 401 });
   return body;
 }
 

@@ -44,12 +44,15 @@ async function showModel() {
 
 // Returns whether the server answers.
 async function showStatus() {
-  const found = await call("./").catch((error) => error);
+  // Beyond loopback even the status needs a key, and the form is where that is entered.
+  const found = await call("./").catch((error) => (error.isAboutKey ? { algorithm: "ur", needsKey: true, needsQueryKey: true } : error));
   if (!(found instanceof Error)) status = found;
   const failure = status.modelProblem && `${status.model ? "A newer model could not be loaded, so the one before still answers" : "No model is loaded"}: ${status.modelProblem}`;
   const problem = found instanceof Error ? `${found.message} The console keeps trying.` : failure;
   redraw("problem", problem ? [new Text(problem)] : []);
   byId("problem").hidden = !problem;
+  byId("item-row").hidden = byId("search-options").hidden = status.algorithm !== "ur";
+  if (status.app && status.algorithm !== "ur") byId("cart-name").textContent = "Items to rank";
   if (status.app) redraw("status", [new Text(`${status.app}, model ${status.model ?? "missing"}, ${status.backEnd}`)]);
   return !(found instanceof Error);
 }

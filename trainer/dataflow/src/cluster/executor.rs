@@ -33,9 +33,13 @@ pub struct ExecutorArgs {
     /// The name that others reach this machine by [default: --host]
     #[arg(long, value_name = "HOST")]
     external_host: Option<String>,
+    /// Listen beyond loopback, although there is no authentication. The network must be private
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(extensions: &'static Extensions, args: &ExecutorArgs, resources: &Resources) -> Result<()> {
+    super::require_loopback(&args.host, args.force)?;
     super::start_logging();
     let scheduler = SchedulerAddress::parse(&args.scheduler)?;
     for port in [args.port, args.grpc_port] {

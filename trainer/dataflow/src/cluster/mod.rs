@@ -14,6 +14,7 @@ use crossrec_base::{bad_input, require};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::SessionConfig;
 use serde::{Deserialize, Serialize};
+use std::net::ToSocketAddrs;
 use std::time::Duration;
 
 /// Ballista's default of 16 MB is too little for a batch of long ids.
@@ -96,6 +97,18 @@ fn session_config(extensions: &'static Extensions) -> SessionConfig {
 fn session_state(extensions: &Extensions, config: SessionConfig) -> datafusion::error::Result<SessionState> {
     let mut state = SessionStateBuilder::new().with_default_features().with_config(config).build();
     extensions.register(&mut state).map(|()| state)
+}
+
+/// Ballista has no authentication, so a process listens beyond loopback only if the user insists.
+fn require_loopback(host: &str, is_forced: bool) -> Result<()> {
+    let mut addresses =
+        (host, 0).to_socket_addrs().map_err(|error| bad_input!("--host {host} is not an address: {error}"))?;
+    require!(
+        is_forced || addresses.all(|address| address.ip().is_loopback()),
+        "--host {host} would let anyone who reaches it read and change the stores, since a cluster has no \
+         authentication; pass --force if the network is private"
+    );
+    Ok(())
 }
 
 /// The name by which others reach a process that listens on `host`.

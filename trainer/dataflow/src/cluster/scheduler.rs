@@ -29,7 +29,7 @@ type Scheduler = SchedulerServer<LogicalPlanNode, PhysicalPlanNode>;
 
 #[derive(Debug, clap::Args)]
 pub struct SchedulerArgs {
-    /// The address to listen on, which executors must be able to reach. There is no authentication
+    /// The address to listen on, which executors must be able to reach
     #[arg(long, default_value = "127.0.0.1")]
     host: String,
     #[arg(long, default_value_t = DEFAULT_PORT)]
@@ -37,9 +37,13 @@ pub struct SchedulerArgs {
     /// The name that executors reach this machine by [default: --host]
     #[arg(long, value_name = "HOST")]
     external_host: Option<String>,
+    /// Listen beyond loopback, although there is no authentication. The network must be private
+    #[arg(long)]
+    force: bool,
 }
 
 pub fn run(extensions: &'static Extensions, args: &SchedulerArgs) -> Result<()> {
+    super::require_loopback(&args.host, args.force)?;
     super::start_logging();
     runtime(2)?.block_on(serve(extensions, args))
 }

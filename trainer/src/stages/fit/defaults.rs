@@ -1,7 +1,7 @@
 //! The blend that a fit starts from, and that stays if there are too few users to fit on.
 
-use crate::stages::prepare::targets::Targets;
 use crate::stages::signals::{Counted, Role};
+use crate::work::item_targets::ItemTargets;
 use crate::work::training::Training;
 use crossrec_kernel::blend::ByBase;
 use crossrec_schemas::models::blend::{AGAIN, Blend, Decay, Keys, REVERSE, channels, signal_of};
@@ -10,23 +10,13 @@ const USUAL_CORRELATOR_MIX: ByBase = [0.0, 0.3, 0.3, 0.4];
 const USUAL_AGAIN_MIX: ByBase = [0.0, 1.0, 1.0, 1.0];
 const REPEATED_AGAIN_MIX: ByBase = [0.0, 0.0, 3.0, 3.0];
 
-pub fn defaults(training: &Training, targets: &Targets, counted: &[Counted]) -> Blend {
+pub fn defaults(training: &Training, item_targets: &ItemTargets, counted: &[Counted]) -> Blend {
     let signals = Vec::from_iter(counted.iter().map(|one| one.signal.clone()));
-    let (spec, dictionary) = (training.spec, &targets.dictionary);
-    // A search term may spell an item's id by chance.
-    let is_about_items = |kind: usize| {
-        let is_item = |id: &&str| {
-            dictionary.column(0, id).is_some()
-                || counted.iter().flat_map(|one| &one.lists.own_numbers).any(|ids| ids.number(id).is_some())
-        };
-        4 * dictionary.range(kind).map(|column| dictionary.name(column)).filter(is_item).count()
-            >= dictionary.range(kind).len()
-    };
+    let spec = training.spec;
     let mut decays = Vec::new();
     for (kind, indicator) in spec.params.reading.kinds[..spec.params.indicators.len()].iter().enumerate() {
-        let is_about_items = is_about_items(kind);
         for (channel, keys) in channels(&signals).filter(|(channel, _)| spec.params.blending.uses(signal_of(channel))) {
-            if (channel == REVERSE && kind > 0) || (keys == Keys::Items && !is_about_items) {
+            if (channel == REVERSE && kind > 0) || (keys == Keys::Items && !item_targets.are_items[kind]) {
                 continue;
             }
             let (usual_mix, typical_weight) = match counted.iter().find(|one| one.signal.name == channel) {

@@ -21,7 +21,7 @@ pub struct ItemFacts {
     pub starts: Vec<u32>,
     /// The first column of each kind of event, indicator or not, and then the number of all columns.
     pub kind_starts: Vec<u32>,
-    /// For each column, the item with the same id.
+    /// For each column, the item that it stands for, or [`NONE`].
     pub item_of_column: Vec<u32>,
     /// The number of each item's users.
     pub users: Vec<u32>,
@@ -45,10 +45,11 @@ impl ItemFacts {
             [trend.log_popularity(trend.users[item]), trend.of(item).ln(), trend.repeat_rate(item).ln()]
                 .map(|log| log as f32)
         };
-        let item_of_column = dictionary.names().map(item).collect_vec();
+        let item_ids = || (0..dictionary.columns() as u32).map(|column| model.item_targets.id(dictionary, column));
+        let item_of_column = item_ids().map(|id| id.map_or(NONE, item)).collect_vec();
         let table = |Counted { signal, lists, .. }: &Counted| {
             let row_of_column = match &lists.own_numbers {
-                Some(ids) => dictionary.names().map(|id| ids.number(id).unwrap_or(NONE)).collect(),
+                Some(ids) => item_ids().map(|id| id.and_then(|id| ids.number(id)).unwrap_or(NONE)).collect(),
                 None if signal.keys == Keys::Items => item_of_column.clone(),
                 None => Vec::new(),
             };

@@ -22,6 +22,7 @@ use crate::stages::signals::tags::Tags;
 use crate::stages::signals::together::weigh::Weighed;
 use crate::stages::signals::trend::Trend;
 use crate::work::cache::Output;
+use crate::work::item_targets::ItemTargets;
 use crate::work::lists::Correlated;
 use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
@@ -55,6 +56,7 @@ pub struct BlindModel {
     pub weighed: Output<Weighed>,
     pub signals: Vec<Counted>,
     pub trend: Output<Trend>,
+    pub item_targets: ItemTargets,
 }
 
 pub fn register(extensions: &mut Extensions) {
@@ -75,8 +77,8 @@ pub struct Fitted {
 }
 
 /// What stays if there are too few users to fit on.
-pub fn unfitted(training: &Training, targets: &Targets, counted: &[Counted]) -> Fitted {
-    let usual = defaults::defaults(training, targets, counted);
+pub fn unfitted(training: &Training, item_targets: &ItemTargets, counted: &[Counted]) -> Fitted {
+    let usual = defaults::defaults(training, item_targets, counted);
     Fitted {
         blends: [(Goal::Repeated, defaults::for_repeated_items(&usual)), (Goal::Any, usual)].into(),
         ndcg: BTreeMap::new(),
@@ -106,7 +108,7 @@ pub fn run(
 ) -> Result<Fitted> {
     let (runner, spec) = (&training.runner, training.spec);
     let caps = spec.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
-    let routed = training.stage("route", (&model.weighed, &model.signals, &caps), || {
+    let routed = training.stage("route", (&model.weighed, &model.signals, &model.item_targets, &caps), || {
         let facts = ItemFacts::new(changes, &targets.dictionary, model).share(runner)?;
         let pairs = model.weighed.totals.correlators.iter().sum::<u64>()
             + model.signals.iter().map(|signal| signal.lists.pairs()).sum::<u64>();

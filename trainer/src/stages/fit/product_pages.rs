@@ -6,6 +6,7 @@ use crate::stages::signals::Counted;
 use crate::stages::signals::together::weigh::Weighed;
 use crate::stages::signals::trend::Trend;
 use crate::work::dictionary::Dictionary;
+use crate::work::item_targets::ItemTargets;
 use crate::work::lists::{Correlated, ListBlock};
 use crate::work::pack::Unpack;
 use crate::work::split::orders_among;
@@ -13,6 +14,7 @@ use anyhow::Result;
 use crossrec_kernel::related;
 use crossrec_schemas::configuration::Params;
 use crossrec_schemas::models::blend::{ALIKE, TOGETHER};
+use crossrec_schemas::models::pages::MeasureKey;
 use crossrec_schemas::models::pages::{BOUGHT_TOGETHER, Measure, MostShown, Pages, SUBSTITUTES};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
@@ -32,6 +34,7 @@ pub struct ProductLists<'a> {
     pub params: &'a Params,
     pub changes: &'a Changes,
     pub dictionary: &'a Dictionary,
+    pub item_targets: &'a ItemTargets,
     pub lists: &'a Correlated,
     pub weighed: &'a Weighed,
     pub counted: &'a [Counted],
@@ -83,13 +86,13 @@ impl<'a> ProductLists<'a> {
             let (lists, weights) =
                 (block.load(starts, &self.lists.method.keep)?, Unpack::fetch(weights)?.next::<f32>()?);
             let of_item = |(index, item): (usize, u32)| {
-                let own = lists.span(index).filter(|&at| weights[at] > 0.0).map(|at| {
+                let own = lists.span(index).filter(|&at| weights[at] > 0.0).filter_map(|at| {
                     let correlator = lists.correlators[at];
-                    (
-                        self.dictionary.name(correlator.column),
+                    Some((
+                        self.item_targets.id(self.dictionary, correlator.column)?,
                         (f64::from(weights[at]) * scale) as f32,
                         related::certainty(correlator.score),
-                    )
+                    ))
                 });
                 (item, own.filter(|one| one.0 != self.dictionary.name(item) && self.is_shown(one.0)).collect())
             };
@@ -147,12 +150,10 @@ impl<'a> ProductLists<'a> {
             let title = self.changes.states.get(*id).and_then(|state| state.title()).map(str::to_owned);
             found.most_shown =
                 Some(MostShown { item: (*id).to_owned(), title, shown_on: shown_on as u64, pages: items.len() as u64 });
-            found
-                .measures
-                .insert("the share of product pages without the most shown item".into(), share(items.len() - shown_on));
+            found.measures.insert(MeasureKey::PagesWithoutMostShown, share(items.len() - shown_on));
         }
         let with_substitutes = substitutes.values().filter(|list| !list.is_empty()).count();
-        found.measures.insert("the share of product pages with substitutes".into(), share(with_substitutes));
+        found.measures.insert(MeasureKey::PagesWithSubstitutes, share(with_substitutes));
         Ok(())
     }
 
@@ -175,19 +176,17 @@ impl<'a> ProductLists<'a> {
         }
         let pages = self.pages(&trials.iter().flat_map(|trial| &trial.pages).copied().collect())?;
         let worth = |item: &u32| (self.trend.events[*item as usize] as f64 + 1.0).sqrt().recip();
-        for (name, is_related) in
-            [("the held-out recall of related items", true), ("the held-out recall of \"bought together\"", false)]
-        {
+        for key in [MeasureKey::RelatedRecall, MeasureKey::BoughtTogetherRecall] {
             let recall = |Trial { pages: asked, order }: &Trial| {
                 let of_page = |item: &u32| {
                     let (page, others) = (&pages[item], order.iter().filter(|other| *other != item));
-                    let shown = if is_related { &page.related } else { &page.bought_together };
+                    let shown = if key == MeasureKey::RelatedRecall { &page.related } else { &page.bought_together };
                     let hits = others.clone().filter(|&&other| shown.contains(&self.dictionary.name(other)));
                     hits.map(worth).sum::<f64>() / others.map(worth).sum::<f64>()
                 };
                 asked.iter().map(of_page).sum::<f64>() / asked.len() as f64
             };
-            found.measures.insert(name.into(), Measure::of(&trials.iter().map(recall).collect_vec()));
+            found.measures.insert(key, Measure::of(&trials.iter().map(recall).collect_vec()));
         }
         Ok(())
     }

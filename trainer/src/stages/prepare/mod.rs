@@ -2,5 +2,6 @@
 
 pub mod downsample;
 pub mod encode;
+pub mod item_targets;
 pub mod properties;
 pub mod targets;

@@ -10,13 +10,13 @@ use crate::stages::prepare::downsample::Sampled;
 use crate::work::cache::Output;
 use crate::work::histories::Cut;
 use crate::work::matrix::{Cells, Matrix, ShardFile};
+use crate::work::matrix::{HiddenCells, Margins};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::{Extensions, Task};
 use crossrec_dataflow::job::Job;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// With a larger share of all events held out, a model that lacks them is clearly worse.
@@ -31,6 +31,7 @@ pub struct Holdout {
     pub by_time: bool,
     /// The histories and the matrix, without the held-out events.
     pub sampled: Arc<Sampled>,
+    pub hidden_cells: HiddenCells,
     /// So few events are held out that the published model can share its correlators with the fit's.
     pub counts_once: bool,
 }
@@ -46,7 +47,13 @@ pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Hold
     training.stage("holdout", sampled, || {
         let Some(cuts) = choice::choose(training, sampled)?.map(Arc::new) else {
             let sampled = Arc::new(Sampled::clone(sampled));
-            return Ok(Holdout { users: Vec::new(), by_time: false, sampled, counts_once: false });
+            return Ok(Holdout {
+                users: Vec::new(),
+                by_time: false,
+                sampled,
+                hidden_cells: HiddenCells::new(),
+                counts_once: false,
+            });
         };
         let parts = histories.parts(runner.resources.partitions);
         let files =
@@ -54,11 +61,13 @@ pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Hold
         let mut users: Vec<HeldOutUser> =
             files.iter().map(|file| HeldOutUser::load_all(file)).flatten_ok().try_collect()?;
         users.sort_by_key(|user| user.hash);
-        let cells = Arc::new(hide(training, &sampled.cells, &users)?);
+        let hidden_cells = cells_to_hide(&sampled.cells.margins, &users);
+        let cells = Arc::new(hide(training, &sampled.cells.matrix, &hidden_cells)?);
         let events: u64 = sampled.event_counts.kinds.iter().map(|kind| kind.events).sum();
         let share = users.iter().map(|user| user.taken.len()).sum::<usize>() as f64 / events as f64;
         Ok(Holdout {
             users,
+            hidden_cells,
             by_time: cuts.users.values().any(|cut| matches!(cut, Cut::From(_))),
             sampled: Arc::new(Sampled { cells, histories: histories.without(&cuts), ..Sampled::clone(sampled) }),
             counts_once: events >= LEAST_EVENTS_TO_COUNT_ONCE && share < LARGEST_SHARE_TO_LACK,
@@ -66,14 +75,18 @@ pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Hold
     })
 }
 
-/// Removes the held-out cells from the matrix. A target that only held-out events mention keeps them, so that it still
+/// The held-out cells of the matrix. A target that only held-out events mention keeps them, so that it still
 /// gets its lists. The fit never recommends such an item.
-fn hide(training: &Training, Cells { matrix, margins }: &Cells, users: &[HeldOutUser]) -> Result<Cells> {
-    let mut lost: BTreeMap<u64, Vec<u32>> = users.iter().map(|user| (user.hash, user.lost_columns())).collect();
+fn cells_to_hide(margins: &Margins, users: &[HeldOutUser]) -> HiddenCells {
+    let mut lost: HiddenCells = users.iter().map(|user| (user.hash, user.lost_columns())).collect();
     let losers = lost.values().flatten().copied().counts();
     let has_other_users =
         |column: &u32| margins.users.get(*column as usize).is_some_and(|&all| all as usize > losers[column]);
     lost.values_mut().for_each(|columns| columns.retain(has_other_users));
+    lost
+}
+
+fn hide(training: &Training, matrix: &Matrix, lost: &HiddenCells) -> Result<Cells> {
     let (runner, parts) = (&training.runner, matrix.shards.len().min(training.runner.resources.partitions));
     let hidden = runner.tasks(|| HideCells { matrix: matrix.clone(), parts, lost: lost.clone() }, parts)?;
     Matrix::assemble(&hidden, &matrix.starts, matrix.rated, &runner.folder("matrix")?)
@@ -83,8 +96,7 @@ fn hide(training: &Training, Cells { matrix, margins }: &Cells, users: &[HeldOut
 struct HideCells {
     matrix: Matrix,
     parts: usize,
-    /// The sorted columns to remove, by the hash of their user.
-    lost: BTreeMap<u64, Vec<u32>>,
+    lost: HiddenCells,
 }
 
 impl Task for HideCells {

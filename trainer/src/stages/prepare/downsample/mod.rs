@@ -24,6 +24,7 @@ use crossrec_base::require;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_kernel::repeats::COUNTED_REPEATS;
 use crossrec_schemas::configuration::{Conflict, Params, Ranking};
 use crossrec_schemas::models::ModelFile;
 use crossrec_schemas::models::history::{HistoryWriter, path_of};
@@ -100,6 +101,8 @@ pub struct Settings {
     /// Only item ranking settles conflicts between ratings.
     pub conflict: Option<Conflict>,
     rankings: Vec<Ranking>,
+    /// The rankings count this many of one user's events on a target.
+    ranked_repeats: usize,
     now: Millis,
     /// Applied in turn; the last one's held-out events are returned.
     splits: Vec<Split>,
@@ -115,6 +118,7 @@ impl Settings {
             remove_duplicates: params.reading.remove_duplicates,
             conflict: params.reading.ratings.is_some().then_some(params.item_ranking.conflict),
             rankings: params.rankings.clone(),
+            ranked_repeats: if params.limits_repeats_in_rankings() { COUNTED_REPEATS } else { usize::MAX },
             now,
             splits: splits.to_vec(),
         }

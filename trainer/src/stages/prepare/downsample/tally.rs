@@ -54,9 +54,11 @@ impl<'a> Tally<'a> {
         for (at, ranking) in
             self.settings.rankings.iter().enumerate().filter(|(_, ranking)| ranking.kinds.contains(&kind))
         {
-            for event in events {
-                if let Some(amount) = rankings::contribution(ranking, self.settings.now, event.time) {
-                    self.popularity.ranks[at][event.column as usize] += amount;
+            for same in events.chunk_by(|a, b| a.column == b.column) {
+                let amounts =
+                    same.iter().filter_map(|event| rankings::contribution(ranking, self.settings.now, event.time));
+                for amount in amounts.take(self.settings.ranked_repeats) {
+                    self.popularity.ranks[at][same[0].column as usize] += amount;
                     self.event_counts.events_in_window[at] += 1;
                 }
             }

@@ -22,6 +22,8 @@ const BYTES_PER_TAG: u64 = 32;
 const LETTERS_PER_TAG: u64 = 6;
 /// An event's hash, in a list that doubles as it grows.
 const BYTES_PER_HASH: u64 = 16;
+/// SDKs date an event as they send it, and it arrives within this time.
+const SENDING_TIME: Millis = 60_000;
 
 #[derive(Default)]
 pub struct Changes {
@@ -146,7 +148,7 @@ impl Folding<'_> {
         Ok(copies)
     }
 
-    /// Leaves out the events from `until` on.
+    /// Leaves out the events that are dated `until` or later.
     fn fold_items(&self, copies: &Copies, until: Option<Millis>, changes: &mut Changes) -> Result<()> {
         let (mut gauge, mut unmeasured_bytes, mut fits) = (Gauge::default(), 0, self.fits(changes.footprint));
         self.each_row(|rows, row, file| {
@@ -159,7 +161,7 @@ impl Folding<'_> {
             {
                 return Ok(());
             }
-            if until.is_some_and(|until| event.stamp().0 >= until) {
+            if until.is_some_and(|until| event.stamp().0 >= until) && has_own_date(&event) {
                 changes.held_out += 1;
                 return Ok(());
             }
@@ -175,6 +177,11 @@ impl Folding<'_> {
         changes.footprint += gauge.bytes();
         Ok(())
     }
+}
+
+/// A catalogue is dated by its import, which says nothing about when its values became true.
+fn has_own_date(event: &Event) -> bool {
+    event.stamp().0 < event.arrival / 1_000_000 - SENDING_TIME
 }
 
 /// Counts the event's item and properties, and returns the most that they can have added.

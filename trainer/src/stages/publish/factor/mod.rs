@@ -28,9 +28,7 @@ impl Blended {
         mut pages: Pages,
         counted: &[Counted],
     ) -> Result<Self> {
-        for (goal, page) in [(Goal::New, "new for you"), (Goal::Repeated, "buy it again")] {
-            pages.measures.extend(ndcg.get(&goal).map(|&ndcg| (format!("the held-out NDCG@10 of \"{page}\""), ndcg)));
-        }
+        pages.measures.extend(ndcg.into_iter().map(|(goal, ndcg)| (goal.measure_key(), ndcg)));
         let blend = blends[&Goal::Any].clone();
         pages.blends = blends.into_iter().filter(|(goal, _)| *goal != Goal::Any).collect();
         let nets =

@@ -25,6 +25,7 @@ pub fn describe(
     manifest.counts = counts(spec.params, targets, encoded, sampled, correlators, catalogue.items);
     manifest.stages = training.runner.progress.take_stages();
     manifest.event_files = training.events.listing.files.clone();
+    manifest.foreign_digests = training.events.inventory.foreign_digests.clone();
     manifest.files = correlators.files.clone();
     if let Some(Blended { blend, signals, pages, files }) = blended {
         (manifest.blend, manifest.signals, manifest.pages) = (Some(blend), signals, pages);

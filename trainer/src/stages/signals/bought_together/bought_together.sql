@@ -1,11 +1,17 @@
 -- The table `bought_together`: for each item, the 50 others that share the most surprising number of orders with it.
 -- An order is a user's primary events with gaps of at most 30 minutes. `history` has a row for each event, and `place`
 -- counts a user's events from the newest. The statement runs once for each block of items.
-WITH gaps AS (
-    SELECT user_number, place, target,
-        CASE WHEN lag(time) OVER (PARTITION BY user_number ORDER BY place) - time > 1800000 THEN 1 ELSE 0 END AS starts_order
+WITH repeats AS (
+    SELECT user_number, place, target, time, row_number() OVER (PARTITION BY user_number, target ORDER BY place) AS nth
     FROM history
     WHERE indicator = 0 AND time IS NOT NULL
+),
+-- Only a user's newest three events on an item count, so that one account cannot fill a page.
+gaps AS (
+    SELECT user_number, place, target,
+        CASE WHEN lag(time) OVER (PARTITION BY user_number ORDER BY place) - time > 1800000 THEN 1 ELSE 0 END AS starts_order
+    FROM repeats
+    WHERE nth <= 3
 ),
 distinct_items AS (
     SELECT user_number, order_number, target, min(place) AS place

@@ -6,6 +6,7 @@ use crate::work::histories::Histories;
 use crossrec_base::time::NO_TIME;
 use crossrec_kernel::follows::Successor;
 use crossrec_kernel::orders::{Orders, Sales, least_orders, surprise};
+use crossrec_kernel::repeats::RepeatLimit;
 use crossrec_schemas::models::blend::Keys;
 use crossrec_schemas::models::history::Entry;
 use crossrec_schemas::models::pages::BOUGHT_TOGETHER;
@@ -30,16 +31,18 @@ impl Pairing for SameOrder {
     const SIGNAL: (&str, Keys) = (BOUGHT_TOGETHER, Keys::Items);
     const FUNCTIONS: [&str; 3] = ["count_order_lines", "deal_order_lines", "top_bought_together"];
     const SQL: &str = include_str!("bought_together.sql");
-    type Buffers = (Orders, Vec<Successor>);
+    type Buffers = (Orders, RepeatLimit, Vec<Successor>);
 
     fn walk(
-        (orders, lines): &mut Self::Buffers,
+        (orders, repeats, lines): &mut Self::Buffers,
         histories: &Histories,
         entries: &[Entry],
         mut visit: impl FnMut(&[u32], &[Successor]),
     ) {
         let timed = entries.iter().filter(|entry| entry.column < histories.items() && entry.time != NO_TIME);
-        orders.each(timed.map(|entry| (entry.column, entry.time)), |order| {
+        repeats.start_user();
+        let counted = timed.filter(|entry| repeats.admits(entry.column));
+        orders.each(counted.map(|entry| (entry.column, entry.time)), |order| {
             lines.clear();
             lines.extend(order.iter().map(|&item| [item, 1]));
             visit(order, lines);

@@ -1,12 +1,18 @@
 -- The signal `follows`: for each target, the items that users went on to within five steps. A step is all of a user's
 -- events at one time. `history` has a row for each event, and `place` counts a user's events from the newest.
 -- The statement runs once for each block of targets. The casts repeat the fast function's rounding.
-WITH stepped AS (
+WITH repeats AS (
+    SELECT *, row_number() OVER (PARTITION BY user_number, target ORDER BY place) AS nth
+    FROM history
+    WHERE time IS NOT NULL AND place <= 2000
+),
+-- Only a user's newest three primary events on an item count, so that one account cannot make a pair.
+stepped AS (
     SELECT user_number, indicator, target, keep,
         CAST(dense_rank() OVER (PARTITION BY user_number ORDER BY time DESC) AS BIGINT) AS steps_back,
         row_number() OVER (PARTITION BY user_number, time ORDER BY place) AS place_in_step
-    FROM history
-    WHERE time IS NOT NULL AND place <= 2000
+    FROM repeats
+    WHERE indicator > 0 OR nth <= 3
 ),
 -- An event in a large step says less about what comes next, so it counts by one over the root of the step's size.
 events AS (

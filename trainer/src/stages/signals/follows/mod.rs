@@ -5,9 +5,13 @@ use super::{Definition, Role};
 use crate::work::histories::Histories;
 use crossrec_base::time::NO_TIME;
 use crossrec_kernel::follows::{self, Successor, Walker};
+use crossrec_kernel::repeats::RepeatLimit;
 use crossrec_schemas::models::blend::Keys;
 use crossrec_schemas::models::history::Entry;
 use serde::{Deserialize, Serialize};
+
+/// The most events that are read for one user.
+const NEWEST_EVENTS: usize = 2000;
 
 pub const SIGNAL: Definition = Definition {
     name: Follows::SIGNAL.0,
@@ -27,11 +31,19 @@ impl Pairing for Follows {
     const SIGNAL: (&str, Keys) = ("follows", Keys::Targets);
     const FUNCTIONS: [&str; 3] = ["count_successors", "deal_successors", "top_successors"];
     const SQL: &str = include_str!("follows.sql");
-    type Buffers = Walker;
+    type Buffers = (Walker, RepeatLimit);
 
-    fn walk(walker: &mut Walker, histories: &Histories, entries: &[Entry], visit: impl FnMut(&[u32], &[Successor])) {
+    fn walk(
+        (walker, repeats): &mut Self::Buffers,
+        histories: &Histories,
+        entries: &[Entry],
+        visit: impl FnMut(&[u32], &[Successor]),
+    ) {
         let timed = entries.iter().filter(|entry| entry.column < histories.columns() && entry.time != NO_TIME);
-        walker.walk_steps(timed.map(|entry| (entry.column, entry.time)), histories.items(), visit);
+        repeats.start_user();
+        let newest = timed.take(NEWEST_EVENTS);
+        let counted = newest.filter(|entry| entry.column >= histories.items() || repeats.admits(entry.column));
+        walker.walk_steps(counted.map(|entry| (entry.column, entry.time)), histories.items(), visit);
     }
 
     fn weight(counts: &Counts, target: u32, _: u32, shares: u64) -> Option<f64> {

@@ -6,6 +6,7 @@ use crate::stages::prepare::downsample::Sampled;
 use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
 use crate::work::histories::{Histories, draw};
+use crate::work::item_targets::ItemTargets;
 use crate::work::training::Training;
 use anyhow::Result;
 use arrow::array::AsArray;
@@ -28,7 +29,8 @@ const RECENT_SHARE: f64 = WINDOWS[RECENT_WINDOW];
 /// In the order of recent bestsellers, all of an item's events count this much beside its recent ones.
 const WEIGHT_OF_ALL: f64 = 0.01;
 
-/// The lists have an entry for each item. A user's events on an item at one time count once.
+/// The lists have an entry for each item. A user's events on an item at one time count once, and only a few
+/// of their recent ones count.
 pub struct Trend {
     pub users: Vec<u32>,
     pub events: Vec<u64>,
@@ -78,14 +80,19 @@ pub fn register(extensions: &mut Extensions) {
     extensions.add_task::<tally::TallyItems>();
 }
 
-pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) -> Result<Output<Trend>> {
+pub fn run(
+    training: &Training,
+    targets: &Targets,
+    item_targets: &ItemTargets,
+    sampled: &Output<Sampled>,
+) -> Result<Output<Trend>> {
     let (runner, histories) = (&training.runner, &sampled.histories);
-    training.stage("trend", sampled, || {
+    training.stage("trend", (sampled, item_targets), || {
         let (items, parts) = (histories.items() as usize, histories.parts(runner.resources.partitions));
         let rate = SAMPLED_TIMES / sampled.event_counts.kinds[0].events.max(1) as f64;
         let mut times = runner.tasks(|| SampleTimes { histories: histories.clone(), parts, rate }, parts)?.concat();
         times.sort_unstable();
-        let tally = Tally::count(training, targets, histories, times)?;
+        let tally = Tally::count(training, targets, item_targets, histories, times)?;
         let [events, recent] = if training.uses_plain_sql() {
             count_in_sql(training, histories, rate)?
         } else {

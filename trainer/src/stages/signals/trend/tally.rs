@@ -4,6 +4,7 @@ use super::RECENT_WINDOW;
 use crate::stages::prepare::targets::Targets;
 use crate::work::dictionary::SharedDictionary;
 use crate::work::histories::Histories;
+use crate::work::item_targets::ItemTargets;
 use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::training::Training;
 use anyhow::Result;
@@ -11,6 +12,7 @@ use bytemuck::{Pod, Zeroable};
 use crossrec_base::time::{DAY, Millis, NO_TIME};
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, save};
+use crossrec_kernel::repeats::RepeatLimit;
 use crossrec_kernel::second_stage::statistics::{Column, Counts, WINDOWS};
 use crossrec_kernel::sparse::prefetch;
 use itertools::Itertools;
@@ -59,13 +61,25 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn count(training: &Training, targets: &Targets, histories: &Histories, times: Vec<Millis>) -> Result<Self> {
+    pub fn count(
+        training: &Training,
+        targets: &Targets,
+        item_targets: &ItemTargets,
+        histories: &Histories,
+        times: Vec<Millis>,
+    ) -> Result<Self> {
         let (items, parts) = (histories.items() as usize, histories.parts(training.runner.resources.partitions));
         let since =
             WINDOWS.map(|share| times.get((times.len() as f64 * (1.0 - share)) as usize).copied().unwrap_or(NO_TIME));
         let sightings = (0..histories.starts.len() - 1).map(|kind| vec![[0; 2]; if kind == 0 { 0 } else { items }]);
         let mut tally = Self { sales: vec![Sales::default(); items], sightings: sightings.collect(), times };
-        let task = || TallyItems { histories: histories.clone(), parts, since, dictionary: targets.for_tasks() };
+        let task = || TallyItems {
+            histories: histories.clone(),
+            parts,
+            since,
+            dictionary: targets.for_tasks(),
+            item_targets: item_targets.clone(),
+        };
         for file in training.runner.tasks(task, parts)? {
             let mut file = Unpack::fetch(&file)?;
             for (all, part) in tally.sales.iter_mut().zip(file.next::<Sales>()?) {
@@ -123,6 +137,7 @@ pub struct TallyItems {
     /// The start of each of the trend's windows.
     since: [Millis; 3],
     dictionary: SharedDictionary,
+    item_targets: ItemTargets,
 }
 
 impl Task for TallyItems {
@@ -135,18 +150,23 @@ impl Task for TallyItems {
         let (items, mut user) = (histories.items(), 0u32);
         // These lie apart from the sales, so that the many secondary events find them in the processor's cache.
         let mut latest_buyers = vec![0; items as usize + 1];
-        let item_of = |column: u32| dictionary.column(0, dictionary.name(column)).unwrap_or(items);
+        let item_of = |column: u32| job.spec.item_targets.item(&dictionary, column).unwrap_or(items);
         let sightings =
             (items..histories.columns()).map(|column| Sightings { item: item_of(column), ..Sightings::default() });
         let (mut sales, mut sightings) = (vec![Sales::default(); items as usize], sightings.collect_vec());
+        let mut repeats = RepeatLimit::default();
         histories.each_user(*parts, part, |_, entries| {
             user += 1;
+            repeats.start_user();
             for entry in entries {
                 prefetch(&sales, entry.column.min(items) as usize);
                 prefetch(&sightings, entry.column.saturating_sub(items) as usize);
             }
             for entry in entries {
                 let Some(sales) = sales.get_mut(entry.column as usize) else { continue };
+                if entry.time >= since[RECENT_WINDOW] && !repeats.admits(entry.column) {
+                    continue;
+                }
                 sales.events += 1;
                 sales.recent.iter_mut().zip(since).for_each(|(count, &since)| *count += u32::from(entry.time >= since));
                 let is_repeat = std::mem::replace(&mut latest_buyers[entry.column as usize], user) == user;

@@ -8,9 +8,16 @@ WITH sample AS (
 ),
 recent AS (
     SELECT min(time) AS since FROM sample WHERE place = CAST(size * (1 - $recent_share) AS BIGINT)
-)
+),
 -- Where no event has a time, all count as recent.
-SELECT target, count(*) AS events, sum(CASE WHEN since IS NULL OR time >= since THEN 1 ELSE 0 END) AS recent_events
-FROM recent CROSS JOIN history
-WHERE indicator = 0
+events AS (
+    SELECT target, since IS NULL OR coalesce(time >= since, false) AS is_recent,
+        row_number() OVER (PARTITION BY user_number, target ORDER BY place) AS nth
+    FROM recent CROSS JOIN history
+    WHERE indicator = 0
+)
+-- Only three of a user's recent events on an item count, so that one account cannot make a bestseller.
+SELECT target, count(*) AS events, sum(CASE WHEN is_recent THEN 1 ELSE 0 END) AS recent_events
+FROM events
+WHERE nth <= 3 OR NOT is_recent
 GROUP BY target

@@ -5,6 +5,7 @@ use crate::stages::prepare::targets::Targets;
 use crate::stages::signals::together::thin;
 use crate::work::dictionary::SharedDictionary;
 use crate::work::matrix::Cells;
+use crate::work::matrix::HiddenCells;
 use crate::work::pack::{bytes, pack};
 use crate::work::row_tables::{batches, integers, schema_of};
 use crate::work::run::Run;
@@ -43,6 +44,7 @@ pub struct UsageTable {
     buckets: usize,
     partitions: usize,
     dictionary: SharedDictionary,
+    hidden_cells: HiddenCells,
 }
 
 pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Cells) -> Result<Matrices> {
@@ -54,10 +56,11 @@ pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Ce
         buckets: encoded.buckets,
         partitions,
         dictionary: targets.for_tasks(),
+        hidden_cells: training.hidden_cells.cloned().unwrap_or_default(),
     };
     let job = runner.job("matrices", table)?;
     let others = [("tiebreak", DataType::UInt64), ("draw", DataType::Float64)];
-    let schema = schema_of(&["user_number", "indicator", "target", "time", "cap"], &others);
+    let schema = schema_of(&["user_number", "indicator", "target", "time", "cap", "held_out"], &others);
     let statement = Statement {
         sql: include_str!("matrices.sql"),
         tables: vec![("usage", Table::of(&job, partitions, schema))],
@@ -86,6 +89,7 @@ struct Row {
     target: u32,
     time: i64,
     hash: u64,
+    is_held_out: bool,
 }
 
 impl UsageTable {
@@ -97,12 +101,14 @@ impl UsageTable {
         bucket.each_user(|id, events| {
             drop_duplicates(events, self.params.reading.remove_duplicates, |_, _| ());
             user += 1;
+            let hidden = self.hidden_cells.get(&hash(id));
             rows.extend(events.iter().map(|event| Row {
                 user,
                 indicator: dictionary.kind(event.column),
                 target: event.column,
                 time: event.time,
                 hash: mix(hash(id), hash(dictionary.name(event.column))),
+                is_held_out: hidden.is_some_and(|columns| columns.binary_search(&event.column).is_ok()),
             }));
             Ok(())
         })?;
@@ -116,6 +122,7 @@ impl UsageTable {
             "indicator" => integers(rows, |row| row.indicator as i64),
             "target" => integers(rows, |row| row.target.into()),
             "time" => integers(rows, |row| row.time),
+            "held_out" => integers(rows, |row| row.is_held_out.into()),
             "cap" => integers(rows, |row| as_integer(self.params.indicators[row.indicator].max_targets_per_user)),
             "tiebreak" => Arc::new(UInt64Array::from_iter_values(rows.iter().map(|row| row.hash))),
             _ => Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| fraction(mix(row.hash, 0))))),
