@@ -3,11 +3,9 @@
 use anyhow::{Result, ensure};
 use crossrec_base::time;
 use crossrec_schemas::configuration::RecsModel;
-use crossrec_schemas::models::Manifest;
-use crossrec_schemas::models::{MANIFEST, StoredModel, pointer};
-use crossrec_store::is_unreachable;
+use crossrec_schemas::models::{MANIFEST, Manifest, StoredModel, pointer};
 use crossrec_store::scratch::Workspace;
-use crossrec_store::{Store, if_found};
+use crossrec_store::{Store, if_found, is_unreachable};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;

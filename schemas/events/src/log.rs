@@ -12,11 +12,9 @@ use crossrec_base::refuse;
 use crossrec_store::parquet::BATCH_ROWS;
 use crossrec_store::{FileInfo, Store, if_found};
 use foldhash::HashSet;
-use std::fs::File;
-use std::fs::Permissions;
+use std::fs::{File, Permissions};
 use std::io::Read;
-use std::os::unix::fs::FileExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 const MAGIC: &[u8; 4] = b"CRW1";

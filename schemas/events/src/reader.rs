@@ -15,9 +15,8 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Int32Type, TimeUnit};
 use crossrec_base::error::{BadFile, describe, quoted_list};
 use crossrec_base::require;
-use crossrec_store::is_not_found;
 use crossrec_store::parquet::{ParquetFile, table};
-use crossrec_store::{FileInfo, Store};
+use crossrec_store::{FileInfo, Store, is_not_found};
 use std::sync::Arc;
 
 /// The rows that a reader cares about, so that row groups whose statistics rule them out can be skipped.

@@ -3,8 +3,7 @@
 use super::{Document, spelling};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
-use crossrec_base::repeated_keys;
-use crossrec_base::{bad_input, json, limits, refuse, require, text};
+use crossrec_base::{bad_input, json, limits, refuse, repeated_keys, require, text};
 use jsonc_parser::ast;
 use serde_json::{Map, Value, json};
 use std::io::Read;

@@ -2,8 +2,7 @@
 
 use crate::queries::placements::Placement;
 use crate::queries::{Repeats, Rule};
-use crossrec_base::json::Window;
-use crossrec_base::json::{Count, Duration, Id, Seed};
+use crossrec_base::json::{Count, Duration, Id, Seed, Window};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};

@@ -7,12 +7,10 @@ use crate::configuration::Params;
 use anyhow::{Context, Result};
 use crossrec_base::require;
 use crossrec_base::time::{self, Millis};
-use crossrec_events::EventFile;
-use crossrec_events::Listing;
+use crossrec_events::{EventFile, Listing};
 use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub const FORMAT_VERSION: u32 = 2;
 pub const MANIFEST: &str = "manifest.json";

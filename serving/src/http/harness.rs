@@ -1,7 +1,6 @@
 //! Harness's routes. They translate to the same events and queries as the others.
 
-use super::auth::MaySeeStatus;
-use super::auth::{self, Authorised, MayQuery};
+use super::auth::{self, Authorised, MayQuery, MaySeeStatus};
 use super::body::Purpose;
 use super::{Context, Failure, JsonBytes, Reply, Shared, events, parameters, queries};
 use crate::app::event_reads::{self, Selection};

@@ -1,9 +1,8 @@
 //! Puts all apps' routes together, for each of the three ports.
 
-use super::Browsers;
 use super::routes::Routes;
 use super::tenants::{self, Tenant, Tenants};
-use super::{Certificate, harness_port, openapi, operations};
+use super::{Browsers, Certificate, harness_port, openapi, operations};
 use crate::setup::options::ServerArgs;
 use axum::extract::{Request, State};
 use axum::routing::get;

@@ -1,16 +1,15 @@
 //! Which handler answers which path.
 
 use super::failure::HiddenCause;
-use super::{Browsers, auth};
-use super::{Context, Failure, JSON, JSON_IN_UTF8, Shared, console, events, harness, openapi, operations, queries};
+use super::{
+    Browsers, Context, Failure, JSON, JSON_IN_UTF8, Shared, auth, console, events, harness, openapi, operations,
+    queries,
+};
 use axum::extract::{MatchedPath, Request, State};
-use axum::http::HeaderMap;
-use axum::http::header::AUTHORIZATION;
-use axum::http::header::CONTENT_TYPE;
-use axum::http::{HeaderValue, StatusCode};
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::middleware::{self, Next};
-use axum::response::IntoResponse;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use std::sync::Arc;

@@ -1,8 +1,7 @@
 //! Hands each request to its app, by the name in its path or by its key.
 
-use super::Browsers;
 use super::routes::Routes;
-use super::{Context, Failure, Reply, auth, operations};
+use super::{Browsers, Context, Failure, Reply, auth, operations};
 use crate::app::App;
 use crate::setup::keys::{Keys, Rights};
 use crate::setup::options::ServerArgs;

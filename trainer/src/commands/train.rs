@@ -1,16 +1,13 @@
 //! `trainer train`: from the event store to a published model.
 
 use super::Common;
-use crate::pipeline;
-use crate::publish;
 use crate::publish::Lease;
 use crate::reports::{self, drops, summary, warnings};
 use crate::stages::EXTENSIONS;
-use crate::work::events::Events;
-use crate::work::events::Strictness;
+use crate::work::events::{Events, Strictness};
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
-use anyhow::Result;
-use anyhow::{bail, ensure};
+use crate::{pipeline, publish};
+use anyhow::{Result, bail, ensure};
 use crossrec_base::error::{BadFile, describe, is_bad_input};
 use crossrec_base::{bad_input, require, terminal};
 use crossrec_dataflow::cluster::supervisor::Supervisor;
@@ -20,8 +17,7 @@ use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::runner::Runner;
 use crossrec_events::{Skipped, despite_compaction};
 use crossrec_schemas::configuration::{Config, RecsModel};
-use crossrec_schemas::models::Manifest;
-use crossrec_schemas::models::{REPORT, StoredModel, pointer};
+use crossrec_schemas::models::{Manifest, REPORT, StoredModel, pointer};
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use std::time::{Duration, Instant};

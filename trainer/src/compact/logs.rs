@@ -6,8 +6,7 @@ use crossrec_base::time;
 use crossrec_events::log::{self, LIVE_FOLDER, Segment};
 use crossrec_events::{ERASE, Event};
 use crossrec_store::Store;
-use std::path::Path;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 /// A server writes its log out as soon as it hears of a deletion.

@@ -3,8 +3,7 @@
 use crate::pipeline::{self, Built};
 use crate::stages::EXTENSIONS;
 use crate::stages::prepare::properties;
-use crate::work::events::Events;
-use crate::work::events::Strictness;
+use crate::work::events::{Events, Strictness};
 use crate::work::events_table::EventScan;
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use anyhow::Result;

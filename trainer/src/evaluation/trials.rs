@@ -1,9 +1,8 @@
 //! Trains throw-away models, and finds what each one should predict.
 
 use super::other_methods::{self, OtherMethod};
-use super::overlap;
 use super::scratch::Scratch;
-use super::{EvalArgs, QueryKind, SplitKind, given_events};
+use super::{EvalArgs, QueryKind, SplitKind, given_events, overlap};
 use crate::pipeline::Built;
 use crate::work::events::Strictness;
 use crate::work::split::{HeldOut, Split};

@@ -2,8 +2,7 @@
 
 use crate::pipeline::Built;
 use crate::stages::prepare::encode::NOT_NAMED;
-use crossrec_base::error::quoted_list;
-use crossrec_base::error::{nearest, quoted};
+use crossrec_base::error::{nearest, quoted, quoted_list};
 use crossrec_base::json::{self, Scale};
 use crossrec_base::terminal::count;
 use crossrec_base::time;

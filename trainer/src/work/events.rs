@@ -2,10 +2,8 @@
 
 use super::events_table::Inventory;
 use anyhow::Result;
-use crossrec_base::refuse;
-use crossrec_base::require;
-use crossrec_events::has_our_name;
-use crossrec_events::{Listing, Skipped};
+use crossrec_base::{refuse, require};
+use crossrec_events::{Listing, Skipped, has_our_name};
 use crossrec_schemas::configuration::Config;
 use crossrec_schemas::models::Manifest;
 use crossrec_store::{FileInfo, Store};

@@ -21,8 +21,9 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimestampMillisecondT
 use crossrec_base::json;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_events::has_our_name;
-use crossrec_events::{Column, Erasures, EventFile, EventRows, Reading, ShortIdentity, Skipped, Wanted, open_each};
+use crossrec_events::{
+    Column, Erasures, EventFile, EventRows, Reading, ShortIdentity, Skipped, Wanted, has_our_name, open_each,
+};
 use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;

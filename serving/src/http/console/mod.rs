@@ -4,11 +4,9 @@ mod catalogue;
 
 pub use catalogue::{catalog, item};
 
-use super::Failure;
-use super::auth::{self, MaySeeStatus};
-use super::auth::{Authorised, MayQuery};
+use super::auth::{self, Authorised, MayQuery, MaySeeStatus};
 use super::body::Purpose;
-use super::{Reply, Shared, parameters};
+use super::{Failure, Reply, Shared, parameters};
 use crate::pace::Pace;
 use axum::Json;
 use axum::body::Body;
