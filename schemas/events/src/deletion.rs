@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 /// Every spelling of the type of users stands for this one, and only its ids can be merged.
-pub(super) const USER: &str = "user";
+pub const USER: &str = "user";
 
 /// What the `$delete` events of one entity have removed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

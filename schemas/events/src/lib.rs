@@ -26,7 +26,7 @@ mod staging;
 
 pub use arrivals::ARRIVALS_KEY;
 pub use convert::{json_text, times_as_millis};
-pub use deletion::Deletion;
+pub use deletion::{Deletion, USER};
 pub use erasures::{Consequences, Erasures};
 pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp};
 pub use identity::{Copies, Identity, ShortIdentity, Suspects};

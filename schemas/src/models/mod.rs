@@ -17,7 +17,9 @@ pub use manifest::{Counts, EventCount, FORMAT_VERSION, IndicatorCounts, MANIFEST
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use crossrec_base::bad_input;
+use crossrec_events::Erasures;
 use crossrec_store::Store;
+use std::path::Path;
 
 pub const CORRELATORS: &str = "correlators/";
 pub const FACTORS: &str = "factors/";
@@ -59,6 +61,12 @@ impl StoredModel {
     /// The files below a folder such as [`CORRELATORS`], in order.
     pub fn files(&self, folder: &str) -> impl Iterator<Item = &ModelFile> {
         self.manifest.files.iter().filter(move |file| file.path.starts_with(folder))
+    }
+
+    /// The merges and deletions that the model was trained with. With a scratch folder, they may lie on disk.
+    pub fn erasures(&self, scratch: Option<&Path>) -> Result<Erasures> {
+        let Some(file) = self.files(ERASURES).next() else { return Ok(Erasures::new(scratch)) };
+        file.read_with(&self.store, |content| Ok(Erasures::from_json(content, scratch)?))
     }
 
     /// Calls `visit` with every batch of a table.

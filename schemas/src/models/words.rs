@@ -29,11 +29,18 @@ static COMMON: LazyLock<HashSet<&str>> = LazyLock::new(|| {
         .collect()
 });
 
+/// The item's properties that `contentProperties` names, or all of them without it.
+pub fn compared_properties<'a>(
+    state: &'a ItemState,
+    names: Option<&'a [String]>,
+) -> impl Iterator<Item = (&'a str, &'a Value)> {
+    state.iter().filter(move |(name, _)| names.is_none_or(|names| names.iter().any(|own| own == name)))
+}
+
 /// The item's distinct words, as hashes. Without `names`, all text and lists count, and numbers and dates do not.
 pub fn of_item(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
     let mut words = Vec::new();
-    for (name, value) in state.iter().filter(|(name, _)| names.is_none_or(|names| names.iter().any(|own| own == name)))
-    {
+    for (name, value) in compared_properties(state, names) {
         if is_list_of_floats(value) {
             continue;
         }

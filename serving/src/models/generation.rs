@@ -41,8 +41,10 @@ impl Generation {
         let ranker = Ranker::new(config, model, scratch, search.is_none())?;
         let live = Live::start(ranker, log, Some(scratch))?;
         live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let models = Store::open(&config.model_location)?;
-        let index = search.map(|client| search::Index::new(client, &live.read().ranker, models));
+        let index = match search {
+            Some(client) => Some(search::Index::new(client, &live.read().ranker, Store::open(&config.model_location)?)),
+            None => None,
+        };
         Ok(Self { version: model.manifest.version.clone(), placements: config.placements.clone(), live, index })
     }
 

@@ -23,8 +23,11 @@ impl Owner {
     }
 
     async fn has_model(&self, version: &str) -> Result<bool> {
-        if self.known_versions.contains(version) || !pointer::is_version(version) {
-            return Ok(self.known_versions.contains(version));
+        if self.known_versions.contains(version) {
+            return Ok(true);
+        }
+        if !pointer::is_version(version) {
+            return Ok(false);
         }
         let (models, path) = (self.models.clone(), format!("{version}/{MANIFEST}"));
         let found = tokio::task::spawn_blocking(move || if_found(models.head(&path))).await?;

@@ -33,18 +33,8 @@ pub struct Walker {
 }
 
 impl Walker {
-    /// Calls `visit` with each event's column and its successors. The events are columns and times, newest first,
-    /// and the columns below `items` are items.
-    pub fn walk(
-        &mut self,
-        events: impl Iterator<Item = (u32, i64)>,
-        items: u32,
-        mut visit: impl FnMut(u32, &[Successor]),
-    ) {
-        self.walk_steps(events, items, |columns, later| columns.iter().for_each(|&column| visit(column, later)));
-    }
-
-    /// Internal. Like [`Walker::walk`], but with all columns of a step at once, since they share their successors.
+    /// Calls `visit` with the columns of each step, and with the successors that they share. The events are columns and
+    /// times, newest first, and the columns below `items` are items.
     pub fn walk_steps(
         &mut self,
         events: impl Iterator<Item = (u32, i64)>,

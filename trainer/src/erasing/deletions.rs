@@ -5,12 +5,10 @@ use anyhow::{Context, Result};
 use crossrec_base::time;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::log::{self, Segment};
-use crossrec_events::{Column, DELETE, Event, Listing, Reader, Reading, Wanted, despite_compaction};
+use crossrec_events::{Column, DELETE, Event, Listing, Reader, Reading, USER, Wanted, despite_compaction};
 use crossrec_store::Store;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
-
-const USER: &str = "user";
 
 /// The persons who are to be erased.
 #[derive(Default)]

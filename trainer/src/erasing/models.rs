@@ -4,8 +4,7 @@ use crate::publish;
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::terminal;
-use crossrec_events::Erasures;
-use crossrec_schemas::models::{ERASURES, StoredModel, history, pointer};
+use crossrec_schemas::models::{StoredModel, history, pointer};
 use crossrec_store::scratch::Workspace;
 use crossrec_store::{Store, is_unreachable};
 use std::time::Duration;
@@ -41,10 +40,7 @@ pub fn holding(ids: &[String], models: &Store, workspace: &Workspace) -> Result<
 }
 
 fn holds(model: &StoredModel, ids: &[String], workspace: &Workspace) -> Result<bool> {
-    let mut merges = Erasures::default();
-    if let Some(file) = model.files(ERASURES).next() {
-        merges = file.read_with(&model.store, |content| Ok(Erasures::from_json(content, Some(&workspace.path()))?))?;
-    }
+    let merges = model.erasures(Some(&workspace.path()))?;
     for id in ids {
         let is_in_warning = model.manifest.warnings.iter().any(|warning| warning.contains(&quoted(id)));
         if is_in_warning || !merges.all_ids(id).is_empty() || history::has_user(model, id)? {

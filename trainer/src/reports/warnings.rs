@@ -144,9 +144,8 @@ fn about_content(config: &Config, built: &Built, warnings: &mut Vec<String>) {
     if built.model.manifest.blend.is_none() {
         return;
     }
-    let compared = config.params.blending.content_properties.as_ref();
-    let properties = built.changes.states.values().flat_map(|state| state.iter());
-    let properties = properties.filter(|(name, _)| compared.is_none_or(|names| names.iter().any(|own| own == name)));
+    let names = config.params.blending.content_properties.as_deref();
+    let properties = built.changes.states.values().flat_map(|state| words::compared_properties(state, names));
     let vectors: BTreeSet<&str> =
         properties.filter(|(_, value)| words::is_list_of_floats(value)).map(|(name, _)| name).collect();
     if !vectors.is_empty() {

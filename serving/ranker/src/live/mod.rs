@@ -13,8 +13,7 @@ pub use state::State;
 
 use crate::Ranker;
 use anyhow::Result;
-use crossrec_events::{Erasures, Event, Identity, Listing, Markers, Skipped, Wanted, despite_compaction, open_each};
-use crossrec_schemas::models::{ERASURES, ModelFile};
+use crossrec_events::{Event, Identity, Listing, Markers, Skipped, Wanted, despite_compaction, open_each};
 use crossrec_store::scratch_failures::ScratchWatch;
 use crossrec_store::{FileInfo, Store};
 use foldhash::HashSet;
@@ -41,10 +40,7 @@ impl Live {
     /// Internal. With a scratch folder, the memory does not grow with the number of merged and deleted users.
     pub fn start(ranker: Ranker, log: Arc<dyn ActionLog>, scratch: Option<&Path>) -> Result<Self> {
         let scratch_watch = ScratchWatch::start();
-        let stored = &ranker.model.stored;
-        let read =
-            |file: &ModelFile| file.read_with(&stored.store, |content| Ok(Erasures::from_json(content, scratch)?));
-        let erasures = stored.files(ERASURES).next().map_or_else(|| Ok(Erasures::new(scratch)), read)?;
+        let erasures = ranker.model.stored.erasures(scratch)?;
         Ok(Self {
             following: Mutex::default(),
             turn: RwLock::default(),
