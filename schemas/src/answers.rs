@@ -1,4 +1,4 @@
-//! Internal. What `POST /queries.json` returns.
+//! What `POST /queries.json` returns.
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 /// An answer to a placement also says which variant gave it.
 #[derive(Debug, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Answer {
     #[serde(flatten)]
     pub results: Results,
@@ -34,7 +33,6 @@ pub enum Results {
 }
 
 #[derive(Debug, Default, Serialize, JsonSchema)]
-#[non_exhaustive]
 pub struct ItemScore {
     pub item: String,
     pub score: f64,
@@ -63,7 +61,6 @@ pub struct Factor {
 /// Why a result has its place, if not for its score.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub enum Placed {
     Pin,
     Promote,
@@ -71,7 +68,6 @@ pub enum Placed {
 
 /// A matched correlator, or a boost: then `event` is `$boost`, `field` the property and `target` its value.
 #[derive(Debug, Serialize, JsonSchema)]
-#[non_exhaustive]
 pub struct Reason {
     pub event: String,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -1,4 +1,4 @@
-//! Internal. Answers to placements, as Parquet files in a store of their own. They never enter training.
+//! Answers to placements, as Parquet files in a store of their own. They never enter training.
 
 use anyhow::{Context, Result};
 use arrow::array::{
@@ -78,7 +78,8 @@ fn from_batch(batch: &RecordBatch) -> Result<Vec<Impression>> {
     let times =
         column("time")?.as_primitive_opt::<TimestampMillisecondType>().context("time is not in milliseconds")?;
     let lists = column("items")?.as_list_opt::<i32>().context("items is not a list")?;
-    let (items, ends) = (as_text(lists.values())?, lists.value_offsets());
+    let items = as_text(lists.values())?;
+    let ends = lists.value_offsets();
     let experiments = batch.column_by_name(EXPERIMENT).map(as_text).transpose()?;
     let impression = |row: usize| Impression {
         request_id: texts[0].value(row).to_owned(),

@@ -59,7 +59,8 @@ impl KeySet {
 
     /// What follows `prefix` in the first `most` keys that start with it and whose rest is not before `from`.
     pub fn suffixes(&self, prefix: &[u8], from: &[u8], most: usize) -> Result<Vec<Vec<u8>>> {
-        let (start, mut found) = ([prefix, from].concat(), Vec::new());
+        let start = [prefix, from].concat();
+        let mut found = Vec::new();
         // No key of ours goes on with so many of the highest byte.
         let end = [prefix, &[u8::MAX; 32]].concat();
         let on_disk =

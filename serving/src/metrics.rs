@@ -32,11 +32,13 @@ pub struct Metrics {
 pub fn join(texts: impl IntoIterator<Item = String>) -> String {
     let mut families: Vec<(String, String)> = Vec::new();
     for text in texts {
-        let (mut at, mut is_new) = (0, true);
+        let mut at = 0;
+        let mut is_new = true;
         for line in text.split_inclusive('\n').filter(|line| !line.starts_with("# EOF")) {
             if line.starts_with("# HELP") {
                 let known = families.iter().position(|(help, _)| help == line);
-                (at, is_new) = (known.unwrap_or(families.len()), known.is_none());
+                at = known.unwrap_or(families.len());
+                is_new = known.is_none();
                 families.extend(is_new.then(|| (line.to_owned(), String::new())));
             } else if let Some((_, lines)) = families.get_mut(at).filter(|_| is_new || !line.starts_with('#')) {
                 lines.push_str(line);

@@ -38,7 +38,8 @@ pub struct Built {
 }
 
 pub fn build(training: &Training) -> Result<Built> {
-    let (spec, changes) = (training.spec, properties::run(training)?);
+    let spec = training.spec;
+    let changes = properties::run(training)?;
     let targets = targets::run(training, &changes)?;
     let encoded = encode::run(training, &changes, &targets)?;
     let sampled = downsample::run(training, &targets, &encoded)?;
@@ -116,11 +117,13 @@ fn blend(
     holdout: Output<Holdout>,
     trend: &Trend,
 ) -> Result<Blended> {
-    let (Prepared { changes, targets, sampled, item_targets, .. }, params) = (prepared, training.spec.params);
+    let Prepared { changes, targets, sampled, item_targets, .. } = prepared;
+    let params = training.spec.params;
     let blind_events = holdout.part(&holdout.sampled);
     let inputs = Inputs { tags: &tags::run(training, changes)?, targets, sampled, blind: &blind_events, trend };
-    let (counted, progress, dictionary) =
-        (signals::count(training, inputs)?, &training.runner.progress, &targets.dictionary);
+    let counted = signals::count(training, inputs)?;
+    let progress = &training.runner.progress;
+    let dictionary = &targets.dictionary;
     let is_set = &changes.set_or_deleted().collect();
     let whole = ProductLists {
         params,
@@ -133,8 +136,8 @@ fn blend(
         trend,
         is_set,
     };
-    let (mut fitted, mut pages) =
-        (fit::unfitted(training, item_targets, &signals::blended(&counted)), Pages::default());
+    let mut fitted = fit::unfitted(training, item_targets, &signals::blended(&counted));
+    let mut pages = Pages::default();
     // Evaluation measures the pages by real queries.
     let checks_pages = !training.spec.has_baselines;
     if checks_pages {
@@ -152,7 +155,8 @@ fn blend(
             let blind = ProductLists { lists: &lists, weighed: &weighed, counted: &counted, trend: &trend, ..whole };
             progress.stage("fit pages", || blind.measure_recall(&holdout.users, &mut pages))?;
         }
-        let (tags, signals) = (inputs.tags.clone(), signals::blended(&counted));
+        let tags = inputs.tags.clone();
+        let signals = signals::blended(&counted);
         fitted = fit::run(
             training,
             changes,

@@ -47,10 +47,8 @@ pub struct Lease {
 
 impl Lease {
     pub fn take(models: &Store, version: &str, workspace: &Workspace) -> Result<Self> {
-        let (path, holder) = (
-            format!("{LEASES}/{version}"),
-            serde_json::to_vec(&Holder { place: place_of(workspace), workspace: workspace.path() })?,
-        );
+        let path = format!("{LEASES}/{version}");
+        let holder = serde_json::to_vec(&Holder { place: place_of(workspace), workspace: workspace.path() })?;
         models.put(&path, holder.clone())?;
         let (stop, stopped) = mpsc::channel();
         let store = models.clone();
@@ -186,7 +184,8 @@ pub fn running_versions(models: &Store, workspace: &Workspace) -> Result<Vec<Str
 /// The versions of running trainers, and the lease files of dead ones.
 fn sort_leases(models: &Store, workspace: &Workspace) -> Result<(Vec<String>, Vec<String>)> {
     let place = place_of(workspace);
-    let (mut running, mut dead) = (Vec::new(), Vec::new());
+    let mut running = Vec::new();
+    let mut dead = Vec::new();
     for lease in models.list(LEASES)? {
         let content = if_found(models.get(&lease.path))?;
         let holder = content.and_then(|content| serde_json::from_slice::<Holder>(&content).ok());

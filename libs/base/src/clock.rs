@@ -34,13 +34,16 @@ struct Clock {
 
 impl Clock {
     fn set(&mut self, time: i64, now: Readings) {
-        (self.offset, self.doubted_since, self.next_arrival) = (Some(time - now.elapsed), None, 0);
+        self.offset = Some(time - now.elapsed);
+        self.doubted_since = None;
+        self.next_arrival = 0;
     }
 
     fn read(&mut self, now: Readings) -> i64 {
         let steady = self.offset.map_or(now.system, |offset| offset + now.elapsed);
         if (now.system - steady).abs() <= SMALL_STEP {
-            (self.offset, self.doubted_since) = (Some(now.system - now.elapsed), None);
+            self.offset = Some(now.system - now.elapsed);
+            self.doubted_since = None;
         } else if now.elapsed - *self.doubted_since.get_or_insert(now.elapsed) > PATIENCE {
             self.set(now.system, now);
         } else {

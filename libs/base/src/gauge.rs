@@ -1,4 +1,4 @@
-//! Internal. Estimates the memory that distinct things would take, without holding them.
+//! Estimates the memory that distinct things would take, without holding them.
 //!
 //! A job that runs out of room goes on measuring, so that its error can name a limit that is enough for all the data.
 
@@ -75,7 +75,8 @@ mod tests {
             things.for_each(|thing| gauge.add(&[&thing.to_string()], bytes(thing)));
             gauge.bytes()
         };
-        let (found, exact) = (estimate(&mut (0..200_000)), (0..200_000).map(bytes).sum::<u64>());
+        let found = estimate(&mut (0..200_000));
+        let exact = (0..200_000).map(bytes).sum::<u64>();
         assert!(found.abs_diff(exact) < exact / 30, "{found} {exact}");
         assert_eq!(estimate(&mut (0..200_000).rev().chain(0..200_000)), found);
     }

@@ -19,7 +19,10 @@ pub fn check_nesting(text: &[u8]) -> Result<()> {
 }
 
 fn check_shape(text: &[u8], most_levels: usize, most_values: usize) -> Result<()> {
-    let (mut depth, mut values, mut at, mut string) = (0usize, 0usize, 0, &text[..0]);
+    let mut depth = 0usize;
+    let mut values = 0usize;
+    let mut at = 0;
+    let mut string = &text[..0];
     while let Some(&byte) = text.get(at) {
         at += 1;
         match byte {
@@ -36,7 +39,8 @@ fn check_shape(text: &[u8], most_levels: usize, most_values: usize) -> Result<()
                 require!(!key.starts_with(PARSER_KEYS), "the key {} is reserved; use another", quoted(&key));
             }
             b'[' | b'{' => {
-                (depth, values) = (depth + 1, values + 1);
+                depth += 1;
+                values += 1;
                 require!(depth <= most_levels, "the JSON is nested past the limit of {most_levels} levels");
             }
             b']' | b'}' => depth = depth.saturating_sub(1),

@@ -1,4 +1,4 @@
-//! Internal. What every other crate needs: errors, limits, time, and careful reading of users' JSON and text.
+//! What every other crate needs: errors, limits, time, and careful reading of users' JSON and text.
 
 pub mod clock;
 pub mod effort;

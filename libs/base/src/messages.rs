@@ -1,6 +1,6 @@
 //! Messages on standard error, for a person or for another program.
 
-/// Internal. Whether another program has asked for the messages on standard error as lines of JSON.
+/// Whether another program has asked for the messages on standard error as lines of JSON.
 pub fn speaks_json() -> bool {
     std::env::var_os("CROSSREC_MESSAGES").is_some_and(|format| format == "json")
 }

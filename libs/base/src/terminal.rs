@@ -5,7 +5,7 @@ use crate::messages::say;
 
 pub use crate::messages::speaks_json;
 
-/// Internal. Says what the program is doing.
+/// Says what the program is doing.
 pub fn inform(message: &str) {
     say("INFO", "", message);
 }

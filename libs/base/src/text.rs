@@ -49,7 +49,8 @@ pub fn straighten(text: &str) -> String {
     }
     let is_curly = |c: char| matches!(c, '“' | '”' | '„' | '‟' | '″');
     let mut out = String::with_capacity(text.len());
-    let (mut within, mut chars) = (Within::Code, text.chars().peekable());
+    let mut within = Within::Code;
+    let mut chars = text.chars().peekable();
     while let Some(c) = chars.next() {
         let (shown, next) = match (within, c, chars.peek()) {
             (Within::Straight | Within::Curly, '\\', _) => {

@@ -93,7 +93,7 @@ pub fn format(time: Millis) -> String {
     String::from_utf8(text).unwrap_or_default()
 }
 
-/// Internal. Writes what [`format`] gives, without an allocation.
+/// Writes what [`format`] gives, without an allocation.
 #[inline]
 pub fn append(time: Millis, text: &mut Vec<u8>) {
     let time = DateTime::from_timestamp_millis(time.clamp(VALID.start, VALID.end - 1)).unwrap_or_default().naive_utc();
@@ -102,7 +102,8 @@ pub fn append(time: Millis, text: &mut Vec<u8>) {
     let clock = [(11..13, time.hour()), (14..16, time.minute()), (17..19, time.second())];
     for (places, mut number) in date.into_iter().chain(clock).chain([(20..23, time.nanosecond() / 1_000_000)]) {
         for digit in spelled[places].iter_mut().rev() {
-            (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            *digit = b'0' + (number % 10) as u8;
+            number /= 10;
         }
     }
     text.extend_from_slice(&spelled);

@@ -31,7 +31,9 @@ impl Arrivals {
 
     /// The note for a file that holds only these rows, which ascend.
     pub fn note_for(&self, kept: impl Iterator<Item = u64>) -> String {
-        let (mut note, mut listed, mut before) = (String::new(), 0, -1);
+        let mut note = String::new();
+        let mut listed = 0;
+        let mut before = -1;
         for (row, arrival) in kept.map(|row| self.of(row)).enumerate() {
             if row == 0 || arrival != before + 1 {
                 // Writing to a string cannot fail.

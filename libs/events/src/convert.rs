@@ -27,7 +27,8 @@ impl Converted {
         rows: impl Iterator<Item = Result<Option<T>, String>>,
         finish: impl FnOnce(A) -> A,
     ) -> Self {
-        let (mut unreadable, mut first) = (Vec::new(), None);
+        let mut unreadable = Vec::new();
+        let mut first = None;
         let values = rows.enumerate().map(|(row, value)| {
             value.unwrap_or_else(|cause| {
                 unreadable.push(row);
@@ -69,7 +70,8 @@ pub fn ids_as_text(array: &ArrayRef) -> Result<Converted> {
         DataType::Utf8View => Converted::whole(array.clone()),
         // A data frame turns whole numbers into floats when one is missing; 7.0 is then the id 7.
         float @ (DataType::Float32 | DataType::Float64) => {
-            let (numbers, plain) = (strict_cast(array, &DataType::Float64)?, strict_cast(array, &DataType::Utf8)?);
+            let numbers = strict_cast(array, &DataType::Float64)?;
+            let plain = strict_cast(array, &DataType::Utf8)?;
             let exact = 2f64.powi(if float == &DataType::Float32 { 24 } else { 53 });
             let rows = numbers.as_primitive::<Float64Type>().iter().zip(plain.as_string::<i32>());
             texts(&mut rows.map(|(number, text)| match number.filter(|number| !number.is_nan()) {

@@ -26,7 +26,8 @@ pub type Stamp = (Millis, i64);
 /// An event that is dated after its arrival counts from its arrival, so that a fast clock outranks nothing.
 #[inline]
 pub fn stamp(time: Option<Millis>, arrival: i64) -> Stamp {
-    let (time, arrived) = (time.unwrap_or(NO_TIME), arrival / 1_000_000);
+    let time = time.unwrap_or(NO_TIME);
+    let arrived = arrival / 1_000_000;
     (if arrived < EARLIEST_TRUE_ARRIVAL { time } else { time.min(arrived) }, arrival)
 }
 
@@ -65,8 +66,12 @@ impl Event {
             Some(value) => json::id_text(value).map(Some).map_err(|cause| bad_input!("{field}: {cause}")),
         };
         let mut required = |field: &str| text(field)?.ok_or_else(|| bad_input!("field {field} is required"));
-        let (event, entity_type, entity_id) = (required("event")?, required("entityType")?, required("entityId")?);
-        let (target_type, target_id, id) = (text("targetEntityType")?, text("targetEntityId")?, text("eventId")?);
+        let event = required("event")?;
+        let entity_type = required("entityType")?;
+        let entity_id = required("entityId")?;
+        let target_type = text("targetEntityType")?;
+        let target_id = text("targetEntityId")?;
+        let id = text("eventId")?;
         let properties = match object.swap_remove("properties") {
             None | Some(Value::Null) => Map::new(),
             Some(Value::Object(properties)) => properties,

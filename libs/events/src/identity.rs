@@ -38,12 +38,14 @@ impl Identity {
     /// `None` for a row without an id, which is never a copy.
     pub fn of_row(rows: &EventRows, row: usize) -> Option<Self> {
         let text = |column: Column| rows.text(column, row).unwrap_or_default();
-        let (entity, target) = (text(Column::EntityId), text(Column::TargetId));
+        let entity = text(Column::EntityId);
+        let target = text(Column::TargetId);
         Some(Self::new(details(rows, row)?, entity, target, rows.time(row), rows.stamp(row).1))
     }
 
     pub fn of(event: &Event) -> Option<Self> {
-        let (id, properties) = (event.id.as_deref()?, event.properties_text().unwrap_or_default());
+        let id = event.id.as_deref()?;
+        let properties = event.properties_text().unwrap_or_default();
         let target_type = event.target_type.as_deref().filter(|name| *name != "item").unwrap_or_default();
         let details = hash_texts([id, &event.event, &event.entity_type, target_type, &properties]);
         let target = event.target_id.as_deref().unwrap_or_default();
@@ -58,7 +60,7 @@ impl Identity {
         self.content ^ xxh3_128_with_seed(&self.time.to_le_bytes(), 0)
     }
 
-    /// Internal. The keys of the later rows that would be its copies.
+    /// The keys of the later rows that would be its copies.
     pub fn keys(&self) -> [u128; 2] {
         [self.content, self.with_time()]
     }
@@ -102,14 +104,15 @@ impl Copies {
 
     /// Keeps the originals, in their order.
     pub fn remove_from(events: &mut Vec<Event>) {
-        let (mut copies, identities) = (Self::default(), Vec::from_iter(events.iter().map(Identity::of)));
+        let mut copies = Self::default();
+        let identities = Vec::from_iter(events.iter().map(Identity::of));
         identities.iter().flatten().for_each(|identity| _ = copies.note(identity));
         let mut identities = identities.into_iter();
         events.retain(|_| identities.next().flatten().is_none_or(|identity| copies.take(&identity)));
     }
 }
 
-/// Internal. Copies are rare, so a first pass finds the contents that occur twice, at 8 bytes for each row.
+/// Copies are rare, so a first pass finds the contents that occur twice, at 8 bytes for each row.
 /// Only those need then be noted in [`Copies`].
 #[derive(Default)]
 pub struct Suspects(Vec<u64>);
@@ -138,9 +141,10 @@ impl Suspects {
 }
 
 impl Copies {
-    /// Internal. `each_row` must hand over the identities of the same rows each time, and is called once or twice.
+    /// `each_row` must hand over the identities of the same rows each time, and is called once or twice.
     pub fn among(mut each_row: impl FnMut(&mut dyn FnMut(Identity)) -> anyhow::Result<()>) -> anyhow::Result<Self> {
-        let (mut suspects, mut copies) = (Suspects::default(), Self::default());
+        let mut suspects = Suspects::default();
+        let mut copies = Self::default();
         each_row(&mut |identity| suspects.add(&identity))?;
         suspects.keep_repeated();
         if suspects.count() > 0 {
@@ -165,14 +169,16 @@ impl ShortIdentity {
 
     /// Removes the copies among rows of one entity and target, whose order is lost. `of` also gives a row's arrival.
     pub fn remove_copies<T>(rows: &mut Vec<T>, of: impl Fn(&T) -> (Self, i64)) {
-        let (content, with_time) = (|row: &T| of(row).0.0 >> 29, |row: &T| of(row).0.0 >> 1);
+        let content = |row: &T| of(row).0.0 >> 29;
+        let with_time = |row: &T| of(row).0.0 >> 1;
         rows.sort_unstable_by_key(|row| (content(row), of(row).1));
         let mut is_first =
             Vec::from_iter((0..rows.len()).map(|at| at == 0 || content(&rows[at - 1]) != content(&rows[at])))
                 .into_iter();
         let mut seen = foldhash::HashSet::default();
         rows.retain(|row| {
-            let (is_first, was_filled_in) = (is_first.next() == Some(true), of(row).0.0 & 1 == 1);
+            let is_first = is_first.next() == Some(true);
+            let was_filled_in = of(row).0.0 & 1 == 1;
             let has_new_time = seen.insert(with_time(row));
             is_first || of(row).0 == Self(0) || (has_new_time && !was_filled_in)
         });
@@ -189,7 +195,8 @@ mod tests {
     fn all_three_ways_to_find_copies_follow_the_rule() {
         for choice in (0..18u64.pow(5)).step_by(997) {
             let event = |place: u32| {
-                let (pick, arrival) = (choice / 18u64.pow(place) % 18, i64::from(10 + place) * 1_000_000);
+                let pick = choice / 18u64.pow(place) % 18;
+                let arrival = i64::from(10 + place) * 1_000_000;
                 Event {
                     id: [None, Some("a".into()), Some("b".into())][pick as usize % 3].clone(),
                     event: ["buy", "view"][pick as usize / 3 % 2].into(),
@@ -212,7 +219,8 @@ mod tests {
             assert_eq!(kept, expected);
 
             let batch = to_batch(&events).unwrap();
-            let (rows, mut places) = (EventRows::new(&batch), Vec::from_iter(0..5));
+            let rows = EventRows::new(&batch);
+            let mut places = Vec::from_iter(0..5);
             assert!((0..5).all(|row| Identity::of_row(&rows, row) == Identity::of(&events[row])));
             ShortIdentity::remove_copies(&mut places, |&row| (ShortIdentity::of_row(&rows, row), events[row].arrival));
             places.sort_unstable();

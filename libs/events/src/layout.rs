@@ -179,8 +179,8 @@ enum EncodedColumn {
 
 impl EncodedGroup {
     pub fn of(batch: &RecordBatch) -> Result<Self> {
-        let (stored, (file, factory)) =
-            (stored_form(batch)?, EventWriter::new(std::io::sink())?.0.into_serialized_writer()?);
+        let stored = stored_form(batch)?;
+        let (file, factory) = EventWriter::new(std::io::sink())?.0.into_serialized_writer()?;
         let mut chunks = Vec::new();
         for (at, mut writer) in factory.create_column_writers(0)?.into_iter().enumerate() {
             let texts = stored.column(at).as_string_view_opt().filter(|_| at <= Column::TargetId as usize);

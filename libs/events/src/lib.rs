@@ -1,4 +1,4 @@
-//! Internal. Events, and the store that holds them as Parquet.
+//! Events, and the store that holds them as Parquet.
 //!
 //! What an event means is decided here alone: `identity` says which rows are one event, [`stamp`] in what order they
 //! count, and `erasures` which are deleted and who is one person. Training, serving, export and compaction all ask.

@@ -42,7 +42,6 @@ impl ForeignTable {
 }
 
 #[derive(Default)]
-#[non_exhaustive]
 pub struct Listing {
     pub files: Vec<FileInfo>,
     /// Files that are not Parquet by their name, which someone may have expected us to read.
@@ -87,7 +86,8 @@ impl Listing {
     }
 
     fn sort_out(found: Vec<FileInfo>, ledger: Ledger) -> Self {
-        let (entries, tables) = (found.len(), ForeignTable::find(&found));
+        let entries = found.len();
+        let tables = ForeignTable::find(&found);
         let is_bookkeeping = |path: &str| {
             path.ends_with(".crc") || path.split('/').any(|part| part.starts_with(['_', '.']) && !part.contains('='))
         };

@@ -46,7 +46,8 @@ pub fn record(events: &[Event]) -> Result<Vec<u8>> {
 
 /// The events of the record that starts here, and its length.
 fn read_record(mut bytes: &[u8]) -> Option<(Vec<Event>, usize)> {
-    let (length, checksum) = (bytes.try_get_u32_le().ok()? as usize, bytes.try_get_u32_le().ok()?);
+    let length = bytes.try_get_u32_le().ok()? as usize;
+    let checksum = bytes.try_get_u32_le().ok()?;
     let payload =
         bytes.get(..length).filter(|payload| payload.starts_with(b"[") && crc32fast::hash(payload) == checksum)?;
     Some((serde_json::from_slice(payload).ok()?, RECORD_HEADER_BYTES + length))
@@ -69,7 +70,8 @@ fn parse(bytes: &[u8], path: &Path) -> Result<Content> {
             char::from(*version)
         );
     }
-    let (mut content, mut rest) = (Content::default(), bytes.get(MAGIC.len()..).unwrap_or_default());
+    let mut content = Content::default();
+    let mut rest = bytes.get(MAGIC.len()..).unwrap_or_default();
     while !rest.is_empty() {
         let (events, length) = read_record(rest).unwrap_or((Vec::new(), 1));
         if length == 1 {
@@ -211,7 +213,8 @@ impl Segment {
         if events.is_empty() {
             return Ok(None);
         }
-        let (path, mut writer) = (self.path_in_store(), EventWriter::new(Vec::new())?);
+        let path = self.path_in_store();
+        let mut writer = EventWriter::new(Vec::new())?;
         events.chunks(BATCH_ROWS).try_for_each(|events| writer.write(&to_batch(events)?))?;
         store.put(&path, writer.finish()?)?;
         news::announce(store)?;
@@ -286,7 +289,8 @@ mod tests {
 
     #[test]
     fn a_cut_at_any_byte_keeps_the_whole_records_before_it() {
-        let (log, first) = (log_of(&["a", "b"]), log_of(&["a"]).len());
+        let log = log_of(&["a", "b"]);
+        let first = log_of(&["a"]).len();
         for cut in 0..log.len() {
             assert_eq!(users(&log[..cut]).len(), usize::from(cut >= first), "{cut}");
         }

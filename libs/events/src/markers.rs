@@ -37,7 +37,7 @@ fn sortable(number: i64) -> String {
     format!("{:016x}", (number ^ i64::MIN) as u64)
 }
 
-/// Internal. It takes markers in any order, and gives them back in theirs.
+/// It takes markers in any order, and gives them back in theirs.
 pub struct Markers {
     /// The keys sort by the order within `sent/` and within each import. `erase/` repeats the `$erase` markers.
     events: Map<Event>,
@@ -75,7 +75,8 @@ impl Markers {
         if super::resent::is_receipt(event) {
             return true;
         }
-        let (time, arrival) = (sortable(event.stamp().0), sortable(event.arrival));
+        let time = sortable(event.stamp().0);
+        let arrival = sortable(event.arrival);
         let content = xxh3_64(&serde_json::to_vec(event).unwrap_or_default());
         // An `$erase` may share its arrival with the event that it deletes, and must then come second.
         let place = match (import_of(event), event.event == ERASE) {

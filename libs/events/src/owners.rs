@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 pub(super) const OWNERS_KEY: &str = "crossrec.events.owners";
 
-/// Internal.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Owner {
@@ -21,7 +20,7 @@ pub enum Owner {
     Unknown,
 }
 
-/// Internal. Each entry is the row before which an owner's consecutive rows end, and that owner.
+/// Each entry is the row before which an owner's consecutive rows end, and that owner.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Owners(Vec<(u64, Owner)>);
 

@@ -30,7 +30,7 @@ fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Property>,
     Ok(values)
 }
 
-/// Internal. Estimates the memory that one property takes in an item's state.
+/// Estimates the memory that one property takes in an item's state.
 pub fn property_bytes(name: &str, value: &Value) -> u64 {
     (size_of::<(String, Stamp)>() + name.len().next_multiple_of(16)) as u64 + crossrec_base::gauge::bytes_of(value)
 }
@@ -70,7 +70,8 @@ impl ItemState {
             let (written, old) = &mut self.values[place].1;
             // Two files of other tools can give one stamp; their text then decides, so that reading order cannot.
             if stamp > *written || (stamp == *written && value.to_string().cmp(&old.to_string()).is_gt()) {
-                (*written, *old) = (stamp, value);
+                *written = stamp;
+                *old = value;
             }
         }
         if !new.is_empty() {
@@ -101,17 +102,17 @@ impl ItemState {
         self.iter().map(|(name, value)| (name.to_owned(), value.clone())).collect()
     }
 
-    /// Internal. The stamp of the event that last set or unset the property.
+    /// The stamp of the event that last set or unset the property.
     pub fn written_at(&self, name: &str) -> Option<Stamp> {
         Some(self.values[self.place_of(name)?].1.0)
     }
 
-    /// Internal. The stamp of the event that last put the item in the catalogue, or took it out.
+    /// The stamp of the event that last put the item in the catalogue, or took it out.
     pub fn presence_written_at(&self) -> Option<Stamp> {
         self.set_at.max(self.deleted_at)
     }
 
-    /// Internal. Estimates the memory that the properties take.
+    /// Estimates the memory that the properties take.
     pub fn bytes(&self) -> u64 {
         self.values.iter().map(|(name, (_, value))| property_bytes(name, value)).sum()
     }

@@ -140,12 +140,11 @@ impl EventFile {
         self.arrivals.note_for(kept)
     }
 
-    /// Internal.
     pub fn owners(&self) -> &Owners {
         &self.owners
     }
 
-    /// Internal. The number of a row group's first row in the file.
+    /// The number of a row group's first row in the file.
     pub fn first_row_of(&self, row_group: usize) -> u64 {
         (0..row_group).map(|earlier| self.rows_in(earlier)).sum()
     }
@@ -222,7 +221,8 @@ impl EventFile {
                 Ok(batches) => (Some(batches), None),
                 Err(error) => (None, Some(Err(error))),
             };
-            let (shared, mut first_row) = (shared.clone(), file.first_row_of(group));
+            let shared = shared.clone();
+            let mut first_row = file.first_row_of(group);
             batches.into_iter().flatten().chain(failure).map(move |batch| {
                 let (file, columns) = &*shared;
                 let batch = batch.map_err(|error| unless_replaced(&file.store, &file.info, error))?;
@@ -233,7 +233,7 @@ impl EventFile {
         })
     }
 
-    /// Internal. Calls `visit` with each row of the wanted row groups, and with its owner.
+    /// Calls `visit` with each row of the wanted row groups, and with its owner.
     pub fn each_row(
         &self,
         wanted: Wanted,
@@ -272,7 +272,9 @@ impl EventFile {
     }
 
     fn convert(&self, batch: &RecordBatch, columns: &[Column], first_row: u64) -> Result<RecordBatch> {
-        let (rows, mut arrays, mut faults) = (batch.num_rows(), Vec::new(), Vec::new());
+        let rows = batch.num_rows();
+        let mut arrays = Vec::new();
+        let mut faults = Vec::new();
         for &column in columns {
             let mut convert = || {
                 let converted = self.convert_column(batch, column, first_row)?;

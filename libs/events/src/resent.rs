@@ -1,4 +1,4 @@
-//! Internal. A receipt for an event that a client sent, and that was not stored because an import had brought it.
+//! A receipt for an event that a client sent, and that was not stored because an import had brought it.
 //!
 //! An undo of that import must keep the event. The receipt is an `$erase` without an entity, which deletes nothing.
 

@@ -100,7 +100,7 @@ impl Skipped {
         })
     }
 
-    /// Internal. Calls `visit` with each row of a file and its owner, as far as the file is readable.
+    /// Calls `visit` with each row of a file and its owner, as far as the file is readable.
     pub fn each_row_of(
         &mut self,
         file: Result<EventFile>,

@@ -63,7 +63,7 @@ impl Staging {
         self.add_batch_of(&Owner::Nobody, batch)
     }
 
-    /// Internal. An import need not name itself here, since the names of its files do.
+    /// An import need not name itself here, since the names of its files do.
     pub fn add_batch_of(&mut self, owner: &Owner, batch: &RecordBatch) -> Result<()> {
         if batch.num_rows() == 0 {
             return Ok(());
@@ -120,7 +120,8 @@ impl Staging {
             store.upload(&path, file)?;
             store.sync(&path).map(|()| path)
         };
-        let (mut files, mut paths) = (self.closed.into_iter().enumerate().peekable(), Vec::new());
+        let mut files = self.closed.into_iter().enumerate().peekable();
+        let mut paths = Vec::new();
         while files.peek().is_some() {
             std::thread::scope(|scope| {
                 let threads =

@@ -57,7 +57,8 @@ pub fn presences<T: Copy + Eq + Hash>(
     events: impl Iterator<Item = ((usize, T), u32)>,
     caps: &[usize],
 ) -> Vec<Presence<T>> {
-    let (mut found, mut room) = (Vec::<Presence<T>>::new(), caps.to_vec());
+    let mut found = Vec::<Presence<T>>::new();
+    let mut room = caps.to_vec();
     let mut known: HashMap<(usize, T), (usize, u32)> =
         HashMap::with_capacity_and_hasher(events.size_hint().1.unwrap_or(0).min(512), Default::default());
     for ((kind, target), step) in events {
@@ -78,7 +79,7 @@ pub fn presences<T: Copy + Eq + Hash>(
     found
 }
 
-/// Internal. Like [`presences`], for a list of the user's own items. That needs far more of them, so primary targets past
+/// Like [`presences`], for a list of the user's own items. That needs far more of them, so primary targets past
 /// their cap are kept too. They count only for themselves, which their empty `newest` says.
 pub fn presences_of_own_items<T: Copy + Eq + Hash>(
     events: impl Iterator<Item = ((usize, T), u32)>,

@@ -19,13 +19,13 @@ const HOLDERS: usize = 2000;
 const LEAST_HOLDERS: usize = 60;
 /// Up to this many items with the same tags, such as the variants of a product, share one search.
 const MOST_TWINS: u32 = 32;
-/// Internal. Marks the number of a tag that no indexed item has.
+/// Marks the number of a tag that no indexed item has.
 pub const UNKNOWN: u32 = 1 << 31;
 
 /// An item's tag numbers in ascending order, with idf weights whose squares add up to 1.
 pub type Vector = Vec<(u32, f32)>;
 
-/// Internal. What a search looks for, and how hard.
+/// What a search looks for, and how hard.
 #[derive(Clone, Copy)]
 pub struct Search<'a> {
     kept: usize,
@@ -67,7 +67,7 @@ impl Vocabulary {
         Self { tags, items: items.iter().filter(|tags| !tags.is_empty()).count() }
     }
 
-    /// Internal. Whether any item has the tag.
+    /// Whether any item has the tag.
     pub fn knows(&self, tag: u64) -> bool {
         self.tags.contains_key(&tag)
     }
@@ -78,7 +78,8 @@ impl Vocabulary {
         tags.sort_unstable();
         let mut room = [SHARED_TAGS / 2, SHARED_TAGS];
         let mut weigh = |(number, holders): (u32, u32)| {
-            let (room, idf) = (&mut room[usize::from(holders > 1)], (self.items.max(2) as f32 / holders as f32).ln());
+            let room = &mut room[usize::from(holders > 1)];
+            let idf = (self.items.max(2) as f32 / holders as f32).ln();
             *room = room.checked_sub(1)?;
             (idf > 0.0).then_some((number, idf))
         };
@@ -89,14 +90,15 @@ impl Vocabulary {
     }
 }
 
-/// Internal. Among equal neighbours of the item at `place`, the lowest product of this and their own place comes first.
+/// Among equal neighbours of the item at `place`, the lowest product of this and their own place comes first.
 pub fn salt(place: u32) -> u32 {
     mix(place.into(), 0) as u32 | 1
 }
 
 /// The squared cosine.
 pub fn likeness(a: &[(u32, f32)], b: impl Iterator<Item = (u32, f32)>) -> f32 {
-    let (mut at, mut cosine) = (0, 0.0);
+    let mut at = 0;
+    let mut cosine = 0.0;
     for (tag, weight) in b {
         at += a[at..].iter().take_while(|own| own.0 < tag).count();
         cosine += a.get(at).filter(|own| own.0 == tag).map_or(0.0, |own| own.1 * weight);
@@ -138,7 +140,8 @@ impl Index {
     /// Where a vector would lie in the order.
     pub fn place_of(&self, vector: &[(u32, f32)]) -> u32 {
         let own = || order_key(vector.iter().map(|tag| tag.0).filter(|&tag| tag < UNKNOWN));
-        let (mut low, mut high) = (0, self.vectors.len());
+        let mut low = 0;
+        let mut high = self.vectors.len();
         while low < high {
             let middle = (low + high) / 2;
             if order_key(self.vectors.row(middle).iter().copied()).lt(own()) { low = middle + 1 } else { high = middle }
@@ -157,9 +160,11 @@ impl Index {
         best_for(place, except, &self.contenders(vector, place, Search::MOST_ALIKE, sums), NEIGHBOURS).collect()
     }
 
-    /// Internal. Gives a row for each of `places`, with its best neighbours first.
+    /// Gives a row for each of `places`, with its best neighbours first.
     pub fn lists(&self, places: Range<u32>, search: Search) -> Rows {
-        let (mut lists, mut sums, mut shared) = (Rows::default(), Vec::new(), (None, Vec::new()));
+        let mut lists = Rows::default();
+        let mut sums = Vec::new();
+        let mut shared = (None, Vec::new());
         for place in places {
             let tags = |place: u32| self.vectors.ids_and_values(place as usize);
             // The first twin does not depend on `places`, so that the cut into blocks cannot change a list.
@@ -177,12 +182,14 @@ impl Index {
 
     /// Gives the places that any item with this vector may keep, however it settles ties, with their scores.
     fn contenders(&self, vector: &[(u32, f32)], place: u32, search: Search, sums: &mut Vec<f32>) -> Vec<(u32, f32)> {
-        let (order, met) = (Order::new(place), self.add_up(vector, place, search.holders, sums));
+        let order = Order::new(place);
+        let met = self.add_up(vector, place, search.holders, sums);
         let rough = |other: u32| order.key(other, search.score(other, std::mem::take(&mut sums[other as usize])));
         let mut keys: Vec<u64> = met.into_iter().map(rough).collect();
         keep_lowest_and_ties(&mut keys, search.finalists, search.kept);
 
-        let (weight_of_tag, own) = (sums, || vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len()));
+        let weight_of_tag = sums;
+        let own = || vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len());
         weight_of_tag.resize(weight_of_tag.len().max(self.holders.len()), 0.0);
         own().for_each(|&(tag, weight)| weight_of_tag[tag as usize] = weight);
         for &key in &keys {
@@ -202,7 +209,7 @@ impl Index {
         keys.into_iter().map(|key| order.entry(key)).filter(|&(_, score)| score >= 1e-9).collect()
     }
 
-    /// Internal. The places that share a tag with the vector, with their cosines. It looks at about `room` holders of
+    /// The places that share a tag with the vector, with their cosines. It looks at about `room` holders of
     /// tags, so a cosine may lack the part of a very common tag.
     pub fn cosines(&self, vector: &[(u32, f32)], place: u32, room: usize, sums: &mut Vec<f32>) -> Vec<(u32, f32)> {
         let met = self.add_up(vector, place, room, sums);
@@ -212,9 +219,11 @@ impl Index {
     /// Leaves the cosines in `sums`, and returns their places.
     fn add_up(&self, vector: &[(u32, f32)], place: u32, mut room: usize, sums: &mut Vec<f32>) -> Vec<u32> {
         sums.resize(sums.len().max(self.vectors.len()), 0.0);
-        let (mut met, mut count) = (Vec::with_capacity(room + vector.len() * LEAST_HOLDERS), 0);
+        let mut met = Vec::with_capacity(room + vector.len() * LEAST_HOLDERS);
+        let mut count = 0;
         for &(tag, weight) in vector.iter().filter(|tag| (tag.0 as usize) < self.holders.len()) {
-            let (mut span, most) = (self.holders.span(tag as usize), (room / 2).max(LEAST_HOLDERS));
+            let mut span = self.holders.span(tag as usize);
+            let most = (room / 2).max(LEAST_HOLDERS);
             if span.len() > most {
                 let own = span.start + self.holders.ids[span.clone()].partition_point(|&other| other < place);
                 span.start = own.saturating_sub(most / 2).clamp(span.start, span.end - most);
@@ -275,7 +284,8 @@ fn best_for(
     contenders: &[(u32, f32)],
     most: usize,
 ) -> impl Iterator<Item = (u32, f32)> + use<> {
-    let (order, others) = (Order::new(place), contenders.iter().filter(|(other, _)| Some(*other) != except));
+    let order = Order::new(place);
+    let others = contenders.iter().filter(|(other, _)| Some(*other) != except);
     let mut keys = Vec::with_capacity(contenders.len());
     keys.extend(others.map(|&(other, score)| order.key(other, score)));
     if keys.len() > 2 * most {
@@ -300,7 +310,8 @@ mod tests {
     fn share_of_best_likeness(items: u64) -> f32 {
         let tags = |item: u64| vec![0, 1 + mix(item, 1) % 3, 10 + mix(item, 2) % 20, 100 + mix(item, 3) % 300];
         let (index, vectors) = indexed(&(0..items).map(tags).collect::<Vec<_>>());
-        let (mut found, mut best) = (0.0, 0.0);
+        let mut found = 0.0;
+        let mut best = 0.0;
         for place in (0..vectors.len()).step_by(vectors.len() / 20) {
             let others = (0..vectors.len()).filter(|&other| other != place);
             let mut all: Vec<f32> =

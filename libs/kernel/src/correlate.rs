@@ -51,20 +51,27 @@ impl<'a> Correlate<'a> {
     /// Appends the correlators of the item in column `item`, by indicator and then best first.
     pub fn item(&mut self, item: u32, users: &[u32], b: &Rows, out: &mut Vec<Correlator>) {
         let distinct = count(users, b, &mut self.counts, &mut self.touched);
-        let (users_of, indicator_of, counts) =
-            (self.users_of_column, &self.indicator_of_column[..], &mut self.counts[..]);
-        let (loses_from, keep_repelled) = (&mut self.loses_from[..], self.keep_repelled);
-        let (na, n, mut passed) = (users.len() as u32, self.table.users(), [(0, 0); BATCH]);
+        let users_of = self.users_of_column;
+        let indicator_of = &self.indicator_of_column[..];
+        let counts = &mut self.counts[..];
+        let loses_from = &mut self.loses_from[..];
+        let keep_repelled = self.keep_repelled;
+        let na = users.len() as u32;
+        let n = self.table.users();
+        let mut passed = [(0, 0); BATCH];
         for batch in self.touched[..distinct].chunks(BATCH) {
             let tested = batch.iter().map(|&column| {
-                let (both, nb) = (std::mem::take(&mut counts[column as usize]), users_of[column as usize]);
+                let both = std::mem::take(&mut counts[column as usize]);
+                let nb = users_of[column as usize];
                 let from = loses_from[usize::from(indicator_of[column as usize])][(both as usize).min(SMALL_COUNTS)];
                 let attracted = llr::attract(both, na, nb, n);
                 ((column, both), attracted & (nb < from) | !attracted & keep_repelled)
             });
             for &(column, both) in sift(tested, &mut passed) {
-                let (nb, indicator) = (users_of[column as usize], usize::from(indicator_of[column as usize]));
-                let (score, top) = (self.table.llr(both, na, nb), &mut self.tops[indicator]);
+                let nb = users_of[column as usize];
+                let indicator = usize::from(indicator_of[column as usize]);
+                let score = self.table.llr(both, na, nb);
+                let top = &mut self.tops[indicator];
                 if score + SAFETY_MARGIN >= top.floor() {
                     if column != item {
                         top.offer(Correlator { column, cooccurrences: both, score });

@@ -17,7 +17,7 @@ pub fn weight(shares: u64, events: u64) -> f64 {
     shares as f64 / f64::from(ONE) / (events as f64 + COUNT_PRIOR)
 }
 
-/// Internal. A pair with a smaller sum of shares than this has a lower [`weight`] than the one given.
+/// A pair with a smaller sum of shares than this has a lower [`weight`] than the one given.
 pub fn least_shares(weight: f64, events: u64) -> u64 {
     ((weight * f64::from(ONE) * (events as f64 + COUNT_PRIOR) * (1.0 - 1e-9)) as u64).max(1)
 }
@@ -49,7 +49,8 @@ impl Walker {
             columns.push(column);
             times.push(time);
         }
-        let (mut first, mut walked) = (0, 0);
+        let mut first = 0;
+        let mut walked = 0;
         for (step, times) in (0u32..).zip(times.chunk_by(|a, b| a == b)) {
             let columns = &columns[walked..][..times.len().min(STEP_EVENTS)];
             walked += times.len();

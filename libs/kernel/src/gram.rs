@@ -69,21 +69,23 @@ impl<'a> Grams<'a> {
         for item in 0..members.len() {
             for (&column, cells) in members.row(item).iter().zip(1..) {
                 let [uses, bytes] = &mut column_starts[column as usize + 1];
-                (*uses, *bytes) = (*uses + 1, *bytes + cells * u32::from(widths[column as usize]));
+                *uses += 1;
+                *bytes += cells * u32::from(widths[column as usize]);
             }
         }
         for column in 0..widths.len() {
             column_starts[column + 1] = [0, 1].map(|at| column_starts[column + 1][at] + column_starts[column][at]);
         }
-        let (mut next_free, mut uses) = (column_starts.clone(), vec![[0; 2]; members.ids.len()]);
+        let mut next_free = column_starts.clone();
+        let mut uses = vec![[0; 2]; members.ids.len()];
         let mut row_starts = Vec::with_capacity(members.ids.len());
         for (item, &first) in members.starts[..members.len()].iter().enumerate() {
             for (&column, index) in members.row(item).iter().zip(0..) {
                 let [free_use, free_byte] = &mut next_free[column as usize];
                 uses[*free_use as usize] = [first, first + index];
                 row_starts.push(*free_byte);
-                (*free_use, *free_byte) =
-                    (*free_use + 1, *free_byte + (index + 1) * u32::from(widths[column as usize]));
+                *free_use += 1;
+                *free_byte += (index + 1) * u32::from(widths[column as usize]);
             }
         }
         let cells = vec![0; column_starts[widths.len()][1] as usize];
@@ -92,7 +94,8 @@ impl<'a> Grams<'a> {
 
     /// Cuts the cells into about this many parts.
     pub fn parts(&mut self, wanted: usize) -> Vec<Part<'_>> {
-        let (layout, mut rest) = (&self.layout, self.cells.as_mut_slice());
+        let layout = &self.layout;
+        let mut rest = self.cells.as_mut_slice();
         let bytes = layout.column_starts.windows(2).map(|pair| u64::from(pair[1][1] - pair[0][1]));
         let ranges = ranges_within(bytes, rest.len().div_ceil(wanted) as u64);
         let part = |columns: Range<u32>| {
@@ -114,7 +117,8 @@ impl<'a> Grams<'a> {
         if let Some(&ahead) = row_starts.get(position + 8) {
             (0..3).for_each(|line| prefetch(&self.cells, ahead as usize + 64 * line));
         }
-        let (cells, out) = (&self.cells[row_starts[position] as usize..], &mut out[..=index]);
+        let cells = &self.cells[row_starts[position] as usize..];
+        let out = &mut out[..=index];
         match widths[members.ids[position] as usize] {
             1 => convert::<1>(cells, out),
             2 => convert::<2>(cells, out),
@@ -135,9 +139,11 @@ impl Part<'_> {
     pub fn add_users(&mut self, users: &Users) {
         // Counts sit above a rising base, so the counter is never cleared between columns. The base
         // rises by one per cell of the users, so it cannot overflow.
-        let (mut counts, mut base) = (vec![0u32; self.columns.end as usize], 0u32);
+        let mut counts = vec![0u32; self.columns.end as usize];
+        let mut base = 0u32;
         for column in self.columns.start as usize..self.columns.end as usize {
-            let (holders, starts) = (users.columns.row(column), &self.layout.column_starts);
+            let holders = users.columns.row(column);
+            let starts = &self.layout.column_starts;
             if holders.is_empty() || starts[column] == starts[column + 1] {
                 continue;
             }
@@ -160,7 +166,8 @@ impl Part<'_> {
 
     fn copy_out<const WIDTH: usize>(&mut self, column: usize, counts: &[u32], base: u32) {
         let Layout { members, uses, column_starts, .. } = self.layout;
-        let ([first_use, start], [end_use, _]) = (column_starts[column], column_starts[column + 1]);
+        let [first_use, start] = column_starts[column];
+        let [end_use, _] = column_starts[column + 1];
         let mut start = (start - column_starts[self.columns.start as usize][1]) as usize;
         for at in first_use as usize..end_use as usize {
             if let Some(&[first, last]) = uses.get(at + 3) {
@@ -191,7 +198,8 @@ mod tests {
 
     #[test]
     fn sums_groups_of_users_in_cells_of_every_width() {
-        let (members, widths) = (Rows::from_lists(&[vec![0, 2], vec![0, 1, 2]]), [70_000, 30_005, 255].map(cell_width));
+        let members = Rows::from_lists(&[vec![0, 2], vec![0, 1, 2]]);
+        let widths = [70_000, 30_005, 255].map(cell_width);
         let mut grams = Grams::new(&members, &widths);
         for (row, users) in
             [(vec![0], 39_800), (vec![0, 1], 29_950), (vec![0, 2], 200), (vec![0, 1, 2], 50), (vec![1, 2], 5)]

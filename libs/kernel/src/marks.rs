@@ -1,4 +1,4 @@
-//! Internal. Marks a few items among all, so that they are found quickly in long lists.
+//! Marks a few items among all, so that they are found quickly in long lists.
 
 /// A table of this size stays in the processor's nearest cache.
 const SLOTS: usize = 1 << 14;
@@ -64,7 +64,8 @@ mod tests {
 
     #[test]
     fn finds_the_marked_items_of_a_long_list_in_order_and_passes_over_unknown_ones() {
-        let (mut marks, mut found) = (Marks::default(), Vec::new());
+        let mut marks = Marks::default();
+        let mut found = Vec::new();
         marks.grow(150);
         marks.set(&[5, 64]);
         marks.clear(&[5, 64]);

@@ -1,4 +1,4 @@
-//! Internal. NDCG, for the fit and for evaluation alike.
+//! NDCG, for the fit and for evaluation alike.
 
 use std::sync::LazyLock;
 

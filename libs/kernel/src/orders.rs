@@ -1,4 +1,4 @@
-//! Internal. A user's orders, and how surprising it is that two items share some.
+//! A user's orders, and how surprising it is that two items share some.
 
 use foldhash::HashSet;
 
@@ -72,7 +72,8 @@ mod tests {
 
     #[test]
     fn no_pair_is_passed_over_that_could_reach_a_ratio() {
-        let (first, all) = (Sales { orders: 40, lines: 40 }, Sales { orders: 1000, lines: 5000 });
+        let first = Sales { orders: 40, lines: 40 };
+        let all = Sales { orders: 1000, lines: 5000 };
         for both in 2..=40 {
             let least = least_orders(surprise(both, first, both, all).unwrap(), first, all);
             assert!((both / 2..=both).contains(&least), "{both} {least}");
@@ -81,7 +82,8 @@ mod tests {
 
     #[test]
     fn an_item_that_is_in_every_order_is_no_surprise() {
-        let (first, all) = (Sales { orders: 10, lines: 20 }, Sales { orders: 100, lines: 500 });
+        let first = Sales { orders: 10, lines: 20 };
+        let all = Sales { orders: 100, lines: 500 };
         assert_eq!(surprise(10, first, 100, all), None);
         assert!((surprise(10, first, 10, all).unwrap() - (10.0 * 10f64.ln() - 9.0)).abs() < 1e-12);
     }

@@ -42,7 +42,8 @@ impl RareItems {
     pub fn add_users(&mut self, users: &Users) {
         let mut by_column: Vec<Holders> = vec![0; if self.items.is_empty() { 0 } else { users.columns.len() }];
         for (index, (item, seen)) in self.items.iter_mut().enumerate() {
-            let (own, span) = (users.columns.row(*item as usize), self.correlators.span(index));
+            let own = users.columns.row(*item as usize);
+            let span = self.correlators.span(index);
             users.rows.visit(own, |row| {
                 row.iter().for_each(|&column| by_column[column as usize] |= 1 << *seen);
                 *seen += 1;
@@ -59,15 +60,18 @@ impl RareItems {
         let holders = &self.holders[self.correlators.span(index)];
         let step_size = |&column: &u32| 1.0 / (users_of_column[column as usize] as f32 + lambda);
         let step_sizes: Vec<f32> = self.correlators.row(index).iter().map(step_size).collect();
-        let (mut weights, mut errors) = (vec![0; holders.len()], [ONE; MOST_USERS as usize]);
+        let mut weights = vec![0; holders.len()];
+        let mut errors = [ONE; MOST_USERS as usize];
         for _ in 0..MAX_SWEEPS {
-            let (mut largest_move, mut largest) = (0, 0);
+            let mut largest_move = 0;
+            let mut largest = 0;
             for ((weight, &holders), step_size) in weights.iter_mut().zip(holders).zip(&step_sizes) {
                 let unexplained: i64 = users_in(holders).map(|user| errors[user] + *weight).sum();
                 let change = (unexplained.max(0) as f32 * step_size) as i64 - *weight;
                 users_in(holders).for_each(|user| errors[user] -= change);
                 *weight += change;
-                (largest_move, largest) = (change.abs().max(largest_move), largest.max(*weight));
+                largest_move = change.abs().max(largest_move);
+                largest = largest.max(*weight);
             }
             if largest_move as f32 <= TOLERANCE * largest as f32 {
                 break;

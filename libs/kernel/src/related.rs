@@ -1,4 +1,4 @@
-//! Internal. What a product page shows. Queries and training's own check of the pages both score with these.
+//! What a product page shows. Queries and training's own check of the pages both score with these.
 //!
 //! Nothing here grows with an item's popularity alone, so a staple needs a real link to the page's item.
 

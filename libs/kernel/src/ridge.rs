@@ -50,9 +50,11 @@ fn load(ridge: &mut Ridge, grams: &Grams, item: usize, members: usize, own: usiz
         vectors.clear();
         vectors.resize(length, [0.0; LANES]);
     }
-    let (targets, mut start) = (ridge.targets.as_flattened_mut(), 0);
+    let targets = ridge.targets.as_flattened_mut();
+    let mut start = 0;
     for index in 0..members {
-        let (band, lane) = (index / LANES, index % LANES);
+        let band = index / LANES;
+        let lane = index % LANES;
         let row = ridge.lower[start..][..=band].as_flattened_mut();
         start += band + 1;
         grams.read_row(item, index, row);
@@ -75,7 +77,9 @@ fn load(ridge: &mut Ridge, grams: &Grams, item: usize, members: usize, own: usiz
 fn descend<S: Simd>(simd: S, ridge: &mut Ridge) {
     let zeros = f32x16::splat(simd, 0.0);
     for _ in 0..MAX_SWEEPS {
-        let (mut start, mut moves, mut largest) = (0, zeros, zeros);
+        let mut start = 0;
+        let mut moves = zeros;
+        let mut largest = zeros;
         for (band, within_band) in ridge.within_band.as_chunks::<LANES>().0.iter().enumerate() {
             let rows = &ridge.lower[start..][..LANES * (band + 1)];
             start += rows.len();
@@ -84,8 +88,8 @@ fn descend<S: Simd>(simd: S, ridge: &mut Ridge) {
                 *sum = dot(simd, &row[..band], &ridge.weights);
             }
             let known = vector(simd, &from_above) + vector(simd, &std::mem::take(&mut ridge.from_below[band]));
-            let (mut residuals, step_sizes) =
-                (vector(simd, &ridge.targets[band]) - known, vector(simd, &ridge.step_sizes[band]));
+            let mut residuals = vector(simd, &ridge.targets[band]) - known;
+            let step_sizes = vector(simd, &ridge.step_sizes[band]);
             // A member's residual is final once the members before it have had their turn.
             for (lane, counts) in within_band.iter().enumerate() {
                 residuals -= vector(simd, counts) * (residuals * step_sizes).max(zeros)[lane];

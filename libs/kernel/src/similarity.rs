@@ -91,7 +91,8 @@ pub struct Similarity {
 impl Similarity {
     /// `None` where the measure is undefined.
     pub fn between(&self, a: &Moments, b: &Moments, common: &Overlap) -> Option<f64> {
-        let (both, products) = (common.a.count, common.products);
+        let both = common.a.count;
+        let products = common.products;
         if both == 0.0 && !self.scores_disjoint_pairs() {
             return None;
         }
@@ -197,7 +198,9 @@ mod tests {
 
     /// Of five users, a is rated 1, 2, 4, 5 by the first four, and b is rated 2, 1, 4 by the first three.
     fn similarity(formula: Formula, weighted: bool) -> f64 {
-        let (mut a, mut b, mut common) = (Moments::default(), Moments::default(), Overlap::default());
+        let mut a = Moments::default();
+        let mut b = Moments::default();
+        let mut common = Overlap::default();
         for (x, y) in [(1.0, 2.0), (2.0, 1.0), (4.0, 4.0)] {
             a.add(x);
             b.add(y);

@@ -83,7 +83,8 @@ impl Rows {
     /// Appends the ascending rows of `part`, cut down to a range of ids.
     pub fn append_columns(&mut self, part: &Self, columns: &Range<u32>) {
         for row in 0..part.len() {
-            let (mut span, ids) = (part.span(row), part.row(row));
+            let mut span = part.span(row);
+            let ids = part.row(row);
             if ids.first().is_some_and(|first| *first < columns.start)
                 || ids.last().is_some_and(|last| *last >= columns.end)
             {
@@ -163,7 +164,7 @@ impl Transposer {
         }
     }
 
-    /// Internal. Adds one cell to the end of a column, unless that lies outside the range.
+    /// Adds one cell to the end of a column, unless that lies outside the range.
     #[inline]
     pub fn put(&mut self, column: u32, id: u32, value: f32) {
         let Some(free) = self.next_free.get_mut(column.wrapping_sub(self.first_column) as usize) else { return };

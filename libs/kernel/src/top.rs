@@ -86,25 +86,27 @@ impl Top {
     }
 }
 
-/// Internal. Packs a score that is not negative into one integer, since integers sort quickly. A higher score gives a lower
+/// Packs a score that is not negative into one integer, since integers sort quickly. A higher score gives a lower
 /// key, and so does a lower `tie` among equal scores.
 #[inline]
 pub fn rank_key(score: f32, tie: u32) -> u64 {
     u64::from(!score.to_bits()) << 32 | u64::from(tie)
 }
 
-/// Internal. Gives the score and the tie of a [`rank_key`] back.
+/// Gives the score and the tie of a [`rank_key`] back.
 #[inline]
 pub fn score_and_tie(key: u64) -> (f32, u32) {
     (f32::from_bits(!(key >> 32) as u32), key as u32)
 }
 
-/// Internal. Gives the `k` best of the scored items, as their numbers in `cooccurrences`. `place` orders equal items, and
+/// Gives the `k` best of the scored items, as their numbers in `cooccurrences`. `place` orders equal items, and
 /// hides an item by `None`. No score is negative.
 pub fn best_items(scores: &[(u32, f32)], k: usize, place: impl Fn(u32) -> Option<u32>) -> Vec<Correlator> {
     const STRIDE: usize = 8;
     let above = |floor: f32| {
-        let (mut top, mut best, mut passed) = (Top::new(k, floor.into()), Vec::with_capacity(k), [(0, 0.0); BATCH]);
+        let mut top = Top::new(k, floor.into());
+        let mut best = Vec::with_capacity(k);
+        let mut passed = [(0, 0.0); BATCH];
         for batch in scores.chunks(BATCH) {
             let floor = top.floor() as f32;
             for &(item, score) in sift(batch.iter().map(|&one| (one, one.1 >= floor)), &mut passed) {
@@ -117,16 +119,16 @@ pub fn best_items(scores: &[(u32, f32)], k: usize, place: impl Fn(u32) -> Option
         best
     };
     // A sample tells which score about 1.6 k items reach. That is nearly always enough, and spares ranking the rest.
-    let (mut sample, rank) =
-        (Vec::from_iter(scores.iter().step_by(STRIDE).map(|one| !one.1.to_bits())), k * 8 / 5 / STRIDE);
+    let mut sample = Vec::from_iter(scores.iter().step_by(STRIDE).map(|one| !one.1.to_bits()));
+    let rank = k * 8 / 5 / STRIDE;
     let likely = (sample.len() > rank).then(|| above(f32::from_bits(!*sample.select_nth_unstable(rank).1)));
     likely.filter(|best| best.len() == k).unwrap_or_else(|| above(0.0))
 }
 
-/// Internal. [`sift`] takes this many candidates at a time, so that its test can follow a rising floor.
+/// [`sift`] takes this many candidates at a time, so that its test can follow a rising floor.
 pub const BATCH: usize = 64;
 
-/// Internal. Gives those of a batch that pass a cheap test. It has no branch, since the processor cannot predict which do.
+/// Gives those of a batch that pass a cheap test. It has no branch, since the processor cannot predict which do.
 #[inline(always)]
 pub fn sift<T: Copy>(batch: impl Iterator<Item = (T, bool)>, passed: &mut [T; BATCH]) -> &[T] {
     let mut count = 0;
@@ -146,7 +148,8 @@ mod tests {
     fn scores_of_both_signs_keep_their_order_and_their_bits() {
         let scores = [f64::MAX, 2.5, 1e-300, 0.0, -1e-300, -1.0, -2.5];
         let sorted = scores.map(|score| Correlator { column: 7, cooccurrences: u32::MAX, score });
-        let (mut top, mut best) = (Top::new(7, f64::MIN), Vec::new());
+        let mut top = Top::new(7, f64::MIN);
+        let mut best = Vec::new();
         sorted.into_iter().rev().for_each(|candidate| top.offer(candidate));
         top.drain_into(&mut best);
         assert_eq!(best, sorted);
@@ -170,7 +173,8 @@ mod tests {
         let mut sorted: Vec<_> = (0..500).map(candidate).filter(|c| c.score >= 2.0).collect();
         sorted.sort_by(best_first);
         for k in [0, 1, 7, 100, 1000] {
-            let (mut top, mut best) = (Top::new(k, 2.0), Vec::new());
+            let mut top = Top::new(k, 2.0);
+            let mut best = Vec::new();
             (0..500).rev().map(candidate).for_each(|c| top.offer(c));
             top.drain_into(&mut best);
             assert_eq!(best, sorted[..k.min(sorted.len())]);

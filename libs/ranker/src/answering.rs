@@ -10,7 +10,7 @@ use crossrec_schemas::answers::{Placed, Results};
 use crossrec_schemas::queries::Query;
 use std::ops::Range;
 
-/// Internal. An answer that waits for the hits of its searches.
+/// An answer that waits for the hits of its searches.
 pub struct PendingAnswer {
     /// The search for the ordinary results.
     pub(crate) plan: SearchPlan,
@@ -44,7 +44,7 @@ impl PendingAnswer {
 }
 
 impl Ranker {
-    /// Internal. Whether the answer comes from a search. The other kind of answer orders the query's own list.
+    /// Whether the answer comes from a search. The other kind of answer orders the query's own list.
     pub fn searches_for(&self, query: &Query) -> Result<bool> {
         require!(
             query.iids.is_some() || !self.config.params.ranks_given_lists_only(),
@@ -54,7 +54,7 @@ impl Ranker {
         Ok(query.iids.is_none())
     }
 
-    /// Internal. Answers from memory, which for a search takes the embedded index.
+    /// Answers from memory, which for a search takes the embedded index.
     pub fn respond(&self, request: &mut Request) -> Result<Results> {
         if !self.searches_for(request.query)? {
             return item_ranking::rank(self, request);
@@ -71,12 +71,12 @@ impl Ranker {
         }
     }
 
-    /// Internal. Whether the embedded index is loaded. It is beside a search server for `blended` models.
+    /// Whether the embedded index is loaded. It is beside a search server for `blended` models.
     pub fn can_search_in_memory(&self) -> bool {
         self.signals.holds_postings()
     }
 
-    /// Internal. Runs a search on the embedded index, if that is loaded.
+    /// Runs a search on the embedded index, if that is loaded.
     pub fn search_in_memory(&self, plan: &SearchPlan) -> Result<Option<Vec<Hit>>> {
         let found =
             self.can_search_in_memory().then(|| embedded::search(&self.signals, plan, &self.catalog)).transpose()?;
@@ -84,20 +84,21 @@ impl Ranker {
         Ok(found.map(|found| found.into_iter().map(hit).collect()))
     }
 
-    /// Internal. Plans the searches that a query needs.
+    /// Plans the searches that a query needs.
     pub fn begin(&self, request: &mut Request) -> Result<PendingAnswer> {
         let plan = self.search_plan(request)?;
         self.pending_answer(request, plan)
     }
 
     pub(crate) fn pending_answer(&self, request: &mut Request, plan: SearchPlan) -> Result<PendingAnswer> {
-        let (places, weighting) = (self.places(request, &plan)?, Weighting::new(&self.catalog, request)?);
+        let places = self.places(request, &plan)?;
+        let weighting = Weighting::new(&self.catalog, request)?;
         let mut pending = PendingAnswer { places, plan, page: request.page(), weighting };
         pending.set_depth(2 * pending.page.end + 10, request.query);
         Ok(pending)
     }
 
-    /// Internal. Returns `None` if the searches have to be run again, and has then made them longer.
+    /// Returns `None` if the searches have to be run again, and has then made them longer.
     pub fn finish(&self, query: &Query, pending: &mut PendingAnswer, hits: Vec<Vec<Hit>>) -> Result<Option<Results>> {
         let candidate = |hit: Hit| match self.catalog.number(&hit.item) {
             Some(item) => Candidate::Known((item, hit.score)),
@@ -119,7 +120,8 @@ impl Ranker {
         let page = match &pending.places {
             None => Some(pending.plain_page(query, lists.swap_remove(0))),
             Some(places) => {
-                let (depth, weighting) = (pending.plan.size, &pending.weighting);
+                let depth = pending.plan.size;
+                let weighting = &pending.weighting;
                 let found = |candidates: Vec<Candidate>| {
                     let mut found =
                         Found { is_cut: candidates.len() == depth && depth < limits::RESULT_WINDOW, candidates };

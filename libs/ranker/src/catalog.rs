@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::sync::OnceLock;
 
-/// Internal. In a plan, this name stands for the item's id, and no property is read under it.
+/// In a plan, this name stands for the item's id, and no property is read under it.
 pub const OWN_ID: &str = "\0id";
 
 /// Every value that a rule can match, with its property's name.
@@ -103,7 +103,8 @@ impl PropertyIndex {
             if self.holders.len() * RAREST_WITH_TABLE < length as u64 {
                 return Vec::new();
             }
-            let (mut all, mut seen) = (vec![None; length], FixedBitSet::with_capacity(length));
+            let mut all = vec![None; length];
+            let mut seen = FixedBitSet::with_capacity(length);
             for (value, items) in &self.by_value {
                 items.iter().for_each(|item| note_value(&mut all, item, value, !seen.put(item as usize)));
             }
@@ -181,7 +182,8 @@ impl Catalog {
             catalog.ranks.extend(ranks);
         }
         stored.each_batch(STATES, |batch| {
-            let (ids, states) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::STATE)?);
+            let ids = text_column(batch, tables::ITEM)?;
+            let states = text_column(batch, tables::STATE)?;
             for row in 0..batch.num_rows() {
                 catalog.replace(ids.value(row), serde_json::from_str(states.value(row))?);
             }
@@ -242,7 +244,7 @@ impl Catalog {
         commonest(values.map(|(value, items)| (value.as_ref(), items.len())), most)
     }
 
-    /// Internal. Whether any item has this value in the property.
+    /// Whether any item has this value in the property.
     pub fn has_value(&self, name: &str, value: &str) -> bool {
         self.tagged(name, value).is_some()
     }

@@ -141,7 +141,8 @@ impl Content {
     /// The items that have any of the tags, each with its likeness to an item that has just those.
     pub fn matching(&self, mut tags: Vec<u64>) -> Result<Vec<(u32, f32)>> {
         tags.retain(|tag| self.vocabulary.knows(*tag) || self.live_tags.contains(tag));
-        let (vector, index) = (self.vocabulary.vector(&tags), &self.all.index);
+        let vector = self.vocabulary.vector(&tags);
+        let index = &self.all.index;
         let trained = SUMS.with_borrow_mut(|sums| index.cosines(&vector, index.place_of(&vector), TEXT_HOLDERS, sums));
         let trained =
             trained.into_iter().map(|(place, cosine)| (self.all.item_of_place[place as usize], cosine * cosine));

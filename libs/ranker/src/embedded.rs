@@ -110,7 +110,8 @@ fn score<'a>(
     for boost in &plan.boosts {
         effort::check()?;
         for item in catalog.tagged(&boost.name, &boost.value).iter().flat_map(|items| items.iter()) {
-            let (score, amount) = (&mut scores[item as usize], boost.weight / factor(item));
+            let score = &mut scores[item as usize];
+            let amount = boost.weight / factor(item);
             if *score == 0.0 {
                 if plan.matches_only || amount == 0.0 {
                     continue;
@@ -127,8 +128,8 @@ fn score<'a>(
 /// The best `wanted` that pass the filter, in order. Most items fall to the score alone, before the filter is asked.
 fn best_of(scored: impl Iterator<Item = (u32, f64)>, wanted: usize, filter: &Filter) -> Result<Vec<(u32, f64)>> {
     let order = |a: &(u32, f64), b: &(u32, f64)| b.1.total_cmp(&a.1).then_with(|| filter.catalog.order(a.0, b.0));
-    let (mut best, mut last) =
-        (Vec::with_capacity(scored.size_hint().1.unwrap_or(0).min(2 * wanted)), None::<(u32, f64)>);
+    let mut best = Vec::with_capacity(scored.size_hint().1.unwrap_or(0).min(2 * wanted));
+    let mut last = None::<(u32, f64)>;
     for (step, candidate) in scored.enumerate() {
         effort::check_step(step)?;
         if last.is_none_or(|last| candidate.1 >= last.1 && order(&candidate, &last).is_lt())

@@ -31,7 +31,9 @@ impl<T: Pod> FiledLists<T> {
     ) -> Result<Self> {
         let no_room = || format!("cannot keep a copy of the model's lists in {}", scratch.display());
         let mut out = BufWriter::with_capacity(BUFFER_BYTES, tempfile::tempfile_in(scratch).with_context(no_room)?);
-        let (mut spans, mut items, mut cells) = (vec![0..0; item_count], Vec::new(), 0);
+        let mut spans = vec![0..0; item_count];
+        let mut items = Vec::new();
+        let mut cells = 0;
         fill(&mut |item, cell| {
             if items.last() != Some(&item) {
                 items.push(item);

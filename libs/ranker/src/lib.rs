@@ -59,7 +59,7 @@ pub struct Ranker {
 }
 
 impl Ranker {
-    /// Internal. Loads and checks a model. `scratch` is a local folder for the users' history and the items' own lists.
+    /// Loads and checks a model. `scratch` is a local folder for the users' history and the items' own lists.
     pub fn new(config: &Config, stored: &StoredModel, scratch: &Path, is_embedded: bool) -> Result<Self> {
         let catalog = Catalog::load(stored)?;
         let mut model = Model::load(config, stored, &catalog, scratch)?;
@@ -119,7 +119,7 @@ impl Ranker {
         }
     }
 
-    /// Internal. Returns those of the items that the plan's rules on properties keep out.
+    /// Returns those of the items that the plan's rules on properties keep out.
     pub fn kept_out(&self, plan: &SearchPlan, items: &[u32]) -> Vec<u32> {
         let filter = embedded::Filter::new(None, plan, &self.catalog);
         items.iter().copied().filter(|&item| !filter.passes(item)).collect()

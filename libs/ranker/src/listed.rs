@@ -51,8 +51,8 @@ impl<'a> Listed<'a> {
         if self.leads.is_empty() {
             return Ok(None);
         }
-        let (filter, mut sums) =
-            (Filter::new(signals.holds_postings().then_some(signals), plan, catalog), HashMap::<u32, f64>::default());
+        let filter = Filter::new(signals.holds_postings().then_some(signals), plan, catalog);
+        let mut sums = HashMap::<u32, f64>::default();
         for (step, lead) in self.leads.iter().enumerate() {
             effort::check_step(step)?;
             if filter.passes(lead.item) {

@@ -51,7 +51,8 @@ pub struct Model {
 
 impl Model {
     pub(crate) fn load(config: &Config, stored: &StoredModel, catalog: &Catalog, scratch: &Path) -> Result<Self> {
-        let (trained, kinds) = (&stored.manifest.parameters, &config.params.reading.kinds);
+        let trained = &stored.manifest.parameters;
+        let kinds = &config.params.reading.kinds;
         require!(
             trained.algorithm == config.params.algorithm,
             "the model was trained for the algorithm {}, and the config names {}; train again",
@@ -162,9 +163,13 @@ impl Model {
 
 /// Fills in `targets`, and returns the first history column of each trained kind with the engine's kind of that name.
 fn load_targets(stored: &StoredModel, kinds: &[String], targets: &mut [Names]) -> Result<Vec<(u32, Option<usize>)>> {
-    let (mut column_starts, mut column, mut previous, mut kind) = (Vec::new(), 0, String::new(), None);
+    let mut column_starts = Vec::new();
+    let mut column = 0;
+    let mut previous = String::new();
+    let mut kind = None;
     stored.each_batch(TARGETS, |batch| {
-        let (indicators, ids) = (text_column(batch, tables::INDICATOR)?, text_column(batch, tables::TARGET)?);
+        let indicators = text_column(batch, tables::INDICATOR)?;
+        let ids = text_column(batch, tables::TARGET)?;
         for row in 0..batch.num_rows() {
             if indicators.value(row) != previous {
                 previous = indicators.value(row).to_owned();
@@ -189,12 +194,14 @@ fn load_lists(
     add: &mut dyn FnMut(u32, Correlator) -> Result<()>,
 ) -> Result<()> {
     stored.each_batch(CORRELATORS, |batch| {
-        let (items, names) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::INDICATOR)?);
-        let (ids, weights) =
-            (text_column(batch, tables::CORRELATOR)?, number_column::<Float64Type>(batch, tables::WEIGHT)?);
+        let items = text_column(batch, tables::ITEM)?;
+        let names = text_column(batch, tables::INDICATOR)?;
+        let ids = text_column(batch, tables::CORRELATOR)?;
+        let weights = number_column::<Float64Type>(batch, tables::WEIGHT)?;
         let ratios =
             stored.manifest.pages.as_ref().map(|_| number_column::<Float64Type>(batch, tables::LLR)).transpose()?;
-        let (mut previous, mut open) = (None, None);
+        let mut previous = None;
+        let mut open = None;
         for row in 0..batch.num_rows() {
             // Within a batch, equal views are equal texts.
             let key = Some((items.views()[row], names.views()[row]));

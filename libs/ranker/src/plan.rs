@@ -5,12 +5,11 @@ use crossrec_base::json::Scale;
 use crossrec_schemas::models::pages::Goal;
 use std::sync::Arc;
 
-/// Internal. An item scores the sum of its weights for `terms`, each times the term's, and all times its
+/// An item scores the sum of its weights for `terms`, each times the term's, and all times its
 /// factor for the `goal`. Its score in `listed` and the `boosts` that it matches are added to that.
 /// The second stage may replace what the terms give an item.
 /// The order is by score, then by each ranking, then by id.
 #[derive(Debug, Clone, Default)]
-#[non_exhaustive]
 pub struct SearchPlan {
     /// The terms are sorted, and none is repeated.
     pub terms: Vec<(Term, f64)>,

@@ -21,7 +21,8 @@ impl Ranker {
     }
 
     pub(crate) fn plan_with(&self, request: &mut Request, repeats: Option<Repeats>) -> Result<SearchPlan> {
-        let (query, page) = (request.query, request.page());
+        let query = request.query;
+        let page = request.page();
         require!(page.end <= limits::RESULT_WINDOW, "from + num is past the limit of {}", limits::RESULT_WINDOW);
         let (from, size) =
             if query.dither.is_some() { dither::window(page.start, page.len()) } else { (page.start, page.len()) };
@@ -53,8 +54,11 @@ impl Ranker {
 
     /// `plan` holds the filters and the user's terms already.
     fn add_items_and_text(&self, request: &mut Request, plan: &mut SearchPlan) -> Result<()> {
-        let (query, defaults, explains) = (request.query, request.defaults, request.query.explain == Some(true));
-        let (mut listed, mut of_items) = (Listed::default(), Vec::new());
+        let query = request.query;
+        let defaults = request.defaults;
+        let explains = request.query.explain == Some(true);
+        let mut listed = Listed::default();
+        let mut of_items = Vec::new();
         let item = query
             .item
             .as_ref()
@@ -108,7 +112,8 @@ impl Ranker {
     }
 
     fn warn_of_what_is_missing(&self, request: &mut Request) -> Result<()> {
-        let (query, mut warn) = (request.query, Vec::new());
+        let query = request.query;
+        let mut warn = Vec::new();
         require!(
             query.relation.is_none() || query.item.is_some() || query.item_set.is_some(),
             "relation needs item or itemSet, to say what the results relate to"
@@ -163,7 +168,8 @@ impl Ranker {
 
     /// The items that the user has had or that the query names, and their variants.
     pub(crate) fn hidden(&self, request: &Request, repeats: Option<Repeats>) -> Vec<u32> {
-        let (query, defaults) = (request.query, request.defaults);
+        let query = request.query;
+        let defaults = request.defaults;
         let own = query.item.iter().filter(|_| !query.return_self.unwrap_or(defaults.return_self));
         let named = own.chain(query.item_set.iter().flatten()).map(|id| id.as_str());
         let had = self.targets_of(request, |kind| defaults.hides(kind, repeats));

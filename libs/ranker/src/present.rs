@@ -34,7 +34,8 @@ impl Ranker {
         plan: &SearchPlan,
         hits: impl ExactSizeIterator<Item = (Hit, Option<Placed>)>,
     ) -> Result<Results> {
-        let (mut item_scores, mut bytes) = (Vec::with_capacity(hits.len()), 0);
+        let mut item_scores = Vec::with_capacity(hits.len());
+        let mut bytes = 0;
         for result in self.results(query, plan, hits) {
             let size = size_of_result(&result);
             if size > 0 {
@@ -72,7 +73,9 @@ impl Ranker {
             result.factors = rescored.map(|rescored| rescored.factors.clone());
             result.properties =
                 names.as_ref().map(|names| item().flat_map(|item| self.properties(item, names)).collect());
-            (result.item, result.score, result.placed) = (hit.item, hit.score, placed);
+            result.item = hit.item;
+            result.score = hit.score;
+            result.placed = placed;
             result
         };
         hits.map(describe)
@@ -95,7 +98,8 @@ impl Ranker {
 
     fn reasons(&self, item: u32, plan: &SearchPlan, score: f64) -> Vec<Reason> {
         let moved = plan.rescored_item(item).map_or(1.0, |rescored| rescored.score / rescored.blend_score);
-        let (weight_for, factor) = (self.weight_for(item), moved * f64::from(self.signals.factor(plan.goal, item)));
+        let weight_for = self.weight_for(item);
+        let factor = moved * f64::from(self.signals.factor(plan.goal, item));
         let weight_of = |source: &Source| match source.reach {
             Reach::Term(term) => Some(source.weight * f64::from(weight_for(term)?) * factor),
             Reach::Listed(listed) => (listed == item).then_some(source.weight),
@@ -103,7 +107,8 @@ impl Ranker {
         let found = plan.sources.iter().filter_map(|source| Some((source, weight_of(source)?)));
         let found = found.sorted_by_key(|(source, _)| (source.kind, &source.target)).collect_vec();
         let matched = found.chunk_by(|a, b| (a.0.kind, &a.0.target) == (b.0.kind, &b.0.target)).map(|parts| {
-            let (first, weight) = (parts[0].0, parts.iter().map(|(_, weight)| weight).sum());
+            let first = parts[0].0;
+            let weight = parts.iter().map(|(_, weight)| weight).sum();
             let event = first.kind.map_or("$text", |kind| &self.config.params.reading.kinds[kind]);
             let mut reason = Reason::new(event, &first.target, weight);
             for (source, weight) in parts.iter().filter(|_| self.signals.are_blended()) {

@@ -37,7 +37,8 @@ impl Ranker {
         relation: Option<Relation>,
         with_itself: bool,
     ) -> Result<Vec<Lead<'a>>> {
-        let (mut first, mut rest) = (Vec::new(), Vec::new());
+        let mut first = Vec::new();
+        let mut rest = Vec::new();
         for (id, item) in ids.iter().filter_map(|id| Some((id.as_str(), self.catalog.number(id)?))).unique() {
             effort::check()?;
             let [mut orders, mut customers, alike] = self.related_parts(item);

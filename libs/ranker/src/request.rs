@@ -1,4 +1,4 @@
-//! Internal. One query, with all that it is answered from.
+//! One query, with all that it is answered from.
 
 use crate::{Action, Ranker};
 use crossrec_base::time::Millis;
@@ -6,7 +6,6 @@ use crossrec_schemas::configuration::QueryDefaults;
 use crossrec_schemas::queries::{Query, Repeats};
 use std::ops::Range;
 
-#[non_exhaustive]
 pub struct Request<'a> {
     pub query: &'a Query,
     /// These fill in what the query leaves out.

@@ -2,7 +2,7 @@
 
 use crossrec_schemas::answers::Factor;
 
-/// Internal. An item whose score the second stage has replaced.
+/// An item whose score the second stage has replaced.
 #[derive(Debug)]
 pub struct Rescored {
     pub item: u32,

@@ -20,7 +20,8 @@ const MOST_COMPARED: usize = 10_000;
 impl Ranker {
     /// Adds the rules of the config and of the query.
     pub(crate) fn add_all_rules(&self, request: &mut Request, plan: &mut SearchPlan) -> Result<()> {
-        let (query, own_rules) = (request.query, request.query.fields.as_deref().unwrap_or_default());
+        let query = request.query;
+        let own_rules = request.query.fields.as_deref().unwrap_or_default();
         plan.spans = date_spans(request, self.model.stored.manifest.parameters.scoring)?;
         // In Harness, a query's rule replaces those of the config on the same property.
         let stays = |rule: &&Rule| !query.is_from_harness || own_rules.iter().all(|own| own.name != rule.name);
@@ -96,7 +97,8 @@ impl Ranker {
         let known = |name: &str| self.catalog.property(name).filter(|property| !property.by_value.is_empty());
         let rules = request.defaults.rules.iter().chain(request.query.fields.iter().flatten());
         let unmatched = rules.filter(|rule| !rule.values().is_empty()).filter_map(|rule| {
-            let (property, values) = (known(&rule.name)?, rule.values());
+            let property = known(&rule.name)?;
+            let values = rule.values();
             let has_match = values.iter().any(|value| property.by_value.contains_key(value.as_str()));
             let kinds =
                 if has_match { return None } else { values.iter().map(|value| kind_of(value)).dedup().collect_vec() };
@@ -111,7 +113,8 @@ impl Ranker {
         });
         for (name, wanted) in unmatched.chain(unmeasured).unique().take(MOST_WARNED_OF) {
             let example = known(name).and_then(|property| property.by_value.keys().min()).map(|value| quoted(value));
-            let (name, example) = (quoted(name), example.unwrap_or_default());
+            let name = quoted(name);
+            let example = example.unwrap_or_default();
             request
                 .warnings
                 .push(format!("{wanted} matches no item, since {name} holds another type, such as {example}"));
@@ -123,8 +126,8 @@ impl Ranker {
         if rule.values.is_none() && query.items().next().is_none() {
             return Ok(());
         }
-        let (name, of_items) =
-            (property_of(&rule.name, query), rule.same_as_item.then(|| self.values_of_items(&rule.name, query)));
+        let name = property_of(&rule.name, query);
+        let of_items = rule.same_as_item.then(|| self.values_of_items(&rule.name, query));
         let values = rule.values().iter().cloned().chain(of_items.into_iter().flatten()).unique();
         let tags = Tags { name: name.to_owned(), values: values.collect() };
         let limit =
@@ -162,7 +165,8 @@ impl Ranker {
 }
 
 fn date_spans(request: &Request, scoring: Scoring) -> Result<Vec<Span>> {
-    let (query, defaults) = (request.query, request.defaults);
+    let query = request.query;
+    let defaults = request.defaults;
     let span = |name: &String, low: Option<Millis>, high: Option<Millis>| Span {
         name: name.clone(),
         scale: Scale::Date,

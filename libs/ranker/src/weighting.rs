@@ -27,7 +27,8 @@ impl Weighting {
         let mut weighting = Self { properties: Vec::new(), greatest: 1.0 };
         for wanted in request.query.weight_by.iter().flatten() {
             effort::check()?;
-            let (property, power) = (catalog.property(&wanted.name), wanted.power.unwrap_or(1.0));
+            let property = catalog.property(&wanted.name);
+            let power = wanted.power.unwrap_or(1.0);
             if let Some(spread) = property.and_then(|property| property.spread()) {
                 weighting.greatest *=
                     weight(if power < 0.0 { spread.least } else { spread.most }, spread.median, power);

@@ -14,7 +14,7 @@ impl Ranker {
         self.signals.factor(Goal::Any, item)
     }
 
-    /// Internal. What a goal's own fit multiplies the item's [`Ranker::weights`] by, if the goal has such a fit.
+    /// What a goal's own fit multiplies the item's [`Ranker::weights`] by, if the goal has such a fit.
     pub fn factor_ratio(&self, goal: Goal, item: u32) -> Option<f32> {
         Some(self.signals.own_mix(goal).filter(|_| goal != Goal::Any)?.factor(item) / self.factor(item))
     }
@@ -25,7 +25,7 @@ impl Ranker {
         all.map(move |(term, weight)| (term, (weight * self.factor(item)).max(f32::MIN_POSITIVE)))
     }
 
-    /// Internal. Names a term's channel, its indicator if the channel has lists for each, and its target.
+    /// Names a term's channel, its indicator if the channel has lists for each, and its target.
     pub fn names_of(&self, term: Term) -> (&str, &str, &str) {
         match self.signals.channel_of(term) {
             (channel, _) if channel.keys == Keys::Items => (&channel.name, "", self.catalog.id(term.target)),
@@ -44,7 +44,7 @@ impl Ranker {
         }
     }
 
-    /// Internal. The items that a primary event on this one leads to most, by each signal that has lists.
+    /// The items that a primary event on this one leads to most, by each signal that has lists.
     pub fn neighbours_by_signal(&self, item: u32, most: usize) -> Vec<(&str, Vec<(u32, f32)>)> {
         let term = self.model.term(0, self.catalog.id(item));
         let trained = |term: Term| {
@@ -97,7 +97,8 @@ impl Ranker {
 
     /// For each catalogue item, its score, if any of the terms gives it one.
     pub(crate) fn scores_of(&self, items: &[Option<u32>], terms: &[WeightedTerm]) -> Vec<Option<f64>> {
-        let (signals, mut sums) = (&self.signals, HashMap::from_iter(items.iter().flatten().map(|&item| (item, 0.0))));
+        let signals = &self.signals;
+        let mut sums = HashMap::from_iter(items.iter().flatten().map(|&item| (item, 0.0)));
         for term in terms {
             let (listed, weights) = signals.postings(&term.term);
             for (&item, &weight) in listed.iter().zip(weights) {

@@ -99,7 +99,9 @@ fn walk(bytes: &[u8], visit: impl FnMut(&[i64], i64)) -> Option<&[u8]> {
 
 pub fn check_footer(footer: &[u8]) -> Result<(), &'static str> {
     // For each group of columns that is open, the children that are still to come.
-    let (mut open, mut children, mut is_plausible) = (Vec::<i64>::new(), 0, true);
+    let mut open = Vec::<i64>::new();
+    let mut children = 0;
+    let mut is_plausible = true;
     let walked = walk(footer, |path, number| match path {
         [2, 5] => children = number,
         [2] => {
@@ -117,7 +119,10 @@ pub fn check_footer(footer: &[u8]) -> Result<(), &'static str> {
 pub fn check_pages(mut chunk: &[u8], rows: i64) -> Result<(), &'static str> {
     let mut values_left = rows.max(VALUES_IN_LISTS).max(chunk.len() as i64 * PAGE_RATIO);
     while !chunk.is_empty() {
-        let (mut unpacked, mut packed, mut values, mut entries) = (0, 0, 0, 0);
+        let mut unpacked = 0;
+        let mut packed = 0;
+        let mut values = 0;
+        let mut entries = 0;
         let after_header = walk(chunk, |path, number| match path {
             [2] => unpacked = number,
             [3] => packed = number,

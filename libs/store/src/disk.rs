@@ -68,7 +68,8 @@ impl Store {
         let mut file = File::open((!self.is_remote()).then(|| self.describe(path))?).ok()?;
         let size = file.metadata().ok().filter(|meta| meta.is_file())?.len();
         let range = Some(range.unwrap_or(0..size)).filter(|range| range.end <= size)?;
-        let (length, mut content) = (range.end - range.start, Vec::new());
+        let length = range.end - range.start;
+        let mut content = Vec::new();
         content.try_reserve_exact(length as usize).ok()?;
         file.seek(SeekFrom::Start(range.start)).ok()?;
         (file.take(length).read_to_end(&mut content).ok()? as u64 == length).then(|| content.into())
@@ -86,8 +87,8 @@ impl Store {
     pub(super) fn list_on_disk(&self, root: &Path, folder: &str, drafts: bool) -> Result<Vec<FileInfo>> {
         let prefix = if folder.is_empty() { String::new() } else { format!("{}/", folder.trim_end_matches('/')) };
         let start = root.join(folder);
-        let (mut found, mut above) =
-            (Vec::new(), Vec::from_iter(start.metadata().map(|meta| (meta.dev(), meta.ino()))));
+        let mut found = Vec::new();
+        let mut above = Vec::from_iter(start.metadata().map(|meta| (meta.dev(), meta.ino())));
         let walked = walk(&start, &prefix, &mut above, &mut found);
         self.run("list", folder, async { walked.map_err(failure) })?;
         found.retain(|file| is_draft(&file.path) == drafts);
@@ -106,7 +107,7 @@ impl Store {
         Ok(())
     }
 
-    /// Internal. Asks the store for the time, if this machine's clock is in doubt. A failure leaves the clock as it is.
+    /// Asks the store for the time, if this machine's clock is in doubt. A failure leaves the clock as it is.
     pub fn check_clock(&self) {
         // A bucket need not be asked, since each of its answers tells the time.
         let Some(folder) = self.local_folder().filter(|_| crossrec_base::clock::needs_store()) else { return };

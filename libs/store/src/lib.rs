@@ -1,4 +1,4 @@
-//! Internal. A folder on disk or in a bucket, through `object_store`.
+//! A folder on disk or in a bucket, through `object_store`.
 //!
 //! The calls block. They are made from SQL functions and background threads, where that keeps the code plain.
 
@@ -104,7 +104,7 @@ impl Store {
         &self.location
     }
 
-    /// Internal. For a library that reads the folder by itself: the client, and the folder's URL with a slash at its end.
+    /// For a library that reads the folder by itself: the client, and the folder's URL with a slash at its end.
     pub fn client_and_url(&self) -> Result<(Arc<dyn ObjectStore>, url::Url)> {
         let root = self.location.strip_suffix(self.prefix.as_ref()).filter(|_| self.is_remote());
         let mut url = url::Url::parse(root.unwrap_or("file:///"))?;
@@ -245,7 +245,7 @@ impl Store {
         self.run("write", path, writer.finish()).map(drop)
     }
 
-    /// Internal. Lets the disk begin on a written file, so that a later [`Store::sync`] has little to wait for.
+    /// Lets the disk begin on a written file, so that a later [`Store::sync`] has little to wait for.
     pub fn start_sync(&self, path: &str) {
         #[cfg(target_os = "linux")]
         if let Some(file) = self.local_folder().and_then(|folder| std::fs::File::open(folder.join(path)).ok()) {

@@ -52,9 +52,11 @@ pub struct Distinct<T> {
 impl Distinct<u32> {
     /// The values ascend, so that whoever looks up their names walks through memory in order.
     pub fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
-        let (mut indexes, mut index_of) = (Vec::from_iter(rows), vec![0u32; bound]);
+        let mut indexes = Vec::from_iter(rows);
+        let mut index_of = vec![0u32; bound];
         indexes.iter().for_each(|&value| index_of[value as usize] = 1);
-        let (mut values, mut count) = (vec![0; indexes.len().min(bound) + 1], 0);
+        let mut values = vec![0; indexes.len().min(bound) + 1];
+        let mut count = 0;
         for (index, value) in index_of.iter_mut().zip(0..) {
             // This avoids a branch, since the processor cannot predict which values occur.
             values[count as usize] = value;
@@ -69,7 +71,9 @@ impl Distinct<u32> {
 impl Distinct<f64> {
     /// Most pairs have small counts, so few ratios recur often, and equal ones lie together.
     pub fn of_floats(rows: impl Iterator<Item = f64>) -> Self {
-        let (mut values, mut known, mut last) = (Vec::new(), foldhash::HashMap::default(), (f64::NAN, 0));
+        let mut values = Vec::new();
+        let mut known = foldhash::HashMap::default();
+        let mut last = (f64::NAN, 0);
         let indexes = rows.map(|value| {
             if value != last.0 {
                 let index = known.entry(value.to_bits()).or_insert_with(|| {
@@ -89,7 +93,9 @@ impl<'a> Distinct<&'a str> {
         const INLINE_BYTES: u32 = 12;
         // The view of a short text is that text, and is quicker to hash and to compare.
         let mut short = foldhash::HashMap::with_capacity_and_hasher(texts.len() / 2, Default::default());
-        let (mut values, mut long, mut last) = (Vec::new(), foldhash::HashMap::default(), None);
+        let mut values = Vec::new();
+        let mut long = foldhash::HashMap::default();
+        let mut last = None;
         let indexes = texts.views().iter().enumerate().map(|(row, &view)| {
             let add = || {
                 values.push(texts.value(row));
@@ -114,9 +120,11 @@ pub type Chunk = (Bytes, ColumnCloseResult);
 /// The texts with a dictionary, compressed. `None` if there are none, or if any is null.
 pub fn text_chunk(texts: &StringViewArray, descriptor: ColumnDescPtr) -> Option<Result<Chunk>> {
     let Distinct { values, indexes } = (texts.null_count() == 0).then(|| Distinct::of_texts(texts))?;
-    let (least, greatest) = (*values.iter().min()?, *values.iter().max()?);
+    let least = *values.iter().min()?;
+    let greatest = *values.iter().max()?;
     let statistics = Statistics::byte_array(Some(least.into()), Some(greatest.into()), None, Some(0), false);
-    let (one_run, dictionary) = ([(0, indexes.len() as u32)], Plain::of_texts(values.iter().copied()));
+    let one_run = [(0, indexes.len() as u32)];
+    let dictionary = Plain::of_texts(values.iter().copied());
     let column =
         if values.len() == 1 { Column::Runs(dictionary, &one_run) } else { Column::Indexed(dictionary, &indexes) };
     Some(column.chunk(descriptor, Some(statistics), Some(ZstdLevel::default())))
@@ -146,7 +154,8 @@ fn bit_packed(indexes: &[u32], width: usize) -> Vec<u8> {
             .zip(indexes)
             .for_each(|(out, index)| out.copy_from_slice(&index.to_le_bytes()[..WIDTH]));
     }
-    let (mut page, groups) = (vec![8 * width as u8], indexes.len().div_ceil(8));
+    let mut page = vec![8 * width as u8];
+    let groups = indexes.len().div_ceil(8);
     push_varint(&mut page, groups << 1 | 1);
     let header = page.len();
     page.resize(header + groups * 8 * width, 0);
@@ -231,7 +240,10 @@ impl Column<'_> {
         let pages = self.pages();
         let mut sink = TrackedWrite::new(Vec::with_capacity(pages.iter().map(|page| page.buffer().len() + 64).sum()));
         let mut writer = SerializedPageWriter::new(&mut sink);
-        let (mut rows, mut first_data_page, mut dictionary_page, mut plain_bytes) = (0, None, None, 0);
+        let mut rows = 0;
+        let mut first_data_page = None;
+        let mut dictionary_page = None;
+        let mut plain_bytes = 0;
         for page in pages {
             let written = writer.write_page(finished(page, descriptor.max_def_level() > 0, level)?)?;
             plain_bytes += written.uncompressed_size;
@@ -256,7 +268,8 @@ impl Column<'_> {
         if let Some(statistics) = statistics {
             metadata = metadata.set_statistics(statistics);
         }
-        let (bytes_written, metadata) = (content.len() as u64, metadata.build()?);
+        let bytes_written = content.len() as u64;
+        let metadata = metadata.build()?;
         Ok((
             content,
             ColumnCloseResult {

@@ -1,4 +1,4 @@
-//! Internal. Bookkeeping that grows with the number of users, and therefore moves from memory to a scratch folder.
+//! Bookkeeping that grows with the number of users, and therefore moves from memory to a scratch folder.
 //!
 //! It is always derived from the events, so it is thrown away with its owner.
 

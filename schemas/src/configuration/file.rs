@@ -306,7 +306,6 @@ pub enum AlgorithmName {
 /// How correlators are selected and weighted. Default: `blended`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub enum Scoring {
     Learned,
     Llr,

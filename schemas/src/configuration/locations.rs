@@ -18,7 +18,8 @@ pub fn of_events_and_model(storage: file::Storage, app_name: &str, folder: &Path
         crossrec_store::locate(&given.unwrap_or_else(|| format!("data/{app_name}/{key}")), folder)
             .context(format!("storage.{key}"))
     };
-    let (events, model) = (locate(storage.events, "events")?, locate(storage.model, "model")?);
+    let events = locate(storage.events, "events")?;
+    let model = locate(storage.model, "model")?;
     require!(
         !crossrec_store::lies_within(&model, &events) && !crossrec_store::lies_within(&events, &model),
         "storage.events and storage.model lie within each other, so models would be read as events; keep them apart"

@@ -1,4 +1,4 @@
-//! Internal. The checked configuration, with every default filled in.
+//! The checked configuration, with every default filled in.
 
 mod bounds;
 mod document;
@@ -26,7 +26,6 @@ pub const DEFAULT_FILE: &str = "engine.json";
 pub const DEFAULT_RANKING_DURATION: Millis = 3650 * DAY;
 
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct Config {
     pub app_name: String,
     /// An absolute path or a URL, like `model_location`.
@@ -46,7 +45,6 @@ pub struct Config {
 }
 
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct Search {
     pub url: url::Url,
     pub alias: String,
@@ -62,7 +60,6 @@ pub struct Search {
 /// Everything that shapes a model. It holds no location and no secret, so it may go into the manifest.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Params {
     pub algorithm: AlgorithmName,
     pub reading: Reading,
@@ -82,7 +79,6 @@ pub struct Params {
 /// The settings of `blended` scoring.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Blending {
     pub signals: Vec<String>,
     /// The properties that `alike` compares. Without a list, it compares all text and lists.
@@ -132,7 +128,6 @@ pub struct ItemRanking {
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
-#[non_exhaustive]
 pub struct QueryDefaults {
     pub num: usize,
     pub user_bias: f64,

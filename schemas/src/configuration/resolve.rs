@@ -141,7 +141,8 @@ fn params(
 }
 
 fn blending(given: &AlgorithmParams, warnings: &mut Vec<String>) -> Result<Blending> {
-    let (named, known) = (|| given.signals.iter().flatten().map(|name| name.0.as_str()), SIGNAL_NAMES.join(", "));
+    let named = || given.signals.iter().flatten().map(|name| name.0.as_str());
+    let known = SIGNAL_NAMES.join(", ");
     if let Some(name) = named().find(|name| !SIGNAL_NAMES.contains(name)) {
         refuse!("signals names {}, which is no signal; the signals are {known}", quoted(name));
     }

@@ -103,7 +103,8 @@ impl Blend {
 
     /// Says in plain words how the fit's lists compare with the strongest baseline, and whether they beat it.
     pub fn verdict(&self) -> Option<(bool, String)> {
-        let ((name, baseline), own) = (self.strongest_baseline()?, self.fit.as_ref()?.ndcg);
+        let (name, baseline) = self.strongest_baseline()?;
+        let own = self.fit.as_ref()?.ndcg;
         let comparison = match own / baseline {
             _ if own <= baseline => "no better than".to_owned(),
             ratio if ratio < 2.0 => format!("{:.0}% better than", (100.0 * (ratio - 1.0)).max(1.0)),

@@ -30,16 +30,18 @@ impl ModelFile {
         Ok(file)
     }
 
-    /// Internal. Reads the whole file.
+    /// Reads the whole file.
     pub fn fetch(&self, store: &Store) -> Result<Bytes> {
         let content = store.get(&self.path)?;
         self.require_whole(store, Self::of(&self.path, &content) == *self).map(|()| content)
     }
 
-    /// Internal. Reads a file that need not fit in memory. That takes two passes, since the first checks it.
+    /// Reads a file that need not fit in memory. That takes two passes, since the first checks it.
     pub fn read_with<T>(&self, store: &Store, read: impl FnOnce(&mut dyn Read) -> Result<T>) -> Result<T> {
-        let (info, mut hasher) = (store.head(&self.path)?, xxhash_rust::xxh3::Xxh3::new());
-        let (mut content, mut part) = (store.reader(&info), vec![0; 1 << 16]);
+        let info = store.head(&self.path)?;
+        let mut hasher = xxhash_rust::xxh3::Xxh3::new();
+        let mut content = store.reader(&info);
+        let mut part = vec![0; 1 << 16];
         while let length @ 1.. = content.read(&mut part)? {
             hasher.update(&part[..length]);
         }

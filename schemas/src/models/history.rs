@@ -120,7 +120,8 @@ fn in_order_of_records(table: &[u8]) -> Vec<Slot> {
 fn parse_header(content: &[u8]) -> Result<(usize, usize)> {
     ensure!(content.starts_with(MAGIC) && content.len() >= HEADER_BYTES, "this is not a history file");
     let mut header = &content[MAGIC.len()..];
-    let (entry_bytes, slots) = (header.get_u32_le() as usize, header.get_u32_le() as usize);
+    let entry_bytes = header.get_u32_le() as usize;
+    let slots = header.get_u32_le() as usize;
     let is_whole = slots > 0 && HEADER_BYTES + slots * SLOT_BYTES <= content.len();
     ensure!([PLAIN_ENTRY_BYTES, RATED_ENTRY_BYTES].contains(&entry_bytes) && is_whole, "the file is damaged");
     Ok((entry_bytes, slots))
@@ -132,7 +133,8 @@ fn parse_record<'a>(mut record: &'a [u8], entry_bytes: usize, entries: &mut Vec<
     fn parse<const BYTES: usize>(stored: &[u8], entries: &mut Vec<Entry>) {
         entries.extend(stored.as_chunks::<BYTES>().0.iter().map(|bytes| {
             let mut bytes = &bytes[..];
-            let (column, time) = (bytes.get_u32_le(), bytes.get_i64_le());
+            let column = bytes.get_u32_le();
+            let time = bytes.get_i64_le();
             let (rating, arrival) =
                 if bytes.is_empty() { (1.0, i64::MIN) } else { (bytes.get_f32_le(), bytes.get_i64_le()) };
             Entry { column, time, rating, arrival }
@@ -150,7 +152,8 @@ fn parse_record<'a>(mut record: &'a [u8], entry_bytes: usize, entries: &mut Vec<
 
 /// Calls `visit` with every user of one file, and their entries.
 pub fn each_user(content: &[u8], mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
-    let ((entry_bytes, slots), mut own) = (parse_header(content)?, Vec::new());
+    let (entry_bytes, slots) = parse_header(content)?;
+    let mut own = Vec::new();
     for slot in in_order_of_records(&content[HEADER_BYTES..][..slots * SLOT_BYTES]) {
         let record = content.get(slot.offset as usize..slot.offset as usize + slot.length as usize);
         let user = parse_record(record.context("a history file is cut short")?, entry_bytes, &mut own)?;
@@ -182,11 +185,12 @@ pub struct HistoryReader {
 }
 
 impl HistoryReader {
-    /// Internal. Copies the history files of a model to the folder `scratch`.
+    /// Copies the history files of a model to the folder `scratch`.
     pub fn copy(model: &StoredModel, scratch: &Path) -> Result<Self> {
         let no_room = || format!("cannot keep a copy of the users' history in {}", scratch.display());
         let mut file = tempfile::tempfile_in(scratch).with_context(no_room)?;
-        let (mut buckets, mut start) = (Vec::new(), 0);
+        let mut buckets = Vec::new();
+        let mut start = 0;
         for part in model.files(HISTORY) {
             let content = part.fetch(&model.store)?;
             let (entry_bytes, slots) = parse_header(&content).with_context(|| part.path.clone())?;

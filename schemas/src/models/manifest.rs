@@ -17,7 +17,6 @@ pub const MANIFEST: &str = "manifest.json";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Manifest {
     pub format_version: u32,
     pub version: String,
@@ -50,7 +49,6 @@ pub struct Manifest {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-#[non_exhaustive]
 pub struct Counts {
     /// The counts for each event name.
     pub events: BTreeMap<String, EventCount>,
@@ -122,7 +120,8 @@ impl Manifest {
     }
 
     pub fn read(folder: &Store) -> Result<Self> {
-        let (content, name) = (folder.get(MANIFEST)?, folder.describe(MANIFEST));
+        let content = folder.get(MANIFEST)?;
+        let name = folder.describe(MANIFEST);
         let damaged = || format!("{name} is damaged; train again, or run `trainer rollback`");
         // Event names are keys here, and a parse into `Value` would give one of them a meaning of its own.
         let version = serde_json::from_slice::<Versioned>(&content).with_context(damaged)?.format_version;

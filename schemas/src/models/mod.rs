@@ -1,4 +1,4 @@
-//! Internal. A model is a folder of Parquet files, history files and a manifest, and it never changes.
+//! A model is a folder of Parquet files, history files and a manifest, and it never changes.
 
 pub mod blend;
 mod file;
@@ -31,7 +31,6 @@ pub const ERASURES: &str = "serving/erasures.json";
 pub const REPORT: &str = "report.html";
 
 #[derive(Debug, Clone)]
-#[non_exhaustive]
 pub struct StoredModel {
     pub store: Store,
     pub manifest: Manifest,

@@ -33,10 +33,15 @@ pub struct Comparison {
 impl Comparison {
     /// Those of the `users` who have no pair scored 0 both times.
     pub fn of<'a>(pairs: impl Iterator<Item = &'a [f32; 2]>, users: usize) -> Self {
-        let (mut before, mut after, mut squares, count) = (0.0, 0.0, 0.0, users.max(1) as f64);
+        let mut before = 0.0;
+        let mut after = 0.0;
+        let mut squares = 0.0;
+        let count = users.max(1) as f64;
         for pair in pairs {
             let [old, new] = pair.map(f64::from);
-            (before, after, squares) = (before + old, after + new, squares + (new - old) * (new - old));
+            before += old;
+            after += new;
+            squares += (new - old) * (new - old);
         }
         let variance = (squares - (after - before) * (after - before) / count).max(0.0);
         Self {

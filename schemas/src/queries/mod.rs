@@ -1,4 +1,4 @@
-//! Internal. What `POST /queries.json` accepts.
+//! What `POST /queries.json` accepts.
 
 mod pages;
 pub mod placements;
@@ -21,7 +21,6 @@ use std::sync::LazyLock;
 /// Every field is optional, and they combine.
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub struct Query {
     /// Match this user's history.
     pub user: Option<Id>,
@@ -84,7 +83,6 @@ pub struct Query {
 
 #[derive(Debug, Clone, PartialEq, Deserialize, JsonSchema)]
 #[serde(expecting = "an object with name, values and bias")]
-#[non_exhaustive]
 pub struct Rule {
     /// An item property.
     pub name: String,
@@ -226,7 +224,8 @@ pub(crate) fn check_rules(rules: &[Rule]) -> Result<()> {
             rule.values.is_some() || rule.same_as_item,
             "fields[{index}]: missing field `values`; give some, or \"sameAsItem\": true"
         );
-        let (values, limit) = (rule.values().len(), limits::LIST_LENGTH);
+        let values = rule.values().len();
+        let limit = limits::LIST_LENGTH;
         require!(values <= limit, "fields[{index}].values has {values} entries, past the limit of {limit}");
     }
     let boosted: usize = rules.iter().filter(|rule| rule.bias > 0.0).map(|rule| rule.values().len()).sum();

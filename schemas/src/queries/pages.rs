@@ -11,7 +11,6 @@ use std::borrow::Cow;
 /// How the results relate to `item` or `itemSet`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[non_exhaustive]
 pub enum Relation {
     BoughtTogether,
     Substitute,
@@ -29,7 +28,6 @@ pub enum Repeats {
 /// Multiplies each score by a power of a numeric property, relative to its median.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(expecting = "an object with name and power")]
-#[non_exhaustive]
 pub struct WeightBy {
     pub name: String,
     /// Default: 1.
@@ -60,9 +58,11 @@ impl JsonSchema for Repeats {
 }
 
 pub(super) fn check(query: &Query) -> Result<()> {
-    let (bytes, weights) = (query.text.as_ref().map_or(0, String::len), query.weight_by.as_deref().unwrap_or_default());
+    let bytes = query.text.as_ref().map_or(0, String::len);
+    let weights = query.weight_by.as_deref().unwrap_or_default();
     require!(bytes <= limits::TEXT_BYTES, "text has {bytes} bytes, past the limit of {}", limits::TEXT_BYTES);
-    let (entries, limit) = (weights.len(), limits::SHAPING_RULES);
+    let entries = weights.len();
+    let limit = limits::SHAPING_RULES;
     require!(entries <= limit, "weightBy has {entries} entries, past the limit of {limit}");
     for (index, weight) in weights.iter().enumerate() {
         let is_within = weight.power.is_none_or(|power| power.abs() <= limits::POWER);

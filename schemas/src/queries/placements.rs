@@ -17,7 +17,6 @@ const RULE_LISTS: [(&str, &str); 4] = [("rules", "fields"), ("", "ranges"), ("",
 
 #[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
 #[serde(expecting = "an object with query and variants")]
-#[non_exhaustive]
 pub struct Placement {
     /// Fields of a query. Those of a request replace them, and lists of rules add up.
     #[serde(default)]
@@ -42,7 +41,6 @@ pub struct Variant {
 pub struct Placements(pub BTreeMap<String, Placement>);
 
 /// A request with its placement's fields filled in.
-#[non_exhaustive]
 pub struct Resolved {
     pub query: Query,
     pub warnings: Vec<String>,
@@ -65,7 +63,8 @@ fn lay_over(under: &mut Map<String, Value>, over: Map<String, Value>) {
 impl Placement {
     /// The placement's query under the variant's, and both under the request.
     pub fn query_for(&self, variant: &str, request: Map<String, Value>) -> Value {
-        let (mut query, variant) = (Map::new(), self.variants.get(variant).map(|variant| variant.query.clone()));
+        let mut query = Map::new();
+        let variant = self.variants.get(variant).map(|variant| variant.query.clone());
         [self.query.clone(), variant.unwrap_or_default(), request]
             .into_iter()
             .for_each(|layer| lay_over(&mut query, layer));
@@ -85,7 +84,8 @@ impl Placement {
         let mut draw = (xxh3_64_with_seed(user, seed) >> 11) as f64 / 2f64.powi(53);
         let mut drawn = ONLY_VARIANT;
         for (name, variant) in self.variants.iter().filter(|(_, variant)| variant.share > 0.0) {
-            (drawn, draw) = (name, draw - variant.share);
+            drawn = name;
+            draw -= variant.share;
             if draw < 0.0 {
                 break;
             }
@@ -122,7 +122,8 @@ impl Placements {
             limits::PLACEMENTS
         );
         for (name, placement) in &given {
-            let (place, mut unknown) = (format!("the placement {}", quoted(name)), Vec::new());
+            let place = format!("the placement {}", quoted(name));
+            let mut unknown = Vec::new();
             placement.check(&mut unknown).context(place.clone())?;
             unknown.dedup();
             warnings.extend(unknown.iter().map(|warning| format!("{place}: {warning}")));
@@ -139,7 +140,8 @@ impl Placements {
     /// Fills in the request's placement. `person` gives the same id for all ids of one person, who then has one
     /// variant. A request without a user gets a variant at random.
     pub fn resolve(&self, mut request: Value, person: impl FnOnce(&str) -> String) -> Result<Resolved> {
-        let (mut variant, mut experiment) = (None, None);
+        let mut variant = None;
+        let mut experiment = None;
         if let Some(name) = request.get("placement").and_then(Value::as_str).map(str::to_owned) {
             let user = ["uid", "user"]
                 .iter()

@@ -27,7 +27,6 @@ pub struct Pin {
 /// A share of the places, spread evenly, for the best items that pass.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(expecting = "an object with share, and fields, ranges or new")]
-#[non_exhaustive]
 pub struct Promotion {
     #[serde(deserialize_with = "crossrec_base::json::number")]
     pub share: f64,
@@ -41,7 +40,8 @@ pub struct Promotion {
 }
 
 pub(super) fn check(query: &Query) -> Result<()> {
-    let (diversity, pins) = (query.diversity.as_deref().unwrap_or_default(), query.pins.as_deref().unwrap_or_default());
+    let diversity = query.diversity.as_deref().unwrap_or_default();
+    let pins = query.pins.as_deref().unwrap_or_default();
     let promotions = query.promote.as_deref().unwrap_or_default();
     check_places(diversity, pins, &Vec::from_iter(promotions.iter().map(|promotion| promotion.share)))?;
     for (index, Promotion { fields, ranges, new, .. }) in promotions.iter().enumerate() {

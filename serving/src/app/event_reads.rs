@@ -69,7 +69,8 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
             return Ok(state.erasures().clone());
         }
     }
-    let (reading, scratch) = (&app.config.params.reading, app.workspace.path());
+    let reading = &app.config.params.reading;
+    let scratch = app.workspace.path();
     let mut markers = Markers::read(&app.events, &listing.files, reading, Some(&scratch))?;
     unwritten.iter().for_each(|event| _ = markers.add(event, reading));
     Ok(Erasures::of(&markers, reading, Some(&scratch)))
@@ -81,8 +82,10 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
     // These are taken before the listing, since an event leaves the intake only once it is in a file.
     let unwritten = app.intake.unwritten();
     let found = despite_compaction(|| {
-        let (listing, reading) = (Listing::read(&app.events)?, &app.config.params.reading);
-        let (erasures, files) = (erasures(app, &listing, &unwritten)?, listing.files);
+        let listing = Listing::read(&app.events)?;
+        let reading = &app.config.params.reading;
+        let erasures = erasures(app, &listing, &unwritten)?;
+        let files = listing.files;
         let last_place = Cell::new(None);
         let keep = |rows: &EventRows, row: usize| {
             last_place.get().is_none_or(|last| selection.place(rows.stamp(row)) < last)
@@ -96,7 +99,8 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
         // A type that a file leaves out still has a value, so statistics cannot rule it out.
         let narrowest =
             selection.equal.first().filter(|(column, _)| ![Column::EntityType, Column::TargetType].contains(column));
-        let (wanted, mut bytes) = (narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value)), 0);
+        let wanted = narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value));
+        let mut bytes = 0;
         Reader::new(&app.events, &files).each_event(wanted, keep, |event| {
             bytes += property_bytes(&event);
             found.push(event);

@@ -52,7 +52,8 @@ impl App {
 
     /// Applies the files that are new to the generation, and reports what is unusable in them.
     pub fn follow(&self, generation: &Generation, listing: &Listing) -> Result<()> {
-        let (mut skipped, deleted_users) = (Skipped::default(), generation.live.read().deleted_users);
+        let mut skipped = Skipped::default();
+        let deleted_users = generation.live.read().deleted_users;
         let followed = generation.live.apply_new_files(&self.events, listing, &mut skipped);
         skipped.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         self.metrics.files_skipped.inc_by(skipped.files.len() as u64);

@@ -48,7 +48,8 @@ pub struct App {
 
 /// A wrong key or bucket will not mend itself. A store that is down may, and the log takes events meanwhile.
 fn check_settings(events: &Store) -> Result<()> {
-    let ((reply, replied), events) = (std::sync::mpsc::channel(), events.clone());
+    let (reply, replied) = std::sync::mpsc::channel();
+    let events = events.clone();
     // Some stores tell a missing bucket from a missing file only in a listing.
     std::thread::spawn(move || drop(reply.send(Ledger::read(&events).and_then(|_| events.folders("_imports")))));
     match replied.recv_timeout(WAIT_FOR_STORE) {
@@ -66,7 +67,8 @@ impl App {
         common: &Common,
         runtime: tokio::runtime::Handle,
     ) -> Result<Self> {
-        let (events, workspace) = (Store::open(&config.events_location)?, common.workspace()?);
+        let events = Store::open(&config.events_location)?;
+        let workspace = common.workspace()?;
         check_settings(&events)?;
         events.check_clock();
         Ok(Self {

@@ -19,8 +19,8 @@ use std::sync::Arc;
 
 /// The current model with every event since, those still in a server's log included.
 fn load(config: &Config, common: &Common, workspace: &Workspace) -> Result<Generation> {
-    let (events, model) =
-        (Store::open(&config.events_location)?, StoredModel::required(&Store::open(&config.model_location)?)?);
+    let events = Store::open(&config.events_location)?;
+    let model = StoredModel::required(&Store::open(&config.model_location)?)?;
     let generation = Generation::load(
         config,
         &model,
@@ -42,7 +42,8 @@ pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()
     let single = given.map(|text| Query::read(text.as_bytes())).transpose()?;
     single.iter().try_for_each(|request| config.placements.resolve(request.clone(), str::to_owned).map(drop))?;
     let workspace = common.workspace()?;
-    let (generation, runtime) = (load(config, common, &workspace)?, runtime()?);
+    let generation = load(config, common, &workspace)?;
+    let runtime = runtime()?;
     if let Some(index) = &generation.index {
         runtime.block_on(index.ensure_published(&generation.live))?;
     }
@@ -56,7 +57,10 @@ pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()
     if let Some(parsed) = single {
         return Ok(writeln!(out, "{}", serde_json::to_string(&answer(parsed)?)?)?);
     }
-    let (mut input, mut line, mut number, mut bad) = (std::io::stdin().lock(), Vec::new(), 0, Vec::new());
+    let mut input = std::io::stdin().lock();
+    let mut line = Vec::new();
+    let mut number = 0;
+    let mut bad = Vec::new();
     while input.by_ref().take(limits::QUERY_BYTES as u64 + 1).read_until(b'\n', &mut line)? > 0 {
         number += 1;
         if line.len() > limits::QUERY_BYTES && !line.ends_with(b"\n") {

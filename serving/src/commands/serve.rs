@@ -34,7 +34,8 @@ fn for_each<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Ve
 fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runtime: &Handle) -> http::Tenant {
     let Entry { name, file, config, keys } = entry;
     let span = if is_single { tracing::Span::none() } else { tracing::warn_span!("app", app = name) };
-    let (_of_app, _on_runtime) = (span.enter(), runtime.enter());
+    let _of_app = span.enter();
+    let _on_runtime = runtime.enter();
     let app = config.and_then(|config| {
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let app = Arc::new(App::open(config, &file, (!is_single).then_some(&name), common, runtime.clone())?);
@@ -75,7 +76,8 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
         .enable_all()
         .build()?;
     let entered = runtime.enter();
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     // Left alone, this signal kills the process at a file size limit; handled, the write fails as on a full disk.
     let _too_large = signal(SignalKind::from_raw(SIGXFSZ))?;
     let mut tenants = for_each(entries, |entry| start(entry, is_single, common, args, runtime.handle()));
@@ -92,7 +94,8 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
                 .with_context(|| format!("cannot listen on {address}; choose another with {flag}"))
         };
         let harness = args.harness_port.map(|port| listen(port, "--harness-port")).transpose()?;
-        let (event_listener, query_listener) = (listen(args.event_port, "--event-port")?, listen(args.port, "--port")?);
+        let event_listener = listen(args.event_port, "--event-port")?;
+        let query_listener = listen(args.port, "--port")?;
         let scheme = if certificate.is_some() { "https" } else { "http" };
         let [query_url, event_url] =
             [query_listener.local_addr()?, event_listener.local_addr()?].map(|address| format!("{scheme}://{address}"));

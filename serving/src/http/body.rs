@@ -50,7 +50,8 @@ impl Context {
             return Err(too_large());
         }
         let read = async {
-            let (mut parts, mut bytes) = (body.into_data_stream(), Vec::new());
+            let mut parts = body.into_data_stream();
+            let mut bytes = Vec::new();
             let mut share: Option<OwnedSemaphorePermit> = None;
             while let Some(part) = parts.next().await {
                 let part = part.map_err(|_| Failure::new(StatusCode::BAD_REQUEST, "the body was cut short".into()))?;

@@ -51,7 +51,8 @@ fn wait<T>(deadline: &mut Option<Pin<Box<Sleep>>>, timeout: Duration, context: &
 impl AsyncRead for Watched {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        let (read, phase) = (Pin::new(&mut this.stream).poll_read(context, buffer), this.phase.load(Ordering::Relaxed));
+        let read = Pin::new(&mut this.stream).poll_read(context, buffer);
+        let phase = this.phase.load(Ordering::Relaxed);
         match (&read, phase) {
             (Poll::Pending, RECEIVING_HEAD) => return wait(&mut this.head_deadline, this.timeout, context),
             (_, RECEIVING_HEAD) => return read,
@@ -108,7 +109,8 @@ pub async fn serve(
     stop: &CancellationToken,
 ) {
     static OUT_OF_FILES: Notify = Notify::const_new();
-    let (connections, protocol) = (GracefulShutdown::new(), hyper::server::conn::http1::Builder::new());
+    let connections = GracefulShutdown::new();
+    let protocol = hyper::server::conn::http1::Builder::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         let stream = match accepted {
             Ok((stream, _)) => stream,
@@ -123,11 +125,14 @@ pub async fn serve(
         // A connection that fails here fails again, visibly, when it is read.
         let _ = stream.set_nodelay(true);
         let phase = Arc::new(AtomicU8::new(IDLE));
-        let (routes, in_service) = (TowerToHyperService::new(routes.clone()), phase.clone());
+        let routes = TowerToHyperService::new(routes.clone());
+        let in_service = phase.clone();
         let unread = UnreadBody::default();
         let service = service_fn(move |request| {
             in_service.store(HANDLING, Ordering::Relaxed);
-            let (response, phase, unread) = (routes.call(unread.watch(request)), in_service.clone(), unread.clone());
+            let response = routes.call(unread.watch(request));
+            let phase = in_service.clone();
+            let unread = unread.clone();
             async move {
                 let Ok(mut response) = response.await;
                 phase.store(IDLE, Ordering::Relaxed);
@@ -135,9 +140,11 @@ pub async fn serve(
                 Ok::<_, Infallible>(response)
             }
         });
-        let (acceptor, watcher, protocol) =
-            (certificate.map(Certificate::acceptor), connections.watcher(), protocol.clone());
-        let (watched_phase, stop) = (phase.clone(), stop.clone());
+        let acceptor = certificate.map(Certificate::acceptor);
+        let watcher = connections.watcher();
+        let protocol = protocol.clone();
+        let watched_phase = phase.clone();
+        let stop = stop.clone();
         // The handshake belongs to the connection's own task, so that a slow one holds up no other.
         let connection = async move {
             let stream = match acceptor {

@@ -28,7 +28,8 @@ pub enum Receipt {
 
 /// Stores the good events, and returns each one's id or fault.
 pub(super) fn store(app: &App, texts: &[&[u8]]) -> Result<Vec<Result<String>>> {
-    let (mut events, mut has_given_ids) = (Vec::with_capacity(texts.len()), false);
+    let mut events = Vec::with_capacity(texts.len());
+    let mut has_given_ids = false;
     let parse = |text: &&[u8]| {
         require!(text.len() <= limits::LINE_BYTES, "the event is past the limit of {} bytes", limits::LINE_BYTES);
         let mut event = Event::from_json(json::parse(text)?, time::next_arrival())?;
@@ -68,7 +69,8 @@ fn store_batch(app: &App, body: &[u8]) -> Result<JsonBytes> {
 }
 
 pub async fn create_batch(State(context): Shared, _: Authorised, body: Body) -> Reply<JsonBytes> {
-    let (body, app) = (context.read_body(body, limits::BATCH_BYTES, Purpose::Events).await?, context.app.clone());
+    let body = context.read_body(body, limits::BATCH_BYTES, Purpose::Events).await?;
+    let app = context.app.clone();
     match body.is_small() {
         true => context.blocking(move |app| store_batch(app, &body.as_utf8())).await,
         false => Ok(context.large_batches.run(move || store_batch(&app, &body.as_utf8())).await?),
@@ -135,7 +137,8 @@ pub async fn read(context: Shared, _: Authorised, uri: Uri) -> Reply<JsonBytes> 
 }
 
 pub async fn delete(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
-    let (id, app) = (id_in(&uri)?, context.app.clone());
+    let id = id_in(&uri)?;
+    let app = context.app.clone();
     let found = context.scans.run(move || event_reads::delete(&app, &id)).await?;
     if found { Ok(Json(json!({"message": "Found"}))) } else { Err(Failure::not_found()) }
 }

@@ -44,8 +44,8 @@ pub(super) fn not_here(instead: &str) -> Failure {
 
 /// Only a caller with the app's key sees its settings, and never its storage.
 pub(super) fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Value {
-    let (config, rights) =
-        (context.app.settings.load(), auth::secret_of(uri, headers).and_then(|secret| context.keys.rights_of(&secret)));
+    let config = context.app.settings.load();
+    let rights = auth::secret_of(uri, headers).and_then(|secret| context.keys.rights_of(&secret));
     let mut params = json!({"engineId": config.name()});
     if rights == Some(crate::setup::keys::Rights::Everything) || (rights.is_none() && !context.keys.are_required()) {
         let document = Value::Object(config.document.clone());
@@ -110,7 +110,9 @@ async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<
             text.parse().map_err(|_| bad_input!("{name} {} must be a whole number", quoted(text)))
         })
     };
-    let (from, num, app) = (number("from", 0)?, number("num", DEFAULT_EVENTS)?, context.app.clone());
+    let from = number("from", 0)?;
+    let num = number("num", DEFAULT_EVENTS)?;
+    let app = context.app.clone();
     let find = move || {
         let equal = vec![(Column::EntityId, user)];
         let mut found = event_reads::find(&app, &Selection { equal, reversed: true, ..Selection::default() })?;

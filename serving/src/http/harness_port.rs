@@ -19,7 +19,8 @@ pub(super) fn routes(tenants: Arc<Tenants>) -> Router {
 }
 
 async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Reply<Response> {
-    let (uri, is_get) = (request.uri().clone(), request.method() == Method::GET);
+    let uri = request.uri().clone();
+    let is_get = request.method() == Method::GET;
     Ok(match uri.path().strip_suffix('/').unwrap_or(uri.path()) {
         "" | "/system" | "/system/health" | "/healthz" if is_get => {
             Json(json!({"status": "alive", "harnessVersion": concat!("Crossrec ", env!("CARGO_PKG_VERSION"))}))

@@ -124,7 +124,8 @@ impl Context {
         &self,
         work: impl FnOnce(&App) -> anyhow::Result<T> + Send + 'static,
     ) -> Reply<T> {
-        let (app, place) = (self.app.clone(), self.blocking_places.clone().acquire_owned().await);
+        let app = self.app.clone();
+        let place = self.blocking_places.clone().acquire_owned().await;
         let done = tokio::task::spawn_blocking(move || place.map_err(Into::into).and_then(|_place| work(&app))).await;
         Ok(done.map_err(|_| {
             Failure::new(StatusCode::INTERNAL_SERVER_ERROR, "internal error; see the server's log".into())

@@ -33,14 +33,12 @@ pub fn document() -> Value {
     let mut generator = SchemaSettings::draft2020_12()
         .with(|settings| settings.definitions_path = "/components/schemas".into())
         .into_generator();
-    let (query, answer) =
-        (generator.subschema_for::<Query>().to_value(), generator.subschema_for::<Answer>().to_value());
+    let query = generator.subschema_for::<Query>().to_value();
+    let answer = generator.subschema_for::<Answer>().to_value();
     let mut schemas = generator.take_definitions(true);
-    let (text, time, object) = (
-        json!({"type": "string"}),
-        json!({"type": ["string", "null"], "format": "date-time"}),
-        json!({"type": "object"}),
-    );
+    let text = json!({"type": "string"});
+    let time = json!({"type": ["string", "null"], "format": "date-time"});
+    let object = json!({"type": "object"});
     schemas
         .insert("Message".into(), json!({"type": "object", "required": ["message"], "properties": {"message": text}}));
     schemas.insert(
@@ -60,10 +58,8 @@ pub fn document() -> Value {
     );
 
     let list_of = |name: &str| json!({"type": "array", "items": reference(name)});
-    let (keyed, event_server) = (
-        json!([{"accessKey": []}, {"basic": []}]),
-        json!([{"url": "http://127.0.0.1:7070", "description": "The event server"}]),
-    );
+    let keyed = json!([{"accessKey": []}, {"basic": []}]);
+    let event_server = json!([{"url": "http://127.0.0.1:7070", "description": "The event server"}]);
     let keyed_beyond_loopback = json!([{"accessKey": []}, {"basic": []}, {}]);
     let filters = ["startTime", "untilTime", "entityType", "entityId", "event", "targetEntityType", "targetEntityId"]
         .map(|name| parameter(name, "query", "string"));

@@ -29,7 +29,8 @@ pub fn routes_of_ports(
             .route("/engines/{name}/{*rest}", forward)
             .route("/engines/{name}", get(tenants::add_slash))
     };
-    let (queries, events) = (by_name(|routes| &routes.queries), by_name(|routes| &routes.events));
+    let queries = by_name(|routes| &routes.queries);
+    let events = by_name(|routes| &routes.events);
     let (queries, events) =
         match tenants.all().next().and_then(|tenant| tenant.served.as_ref().ok()).filter(|_| is_single) {
             Some((_, only)) => (

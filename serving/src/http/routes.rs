@@ -27,7 +27,8 @@ pub struct Routes {
 ///
 /// Only the route's pattern is recorded: a URL may hold a key or a user's id.
 async fn observe(State(context): Shared, request: Request, next: Next) -> Response {
-    let (started, matched) = (Instant::now(), request.extensions().get::<MatchedPath>().cloned());
+    let started = Instant::now();
+    let matched = request.extensions().get::<MatchedPath>().cloned();
     let uri = request.uri().clone();
     let authorization = request.headers().get(AUTHORIZATION).cloned();
     let mut response = next.run(request).await;
@@ -42,7 +43,8 @@ async fn observe(State(context): Shared, request: Request, next: Next) -> Respon
     if let Some(kind) = response.headers_mut().get_mut(CONTENT_TYPE).filter(|kind| *kind == JSON) {
         *kind = HeaderValue::from_static(JSON_IN_UTF8);
     }
-    let (route, status) = (matched.as_ref().map_or("other", MatchedPath::as_str), response.status().as_u16());
+    let route = matched.as_ref().map_or("other", MatchedPath::as_str);
+    let status = response.status().as_u16();
     context.app.metrics.count_request(route, status, started.elapsed());
     tracing::debug!(route, status, seconds = started.elapsed().as_secs_f32(), "request");
     response

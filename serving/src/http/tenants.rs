@@ -109,7 +109,8 @@ pub(super) async fn by_name(tenants: Arc<Tenants>, pick: fn(&Routes) -> &Router,
 
 /// As in PredictionIO, an event's key picks the app.
 pub(super) async fn by_key(State(tenants): All, request: Request) -> Reply<Response> {
-    let (secret, uri) = (auth::secret_of(request.uri(), request.headers()), request.uri().clone());
+    let secret = auth::secret_of(request.uri(), request.headers());
+    let uri = request.uri().clone();
     let is_opened = |tenant: &&Housed| {
         secret.as_ref().is_some_and(|secret| tenant.keys.rights_of(secret) == Some(Rights::Everything))
     };

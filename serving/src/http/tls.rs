@@ -19,8 +19,8 @@ pub struct Certificate {
 
 /// No message quotes the files, since either might hold the key.
 fn load(chain_file: &Path, key_file: &Path) -> Result<Arc<ServerConfig>> {
-    let (chain_name, key_name) =
-        (format!("--tls-cert {}", chain_file.display()), format!("--tls-key {}", key_file.display()));
+    let chain_name = format!("--tls-cert {}", chain_file.display());
+    let key_name = format!("--tls-key {}", key_file.display());
     let read = |file: &Path, name: &str| std::fs::read(file).map_err(|error| bad_input!("cannot read {name}: {error}"));
     let chain = CertificateDer::pem_slice_iter(&read(chain_file, &chain_name)?).collect::<Result<Vec<_>, _>>();
     let chain = chain.unwrap_or_default();

@@ -45,7 +45,8 @@ impl Workers {
         let place = self.running.clone().acquire_owned().await?;
         drop(in_queue);
         let abandon = AbandonOnDrop(Arc::default());
-        let (is_abandoned, time_limit) = (abandon.0.clone(), self.time_limit);
+        let is_abandoned = abandon.0.clone();
+        let time_limit = self.time_limit;
         let done = tokio::task::spawn_blocking(move || {
             let _place = place;
             effort::within(time_limit, Some(is_abandoned), work)
@@ -62,7 +63,8 @@ mod tests {
     #[tokio::test]
     async fn abandoned_work_is_told_to_stop_and_keeps_its_place_until_it_has() {
         let workers = Workers::new("scans", 1, 1, Duration::MAX);
-        let ((go_on, told), (report, reported)) = (mpsc::channel(), mpsc::channel());
+        let (go_on, told) = mpsc::channel();
+        let (report, reported) = mpsc::channel();
         let mut first = Box::pin(workers.run(move || Ok(report.send(told.recv().map(|()| effort::check().is_err()))?)));
         assert!(futures::poll!(&mut first).is_pending());
         drop(first);

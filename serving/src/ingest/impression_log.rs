@@ -29,7 +29,8 @@ impl ImpressionLog {
     }
 
     pub fn add(&self, impression: Impression, metrics: &Metrics) {
-        let (bytes, mut waiting) = (impression.bytes(), self.waiting.lock());
+        let bytes = impression.bytes();
+        let mut waiting = self.waiting.lock();
         if waiting.bytes + bytes > WAITING_BYTES {
             metrics.impressions_dropped.inc();
             return;

@@ -38,15 +38,18 @@ impl ActionLog for DiskLog {
     }
 
     fn read(&self, user: &str, epoch: u32) -> Result<Vec<Action<'static>>> {
-        let (prefix, mut actions, mut kind) = (prefix_of(user, epoch), Vec::<Action>::new(), 0);
+        let prefix = prefix_of(user, epoch);
+        let mut actions = Vec::<Action>::new();
+        let mut kind = 0;
         // One read serves nearly every user. A full one leaves its last kind unfinished.
         loop {
             let keys = self.0.suffixes(&prefix, &[kind], limits::HISTORY_EVENTS)?;
             let unfinished = keys.get(limits::HISTORY_EVENTS - 1).map(|key| key[0]);
             let next = unfinished.map(|last| if last == keys[0][0] { last + 1 } else { last });
             for mut rest in keys.iter().map(Vec::as_slice).filter(|key| next.is_none_or(|next| key[0] < next)) {
-                let (kind, time, arrival) =
-                    (rest.try_get_u8()?.into(), rest.try_get_i64()? ^ DESCENDING, rest.try_get_i64()? ^ DESCENDING);
+                let kind = rest.try_get_u8()?.into();
+                let time = rest.try_get_i64()? ^ DESCENDING;
+                let arrival = rest.try_get_i64()? ^ DESCENDING;
                 let rating = rest.try_get_f32()?;
                 actions.push(Action { kind, target: String::from_utf8(rest.to_vec())?.into(), time, rating, arrival });
             }

@@ -73,7 +73,8 @@ impl Generation {
             items: answer.results.items().into_iter().map(str::to_owned).collect(),
             experiment,
         });
-        (answer.variant, answer.request_id) = (variant, impression.as_ref().map(|shown| shown.request_id.clone()));
+        answer.variant = variant;
+        answer.request_id = impression.as_ref().map(|shown| shown.request_id.clone());
         Ok((answer, impression))
     }
 }

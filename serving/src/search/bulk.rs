@@ -46,7 +46,8 @@ pub async fn write(
     let requests = std::iter::from_fn(|| {
         rest.peek()?;
         Some(live.read_at_length(|state| {
-            let (mut actions, mut bytes) = (Vec::new(), 0);
+            let mut actions = Vec::new();
+            let mut bytes = 0;
             while let Some(&item) = rest.next_if(|_| bytes < REQUEST_BYTES && actions.len() < REQUEST_ITEMS) {
                 let lines = documents::action(&state.ranker, item, is_readable)?;
                 bytes += lines.len();

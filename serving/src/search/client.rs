@@ -238,7 +238,8 @@ impl Client {
 
     /// An index is ours by its name and by a mark in its mappings, so that nobody else's is ever removed.
     pub async fn indexes(&self) -> Result<Vec<IndexInfo>> {
-        let (alias, prefix) = (&self.settings.alias, self.index_prefix());
+        let alias = &self.settings.alias;
+        let prefix = self.index_prefix();
         let path = format!("{alias},{prefix}*?ignore_unavailable=true");
         let mut found = self.call("list indexes", Method::Get, &path, None, self.settings.timeout).await;
         // An index that is removed during the listing fails it.

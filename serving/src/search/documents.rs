@@ -54,7 +54,8 @@ pub fn rank_field(ranking: usize) -> String {
 
 /// With `trims_source`, the server keeps no copy of the weights, which nothing reads back.
 pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: Value) -> Value {
-    let (rankings, is_readable) = (ranker.catalog.rankings().len(), mark["readable"] == true);
+    let rankings = ranker.catalog.rankings().len();
+    let is_readable = mark["readable"] == true;
     let filter_only = json!({"type": "keyword", "doc_values": false});
     let mut fields = json!({
         "id": {"type": "keyword"},
@@ -130,9 +131,11 @@ pub fn measure(name: &str, scale: Scale, value: f64) -> String {
 
 /// One item's part of a bulk request: its document, or its removal.
 pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<Vec<u8>> {
-    let (catalog, mut out) = (&ranker.catalog, Vec::new());
+    let catalog = &ranker.catalog;
+    let mut out = Vec::new();
     // An id may be longer than the server allows.
-    let (id, key) = (catalog.id(item), tag("", catalog.id(item)));
+    let id = catalog.id(item);
+    let key = tag("", catalog.id(item));
     if !catalog.is_present(item) {
         return writeln!(out, r#"{{"delete":{{"_id":"{key}"}}}}"#).map(|()| out);
     }

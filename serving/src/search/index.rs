@@ -137,7 +137,8 @@ impl Index {
             return Ok(());
         }
         let (items, changes) = live.read_at_length(|state| (state.items_changed_after(target.changes), state.changes));
-        let (name, timeout) = (&target.index.name, self.client.settings.timeout);
+        let name = &target.index.name;
+        let timeout = self.client.settings.timeout;
         bulk::write(
             &self.client,
             (name, target.index.is_readable),

@@ -29,7 +29,8 @@ impl Owner {
         if !pointer::is_version(version) {
             return Ok(false);
         }
-        let (models, path) = (self.models.clone(), format!("{version}/{MANIFEST}"));
+        let models = self.models.clone();
+        let path = format!("{version}/{MANIFEST}");
         let found = tokio::task::spawn_blocking(move || if_found(models.head(&path))).await?;
         found.map(|found| found.is_some()).map_err(|error| {
             // Clients without a key may see our message, and this one names the storage.

@@ -79,7 +79,8 @@ async fn create(client: &Client, name: &str, model: &str, live: &Live) -> Result
     for (name, count) in [("number_of_shards", settings.shards), ("number_of_replicas", settings.replicas)] {
         count.into_iter().for_each(|count| index[name] = count.into());
     }
-    let (mut features, mut trims_source) = (Features::SparseVector, true);
+    let mut features = Features::SparseVector;
+    let mut trims_source = true;
     loop {
         let mark = json!({"alias": settings.alias, "model": model, "readable": settings.is_readable});
         let mappings = documents::mappings(&live.read().ranker, features, trims_source, mark);
@@ -127,7 +128,8 @@ async fn swap(
     owner: &Owner,
     is_forced: bool,
 ) -> Result<()> {
-    let (alias, mut attempts) = (&client.settings.alias, 0);
+    let alias = &client.settings.alias;
+    let mut attempts = 0;
     loop {
         let indexes = client.indexes().await?;
         if serving(&indexes, model).is_some_and(|now| Some(now) != before) {

@@ -16,7 +16,8 @@ fn field_name(name: &str) -> String {
 
 /// An indicator's field has its name, unless the server or our own fields have taken that.
 fn indicator_fields(ranker: &Ranker) -> Vec<String> {
-    let (params, mut fields) = (&ranker.config.params, Vec::<String>::new());
+    let params = &ranker.config.params;
+    let mut fields = Vec::<String>::new();
     for name in params.reading.kinds[..params.indicators.len()].iter().map(|name| field_name(name)) {
         let is_ours = ["id", "weights", "correlators", "tags", "measures", PROPERTIES, "ratioNew", "ratioRepeated"]
             .contains(&&name[..])

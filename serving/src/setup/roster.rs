@@ -131,7 +131,8 @@ impl Roster {
 
 impl Entry {
     fn clash_with(&self, other: &Self, common: &Common) -> Option<String> {
-        let (own, theirs) = (self.config.as_ref().ok()?, other.config.as_ref().ok()?);
+        let own = self.config.as_ref().ok()?;
+        let theirs = other.config.as_ref().ok()?;
         let places = |config: &Config| {
             let log = common.log_folders(config)[0].to_string_lossy().into_owned();
             [config.events_location.clone(), config.model_location.clone(), config.impressions_location.clone(), log]

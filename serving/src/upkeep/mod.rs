@@ -25,10 +25,12 @@ fn repeat(
     pause: impl Fn(&App, u32) + Send + 'static,
     mut work: impl FnMut(&App) -> Result<()> + Send + 'static,
 ) -> Result<()> {
-    let (app, span) = (app.clone(), tracing::Span::current());
+    let app = app.clone();
+    let span = tracing::Span::current();
     std::thread::Builder::new().name(name.into()).spawn(move || {
         let _of_app = span.enter();
-        let (mut failures, mut logged) = (0u32, Instant::now());
+        let mut failures = 0u32;
+        let mut logged = Instant::now();
         while !app.stopping.load(Ordering::Relaxed) {
             let result =
                 catch_unwind(AssertUnwindSafe(|| work(&app))).unwrap_or_else(|_| Err(anyhow::anyhow!("it panicked")));
@@ -55,7 +57,8 @@ pub fn start(app: &Arc<App>, flush_interval: Duration, poll_interval: Duration) 
         _ => std::thread::sleep(flush_interval),
     };
     let until_poll = move |_: &App, _| std::thread::sleep(poll_interval);
-    let (mut follower, mut watcher) = (follow::Follower::new(poll_interval), swap::Watcher::default());
+    let mut follower = follow::Follower::new(poll_interval);
+    let mut watcher = swap::Watcher::default();
     repeat(app, "flush", until_flush, |app| app.intake.adopt_orphans().and(app.flush()))?;
     repeat(app, "follow", until_poll, move |app| follower.round(app))?;
     repeat(app, "model", until_poll, move |app| watcher.round(app))?;

@@ -122,10 +122,12 @@ fn keep_index(app: &App, generation: &Generation) -> Result<()> {
 }
 
 fn take_on(app: &App, version: &str) -> Result<()> {
-    let (started, scratch) = (Instant::now(), app.workspace.path());
+    let started = Instant::now();
+    let scratch = app.workspace.path();
     // Loading takes a while, so it waits until it can lead somewhere.
     app.search.iter().try_for_each(|client| app.runtime.block_on(client.indexes()).map(drop))?;
-    let (model, log) = (StoredModel::open(&app.models.store, version)?, Arc::new(DiskLog::new(&scratch)));
+    let model = StoredModel::open(&app.models.store, version)?;
+    let log = Arc::new(DiskLog::new(&scratch));
     let mut generation = Generation::load(&app.settings.load(), &model, &scratch, log, app.search.clone())?;
     memory::give_back_now();
     // The folder's name counts, also for a model that was copied to another.

@@ -111,7 +111,8 @@ pub fn job_of<T: Spec>(argument: &ColumnarValue) -> Result<Arc<Job<T>>> {
 
 fn run_task<T: Task>(arguments: &Arguments) -> Result<ArrayRef> {
     let [job, blocks] = arguments.values else { anyhow::bail!("{} takes a job and a block", T::NAME) };
-    let (job, blocks) = (job_of::<T>(job)?, blocks.to_array(arguments.rows)?);
+    let job = job_of::<T>(job)?;
+    let blocks = blocks.to_array(arguments.rows)?;
     let run = |&block: &u32| Ok(serde_json::to_string(&(block, T::run(&job, block as usize)?))?);
     let blocks = blocks.as_primitive_opt::<UInt32Type>().context("blocks are numbered")?;
     let receipts: Vec<String> = blocks.values().iter().map(run).collect::<Result<_>>()?;

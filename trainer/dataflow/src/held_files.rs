@@ -13,7 +13,7 @@ struct Held {
 
 static HELD: Mutex<Held> = Mutex::new(Held { files: BTreeMap::new(), room: 0 });
 
-/// Internal. Work files may take this much memory for as long as it lives. Only one may live at a time.
+/// Work files may take this much memory for as long as it lives. Only one may live at a time.
 pub struct Room(());
 
 impl Room {
@@ -31,7 +31,8 @@ impl Drop for Room {
 
 /// Gives the content back if there is no room for it.
 pub(crate) fn hold(location: &str, content: Vec<u8>) -> Option<Vec<u8>> {
-    let (mut held, bytes) = (HELD.lock(), (content.capacity() + location.len()) as u64);
+    let mut held = HELD.lock();
+    let bytes = (content.capacity() + location.len()) as u64;
     held.room += held.files.remove(location).map_or(0, |(_, bytes)| bytes);
     let Some(left) = held.room.checked_sub(bytes) else { return Some(content) };
     held.room = left;
@@ -62,10 +63,12 @@ mod tests {
 
     #[test]
     fn a_file_that_does_not_fit_goes_to_the_disk_and_a_released_one_makes_room() {
-        let (folder, _room) = (tempfile::tempdir().unwrap(), Room::new(15_000));
+        let folder = tempfile::tempdir().unwrap();
+        let _room = Room::new(15_000);
         let store = crossrec_store::Store::open(folder.path().to_str().unwrap()).unwrap();
         let write = |name: &str, byte: u8| save(&store, name, vec![byte; 10_000]).unwrap();
-        let (held, on_disk) = (write("held", 1), write("on disk", 2));
+        let held = write("held", 1);
+        let on_disk = write("on disk", 2);
         assert_eq!([fetch_range(&held, 5..7).unwrap(), fetch_range(&on_disk, 5..7).unwrap()], [&[1, 1][..], &[2, 2]]);
         release(|location| location == held);
         assert!(fetch(&held).is_err());

@@ -120,7 +120,7 @@ pub fn fetch(location: &str) -> Result<bytes::Bytes> {
     held_files::get(location).map_or_else(|| Store::open(location)?.get(""), Ok)
 }
 
-/// Internal. Reads a stretch of a file that [`save`] has written.
+/// Reads a stretch of a file that [`save`] has written.
 pub fn fetch_range(location: &str, range: Range<u64>) -> Result<bytes::Bytes> {
     match held_files::get(location) {
         Some(content) => Ok(content.slice(range.start as usize..range.end as usize)),
@@ -141,8 +141,8 @@ mod tests {
     #[test]
     fn an_executor_reads_a_job_that_holds_the_parsers_own_key() {
         let folder = tempfile::tempdir().unwrap();
-        let (location, spec) =
-            (folder.path().to_str().unwrap(), BTreeMap::from([("$serde_json::private::RawValue".to_owned(), 1)]));
+        let location = folder.path().to_str().unwrap();
+        let spec = BTreeMap::from([("$serde_json::private::RawValue".to_owned(), 1)]);
         Job::register(spec.clone(), Store::open(location).unwrap()).share().unwrap();
         assert_eq!(Job::<BTreeMap<String, i32>>::find(location).unwrap().spec, spec);
     }

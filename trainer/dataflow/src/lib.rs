@@ -69,7 +69,7 @@ pub fn from_datafusion(error: DataFusionError) -> anyhow::Error {
     }
 }
 
-/// Internal. For a query that a user wrote: a failure of the store or of memory stays ours, and the rest is the query's.
+/// For a query that a user wrote: a failure of the store or of memory stays ours, and the rest is the query's.
 pub fn from_users_query(error: DataFusionError) -> anyhow::Error {
     let is_ours = error.strip_backtrace().contains(END)
         || matches!(error.find_root(), DataFusionError::ResourcesExhausted(_) | DataFusionError::IoError(_));

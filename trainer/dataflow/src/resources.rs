@@ -64,7 +64,7 @@ impl ResourceArgs {
         self.memory_limit.unwrap_or_else(|| (machine_memory() as f64 * DEFAULT_MEMORY_SHARE) as u64)
     }
 
-    /// Internal. The memory that no budget counts on.
+    /// The memory that no budget counts on.
     pub fn spare_bytes(&self) -> u64 {
         self.memory().saturating_sub(MEMORY_WITHOUT_SPARE) / 10
     }
@@ -90,7 +90,7 @@ impl Resources {
         (self.memory as usize / 2).max(LEAST_PER_PARTITION * self.partitions)
     }
 
-    /// Internal. Refuses data that cannot be cut, and names the limit that it needs. `what` completes "must stay in memory".
+    /// Refuses data that cannot be cut, and names the limit that it needs. `what` completes "must stay in memory".
     pub fn require_room(&self, bytes: u64, what: &str) -> Result<()> {
         let needed = bytes + bytes / 4;
         require!(

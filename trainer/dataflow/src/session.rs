@@ -40,12 +40,12 @@ pub(crate) fn configure(config: SessionConfig, partitions: usize) -> SessionConf
         .set_usize("datafusion.execution.sort_spill_reservation_bytes", 2 << 20)
 }
 
-/// Internal. The settings for SQL that a user wrote. Names keep their case, so that entityId needs no quotes.
+/// The settings for SQL that a user wrote. Names keep their case, so that entityId needs no quotes.
 pub fn config_for_users() -> SessionConfig {
     SessionConfig::new().set_bool("datafusion.sql_parser.enable_ident_normalization", false)
 }
 
-/// Internal. Plans a user's query, which may only read.
+/// Plans a user's query, which may only read.
 pub async fn read_only(session: &SessionContext, query: &str) -> Result<DataFrame> {
     let options = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
     session.sql_with_options(query, options).await.map_err(crate::from_users_query)

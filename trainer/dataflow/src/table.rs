@@ -170,10 +170,12 @@ impl ExecutionPlan for ReadExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (source, schema) = (self.source.clone(), self.schema());
+        let source = self.source.clone();
+        let schema = self.schema();
         let expand = move |numbers: RecordBatch| {
             let numbers = numbers.column(0).as_primitive::<UInt32Type>().values().to_vec();
-            let (source, schema) = (source.clone(), schema.clone());
+            let source = source.clone();
+            let schema = schema.clone();
             let batches = numbers.into_iter().flat_map(move |number| {
                 source
                     .read(number as usize, schema.clone())

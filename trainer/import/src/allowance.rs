@@ -1,4 +1,4 @@
-//! Internal. Bounds the memory of a library that trusts the counts in a file, and cannot be told to stop.
+//! Bounds the memory of a library that trusts the counts in a file, and cannot be told to stop.
 //!
 //! The library runs on a thread of its own. An allocation cannot fail without ending the program, so a thread that
 //! asks for too much is put to sleep for good, and its caller goes on to report the error.
@@ -67,7 +67,8 @@ pub(crate) fn within<T: Send + 'static>(
     bytes: u64,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> std::io::Result<Option<T>> {
-    let ((send, result), has_run_out) = (mpsc::channel(), Arc::new(AtomicBool::new(false)));
+    let (send, result) = mpsc::channel();
+    let has_run_out = Arc::new(AtomicBool::new(false));
     let flag = has_run_out.clone();
     std::thread::Builder::new().stack_size(8 << 20).spawn(move || {
         ALLOWANCE.set(Some((isize::try_from(bytes).unwrap_or(isize::MAX), Arc::as_ptr(&flag))));

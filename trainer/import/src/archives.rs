@@ -94,7 +94,8 @@ pub fn decompress(raw: impl Read + 'static, size: u64) -> Result<Box<dyn Read>> 
 /// Copies to a temporary file, and takes the bytes from `room`.
 pub fn copy(content: impl Read, room: &mut u64, temp_dir: &Path) -> Result<TempPath> {
     let no_room = || format!("cannot write a temporary file in {}", temp_dir.display());
-    let (mut file, mut buffer) = (NamedTempFile::new_in(temp_dir).with_context(no_room)?, vec![0; 256 << 10]);
+    let mut file = NamedTempFile::new_in(temp_dir).with_context(no_room)?;
+    let mut buffer = vec![0; 256 << 10];
     let mut content = Unpacking { decoder: content, room: *room };
     while let read @ 1.. = content.read(&mut buffer).map_err(read_error)? {
         file.write_all(&buffer[..read]).with_context(no_room)?;
@@ -119,7 +120,8 @@ pub fn check_count(files: usize) -> Result<()> {
 pub fn unzip(file: File, is_wanted: fn(&str) -> bool, room: &mut u64, temp_dir: &Path) -> Result<Option<Members>> {
     let damaged = |error| bad_input!("the zip archive cannot be read ({error}); copy it again, or unpack it");
     let opened = contain_panic(|| zip::ZipArchive::new(file)).unwrap_or(Err(zip::result::ZipError::FileNotFound));
-    let (mut archive, mut members) = (opened.map_err(damaged)?, Members::new());
+    let mut archive = opened.map_err(damaged)?;
+    let mut members = Members::new();
     if archive.decompressed_size().is_some_and(|size| size > u128::from(*room)) {
         return Err(read_error(io::ErrorKind::FileTooLarge.into()));
     }
@@ -142,8 +144,8 @@ struct Rationed<'a, R>(R, &'a Cell<u64>);
 
 impl<R: Read> Read for Rationed<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (read, too_long) =
-            (self.0.read(buffer)?, || io::Error::other("a member's name or attributes are too long"));
+        let read = self.0.read(buffer)?;
+        let too_long = || io::Error::other("a member's name or attributes are too long");
         self.1.set(self.1.get().checked_sub(read as u64).ok_or_else(too_long)?);
         Ok(read)
     }
@@ -158,7 +160,8 @@ pub fn untar(content: impl Read, is_wanted: fn(&str) -> bool, room: &mut u64, te
         })
     };
     let ration = Cell::new(TAR_HEADER_BYTES);
-    let (mut archive, mut members) = (tar::Archive::new(Rationed(content, &ration)), Members::new());
+    let mut archive = tar::Archive::new(Rationed(content, &ration));
+    let mut members = Members::new();
     for (seen, member) in archive.entries().map_err(damaged)?.enumerate() {
         check_count(seen + 1)?;
         let member = member.map_err(damaged)?;
@@ -171,7 +174,8 @@ pub fn untar(content: impl Read, is_wanted: fn(&str) -> bool, room: &mut u64, te
         ration.set(TAR_HEADER_BYTES.saturating_add(stored));
         let name = String::from_utf8_lossy(&member.path_bytes()).trim_start_matches("./").to_owned();
         if member.header().entry_type().is_file() && is_wanted(&name) {
-            let (size, before) = (member.size(), *room);
+            let size = member.size();
+            let before = *room;
             members.push((name, copy(member, room, temp_dir)?));
             require!(before - *room == size, "the file is damaged or cut short; copy it again");
         }

@@ -7,7 +7,6 @@ use std::fs::File;
 use std::io::{BufWriter, Seek, Write};
 use std::path::Path;
 
-/// Internal.
 pub struct BadRows {
     /// The file that they go to, if they are skipped.
     aside: Option<BufWriter<File>>,

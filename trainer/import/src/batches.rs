@@ -36,11 +36,13 @@ fn most_elements(field: &Field, array: &ArrayRef) -> usize {
             fields.iter().zip(array.as_struct().columns()).map(|(field, array)| most_elements(field, array)).sum()
         }
         DataType::List(inner) => {
-            let (list, ends) = (array.as_list::<i32>(), array.as_list::<i32>().value_offsets());
+            let list = array.as_list::<i32>();
+            let ends = array.as_list::<i32>().value_offsets();
             within(inner, list.values(), ends[0] as usize, ends[list.len()] as usize)
         }
         DataType::LargeList(inner) => {
-            let (list, ends) = (array.as_list::<i64>(), array.as_list::<i64>().value_offsets());
+            let list = array.as_list::<i64>();
+            let ends = array.as_list::<i64>().value_offsets();
             within(inner, list.values(), ends[0] as usize, ends[list.len()] as usize)
         }
         other if other.is_nested() || is_json(field) => array.get_array_memory_size(),
@@ -130,7 +132,8 @@ impl Chunk for Part {
 
     fn read(&self, cursor: &mut Cursor, visit: &mut dyn FnMut(&Row) -> Result<bool>) -> Result<()> {
         let mut row = Row { cells: vec![Cell::default(); self.paths.len()], ..Row::default() };
-        let (mut passed, mut whole) = (cursor.place, Cell::default());
+        let mut passed = cursor.place;
+        let mut whole = Cell::default();
         for batch in &self.batches {
             let start = passed.min(batch.num_rows());
             let batch = batch.slice(start, batch.num_rows() - start);
@@ -195,14 +198,17 @@ fn row_bytes(batch: &RecordBatch) -> usize {
 
 fn parts(batches: Batches, paths: Arc<Vec<Path>>, needed: Arc<Vec<usize>>) -> Chunks<'static> {
     let slices = |batch: RecordBatch| {
-        let (rows, bytes) = (batch.num_rows(), row_bytes(&batch));
+        let rows = batch.num_rows();
+        let bytes = row_bytes(&batch);
         let step = (CHUNK_BYTES / bytes).clamp(1, CHUNK_ROWS / 8);
         (0..rows).step_by(step).map(move |start| (batch.slice(start, step.min(rows - start)), bytes))
     };
-    let (mut slices, mut line) = (batches.map_ok(slices).flatten_ok(), 1);
+    let mut slices = batches.map_ok(slices).flatten_ok();
+    let mut line = 1;
     let mut next = move || {
         let mut part = Part { batches: Vec::new(), first_line: line, paths: paths.clone(), needed: needed.clone() };
-        let (most_rows, mut bytes) = (if line == 1 { 1 } else { CHUNK_ROWS }, 0);
+        let most_rows = if line == 1 { 1 } else { CHUNK_ROWS };
+        let mut bytes = 0;
         while part.rows() < most_rows
             && bytes < CHUNK_BYTES
             && let Some((slice, row_bytes)) = slices.next().transpose()?
@@ -226,7 +232,8 @@ pub fn table<'a>(schema: SchemaRef, read: impl Fn(Vec<usize>) -> Result<Batches>
         paths.len(),
         limits::TABLE_COLUMNS
     );
-    let (paths, delimiter) = (Arc::new(paths), schema.metadata().get(DELIMITER_KEY).cloned());
+    let paths = Arc::new(paths);
+    let delimiter = schema.metadata().get(DELIMITER_KEY).cloned();
     let columns = paths.clone();
     let open = move |needed: Option<&[usize]>| -> Result<Chunks> {
         let needed = needed.map_or_else(|| (0..paths.len()).collect(), <[usize]>::to_vec);

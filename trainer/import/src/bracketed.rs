@@ -7,10 +7,12 @@ pub fn list(text: &str) -> Option<Vec<String>> {
     if let Ok(texts) = serde_json::from_str::<Vec<String>>(text) {
         return Some(texts);
     }
-    let (mut rest, mut elements) = (inner.trim(), Vec::new());
+    let mut rest = inner.trim();
+    let mut elements = Vec::new();
     while let Some(first) = rest.chars().next() {
         let end = if first == '"' || (first == '\'' && in_braces.is_none()) {
-            let (mut characters, mut element) = (rest.char_indices().skip(1), String::new());
+            let mut characters = rest.char_indices().skip(1);
+            let mut element = String::new();
             let end = loop {
                 match characters.next()? {
                     (_, '\\') => element.push(characters.next()?.1),
@@ -22,7 +24,8 @@ pub fn list(text: &str) -> Option<Vec<String>> {
             end
         } else {
             let end = rest.find(',').unwrap_or(rest.len());
-            let (element, is_null) = (rest[..end].trim(), ["NULL", "null", "None"].contains(&rest[..end].trim()));
+            let element = rest[..end].trim();
+            let is_null = ["NULL", "null", "None"].contains(&rest[..end].trim());
             // A title such as [REC] is no list, and neither is an id such as {21EC2020-3AEA-1069-A2DD-08002B30309D}.
             let is_guid = inner.len() == 36 && inner.matches('-').count() == 4 && end == inner.len();
             let is_plain = in_braces.is_some() && !element.contains([' ', '{', '"']) && !is_guid;

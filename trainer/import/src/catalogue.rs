@@ -23,7 +23,8 @@ pub(crate) struct Candidates {
 impl Candidates {
     pub fn add(&mut self, value: Value, time: Option<Millis>) {
         if let Some(known) = self.values.iter_mut().find(|known| known.0 == value) {
-            (known.1, known.2) = (known.1 + 1, known.2.max(time));
+            known.1 += 1;
+            known.2 = known.2.max(time);
         } else if !value.is_null() && (self.values.len() < MOST_VALUES || time.is_some()) {
             if self.values.len() == MOST_VALUES {
                 self.values.swap_remove(self.values.iter().position_min_by_key(|known| known.2).unwrap_or(0));
@@ -93,7 +94,8 @@ impl Differences {
         state: &mut ItemState,
     ) {
         let arrival = time::next_arrival();
-        let (time, entity_id) = (time.or(Some(arrival / 1_000_000)), id.to_owned());
+        let time = time.or(Some(arrival / 1_000_000));
+        let entity_id = id.to_owned();
         let event = Event {
             event: name.into(),
             entity_type: "item".into(),
@@ -111,7 +113,8 @@ impl Differences {
 
     /// Adds the events that bring the item's state in line with its row. With `unsets`, an empty cell unsets.
     pub fn add(&mut self, item: CatalogueItem, states: &mut BTreeMap<String, ItemState>, unsets: bool) {
-        let (state, events_before) = (states.entry(item.id.clone()).or_default(), self.events.len());
+        let state = states.entry(item.id.clone()).or_default();
+        let events_before = self.events.len();
         let is_new = !state.is_set();
         let differing =
             item.properties.into_iter().filter(|(name, value)| state.get(name).unwrap_or(&Value::Null) != value);

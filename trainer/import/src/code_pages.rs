@@ -18,8 +18,10 @@ fn is_damaged_utf8(line: &[u8]) -> bool {
 
 /// `None` for UTF-8, also if a few of its bytes are damaged. The first odd byte may lie anywhere, so this may read all.
 pub fn guess(mut content: impl Read) -> Result<Option<&'static Encoding>> {
-    let (mut block, mut evidence) = (Vec::new(), Vec::new());
-    let (mut good_lines, mut bad_lines) = (0u64, 0u64);
+    let mut block = Vec::new();
+    let mut evidence = Vec::new();
+    let mut good_lines = 0u64;
+    let mut bad_lines = 0u64;
     while evidence.len() < EVIDENCE_BYTES {
         let is_last = (&mut content).take(BLOCK_BYTES).read_to_end(&mut block).map_err(read_error)? == 0;
         // A block ends at an ASCII byte, and so not within a letter.

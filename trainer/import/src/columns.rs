@@ -114,7 +114,8 @@ impl Finder<'_> {
     }
 
     fn by_name(&mut self, role: Role) -> Result<()> {
-        let (table, mut groups) = (self.table, self.ranked(role));
+        let table = self.table;
+        let mut groups = self.ranked(role);
         if role == Role::Item && groups.first().is_some_and(|first| first.len() == 1 || table.is_nested(first[0])) {
             line_numbers::drop_line_numbers(table, &mut groups);
         }
@@ -138,7 +139,8 @@ impl Finder<'_> {
     }
 
     fn by_names(&mut self, setting: &Setting) -> Result<()> {
-        let (table, is_event_given) = (self.table, self.found.contains_key(&Role::Event));
+        let table = self.table;
+        let is_event_given = self.found.contains_key(&Role::Event);
         let holds_clock = |column: usize| mostly(table, column, |text| times::clock(text).is_some());
         self.settle(Role::Clock, |column| Role::Time.rank(&table.names[column]).is_some() && holds_clock(column))?;
         let roles = [
@@ -244,7 +246,8 @@ impl Finder<'_> {
 
 /// With `takes_keys`, a column `key` holds each row's id.
 pub fn of_events(table: &Table, setting: &Setting, takes_keys: bool) -> Result<Columns> {
-    let (options, mut finder) = (setting.options, Finder { table, found: BTreeMap::new() });
+    let options = setting.options;
+    let mut finder = Finder { table, found: BTreeMap::new() };
     let flags = [
         (Role::User, &options.user),
         (Role::Item, &options.item),

@@ -26,7 +26,8 @@ impl Survey {
 
     pub fn add(&mut self, row: &Row) {
         if !continues(&self.head, row) {
-            (self.head, self.head_has_more) = (row.clone(), false);
+            self.head = row.clone();
+            self.head_has_more = false;
             return;
         }
         let is_new_group = !std::mem::replace(&mut self.head_has_more, true);

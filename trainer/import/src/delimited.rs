@@ -48,7 +48,8 @@ impl Text {
     /// Reads the cell that starts at `start`, and returns where it ends. `line` moves past the lines within it.
     #[inline]
     fn read_cell(&self, start: usize, cell: &mut Vec<u8>, line: &mut u64) -> Result<usize> {
-        let (text, Delimiter { byte: delimiter, is_doubled }) = (&self.bytes[..], self.delimiter);
+        let text = &self.bytes[..];
+        let Delimiter { byte: delimiter, is_doubled } = self.delimiter;
         let end_after = |mut at: usize| {
             while let Some(&byte) = text.get(at) {
                 if byte == b'\n'
@@ -112,9 +113,12 @@ impl Chunk for Text {
     }
 
     fn read(&self, cursor: &mut Cursor, visit: &mut dyn FnMut(&Row) -> Result<bool>) -> Result<()> {
-        let (mut row, mut at, mut line) = (Row::default(), cursor.place, self.first_line + cursor.lines);
+        let mut row = Row::default();
+        let mut at = cursor.place;
+        let mut line = self.first_line + cursor.lines;
         while at < self.bytes.len() {
-            let (start, mut width) = (at, 0);
+            let start = at;
+            let mut width = 0;
             row.line = line;
             loop {
                 let place = width.min(ROW_CELLS);
@@ -156,7 +160,9 @@ impl Cutter {
     /// The end of the last whole row in `rest`, or 0.
     fn last_row_end(&self) -> usize {
         // A carriage return at the very end may be half of a line's ending.
-        let (text, mut from, mut end) = (self.rest.strip_suffix(b"\r").unwrap_or(&self.rest), 0, 0);
+        let text = self.rest.strip_suffix(b"\r").unwrap_or(&self.rest);
+        let mut from = 0;
+        let mut end = 0;
         loop {
             let quote = memchr(b'"', &text[from..]).filter(|_| !self.delimiter.is_doubled).map(|at| from + at);
             end = memrchr2(b'\n', b'\r', &text[from..quote.unwrap_or(text.len())]).map_or(end, |at| from + at + 1);
@@ -179,7 +185,8 @@ impl Cutter {
 
     /// Returns whether the text goes on.
     fn read_chunk(&mut self) -> Result<bool> {
-        let (start, mut lines) = (self.rest.len(), 0);
+        let start = self.rest.len();
+        let mut lines = 0;
         self.rest.reserve(CHUNK_BYTES);
         while self.rest.len() - start < CHUNK_BYTES && lines < CHUNK_LINES {
             let known = self.rest.len();
@@ -213,7 +220,8 @@ impl Cutter {
             }
         };
         let rest = self.rest.split_off(end);
-        let (bytes, first_line) = (std::mem::replace(&mut self.rest, rest), self.line);
+        let bytes = std::mem::replace(&mut self.rest, rest);
+        let first_line = self.line;
         let lines = count_lines(&bytes);
         self.line += lines;
         Ok((end > 0).then_some(Text {

@@ -95,7 +95,9 @@ impl Doubts {
     #[inline]
     pub fn add_row(&mut self, row: &Row, signs: &Signs, event: &str, user: &str, item: &str) {
         let text = |column: Option<usize>| column.and_then(|column| row.text(column).ok()).unwrap_or_default();
-        let (quantity, status, title) = (text(signs.quantity), text(signs.status), text(signs.title));
+        let quantity = text(signs.quantity);
+        let status = text(signs.status);
+        let title = text(signs.title);
         self.rows += 1;
         let is_return = quantity.starts_with(['-', '\u{2212}'])
             && numbers::amount(quantity, '.').is_some_and(|number| number < 0.0);
@@ -111,7 +113,8 @@ impl Doubts {
                 status.clone_into(&mut self.harmless_status)
             }
         }
-        let (outcome, rating) = (text(signs.outcome), text(signs.rating));
+        let outcome = text(signs.outcome);
+        let rating = text(signs.rating);
         if !outcome.is_empty() && names::is_yes(outcome) == Some(false) && Meaning::of(event) < Meaning::Glance {
             self.note(Kind::NoInterest, outcome, 1, row.line, outcome);
         }
@@ -154,11 +157,11 @@ impl Doubts {
         self.found.entry(Kind::NoProduct).or_default().retain(|item, (rows, ..)| *rows > as_product(item));
         let doubt = |(kind, values): (Kind, BTreeMap<String, (u64, u64, String)>)| {
             let values: BTreeMap<_, _> = values.into_iter().k_largest_by_key(MOST_VALUES, |found| found.1.0).collect();
-            let (rows, (_, line, example)) =
-                (count(values.values().map(|found| found.0).sum()), values.values().min_by_key(|found| found.1)?);
-            let (example, each) = (quoted(example), |role: Role, sign: &str| {
-                values.keys().map(|value| condition(&name(role), sign, value)).collect_vec()
-            });
+            let rows = count(values.values().map(|found| found.0).sum());
+            let (_, line, example) = values.values().min_by_key(|found| found.1)?;
+            let example = quoted(example);
+            let each =
+                |role: Role, sign: &str| values.keys().map(|value| condition(&name(role), sign, value)).collect_vec();
             let (problem, conditions) = match kind {
                 Kind::Return => (
                     format!("have a negative quantity, such as {example} on line {line}, and look like returns"),
@@ -197,7 +200,8 @@ impl Doubts {
             if kind != Kind::Placeholder || !columns.contains_key(&Role::Order) {
                 return Some(Doubt { message, remedy: Some(Remedy::KeepOnly(conditions)) });
             }
-            let (guests, order) = (each(Role::User, "="), name(Role::Order));
+            let guests = each(Role::User, "=");
+            let order = name(Role::Order);
             message += &format!(
                 ", and import them by order with --user {} --user-prefix order- {}",
                 shell_word(&order),

@@ -90,7 +90,8 @@ pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
     let mut next_wave = || chunks.by_ref().take(2 * rayon::current_num_threads()).map_ok(reserve).collect_vec();
     let convert =
         |chunk: Result<(i64, Box<dyn Chunk>)>| chunk.and_then(|(arrival, chunk)| converter.chunk(&*chunk, arrival));
-    let (mut wave, mut converted) = (next_wave(), Vec::<Result<(Events, Findings)>>::new());
+    let mut wave = next_wave();
+    let mut converted = Vec::<Result<(Events, Findings)>>::new();
     while !(wave.is_empty() && converted.is_empty()) {
         let previous = std::mem::take(&mut converted);
         // While one wave is converted, this thread hands on the one before it and reads the one after it.
@@ -179,9 +180,11 @@ fn event_of_every_row(table: &Table, setting: &Setting, is_rated: bool) -> Resul
 
 impl<'a> Converter<'a> {
     fn new(table: &'a Table, setting: &'a Setting<'a>, columns: &Columns) -> Result<Self> {
-        let (options, mut others) = (setting.options, [None; Role::Title as usize]);
+        let options = setting.options;
+        let mut others = [None; Role::Title as usize];
         columns.range(..Role::Title).for_each(|(role, columns)| others[*role as usize] = Some(columns[0]));
-        let (rating, mut evidence) = (others[Role::Rating as usize], numbers::Evidence::default());
+        let rating = others[Role::Rating as usize];
+        let mut evidence = numbers::Evidence::default();
         for (row, column) in table.sample.iter().cartesian_product(rating) {
             evidence.add(row.line, row.text(column).unwrap_or_default());
         }
@@ -213,7 +216,8 @@ impl<'a> Converter<'a> {
     }
 
     fn chunk(&self, chunk: &dyn Chunk, mut arrival: i64) -> Result<(Events, Findings)> {
-        let (mut gatherer, mut findings) = (Gatherer::new(self.setting, chunk.rows()), Findings::default());
+        let mut gatherer = Gatherer::new(self.setting, chunk.rows());
+        let mut findings = Findings::default();
         let mut add = |row: &Row, element: usize, findings: &mut Findings| {
             arrival += 1;
             let outcome = match self.row_layout.misfit(row, self.least_width) {

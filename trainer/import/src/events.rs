@@ -61,10 +61,12 @@ pub struct Gatherer<'a> {
 }
 
 fn push_number(text: &mut String, mut number: u64) {
-    let (mut digits, mut at) = ([0u8; 20], 20);
+    let mut digits = [0u8; 20];
+    let mut at = 20;
     while at == 20 || number > 0 {
         at -= 1;
-        (digits[at], number) = (b'0' + (number % 10) as u8, number / 10);
+        digits[at] = b'0' + (number % 10) as u8;
+        number /= 10;
     }
     text.extend(digits[at..].iter().map(|&digit| char::from(digit & 0x7f)));
 }
@@ -149,8 +151,8 @@ impl<'a> Gatherer<'a> {
             done.texts.iter_mut().map(|column| Arc::new(column.finish()) as ArrayRef).collect();
         arrays.insert(Column::Time as usize, Arc::new(done.times.finish().with_timezone("UTC")));
         arrays.push(Arc::new(TimestampNanosecondArray::from(done.arrivals).with_timezone("UTC")));
-        let (batch, mut by_name) =
-            (RecordBatch::try_new(crossrec_events::schema(&Column::ALL), arrays)?, BTreeMap::new());
+        let batch = RecordBatch::try_new(crossrec_events::schema(&Column::ALL), arrays)?;
+        let mut by_name = BTreeMap::new();
         done.by_name.into_iter().for_each(|(name, count)| *by_name.entry(name).or_default() += count);
         let encodes = self.setting.id_prefix.is_some() && batch.num_rows() >= LEAST_GROUP_ROWS;
         let encoded = encodes.then(|| EncodedGroup::of(&batch)).transpose()?;

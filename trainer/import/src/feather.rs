@@ -32,7 +32,9 @@ fn guarded<T: Send + 'static>(size: u64, step: impl FnOnce() -> Result<T, ArrowE
 /// The schema and the batches, with only the given fields if there are any.
 pub fn open(input: &Input, fields: Option<Vec<usize>>) -> Result<(SchemaRef, Batches)> {
     let Some(folder) = input.store.local_folder() else { refuse!("an Arrow file must be copied before it is read") };
-    let (mut file, size, mut start) = (File::open(folder.join(&input.file.path))?, input.file.size, [0; 4]);
+    let mut file = File::open(folder.join(&input.file.path))?;
+    let size = input.file.size;
+    let mut start = [0; 4];
     file.read_exact(&mut start).and_then(|()| file.rewind())?;
     let reader = guarded(size, move || {
         let file = BufReader::new(file);
@@ -41,7 +43,8 @@ pub fn open(input: &Input, fields: Option<Vec<usize>>) -> Result<(SchemaRef, Bat
             false => Box::new(FileReader::try_new(file, fields)?),
         })
     })?;
-    let (schema, mut reader) = (reader.schema(), Some(reader));
+    let schema = reader.schema();
+    let mut reader = Some(reader);
     let mut next = move || -> Result<Option<RecordBatch>> {
         let Some(mut taken) = reader.take() else { return Ok(None) };
         let (batch, taken) = guarded(size, move || Ok((taken.next().transpose()?, taken)))?;

@@ -50,7 +50,7 @@ fn unquoted(text: &str) -> Option<&str> {
     ['"', '\'', '`'].into_iter().find_map(|mark| text.strip_prefix(mark)?.strip_suffix(mark))
 }
 
-/// Internal. A condition's column, sign and value, without their quotes.
+/// A condition's column, sign and value, without their quotes.
 pub fn split_condition(text: &str) -> Option<(&str, &'static str, &str)> {
     let text = text.trim();
     let name_end = text.strip_prefix('"').and_then(|rest| rest.find('"')).map_or(0, |at| at + 2);
@@ -70,7 +70,8 @@ impl Condition {
             refuse!("expected a column, one of = != < <= > >=, and a value, such as 'Quantity > 0'")
         };
         let passing = SIGNS.iter().find(|known| known.0 == sign).map_or(&[][..], |known| known.1);
-        let (column, is_bare) = (columns::by_flag(table, "the name", name)?, text.ends_with(value));
+        let column = columns::by_flag(table, "the name", name)?;
+        let is_bare = text.ends_with(value);
         if is_bare
             && [" and ", " or "].iter().any(|word| value.to_lowercase().contains(word))
             && value.contains(['=', '<', '>'])
@@ -159,8 +160,8 @@ impl Filter {
 
     pub fn report(&self, left_out: &LeftOut, visitor: &mut dyn crate::visitor::Visitor) {
         for (at, condition) in self.0.iter().enumerate() {
-            let ((rows, unclear, example), text) =
-                (left_out.0.get(at).cloned().unwrap_or_default(), quoted(&condition.text));
+            let (rows, unclear, example) = left_out.0.get(at).cloned().unwrap_or_default();
+            let text = quoted(&condition.text);
             visitor.note(format!("--where {text} leaves out {} rows", count(rows)));
             if let Some((line, cell)) = example {
                 visitor.warn(format!(

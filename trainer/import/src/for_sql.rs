@@ -1,4 +1,4 @@
-//! Internal. Files of any kind as one table of Arrow batches, for SQL to read.
+//! Files of any kind as one table of Arrow batches, for SQL to read.
 //!
 //! Delimited text and spreadsheets give text, so that no id loses a zero. The other formats keep their types.
 
@@ -66,7 +66,9 @@ impl Files {
     }
 
     fn schema_of(inputs: &[Input], options: &ReadOptions, room: u64) -> Result<SchemaRef> {
-        let (mut fields, mut of_json, mut delimiter) = (Vec::<Field>::new(), DataType::Null, None);
+        let mut fields = Vec::<Field>::new();
+        let mut of_json = DataType::Null;
+        let mut delimiter = None;
         let mut add = |field: &Field| {
             match fields.iter_mut().find(|known| known.name() == field.name()) {
                 Some(known) => *known = Field::new(field.name(), common_type(known, field)?, true),
@@ -150,11 +152,12 @@ impl Files {
     fn read_json(&self, input: &Input, schema: &SchemaRef, receiver: &mut dyn Receiver) -> Result<()> {
         let is_own = |field: &&Arc<Field>| partitions(input).all(|(name, _)| name != field.name());
         let own = Arc::new(Schema::new(schema.fields().iter().filter(is_own).cloned().collect_vec()));
-        let (shape, mut objects) =
-            (DataType::Struct(own.fields().clone()), nested::objects(input, &self.options)?.peekable());
+        let shape = DataType::Struct(own.fields().clone());
+        let mut objects = nested::objects(input, &self.options)?.peekable();
         let mut decoder = arrow::json::ReaderBuilder::new(own).with_batch_size(BATCH_ROWS).build_decoder()?;
         while objects.peek().is_some() {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
+            let mut rows = Vec::new();
+            let mut bytes = 0;
             while rows.len() < BATCH_ROWS
                 && bytes < BATCH_BYTES
                 && let Some((line, object)) = objects.next().transpose()?
@@ -184,7 +187,8 @@ impl Files {
     }
 
     fn read_text(&self, table: &Table, input: &Input, schema: &SchemaRef, receiver: &mut dyn Receiver) -> Result<()> {
-        let (names, all) = (table.distinct_names(), (0..table.width).collect_vec());
+        let names = table.distinct_names();
+        let all = (0..table.width).collect_vec();
         let wanted = all.iter().copied().filter(|&column| schema.index_of(&names[column]).is_ok()).collect_vec();
         let roles = columns::of_events(table, &Setting::new(&self.options, None), false).ok();
         let of_events = roles.as_ref().filter(|_| !table.names.is_empty());
@@ -199,7 +203,8 @@ impl Files {
         let mut rows = continuation::inherit(table.rows(&all)?, shared).peekable();
         let mut builders = wanted.iter().map(|_| StringBuilder::new()).collect_vec();
         while rows.peek().is_some() {
-            let (mut length, mut bytes) = (0, 0);
+            let mut length = 0;
+            let mut bytes = 0;
             while length < BATCH_ROWS
                 && bytes < BATCH_BYTES
                 && let Some((row, _)) = rows.next().transpose()?
@@ -207,7 +212,8 @@ impl Files {
                 let texts: Result<Vec<&str>> = wanted.iter().map(|&column| row.text(column)).collect();
                 match table.row_layout.misfit(&row, least_width).map_or(texts.map_err(|error| describe(&error)), Err) {
                     Ok(texts) => {
-                        (length, bytes) = (length + 1, bytes + texts.iter().map(|text| text.len()).sum::<usize>());
+                        length += 1;
+                        bytes += texts.iter().map(|text| text.len()).sum::<usize>();
                         let cells = texts.into_iter().map(|text| Some(text).filter(|text| !text.is_empty()));
                         builders.iter_mut().zip(cells).for_each(|(builder, cell)| builder.append_option(cell));
                     }
@@ -231,7 +237,8 @@ pub fn batch_of(schema: SchemaRef, arrays: Vec<ArrayRef>, rows: usize) -> Result
 
 /// One file's batch with the columns and the types of the whole table.
 fn conformed(batch: &RecordBatch, input: &Input, schema: &SchemaRef) -> Result<RecordBatch> {
-    let (rows, strict) = (batch.num_rows(), CastOptions { safe: false, ..CastOptions::default() });
+    let rows = batch.num_rows();
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
     let column = |field: &Arc<Field>| {
         let folder = partitions(input).find(|(name, _)| name == field.name());
         let array: ArrayRef = match (batch.column_by_name(field.name()), folder) {

@@ -1,4 +1,4 @@
-//! Internal. Brings equal rows together by their hashes, within a fixed amount of memory.
+//! Brings equal rows together by their hashes, within a fixed amount of memory.
 
 use anyhow::{Context, Result};
 use bytemuck::{Pod, Zeroable};

@@ -21,7 +21,6 @@ const SNIFFED_BYTES: u64 = 4096;
 pub(crate) const ARROW_STREAM_START: &[u8] = &[0xff; 4];
 const NOT_DATA: [&str; 7] = [".md", ".html", ".pdf", ".crc", ".py", ".sh", "engine.json"];
 
-/// Internal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FileKind {
     Empty,
@@ -67,7 +66,7 @@ fn binary_format(start: &[u8]) -> Option<FileKind> {
     }
 }
 
-/// Internal. For a pattern such as `exports/*.csv`, the folder before its first wildcard, and the rest.
+/// For a pattern such as `exports/*.csv`, the folder before its first wildcard, and the rest.
 pub fn split_pattern(argument: &str) -> Option<(&str, &str)> {
     Some(match argument[..argument.find(['*', '?', '['])?].rfind('/') {
         Some(slash) => argument.split_at(slash + 1),
@@ -79,7 +78,8 @@ impl Input {
     pub fn find(arguments: &[String], temp_dir: &Path) -> Result<Vec<Self>> {
         let mut inputs = Vec::new();
         for argument in arguments {
-            let (path, mut room) = (Path::new(argument), u64::MAX);
+            let path = Path::new(argument);
+            let mut room = u64::MAX;
             let found = if argument == "-" {
                 vec![Self::copied("standard input", archives::copy(std::io::stdin().lock(), &mut room, temp_dir)?)?]
             } else if path.exists() && !path.is_file() && !path.is_dir() {
@@ -95,16 +95,19 @@ impl Input {
         Ok(inputs)
     }
 
-    /// Internal. This file, or the files that it holds.
+    /// This file, or the files that it holds.
     pub fn unpack(self, temp_dir: &Path) -> Result<Vec<Self>> {
-        let (name, mut room, mut unpacked) = (self.name.clone(), archives::most_unpacked(self.file.size), Vec::new());
+        let name = self.name.clone();
+        let mut room = archives::most_unpacked(self.file.size);
+        let mut unpacked = Vec::new();
         self.unpack_into(&mut unpacked, MOST_LAYERS, &mut room, temp_dir).context(name).map(|()| unpacked)
     }
 
     /// Adds this file, or the files that it holds.
     fn unpack_into(self, inputs: &mut Vec<Self>, layers: usize, room: &mut u64, temp_dir: &Path) -> Result<()> {
         let start = start_of(self.content()?)?;
-        let (kind, is_compressed) = (binary_format(&start), archives::is_compressed(&start_of(self.raw())?));
+        let kind = binary_format(&start);
+        let is_compressed = archives::is_compressed(&start_of(self.raw())?);
         let members = if (is_compressed && kind.is_some()) || (kind == Some(FileKind::Arrow) && self.store.is_remote())
         {
             Some(vec![(String::new(), archives::copy(self.content()?, room, temp_dir)?)])
@@ -128,7 +131,7 @@ impl Input {
         })
     }
 
-    /// Internal. The files that a name, a folder or a pattern stands for, still packed. A relative one starts at `base`.
+    /// The files that a name, a folder or a pattern stands for, still packed. A relative one starts at `base`.
     pub fn list(argument: &str, base: &Path) -> Result<Vec<Self>> {
         let found = Self::in_store(argument, base, None)?;
         let Some((folder, pattern)) = split_pattern(argument).filter(|_| found.is_empty()) else { return Ok(found) };
@@ -178,7 +181,7 @@ impl Input {
         Ok(files.into_iter().map(input).collect())
     }
 
-    /// Internal. The temporary file lasts as long as the input.
+    /// The temporary file lasts as long as the input.
     pub fn copied(name: &str, copy: TempPath) -> Result<Self> {
         let found =
             Self::in_store(&copy.to_string_lossy(), Path::new("/"), None)?.pop().context("the copy has vanished")?;
@@ -232,7 +235,6 @@ impl Input {
         Ok(Box::new(BufReader::with_capacity(256 << 10, decoder)))
     }
 
-    /// Internal.
     pub fn kind(&self, options: &ReadOptions) -> Result<FileKind> {
         let start = start_of(self.content()?)?;
         if let Some(kind) = binary_format(&start) {

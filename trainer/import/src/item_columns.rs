@@ -62,7 +62,8 @@ impl ItemColumns {
             .transpose()?;
         let name_and_value = named(&["property", "propertyname", "attribute", "attributename", "key", "metakey"])
             .zip(named(&["value", "propertyvalue", "attributevalue", "metavalue"]));
-        let (name_and_value, mut properties) = (name_and_value.filter(|_| names.len() <= 4), Vec::new());
+        let name_and_value = name_and_value.filter(|_| names.len() <= 4);
+        let mut properties = Vec::new();
         let property = |column: usize, name: Option<&str>| Property {
             column,
             source: names[column].clone(),

@@ -90,7 +90,8 @@ pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
 impl<'a> Reader<'a> {
     /// Returns each row with whether it continues another. A row with a list of items becomes one row for each.
     fn rows(&self) -> Result<impl Iterator<Item = Result<(Row, bool)>> + use<'a>> {
-        let (id, needed) = (self.columns.id, self.columns.all().chain(self.filter.columns()).collect_vec());
+        let id = self.columns.id;
+        let needed = self.columns.all().chain(self.filter.columns()).collect_vec();
         let spread = move |(row, continues): (Row, bool)| {
             let rows = if row.cells.get(id).is_some_and(|cell| cell.is_list()) { row.elements(id) } else { vec![row] };
             rows.into_iter().map(move |row| (row, continues))
@@ -143,21 +144,30 @@ impl<'a> Reader<'a> {
     }
 
     fn items(&mut self, types: &[Type], visitor: &mut dyn Visitor) -> Result<Vec<Item>> {
-        let (table, id_column, mut left_out) = (self.table, self.columns.id, LeftOut::default());
+        let table = self.table;
+        let id_column = self.columns.id;
+        let mut left_out = LeftOut::default();
         let times = self.columns.time.map(|column| {
             anyhow::Ok((column, TimeStyle::settle(self.options.time_format.as_deref(), table.cells(column)?)?))
         });
-        let (times, has_float_ids) = (times.transpose()?, table.has_float_ids(id_column));
+        let times = times.transpose()?;
+        let has_float_ids = table.has_float_ids(id_column);
         // A row may leave out empty cells at its end, but a lone cell is a note below the table.
         let least_width = (id_column + 1).max(table.width.min(2));
-        let (mut items, mut places, mut without_id) = (Vec::<Item>::new(), HashMap::<String, usize>::default(), 0);
-        let (mut gauge, mut unmeasured_bytes, room, mut fits) = (Gauge::default(), 0, visitor.room(), true);
+        let mut items = Vec::<Item>::new();
+        let mut places = HashMap::<String, usize>::default();
+        let mut without_id = 0;
+        let mut gauge = Gauge::default();
+        let mut unmeasured_bytes = 0;
+        let room = visitor.room();
+        let mut fits = true;
         let bytes_per_item =
             BYTES_PER_ITEM + self.names.iter().map(|name| BYTES_PER_PROPERTY + 2 * name.len() as u64).sum::<u64>();
         for row in self.rows()? {
             let (row, continues) = row?;
             if unmeasured_bytes > room / 32 {
-                (unmeasured_bytes, fits) = (0, fits && gauge.bytes() <= room);
+                unmeasured_bytes = 0;
+                fits = fits && gauge.bytes() <= room;
             }
             let mut add = || {
                 table.row_layout.misfit(&row, least_width).map_or(Ok(()), |cause| Err(bad_input!("{cause}")))?;
@@ -197,7 +207,8 @@ impl<'a> Reader<'a> {
                     places.extend(own_number.map(|number| (format!("\0{number}"), place)));
                 }
                 let item = &mut items[place];
-                (item.rows, item.time) = (item.rows + 1, item.time.max(time));
+                item.rows += 1;
+                item.time = item.time.max(time);
                 item.has_variants |= continues && item.rows > 1;
                 for (number, value) in values {
                     item.values.resize_with(item.values.len().max(number + 1), Candidates::default);
@@ -221,7 +232,9 @@ impl<'a> Reader<'a> {
     }
 
     fn merge(&self, items: Vec<Item>, types: &[Type], visitor: &mut dyn Visitor) -> Result<Catalogue> {
-        let (mut catalogue, mut disagreeing, mut example) = (Vec::new(), 0, None);
+        let mut catalogue = Vec::new();
+        let mut disagreeing = 0;
+        let mut example = None;
         let names =
             self.names.iter().map(|name| self.columns.renamed(name, self.options).unwrap_or_default()).collect_vec();
         for mut item in items {

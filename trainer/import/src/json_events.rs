@@ -46,7 +46,8 @@ pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
 
 fn event_of(text: &[u8]) -> Result<Event> {
     require!(text.len() <= LINE_BYTES, "{}", too_long());
-    let (value, now) = (json::parse(text)?, time::next_arrival());
+    let value = json::parse(text)?;
+    let now = time::next_arrival();
     let value = if mongo::is_document(&value) { mongo::to_event(value) } else { value };
     // An export says when each event arrived, to the millisecond; the order of the lines settles the rest.
     let created =

@@ -43,8 +43,11 @@ struct Splitter {
 
 impl Splitter {
     fn next(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
-        let (mut value, mut first_line) = (Vec::new(), self.line);
-        let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
+        let mut value = Vec::new();
+        let mut first_line = self.line;
+        let mut depth = 0usize;
+        let mut in_string = false;
+        let mut escaped = false;
         for byte in (&mut self.text).bytes() {
             let byte = byte.map_err(read_error)?;
             self.line += u64::from(byte == b'\n');

@@ -58,7 +58,8 @@ pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
 }
 
 fn read_as_its_format(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
-    let (options, kind) = (setting.options, input.kind(setting.options)?);
+    let options = setting.options;
+    let kind = input.kind(setting.options)?;
     if matches!(kind, FileKind::Json | FileKind::Delimited)
         && let Some(encoding) = input.guessed_code_page(options)?
     {

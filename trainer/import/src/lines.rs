@@ -87,7 +87,8 @@ mod tests {
     #[test]
     fn counts_lines_across_endings_and_overlong_ones() {
         let text = format!("a\r\nb\r\rc\n{}\nd", "x".repeat(2 * LINE_BYTES + 5));
-        let (mut lines, mut seen) = (Lines::new(std::io::BufReader::with_capacity(7, text.as_bytes())), Vec::new());
+        let mut lines = Lines::new(std::io::BufReader::with_capacity(7, text.as_bytes()));
+        let mut seen = Vec::new();
         while lines.advance().unwrap() {
             seen.push((lines.number, lines.line.len()));
         }

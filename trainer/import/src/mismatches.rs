@@ -89,7 +89,8 @@ impl Spares {
     pub fn mismatches(&self, rescued: &Rescued, table: &Table, columns: &Columns) -> Vec<Mismatch> {
         let of_role = |(&role, spares): (&Role, &Vec<usize>)| {
             let used = spares.iter().copied().filter(|&column| rescued.0.contains_key(&(role, column))).collect_vec();
-            let (own, rows) = (&columns[&role], used.iter().map(|&column| rescued.0[&(role, column)]).sum::<u64>());
+            let own = &columns[&role];
+            let rows = used.iter().map(|&column| rescued.0[&(role, column)]).sum::<u64>();
             let filled = |column: usize| table.sample.iter().filter(|row| row.has(column)).count();
             // One column that is always filled gives each item one id, where a mix of two would give it two.
             let replaces = used.len() == 1

@@ -39,7 +39,8 @@ fn plain(value: Value) -> Value {
 pub fn to_event(document: Value) -> Value {
     let is_item = is_item(&document);
     let Value::Object(mut fields) = plain(document) else { return Value::Null };
-    let (id, mut properties) = (fields.swap_remove("_id").unwrap_or_default(), Map::new());
+    let id = fields.swap_remove("_id").unwrap_or_default();
+    let mut properties = Map::new();
     for group in PROPERTY_GROUPS.into_iter().chain(["properties"]) {
         match fields.swap_remove(group) {
             Some(Value::Object(group)) => properties.extend(group),

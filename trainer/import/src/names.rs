@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-/// Internal. What a column is for.
+/// What a column is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Role {
     User,
@@ -97,7 +97,7 @@ pub fn plain(name: &str) -> String {
     name.chars().filter(|c| c.is_alphanumeric()).take(60).flat_map(char::to_lowercase).collect()
 }
 
-/// Internal. Letter case, spaces and punctuation do not count.
+/// Letter case, spaces and punctuation do not count.
 pub fn same_name(a: &str, b: &str) -> bool {
     a == b || (!plain(a).is_empty() && plain(a) == plain(b))
 }
@@ -105,7 +105,8 @@ pub fn same_name(a: &str, b: &str) -> bool {
 impl Role {
     /// How likely a column of this name is to have the role; 0 is the likeliest.
     pub fn rank(self, name: &str) -> Option<usize> {
-        let (name, (_, ranks)) = (plain(name), USUAL_NAMES.iter().find(|(role, _)| *role == self)?);
+        let name = plain(name);
+        let (_, ranks) = USUAL_NAMES.iter().find(|(role, _)| *role == self)?;
         let fits = |usual: &str| usual.strip_prefix('*').map_or(usual == name, |end| name.ends_with(end));
         ranks.iter().position(|names| names.split(' ').any(fits))
     }
@@ -191,7 +192,7 @@ pub fn is_yes(text: &str) -> Option<bool> {
     }
 }
 
-/// Internal. Ids that shops give to everyone whom they do not know.
+/// Ids that shops give to everyone whom they do not know.
 #[inline]
 pub fn is_placeholder(id: &str) -> bool {
     const WORDS: [&str; 9] = ["guest", "anonymous", "anon", "unknown", "none", "null", "undefined", "nan", "-1"];
@@ -228,7 +229,8 @@ mod tests {
             "dislike",
             "star",
         ];
-        let (step, expected) = (Meaning::Step, [Meaning::Purchase, Meaning::Reversal]);
+        let step = Meaning::Step;
+        let expected = [Meaning::Purchase, Meaning::Reversal];
         assert_eq!(
             names.map(Meaning::of),
             [expected[0], expected[1], step, step, step, Meaning::Dislike, Meaning::Approval]

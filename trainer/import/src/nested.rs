@@ -105,7 +105,8 @@ pub fn json_table<'a>(input: &'a Input, options: &'a ReadOptions) -> Result<RawT
     let paths = std::rc::Rc::new(paths.in_order);
     let columns = paths.clone();
     let open = move |needed: Option<&[usize]>| -> Result<Chunks> {
-        let (paths, needed) = (paths.clone(), needed.map_or_else(|| (0..paths.len()).collect(), <[usize]>::to_vec));
+        let needed = needed.map_or_else(|| (0..paths.len()).collect(), <[usize]>::to_vec);
+        let paths = paths.clone();
         let row = move |(line, object): (u64, Result<Value>)| match object {
             Ok(object) => {
                 let mut cells = vec![Cell::default(); paths.len()];

@@ -1,4 +1,4 @@
-//! Internal. Numbers with either decimal mark, and with marks between their thousands.
+//! Numbers with either decimal mark, and with marks between their thousands.
 
 use anyhow::Result;
 use crossrec_base::error::quoted;
@@ -38,7 +38,8 @@ pub fn split_currency(text: &str) -> (&str, &str) {
     let Some((start, end)) = text.find(is_digit).zip(text.rfind(|c: char| c.is_ascii_digit())) else {
         return (text, "");
     };
-    let (before, after) = (text[..start].trim(), text[end + 1..].trim_start_matches(",-").trim());
+    let before = text[..start].trim();
+    let after = text[end + 1..].trim_start_matches(",-").trim();
     let currency = if before.is_empty() { after } else { before };
     let is_price = (before.is_empty() || after.is_empty()) && CURRENCIES.split(' ').any(|known| known == currency);
     // Without a space, letters and digits make a code such as USD100.

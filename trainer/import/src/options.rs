@@ -81,8 +81,8 @@ impl ReadOptions {
     /// Each flag's name, and its value unless it is a switch.
     fn flags(&self) -> Vec<(String, Option<String>)> {
         let flag = |(name, value): (&String, &Value)| {
-            let (name, texts) =
-                (name.replace('_', "-"), json::as_list(value).iter().filter_map(json::scalar_text).collect_vec());
+            let name = name.replace('_', "-");
+            let texts = json::as_list(value).iter().filter_map(json::scalar_text).collect_vec();
             match value {
                 Value::Bool(given) if name != "header" => Vec::from_iter(given.then_some((name, None))),
                 _ if name == "where" || texts.is_empty() => {
@@ -104,7 +104,7 @@ impl ReadOptions {
             .collect()
     }
 
-    /// Internal. The flags as a program's arguments, one to a flag.
+    /// The flags as a program's arguments, one to a flag.
     pub fn to_arguments(&self) -> Vec<String> {
         self.flags()
             .into_iter()

@@ -18,7 +18,8 @@ pub fn has_event_layout(input: &Input) -> bool {
 }
 
 pub fn read_events(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
-    let (file, mut line) = (EventFile::open(&input.store, &input.file)?, 0);
+    let file = EventFile::open(&input.store, &input.file)?;
+    let mut line = 0;
     let mut gatherer = Gatherer::new(setting, 0);
     for batch in file.read(&Column::ALL, file.row_groups(Wanted::All)) {
         let batch = batch?;

@@ -165,7 +165,8 @@ pub fn types_of(
                 if let Some((line, text)) =
                     survey.first_other_than_number.filter(|_| 2 * survey.cells_like_numbers > survey.cells)
                 {
-                    let (name, text) = (quoted(name), quoted(&text));
+                    let name = quoted(name);
+                    let text = quoted(&text);
                     visitor.warn(format!(
                         "{name} is read as text, since line {line} has {text}; ranges need plain numbers"
                     ));

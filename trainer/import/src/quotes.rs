@@ -16,7 +16,8 @@ pub enum Quote {
 }
 
 pub fn meaning(text: &[u8], opening: usize, delimiter: u8, text_is_whole: bool) -> Quote {
-    let (window, mut at) = (&text[..text.len().min(opening + LINE_BYTES)], opening + 1);
+    let window = &text[..text.len().min(opening + LINE_BYTES)];
+    let mut at = opening + 1;
     let may_go_on = !text_is_whole && window.len() == text.len();
     // Programs that write tabs seldom quote, so there a quote that does not close properly is text.
     let unclosed = if delimiter == b'\t' { Quote::Literal(opening) } else { Quote::Stray };
@@ -29,8 +30,8 @@ pub fn meaning(text: &[u8], opening: usize, delimiter: u8, text_is_whole: bool) 
             break at - 2;
         }
     };
-    let (inner, after) =
-        (&text[opening + 1..closing], text[closing + 1..].iter().find(|&&byte| byte != b' ' || byte == delimiter));
+    let inner = &text[opening + 1..closing];
+    let after = text[closing + 1..].iter().find(|&&byte| byte != b' ' || byte == delimiter);
     let spans_lines = || memchr2(b'\n', b'\r', inner).is_some();
     match after {
         None if !text_is_whole => Quote::Unknown,

@@ -160,7 +160,8 @@ impl Row {
 
     /// Returns one row for each value of the list in column `anchor`, however deep it lies.
     pub fn elements(&self, anchor: usize) -> Vec<Self> {
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         for row in self.outer_elements(anchor) {
             let is_deeper = row.cells.get(anchor).is_some_and(|cell| cell.is_list() && *cell != self.cells[anchor]);
             let inner = if is_deeper { row.elements(anchor) } else { vec![row] };
@@ -255,7 +256,8 @@ impl Chunk for Vec<Row> {
 pub fn in_chunks<'a>(mut rows: impl Iterator<Item = Result<Row>> + 'a) -> Chunks<'a> {
     let mut most = CHUNK_BYTES / 64;
     let mut next = move || {
-        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        let mut chunk = Vec::new();
+        let mut bytes = 0;
         while bytes < most
             && let Some(row) = rows.next().transpose()?
         {
@@ -271,10 +273,12 @@ pub fn in_chunks<'a>(mut rows: impl Iterator<Item = Result<Row>> + 'a) -> Chunks
 /// The rows one by one. Those before an error come before it.
 pub fn each_of(chunks: Chunks<'_>) -> impl Iterator<Item = Result<Row>> {
     let rows_of = |chunk: Box<dyn Chunk>| {
-        let (mut cursor, mut has_ended) = (Cursor::default(), false);
+        let mut cursor = Cursor::default();
+        let mut has_ended = false;
         // Empty cells take far more room as rows than as text, so only some are cut at a time.
         let some = std::iter::from_fn(move || {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
+            let mut rows = Vec::new();
+            let mut bytes = 0;
             let mut take = |row: &Row| {
                 bytes += bytes_of(row);
                 rows.push(row.clone());

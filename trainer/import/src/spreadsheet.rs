@@ -53,7 +53,8 @@ impl Sheet {
         {
             self.exact_columns.insert(column);
         }
-        let (Cell { bytes, kind }, start) = (cell_of(data), self.text.len() as u32);
+        let Cell { bytes, kind } = cell_of(data);
+        let start = self.text.len() as u32;
         self.text.extend(bytes);
         let end = u32::try_from(self.text.len()).map_err(|_| bad_input!("the sheet is too large; save it as CSV"))?;
         self.places.push(Place { row, column, text: start..end, kind });
@@ -135,7 +136,9 @@ fn unreadable(cause: impl std::fmt::Display) -> anyhow::Error {
 fn only_sheet(content: Vec<u8>, wanted: Option<String>) -> Result<Sheet> {
     let mut workbook =
         calamine::open_workbook_auto_from_rs(Cursor::new(bytes::Bytes::from(content))).map_err(unreadable)?;
-    let (names, mut with_data, mut found) = (workbook.sheet_names(), Vec::new(), None);
+    let names = workbook.sheet_names();
+    let mut with_data = Vec::new();
+    let mut found = None;
     for name in names.iter().filter(|name| wanted.as_ref().is_none_or(|wanted| wanted.eq_ignore_ascii_case(name))) {
         let sheet = Sheet::read(&mut workbook, name)?;
         if !sheet.places.is_empty() {
@@ -159,7 +162,8 @@ pub fn table<'a>(input: &Input, options: &ReadOptions, room: u64) -> Result<RawT
         input.file.size <= WORKBOOK_BYTES,
         "the workbook is past the limit of {WORKBOOK_BYTES} bytes; save it as CSV"
     );
-    let (mut content, wanted) = (Vec::new(), options.sheet.clone());
+    let mut content = Vec::new();
+    let wanted = options.sheet.clone();
     input.content()?.read_to_end(&mut content).map_err(read_error)?;
     // The allocator takes more than it is asked for, most of all for short texts.
     let room = room / 4 * 3;

@@ -82,7 +82,8 @@ impl<'a> RawTable<'a> {
 
     /// `None` for a table with nothing in it.
     pub fn find_header(self, options: &ReadOptions) -> Result<Option<Table<'a>>> {
-        let (mut sample, mut bytes) = (Vec::new(), 0);
+        let mut sample = Vec::new();
+        let mut bytes = 0;
         // An overlong line ends the sample, so that it is refused without reading on.
         for row in each_of((self.open)(None)?).filter_ok(|row| !row.is_blank()).take(SAMPLE_ROWS) {
             match row? {
@@ -131,7 +132,8 @@ fn header_place(sample: &[Row], options: &ReadOptions) -> Option<usize> {
     let has_digit =
         |row: &Row, column: usize| row.cells.get(column).is_some_and(|cell| cell.bytes.iter().any(u8::is_ascii_digit));
     let looks_unlike_the_rest = || {
-        let (row, rest) = (&sample[first_wide], &sample[first_wide + 1..]);
+        let row = &sample[first_wide];
+        let rest = &sample[first_wide + 1..];
         let stands_out =
             |column: usize| !row.cells[column].bytes.is_empty() && rest.iter().all(|row| has_digit(row, column));
         let is_digitless = (0..row.cells.len()).all(|column| !has_digit(row, column));
@@ -155,7 +157,8 @@ fn header_place(sample: &[Row], options: &ReadOptions) -> Option<usize> {
     };
     // One usual name is enough in a row of words that never come again, such as `Email,Product name`.
     let has_a_name = || {
-        let (row, rest) = (&sample[first_wide], &sample[first_wide + 1..]);
+        let row = &sample[first_wide];
+        let rest = &sample[first_wide + 1..];
         let is_label = |(column, cell): (usize, &Cell)| {
             !has_digit(row, column) && rest.iter().all(|other| other.cells.get(column) != Some(cell))
         };
@@ -169,7 +172,8 @@ impl<'a> Table<'a> {
     pub fn with_further_columns(mut self, names: Vec<String>, fill: impl FnOnce(Open<'a>) -> Open<'a>) -> Self {
         self.raw.is_nested.resize(self.width, false);
         self.names.extend(names);
-        (self.width, self.row_layout.width) = (self.names.len(), self.names.len());
+        self.width = self.names.len();
+        self.row_layout.width = self.names.len();
         self.raw.is_nested.resize(self.width, true);
         self.raw.open = fill(self.raw.open);
         self
@@ -215,7 +219,8 @@ impl<'a> Table<'a> {
 
     /// Without leading zeros, `101.0` is what a data frame makes of 101. Beside `1.1`, it is not.
     pub fn has_float_ids(&self, column: usize) -> bool {
-        let (mut ids, is_digits) = (self.sampled(column), |text: &str| text.bytes().all(|byte| byte.is_ascii_digit()));
+        let mut ids = self.sampled(column);
+        let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
         ids.retain(|id| id.split_once('.').is_some_and(|(whole, fraction)| is_digits(whole) && is_digits(fraction)));
         ids.iter().all(|id| crate::numbers::whole_id(id) != id)
     }

@@ -1,4 +1,4 @@
-//! Internal. Times as spreadsheets and people spell them. What one cell leaves open, the whole column settles.
+//! Times as spreadsheets and people spell them. What one cell leaves open, the whole column settles.
 
 use anyhow::Result;
 use chrono::format::{Item, Parsed, StrftimeItems};
@@ -85,7 +85,9 @@ impl TimeStyle {
         if let Some(format) = format {
             return Self::given(format);
         }
-        let (mut open, mut plain_cells, mut numbers) = (None, 0, Vec::new());
+        let mut open = None;
+        let mut plain_cells = 0;
+        let mut numbers = Vec::new();
         for cell in cells {
             let (line, text) = cell?;
             match split_clock(&text).and_then(|(date, _)| numeric_date(date)) {

@@ -28,7 +28,7 @@ pub enum Remedy {
     Guests { known: Vec<String>, guests: Vec<String>, order: String },
 }
 
-/// Internal. How a table of events was understood.
+/// How a table of events was understood.
 #[derive(Default, Clone)]
 pub struct Roles {
     /// The columns of each role, as a flag would name them.
@@ -48,7 +48,7 @@ impl Roles {
     }
 }
 
-/// Internal. The column that was taken for the user or the item does not hold what it should.
+/// The column that was taken for the user or the item does not hold what it should.
 pub struct Mismatch {
     pub message: String,
     pub role: Role,
@@ -66,12 +66,11 @@ pub trait Visitor {
 
     fn roles(&mut self, _: Roles) {}
 
-    /// Internal.
     fn mismatch(&mut self, mismatch: Mismatch) {
         self.warn(mismatch.message);
     }
 
-    /// Internal. Whether a column `key` gives each row its id, as it does in a source.
+    /// Whether a column `key` gives each row its id, as it does in a source.
     fn takes_keys(&self) -> bool {
         false
     }

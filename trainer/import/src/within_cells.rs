@@ -21,8 +21,8 @@ pub fn widened<'a>(mut table: Table<'a>, options: &ReadOptions) -> Table<'a> {
     table.with_further_columns(inner.columns.iter().map(|(name, ..)| name.clone()).collect(), |open| {
         Box::new(move |needed| {
             let own = |&column: &usize| column.checked_sub(inner.layout.width).map_or(column, |at| inner.columns[at].1);
-            let (chunks, inner) =
-                (open(needed.map(|all| all.iter().map(own).collect_vec()).as_deref())?, inner.clone());
+            let chunks = open(needed.map(|all| all.iter().map(own).collect_vec()).as_deref())?;
+            let inner = inner.clone();
             Ok(Box::new(chunks.map_ok(move |chunk| Box::new(Widened(chunk, inner.clone())) as Box<dyn Chunk>)))
         })
     })

@@ -16,11 +16,14 @@ pub fn bind_since(sql: &str, dialect: &dyn Dialect, placeholder: &str) -> (Strin
     };
     let last = tokens.iter().rposition(|token| !matches!(token.token, Token::Whitespace(_) | Token::SemiColon));
     let ending = tokens[last.map_or(0, |last| last + 1)..].iter().find(|token| token.token == Token::SemiColon);
-    let (mut bound, mut copied, mut uses) = (String::new(), 0, 0);
+    let mut bound = String::new();
+    let mut copied = 0;
+    let mut uses = 0;
     for token in tokens.iter().filter(|token| token.token.to_string() == "$since") {
         let start = offset(token.span.start);
         bound.extend([&sql[copied..start], placeholder]);
-        (copied, uses) = (start + "$since".len(), uses + 1);
+        copied = start + "$since".len();
+        uses += 1;
     }
     (bound + &sql[copied..ending.map_or(sql.len(), |token| offset(token.span.start))], uses)
 }

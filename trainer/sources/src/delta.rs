@@ -59,7 +59,8 @@ fn predicate_of(filter: &Expr) -> Option<Predicate> {
 }
 
 pub fn table(store: &Store) -> Result<Provider> {
-    let ((client, url), location) = (store.client_and_url()?, store.location().to_owned());
+    let (client, url) = store.client_and_url()?;
+    let location = store.location().to_owned();
     let engine = DefaultEngineBuilder::new(client).with_batch_size(BATCH_ROWS).with_buffer_size(FILES_AHEAD).build();
     let engine: Arc<dyn Engine> = Arc::new(engine);
     let snapshot = contain_panic(|| Snapshot::builder_for(url.as_str()).build(&*engine));

@@ -98,7 +98,8 @@ impl FileTable {
         if places.len() <= 1 {
             return Ok(self.of_some(places));
         }
-        let (table, kept) = (self.clone(), self.rows_to_keep(request)?);
+        let table = self.clone();
+        let kept = self.rows_to_keep(request)?;
         Ok(Provider::new(self.files.schema.clone(), move |schema, _, emit| {
             let columns: Vec<usize> =
                 schema.fields().iter().map(|field| table.files.schema.index_of(field.name())).try_collect()?;
@@ -117,7 +118,9 @@ impl FileTable {
 
     fn rows_to_keep(&self, request: &Request) -> Result<BooleanBuffer> {
         let mut groups = Groups::new(request.resources.memory / 8, &request.resources.temp_dir);
-        let (mut rows, mut text, options) = (0, String::new(), FormatOptions::new().with_display_error(true));
+        let mut rows = 0;
+        let mut text = String::new();
+        let options = FormatOptions::new().with_display_error(true);
         for place in 0..self.files.inputs.len() {
             let mut emit = |batch: RecordBatch| {
                 let columns: Vec<_> =

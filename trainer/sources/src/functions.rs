@@ -114,7 +114,8 @@ impl Functions {
             });
             Ok(Arc::new(StringArray::from_iter(ids)))
         });
-        let (mark, format) = (options.decimal.clone(), options.time_format.clone());
+        let mark = options.decimal.clone();
+        let format = options.time_format.clone();
         let compare = function("compare_as_written", DataType::Int8, move |arguments| {
             let order = |(a, b): (&str, &str)| {
                 let both = |test: fn(&str) -> bool| test(a) && test(b);

@@ -1,4 +1,4 @@
-//! Internal. Fetches a source's rows from a database, a Delta table or files, as files that the importer reads.
+//! Fetches a source's rows from a database, a Delta table or files, as files that the importer reads.
 //!
 //! It knows nothing of the event store.
 

@@ -94,7 +94,8 @@ async fn connect(mut address: Address) -> Result<Conn> {
     let socket = address.others.remove("socket");
     address.others.remove("charset");
     address.require_no_others()?;
-    let (level, authorities) = (address.security.level, address.security.authorities.iter());
+    let level = address.security.level;
+    let authorities = address.security.authorities.iter();
     let tls = SslOpts::default()
         .with_root_certs(authorities.map(|certificate| certificate.to_vec().into()).collect())
         .with_disable_built_in_roots(level >= Level::VerifyAuthority)
@@ -102,8 +103,8 @@ async fn connect(mut address: Address) -> Result<Conn> {
         .with_danger_skip_domain_validation(level < Level::VerifyName);
     let plain = OptsBuilder::default().ip_or_hostname(&address.host).tcp_port(address.port).prefer_socket(false);
     let plain = plain.user(address.user.clone()).pass(address.password.clone()).db_name(address.database.clone());
-    let (wants_tls, plain) =
-        (level > Level::Preferred || (level == Level::Preferred && socket.is_none()), plain.socket(socket));
+    let wants_tls = level > Level::Preferred || (level == Level::Preferred && socket.is_none());
+    let plain = plain.socket(socket);
     let connecting = async {
         let mut connection = match Conn::new(plain.clone().ssl_opts(wants_tls.then_some(tls.clone()))).await {
             Err(Error::Driver(DriverError::NoClientSslFlagFromServer) | Error::Io(_)) if level == Level::Preferred => {
@@ -134,7 +135,8 @@ fn value_of(time: Millis) -> Value {
 }
 
 pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result<Input> {
-    let (mut connection, (sql, uses)) = (connect(address).await?, bind_since(sql, &MySqlDialect {}, "?"));
+    let mut connection = connect(address).await?;
+    let (sql, uses) = bind_since(sql, &MySqlDialect {}, "?");
     let mut statement = connection.prep(sql.as_str()).await.map_err(explain)?;
     require!(!statement.columns().is_empty(), "{ONLY_READS}");
     require!(usize::from(statement.num_params()) == uses, "the only parameter that the SQL can use is $since");

@@ -31,9 +31,11 @@ fn kind_of(operand: &Expr, schema: &DFSchema) -> Kind {
 
 impl ExprPlanner for TextOperands {
     fn plan_binary_op(&self, raw: RawBinaryExpr, schema: &DFSchema) -> Result<PlannerResult<RawBinaryExpr>> {
-        let (RawBinaryExpr { op, left, right }, functions) = (raw, &self.0);
+        let RawBinaryExpr { op, left, right } = raw;
+        let functions = &self.0;
         let kinds = [&left, &right].map(|operand| kind_of(operand, schema));
-        let (orders, computes) = (matches!(op, Lt | LtEq | Gt | GtEq), matches!(op, Plus | Minus | Multiply | Divide));
+        let orders = matches!(op, Lt | LtEq | Gt | GtEq);
+        let computes = matches!(op, Plus | Minus | Multiply | Divide);
         if orders && kinds == [Kind::Text; 2] {
             let left = functions.compare.call(vec![left, right]);
             return Ok(PlannerResult::Original(RawBinaryExpr { op, left, right: lit(0i8) }));
@@ -50,7 +52,8 @@ impl ExprPlanner for TextOperands {
             (Kind::Text | Kind::Number, Kind::Time) if orders => functions.to_datetime.call(vec![operand]),
             _ => operand,
         };
-        let (left, right) = (read(left, kinds[0], kinds[1]), read(right, kinds[1], kinds[0]));
+        let left = read(left, kinds[0], kinds[1]);
+        let right = read(right, kinds[1], kinds[0]);
         Ok(PlannerResult::Original(RawBinaryExpr { op, left, right }))
     }
 }

@@ -113,7 +113,8 @@ async fn connect(mut address: Address) -> Result<Client> {
 }
 
 pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result<Input> {
-    let (client, (sql, uses)) = (connect(address).await?, bind_since(sql, &PostgreSqlDialect {}, "$1"));
+    let client = connect(address).await?;
+    let (sql, uses) = bind_since(sql, &PostgreSqlDialect {}, "$1");
     let own = client.prepare_typed(&sql, &[Type::TIMESTAMPTZ]).await.map_err(|error| explain(error, Some(&sql)))?;
     require!(!own.columns().is_empty(), "{ONLY_READS}");
     require!(own.params().len() == 1, "the only parameter that the SQL can use is $since");
@@ -121,8 +122,8 @@ pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result
     let converted = readings.iter().enumerate().map(|(at, (_, sql, _))| {
         sql.rsplit_once('_').map(|(before, after)| format!("{before}c{at}{after}")).unwrap_or_default()
     });
-    let (converted, aliases) =
-        (converted.collect_vec().join(", "), (0..readings.len()).map(|at| format!("c{at}")).join(", "));
+    let converted = converted.collect_vec().join(", ");
+    let aliases = (0..readings.len()).map(|at| format!("c{at}")).join(", ");
     let time = request
         .window()
         .filter(|_| uses == 0)
@@ -136,7 +137,8 @@ pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result
         .await
         .map_err(|error| explain(error, None).context(ONLY_READS))?;
 
-    let (since, forms) = (request.since_or_earliest(), own.columns().iter().zip(&readings));
+    let since = request.since_or_earliest();
+    let forms = own.columns().iter().zip(&readings);
     let span = Duration::from_millis(since.unsigned_abs());
     let since = if since < 0 { UNIX_EPOCH - span } else { UNIX_EPOCH + span };
     let mut rows = Rows::new(

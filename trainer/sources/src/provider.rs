@@ -75,7 +75,8 @@ impl PartitionStream for Provider {
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let mut stream = RecordBatchReceiverStreamBuilder::new(self.schema.clone(), 2);
-        let (sender, Self { schema, filters, read }) = (stream.tx(), self.clone());
+        let sender = stream.tx();
+        let Self { schema, filters, read } = self.clone();
         stream.spawn_blocking(move || {
             let mut emit =
                 |batch: RecordBatch| sender.blocking_send(Ok(batch)).map_err(|_| anyhow!("the query has ended"));

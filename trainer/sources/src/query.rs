@@ -34,7 +34,9 @@ struct Query<'a> {
 }
 
 pub fn fetch(request: &Request, urls: &BTreeMap<&str, String>) -> Result<Fetched> {
-    let (mut fetched, mut deltas, mut of_files) = (Fetched::default(), Vec::new(), Vec::new());
+    let mut fetched = Fetched::default();
+    let mut deltas = Vec::new();
+    let mut of_files = Vec::new();
     for (&name, url) in urls {
         let store = Store::open(&crossrec_store::locate(url, request.folder)?)?;
         if delta::is_delta_table(&store)? {
@@ -48,7 +50,8 @@ pub fn fetch(request: &Request, urls: &BTreeMap<&str, String>) -> Result<Fetched
     if deltas.is_empty() && (request.sql.is_none() || of_files.iter().all(|(.., new)| new.is_empty())) {
         return Ok(Fetched { parts: of_files.into_iter().flat_map(|(.., new)| new).collect(), ..fetched });
     }
-    (fetched.are_results, fetched.is_whole) = (true, of_files.is_empty());
+    fetched.are_results = true;
+    fetched.is_whole = of_files.is_empty();
     let mut query = Query::new(request, urls)?;
     deltas.into_iter().try_for_each(|(name, table)| query.register(name, table))?;
     // Old exports need not be read again, unless the query looks at several rows at once or needs a column of theirs.

@@ -59,7 +59,8 @@ impl Security {
 
     pub fn client_config(&self) -> Result<ClientConfig> {
         #[allow(deprecated, reason = "our other clients use ring too, and its successor would lengthen the build")]
-        let (provider, mut roots) = (Arc::new(ring::default_provider()), RootCertStore::empty());
+        let provider = Arc::new(ring::default_provider());
+        let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(self.authorities.clone());
         let algorithms = provider.signature_verification_algorithms;
         let verifier = Verifier { level: self.level, trusted: self.authorities.clone(), roots, algorithms };

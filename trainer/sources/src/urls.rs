@@ -39,7 +39,8 @@ pub fn without_password(url: &str) -> (String, Option<&'static str>) {
 
 /// Replaces each `${VARIABLE}` by its value.
 pub fn fill_in(url: &str) -> Result<String> {
-    let (mut filled, mut rest) = (String::new(), url);
+    let mut filled = String::new();
+    let mut rest = url;
     while let Some((before, after)) = rest.split_once("${") {
         let Some((name, after)) = after.split_once('}') else { refuse!("the URL has a ${{ without its }}") };
         let value = std::env::var_os(name).filter(|_| !name.is_empty()).and_then(|value| value.into_string().ok());

@@ -32,13 +32,15 @@ pub struct AudienceArgs {
 pub fn run(common: &Common, args: &AudienceArgs) -> Result<()> {
     let batch = Batch::open(common, &common.load_config()?, &args.output, "audience.parquet")?;
     let state: &State = &batch.live.read();
-    let (catalog, wanted) = (&state.ranker.catalog, args.num as usize);
+    let catalog = &state.ranker.catalog;
+    let wanted = args.num as usize;
     require!(
         catalog.number(&args.item).is_some_and(|item| catalog.is_present(item)),
         "--item {} is not in the catalogue; ids are exact, and `trainer sql \"SELECT item FROM items\"` lists them",
         quoted(&args.item)
     );
-    let (audience, mut best) = (Audience::new(&state.ranker, &[&args.item], batch.now), Vec::<(String, f64)>::new());
+    let audience = Audience::new(&state.ranker, &[&args.item], batch.now);
+    let mut best = Vec::<(String, f64)>::new();
     let order = |a: &(String, f64), b: &(String, f64)| b.1.total_cmp(&a.1).then_with(|| a.0.cmp(&b.0));
     batch.each_user(state, false, |users| {
         let scored = |user: String| {

@@ -40,7 +40,8 @@ impl Batch {
             !lies_within(output.location(), &config.events_location),
             "--output lies in the event store, where it would be read as events"
         );
-        let (temp_dir, log) = (common.resources.resolve()?.temp_dir, Arc::new(MemoryLog::default()));
+        let temp_dir = common.resources.resolve()?.temp_dir;
+        let log = Arc::new(MemoryLog::default());
         let model = StoredModel::required(&Store::open(&config.model_location)?)?;
         let live = Live::start(Ranker::new(config, &model, &temp_dir, true)?, log.clone(), None)?;
         terminal::warn(live.catch_up(&Store::open(&config.events_location)?)?);
@@ -54,8 +55,9 @@ impl Batch {
         under_each_id: bool,
         mut visit: impl FnMut(Vec<String>) -> Result<()>,
     ) -> Result<()> {
-        let (history, newer, mut merged) =
-            (&state.ranker.model.history, self.log.users(), foldhash::HashSet::default());
+        let history = &state.ranker.model.history;
+        let newer = self.log.users();
+        let mut merged = foldhash::HashSet::default();
         let mut visit = |users: Vec<String>| {
             let ids = |user: String| match state.ids_of(&user) {
                 [] => vec![user],

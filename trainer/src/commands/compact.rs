@@ -25,7 +25,8 @@ pub struct CompactArgs {
 }
 
 pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
-    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let config = common.load_config()?;
+    let (resources, _workspace) = common.resources_in_workspace()?;
     let store = Store::open(&config.events_location)?;
     store.check_clock();
     let compaction = Compaction {
@@ -43,7 +44,8 @@ pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
     };
     terminal::warn(outcome.waiting_log.iter().chain(&outcome.warnings));
     let files = || outcome.rewrites.iter().flat_map(|rewrite| rewrite.files.iter().zip(&rewrite.reasons));
-    let (old, new) = (count(files().count() as u64), count(outcome.written.len() as u64));
+    let old = count(files().count() as u64);
+    let new = count(outcome.written.len() as u64);
     if outcome.rewrites.is_empty() {
         writeln!(out, "nothing to compact in {}", compaction.store.location())?;
     } else if args.dry_run {

@@ -46,19 +46,23 @@ fn after_import(reader: &mut Reader, erasures: &Erasures, reading: &Reading, scr
 }
 
 pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
-    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let config = common.load_config()?;
+    let (resources, _workspace) = common.resources_in_workspace()?;
     let temp_dir = &resources.temp_dir;
     let store = Store::open(&config.events_location)?;
     // Written aside first, because a compaction can force a fresh start.
     let (mut lines, events) = despite_compaction(|| {
-        let (listing, reading) = (Listing::read(&store)?, &config.params.reading);
+        let listing = Listing::read(&store)?;
+        let reading = &config.params.reading;
         listing.require_plain_store(&store)?;
         let erasures = crate::work::erasures::read(&store, &listing.files, reading, &resources)?;
         let imported = after_import(&mut Reader::new(&store, &listing.files), &erasures, reading, temp_dir)?;
         let stands = |rows: &EventRows, row: usize| erasures.row_stands(rows, row, reading);
         let mut reader = Reader::new(&store, &listing.files);
         let mut copies = copies_among(&mut reader, |rows, row| stands(rows, row) && rows.fault(row).is_none())?;
-        let (mut lines, mut events, mut nameless) = (BufWriter::new(tempfile::tempfile_in(temp_dir)?), 0, 0);
+        let mut lines = BufWriter::new(tempfile::tempfile_in(temp_dir)?);
+        let mut events = 0;
+        let mut nameless = 0;
         let is_exported = |rows: &EventRows, row: usize| {
             stands(rows, row)
                 && (rows.fault(row).is_some()

@@ -53,7 +53,8 @@ pub struct ImportArgs {
 }
 
 pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
-    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let config = common.load_config()?;
+    let (resources, _workspace) = common.resources_in_workspace()?;
     let store = Store::open(&config.events_location)?;
     match &args.undo {
         _ if args.list => list(&store),
@@ -86,7 +87,8 @@ fn import(config: &Config, store: &Store, inputs: &[Input], args: &ImportArgs, r
         let known = sifted.is_new.len() - sifted.is_new.count_set_bits();
         lines.push(format!("left out {} rows that the store has already", count(known as u64)));
     }
-    let (warnings, id) = ([import.unnamed_events(), import.overlap()?], import.record.id());
+    let warnings = [import.unnamed_events(), import.overlap()?];
+    let id = import.record.id();
     let events =
         format!("{} events into {} ({})", count(import.by_name.values().sum()), store.location(), import.kinds());
     lines.push(match args.dry_run {

@@ -46,7 +46,8 @@ pub struct InitArgs {
 }
 
 pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
-    let (path, (resources, _workspace)) = (&common.config, common.resources_in_workspace()?);
+    let path = &common.config;
+    let (resources, _workspace) = common.resources_in_workspace()?;
     let refuse_to_replace = |path: &Path| {
         require!(
             args.force || !path.exists(),
@@ -58,7 +59,8 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     refuse_to_replace(path)?;
     require!(!args.read.properties, "init looks at events; name a table of items after them, without --properties");
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-    let (mut census, mut proposal) = (Census::default(), Proposal::default());
+    let mut census = Census::default();
+    let mut proposal = Proposal::default();
     let writes_sources = args.sources || is_folder_of_events(args, &folder, &resources)?;
     if writes_sources {
         proposal =
@@ -75,7 +77,8 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         let survey = TableSurvey::of_items(&Input::find(std::slice::from_ref(file), &resources.temp_dir)?, item)?;
         proposal.surveys.push(survey);
     }
-    let (choice, surveys) = (EventChoice::new(&census, args.primary.as_deref())?, &proposal.surveys);
+    let choice = EventChoice::new(&census, args.primary.as_deref())?;
+    let surveys = &proposal.surveys;
     let mut document = json!({
         "datasource": {"params": {"appName": stem_of(&args.files[0]), "eventNames": choice.indicators}},
         "algorithms": [{"name": "ur", "params": {"comment": "The first event is the one whose targets are recommended.", "eventNames": choice.indicators}}],

@@ -107,8 +107,8 @@ impl Visitor for Preferences {
 
 pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
     require!(args.threshold.is_none_or(f64::is_finite), "--threshold must be a number");
-    let (workspace, output) =
-        (Workspace::create(&common.resources.resolve()?.temp_dir)?, Store::open_argument(&args.output)?);
+    let workspace = Workspace::create(&common.resources.resolve()?.temp_dir)?;
+    let output = Store::open_argument(&args.output)?;
     let document = json!({
         "storage": {"events": "events", "model": "model"},
         "datasource": {"params": {"actions": ["rate"], "minEventsPerUser": args.min_prefs_per_user, "eventWindow": {"removeDuplicates": true}}},
@@ -152,12 +152,15 @@ fn write_pairs(model: &StoredModel, mut ids: Vec<&str>, out: &mut impl Write) ->
     if ids.iter().all(|id| id.parse::<i128>().is_ok()) {
         ids.sort_by_cached_key(|id| id.parse::<i128>().ok());
     }
-    let (places, mut pairs): (Names, Vec<(u32, u32, f64)>) = (ids.into_iter().collect(), Vec::new());
+    let places: Names = ids.into_iter().collect();
+    let mut pairs: Vec<(u32, u32, f64)> = Vec::new();
     model.each_batch(CORRELATORS, |batch| {
-        let (items, others) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::CORRELATOR)?);
+        let items = text_column(batch, tables::ITEM)?;
+        let others = text_column(batch, tables::CORRELATOR)?;
         let rows = number_column::<Float64Type>(batch, tables::WEIGHT)?.values().iter().enumerate();
         pairs.extend(rows.filter_map(|(row, &similarity)| {
-            let (a, b) = (places.number(items.value(row))?, places.number(others.value(row))?);
+            let a = places.number(items.value(row))?;
+            let b = places.number(others.value(row))?;
             Some((a.min(b), a.max(b), similarity))
         }));
         Ok(())

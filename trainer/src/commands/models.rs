@@ -6,7 +6,8 @@ use crossrec_schemas::models::{REPORT, StoredModel, pointer};
 use crossrec_store::Store;
 
 pub fn list(models: &Store) -> Result<String> {
-    let (versions, current) = (pointer::versions(models)?, pointer::current(models).ok().flatten());
+    let versions = pointer::versions(models)?;
+    let current = pointer::current(models).ok().flatten();
     if versions.is_empty() {
         return Err(bad_input!("there is no model in {} yet; run `trainer`", models.location()));
     }

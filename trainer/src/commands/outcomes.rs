@@ -28,7 +28,8 @@ pub struct OutcomesArgs {
 }
 
 pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
-    let (config, (resources, _workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let config = common.load_config()?;
+    let (resources, _workspace) = common.resources_in_workspace()?;
     let scope = outcomes::Scope { since: args.since, window: args.window, value: args.value.as_deref() };
     let outcomes = outcomes::measure(&config, &resources, scope, common.now.unwrap_or_else(time::now))?;
     terminal::warn(&outcomes.warnings);

@@ -78,8 +78,8 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
         config.placements.resolve(request.clone(), str::to_owned).context("--query")?;
     require!(query.iids.is_none(), "--query cannot hold iids");
     terminal::warn(warnings);
-    let (batch, extras) =
-        (Batch::open(common, &config, &args.output, "recommendations.parquet")?, extras(&config, &request, &query)?);
+    let batch = Batch::open(common, &config, &args.output, "recommendations.parquet")?;
+    let extras = extras(&config, &request, &query)?;
     let state: &State = &batch.live.read();
     let answer = |id: &str| {
         let mut own = query.clone();
@@ -95,8 +95,9 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
     };
     let num = args.num.or(query.num.as_deref().copied()).unwrap_or(config.defaults.num);
     let round = ROUND_ROWS / (1 + 20 * extras.len()) / num.max(1) + 1;
-    let (mut writer, mut lists, mut warnings) =
-        (batch.writer(&table(args.subject, &extras, &[])?)?, 0, BTreeSet::new());
+    let mut writer = batch.writer(&table(args.subject, &extras, &[])?)?;
+    let mut lists = 0;
+    let mut warnings = BTreeSet::new();
     let mut answer_all = |ids: Vec<String>| {
         ids.chunks(round).try_for_each(|ids| {
             let (answers, warned): (Vec<_>, Vec<_>) =

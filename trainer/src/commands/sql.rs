@@ -58,10 +58,11 @@ impl TableSpec for ModelTable {
 
     fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
         let spec = &job.spec;
-        let (store, files) =
-            (Store::open(&spec.location)?, spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec());
+        let store = Store::open(&spec.location)?;
+        let files = spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec();
         let read = move |info: FileInfo| {
-            let (file, schema) = (ParquetFile::open(&store, &info)?, schema.clone());
+            let file = ParquetFile::open(&store, &info)?;
+            let schema = schema.clone();
             let columns: Vec<usize> =
                 schema.fields().iter().map(|field| file.schema().index_of(field.name())).try_collect()?;
             anyhow::Ok(file.read(&columns, (0..file.footer().num_row_groups()).collect())?.map(move |batch| {
@@ -87,19 +88,23 @@ fn model_tables() -> impl Iterator<Item = &'static str> {
 }
 
 pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
-    let (config, (resources, workspace)) = (common.load_config()?, common.resources_in_workspace()?);
+    let config = common.load_config()?;
+    let (resources, workspace) = common.resources_in_workspace()?;
     let session = session::local(&EXTENSIONS, &resources, session::config_for_users())?;
     let statement = session.state().sql_to_statement(&args.query, &Default::default()).map_err(from_users_query)?;
 
     // Only the tables that the query names are opened: there may be no model yet.
     let mut jobs: Vec<Arc<dyn Any>> = Vec::new();
     for reference in session.state().resolve_table_references(&statement).map_err(from_users_query)? {
-        let (name, folder) = (reference.table(), workspace.store(&jobs.len().to_string())?);
+        let name = reference.table();
+        let folder = workspace.store(&jobs.len().to_string())?;
         let lower_case = name.to_lowercase();
         let table = match lower_case.as_str() {
             "events" => {
-                let (store, reading) = (Store::open(&config.events_location)?, &config.params.reading);
-                let (listing, mut skipped) = (Listing::read(&store)?, Skipped::default());
+                let store = Store::open(&config.events_location)?;
+                let reading = &config.params.reading;
+                let listing = Listing::read(&store)?;
+                let mut skipped = Skipped::default();
                 listing.require_plain_store(&store)?;
                 let inventory = Inventory::read(&store, &listing.files, &mut skipped)?;
                 crossrec_base::terminal::warn([listing.warnings(&store), skipped.warnings()].concat());
@@ -160,7 +165,8 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
 async fn print(session: &SessionContext, args: &SqlArgs) -> Result<()> {
     let mut batches =
         session::read_only(session, &args.query).await?.execute_stream().await.map_err(from_users_query)?;
-    let (mut out, empty) = (std::io::stdout().lock(), RecordBatch::new_empty(batches.schema()));
+    let mut out = std::io::stdout().lock();
+    let empty = RecordBatch::new_empty(batches.schema());
     if let Format::Arrow = args.format {
         require!(!out.is_terminal(), "an Arrow stream is not text; send it to a file or to another program");
         let mut writer = arrow::ipc::writer::StreamWriter::try_new_buffered(out, &batches.schema())?;

@@ -29,8 +29,10 @@ pub fn run(common: &Common, config: &Config, args: &SyncArgs) -> Result<()> {
         quoted(args.name.as_deref().unwrap_or_default()),
         quoted_list(config.sources.iter().map(|source| &source.name))
     );
-    let ((resources, _workspace), store) = (common.resources_in_workspace()?, Store::open(&config.events_location)?);
-    let (now, mut outcome) = (common.now.unwrap_or_else(time::now), Ok(()));
+    let (resources, _workspace) = common.resources_in_workspace()?;
+    let store = Store::open(&config.events_location)?;
+    let now = common.now.unwrap_or_else(time::now);
+    let mut outcome = Ok(());
     for source in chosen {
         let synced = SourceSync::new(config, &store, source, args.flags, now, &resources).and_then(|sync| sync.run());
         match synced.with_context(|| format!("source {}", quoted(&source.name))) {

@@ -68,7 +68,8 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
 
 /// Trains on the store as it is. The model may have lost `erased_users` users on purpose.
 pub fn train_and_publish(common: &Common, config: &Config, args: &TrainArgs, erased_users: u64) -> Result<()> {
-    let (started, mut resources) = (Instant::now(), common.resources.resolve()?);
+    let started = Instant::now();
+    let mut resources = common.resources.resolve()?;
     let stall = Duration::from_secs(args.stall_timeout.unwrap_or(900).into());
     let supervisor = args.cluster.as_deref().map(|url| Supervisor::connect(url, stall)).transpose()?;
     if let Some(supervisor) = &supervisor {
@@ -183,7 +184,8 @@ fn previous_model(config: &Config, models: &Store) -> Result<Option<StoredModel>
     let previous = found?.ok_or_else(|| {
         bad_input!("recsModel \"backfill\" keeps the correlators of the current model, and there is none; train once with \"all\"")
     })?;
-    let (old, new) = (&previous.manifest.parameters, &config.params);
+    let old = &previous.manifest.parameters;
+    let new = &config.params;
     require!(
         old.algorithm == new.algorithm
             && old.reading.kinds[..old.indicators.len()] == new.reading.kinds[..new.indicators.len()],

@@ -59,10 +59,12 @@ pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
     for (place, (overrides, candidate)) in
         engines.iter().enumerate().sorted_by_cached_key(|(_, (_, config))| stage_order(config))
     {
-        let (started, label) = (Instant::now(), label(overrides));
+        let started = Instant::now();
+        let label = label(overrides);
         let score = trials.evaluate(candidate, &validation, Depth::ModelOnly)?.results[0].get(args.metric);
         terminal::inform(&format!("{:>4}/{}  {:.4}  {label}", scored.len() + 1, engines.len(), score.value));
-        let (seconds, stages) = (started.elapsed().as_secs_f64(), trials.latest_stages.clone());
+        let seconds = started.elapsed().as_secs_f64();
+        let stages = trials.latest_stages.clone();
         scored.push((place, Candidate { parameters: overrides.clone(), label, score, seconds, stages }));
     }
     // A tie goes to the config as it is, and then to the earlier candidate.

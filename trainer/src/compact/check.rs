@@ -22,7 +22,8 @@ pub fn require_same_meaning(
 ) -> Result<()> {
     let difference = || {
         let new = super::open(store, written)?;
-        let (before, after) = (digest_of_rows(old, Some(&selection.keep))?, digest_of_rows(&new, None)?);
+        let before = digest_of_rows(old, Some(&selection.keep))?;
+        let after = digest_of_rows(&new, None)?;
         ensure!(before == after, "the new files do not hold the events that were to stay");
         if in_place && let [new] = &new[..] {
             let is_same = digest_of_cells(&old[0], Some(&selection.keep[0]))? == digest_of_cells(new, None)?;
@@ -48,7 +49,8 @@ fn hash_of(value: impl Hash) -> u128 {
 
 /// The number of rows, and a sum that their order does not change.
 fn digest_of_rows(files: &[EventFile], keep: Option<&[BooleanBuffer]>) -> Result<(u64, u64)> {
-    let (mut count, mut sum) = (0, 0u64);
+    let mut count = 0;
+    let mut sum = 0u64;
     for (place, file) in files.iter().enumerate() {
         let mut is_kept = keep.map(|keep| keep[place].iter());
         each_row(file, Wanted::All, |rows, row| {
@@ -65,7 +67,9 @@ fn digest_of_rows(files: &[EventFile], keep: Option<&[BooleanBuffer]>) -> Result
 
 /// Hashes the cells of every column, ours or not, in the rows' order.
 fn digest_of_cells(file: &EventFile, keep: Option<&BooleanBuffer>) -> Result<u64> {
-    let (mut digest, mut first, mut text) = (0, 0, String::new());
+    let mut digest = 0;
+    let mut first = 0;
+    let mut text = String::new();
     let options = FormatOptions::new().with_null("\0").with_display_error(true);
     for batch in file.parquet().read_all()? {
         let batch = batch?;
@@ -88,7 +92,8 @@ fn effect(rules: &Rules, files: &[EventFile]) -> Result<u128> {
     let counts = |rows: &EventRows, row: usize| {
         rows.name(row) != ERASE && rows.fault(row).is_none() && rules.reason_of_its_own(rows, row).is_none()
     };
-    let (mut copies, reading) = (Copies::default(), rules.reading);
+    let mut copies = Copies::default();
+    let reading = rules.reading;
     for file in files {
         each_row(file, Wanted::All, |rows, row| {
             Identity::of_row(rows, row)
@@ -97,7 +102,9 @@ fn effect(rules: &Rules, files: &[EventFile]) -> Result<u128> {
                 .for_each(|identity| _ = copies.note(identity));
         })?;
     }
-    let (mut sum, mut newest, mut states) = (0u128, HashMap::default(), HashMap::<String, ItemState>::default());
+    let mut sum = 0u128;
+    let mut newest = HashMap::default();
+    let mut states = HashMap::<String, ItemState>::default();
     for file in files {
         each_row(file, Wanted::All, |rows, row| {
             if !counts(rows, row) || Identity::of_row(rows, row).is_some_and(|identity| !copies.take(&identity)) {

@@ -38,7 +38,8 @@ pub fn write(store: &Store, file: &EventFile, keep: &BooleanBuffer, temp_dir: &P
         if keep.count_set_bits() == 0 {
             continue;
         }
-        let (old, mut new) = (reader.get_row_group(number)?, writer.next_row_group()?);
+        let old = reader.get_row_group(number)?;
+        let mut new = writer.next_row_group()?;
         for leaf in 0..old.num_columns() {
             let Some(mut column) = new.next_column()? else { break };
             copy_column(old.get_column_reader(leaf)?, column.untyped(), &keep)?;
@@ -69,16 +70,21 @@ fn copy_column(from: ColumnReader, to: &mut ColumnWriter, keep: &BooleanBuffer) 
 /// A row of a nested column is several entries. A new row starts where the repetition level is 0, and an entry has a
 /// value where its definition level is the highest.
 fn copy<T: DataType>(mut from: ColumnReaderImpl<T>, to: &mut ColumnWriterImpl<T>, keep: &BooleanBuffer) -> Result<()> {
-    let (defined, repeats) = (to.get_descriptor().max_def_level(), to.get_descriptor().max_rep_level() > 0);
-    let (mut rows, mut is_kept) = (keep.iter(), false);
+    let defined = to.get_descriptor().max_def_level();
+    let repeats = to.get_descriptor().max_rep_level() > 0;
+    let mut rows = keep.iter();
+    let mut is_kept = false;
     loop {
-        let (mut definitions, mut repetitions, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        let mut definitions = Vec::new();
+        let mut repetitions = Vec::new();
+        let mut values = Vec::new();
         let (_, _, entries) =
             from.read_records(ROWS_AT_A_TIME, Some(&mut definitions), Some(&mut repetitions), &mut values)?;
         if entries == 0 {
             return Ok(());
         }
-        let (mut values, mut kept) = (values.into_iter(), (Vec::new(), Vec::new(), Vec::new()));
+        let mut values = values.into_iter();
+        let mut kept = (Vec::new(), Vec::new(), Vec::new());
         for entry in 0..entries {
             let [definition, repetition] =
                 [&definitions, &repetitions].map(|levels| levels.get(entry).copied().unwrap_or(0));

@@ -13,7 +13,8 @@ const GATHERED_BYTES: u64 = 64 << 20;
 
 impl Compaction<'_> {
     pub(super) fn compact_impressions(&self, erasures: &Erasures, writes: bool, outcome: &mut Outcome) -> Result<()> {
-        let (store, reading) = (Store::open(&self.config.impressions_location)?, &self.config.params.reading);
+        let store = Store::open(&self.config.impressions_location)?;
+        let reading = &self.config.params.reading;
         // Keys that were cut for the folders in the config may not open one that it has no use for.
         let is_unused = self.config.placements.0.is_empty()
             && self.config.document.get("storage").is_none_or(|storage| storage["impressions"].is_null());
@@ -23,7 +24,9 @@ impl Compaction<'_> {
         };
         let mut skipped = Skipped::default();
         let merges = files.iter().filter(|file| file.size < SMALL_FILE_BYTES).count() > 1;
-        let (mut old, mut kept, mut bytes) = (Vec::<&FileInfo>::new(), Vec::<Impression>::new(), 0);
+        let mut old = Vec::<&FileInfo>::new();
+        let mut kept = Vec::<Impression>::new();
+        let mut bytes = 0;
         // The old files go only after the new one is there. Readers count each request once.
         let replace = |old: &mut Vec<&FileInfo>, kept: &mut Vec<Impression>| {
             kept.sort_by(|a, b| a.request_id.cmp(&b.request_id));

@@ -39,8 +39,8 @@ pub fn write_out_copied_log(store: &Store, temp_dir: &Path) -> Result<()> {
 
 /// Returns a warning if a running server does not write such events out.
 pub fn wait_for_erased_events(folders: &[PathBuf], rules: &Rules) -> Result<Option<String>> {
-    let (started, is_erased) =
-        (Instant::now(), |event: &Event| event.event != ERASE && !rules.erasures.stands(event, rules.reading));
+    let started = Instant::now();
+    let is_erased = |event: &Event| event.event != ERASE && !rules.erasures.stands(event, rules.reading);
     for folder in folders.iter().filter(|_| !rules.erasures.is_empty()) {
         while log::read_all(folder)?.iter().any(is_erased) {
             if started.elapsed() > PATIENCE {

@@ -38,7 +38,8 @@ fn deletions_of<'a>(rows: &EventRows<'a>, row: usize, rules: &Rules) -> Vec<(&'a
 
 /// What a row has in common with those that it may make needless, each with the reason for their removal.
 fn shared_keys(rows: &EventRows, row: usize, rules: &Rules, is_kept: bool) -> Vec<(u128, &'static str)> {
-    let (reading, mut keys) = (rules.reading, Vec::new());
+    let reading = rules.reading;
+    let mut keys = Vec::new();
     if let Some(identity) = Identity::of_row(rows, row) {
         let is_meant = |key: &u128| is_kept || *key == identity.key();
         keys.extend(identity.keys().into_iter().filter(is_meant).map(|key| (key, STORED_TWICE)));

@@ -113,7 +113,8 @@ impl Compaction<'_> {
         // Whatever has left a log meanwhile is in the store now.
         let latest = Listing::read(&self.store)?;
         if latest.files != listing.files {
-            (rules, listing) = (self.rules(&latest)?, latest);
+            rules = self.rules(&latest)?;
+            listing = latest;
         }
         let plan = CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
         if !is_forced && let Some(objection) = aging::objection(&self.store, &plan, &rules)? {

@@ -79,7 +79,9 @@ impl CompactionPlan {
         let settings = xxh3_64(&serde_json::to_vec(rules.reading)?);
         let mut notes = Notes { settings, erasures: rules.erasures.digest(), ..Notes::default() };
         let noted: BTreeMap<_, _> = earlier.files.iter().filter(|_| earlier.settings == settings).cloned().collect();
-        let (models, mut skipped, mut rewrites) = (models(config), Skipped::default(), Vec::new());
+        let models = models(config);
+        let mut skipped = Skipped::default();
+        let mut rewrites = Vec::new();
         let mut our_files = Vec::new();
         // What each model has read stays apart from the rest, so that no server has to read it again, even after a rollback.
         let mut mergeable: BTreeMap<Option<String>, Vec<Candidate>> = BTreeMap::new();
@@ -161,7 +163,8 @@ fn groups(mut candidates: Vec<Candidate>, memory: u64) -> Vec<Vec<Candidate>> {
         merging || !reasons.is_empty()
     });
     candidates.sort_by(|a, b| (a.info.modified, &a.info.path).cmp(&(b.info.modified, &b.info.path)));
-    let (mut groups, mut used) = (Vec::<Vec<Candidate>>::new(), 0);
+    let mut groups = Vec::<Vec<Candidate>>::new();
+    let mut used = 0;
     for candidate in candidates {
         used += candidate.memory;
         match groups.last_mut().filter(|_| used <= memory) {

@@ -102,7 +102,8 @@ impl<'a> Rules<'a> {
 
     /// Why the row goes, whatever the others are.
     pub fn reason_of_its_own(&self, rows: &EventRows, row: usize) -> Option<&'static str> {
-        let (name, stamp) = (rows.name(row), rows.stamp(row));
+        let name = rows.name(row);
+        let stamp = rows.stamp(row);
         if name == ERASE {
             // It names its entity, and the user's `$delete` now does its job.
             let of_user = |id: &str| self.erasures.deletion_of(self.reading.plain_type(rows.entity_type(row)), id);
@@ -126,7 +127,8 @@ impl<'a> Rules<'a> {
     }
 
     fn others(&self, files: &[EventFile]) -> Result<Others> {
-        let (mut others, reading) = (Others::default(), self.reading);
+        let mut others = Others::default();
+        let reading = self.reading;
         for file in files.iter().filter(|file| file.has(Column::Id)) {
             each_row(file, Wanted::All, |rows, row| {
                 let identity = Identity::of_row(rows, row).filter(|_| self.is_comparable(rows, row));
@@ -156,7 +158,8 @@ impl<'a> Rules<'a> {
     }
 
     fn reason_among(&self, others: &mut Others, rows: &EventRows, row: usize) -> Option<&'static str> {
-        let (name, stamp) = (rows.name(row), rows.stamp(row));
+        let name = rows.name(row);
+        let stamp = rows.stamp(row);
         let is_overwritten = |others: &Others| {
             let state = rows.text(Column::EntityId, row).and_then(|item| others.states.get(item));
             self.reading.is_item_type(rows.entity_type(row))

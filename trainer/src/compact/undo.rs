@@ -98,7 +98,9 @@ impl Compaction<'_> {
         receipts: &HashMap<String, i64>,
         erasures: &Erasures,
     ) -> Result<Found> {
-        let (reading, mut found, mut still_refused) = (&self.config.params.reading, Found::default(), Vec::new());
+        let reading = &self.config.params.reading;
+        let mut found = Found::default();
+        let mut still_refused = Vec::new();
         let was_sent_too = |rows: &EventRows, row: usize| {
             let Some(identity) = Identity::of_row(rows, row) else { return false };
             resent::ids_of_receipts(&identity).iter().any(|id| receipts.get(id) > Some(&identity.arrival))
@@ -106,12 +108,15 @@ impl Compaction<'_> {
         let ours = Vec::from_iter(files.iter().filter(|file| RunKind::of(&file.path).is_some()).cloned());
         found.other_rows = (files.len() - ours.len()) as u64;
         for (info, file) in open_each(&self.store, &ours) {
-            let (file, mut keep, mut is_rewritten) = (file?.lenient(), BooleanBufferBuilder::new(0), false);
+            let file = file?.lenient();
+            let mut keep = BooleanBufferBuilder::new(0);
+            let mut is_rewritten = false;
             if own.as_ref().is_some_and(|own| file.owners().all().all(|owner| owner != own)) {
                 continue;
             }
             file.each_row(Wanted::All, |rows, row, owner| {
-                let (id, arrival) = (rows.text(Column::Id, row).unwrap_or_default(), rows.stamp(row).1);
+                let id = rows.text(Column::Id, row).unwrap_or_default();
+                let arrival = rows.stamp(row).1;
                 let is_own =
                     old.as_mut().map_or_else(|| own.as_ref() == Some(owner), |old| old.owns(id, arrival, owner));
                 let goes = is_own && (receipts.is_empty() || !was_sent_too(rows, row));
@@ -121,7 +126,8 @@ impl Compaction<'_> {
                     found.other_rows += 1;
                     return Ok(());
                 }
-                let (name, is_marker) = (rows.name(row), Erasures::is_marker(rows, row, reading));
+                let name = rows.name(row);
+                let is_marker = Erasures::is_marker(rows, row, reading);
                 found.rows += 1;
                 found.owners.insert(owner.clone());
                 found.has_usage |= !name.starts_with('$');
@@ -210,8 +216,8 @@ impl Compaction<'_> {
         let is_compacted = |file: &&FileInfo| RunKind::of(&file.path) == Some(RunKind::Compaction);
         let has_decided = !found.refusals.is_empty() || !found.deletions.is_empty();
         for info in files.iter().filter(is_compacted).filter(|_| has_decided) {
-            let (file, mut keep) =
-                (open(&self.store, std::slice::from_ref(info))?.remove(0), BooleanBufferBuilder::new(0));
+            let file = open(&self.store, std::slice::from_ref(info))?.remove(0);
+            let mut keep = BooleanBufferBuilder::new(0);
             if file.row_groups(Wanted::Equal(Column::Event, ERASE)).is_empty() {
                 continue;
             }

@@ -82,8 +82,10 @@ impl Comparison {
     pub fn outcome(&self) -> PageOutcome {
         let mean = |at: usize| Measure::of(&self.cases.iter().map(|case| case[at]).collect_vec()).value;
         let strongest = (1..=self.baselines.len()).rev().max_by(|&a, &b| mean(a).total_cmp(&mean(b))).unwrap_or(0);
-        let (model, baseline, name, cases) =
-            (mean(0), mean(strongest), &self.baselines[strongest - 1], self.cases.len());
+        let model = mean(0);
+        let baseline = mean(strongest);
+        let name = &self.baselines[strongest - 1];
+        let cases = self.cases.len();
         let Measure { value, standard_error, .. } =
             Measure::of(&self.cases.iter().map(|case| case[0] - case[strongest]).collect_vec());
         // This is close to Student's t, which widens the interval for few cases.
@@ -95,7 +97,9 @@ impl Comparison {
             true => (Verdict::Worse, "is worse than"),
         };
         let Self { page, measure, unit, .. } = self;
-        let (low, high, counted) = (value - margin, value + margin, crossrec_base::terminal::count(cases as u64));
+        let low = value - margin;
+        let high = value + margin;
+        let counted = crossrec_base::terminal::count(cases as u64);
         let shown = self.most_shown.as_ref().map(|(item, share)| {
             format!(
                 " Its most shown item, {}, is in the top four of {:.1}% of the pages.",

@@ -56,8 +56,8 @@ pub fn open(
 pub fn actions(store: &Store, reading: &Reading, merges: &Erasures) -> Result<ActionsByUser> {
     let mut users = HashMap::<_, Vec<_>>::default();
     let take = |event: Event| {
-        let ((time, arrival), rating) =
-            (event.stamp(), reading.rating(&event.event, |name| event.properties.get(name).cloned()));
+        let (time, arrival) = event.stamp();
+        let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());
         if let (Some(kind), Some(target), Some(rating)) = (reading.kind_of(&event.event), event.target_id, rating) {
             users.entry(merges.person(&event.entity_id).to_owned()).or_default().push(Action {
                 kind,

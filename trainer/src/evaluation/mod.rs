@@ -145,7 +145,9 @@ impl Trials<'_> {
         holdouts: &[Holdout],
         depth: Depth,
     ) -> Result<Evaluation> {
-        let (mut scores, mut new_users, mut other_pages) = (Scores::default(), 0, Vec::new());
+        let mut scores = Scores::default();
+        let mut new_users = 0;
+        let mut other_pages = Vec::new();
         for holdout in holdouts {
             if depth == Depth::Full {
                 terminal::inform(&format!("training without {} ...", holdout.describe()));

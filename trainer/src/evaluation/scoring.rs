@@ -215,9 +215,11 @@ type Verdict = (Line, [f64; 5], Vec<String>);
 
 impl Judge<'_> {
     fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
-        let (ranker, k) = (&self.trial.ranker, usize::from(self.args.k));
-        let (params, defaults, history) =
-            (&ranker.config.params, &ranker.config.defaults, self.trial.history_of(&case.user)?);
+        let ranker = &self.trial.ranker;
+        let k = usize::from(self.args.k);
+        let params = &ranker.config.params;
+        let defaults = &ranker.config.defaults;
+        let history = self.trial.history_of(&case.user)?;
         let mut query = match &self.args.placement {
             Some(name) => {
                 ranker.config.placements.resolve(json!({"placement": name, "user": case.user}), str::to_owned)?.query
@@ -262,7 +264,8 @@ impl Judge<'_> {
         verdicts.push(verdict(Line::RecentBestsellers, bestsellers.clone()));
         if self.args.placement.is_some() {
             let mut plain = query.clone();
-            (plain.user_bias, plain.item_bias) = (Some(0.0), Some(0.0));
+            plain.user_bias = Some(0.0);
+            plain.item_bias = Some(0.0);
             verdicts.push(verdict(Line::SameRules, ask(&plain)?));
         }
         let indicators = &params.reading.kinds[..params.indicators.len()];
@@ -328,7 +331,8 @@ impl Judge<'_> {
                 query.blacklist_items.get_or_insert_default().extend(hidden.iter().copied().map(id));
             }
             QueryKind::List => {
-                let (user, negatives) = (hash_id(case.user.as_bytes(), 0), usize::from(self.args.negatives));
+                let user = hash_id(case.user.as_bytes(), 0);
+                let negatives = usize::from(self.args.negatives);
                 let draws = (0..20 * negatives as u64).filter_map(|draw| {
                     self.catalogue.get((mix(user, draw) % self.catalogue.len().max(1) as u64) as usize)
                 });

@@ -52,9 +52,11 @@ impl Scratch {
     pub fn primary_times(&self, config: &Config) -> Result<Vec<Millis>> {
         let store = self.model_store()?;
         let spec = ModelSpec::new(config, "", &store);
-        let (training, mut times) = (self.trainer.training(&spec), Vec::new());
+        let training = self.trainer.training(&spec);
+        let mut times = Vec::new();
         let scan = training.scan(&properties::run(&training)?.erasures)?;
-        let (sql, tables) = (include_str!("event_times.sql"), vec![("events", EventScan::table(&scan))]);
+        let sql = include_str!("event_times.sql");
+        let tables = vec![("events", EventScan::table(&scan))];
         training.runner.query(Statement { sql, tables, parameters: training.window_parameters() }, |batch| {
             times.extend(batch.column(0).as_primitive::<TimestampMillisecondType>().iter().flatten());
             Ok(())

@@ -111,12 +111,14 @@ impl<'a> Trials<'a> {
             "--others holds users' lists, and this measures another kind"
         );
         require!(!args.read.properties, "--test takes events, so leave --properties out");
-        let (resolved, workspace) = (resources.resolve()?, Workspace::create(&resources.resolve()?.temp_dir)?);
+        let resolved = resources.resolve()?;
+        let workspace = Workspace::create(&resources.resolve()?.temp_dir)?;
         let open = |flag: &str, given: &Option<String>| {
             let store = |given| given_events::open(flag, given, args, config, &resolved, workspace.store(&flag[2..])?);
             given.as_deref().map(store).transpose()
         };
-        let (test, later) = (open("--test", &args.test)?, open("--later", &args.later)?);
+        let test = open("--test", &args.test)?;
+        let later = open("--later", &args.later)?;
         let strictness = if args.force { Strictness::Forced } else { Strictness::Usual { current: None } };
         Ok(Self {
             args,
@@ -194,7 +196,8 @@ impl<'a> Trials<'a> {
         let built = self.scratch.build(&spec)?;
         self.latest_stages = built.model.manifest.stages.iter().map(|stage| stage.name.clone()).collect();
         let ranker = Ranker::new(config, &built.model, &self.scratch.workspace.path(), true)?;
-        let (reading, merges) = (&config.params.reading, &built.changes.erasures);
+        let reading = &config.params.reading;
+        let merges = &built.changes.erasures;
         let mut later = HashMap::default();
         if let Some(store) = &self.later {
             later = given_events::actions(store, reading, merges)?;
@@ -211,7 +214,8 @@ impl<'a> Trials<'a> {
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));
-        let (mut cases, mut new_users) = (Vec::new(), 0);
+        let mut cases = Vec::new();
+        let mut new_users = 0;
         for case in held_out {
             if cases.len() == self.args.max_users as usize {
                 break;

@@ -27,12 +27,14 @@ impl Import<'_> {
     pub fn compare_catalogues(&mut self, whole: Option<Whole>) -> Result<String> {
         let sync = whole.is_some();
         let items: Vec<_> = self.catalogues.drain(..).flat_map(|catalogue| catalogue.0).collect();
-        let (reading, room) = (&self.config.params.reading, self.room());
+        let reading = &self.config.params.reading;
+        let room = self.room();
         let StoredItems { mut states, mut present, spans, bytes } =
             stored_items::read(self.store, reading, self.resources, &items, sync, room)?;
         self.resources.require_room(self.catalogue_bytes + bytes, "the catalogue's items")?;
         require!(!items.is_empty(), "{}", self.why_nothing("items"));
-        let (mut differences, before) = (Differences::default(), present.len());
+        let mut differences = Differences::default();
+        let before = present.len();
         let mut relies_on = BTreeSet::new();
         let mut rely_on = |stamp: Option<Stamp>| {
             relies_on.extend(stamp.iter().flat_map(|(_, arrival)| spans.owners_at(*arrival)).cloned());
@@ -40,10 +42,8 @@ impl Import<'_> {
         for item in items {
             present.remove(&item.id);
             let is_given = |(_, value): &(&String, &serde_json::Value)| sync || !value.is_null();
-            let (id, names) = (
-                item.id.clone(),
-                Vec::from_iter(item.properties.iter().filter(is_given).map(|(name, _)| name.clone())),
-            );
+            let id = item.id.clone();
+            let names = Vec::from_iter(item.properties.iter().filter(is_given).map(|(name, _)| name.clone()));
             differences.add(item, &mut states, sync);
             names.iter().for_each(|name| rely_on(states[&id].written_at(name)));
             rely_on(
@@ -57,7 +57,9 @@ impl Import<'_> {
             .for_each(|state| rely_on(state.presence_written_at()));
         self.record.relies_on = relies_on;
         if let Some((first, Whole { asked_by, is_forced, way_to_force })) = present.first().zip(whole) {
-            let (missing, first, skipped) = (count(present.len() as u64), quoted(first), self.bad_rows.lock().count);
+            let missing = count(present.len() as u64);
+            let first = quoted(first);
+            let skipped = self.bad_rows.lock().count;
             require!(
                 skipped == 0,
                 "{asked_by} would take the items of the {} bad rows for missing; mend the rows, or leave them out with --where",
@@ -74,7 +76,9 @@ impl Import<'_> {
             }
         }
         if let (cells, Some((item, name))) = &differences.left_set {
-            let (cells, name, item) = (count(*cells), quoted(name), quoted(item));
+            let cells = count(*cells);
+            let name = quoted(name);
+            let item = quoted(item);
             terminal::warn([format!(
                 "{cells} empty cells leave a property as it was, such as {name} of {item}; with --sync they unset it"
             )]);

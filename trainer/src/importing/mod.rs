@@ -185,7 +185,8 @@ impl<'a> Import<'a> {
             return Ok(());
         }
         let folder = tempfile::tempdir_in(&self.resources.temp_dir)?;
-        let (scratch, mut first) = (Store::open(&folder.path().to_string_lossy())?, 0);
+        let scratch = Store::open(&folder.path().to_string_lossy())?;
+        let mut first = 0;
         for path in all.upload(&scratch, "all")? {
             let file = EventFile::open(&scratch, &scratch.head(&path)?)?;
             for batch in file.read(&Column::ALL, file.row_groups(Wanted::All)) {
@@ -236,7 +237,8 @@ impl<'a> Import<'a> {
     /// Writes the skipped rows to `path`, or else to the usual place, unless this is a dry run. Says so in a sentence.
     pub fn set_bad_rows_aside(&self, path: Option<&Path>, is_dry_run: bool) -> Result<Option<String>> {
         let usual = self.config.folder.join(format!("{BAD_ROWS_FOLDER}/{}.jsonl", self.record.id()));
-        let (path, mut bad_rows) = (path.unwrap_or(&usual), self.bad_rows.lock());
+        let path = path.unwrap_or(&usual);
+        let mut bad_rows = self.bad_rows.lock();
         if !is_dry_run {
             bad_rows.write(path)?;
         }

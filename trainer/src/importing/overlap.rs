@@ -51,9 +51,10 @@ impl Overlap {
 
     /// The number of equal events in the sample, and the newest.
     fn find(&self, store: &Store) -> Result<(u64, Option<(Millis, String)>)> {
-        let (mut unmatched, mut newest) =
-            (self.hashes.iter().copied().collect::<HashSet<u64>>(), None::<(Millis, String)>);
-        let (before, files) = (unmatched.len(), Listing::read(store)?.files);
+        let mut unmatched = self.hashes.iter().copied().collect::<HashSet<u64>>();
+        let mut newest = None::<(Millis, String)>;
+        let before = unmatched.len();
+        let files = Listing::read(store)?.files;
         // What is unreadable in the store is for training to report.
         for file in open_each(store, &files).filter_map(|(_, file)| file.ok()) {
             let groups =

@@ -64,7 +64,9 @@ fn read_folder(
     is_wanted: fn(Option<RunKind>) -> bool,
 ) -> Result<(Vec<(FileInfo, bytes::Bytes)>, Ledger)> {
     // A file is listed before the ledger is read, so its run is either in the ledger or has ended.
-    let (files, ledger, mut found) = (store.list(FOLDER)?, Ledger::read(store)?, Vec::new());
+    let files = store.list(FOLDER)?;
+    let ledger = Ledger::read(store)?;
+    let mut found = Vec::new();
     for file in files {
         if file.path.ends_with(".json") && is_wanted(RunKind::of(&file.path)) && !ledger.hides(&file) {
             found.extend(if_found(store.get(&file.path))?.map(|content| (file, content)));
@@ -115,7 +117,8 @@ impl Record {
         let (mut files, ledger) = read_folder(store, |kind| kind != Some(RunKind::Compaction))?;
         // A run of the second release that lost a race has left a record too.
         files.sort_by_key(|(file, _)| RunKind::of(&file.path).is_none());
-        let (mut unexplained, mut records) = (ledger.imports, Vec::new());
+        let mut unexplained = ledger.imports;
+        let mut records = Vec::new();
         for (file, content) in files {
             let record = Self { file: Some(file), ..serde_json::from_slice(&content).unwrap_or_default() };
             if !record.id().is_empty()

@@ -118,9 +118,11 @@ impl<'a> Sieve<'a> {
             Some(window) => window.admit(&batch, &self.erasures, self.reading)?,
             None => batch,
         };
-        let (rows, mut ids) = (EventRows::new(&batch), self.window.as_ref().map(|window| window.ids(batch.num_rows())));
+        let rows = EventRows::new(&batch);
+        let mut ids = self.window.as_ref().map(|window| window.ids(batch.num_rows()));
         for row in 0..batch.num_rows() {
-            let (content, key) = (content_of(&rows, row), rows.text(Column::Id, row).filter(|_| ids.is_some()));
+            let content = content_of(&rows, row);
+            let key = rows.text(Column::Id, row).filter(|_| ids.is_some());
             let key = key.map(|key| xxh3_64_with_seed(key.as_bytes(), 0));
             key.into_iter().for_each(|key| self.keys.get_or_insert_with(HashFilter::new).add(key));
             ids.iter_mut().for_each(|ids| ids.add(self.rows + row, key.unwrap_or(content)));
@@ -133,10 +135,14 @@ impl<'a> Sieve<'a> {
 
     /// Adds the source's own rows within the window, and those before it whose key has come again. Counts the former.
     fn add_own_rows(&mut self, stored: &StoredRows, window: &Window) -> Result<u64> {
-        let (found, span) = (Mutex::new((&mut self.groups, 0)), window.span());
-        let (erasures, reading, keys) = (&self.erasures, self.reading, self.keys.as_ref());
+        let found = Mutex::new((&mut self.groups, 0));
+        let span = window.span();
+        let erasures = &self.erasures;
+        let reading = self.reading;
+        let keys = self.keys.as_ref();
         stored.each_batch(&span, Some(&window.tag), keys.is_some(), |rows, first, count| {
-            let (mut entries, mut compared) = (Vec::new(), 0);
+            let mut entries = Vec::new();
+            let mut compared = 0;
             for row in 0..count {
                 let Some(group) = SyncedId::group_of(rows.text(Column::Id, row), &window.tag) else { continue };
                 // A row group before the window comes with its ids alone.
@@ -168,15 +174,20 @@ impl<'a> Sieve<'a> {
     pub fn finish(mut self, stored: &StoredRows, is_whole: bool) -> Result<Sifted> {
         let window = self.window.take();
         let compared = window.as_ref().map(|window| self.add_own_rows(stored, window)).transpose()?.unwrap_or(0);
-        let (mut is_new, mut is_gone, mut withdrawn, mut changed) = (bits(self.rows), bits(stored.count()), 0, 0);
+        let mut is_new = bits(self.rows);
+        let mut is_gone = bits(stored.count());
+        let mut withdrawn = 0;
+        let mut changed = 0;
         let mut candidates = (stored.count() > 0)
             .then(|| (Groups::new(self.resources.memory / 8, &self.resources.temp_dir), HashFilter::new()));
-        let (mut added, mut gone) = (Vec::new(), Vec::new());
+        let mut added = Vec::new();
+        let mut gone = Vec::new();
         self.groups.each(|entries| {
             decide(entries, is_whole, &mut added, &mut gone);
             gone.iter().for_each(|entry| is_gone.set_bit(entry.row(), true));
             let replaced = gone.len().min(added.len());
-            (changed, withdrawn) = (changed + replaced as u64, withdrawn + (gone.len() - replaced) as u64);
+            changed += replaced as u64;
+            withdrawn += (gone.len() - replaced) as u64;
             for entry in &added {
                 is_new.set_bit(entry.row(), true);
                 if let Some((candidates, filter)) = &mut candidates {
@@ -188,7 +199,8 @@ impl<'a> Sieve<'a> {
         })?;
         // An import, the event server or another source may have brought the same events.
         if let Some((candidates, filter)) = candidates.filter(|_| is_new.as_slice().iter().any(|&byte| byte != 0)) {
-            let (candidates, tag) = (Mutex::new(candidates), window.as_ref().map(|window| window.tag.as_str()));
+            let candidates = Mutex::new(candidates);
+            let tag = window.as_ref().map(|window| window.tag.as_str());
             stored.each_batch(&self.span, None, false, |rows, _, count| {
                 let is_own =
                     |row: usize| tag.is_some_and(|tag| SyncedId::group_of(rows.text(Column::Id, row), tag).is_some());
@@ -196,7 +208,8 @@ impl<'a> Sieve<'a> {
                 let equal = others.map(|row| (row, content_of(rows, row))).filter(|&(row, content)| {
                     filter.may_hold(content) && self.erasures.row_stands(rows, row, self.reading)
                 });
-                let (equal, mut candidates) = (equal.collect_vec(), candidates.lock());
+                let equal = equal.collect_vec();
+                let mut candidates = candidates.lock();
                 equal.into_iter().try_for_each(|(_, content)| candidates.add(Entry::new(content, STORED, 0, 0)))
             })?;
             candidates.into_inner().each(|equal| {

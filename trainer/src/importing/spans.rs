@@ -11,7 +11,8 @@ impl Spans {
     pub fn add(&mut self, owner: &Owner, arrival: i64) {
         if *owner != Owner::Nobody {
             let (first, last) = self.0.entry(owner.clone()).or_insert((arrival, arrival));
-            (*first, *last) = (arrival.min(*first), arrival.max(*last));
+            *first = arrival.min(*first);
+            *last = arrival.max(*last);
         }
     }
 

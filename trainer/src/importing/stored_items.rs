@@ -63,8 +63,8 @@ pub fn read(
     let measures_all = room == 0;
     despite_compaction(|| {
         let files = Listing::read(store)?.files;
-        let (erasures, mut reader) =
-            (crate::work::erasures::read(store, &files, reading, resources)?, Reader::new(store, &files));
+        let erasures = crate::work::erasures::read(store, &files, reading, resources)?;
+        let mut reader = Reader::new(store, &files);
         let is_wanted = |rows: &EventRows, row: usize| {
             rows.name(row).starts_with('$')
                 && rows.fault(row).is_none()

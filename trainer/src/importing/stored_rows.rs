@@ -85,7 +85,8 @@ impl<'a> StoredRows<'a> {
         all_ids: bool,
         visit: impl Fn(&EventRows, usize, usize) -> Result<()> + Sync,
     ) -> Result<()> {
-        let ((files, firsts), after_tag) = (self.files(tag.is_some()), tag.map(|tag| format!("{tag}~")));
+        let (files, firsts) = self.files(tag.is_some());
+        let after_tag = tag.map(|tag| format!("{tag}~"));
         let wanted =
             tag.zip(after_tag.as_deref()).map_or(Wanted::All, |(low, high)| Wanted::Between(Column::Id, low, high));
         for ((_, file), first) in open_each(self.store, &files).zip(firsts) {

@@ -39,11 +39,13 @@ impl Window {
 
     /// The rows that the sync may store.
     pub fn admit(&mut self, batch: &RecordBatch, erasures: &Erasures, reading: &Reading) -> Result<RecordBatch> {
-        let (rows, now) = (EventRows::new(batch), time::now());
+        let rows = EventRows::new(batch);
+        let now = time::now();
         // A time that was filled in on reading would make the same row a new one every night.
         let own_time = |row: usize| rows.time(row).filter(|&time| time != rows.stamp(row).1 / 1_000_000);
         let is_admitted = |row: usize| {
-            let (time, name) = (own_time(row), rows.name(row));
+            let time = own_time(row);
+            let name = rows.name(row);
             let is_before = |start: Option<Millis>| time.is_some() && time < start;
             // A row that is dated ahead may have been there when its user was erased.
             let removes = |deletion: Deletion| {

@@ -72,11 +72,13 @@ fn has_any_in<T: Ord>(sorted: &[T], first: T, last: T) -> bool {
 impl Exposure {
     pub fn read(config: &Config, resources: &Resources, scope: super::Scope, now: Millis) -> Result<Self> {
         let super::Scope { since, window, value } = scope;
-        let (store, events, reading) =
-            (Store::open(&config.impressions_location)?, Store::open(&config.events_location)?, &config.params.reading);
-        let (files, event_files) = (impression_store::list(&store)?, Listing::read(&events)?.files);
-        let (erasures, mut skipped) =
-            (crate::work::erasures::read(&events, &event_files, reading, resources)?, Skipped::default());
+        let store = Store::open(&config.impressions_location)?;
+        let events = Store::open(&config.events_location)?;
+        let reading = &config.params.reading;
+        let files = impression_store::list(&store)?;
+        let event_files = Listing::read(&events)?.files;
+        let erasures = crate::work::erasures::read(&events, &event_files, reading, resources)?;
+        let mut skipped = Skipped::default();
         let mut each_impression = |visit: &mut dyn FnMut(Impression)| {
             for file in &files {
                 for some in skipped.pass_over(impression_store::read(&store, file))?.into_iter().flatten() {
@@ -100,10 +102,13 @@ impl Exposure {
         let mut reader = Reader::new(&events, &event_files);
         let values = value.map(|name| Values::read(name, &mut reader, reading, &erasures)).transpose()?;
         // A sum must count an event once, even if it is stored twice.
-        let (mut counted, mut with_value, mut without_value) = (HashSet::default(), 0, 0);
+        let mut counted = HashSet::default();
+        let mut with_value = 0;
+        let mut without_value = 0;
         reader.each_batch(&Column::ALL, Wanted::All, |rows, count| {
             for row in (0..count).filter(|&row| rows.fault(row).is_none()) {
-                let (time, user) = (rows.stamp(row).0, rows.text(Column::EntityId, row).unwrap_or_default());
+                let time = rows.stamp(row).0;
+                let user = rows.text(Column::EntityId, row).unwrap_or_default();
                 if let Some((kind, target)) = reading.kind_of(rows.name(row)).zip(rows.text(Column::TargetId, row))
                     && let Some(own) = persons.get_mut(&person(&erasures, user))
                     && own.since <= time
@@ -125,7 +130,8 @@ impl Exposure {
         }
 
         // A compaction that was killed may have left an impression in two files.
-        let (mut exposure, mut seen) = (Self::default(), HashSet::default());
+        let mut exposure = Self::default();
+        let mut seen = HashSet::default();
         each_impression(&mut |shown| {
             if seen.insert(hash(&shown.request_id)) {
                 exposure.open_answers += u64::from(shown.time + window > now);
@@ -156,7 +162,9 @@ impl Exposure {
             *experiment.anonymous_answers.entry(shown.variant).or_default() += 1;
             return;
         };
-        let (start, end, this) = (shown.time, shown.time + window, (shown.time, shown.variant));
+        let start = shown.time;
+        let end = shown.time + window;
+        let this = (shown.time, shown.variant);
         let user = experiment.users.entry(id).or_insert_with(|| User {
             first: this.clone(),
             has_changed_variant: false,
@@ -170,8 +178,9 @@ impl Exposure {
         if this <= user.first {
             let before = |time: Millis| actions.purchases.partition_point(|purchase| purchase.0 < time);
             let within = &actions.purchases[before(start)..before(end + 1)];
-            (user.first, user.converted, user.value) =
-                (this, !within.is_empty(), within.iter().map(|purchase| purchase.1).sum());
+            user.first = this;
+            user.converted = !within.is_empty();
+            user.value = within.iter().map(|purchase| purchase.1).sum();
         }
         for (kind, followed) in user.followed.iter_mut().enumerate() {
             let was_acted_on = |item: u64| has_any_in(&actions.on_items, (item, kind, start), (item, kind, end));

@@ -108,13 +108,15 @@ pub fn measure(config: &Config, resources: &Resources, scope: Scope, now: Millis
     warnings.extend((open_answers > 0).then(|| {
         format!("the window of {} answers has not ended yet, so their shares may still rise", count(open_answers))
     }));
-    let (kinds, mut outcomes) = (&config.params.reading.kinds, Vec::new());
+    let kinds = &config.params.reading.kinds;
+    let mut outcomes = Vec::new();
     // Each placement's running experiment comes before its earlier ones.
     let has_ended = |(placement, name): &(String, Option<String>)| {
         config.placements.0.get(placement).and_then(|placement| placement.experiment.as_ref()) != name.as_ref()
     };
     for (key, experiment) in experiments.iter().sorted_by_key(|(key, _)| (&key.0, has_ended(key))) {
-        let (placement, mut variants) = (key.0.clone(), BTreeMap::<&str, Variant>::new());
+        let placement = key.0.clone();
+        let mut variants = BTreeMap::<&str, Variant>::new();
         // A fixed order keeps the last digits the same on every run.
         for (_, user) in experiment.users.iter().sorted_by_key(|(id, _)| **id) {
             variants.entry(&user.first.1).or_default().users.push(user);
@@ -231,10 +233,12 @@ fn compare(
 }
 
 fn split_warnings(config: &Config, placement: &str, variants: &BTreeMap<&str, Variant>) -> Vec<String> {
-    let (users, shown) = (variants.values().map(|variant| variant.users.len()).sum::<usize>(), quoted(placement));
+    let users = variants.values().map(|variant| variant.users.len()).sum::<usize>();
+    let shown = quoted(placement);
     let configured = config.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
     let uneven = configured.iter().find_map(|(name, variant)| {
-        let (found, expected) = (variants.get(name.as_str()).map_or(0, |variant| variant.users.len()) as f64, variant.share * users as f64);
+        let found = variants.get(name.as_str()).map_or(0, |variant| variant.users.len()) as f64;
+let expected = variant.share * users as f64;
         let z = ((found - expected).abs() - 0.5).max(0.0) / (expected * (1.0 - variant.share)).max(0.25).sqrt();
         (statistics::two_sided_tail(z) < SPLIT_LEVEL / configured.len() as f64).then(|| {
             format!(

@@ -53,7 +53,8 @@ impl Estimate {
 
     /// A share of users. One success and one failure are added, which keeps the interval honest for rare outcomes.
     pub fn of_users(successes: u64, users: u64) -> Self {
-        let (count, centre) = (users as f64 + 2.0, (successes as f64 + 1.0) / (users as f64 + 2.0));
+        let count = users as f64 + 2.0;
+        let centre = (successes as f64 + 1.0) / (users as f64 + 2.0);
         Self::new(successes as f64 / users.max(1) as f64, centre, centre * (1.0 - centre) / count, LEVEL, 0.0, 1.0)
     }
 

@@ -74,7 +74,8 @@ pub fn second_stage_summary(manifest: &Manifest) -> Vec<String> {
                 "{list} has no second stage, since that needs {LEAST_USERS} held-out users to judge by"
             ));
         };
-        let (users, change) = (count(users), 100.0 * (after / before.max(1e-9) - 1.0));
+        let users = count(users);
+        let change = 100.0 * (after / before.max(1e-9) - 1.0);
         let measured = format!(
             "NDCG@10 from {before:.4} to {after:.4} ({change:+.1}%) on {users} users that it was not fitted on"
         );

@@ -19,7 +19,8 @@ pub struct Chart<'a> {
 
 /// `None` if no event has a time.
 pub fn chart<'a>(name: &'a str, event_counts: &KindCounts) -> Option<Chart<'a>> {
-    let (&first, &last) = (event_counts.by_day.keys().next()?, event_counts.by_day.keys().next_back()?);
+    let &first = event_counts.by_day.keys().next()?;
+    let &last = event_counts.by_day.keys().next_back()?;
     let days_per_bar = (last - first + 1).div_ceil(MOST_BARS);
     let date = |day: u32| time::format(i64::from(day) * DAY)[..10].to_owned();
     let bar =

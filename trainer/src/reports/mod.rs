@@ -40,7 +40,8 @@ fn render(name: &str, values: minijinja::Value) -> Result<String> {
 }
 
 pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Result<String> {
-    let (manifest, bars) = (&built.model.manifest, &built.correlators.totals.score_bars);
+    let manifest = &built.model.manifest;
+    let bars = &built.correlators.totals.score_bars;
     let label = |bar: usize| match bar {
         0 => "below 1".to_owned(),
         _ if bar == bars.len() - 1 => format!("{} and up", count(1 << (bar - 1))),
@@ -71,7 +72,8 @@ pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Res
 }
 
 fn samples(built: &Built) -> Vec<Value> {
-    let (dictionary, kinds) = (&built.targets.dictionary, &built.model.manifest.parameters.reading.kinds);
+    let dictionary = &built.targets.dictionary;
+    let kinds = &built.model.manifest.parameters.reading.kinds;
     let named = |column: u32| {
         let id = dictionary.name(column);
         json!({"id": id, "title": built.changes.states.get(id).and_then(|state| state.title())})

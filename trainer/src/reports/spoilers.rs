@@ -33,7 +33,8 @@ fn holds_much(events: u64, all: u64, ids: u64) -> bool {
 }
 
 fn heavy_user(config: &Config, built: &Built) -> Option<String> {
-    let (counts, (events, user)) = (&built.sampled.event_counts.kinds[0], &built.sampled.event_counts.busiest_user);
+    let counts = &built.sampled.event_counts.kinds[0];
+    let (events, user) = &built.sampled.event_counts.busiest_user;
     holds_much(*events, counts.events, counts.users).then(|| {
         format!(
             "the user {} has {} of the {} {} events, and looks like a placeholder for guests or a robot. Import with a --where that leaves it out, or send its $delete",
@@ -43,8 +44,10 @@ fn heavy_user(config: &Config, built: &Built) -> Option<String> {
 }
 
 fn heavy_item(config: &Config, built: &Built) -> Option<String> {
-    let (by_item, dictionary) = (&built.sampled.popularity.events, &built.targets.dictionary);
-    let (item, all) = (by_item.iter().position_max()?, built.sampled.event_counts.kinds[0].events);
+    let by_item = &built.sampled.popularity.events;
+    let dictionary = &built.targets.dictionary;
+    let item = by_item.iter().position_max()?;
+    let all = built.sampled.event_counts.kinds[0].events;
     let id = dictionary.name(item as u32);
     (holds_much(by_item[item], all, by_item.len() as u64) && !built.changes.states.get(id).is_some_and(|state| state.is_deleted())).then(|| {
         format!(
@@ -68,10 +71,11 @@ fn rank_of_one_user(built: &Built) -> Option<String> {
 }
 
 fn unmet_ids(built: &Built) -> Option<String> {
-    let (dictionary, states) = (&built.targets.dictionary, &built.changes.states);
+    let dictionary = &built.targets.dictionary;
+    let states = &built.changes.states;
     let described = || states.iter().filter(|(_, state)| state.is_set()).map(|(id, _)| id.as_str());
-    let (sold, meeting) =
-        (dictionary.range(0).len(), described().filter(|id| dictionary.column(0, id).is_some()).count());
+    let sold = dictionary.range(0).len();
+    let meeting = described().filter(|id| dictionary.column(0, id).is_some()).count();
     let only_sold = dictionary.range(0).map(|item| dictionary.name(item)).find(|id| !states.contains_key(*id))?;
     let only_described = described().find(|id| dictionary.column(0, id).is_none())?;
     (described().count() > 1 && (meeting as f64) < LITTLE_MEETING * sold.min(described().count()) as f64).then(|| {

@@ -10,7 +10,8 @@ use std::io::Write;
 use std::time::Duration;
 
 pub fn print(model: &StoredModel, current: &str, elapsed: Duration) -> Result<()> {
-    let (manifest, counts) = (&model.manifest, &model.manifest.counts);
+    let manifest = &model.manifest;
+    let counts = &model.manifest.counts;
     let rows = counts
         .events
         .iter()

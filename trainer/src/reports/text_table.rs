@@ -12,7 +12,8 @@ pub fn render(header: &[&str], rows: Vec<Vec<String>>) -> String {
         let width = rows.iter().map(|row| row[at].chars().count()).chain([header[at].len()]).max().unwrap_or(0);
         (width, rows.iter().all(|row| is_figure(&row[at])))
     });
-    let (layout, header) = (layout.collect_vec(), header.iter().map(ToString::to_string).collect_vec());
+    let layout = layout.collect_vec();
+    let header = header.iter().map(ToString::to_string).collect_vec();
     let line = |row: &Vec<String>| {
         let mut cells = row
             .iter()

@@ -26,7 +26,8 @@ pub fn of(config: &Config, built: &Built, about_files: &[String]) -> Vec<String>
 }
 
 fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
-    let (counts, reading) = (&built.model.manifest.counts, &config.params.reading);
+    let counts = &built.model.manifest.counts;
+    let reading = &config.params.reading;
     let primary = quoted(&reading.kinds[0]);
     let unnamed: Vec<&str> = counts
         .events
@@ -35,7 +36,8 @@ fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
         .map(|(name, _)| name.as_str())
         .collect();
     for (kind, name) in reading.kinds.iter().enumerate().skip(1) {
-        let (event_counts, shown) = (&built.sampled.event_counts.kinds[kind], quoted(name));
+        let event_counts = &built.sampled.event_counts.kinds[kind];
+        let shown = quoted(name);
         let is_indicator = kind < config.params.indicators.len();
         if event_counts.events == 0 {
             let hint = nearest(name, unnamed.iter().copied())
@@ -81,11 +83,13 @@ fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
 }
 
 fn about_correlators(config: &Config, built: &Built, warnings: &mut Vec<String>) {
-    let (params, counts) = (&config.params, &built.model.manifest.counts);
+    let params = &config.params;
+    let counts = &built.model.manifest.counts;
     if ![AlgorithmName::Ur, AlgorithmName::MahoutItemBased].contains(&params.algorithm) {
         return;
     }
-    let (margins, targeted) = (&built.sampled.cells.margins, counts.indicators[0].targets);
+    let margins = &built.sampled.cells.margins;
+    let targeted = counts.indicators[0].targets;
     if counts.items_with_correlators == 0 {
         let cause = if margins.pairs.iter().zip(&margins.users).all(|(&pairs, &users)| pairs == u64::from(users)) {
             "no user has events on two targets, so nothing occurs together. Check that a user keeps one id across events"
@@ -116,7 +120,8 @@ fn about_correlators(config: &Config, built: &Built, warnings: &mut Vec<String>)
 fn about_rankings(config: &Config, built: &Built, warnings: &mut Vec<String>) {
     let windows = config.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
     for (ranking, &events) in windows.filter(|_| !config.params.ranks_given_lists_only()) {
-        let (name, end) = (quoted(&ranking.name), ranking.end.unwrap_or(built.now));
+        let name = quoted(&ranking.name);
+        let end = ranking.end.unwrap_or(built.now);
         if ranking.counts_events() && events == 0 && !built.model.manifest.fills_by_recent() {
             warnings.push(format!(
                 "the window of the ranking {name}, {} to {}, holds no event, so it orders nothing. Lengthen its duration, or set its endDate or --now",
@@ -157,7 +162,8 @@ fn about_content(config: &Config, built: &Built, warnings: &mut Vec<String>) {
 }
 
 fn about_properties(config: &Config, built: &Built, warnings: &mut Vec<String>) {
-    let (defaults, items) = (&config.defaults, built.model.manifest.counts.items);
+    let defaults = &config.defaults;
+    let items = built.model.manifest.counts.items;
     let values = |name: &str| built.changes.states.values().filter_map(|state| state.get(name)).collect::<Vec<_>>();
     for name in defaults.available_date_name.iter().chain(&defaults.expire_date_name) {
         let is_date = |value: &serde_json::Value| json::measure(value).is_some_and(|(scale, _)| scale == Scale::Date);

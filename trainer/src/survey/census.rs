@@ -67,7 +67,8 @@ impl Census {
     pub fn add(&mut self, other: Self) {
         for (name, kind) in other.kinds {
             let own = self.kinds.entry(name).or_default();
-            (own.events, own.repeats) = (own.events + kind.events, own.repeats + kind.repeats);
+            own.events += kind.events;
+            own.repeats += kind.repeats;
             own.users.extend(kind.users);
             own.targets.extend(kind.targets);
             kind.days.into_iter().for_each(|(pair, day)| own.add_pair(pair, day));
@@ -80,7 +81,8 @@ impl Census {
 
 impl Visitor for Census {
     fn events(&mut self, events: Events) -> Result<()> {
-        let (rows, hash) = (EventRows::new(&events.batch), |id: &str| hash_id(id.as_bytes(), 0));
+        let rows = EventRows::new(&events.batch);
+        let hash = |id: &str| hash_id(id.as_bytes(), 0);
         events.by_name.into_iter().for_each(|(name, events)| self.kinds.entry(name).or_default().events += events);
         require!(
             self.kinds.len() <= 10 * limits::EVENT_KINDS,
@@ -89,10 +91,8 @@ impl Visitor for Census {
         let is_rated = self.roles.as_ref().is_some_and(|roles| roles.first(Role::Rating).is_some());
         for row in 0..events.batch.num_rows() {
             let Some(kind) = self.kinds.get_mut(rows.name(row)) else { continue };
-            let (user, target) = (
-                hash(rows.text(Column::EntityId, row).unwrap_or_default()),
-                rows.text(Column::TargetId, row).map(hash),
-            );
+            let user = hash(rows.text(Column::EntityId, row).unwrap_or_default());
+            let target = rows.text(Column::TargetId, row).map(hash);
             kind.users.insert(user);
             kind.targets.extend(target);
             if let Some(time) = rows.time(row) {

@@ -43,8 +43,8 @@ impl Candidate<'_> {
     fn query(&self, url: &str) -> String {
         let table = |name: &[String]| name.iter().map(|part| quote_for(url, part)).join(".");
         let own = |column: Option<&String>| column.map(|column| format!("o.{}", quote_for(url, column)));
-        let (user, time) =
-            (own(likeliest(Role::User, self.orders.1)).unwrap_or_default(), own(time_column(self.orders.1)));
+        let user = own(likeliest(Role::User, self.orders.1)).unwrap_or_default();
+        let time = own(time_column(self.orders.1));
         let (item, join) = match self.lines {
             Some((lines, keys)) => (
                 likeliest(Role::Item, lines.1).map(|column| format!("l.{}", quote_for(url, column))),
@@ -80,7 +80,8 @@ impl Candidate<'_> {
 }
 
 pub fn propose(url: &str, proposal: &mut Proposal, census: &mut Census) -> Result<()> {
-    let (tables, (plain, variable)) = (list_columns(url)?, without_password(url));
+    let tables = list_columns(url)?;
+    let (plain, variable) = without_password(url);
     require!(!tables.is_empty(), "{plain} has no tables that this user may read");
     let has = |role: Role, table: &Table| likeliest(role, table.1).is_some();
     let alone = tables

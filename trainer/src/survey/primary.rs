@@ -40,7 +40,8 @@ impl<'a> EventChoice<'a> {
                 Meaning::of(name)
             }
         };
-        let (likeliest, mut reasons) = (good.iter().copied().min_set_by_key(rank), Vec::new());
+        let likeliest = good.iter().copied().min_set_by_key(rank);
+        let mut reasons = Vec::new();
         // Among names that say nothing, the rarest event is likely to be the most meaningful.
         let is_unclear = likeliest.first().is_some_and(|name| Meaning::of(name) >= Meaning::Unknown);
         let guess = if is_unclear { likeliest.iter().take(MOST_INDICATORS).next_back() } else { likeliest.first() };
@@ -65,7 +66,8 @@ impl<'a> EventChoice<'a> {
         );
         let repeats = census.kinds[primary].repeat_share();
         if let Some(share) = repeats {
-            let (percent, primary) = (100.0 * share, quoted(primary));
+            let percent = 100.0 * share;
+            let primary = quoted(primary);
             reasons.push(format!("customers buy again: {percent:.0}% of the {primary} events repeat an earlier day's, so blacklistEvents lets repeats be recommended"));
         }
         let hidden = repeats.is_none().then_some(primary).into_iter().chain(disliked).collect_vec();

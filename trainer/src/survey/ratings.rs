@@ -49,9 +49,10 @@ impl Ratings {
             conditions: tests.iter().map(|(sign, value)| condition(column, sign, &value.to_string())).collect(),
             is_dislike,
         };
-        let (all, are_whole) = (self.rows(|_| true), self.values().all(|(value, _)| value.fract() == 0.0));
-        let (liked, hides) =
-            ((most * 0.6).round(), format!("{:?}, which only hides an item from its user", super::DISLIKE));
+        let all = self.rows(|_| true);
+        let are_whole = self.values().all(|(value, _)| value.fract() == 0.0);
+        let liked = (most * 0.6).round();
+        let hides = format!("{:?}, which only hides an item from its user", super::DISLIKE);
         // Some sites write 0 or -1 for a book that was read and not rated.
         let has_marker = most >= 3.0 && [0.0, -1.0].contains(&least) && self.rows(|value| value <= 0.0) == at_least;
         let lowest_real = self.rows(|value| value > 0.0 && value <= 1.0);

@@ -65,7 +65,8 @@ impl Surveyor<'_> {
     }
 
     fn open(&self, argument: &str) -> Result<Table> {
-        let (store, path) = (Store::open_argument(argument)?, Path::new(argument));
+        let store = Store::open_argument(argument)?;
+        let path = Path::new(argument);
         require!(
             argument != "-" && (!path.exists() || path.is_file() || path.is_dir()),
             "a source is read again at every sync, so it cannot be a pipe; name a file"
@@ -130,10 +131,11 @@ impl Surveyor<'_> {
     }
 
     pub fn propose(&self, arguments: &[String], census: &mut Census) -> Result<Proposal> {
-        let (mut proposal, (databases, files)) =
-            (Proposal::default(), arguments.iter().partition::<Vec<_>, _>(|url| is_database(url)));
+        let mut proposal = Proposal::default();
+        let (databases, files) = arguments.iter().partition::<Vec<_>, _>(|url| is_database(url));
         databases.iter().try_for_each(|url| database::propose(url, &mut proposal, census))?;
-        let (tables, mut surveys) = (self.tables(&files)?, Vec::new());
+        let tables = self.tables(&files)?;
+        let mut surveys = Vec::new();
         for table in &tables {
             surveys.push(TableSurvey::new(
                 &table.inputs,
@@ -176,7 +178,8 @@ impl Surveyor<'_> {
             }
             return;
         };
-        let (given, properties) = (self.given.clone(), steps[0].options.properties);
+        let given = self.given.clone();
+        let properties = steps[0].options.properties;
         let of_files = ReadOptions {
             // A night's export may have too few dates to settle their order again.
             time_format: given.time_format.or(roles.time_format.map(str::to_owned)),

@@ -41,7 +41,8 @@ pub struct Writer<'a> {
 impl Writer<'_> {
     /// The SQL's name for the column that a flag names, perhaps by its position or in another letter case.
     fn column(&self, flag: &str) -> String {
-        let (names, position) = (&self.roles.names, flag.parse::<usize>().ok());
+        let names = &self.roles.names;
+        let position = flag.parse::<usize>().ok();
         let named =
             names.iter().find(|own| *own == flag).or(names.iter().find(|own| crossrec_import::same_name(own, flag)));
         let numbered = || position.and_then(|position| names.get(position.checked_sub(1)?));
@@ -59,7 +60,8 @@ impl Writer<'_> {
 
     /// `values` has several entries only for `!=`.
     fn test(&self, column: &str, sign: &str, values: &[&str]) -> String {
-        let (column, is_unequal) = (self.column(column), ["!=", "<>"].contains(&sign));
+        let column = self.column(column);
+        let is_unequal = ["!=", "<>"].contains(&sign);
         let lower = |value: &str| literal(&value.to_lowercase());
         let number = |value: &str| numbers::parse(value, '.').or(numbers::parse(value, ','));
         match (values, number(values[0])) {
@@ -103,7 +105,8 @@ impl Writer<'_> {
     }
 
     fn columns_of(&self, step: &Step) -> String {
-        let (options, roles) = (&step.options, self.roles);
+        let options = &step.options;
+        let roles = self.roles;
         let item = self.id(Role::Item, options.item.as_ref());
         if let Some((title, _)) = options.keep.first().and_then(|entry| entry.rsplit_once('=')) {
             return format!("{item} AS item_id, {} AS title", self.column(title));
@@ -134,8 +137,8 @@ impl Writer<'_> {
     pub fn query(&self, steps: &[&Step]) -> String {
         let is_shared =
             |text: &&String| steps.len() > 1 && steps.iter().all(|step| step.options.conditions.contains(text));
-        let (shared, mut tables) =
-            (steps[0].options.conditions.iter().filter(is_shared).collect_vec(), Vec::from_iter(self.joined.clone()));
+        let shared = steps[0].options.conditions.iter().filter(is_shared).collect_vec();
+        let mut tables = Vec::from_iter(self.joined.clone());
         let mut table = if tables.is_empty() { "source" } else { "joined" };
         if !shared.is_empty() {
             tables.push(format!("kept AS (\n  SELECT * FROM {table}{}\n)", self.filter(&shared, "  ")));

@@ -89,12 +89,15 @@ impl TableSurvey {
 
     /// Plans the imports, and adds to `all` what they would bring.
     fn of_events(inputs: &[Input], given: &ReadOptions, all: &mut Census) -> Result<Self> {
-        let (mut survey, mut given) = (Self::default(), given.clone());
+        let mut survey = Self::default();
+        let mut given = given.clone();
         let mut first = survey.first_look(inputs, &mut given)?;
-        let (roles, mut kept) = (first.roles.clone().unwrap_or_default(), given.clone());
+        let roles = first.roles.clone().unwrap_or_default();
+        let mut kept = given.clone();
         let names_no_event = first.roles.is_some() && roles.first(Role::Event).is_none();
         survey.event_of_every_row = first.kinds.keys().next().filter(|_| names_no_event).cloned();
-        let (mut of_known_users, mut guests) = (Vec::new(), Vec::new());
+        let mut of_known_users = Vec::new();
+        let mut guests = Vec::new();
         for doubt in std::mem::take(&mut first.doubts) {
             match doubt.remedy {
                 Some(Remedy::KeepOnly(conditions)) => {
@@ -137,7 +140,8 @@ impl TableSurvey {
                 plans = rated.collect();
             }
         }
-        (survey.notes, survey.roles) = (std::mem::take(&mut first.notes), first.roles.take());
+        survey.notes = std::mem::take(&mut first.notes);
+        survey.roles = first.roles.take();
         let is_as_given = plans.len() == 1 && plans[0].conditions == given.conditions;
         for options in plans {
             let census = if is_as_given { std::mem::take(&mut first) } else { read(inputs, &options)? };

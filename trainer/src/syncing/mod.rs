@@ -52,7 +52,8 @@ pub struct SourceSync<'a> {
 }
 
 fn read_sql(config: &Config, file: &str) -> Result<String> {
-    let (path, mut bytes) = (config.folder.join(file), Vec::new());
+    let path = config.folder.join(file);
+    let mut bytes = Vec::new();
     std::fs::File::open(&path)
         .and_then(|file| file.take(limits::CONFIG_BYTES as u64 + 1).read_to_end(&mut bytes))
         .map_err(|error| bad_input!("sqlFile {} cannot be read: {error}", path.display()))?;
@@ -141,7 +142,8 @@ impl<'a> SourceSync<'a> {
         if !self.source.items && !import.has_catalogue() {
             return Ok((vec!["there are no items to read".into()], false));
         }
-        let (is_forced, way_to_force) = (self.flags.force, &self.way_to_force());
+        let is_forced = self.flags.force;
+        let way_to_force = &self.way_to_force();
         let line = import.compare_catalogues(self.source.items.then_some(Whole {
             asked_by: "the sync",
             is_forced,
@@ -162,19 +164,19 @@ impl<'a> SourceSync<'a> {
     }
 
     fn stage_events(&self, import: &mut Import) -> Result<(Vec<String>, bool)> {
-        let (source, (tag, fingerprint, earlier)) = (self.source, self.turn(import)?);
+        let source = self.source;
+        let (tag, fingerprint, earlier) = self.turn(import)?;
         let urls = Vec::from_iter(source.urls().values().map(|url| crossrec_sources::without_password(url).0));
         let definition = xxh3_64(&serde_json::to_vec(&(urls, &self.sql, &source.options, source.look_back()))?);
-        let (was_synced_before, mut earlier) = (earlier.is_some(), earlier.unwrap_or_default());
+        let was_synced_before = earlier.is_some();
+        let mut earlier = earlier.unwrap_or_default();
         let is_redefined = was_synced_before && earlier.definition != definition;
         if is_redefined || self.flags.full {
             earlier = SyncState { newest: earlier.newest, ..SyncState::default() };
         }
         let since = earlier.newest.filter(|_| !self.flags.full).map(|newest| newest - source.look_back());
-        let (sync, oldest) = (
-            fingerprint[..IMPORT_ID_LENGTH].to_owned(),
-            self.config.params.reading.window.map(|length| self.now - length),
-        );
+        let sync = fingerprint[..IMPORT_ID_LENGTH].to_owned();
+        let oldest = self.config.params.reading.window.map(|length| self.now - length);
         import.record.fingerprints.push(fingerprint);
         import.is_quiet = was_synced_before && !is_redefined && !self.flags.dry_run;
         import.take_only_new(Some(Window {
@@ -207,7 +209,8 @@ impl<'a> SourceSync<'a> {
         let time_column = import.time_column.clone().filter(|_| !import.has_clock).or(earlier.time_column);
         import.record.sync = Some(SyncState { newest: window.newest, time_column, definition, files: fetched.files });
 
-        let (added, withdrawn) = (import.by_name.values().sum(), sifted.withdrawn + sifted.changed);
+        let added = import.by_name.values().sum();
+        let withdrawn = sifted.withdrawn + sifted.changed;
         let kinds = if added > 0 { format!(" ({})", import.kinds()) } else { String::new() };
         let [add, withdraw] = if self.flags.dry_run { ["would add", "would withdraw"] } else { ["added", "withdrew"] };
         let mut lines =

@@ -30,7 +30,8 @@ fn camel_case(flag: &str) -> String {
 impl SourceOptions {
     /// The command line's own parser reads them, so that both obey the same rules.
     pub fn of(source: &Source) -> Result<Self> {
-        let (command, mut words) = (Self::command(), Vec::new());
+        let command = Self::command();
+        let mut words = Vec::new();
         let flags = command.get_arguments().filter_map(|flag| Some((camel_case(flag.get_long()?), flag))).collect_vec();
         for (key, value) in source.options.iter().filter(|(_, value)| !value.is_null()) {
             let Some((_, flag)) = flags.iter().find(|(name, _)| *name == camel_case(key)) else {

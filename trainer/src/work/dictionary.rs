@@ -84,7 +84,9 @@ impl Dictionary {
 
     pub fn load(location: &str) -> Result<Self> {
         let mut file = Unpack::fetch(location)?;
-        let (starts, lengths, text) = (file.next::<u32>()?, file.next::<u32>()?, file.next_bytes()?);
+        let starts = file.next::<u32>()?;
+        let lengths = file.next::<u32>()?;
+        let text = file.next_bytes()?;
         let mut rest = std::str::from_utf8(&text)?;
         let mut names = lengths.into_iter().map_while(|length| {
             let name;

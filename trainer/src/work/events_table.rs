@@ -171,7 +171,8 @@ impl EventScan {
     }
 
     fn shape(&self, batch: &RecordBatch, schema: &SchemaRef, file: &str) -> Result<RecordBatch> {
-        let (rows, count) = (EventRows::new(batch), batch.num_rows());
+        let rows = EventRows::new(batch);
+        let count = batch.num_rows();
         let column = |field: &Arc<Field>| -> Result<ArrayRef> {
             Ok(match field.name().as_str() {
                 KIND => Arc::new(self.kinds(batch.column(0).as_string_view())),
@@ -256,9 +257,12 @@ impl TableSpec for EventScan {
     const NAME: &str = "events";
 
     fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
-        let (store, columns) = (Store::open(&job.spec.location)?, job.spec.columns_for(&schema));
+        let store = Store::open(&job.spec.location)?;
+        let columns = job.spec.columns_for(&schema);
         let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> Batches {
-            let (job, schema, name) = (job.clone(), schema.clone(), store.describe(&piece.file.path));
+            let job = job.clone();
+            let schema = schema.clone();
+            let name = store.describe(&piece.file.path);
             match EventFile::open(&store, &piece.file).map(|file| if job.spec.strict { file } else { file.lenient() }) {
                 Ok(file) => Box::new(
                     file.read(&columns, vec![piece.row_group])

@@ -74,7 +74,8 @@ pub struct Histories {
 
 impl Histories {
     pub fn new(location: &str, files: Vec<ModelFile>, starts: &[u32]) -> Self {
-        let (location, starts) = (location.to_owned(), starts.to_vec());
+        let location = location.to_owned();
+        let starts = starts.to_vec();
         Self { location, files, starts, keep: Vec::new(), partitions: 1, cuts: None }
     }
 
@@ -140,7 +141,8 @@ impl Histories {
     }
 
     fn each_whole_user(&self, parts: usize, part: usize, mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
-        let (store, files) = (Store::open(&self.location)?, &self.files[share(self.files.len(), parts, part)]);
+        let store = Store::open(&self.location)?;
+        let files = &self.files[share(self.files.len(), parts, part)];
         files.iter().try_for_each(|file| history::each_user(&store.get(&file.path)?, &mut visit))
     }
 }
@@ -159,11 +161,13 @@ impl TableSpec for Histories {
     fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
         let files = share(job.spec.files.len(), job.spec.partitions, partition);
         let read = move |file: usize| {
-            let (spec, mut rows, mut number) = (&job.spec, Vec::<Row>::new(), (file as i64) << 32);
+            let spec = &job.spec;
+            let mut rows = Vec::<Row>::new();
+            let mut number = (file as i64) << 32;
             spec.each_user(spec.files.len(), file, |user, entries| {
                 number += 1;
-                let (hash, own) =
-                    (hash_id(user.as_bytes(), 0), entries.iter().filter(|entry| entry.column < spec.columns()));
+                let hash = hash_id(user.as_bytes(), 0);
+                let own = entries.iter().filter(|entry| entry.column < spec.columns());
                 rows.extend(own.zip(1..).map(|(&entry, place)| (number, hash, place, entry)));
             })?;
             let kind = |row: &Row| kind_of(&spec.starts, row.3.column);

@@ -28,8 +28,9 @@ pub struct ImpressionScan {
 
 impl ImpressionScan {
     pub fn new(config: &Config, resources: &Resources, now: Millis) -> Result<Self> {
-        let (events, reading, location) =
-            (Store::open(&config.events_location)?, config.params.reading.clone(), config.impressions_location.clone());
+        let events = Store::open(&config.events_location)?;
+        let reading = config.params.reading.clone();
+        let location = config.impressions_location.clone();
         let erasures = super::erasures::read(&events, &Listing::read(&events)?.files, &reading, resources)?;
         let partitions = resources.partitions;
         let store = Store::open(&location)?;
@@ -55,12 +56,11 @@ impl TableSpec for ImpressionScan {
     const NAME: &str = "impressions";
 
     fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
-        let (store, files) = (
-            Store::open(&job.spec.location)?,
-            job.spec.files[share(job.spec.files.len(), job.spec.partitions, partition)].to_vec(),
-        );
+        let store = Store::open(&job.spec.location)?;
+        let files = job.spec.files[share(job.spec.files.len(), job.spec.partitions, partition)].to_vec();
         let batch = move |some: Result<Result<Vec<Impression>>>| {
-            let (mut some, spec) = (some??, &job.spec);
+            let mut some = some??;
+            let spec = &job.spec;
             some.retain(|shown| shown.stands(&spec.erasures, &spec.reading, spec.now));
             let all = impression_store::to_batch(&some, true)?;
             let columns: Vec<usize> =

@@ -51,7 +51,8 @@ impl Lists {
         let mut rest = self.span(index);
         std::iter::from_fn(move || {
             let list = &self.correlators[rest.clone()];
-            let (start, kind) = (rest.start, kind_of(starts, list.first()?.column));
+            let start = rest.start;
+            let kind = kind_of(starts, list.first()?.column);
             rest.start += list.partition_point(|correlator| correlator.column < starts[kind + 1]);
             Some((kind, start..rest.start))
         })
@@ -82,7 +83,8 @@ impl ListBlock {
         };
         let mut best = Lists::load(first)?;
         for part in rest {
-            let (part, mut merged) = (Lists::load(part)?, Lists::default());
+            let part = Lists::load(part)?;
+            let mut merged = Lists::default();
             for index in 0..self.items.len() {
                 let kind = |correlator: &Correlator| kind_of(starts, correlator.column);
                 let mut both = [best.of(index), part.of(index)].concat();

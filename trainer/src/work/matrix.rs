@@ -146,9 +146,11 @@ impl Matrix {
         folder: &Store,
         keeps: impl Fn(u64) -> Keeps,
     ) -> Result<(Vec<ShardFile>, String)> {
-        let (mut margins, mut shards) = (Margins::new(&self.starts, self.rated), Vec::new());
+        let mut margins = Margins::new(&self.starts, self.rated);
+        let mut shards = Vec::new();
         for number in share(self.shards.len(), parts, part) {
-            let (mut shard, mut kept) = (self.shards[number].load()?, Rows::default());
+            let mut shard = self.shards[number].load()?;
+            let mut kept = Rows::default();
             for (row, &user) in shard.user_hashes.iter().enumerate() {
                 let keeps = keeps(user);
                 for (column, rating) in shard.rows.cells(row).filter(|&(column, _)| keeps(column)) {
@@ -189,7 +191,8 @@ impl Matrix {
     pub fn load(&self, items: &Range<u32>, columns: &Range<u32>, margins: &Margins) -> Result<(Rows, Rows)> {
         let users_of = |columns: &Range<u32>| &margins.users[columns.start as usize..columns.end as usize];
         let cells = users_of(columns).iter().map(|&users| users as usize).sum();
-        let (mut transposer, mut rows) = (Transposer::new(items.start, users_of(items), self.rated), Rows::default());
+        let mut transposer = Transposer::new(items.start, users_of(items), self.rated);
+        let mut rows = Rows::default();
         rows.starts.reserve_exact(self.users() as usize);
         rows.ids.reserve_exact(cells);
         rows.values.reserve_exact(if self.rated { cells } else { 0 });

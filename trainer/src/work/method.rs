@@ -33,7 +33,8 @@ pub enum Weighting {
 impl Method {
     /// `None` for the algorithms that store no correlators.
     pub fn of(spec: &ModelSpec) -> Option<Self> {
-        let (params, ranking) = (spec.params, &spec.params.item_ranking);
+        let params = spec.params;
+        let ranking = &spec.params.item_ranking;
         let keep = params.indicators.iter().map(|indicator| indicator.max_correlators).collect();
         match params.algorithm {
             AlgorithmName::Ur => {
@@ -42,7 +43,8 @@ impl Method {
             }
             AlgorithmName::MahoutItemBased => {
                 let formula = spec.mahout_job.unwrap_or(crossrec_ranker::formula_of(ranking.measure));
-                let (weighted, include_disjoint) = (ranking.weighted, spec.mahout_job.is_none());
+                let weighted = ranking.weighted;
+                let include_disjoint = spec.mahout_job.is_none();
                 let score = Score::Similarity { formula, weighted, include_disjoint };
                 Some(Self { keep, least: vec![ranking.threshold], score })
             }

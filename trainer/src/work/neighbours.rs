@@ -91,10 +91,8 @@ pub fn table<'a>(
     target: impl Fn(usize) -> (&'a str, usize),
     item: impl Fn(u32) -> &'a str,
 ) -> Result<Vec<u8>> {
-    let (schema, rows) = (
-        tables::neighbours_schema(kinds.is_some()),
-        (0..lists.len()).filter(|&row| !lists.row(row).is_empty()).collect_vec(),
-    );
+    let schema = tables::neighbours_schema(kinds.is_some());
+    let rows = (0..lists.len()).filter(|&row| !lists.row(row).is_empty()).collect_vec();
     let names = || rows.iter().map(|&row| target(row).0);
     let Some(bounds) = names().minmax().into_option() else { return pages::file(&schema, Vec::new(), ("", "")) };
     let length = |row: usize| lists.row(row).len() as u32;

@@ -29,7 +29,10 @@ fn llr_of_counts(arguments: &Arguments) -> Result<ArrayRef> {
     ensure!(columns.len() == 4, "llr takes four counts: llr(both, a, b, users)");
     let ratio = |row: usize| {
         let count = |at: usize| u32::try_from(columns[at].value(row)).ok().filter(|_| columns[at].is_valid(row));
-        let (both, na, nb, n) = (count(0)?, count(1)?, count(2)?, count(3)?);
+        let both = count(0)?;
+        let na = count(1)?;
+        let nb = count(2)?;
+        let n = count(3)?;
         llr::is_table(both, na, nb, n).then(|| llr::llr(both, na, nb, n))
     };
     Ok(Arc::new(Float64Array::from_iter((0..arguments.rows).map(ratio))))

@@ -17,9 +17,11 @@ pub fn write_table<T>(
     bytes: impl Fn(&T) -> u64,
     batch: impl Fn(&[T]) -> Result<RecordBatch>,
 ) -> Result<Vec<ModelFile>> {
-    let (mut rows, mut files) = (rows.peekable(), Vec::new());
+    let mut rows = rows.peekable();
+    let mut files = Vec::new();
     while files.is_empty() || rows.peek().is_some() {
-        let (mut some, mut size) = (Vec::new(), 0);
+        let mut some = Vec::new();
+        let mut size = 0;
         while let Some(row) = rows.next_if(|_| some.len() < FILE_ROWS && size < FILE_BYTES) {
             size += bytes(&row);
             some.push(row);

@@ -101,7 +101,8 @@ pub struct Trainer {
 
 impl Trainer {
     pub fn new(runner: Runner, events: Events, plan: TrainingPlan, now: Option<Millis>) -> Self {
-        let (now_is_given, now) = (now.is_some(), now.unwrap_or_else(time::now));
+        let now_is_given = now.is_some();
+        let now = now.unwrap_or_else(time::now);
         Self { runner, events, plan, trains_once: false, now, now_is_given, cache: Cache::default() }
     }
 

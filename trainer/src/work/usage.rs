@@ -88,7 +88,8 @@ pub fn drop_duplicates(events: &mut Vec<Usage>, remove_repeats: bool, mut note: 
     if !events.windows(2).any(may_repeat) {
         return;
     }
-    let (mut kept, mut same) = (Vec::with_capacity(events.len()), Vec::new());
+    let mut kept = Vec::with_capacity(events.len());
+    let mut same = Vec::new();
     for on_target in events.chunk_by(|a, b| a.column == b.column) {
         same.extend_from_slice(on_target);
         if same.len() > 1 {
@@ -137,7 +138,9 @@ impl Bucket {
         self.owners.iter().for_each(|&owner| lengths[owner as usize] += 1);
         let mut by_user = Transposer::new(0, &lengths, false);
         self.owners.iter().zip(0..).for_each(|(&owner, position)| by_user.put(owner, position, 1.0));
-        let (by_user, mut keys, mut own) = (by_user.finish(), Vec::new(), Vec::new());
+        let by_user = by_user.finish();
+        let mut keys = Vec::new();
+        let mut own = Vec::new();
         for (number, user) in self.users.iter().enumerate() {
             // Sorting plain integers is several times quicker than sorting the events.
             keys.clear();

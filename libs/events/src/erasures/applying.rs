@@ -12,7 +12,7 @@ use crate::{DELETE, ERASE, Event, Identity, MERGE, Markers, Reading, resent};
 use crossrec_base::limits::ID_BYTES;
 use std::collections::BTreeSet;
 
-/// Internal. What one marker has changed for those who hold users' histories.
+/// What one marker has changed for those who hold users' histories.
 #[derive(Debug, Default)]
 pub struct Consequences {
     /// The ids that have lost events, each with all that is now deleted of it.
@@ -51,7 +51,7 @@ impl Erasures {
         ending.iter().for_each(|(erased_at, id)| _ = self.end_erased_merges(id, *erased_at));
     }
 
-    /// Internal. Taking in the same marker twice changes nothing.
+    /// Taking in the same marker twice changes nothing.
     pub fn apply(&mut self, event: &Event, reading: &Reading) -> Consequences {
         match (event.event.as_str(), merge_of(event)) {
             _ if !Markers::takes(event, reading) || resent::is_receipt(event) => Consequences::default(),
@@ -68,7 +68,8 @@ impl Erasures {
 
     /// Returns whether a marker that arrived later was taken in first, and may have changed the outcome.
     fn merge(&mut self, merge: Merge, event: &Event, will_be_erased: bool) -> bool {
-        let (key, arrival) = (merge_key(event), event.arrival);
+        let key = merge_key(event);
+        let arrival = event.arrival;
         let listed = Some((merge.ids.clone(), merge.stamp)).filter(|_| !will_be_erased);
         if let Some(refusal) = self.refusals.cloned(key.text()) {
             self.refusals.insert(key.text(), Refusal { merge: listed, ..refusal });
@@ -102,7 +103,8 @@ impl Erasures {
             done.needs_replay = earliest > Some(event.arrival);
             identity.keys().into_iter().for_each(|key| self.deletes.insert(Key::new(key).text(), event.arrival));
         }
-        let (plain_type, deletion) = (reading.plain_type(&event.entity_type), Deletion::by(event));
+        let plain_type = reading.plain_type(&event.entity_type);
+        let deletion = Deletion::by(event);
         // A later deletion may have reached ids that this one would have parted from it.
         let is_late =
             self.deletion_of(USER, &event.entity_id).is_some_and(|known| event.arrival < known.latest_arrival());
@@ -113,8 +115,10 @@ impl Erasures {
         done.needs_replay |= Some(event.arrival) < self.parted_at;
         let Some(person) = self.persons.of(&event.entity_id).map(|person| person.into_owned()) else { return done };
         done.needs_replay |= event.arrival < person.joined_at.max(person.refused_at);
-        let (mut remaining, mut ended) = (self.persons.merges_of(&person), Vec::new());
-        let (mut reached, mut next) = (vec![event.entity_id.clone()], 0);
+        let mut remaining = self.persons.merges_of(&person);
+        let mut ended = Vec::new();
+        let mut reached = vec![event.entity_id.clone()];
+        let mut next = 0;
         while let Some(id) = reached.get(next).cloned() {
             ended.extend(remaining.extract_if(.., |merge| merge.ids.contains(&id) && deletion.removes(merge.stamp)));
             for other in ended.iter().filter(|merge| merge.ids.contains(&id)).flat_map(|merge| &merge.ids) {

@@ -43,7 +43,7 @@ fn stated_deletion(event: &Event) -> Option<(&str, Deletion)> {
 }
 
 impl Erasures {
-    /// Internal. For a row that states a deletion, this says whether that deletion is known already.
+    /// For a row that states a deletion, this says whether that deletion is known already.
     pub fn knows_stated_deletion(&self, event: &Event) -> Option<bool> {
         let (key, deletion) = stated_deletion(event)?;
         Some(self.entities.cloned(key).is_some_and(|known| deletion.with(Some(known)) == known))
@@ -63,38 +63,37 @@ impl Erasures {
         true
     }
 
-    /// Internal. Whether the event is a merge that was refused.
+    /// Whether the event is a merge that was refused.
     pub fn has_refused(&self, event: &Event) -> bool {
         event.event == MERGE && self.refusals.get(merge_key(event).text()).is_some()
     }
 
-    /// Internal.
     pub fn has_refusals(&self) -> bool {
         !self.refusals.is_unused()
     }
 
-    /// Internal. Whether the user's deletion came from another id of theirs, along a merge that is still stored.
+    /// Whether the user's deletion came from another id of theirs, along a merge that is still stored.
     pub fn has_inherited_deletion(&self, user: &str) -> bool {
         !self.inherited.is_unused() && self.inherited.get(Key::of(USER, user).text()).is_some()
     }
 
-    /// Internal. The id of the row that would state the refusal of this merge.
+    /// The id of the row that would state the refusal of this merge.
     pub fn id_of_refusal(merge: &Event) -> String {
         format!("{REFUSED}{}", merge_key(merge).text())
     }
 
-    /// Internal. Whether a row with this id and no entity states a deletion. It has the arrival of its `$delete`.
+    /// Whether a row with this id and no entity states a deletion. It has the arrival of its `$delete`.
     pub fn states_deletion(id: &str) -> bool {
         id.starts_with(DELETED)
     }
 
-    /// Internal. A row for each refusal that none states yet.
+    /// A row for each refusal that none states yet.
     pub fn rows_for_refusals(&self) -> impl Iterator<Item = Event> {
         let unstated = self.refusals.iter().filter(|(_, refusal)| !refusal.is_stated_by_row);
         unstated.map(|(key, _)| nameless_row(format!("{REFUSED}{key}"), time::next_arrival()))
     }
 
-    /// Internal. A row for each deletion that only merges have carried so far.
+    /// A row for each deletion that only merges have carried so far.
     pub fn rows_for_inherited_deletions(&self) -> impl Iterator<Item = Event> {
         self.inherited.iter().filter_map(|(key, _)| {
             let deletion = self.entities.cloned(&key)?;
@@ -103,7 +102,7 @@ impl Erasures {
         })
     }
 
-    /// Internal. The row by which a run tells the servers that it has removed markers.
+    /// The row by which a run tells the servers that it has removed markers.
     pub fn row_for_replay(run: &str) -> Event {
         nameless_row(format!("{MARKERS_REMOVED}{run}"), time::next_arrival())
     }

@@ -46,7 +46,7 @@ struct Refusal {
 }
 
 impl Erasures {
-    /// Internal. With a scratch folder, the erasures take little memory, and each question takes microseconds.
+    /// With a scratch folder, the erasures take little memory, and each question takes microseconds.
     pub fn new(scratch: Option<&Path>) -> Self {
         let shelf = scratch.map(|_| Shelf::new(scratch));
         let shelf = shelf.as_ref();
@@ -66,7 +66,7 @@ impl Erasures {
         Ok(Self::of(&Markers::read(store, files, reading, None)?, reading, None))
     }
 
-    /// Internal. The effect of all markers of a store.
+    /// The effect of all markers of a store.
     pub fn of(markers: &Markers, reading: &Reading, scratch: Option<&Path>) -> Self {
         let mut erasures = Self::new(scratch);
         erasures.replay(markers, reading);
@@ -108,7 +108,7 @@ impl Erasures {
         }
     }
 
-    /// Internal. [`Erasures::ids_of`] for erasures that may lie in a scratch folder.
+    /// [`Erasures::ids_of`] for erasures that may lie in a scratch folder.
     #[inline]
     pub fn all_ids(&self, user: &str) -> Cow<'_, [String]> {
         match self.persons.of(user) {
@@ -123,12 +123,12 @@ impl Erasures {
         self.ids_of(user).first().map_or(user, String::as_str)
     }
 
-    /// Internal. The target of the person's oldest merge, which stays the same when further ids join them.
+    /// The target of the person's oldest merge, which stays the same when further ids join them.
     pub fn lasting_id<'a>(&self, user: &'a str) -> Cow<'a, str> {
         self.persons.of(user).map_or(user.into(), |person| person.oldest.1.clone().into())
     }
 
-    /// Internal. The ids of each person who has several.
+    /// The ids of each person who has several.
     pub fn persons(&self) -> impl Iterator<Item = Vec<String>> {
         self.persons.all().map(|person| person.into_owned().ids)
     }
@@ -159,7 +159,7 @@ impl Erasures {
         texts.fold(0, |sum, text| xxh3_64(text.as_bytes()).wrapping_add(sum))
     }
 
-    /// Internal. When the event with this id and arrival was deleted by its id, if it was.
+    /// When the event with this id and arrival was deleted by its id, if it was.
     pub fn erased_at(&self, id: Option<&str>, arrival: i64) -> Option<i64> {
         self.events.cloned(id?).filter(|&erased| arrival <= erased)
     }
@@ -225,7 +225,6 @@ impl Erasures {
             && !self.is_of_deleted_user(&event.event, &event.entity_type, ids, event.stamp(), reading)
     }
 
-    /// Internal.
     pub fn user_deletion(&self, user: &str) -> Option<Deletion> {
         self.deletion_of(USER, user)
     }

@@ -125,13 +125,13 @@ impl<'de> Deserialize<'de> for Erasures {
 }
 
 impl Erasures {
-    /// Internal. Reads the JSON form into a scratch folder, if one is given.
+    /// Reads the JSON form into a scratch folder, if one is given.
     pub fn from_json(content: impl std::io::Read, scratch: Option<&Path>) -> serde_json::Result<Self> {
         serde_json::Deserializer::from_reader(std::io::BufReader::new(content))
             .deserialize_map(Filling(Self::new(scratch)))
     }
 
-    /// Internal. A copy that knows only which events were deleted by their id.
+    /// A copy that knows only which events were deleted by their id.
     pub fn only_of_events(&self, scratch: Option<&Path>) -> Self {
         let mut copy = Self::new(scratch);
         self.events.iter().for_each(|(id, arrival)| copy.events.insert(&id, *arrival));

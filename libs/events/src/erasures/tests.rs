@@ -19,9 +19,12 @@ fn random_markers(seed: u64) -> Vec<Event> {
     let mut below = |end: u64| draws.next().unwrap() % end;
     let mut events: Vec<Event> = Vec::new();
     for number in 0..600 {
-        let (time, user) = (START + number, format!("u{}", below(IDS)));
+        let time = START + number;
+        let user = format!("u{}", below(IDS));
         let mut event = Event { entity_type: USER.into(), entity_id: user, ..Event::default() };
-        (event.time, event.arrival, event.id) = (Some(time), time * 1_000_000, Some(format!("e{number}")));
+        event.time = Some(time);
+        event.arrival = time * 1_000_000;
+        event.id = Some(format!("e{number}"));
         match below(200) {
             0 => {
                 event.event = DELETE.into();
@@ -29,14 +32,17 @@ fn random_markers(seed: u64) -> Vec<Event> {
             }
             1..10 if number > 0 => {
                 let erased = &events[below(number as u64) as usize];
-                (event.event, event.entity_id, event.id) = (ERASE.into(), erased.entity_id.clone(), erased.id.clone());
+                event.event = ERASE.into();
+                event.entity_id = erased.entity_id.clone();
+                event.id = erased.id.clone();
                 if erased.event != MERGE {
                     event.id = Some("nothing".into());
                 }
             }
             kind => {
                 let other = if kind < 170 { "device".into() } else { format!("u{}", below(3)) };
-                (event.event, event.target_id) = (MERGE.into(), Some(other));
+                event.event = MERGE.into();
+                event.target_id = Some(other);
             }
         }
         events.push(event);
@@ -52,9 +58,11 @@ fn every_id() -> impl Iterator<Item = String> {
 }
 
 fn naive(events: &[Event]) -> Outcome {
-    let (mut in_force, mut deleted) = (Vec::<&Event>::new(), BTreeMap::new());
+    let mut in_force = Vec::<&Event>::new();
+    let mut deleted = BTreeMap::new();
     let person = |in_force: &[&Event], id: &str| {
-        let (mut ids, mut known) = (BTreeSet::from([id.to_owned()]), 0);
+        let mut ids = BTreeSet::from([id.to_owned()]);
+        let mut known = 0;
         while known < ids.len() {
             known = ids.len();
             for pair in in_force.iter().map(|merge| [&merge.entity_id, merge.target_id.as_ref().unwrap()]) {
@@ -96,10 +104,12 @@ fn replayed(events: impl IntoIterator<Item = Event>) -> Erasures {
 
 #[test]
 fn the_outcome_is_the_naive_one_in_any_order_and_after_a_compaction() {
-    let (reading, mut refusals) = (reading(), 0);
+    let reading = reading();
+    let mut refusals = 0;
     for seed in 0..12 {
         let events = random_markers(seed);
-        let (expected, erasures) = (naive(&events), replayed(events.iter().rev().cloned()));
+        let expected = naive(&events);
+        let erasures = replayed(events.iter().rev().cloned());
         assert_eq!(outcome(&erasures), expected, "{seed}");
         refusals += erasures.refused_merges().count();
 
@@ -120,10 +130,12 @@ fn a_server_that_hears_of_markers_late_is_exact_or_knows_that_it_is_not() {
         let mut events = random_markers(seed);
         // Every third marker goes to another server, and is heard of a little later.
         events.sort_by_key(|event| event.arrival + if event.arrival % 3 == 0 { 7_500_000 } else { 0 });
-        let (mut erasures, mut replays) = (Erasures::default(), 0);
+        let mut erasures = Erasures::default();
+        let mut replays = 0;
         for (at, event) in events.iter().enumerate() {
             if erasures.apply(event, &reading).needs_replay {
-                (erasures, replays) = (replayed(events[..=at].iter().cloned()), replays + 1);
+                erasures = replayed(events[..=at].iter().cloned());
+                replays += 1;
             }
         }
         assert_eq!(outcome(&erasures), naive(&random_markers(seed)), "{seed}");

@@ -38,7 +38,8 @@ pub fn strongest(correlators: &mut Vec<(u32, f32)>) -> Neighbours {
     }
     let mut neighbours = Neighbours::default();
     for (at, (item, weight)) in correlators.drain(..).take(NEIGHBOURS).enumerate() {
-        (neighbours.items[at], neighbours.weights[at]) = (item, weight);
+        neighbours.items[at] = item;
+        neighbours.weights[at] = weight;
     }
     neighbours
 }
@@ -141,7 +142,8 @@ pub struct Workspace {
 impl Workspace {
     /// `decays` is the number of the blend's decays.
     pub fn gather(&mut self, visitor: &Visitor, items: &impl Items, decays: usize) -> Evidence {
-        let (length, none) = (items.count().max(self.sums.len()), [0.0; CANDIDATES]);
+        let length = items.count().max(self.sums.len());
+        let none = [0.0; CANDIDATES];
         self.sums.resize(length, 0.0);
         self.scored.resize(length + 1, 0);
         self.marks.grow(length);
@@ -252,7 +254,8 @@ impl Workspace {
 
     /// `tags` holds those of the `newest` targets, and then those of the candidates.
     fn note_tags(&mut self, newest: &[Presence<u32>], tags: &[Tags], evidence: &mut Evidence) {
-        let ((of_newest, of_candidates), taste) = (tags.split_at(newest.len()), &mut self.taste_in_tags);
+        let (of_newest, of_candidates) = tags.split_at(newest.len());
+        let taste = &mut self.taste_in_tags;
         let recency = |presence: &Presence<u32>| presence.newest[1] + presence.newest[2];
         for (presence, &(tags, weights)) in newest.iter().zip(of_newest) {
             taste.resize(taste.len().max(tags.last().map_or(0, |&last| last as usize + 1)), 0.0);

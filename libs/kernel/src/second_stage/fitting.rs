@@ -39,7 +39,8 @@ impl Example {
 
     fn ndcg(&self, scores: &Row, k: usize) -> f32 {
         let rank = |&hit: &u32| {
-            let (hit, scores) = (hit as usize, &scores[..self.count]);
+            let hit = hit as usize;
+            let scores = &scores[..self.count];
             scores
                 .iter()
                 .enumerate()
@@ -61,9 +62,12 @@ impl Examples {
         let input = |(at, feature): (usize, &super::features::Feature)| {
             let sample = all.iter().step_by(all.len().div_ceil(SAMPLE).max(1));
             let values = sample.flat_map(|example| &example.features[at][..example.count]);
-            let (mut low, mut high, mut moments) = (f32::MAX, f32::MIN, [0.0; 3]);
+            let mut low = f32::MAX;
+            let mut high = f32::MIN;
+            let mut moments = [0.0; 3];
             for &value in values {
-                (low, high) = (low.min(value), high.max(value));
+                low = low.min(value);
+                high = high.max(value);
                 let value = f64::from(value);
                 moments = [moments[0] + 1.0, moments[1] + value, moments[2] + value * value];
             }
@@ -89,7 +93,8 @@ impl Examples {
         let chosen: Vec<&Example> = (0..self.all.len()).filter(|&at| is_chosen(at)).map(|at| &self.all[at]).collect();
         let mut start = zeros(self.inputs.len());
         start.direct[0] = START / self.inputs[0].scale;
-        let (mut weights, reach) = (start.clone(), (3.0 / self.inputs.len() as f32).sqrt());
+        let mut weights = start.clone();
+        let reach = (3.0 / self.inputs.len() as f32).sqrt();
         for (weight, at) in weights.inner.as_flattened_mut().iter_mut().zip(0..) {
             *weight = reach * (2.0 * fraction(mix(at, 1)) as f32 - 1.0);
         }
@@ -112,7 +117,8 @@ impl Examples {
             {
                 let away = *weight - *start;
                 let slope = *slope + PENALTY / chosen.len() as f32 * away;
-                (*mean, *square) = (0.9 * *mean + 0.1 * slope, 0.99 * *square + 0.01 * slope * slope);
+                *mean = 0.9 * *mean + 0.1 * slope;
+                *square = 0.99 * *square + 0.01 * slope * slope;
                 let stride = *mean / (1.0 - faded[0]) / ((*square / (1.0 - faded[1])).sqrt() + 1e-6);
                 *weight -= rate * (stride + 0.1 * away);
                 // A unit that has died would otherwise shrink into numbers that are slow to compute with.
@@ -174,8 +180,10 @@ fn add_slopes<S: Simd>(simd: S, weights: &Weights, example: &Example, worth: f32
     }
     example.hits.iter().for_each(|&hit| errors[hit as usize] -= worth);
 
-    let (mut backwards, zeros) = ([[0.0; HIDDEN]; CANDIDATES], f32x16::splat(simd, 0.0));
-    let (mut of_outer, mut of_bias) = (vector(simd, &slopes.outer), vector(simd, &slopes.bias));
+    let mut backwards = [[0.0; HIDDEN]; CANDIDATES];
+    let zeros = f32x16::splat(simd, 0.0);
+    let mut of_outer = vector(simd, &slopes.outer);
+    let mut of_bias = vector(simd, &slopes.bias);
     for place in 0..CANDIDATES {
         for unit in 0..HIDDEN {
             backwards[place][unit] = if hidden[place][unit] > 0.0 { errors[place] * weights.outer[unit] } else { 0.0 };
@@ -183,7 +191,8 @@ fn add_slopes<S: Simd>(simd: S, weights: &Weights, example: &Example, worth: f32
         of_outer += vector(simd, &hidden[place]) * errors[place];
         of_bias += vector(simd, &backwards[place]);
     }
-    (slopes.outer, slopes.bias) = (of_outer.into(), of_bias.into());
+    slopes.outer = of_outer.into();
+    slopes.bias = of_bias.into();
     for ((row, inner), direct) in example.features.iter().zip(&mut slopes.inner).zip(&mut slopes.direct) {
         // Four separate sums let the processor work on several additions at once.
         let mut sums = [zeros; 4];
@@ -222,7 +231,10 @@ mod tests {
 
     /// The loss in double precision, straight from its definition.
     fn loss(flat: &[f64], example: &Example) -> f64 {
-        let (inner, direct, bias, outer) = (&flat[..48], &flat[48..51], &flat[51..67], &flat[67..]);
+        let inner = &flat[..48];
+        let direct = &flat[48..51];
+        let bias = &flat[51..67];
+        let outer = &flat[67..];
         let score = |place: usize| {
             let x = |feature: usize| f64::from(example.features[feature][place]);
             let unit =
@@ -235,8 +247,10 @@ mod tests {
 
     #[test]
     fn the_gradient_equals_finite_differences_and_has_the_same_bits_on_the_oldest_processor() {
-        let (mut weights, example) = (random_weights(), example(1, 50, vec![3, 41]));
-        let (mut slopes, mut oldest) = (zeros(3), zeros(3));
+        let mut weights = random_weights();
+        let example = example(1, 50, vec![3, 41]);
+        let mut slopes = zeros(3);
+        let mut oldest = zeros(3);
         dispatch!(Level::new(), simd => add_slopes(simd, &weights, &example, 1.0, &mut slopes));
         dispatch!(Level::baseline(), simd => add_slopes(simd, &weights, &example, 1.0, &mut oldest));
         assert!(slopes.each().eq(oldest.each()));
@@ -272,8 +286,8 @@ mod tests {
 
     #[test]
     fn the_parts_add_up_to_the_lead_over_the_average_candidate_and_a_nan_gives_a_number() {
-        let (net, mut features) =
-            (Net { inputs: plain_inputs(), weights: random_weights() }, example(2, 9, vec![]).features);
+        let net = Net { inputs: plain_inputs(), weights: random_weights() };
+        let mut features = example(2, 9, vec![]).features;
         features[1][4] = f32::NAN;
         let scores = net.scores(&mut features);
         let mut average = Vec::from_iter(features.iter().map(|row| [row[..9].iter().sum::<f32>() / 9.0; CANDIDATES]));

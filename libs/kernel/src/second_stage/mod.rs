@@ -1,4 +1,4 @@
-//! Internal. The second stage reorders the blend's best items for a user with a very small net.
+//! The second stage reorders the blend's best items for a user with a very small net.
 //!
 //! The fit and the queries take the same three steps: gather the [`Evidence`] about the candidates, turn it into
 //! [`Features`], and let the [`Net`] score those.

@@ -59,9 +59,11 @@ impl Net {
         let Weights { inner, direct, bias, outer } = &self.weights;
         let means: Vec<f32> = features.iter().map(|row| row[..count].iter().sum::<f32>() / count as f32).collect();
         let slopes: Units = std::array::from_fn(|unit| {
-            let (mut before, mut after) = (bias[unit], bias[unit]);
+            let mut before = bias[unit];
+            let mut after = bias[unit];
             for ((weights, row), mean) in inner.iter().zip(features).zip(&means) {
-                (before, after) = (before + weights[unit] * mean, after + weights[unit] * row[place]);
+                before += weights[unit] * mean;
+                after += weights[unit] * row[place];
             }
             let active_share = (after.max(0.0) - before.max(0.0)) / (after - before);
             outer[unit] * if after == before { f32::from(after > 0.0) } else { active_share }
@@ -87,7 +89,9 @@ impl Weights {
     /// Also fills in each candidate's hidden units. Four candidates at a time keep their sums in registers.
     #[inline(always)]
     pub fn forward<S: Simd>(&self, simd: S, features: &[Row], hidden: &mut [Units; CANDIDATES]) -> Row {
-        let (mut scores, zeros, outer) = ([0.0; CANDIDATES], f32x16::splat(simd, 0.0), vector(simd, &self.outer));
+        let mut scores = [0.0; CANDIDATES];
+        let zeros = f32x16::splat(simd, 0.0);
+        let outer = vector(simd, &self.outer);
         for first in (0..CANDIDATES).step_by(4) {
             let mut sums = [vector(simd, &self.bias); 4];
             for (weights, row) in self.inner.iter().zip(features) {
@@ -98,7 +102,8 @@ impl Weights {
             }
             for at in 0..4 {
                 let active = sums[at].max(zeros);
-                (hidden[first + at], scores[first + at]) = (active.into(), (active * outer).reduce_sum());
+                hidden[first + at] = active.into();
+                scores[first + at] = (active * outer).reduce_sum();
             }
         }
         for (weight, row) in self.direct.iter().zip(features) {

@@ -28,7 +28,8 @@ pub struct LiveSimilarity {
 impl LiveSimilarity {
     pub fn load(params: &Params, model: &Model) -> Result<Self> {
         let settings = &params.item_ranking;
-        let (mut users, mut moments) = (Rows::default(), vec![Moments::default(); model.target_count(0)]);
+        let mut users = Rows::default();
+        let mut moments = vec![Moments::default(); model.target_count(0)];
         for bucket in 0..model.history.buckets() {
             for user in model.history.users_in(bucket)? {
                 let (_, entries) = user?;
@@ -44,7 +45,8 @@ impl LiveSimilarity {
                 users.end_row();
             }
         }
-        let (formula, weighted) = (formula_of(settings.measure), settings.weighted);
+        let formula = formula_of(settings.measure);
+        let weighted = settings.weighted;
         let similarity = Similarity { formula, weighted, users: users.len() as u32, include_disjoint: true };
         Ok(Self { similarity, raters: users.transposed(moments.len()), moments })
     }

@@ -47,7 +47,8 @@ impl ListRanker {
 fn load_neighbours(stored: &StoredModel, model: &Model) -> Result<Vec<Vec<(u32, f64)>>> {
     let mut neighbours = vec![Vec::new(); model.target_count(0)];
     stored.each_batch(CORRELATORS, |batch| {
-        let (items, others) = (text_column(batch, tables::ITEM)?, text_column(batch, tables::CORRELATOR)?);
+        let items = text_column(batch, tables::ITEM)?;
+        let others = text_column(batch, tables::CORRELATOR)?;
         let similarities = number_column::<Float64Type>(batch, tables::WEIGHT)?;
         for row in 0..batch.num_rows() {
             if let (Some(item), Some(other)) = (model.term(0, items.value(row)), model.term(0, others.value(row))) {
@@ -107,7 +108,8 @@ fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) ->
 }
 
 fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Option<f64>>> {
-    let (params, model) = (&ranker.config.params, &ranker.model);
+    let params = &ranker.config.params;
+    let model = &ranker.model;
     let target = |id: &str| model.term(0, id).map(|term| term.target);
     let known =
         |rated: &[(&str, f32)]| rated.iter().filter_map(|&(id, rating)| Some((target(id)?, rating))).collect_vec();

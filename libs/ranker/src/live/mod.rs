@@ -37,7 +37,7 @@ pub struct Live {
 }
 
 impl Live {
-    /// Internal. With a scratch folder, the memory does not grow with the number of merged and deleted users.
+    /// With a scratch folder, the memory does not grow with the number of merged and deleted users.
     pub fn start(ranker: Ranker, log: Arc<dyn ActionLog>, scratch: Option<&Path>) -> Result<Self> {
         let scratch_watch = ScratchWatch::start();
         let erasures = ranker.model.stored.erasures(scratch)?;
@@ -94,13 +94,16 @@ impl Live {
         self.files_read.lock().insert(file);
     }
 
-    /// Internal. Applies the files that are new to us. A file that the store fails to give stays new, and does not
+    /// Applies the files that are new to us. A file that the store fails to give stays new, and does not
     /// hold up the others.
     pub fn apply_new_files(&self, store: &Store, listing: &Listing, skipped: &mut Skipped) -> Result<()> {
         let _alone = self.following.lock();
-        let (new, reading) = (self.new_files(listing), self.read().reading().clone());
+        let new = self.new_files(listing);
+        let reading = self.read().reading().clone();
         // The markers wait until all files are read, since their order matters.
-        let (mut markers, mut read, mut outcome) = (Markers::new(self.scratch.as_deref()), Vec::new(), Ok(()));
+        let mut markers = Markers::new(self.scratch.as_deref());
+        let mut read = Vec::new();
+        let mut outcome = Ok(());
         for (info, file) in open_each(store, &new) {
             if file.as_ref().is_ok_and(|file| self.read().ranker.model.stored.manifest.covers_content(file)) {
                 read.push(info.clone());
@@ -118,7 +121,8 @@ impl Live {
     }
 
     fn new_files(&self, listing: &Listing) -> Vec<FileInfo> {
-        let (state, mut read) = (self.state.read(), self.files_read.lock());
+        let state = self.state.read();
+        let mut read = self.files_read.lock();
         if read.len() > 2 * listing.files.len() + 1000 {
             read.retain(|file| listing.files.binary_search(file).is_ok());
         }
@@ -137,7 +141,7 @@ impl Live {
         self.catch_up_with(store, Vec::new())
     }
 
-    /// Internal. Does what [`Live::catch_up`] does, and also applies events that are still in a server's log.
+    /// Does what [`Live::catch_up`] does, and also applies events that are still in a server's log.
     pub fn catch_up_with(&self, store: &Store, unwritten: Vec<Event>) -> Result<Vec<String>> {
         let mut skipped = Skipped::default();
         despite_compaction(|| self.apply_new_files(store, &Listing::read(store)?, &mut skipped))?;

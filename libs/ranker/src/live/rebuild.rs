@@ -23,7 +23,7 @@ impl Live {
         self.reread_stale(store, || unwritten.clone())
     }
 
-    /// Internal. The part of [`Live::rebuild_stale`] during which no event may move to a file.
+    /// The part of [`Live::rebuild_stale`] during which no event may move to a file.
     pub fn reread_stale(&self, store: &Store, unwritten: impl Fn() -> Vec<Event>) -> Result<()> {
         let mut latest_epoch = self.following.lock();
         while self.read().stale.iter().next().is_some() {
@@ -96,8 +96,8 @@ fn without_copies_of(stored: &[Event], mut newer: Vec<Event>, state: &State) -> 
 }
 
 fn events_of(store: &Store, entities: &Entities) -> Result<Vec<Event>> {
-    let (low, high) =
-        (entities.keys().min().map_or("", String::as_str), entities.keys().max().map_or("", String::as_str));
+    let low = entities.keys().min().map_or("", String::as_str);
+    let high = entities.keys().max().map_or("", String::as_str);
     let is_theirs =
         |rows: &EventRows, row: usize| rows.text(Column::EntityId, row).is_some_and(|id| entities.contains_key(id));
     Reader::new(store, &Listing::read(store)?.files).find(Wanted::Between(Column::EntityId, low, high), is_theirs)

@@ -6,7 +6,7 @@ use crossrec_events::{Erasures, Event, Listing, Markers, despite_compaction};
 use crossrec_store::Store;
 
 impl Live {
-    /// Internal. It does nothing unless a replay is needed. Queries, events and flushes go on while it runs.
+    /// It does nothing unless a replay is needed. Queries, events and flushes go on while it runs.
     pub fn replay_markers(&self, store: &Store, unwritten: impl FnOnce() -> Vec<Event>) -> Result<()> {
         let _alone = self.following.lock();
         if !self.read().needs_replay {
@@ -18,7 +18,8 @@ impl Live {
         let replayed = despite_compaction(|| self.replay(store, &unwritten));
         self.write(|state| {
             let newer = state.markers_during_replay.take().unwrap_or_default();
-            (state.erasures, state.needs_replay) = (replayed?, false);
+            state.erasures = replayed?;
+            state.needs_replay = false;
             newer.iter().for_each(|marker| state.change(marker));
             Ok(())
         })
@@ -26,7 +27,8 @@ impl Live {
 
     /// Reads all markers again, and marks the users for whom the result differs from what was known.
     fn replay(&self, store: &Store, unwritten: &[Event]) -> Result<Erasures> {
-        let (reading, scratch) = (self.read().reading().clone(), self.scratch.as_deref());
+        let reading = self.read().reading().clone();
+        let scratch = self.scratch.as_deref();
         let mut markers = Markers::read(store, &Listing::read(store)?.files, &reading, scratch)?;
         unwritten.iter().for_each(|event| _ = markers.add(event, &reading));
         let new = Erasures::of(&markers, &reading, scratch);

@@ -82,7 +82,8 @@ impl State {
     }
 
     pub(super) fn record_in(&self, event: &Event, epoch: u32) -> Result<()> {
-        let (reading, (time, arrival)) = (self.reading(), event.stamp());
+        let reading = self.reading();
+        let (time, arrival) = event.stamp();
         let (Some(kind), Some(target)) = (reading.kind_of(&event.event), &event.target_id) else { return Ok(()) };
         let Some(rating) = reading.rating(&event.event, |name| event.properties.get(name).cloned()) else {
             return Ok(());
@@ -103,12 +104,12 @@ impl State {
         self.erasures.ids_of(user)
     }
 
-    /// Internal. Who is one person, and what is deleted.
+    /// Who is one person, and what is deleted.
     pub fn erasures(&self) -> &Erasures {
         &self.erasures
     }
 
-    /// Internal. Whether [`State::erasures`] holds the exact effect of the markers that were applied.
+    /// Whether [`State::erasures`] holds the exact effect of the markers that were applied.
     pub fn has_exact_erasures(&self) -> bool {
         !self.needs_replay && self.scratch_watch.check().is_ok()
     }
@@ -203,13 +204,13 @@ impl State {
         Ok(history)
     }
 
-    /// Internal. Looks up the history of the query's user.
+    /// Looks up the history of the query's user.
     pub fn request_for<'a>(&'a self, query: &'a Query, now: Millis) -> Result<Request<'a>> {
         let history = query.user_id().map(|user| self.history_of(user)).transpose()?;
         Ok(Request::new(&self.ranker, query, history.unwrap_or_default(), now))
     }
 
-    /// Internal. Answers from memory.
+    /// Answers from memory.
     pub fn respond(&self, query: &Query, now: Millis) -> Result<Answer> {
         let mut request = self.request_for(query, now)?;
         Ok(Answer::new(self.ranker.respond(&mut request)?, request.warnings))

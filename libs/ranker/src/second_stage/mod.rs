@@ -76,8 +76,8 @@ impl Ranker {
 
     /// `hidden` holds the items that the user has had and is not to be shown.
     pub(crate) fn reorder(&self, request: &Request, user: &UserPart, hidden: &[u32]) -> Option<Reordered> {
-        let (stage, mix) =
-            (self.second_stage(request, user.goal).filter(|_| user.bias > 0.0)?, self.signals.mix(user.goal)?);
+        let stage = self.second_stage(request, user.goal).filter(|_| user.bias > 0.0)?;
+        let mix = self.signals.mix(user.goal)?;
         let as_item = |presence: &Presence<&str>| Presence {
             kind: presence.kind,
             target: self.model.item_of(presence.kind, presence.target, &self.catalog).unwrap_or(u32::MAX),
@@ -110,7 +110,8 @@ impl Ranker {
 }
 
 fn rescore(stage: &Stage, evidence: &Evidence, bias: f64, explains: bool) -> Vec<Rescored> {
-    let (count, mut features) = (evidence.items.len(), stage.features.values(evidence));
+    let count = evidence.items.len();
+    let mut features = stage.features.values(evidence);
     if count < 2 {
         return Vec::new();
     }

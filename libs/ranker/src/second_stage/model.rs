@@ -30,7 +30,8 @@ pub struct SecondStages {
 
 impl SecondStages {
     pub fn load(config: &Config, model: &Model, catalog: &Catalog, signals: &Signals) -> Result<Self> {
-        let (stored, manifest) = (&model.stored, &model.stored.manifest);
+        let stored = &model.stored;
+        let manifest = &model.stored.manifest;
         let Some(file) = stored.files(NETS).next() else { return Ok(Self::default()) };
         let nets: BTreeMap<Goal, Net> = serde_json::from_slice(&file.fetch(&stored.store)?).context(NETS)?;
         let columns = statistics::columns(&manifest.parameters.reading.kinds[..manifest.parameters.indicators.len()]);
@@ -77,7 +78,8 @@ impl SecondStages {
 }
 
 fn neighbours(model: &Model, catalog: &Catalog, indicators: usize) -> Vec<Neighbours> {
-    let (items_of_targets, mut others) = (model.items_of_targets(indicators, catalog), Vec::new());
+    let items_of_targets = model.items_of_targets(indicators, catalog);
+    let mut others = Vec::new();
     let mut all = vec![Neighbours::default(); catalog.len()];
     model.lists.each(|item, list| {
         let as_items =

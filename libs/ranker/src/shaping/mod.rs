@@ -125,8 +125,8 @@ impl Ranker {
     /// Returns `None` if the plan's own hits are the answer.
     pub(crate) fn places(&self, request: &mut Request, plan: &SearchPlan) -> Result<Option<Places>> {
         let query = request.query;
-        let (pins, promotions) =
-            (query.pins.as_deref().unwrap_or_default(), query.promote.as_deref().unwrap_or_default());
+        let pins = query.pins.as_deref().unwrap_or_default();
+        let promotions = query.promote.as_deref().unwrap_or_default();
         let variants = request.defaults.variant_name.iter().map(|name| (name.clone(), 1));
         let rules =
             Vec::from_iter(variants.chain(query.diversity.iter().flatten().map(|rule| (rule.name.clone(), *rule.max))));
@@ -216,7 +216,8 @@ impl Ranker {
 
     /// Fills the places before `end`.
     fn fill_places(&self, query: &Query, places: &Places, end: usize, mut lists: Vec<Found>) -> Result<Page> {
-        let (mut quotas, mut placed) = (Quotas::new(&self.catalog, &places.quotas), Vec::with_capacity(end));
+        let mut quotas = Quotas::new(&self.catalog, &places.quotas);
+        let mut placed = Vec::with_capacity(end);
         for search in [0].into_iter().chain(places.repeats.as_ref().map(|repeats| repeats.search)) {
             let Some((dither, found)) = query.dither.as_ref().zip(lists.get_mut(search)) else { break };
             found.candidates.truncate(if found.is_cut {
@@ -232,16 +233,15 @@ impl Ranker {
             Queue { is_cut, candidates: Box::new(candidates.into_iter().map(Some)) }
         };
         let mut only_new = places.repeats.as_ref().map(|repeats| (repeats, of_search(repeats.search)));
-        let (mut ordinary, mut promoted) = (of_search(0), Vec::new());
+        let mut ordinary = of_search(0);
+        let mut promoted = Vec::new();
         for (share, supply) in &places.promotions {
             effort::check()?;
             let queue = match supply {
                 Supply::Search(number) => of_search(*number),
                 Supply::New(plan, alike) => {
-                    let (passes, rest) = (
-                        self.passes(plan, usize::MAX),
-                        self.content().all_new_items(self.catalog.len(), |item| self.is_new(item)),
-                    );
+                    let passes = self.passes(plan, usize::MAX);
+                    let rest = self.content().all_new_items(self.catalog.len(), |item| self.is_new(item));
                     Queue {
                         candidates: Box::new(
                             alike

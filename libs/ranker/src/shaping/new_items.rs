@@ -27,7 +27,8 @@ impl Ranker {
         if !self.content.get().is_some_and(|content| content.knows_new_items()) {
             effort::require(TIME_TO_INDEX)?;
         }
-        let (query, choice) = (request.query, self.history_choice(request.query, &mut Vec::new()));
+        let query = request.query;
+        let choice = self.history_choice(request.query, &mut Vec::new());
         let uses_history = query.user_bias.unwrap_or(request.defaults.user_bias) != 0.0;
         let history = self.presences(&request.history, &choice, Goal::Any).into_iter().filter(|_| uses_history);
         let history = history.filter(|presence| self.model.targets_are_items(presence.kind));

@@ -65,9 +65,12 @@ impl Signals {
         scratch: &Path,
         is_embedded: bool,
     ) -> Result<Self> {
-        let (stored, kinds) = (model.stored.clone(), &config.params.reading.kinds);
-        let (blend, indicators) = (stored.manifest.blend.as_ref(), &kinds[..config.params.indicators.len()]);
-        let (pages, mut signals) = (stored.manifest.pages.as_ref(), Self::default());
+        let stored = model.stored.clone();
+        let kinds = &config.params.reading.kinds;
+        let blend = stored.manifest.blend.as_ref();
+        let indicators = &kinds[..config.params.indicators.len()];
+        let pages = stored.manifest.pages.as_ref();
+        let mut signals = Self::default();
         let factors = blend.map(|blend| signals.read_factors(&stored, blend, catalog)).transpose()?;
         signals.holds_postings = is_embedded || blend.is_some();
         for (name, keys) in channels(&stored.manifest.signals).filter(|(name, _)| blend.is_some() || *name == TOGETHER)
@@ -106,17 +109,20 @@ impl Signals {
     /// Takes note of the items' users, trends and repeat rates, and returns their factors.
     fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalog: &Catalog) -> Result<Vec<f32>> {
         let mut factors = vec![blend.factor_without_events; catalog.len()];
-        (self.users, self.trends) = (vec![0; catalog.len()], vec![1.0; catalog.len()]);
+        self.users = vec![0; catalog.len()];
+        self.trends = vec![1.0; catalog.len()];
         self.repeat_rates = self.trends.clone();
         stored.each_batch(FACTORS, |batch| {
             // An older model has no such column.
             let repeat_rates = number_column::<Float64Type>(batch, tables::REPEAT_RATE).ok();
-            let (ids, users) = (text_column(batch, tables::ITEM)?, number_column::<Int64Type>(batch, tables::USERS)?);
+            let ids = text_column(batch, tables::ITEM)?;
+            let users = number_column::<Int64Type>(batch, tables::USERS)?;
             let trends = number_column::<Float64Type>(batch, tables::TREND)?;
             for (row, &factor) in number_column::<Float64Type>(batch, tables::FACTOR)?.values().iter().enumerate() {
                 if let Some(item) = catalog.number(ids.value(row)).map(|item| item as usize) {
-                    (factors[item], self.users[item], self.trends[item]) =
-                        (factor as f32, users.value(row) as u32, trends.value(row) as f32);
+                    factors[item] = factor as f32;
+                    self.users[item] = users.value(row) as u32;
+                    self.trends[item] = trends.value(row) as f32;
                     self.repeat_rates[item] = repeat_rates.as_ref().map_or(1.0, |rates| rates.value(row) as f32);
                 }
             }
@@ -203,7 +209,8 @@ impl Signals {
 
     /// Every term that gives the item a weight, other than its correlators.
     pub fn weights(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
-        let (first, transposed) = (self.channels[0].tables.end, |table: &Postings| table.by_item(self.users.len()));
+        let first = self.channels[0].tables.end;
+        let transposed = |table: &Postings| table.by_item(self.users.len());
         let by_item = self.by_item.get_or_init(|| self.postings[first..].iter().map(transposed).collect());
         let trained = by_item.iter().zip(first..).filter(move |(rows, _)| (item as usize) < rows.len());
         let trained = trained.flat_map(move |(rows, kind)| {

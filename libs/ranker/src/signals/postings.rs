@@ -34,7 +34,8 @@ impl Postings {
 
     /// Gives a row of targets for each of so many items.
     pub fn by_item(&self, items: usize) -> Rows {
-        let (targets, mut lengths) = (0..self.spans.len() as u32, vec![0; items]);
+        let targets = 0..self.spans.len() as u32;
+        let mut lengths = vec![0; items];
         targets.clone().flat_map(|target| self.of(target).0).for_each(|&item| lengths[item as usize] += 1);
         let mut rows = Transposer::new(0, &lengths, true);
         for target in targets {
@@ -97,7 +98,8 @@ pub fn of_correlators(model: &Model, kinds: usize) -> Vec<Postings> {
 
 /// Gives the primary correlators in the other direction, by catalogue number. `primary` holds their postings.
 pub fn reversed(model: &Model, primary: &Postings, catalog: &Catalog, users: &[u32]) -> Postings {
-    let (item_of_target, mut lists) = (model.items_of_targets(1, catalog).remove(0), Builder::default());
+    let item_of_target = model.items_of_targets(1, catalog).remove(0);
+    let mut lists = Builder::default();
     model.lists.each(|item, list| {
         let holders = model.term(0, catalog.id(item)).map_or(&[][..], |own| primary.of(own.target).0);
         let own = list.iter().filter(|own| own.term().kind == 0);
@@ -138,9 +140,11 @@ pub fn each_pair(
         false => Some(Term { kind: 0, target: catalog.number(target)? }),
     };
     stored.each_batch(&signal.folder(), |batch| {
-        let (targets, items) = (text_column(batch, tables::TARGET)?, text_column(batch, tables::ITEM)?);
+        let targets = text_column(batch, tables::TARGET)?;
+        let items = text_column(batch, tables::ITEM)?;
         let indicators = text_column(batch, tables::INDICATOR).unwrap_or(targets);
-        let (mut previous, mut open) = (None, None);
+        let mut previous = None;
+        let mut open = None;
         for (row, &weight) in number_column::<Float64Type>(batch, tables::WEIGHT)?.values().iter().enumerate() {
             // Within a batch, equal views are equal texts.
             let key = Some((targets.views()[row], indicators.views()[row]));

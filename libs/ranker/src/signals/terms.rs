@@ -33,15 +33,17 @@ impl Signals {
         catalog: &Catalog,
         content: Option<&Content>,
     ) -> Vec<WeightedTerm<'a>> {
-        let (mut terms, mut newcomers) = (Vec::with_capacity(4 * history.len()), Vec::new());
-        let (mut sources, mut changed_sources) = (0, 0);
+        let mut terms = Vec::with_capacity(4 * history.len());
+        let mut newcomers = Vec::new();
+        let mut sources = 0;
+        let mut changed_sources = 0;
         for presence in history {
             model.prefetch(presence.kind, presence.target);
             catalog.prefetch(presence.target);
         }
         for &Presence { kind, target, newest, every } in history {
-            let (known, item) =
-                (model.term(kind, target).map(|term| term.target), model.item_of(kind, target, catalog));
+            let known = model.term(kind, target).map(|term| term.target);
+            let item = model.item_of(kind, target, catalog);
             for (channel_number, (channel, decays)) in self.channels.iter().zip(&mix.decays).enumerate() {
                 let weight = f64::from(dot(&decays[kind], if channel.name == AGAIN { &every } else { &newest }));
                 let number = if channel.keys == Keys::Targets { known } else { item };

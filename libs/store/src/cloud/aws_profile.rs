@@ -79,8 +79,10 @@ impl Profile {
 
     /// `has_endpoint` says that a variable names the endpoint already.
     pub fn credentials_and_endpoint(&self, has_endpoint: bool) -> Result<Vec<(Key, String, String)>> {
-        let (name, has) = (quoted(&self.name), |key: &str| self.values.contains_key(key));
-        let (id, secret) = ("aws_access_key_id", "aws_secret_access_key");
+        let name = quoted(&self.name);
+        let has = |key: &str| self.values.contains_key(key);
+        let id = "aws_access_key_id";
+        let secret = "aws_secret_access_key";
         // As in AWS's own tools, stored keys come before a program's, and after the other kinds.
         let is_in_force = |key: &str| has(key) && !(key == "credential_process" && has(id));
         if let Some((key, kind)) = OTHER_KINDS.into_iter().find(|(key, _)| is_in_force(key)) {

@@ -95,7 +95,7 @@ pub fn explain(cloud: Option<Cloud>, error: object_store::Error) -> anyhow::Erro
     }
 }
 
-/// Internal. Whether the keys lack the right to what was asked.
+/// Whether the keys lack the right to what was asked.
 pub fn is_denied(error: &anyhow::Error) -> bool {
     let mut refusals = error.chain().filter_map(|cause| cause.downcast_ref::<Refusal>());
     refusals.any(|refusal| [DENIED, GOOGLE_DENIED, AZURE_DENIED].iter().any(|denied| refusal.0.0.starts_with(denied)))

@@ -13,13 +13,16 @@ pub fn host() -> Option<String> {
 
 /// Turns an upload into the JSON API's.
 pub fn translate(request: &mut HttpRequest) -> Option<()> {
-    let (uri, headers) = (request.uri(), request.headers());
+    let uri = request.uri();
+    let headers = request.headers();
     let (bucket, name) = uri.path().strip_prefix('/').filter(|_| request.method() == "PUT")?.split_once('/')?;
     let generation = headers.get("x-goog-if-generation-match").and_then(|generation| generation.to_str().ok());
     let condition = generation.map(|generation| format!("&ifGenerationMatch={generation}")).unwrap_or_default();
-    let (scheme, host) = (uri.scheme()?, uri.authority()?);
+    let scheme = uri.scheme()?;
+    let host = uri.authority()?;
     let upload = format!("{scheme}://{host}/upload/storage/v1/b/{bucket}/o?uploadType=media&name={name}{condition}");
-    (*request.uri_mut(), *request.method_mut()) = (upload.parse().ok()?, "POST".parse().ok()?);
+    *request.uri_mut() = upload.parse().ok()?;
+    *request.method_mut() = "POST".parse().ok()?;
     Some(())
 }
 

@@ -69,7 +69,8 @@ impl Cloud {
     pub fn bucket(self, name: &str) -> Result<Arc<dyn ObjectStore>> {
         type Clients = BTreeMap<(Cloud, String), Arc<dyn ObjectStore>>;
         static CLIENTS: Mutex<Clients> = Mutex::new(BTreeMap::new());
-        let (mut clients, key) = (CLIENTS.lock().unwrap_or_else(PoisonError::into_inner), (self, name.to_owned()));
+        let mut clients = CLIENTS.lock().unwrap_or_else(PoisonError::into_inner);
+        let key = (self, name.to_owned());
         if !clients.contains_key(&key) {
             let client: Arc<dyn ObjectStore> = match self {
                 Self::S3 => Arc::new(s3::connect(name)?),

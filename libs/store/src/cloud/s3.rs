@@ -44,7 +44,8 @@ fn has_credentials_in_variables() -> Result<bool> {
 
 /// Each setting comes with the name that a message gives it. A later one overrides an earlier one.
 fn settings() -> Result<Vec<(Key, String, String)>> {
-    let (mut variables, has_credentials) = (known_settings::<Key>("AWS_"), has_credentials_in_variables()?);
+    let mut variables = known_settings::<Key>("AWS_");
+    let has_credentials = has_credentials_in_variables()?;
     let names_profile = Profile::chosen().is_some() && setting("AWS_ACCESS_KEY_ID").is_none();
     let mut settings = Vec::new();
     if names_profile || !has_credentials {

@@ -29,7 +29,8 @@ impl AwsSigner {
         let credential = credential
             .map_err(|error| bad_input!("cannot get AWS credentials: {}", without_secrets(&describe(&error.into()))))?;
         let mut request = HttpRequest::new(body.into());
-        (*request.method_mut(), *request.uri_mut()) = (method.parse()?, url.as_str().parse()?);
+        *request.method_mut() = method.parse()?;
+        *request.uri_mut() = url.as_str().parse()?;
         AwsAuthorizer::new(&credential, SERVICE, &self.region).authorize(&mut request, None);
         request.headers().iter().map(|(name, value)| Ok((name.to_string(), value.to_str()?.to_owned()))).collect()
     }

@@ -52,15 +52,18 @@ pub fn card(catalog: &Catalog, id: &str) -> Value {
 fn search<'a>(catalog: &'a Catalog, text: &str) -> anyhow::Result<Vec<&'a str>> {
     require!(text.len() <= SEARCH_BYTES, "the search is past the limit of {SEARCH_BYTES} bytes");
     let words = Vec::from_iter(text.split_whitespace().map(squashed).filter(|word| !word.is_empty()));
-    let (whole, mut found) = (words.concat(), Vec::new());
+    let whole = words.concat();
+    let mut found = Vec::new();
     let holds_all = |held: &str| !words.is_empty() && words.iter().all(|word| held.contains(word));
     for (step, item) in
         catalog.present().enumerate().take(if text.trim().is_empty() { SUGGESTIONS } else { usize::MAX })
     {
         effort::check_step(step)?;
-        let (id, state) = (catalog.id(item), catalog.state(item));
+        let id = catalog.id(item);
+        let state = catalog.state(item);
         let title = state.and_then(|state| state.title()).unwrap_or_default();
-        let (plain_id, plain_title) = (squashed(id), squashed(title));
+        let plain_id = squashed(id);
+        let plain_title = squashed(title);
         let everything = || {
             let values = state.into_iter().flat_map(|state| state.iter()).flat_map(|(_, value)| json::as_list(value));
             values.filter_map(Value::as_str).fold(plain_id.clone(), |all, text| all + " " + &squashed(text))
@@ -84,16 +87,19 @@ fn search<'a>(catalog: &'a Catalog, text: &str) -> anyhow::Result<Vec<&'a str>> 
 
 /// `q` finds items, `ids` describes them, and `property` lists that property's values, or those that hold `q`.
 pub async fn catalog(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
-    let (generation, given) = (context.generation().await?, parameters(&uri));
+    let generation = context.generation().await?;
+    let given = parameters(&uri);
     let look_up = move |state: &crossrec_ranker::live::State| {
-        let (catalog, wanted) = (&state.ranker.catalog, given.get("q").map_or("", String::as_str));
+        let catalog = &state.ranker.catalog;
+        let wanted = given.get("q").map_or("", String::as_str);
         if let Some(ids) = given.get("ids") {
             let ids: Vec<String> =
                 serde_json::from_str(ids).map_err(|_| bad_input!("ids must be a JSON list of texts"))?;
             return Ok(json!({"items": Value::from_iter(ids.iter().map(|id| card(catalog, id)))}));
         }
         if let Some(name) = given.get("property") {
-            let (all, part) = (catalog.commonest_values(name, VALUES_SEARCHED), wanted.to_lowercase());
+            let all = catalog.commonest_values(name, VALUES_SEARCHED);
+            let part = wanted.to_lowercase();
             let values = all.into_iter().filter(|value| value.to_lowercase().contains(&part)).take(VALUES_SHOWN);
             return Ok(json!({"values": Value::from_iter(values), "exists": catalog.has_value(name, wanted)}));
         }
@@ -105,9 +111,11 @@ pub async fn catalog(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
 
 /// An item's properties, and its neighbours by signal.
 pub async fn item(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
-    let (generation, id) = (context.generation().await?, parameters(&uri).remove("id").unwrap_or_default());
+    let generation = context.generation().await?;
+    let id = parameters(&uri).remove("id").unwrap_or_default();
     let look_up = move |state: &crossrec_ranker::live::State| {
-        let (ranker, catalog) = (&state.ranker, &state.ranker.catalog);
+        let ranker = &state.ranker;
+        let catalog = &state.ranker.catalog;
         let Some(item) = catalog.number(&id).filter(|&item| catalog.is_present(item)) else { return Ok(None) };
         let named = |(other, weight): (u32, f32)| json!({"id": catalog.id(other), "title": card(catalog, catalog.id(other))["title"], "weight": weight});
         let lists = ranker

@@ -119,7 +119,8 @@ impl IdIndex {
 
     /// Reads the files that are new to it, and after an undo all of them.
     pub fn follow(&self, store: &Store, listing: &Listing) -> Result<()> {
-        let (mut files_read, mut imported) = (self.files_read.lock(), self.imported.lock().clone());
+        let mut files_read = self.files_read.lock();
+        let mut imported = self.imported.lock().clone();
         if !listing.ledger.imports.is_superset(&imported.fingerprints) {
             imported.keys = Arc::new(KeySet::new(&self.scratch));
             files_read.clear();
@@ -138,8 +139,8 @@ impl IdIndex {
     }
 
     fn read_files(&self, store: &Store, files: &[FileInfo], imported: &KeySet) -> Result<()> {
-        let (mut sets, with_any_id) =
-            ([(&self.keys, Vec::new()), (imported, Vec::new())], Wanted::Between(Column::Id, "", "\u{10ffff}"));
+        let mut sets = [(&self.keys, Vec::new()), (imported, Vec::new())];
+        let with_any_id = Wanted::Between(Column::Id, "", "\u{10ffff}");
         for (_, file) in open_each(store, files) {
             Skipped::default().each_row_of(file, with_any_id, |rows: &EventRows, row, owner| {
                 let erased_id = rows.text(Column::Id, row).filter(|_| rows.name(row) == ERASE);

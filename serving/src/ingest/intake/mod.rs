@@ -156,7 +156,8 @@ impl Intake {
                     fresh.push(event);
                 }
             }
-            (submission.record, submission.events) = (log::record(&fresh)?, fresh);
+            submission.record = log::record(&fresh)?;
+            submission.events = fresh;
         }
         let cannot_write = || format!("cannot write the log in {}", self.folders[0].display());
         let segment = open.take().map_or_else(|| Segment::create(&self.folders[0]), Ok).with_context(cannot_write)?;

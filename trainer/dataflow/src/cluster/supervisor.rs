@@ -116,7 +116,8 @@ impl Supervisor {
 
     /// Returns only with an error.
     async fn trouble(&self, executors: &[ExecutorStatus], work: &Store) -> Result<()> {
-        let (mut files, mut last_look) = (None, Instant::now());
+        let mut files = None;
+        let mut last_look = Instant::now();
         let mut last_progress = last_look;
         loop {
             tokio::time::sleep(POLL).await;

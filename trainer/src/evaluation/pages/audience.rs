@@ -18,14 +18,17 @@ const AUDIENCE: usize = 200;
 type Member = (f64, u64, bool);
 
 pub fn compare(trial: &Trial, max_users: usize) -> Result<Comparison> {
-    let (ranker, best_sellers) = (&trial.ranker, &trial.popular[..trial.popular.len().min(PAGES)]);
+    let ranker = &trial.ranker;
+    let best_sellers = &trial.popular[..trial.popular.len().min(PAGES)];
     let items =
         best_sellers.iter().step_by(best_sellers.len().div_ceil(ITEMS).max(1)).map(String::as_str).collect_vec();
-    let (audience, hash) = (Audience::new(ranker, &items, trial.now), |user: &str| hash_id(user.as_bytes(), 0));
+    let audience = Audience::new(ranker, &items, trial.now);
+    let hash = |user: &str| hash_id(user.as_bytes(), 0);
     let bought: HashMap<&str, _> = trial.cases.iter().map(|case| (case.user.as_str(), &case.items)).collect();
     // The cases are the first users by their hash, so a sample of the users ends where they do.
     let last = trial.cases.last().filter(|_| trial.cases.len() == max_users).map_or(u64::MAX, |case| hash(&case.user));
-    let (hides_repeats, mut users) = (ranker.config.defaults.hides(0, ranker.config.defaults.repeats), 0);
+    let hides_repeats = ranker.config.defaults.hides(0, ranker.config.defaults.repeats);
+    let mut users = 0;
     let mut best: Vec<[Vec<Member>; 2]> = vec![Default::default(); items.len()];
     for bucket in 0..ranker.model.history.buckets() {
         let ids: Vec<String> = ranker
@@ -39,8 +42,8 @@ pub fn compare(trial: &Trial, max_users: usize) -> Result<Comparison> {
             let history = trial.history_of(user)?;
             let own =
                 history.iter().filter(|action| action.kind == 0).map(|action| action.target.to_string()).collect_vec();
-            let (activity, had): (f64, HashSet<String>) =
-                (own.len() as f64, own.into_iter().filter(|_| hides_repeats).collect());
+            let activity: f64 = own.len() as f64;
+            let had: HashSet<String> = own.into_iter().filter(|_| hides_repeats).collect();
             let buys =
                 |item: &str| bought.get(user.as_str()).is_some_and(|items| items.iter().any(|(own, _)| own == item));
             let member = |(item, score): (&&str, f64)| {

@@ -41,7 +41,8 @@ fn of_user(trial: &Trial, case: &HeldOut, repeats: Repeats, k: usize) -> Result<
         return Ok(None);
     }
     let mut query = Query::default();
-    (query.user, query.repeats) = (Some(Id(case.user.clone())), Some(repeats));
+    query.user = Some(Id(case.user.clone()));
+    query.repeats = Some(repeats);
     let score = |list: &mut dyn Iterator<Item = &str>| {
         f64::from(ndcg(list.filter(may_show).take(k).positions(|item| wanted.contains(item)), wanted.len(), k))
     };

@@ -12,7 +12,8 @@ use super::trials::Trial;
 use anyhow::Result;
 
 pub fn compare(trial: &Trial, args: &EvalArgs) -> Result<Vec<Comparison>> {
-    let (k, mut all) = (usize::from(args.k), Vec::new());
+    let k = usize::from(args.k);
+    let mut all = Vec::new();
     all.extend(home::compare(trial, k)?);
     all.extend(product::compare(trial, k)?);
     all.extend(substitute::compare(trial, k, args.category.as_deref())?);

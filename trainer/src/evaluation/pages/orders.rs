@@ -19,7 +19,9 @@ pub struct TrainingOrders {
 
 impl TrainingOrders {
     pub fn read(model: &Model) -> Result<Self> {
-        let (items, mut orders, mut splitter) = (model.target_count(0), Rows::default(), Orders::default());
+        let items = model.target_count(0);
+        let mut orders = Rows::default();
+        let mut splitter = Orders::default();
         for bucket in 0..model.history.buckets() {
             for user in model.history.users_in(bucket)? {
                 let timed =
@@ -43,13 +45,16 @@ impl TrainingOrders {
     /// The `most` items with the highest ratios. `counts` is a buffer, which is all 0 between calls.
     pub fn best_with(&self, item: u32, most: usize, counts: &mut Vec<u32>) -> Vec<(u32, f64)> {
         counts.resize(self.orders_of_item.len(), 0);
-        let (own, all, mut met) = (self.sales(item), self.orders.len() as u32, Vec::new());
+        let own = self.sales(item);
+        let all = self.orders.len() as u32;
+        let mut met = Vec::new();
         for &other in self.orders_of_item.row(item as usize).iter().flat_map(|&order| self.orders.row(order as usize)) {
             met.extend((counts[other as usize] == 0).then_some(other));
             counts[other as usize] += 1;
         }
         let ratio = |other: u32| {
-            let (both, theirs) = (std::mem::take(&mut counts[other as usize]), self.sales(other));
+            let both = std::mem::take(&mut counts[other as usize]);
+            let theirs = self.sales(other);
             let attracts = u64::from(both) * u64::from(all) > u64::from(own) * u64::from(theirs);
             (attracts && other != item).then(|| (other, llr(both, own, theirs, all)))
         };

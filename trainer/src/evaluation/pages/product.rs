@@ -33,7 +33,8 @@ pub fn compare(trial: &Trial, k: usize) -> Result<Vec<Comparison>> {
     if trial.cases.iter().all(|case| case.orders.is_empty()) {
         return Ok(Vec::new());
     }
-    let (model, shop) = (&trial.ranker.model, Shop { trial, training: TrainingOrders::read(&trial.ranker.model)?, k });
+    let model = &trial.ranker.model;
+    let shop = Shop { trial, training: TrainingOrders::read(&trial.ranker.model)?, k };
     let sold = |id: &str| Some(model.term(0, id)?.target).filter(|&item| shop.training.sales(item) > 0);
     let orders = trial.cases.iter().flat_map(|case| {
         case.orders.iter().map(|order| order.iter().filter_map(|&at| sold(&case.items[at as usize].0)).collect_vec())
@@ -69,11 +70,10 @@ impl Shop<'_> {
         cases: &[Case],
         relation: Option<Relation>,
     ) -> Result<Comparison> {
-        let (model, k) = (&self.trial.ranker.model, self.k);
-        let (number, id) = (
-            |id: &String| model.term(0, id).map(|term| term.target),
-            |&target: &u32| Id(model.target(Term { kind: 0, target }).to_owned()),
-        );
+        let model = &self.trial.ranker.model;
+        let k = self.k;
+        let number = |id: &String| model.term(0, id).map(|term| term.target);
+        let id = |&target: &u32| Id(model.target(Term { kind: 0, target }).to_owned());
         let measure = |counts: &mut Vec<u32>, (named, wanted): &Case| {
             let mut query = Query::default();
             query.relation = relation;

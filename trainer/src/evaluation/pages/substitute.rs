@@ -63,7 +63,8 @@ pub fn compare(trial: &Trial, k: usize, given: Option<&str>) -> Result<Option<Co
         trial.cases.iter().map(switches).flatten_ok().take(CASES).try_collect()?;
     let measure = |(before, after, category): &(String, String, String)| {
         let mut query = Query::default();
-        (query.item, query.relation) = (Some(Id(before.clone())), Some(Relation::Substitute));
+        query.item = Some(Id(before.clone()));
+        query.relation = Some(Relation::Substitute);
         let hits = |list: &[String]| f64::from(list.iter().filter(|item| *item != before).take(k).contains(after));
         let [popular, recent] = baselines.each_ref().map(|lists| lists.get(category).map_or(0.0, |list| hits(list)));
         Ok(vec![hits(&trial.ask(query, Vec::new(), k)?), popular, recent])

@@ -52,8 +52,10 @@ impl Scored {
     /// NDCG@10 and NDCG@50 together: the first is what people see, and the second is less noisy.
     #[inline]
     fn gain(&self, score: impl Fn(usize) -> f32) -> f32 {
-        let (scores, wanted) = (std::array::from_fn(score), self.case.wanted as usize);
-        let (mut ranks, hits) = ([0u8; CANDIDATES], self.case.hits.len());
+        let scores = std::array::from_fn(score);
+        let wanted = self.case.wanted as usize;
+        let mut ranks = [0u8; CANDIDATES];
+        let hits = self.case.hits.len();
         ranks.iter_mut().zip(self.case.ranks(&scores)).for_each(|(slot, rank)| *slot = rank as u8);
         [10, 50].into_iter().map(|k| ndcg(ranks[..hits].iter().map(|&rank| rank.into()), wanted, k)).sum()
     }
@@ -155,7 +157,8 @@ impl<'a> Ascent<'a> {
 
     fn reshape(&mut self, decay: usize) {
         for at in self.setting.span(decay) {
-            let (own, total) = (self.setting.weights[at], self.setting.total(decay));
+            let own = self.setting.weights[at];
+            let total = self.setting.total(decay);
             self.search(&[(at, 1.0)], &[-own, -0.5 * own, 0.03 * total, 0.15 * total, 0.5 * total, 2.0 * total]);
         }
     }
@@ -249,16 +252,19 @@ mod tests {
         let case = |user: u64| {
             let feature =
                 |which: u64| -> Scores { std::array::from_fn(|at| fraction(mix(mix(user, which), at as u64)) as f32) };
-            let (first, second) = (feature(0), feature(1));
+            let first = feature(0);
+            let second = feature(1);
             let best = (0..CANDIDATES).map(|at| worth(first[at], second[at], at)).position_max_by(f32::total_cmp);
-            let (hits, items) = (vec![best.unwrap() as u32], (0..CANDIDATES as u32).collect());
+            let hits = vec![best.unwrap() as u32];
+            let items = (0..CANDIDATES as u32).collect();
             Case { wanted: 1, baselines: [0.0; 2], hits, items, features: vec![first, second] }
         };
         (0..300).map(case).collect()
     }
 
     fn fitted(cases: Vec<Case>) -> (Setting, f64) {
-        let (start, logs) = (start(), Vec::from_iter((0..CANDIDATES).map(|item| [(item as f32 + 1.0).ln(), 0.0, 0.0])));
+        let start = start();
+        let logs = Vec::from_iter((0..CANDIDATES).map(|item| [(item as f32 + 1.0).ln(), 0.0, 0.0]));
         let mut ascent = Ascent::new(&start, start.clone(), cases, &logs);
         ascent.climb(Goal::Any);
         (ascent.setting.clone(), ascent.ndcg(&ascent.setting))

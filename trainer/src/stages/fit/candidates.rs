@@ -26,7 +26,8 @@ pub struct Scorer<'a> {
 
 impl<'a> Scorer<'a> {
     pub fn new(setting: &'a Setting, lists: &'a Lists, facts: &'a ItemFacts) -> Self {
-        let (items, mut marks) = (facts.users.len(), Marks::default());
+        let items = facts.users.len();
+        let mut marks = Marks::default();
         marks.grow(items);
         Self {
             setting,
@@ -98,8 +99,8 @@ impl<'a> Scorer<'a> {
             case.features = vec![[0.0; CANDIDATES]; self.setting.weights.len()];
             self.marks.set(&items);
             for list in &reached {
-                let (features, powers) =
-                    (&mut case.features[self.setting.span(list.decay)], self.setting.used(list.powers));
+                let features = &mut case.features[self.setting.span(list.decay)];
+                let powers = self.setting.used(list.powers);
                 self.marks.each_in(list.items, list.weights, |place, weight| {
                     features.iter_mut().zip(powers).for_each(|(feature, power)| feature[place] += power * weight);
                 });

@@ -23,7 +23,8 @@ pub struct Case {
 impl Case {
     pub fn ranks<'a>(&'a self, scores: &'a Scores) -> impl Iterator<Item = usize> + 'a {
         self.hits.iter().map(|&hit| {
-            let (before, own) = (&scores[..hit as usize], scores[hit as usize]);
+            let before = &scores[..hit as usize];
+            let own = scores[hit as usize];
             let better: u32 = scores.iter().map(|&score| u32::from(score > own)).sum();
             (better + before.iter().map(|&score| u32::from(score == own)).sum::<u32>()) as usize
         })

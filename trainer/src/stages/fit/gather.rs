@@ -40,9 +40,12 @@ impl Queries {
         folder: &Store,
         start: impl Fn(usize, &'a Aim) -> Note,
     ) -> Result<NoteFiles> {
-        let (users, facts) = (HeldOutUser::load_all(&self.parts[part].users)?, self.facts.get()?);
+        let users = HeldOutUser::load_all(&self.parts[part].users)?;
+        let facts = self.facts.get()?;
         let of_aim = |(number, aim): (usize, &'a Aim)| {
-            let (mut note, mut content, mut files) = (start(number, aim), Vec::new(), Vec::new());
+            let mut note = start(number, aim);
+            let mut content = Vec::new();
+            let mut files = Vec::new();
             let asked = users.iter().filter(|user| aim.goal != Goal::Any || user.hash % self.thinning == 0);
             let mut trials = asked.filter_map(|user| Trial::new(user, aim, &facts, &self.caps)).peekable();
             while let Some(trial) = trials.next() {
@@ -81,7 +84,8 @@ impl Task for GatherCases {
     type Receipt = NoteFiles;
 
     fn run(job: &Job<Self>, part: usize) -> Result<NoteFiles> {
-        let (Self(queries), facts) = (&job.spec, &*job.spec.0.facts.get()?);
+        let Self(queries) = &job.spec;
+        let facts = &*job.spec.0.facts.get()?;
         let lists = &queries.lists(part, facts)?;
         queries.run(part, &job.folder, |_, aim| {
             let mut scorer = Scorer::new(&aim.setting, lists, facts);

@@ -39,7 +39,8 @@ pub struct ItemFacts {
 
 impl ItemFacts {
     pub fn new(changes: &Changes, dictionary: &Dictionary, model: &BlindModel) -> Self {
-        let (trend, histories) = (&model.trend, &model.holdout.sampled.histories);
+        let trend = &model.trend;
+        let histories = &model.holdout.sampled.histories;
         let item = |id: &str| dictionary.column(0, id).unwrap_or(NONE);
         let logs = |item: usize| {
             [trend.log_popularity(trend.users[item]), trend.of(item).ln(), trend.repeat_rate(item).ln()]
@@ -57,7 +58,8 @@ impl ItemFacts {
         };
         let own_items =
             |signal: &Counted| signal.lists.own_numbers.iter().flat_map(|ids| ids.iter().map(item)).collect();
-        let (mut bestsellers, mut fill_places) = (trend.recent_bestsellers(), vec![NONE; trend.users.len()]);
+        let mut bestsellers = trend.recent_bestsellers();
+        let mut fill_places = vec![NONE; trend.users.len()];
         let deleted = changes.set_or_deleted().filter(|(_, is_set)| !is_set);
         let deleted: foldhash::HashSet<u32> = deleted.map(|(id, _)| item(id)).collect();
         bestsellers.retain(|item| !deleted.contains(item));

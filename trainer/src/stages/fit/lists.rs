@@ -46,7 +46,8 @@ impl Lists {
     pub fn fill(&mut self, stretches: &[Bytes]) {
         let cells =
             |stretch| <[u8]>::chunks_exact(stretch, size_of::<Cell>()).map(bytemuck::pod_read_unaligned::<Cell>);
-        let (row_of, mut lengths) = (|cell: &Cell| self.row_of_key[cell.key as usize], vec![0; self.keys.len()]);
+        let row_of = |cell: &Cell| self.row_of_key[cell.key as usize];
+        let mut lengths = vec![0; self.keys.len()];
         stretches.iter().for_each(|stretch| cells(stretch).for_each(|cell| lengths[row_of(&cell) as usize] += 1));
         let mut rows = Transposer::new(0, &lengths, true);
         stretches
@@ -58,7 +59,8 @@ impl Lists {
     /// The last table arrives as each item's own correlators, and this turns it into the lists of `reverse`.
     pub fn reverse_own_correlators(&mut self, facts: &ItemFacts) {
         let first_key = facts.keying.first_key(facts.keying.reverse());
-        let (first_row, mut reverse) = (self.keys.partition_point(|&key| key < first_key), Rows::default());
+        let first_row = self.keys.partition_point(|&key| key < first_key);
+        let mut reverse = Rows::default();
         for row in first_row..self.keys.len() {
             let target = self.keys[row] - first_key;
             let holders = self.rows.row(self.row_of_key[target as usize] as usize);

@@ -106,7 +106,8 @@ pub fn run(
     model: &BlindModel,
     unfitted: &Fitted,
 ) -> Result<Fitted> {
-    let (runner, spec) = (&training.runner, training.spec);
+    let runner = &training.runner;
+    let spec = training.spec;
     let caps = spec.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
     let routed = training.stage("route", (&model.weighed, &model.signals, &model.item_targets, &caps), || {
         let facts = ItemFacts::new(changes, &targets.dictionary, model).share(runner)?;
@@ -149,7 +150,9 @@ fn fit_blends(
     holdout: &Holdout,
     unfitted: &Fitted,
 ) -> Result<Fitted> {
-    let (spec, by_time, mut fitted) = (training.spec, holdout.by_time, unfitted.clone());
+    let spec = training.spec;
+    let by_time = holdout.by_time;
+    let mut fitted = unfitted.clone();
     let defaults = |goal: Goal| unfitted.blends.get(&goal).unwrap_or(&unfitted.blends[&Goal::Any]);
     let start = |goal: Goal| Setting::new(defaults(goal), &spec.params.reading.kinds, by_time);
     let mut aims = goals(spec)
@@ -162,8 +165,8 @@ fn fit_blends(
             queries.thinning = (holdout.users.len() / USERS_OF_ROUGH_ROUND).max(1) as u64;
         }
         let first_folder = training.runner.folders_made();
-        let (files, facts) =
-            (training.runner.tasks(|| GatherCases(queries.clone()), queries.parts.len())?, queries.facts.get()?);
+        let files = training.runner.tasks(|| GatherCases(queries.clone()), queries.parts.len())?;
+        let facts = queries.facts.get()?;
         // The goals take turns, so that only one goal's cases are in memory.
         for (at, mut aim) in queries.aims.into_iter().enumerate() {
             let cases = load_notes(&files, at, Case::read)?;

@@ -64,7 +64,8 @@ impl<'a> ProductLists<'a> {
 
     fn table(&self, name: &str, items: &HashSet<u32>) -> Result<ByItem<(&'a str, f32)>> {
         let Some(table) = self.counted.iter().find(|one| one.signal.name == name) else { return Ok(ByItem::default()) };
-        let (own, dictionary) = (table.lists.own_numbers.as_deref(), self.dictionary);
+        let own = table.lists.own_numbers.as_deref();
+        let dictionary = self.dictionary;
         let row = |&item: &u32| Some((own.map_or(Some(item), |ids| ids.number(dictionary.name(item)))? as usize, item));
         let wanted: HashMap<usize, u32> = items.iter().filter_map(row).collect();
         let rows = table.lists.load(|row| wanted.contains_key(&row))?;
@@ -80,10 +81,11 @@ impl<'a> ProductLists<'a> {
 
     /// The items' own correlators, with their weights and certainties.
     fn customers(&self, items: &HashSet<u32>) -> Result<ByItem<(&'a str, f32, u8)>> {
-        let (starts, scale) = (&self.lists.cells.matrix.starts, self.weighed.totals.scale());
+        let starts = &self.lists.cells.matrix.starts;
+        let scale = self.weighed.totals.scale();
         let of_block = |(block, weights): (&ListBlock, &String)| {
-            let (lists, weights) =
-                (block.load(starts, &self.lists.method.keep)?, Unpack::fetch(weights)?.next::<f32>()?);
+            let lists = block.load(starts, &self.lists.method.keep)?;
+            let weights = Unpack::fetch(weights)?.next::<f32>()?;
             let of_item = |(index, item): (usize, u32)| {
                 let own = lists.span(index).filter(|&at| weights[at] > 0.0).filter_map(|at| {
                     let correlator = lists.correlators[at];
@@ -103,9 +105,11 @@ impl<'a> ProductLists<'a> {
     }
 
     fn pages(&self, items: &HashSet<u32>) -> Result<HashMap<u32, Page<'a>>> {
-        let (orders, customers, alike) =
-            (self.table(BOUGHT_TOGETHER, items)?, self.customers(items)?, self.table(ALIKE, items)?);
-        let (dictionary, trend) = (self.dictionary, self.trend);
+        let orders = self.table(BOUGHT_TOGETHER, items)?;
+        let customers = self.customers(items)?;
+        let alike = self.table(ALIKE, items)?;
+        let dictionary = self.dictionary;
+        let trend = self.trend;
         let column = |id: &str| dictionary.column(0, id).map(|item| item as usize);
         let timely = |id: &&str| column(id).map_or(1.0, |item| related::timeliness(trend.of(item) as f32));
         let best = |scores: Vec<(&'a str, f32)>| {
@@ -142,7 +146,8 @@ impl<'a> ProductLists<'a> {
             self.trend.recent_bestsellers().into_iter().filter(|&item| self.is_shown(self.dictionary.name(item)));
         let items: HashSet<u32> =
             sold.sorted_by_key(|&item| Reverse(self.trend.events[item as usize])).take(PAGES).collect();
-        let (pages, substitutes) = (self.pages(&items)?, self.table(SUBSTITUTES, &items)?);
+        let pages = self.pages(&items)?;
+        let substitutes = self.table(SUBSTITUTES, &items)?;
         let share = |count: usize| Measure::of(&Vec::from_iter((0..items.len()).map(|page| f64::from(page < count))));
         let shown = pages.values().flat_map(|page| page.related.iter().take(PLACES_SEEN)).counts();
         if let Some((id, shown_on)) = shown.into_iter().max_by_key(|&(id, shown_on)| (shown_on, Reverse(id))) {
@@ -178,7 +183,8 @@ impl<'a> ProductLists<'a> {
         for key in [MeasureKey::RelatedRecall, MeasureKey::BoughtTogetherRecall] {
             let recall = |Trial { pages: asked, order }: &Trial| {
                 let of_page = |item: &u32| {
-                    let (page, others) = (&pages[item], order.iter().filter(|other| *other != item));
+                    let page = &pages[item];
+                    let others = order.iter().filter(|other| *other != item);
                     let shown = if key == MeasureKey::RelatedRecall { &page.related } else { &page.bought_together };
                     let hits = others.clone().filter(|&&other| shown.contains(&self.dictionary.name(other)));
                     hits.map(worth).sum::<f64>() / others.map(worth).sum::<f64>()

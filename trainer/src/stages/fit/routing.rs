@@ -51,7 +51,9 @@ pub struct Routed {
 
 /// `caps` holds the most targets of each indicator that a query uses.
 pub fn run(runner: &Runner, model: &BlindModel, facts: &SharedFacts, caps: &[usize], parts: usize) -> Result<Routed> {
-    let (known, folder, users) = (facts.get()?, runner.folder("held-out")?, &model.holdout.users);
+    let known = facts.get()?;
+    let folder = runner.folder("held-out")?;
+    let users = &model.holdout.users;
     let prepare = |part: usize| {
         let users = &users[share(users.len(), parts, part)];
         let keys = keys_of(users, &known, caps);
@@ -138,18 +140,22 @@ impl Task for Route {
     type Receipt = (Run, Option<String>);
 
     fn run(job: &Job<Self>, number: usize) -> Result<Self::Receipt> {
-        let (spec, facts) = (&job.spec, job.spec.facts.get()?);
+        let spec = &job.spec;
+        let facts = job.spec.facts.get()?;
         let parts_of_key = spec.parts_of_key.get(|| Unpack::fetch(&spec.parts_file)?.next())?;
-        let (mut all, mut neighbours_file) = (Vec::<Cell>::new(), None);
+        let mut all = Vec::<Cell>::new();
+        let mut neighbours_file = None;
         match &spec.sources[number] {
             Source::Correlators(block, weights) => {
-                let (lists, weights) = (block.load(&facts.starts, &spec.keep)?, Unpack::fetch(weights)?.next::<f32>()?);
-                let (mut neighbours, mut others) = (Vec::<Neighbours>::new(), Vec::new());
+                let lists = block.load(&facts.starts, &spec.keep)?;
+                let weights = Unpack::fetch(weights)?.next::<f32>()?;
+                let mut neighbours = Vec::<Neighbours>::new();
+                let mut others = Vec::new();
                 let first_own = facts.keying.first_key(facts.keying.reverse());
                 for (index, item) in block.items.clone().enumerate() {
                     for at in lists.span(index).filter(|&at| weights[at] > 0.0) {
-                        let (column, weight) =
-                            (lists.correlators[at].column, (f64::from(weights[at]) * spec.scale) as f32);
+                        let column = lists.correlators[at].column;
+                        let weight = (f64::from(weights[at]) * spec.scale) as f32;
                         all.push(Cell { key: column, item, weight });
                         if column < facts.starts[1] {
                             all.push(Cell { key: first_own + item, item: column, weight });
@@ -166,14 +172,16 @@ impl Task for Route {
                 )?);
             }
             Source::Signal(signal, first, block) => {
-                let (lists, own_items) = (block.load()?, &facts.items_of_signals[*signal]);
+                let lists = block.load()?;
+                let own_items = &facts.items_of_signals[*signal];
                 for (row, key) in (0..lists.len()).zip(*first..).filter(|(_, key)| parts_of_key[*key as usize] != 0) {
                     let item_of = |number: u32| own_items.get(number as usize).copied().unwrap_or(number);
                     all.extend(lists.cells(row).map(|(number, weight)| Cell { key, item: item_of(number), weight }));
                 }
             }
         }
-        let (mut cells, mut passed) = (vec![Vec::new(); spec.parts], [Cell::zeroed(); BATCH]);
+        let mut cells = vec![Vec::new(); spec.parts];
+        let mut passed = [Cell::zeroed(); BATCH];
         for batch in all.chunks(BATCH) {
             for (part, cells) in cells.iter_mut().enumerate() {
                 let tested = batch.iter().map(|&cell| (cell, parts_of_key[cell.key as usize] >> part & 1 == 1));
@@ -198,7 +206,8 @@ impl Task for Assemble {
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
-        let (spec, facts) = (&job.spec, job.spec.facts.get()?);
+        let spec = &job.spec;
+        let facts = job.spec.facts.get()?;
         let mut lists = Lists::new(Unpack::fetch(&spec.key_files[part])?.next()?, &facts.keying);
         let stretches: Vec<_> = spec.runs.iter().map(|run| run.read(part)).try_collect()?;
         lists.fill(&stretches);

@@ -34,7 +34,8 @@ impl Trial {
             let meant = user.known.iter().filter(|event| kinds.contains(&kind_of(&facts.kind_starts, event[0])));
             meant.map(|event| facts.item_of_column[event[0] as usize]).sorted_unstable().dedup().collect_vec()
         };
-        let (mut named, wants_named) = (items_of(&aim.hidden_kinds), aim.goal == Goal::Repeated);
+        let mut named = items_of(&aim.hidden_kinds);
+        let wants_named = aim.goal == Goal::Repeated;
         if wants_named {
             named = items_of(&[0]).into_iter().filter(|item| named.binary_search(item).is_err()).collect();
         }

@@ -12,7 +12,8 @@ use std::ops::Range;
 /// target, a place in its list, an item and a weight.
 pub fn lists<'a>(runner: &Runner, targets: Range<u32>, statement: impl Fn() -> Statement<'a>) -> Result<Rows> {
     runner.persist(|| {
-        let (mut statement, mut found) = (statement(), Vec::new());
+        let mut statement = statement();
+        let mut found = Vec::new();
         statement.parameters.extend(
             [("first", targets.start), ("end", targets.end)].map(|(name, bound)| (name, i64::from(bound).into())),
         );
@@ -22,8 +23,8 @@ pub fn lists<'a>(runner: &Runner, targets: Range<u32>, statement: impl Fn() -> S
             found.extend(izip!(targets, places, items, weights).map(|row| (*row.0, *row.1, *row.2, *row.3)));
             Ok(())
         })?;
-        let (mut lists, mut found) =
-            (Rows::default(), found.into_iter().sorted_by_key(|row| (row.0, row.1)).peekable());
+        let mut lists = Rows::default();
+        let mut found = found.into_iter().sorted_by_key(|row| (row.0, row.1)).peekable();
         for target in targets.clone() {
             found.peeking_take_while(|row| row.0 == i64::from(target)).for_each(|row| lists.push(row.2 as u32, row.3));
             lists.end_row();

@@ -46,8 +46,8 @@ impl Tagged {
     }
 
     fn save(&self, folder: &Store) -> Result<String> {
-        let (ids, Rows { starts, ids: tags, values }) =
-            (serde_json::to_vec(&self.ids.iter().collect_vec())?, &self.index.vectors);
+        let ids = serde_json::to_vec(&self.ids.iter().collect_vec())?;
+        let Rows { starts, ids: tags, values } = &self.index.vectors;
         save(folder, "content", pack(&[&ids, bytes(starts), bytes(tags), bytes(values)]))
     }
 
@@ -66,7 +66,8 @@ pub struct Tags {
 }
 
 pub fn run(training: &Training, changes: &Output<Changes>) -> Result<Output<Tags>> {
-    let (runner, properties) = (&training.runner, training.spec.params.blending.content_properties.as_deref());
+    let runner = &training.runner;
+    let properties = training.spec.params.blending.content_properties.as_deref();
     training.stage("tags", (changes, properties), || {
         let tagged = Arc::new(Tagged::of(changes, properties));
         Ok(Tags {
@@ -92,7 +93,8 @@ pub struct ItemBlocks {
 impl ItemBlocks {
     /// A block holds up to `neighbours` others for each of its items, within `memory`.
     pub fn new(training: &Training, tags: &Tags, table: &str, neighbours: usize, memory: u64) -> Self {
-        let (items, largest) = (tags.tagged.ids.len(), memory.max(1) as usize);
+        let items = tags.tagged.ids.len();
+        let largest = memory.max(1) as usize;
         let for_memory = (items * neighbours * BYTES_PER_NEIGHBOUR).div_ceil(largest);
         Self {
             count: for_memory.next_multiple_of(training.runner.resources.partitions).min(items).max(1),
@@ -115,8 +117,9 @@ impl ItemBlocks {
 
     /// Writes a block's lists to the model's table, and to a work file in `folder`.
     pub fn write(&self, folder: &Store, number: usize, lists: &Rows) -> Result<Block> {
-        let (ids, first, mut block) =
-            (&self.tagged()?.ids, self.places(number)?.start, Block::save(lists, folder, number)?);
+        let ids = &self.tagged()?.ids;
+        let first = self.places(number)?.start;
+        let mut block = Block::save(lists, folder, number)?;
         let content = neighbours::table(lists, None, |row| (ids.name(first + row as u32), 0), |item| ids.name(item))?;
         block.file = Some(ModelFile::write(
             &Store::open(&self.table_location)?,
@@ -152,7 +155,8 @@ impl TableSpec for ItemBlocks {
     const NAME: &str = "tags";
 
     fn read(job: Arc<Job<Self>>, _: usize, schema: SchemaRef) -> Result<Batches> {
-        let (vectors, sales) = (&job.spec.tagged()?.index.vectors, job.spec.sales()?);
+        let vectors = &job.spec.tagged()?.index.vectors;
+        let sales = job.spec.sales()?;
         let rows = (0..vectors.len())
             .flat_map(|item| vectors.cells(item).map(move |(tag, weight)| (item as u32, tag, weight)));
         let of_sales = |item: u32, which: usize| sales.get(item as usize).map_or(0, |sales| sales[which].into());

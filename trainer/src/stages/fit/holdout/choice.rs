@@ -23,12 +23,15 @@ const LEAST_SHARE_WITH_STEPS: usize = 10;
 
 /// Returns `None` if there are too few users.
 pub fn choose(training: &Training, sampled: &Sampled) -> Result<Option<Cuts>> {
-    let (runner, params, histories) = (&training.runner, training.spec.params, &sampled.histories);
+    let runner = &training.runner;
+    let params = training.spec.params;
+    let histories = &sampled.histories;
     let most = (sampled.event_counts.kinds[0].users as usize / LARGEST_SHARE).min(MOST_USERS);
     if most < LEAST_USERS {
         return Ok(None);
     }
-    let (parts, mut all) = (histories.parts(runner.resources.partitions), Eligible::default());
+    let parts = histories.parts(runner.resources.partitions);
+    let mut all = Eligible::default();
     for part in runner.tasks(|| FindUsers { histories: histories.clone(), parts, seed: params.seed, most }, parts)? {
         all.with_steps.add_all(part.with_steps, most);
         all.with_others.add_all(part.with_others, most);
@@ -87,11 +90,12 @@ impl Task for FindUsers {
     type Receipt = Eligible;
 
     fn run(job: &Job<Self>, part: usize) -> Result<Eligible> {
-        let (Self { histories, parts, seed, most }, mut found) = (&job.spec, Eligible::default());
+        let Self { histories, parts, seed, most } = &job.spec;
+        let mut found = Eligible::default();
         histories.each_user(*parts, part, |user, entries| {
             let Some(last) = entries.iter().find(|entry| entry.column < histories.items()) else { return };
-            let (user, indicators) =
-                (hash_id(user.as_bytes(), *seed), || entries.iter().filter(|entry| entry.column < histories.columns()));
+            let user = hash_id(user.as_bytes(), *seed);
+            let indicators = || entries.iter().filter(|entry| entry.column < histories.columns());
             if indicators().any(|entry| entry.time < last.time) {
                 found.with_steps.add(last.time, user, Cut::From(last.time), *most);
             }

@@ -42,7 +42,8 @@ pub fn register(extensions: &mut Extensions) {
 }
 
 pub fn run(training: &Training, sampled: &Output<Sampled>) -> Result<Output<Holdout>> {
-    let (runner, histories) = (&training.runner, &sampled.histories);
+    let runner = &training.runner;
+    let histories = &sampled.histories;
     training.stage("holdout", sampled, || {
         let Some(cuts) = choice::choose(training, sampled)?.map(Arc::new) else {
             let sampled = Arc::new(Sampled::clone(sampled));
@@ -86,7 +87,8 @@ fn cells_to_hide(margins: &Margins, users: &[HeldOutUser]) -> HiddenCells {
 }
 
 fn hide(training: &Training, matrix: &Matrix, lost: &HiddenCells) -> Result<Cells> {
-    let (runner, parts) = (&training.runner, matrix.shards.len().min(training.runner.resources.partitions));
+    let runner = &training.runner;
+    let parts = matrix.shards.len().min(training.runner.resources.partitions);
     let hidden = runner.tasks(|| HideCells { matrix: matrix.clone(), parts, lost: lost.clone() }, parts)?;
     Matrix::assemble(&hidden, &matrix.starts, matrix.rated, &runner.folder("matrix")?)
 }

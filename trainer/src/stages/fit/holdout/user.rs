@@ -93,7 +93,8 @@ impl Task for CopyUsers {
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
-        let (Self { histories, parts, cuts }, mut content) = (&job.spec, Vec::new());
+        let Self { histories, parts, cuts } = &job.spec;
+        let mut content = Vec::new();
         histories.each_user(*parts, part, |user, entries| {
             content.extend(cuts.of(user).into_iter().flat_map(|cut| HeldOutUser::new(cut, entries, histories).pack()));
         })?;

@@ -93,12 +93,15 @@ impl Task for GatherExamples {
     type Receipt = NoteFiles;
 
     fn run(job: &Job<Self>, part: usize) -> Result<NoteFiles> {
-        let (spec, facts) = (&job.spec, &*job.spec.queries.facts.get()?);
-        let ((table, tags), lists) = (&*spec.items.get(|| spec.load_items())?, &spec.queries.lists(part, facts)?);
+        let spec = &job.spec;
+        let facts = &*job.spec.queries.facts.get()?;
+        let (table, tags) = &*spec.items.get(|| spec.load_items())?;
+        let lists = &spec.queries.lists(part, facts)?;
         spec.queries.run(part, &job.folder, |number, aim| {
-            let (setting, mut workspace) = (&aim.setting, Workspace::default());
-            let (features, tables) =
-                (features_of(aim, &spec.blends[number], &spec.indicators), setting.tables(&facts.keying));
+            let setting = &aim.setting;
+            let mut workspace = Workspace::default();
+            let features = features_of(aim, &spec.blends[number], &spec.indicators);
+            let tables = setting.tables(&facts.keying);
             let items = BlindItems {
                 facts,
                 factors: facts.logs.iter().map(|&logs| setting.factor(logs)).collect(),

@@ -32,8 +32,10 @@ pub fn run(
     (queries, neighbour_files): (Queries, &[String]),
     fitted: &mut Fitted,
 ) -> Result<()> {
-    let (runner, params) = (&training.runner, training.spec.params);
-    let (indicators, columns) = (&params.reading.kinds[..params.indicators.len()], training.spec.statistics());
+    let runner = &training.runner;
+    let params = training.spec.params;
+    let indicators = &params.reading.kinds[..params.indicators.len()];
+    let columns = training.spec.statistics();
     let of_item = |item: usize| {
         columns.iter().zip(&model.trend.statistics).map(move |(column, values)| column.feature(values[item].into()))
     };
@@ -82,7 +84,8 @@ fn fit(features: &Features, mut users: Vec<Example>) -> Result<(SecondStage, Opt
     if all < LEAST_USERS || users.len() < 10 * FOLDS {
         return Ok((SecondStage::default(), None));
     }
-    let (examples, folds) = (Examples::new(features, users), (FOLDS * USERS_TO_JUDGE_BY).div_ceil(all).min(FOLDS));
+    let examples = Examples::new(features, users);
+    let folds = (FOLDS * USERS_TO_JUDGE_BY).div_ceil(all).min(FOLDS);
     let judge = |fold: usize| {
         let net = examples.fit(|at| at % FOLDS != fold);
         [10, CANDIDATES].map(|k| examples.judge(&net, k, |at| at % FOLDS == fold))

@@ -45,7 +45,8 @@ pub struct Sampled {
 }
 
 pub fn run(training: &Training, targets: &Targets, encoded: &Output<Encoded>) -> Result<Output<Sampled>> {
-    let (spec, params) = (training.spec, training.spec.params);
+    let spec = training.spec;
+    let params = training.spec.params;
     let settings = Settings { keeps_steps: spec.keeps_steps(), ..Settings::new(params, training.now(), spec.splits) };
     let sampled = training.stage("downsample", (encoded, &settings, spec.store.location()), || {
         sample(training, targets, encoded, &settings)
@@ -60,7 +61,8 @@ pub fn run(training: &Training, targets: &Targets, encoded: &Output<Encoded>) ->
 }
 
 fn sample(training: &Training, targets: &Targets, encoded: &Encoded, settings: &Settings) -> Result<Sampled> {
-    let (runner, dictionary) = (&training.runner, &targets.dictionary);
+    let runner = &training.runner;
+    let dictionary = &targets.dictionary;
     let blocks = encoded.buckets.min(BLOCKS_PER_PARTITION * runner.resources.partitions);
     let spec = || Downsample {
         settings: settings.clone(),
@@ -71,8 +73,11 @@ fn sample(training: &Training, targets: &Targets, encoded: &Encoded, settings: &
         dictionary: targets.for_tasks(),
         target_hashes: Default::default(),
     };
-    let (mut event_counts, mut popularity) = (EventCounts::default(), Popularity::new(dictionary, &settings.rankings));
-    let (mut parts, mut history, mut held_out_files) = (Vec::new(), Vec::new(), Vec::new());
+    let mut event_counts = EventCounts::default();
+    let mut popularity = Popularity::new(dictionary, &settings.rankings);
+    let mut parts = Vec::new();
+    let mut history = Vec::new();
+    let mut held_out_files = Vec::new();
     for receipt in runner.tasks(spec, blocks)? {
         event_counts.add(&receipt.event_counts);
         popularity.add_file(&receipt.popularity_file)?;
@@ -80,7 +85,8 @@ fn sample(training: &Training, targets: &Targets, encoded: &Encoded, settings: &
         history.extend(receipt.history);
         held_out_files.push(receipt.held_out_file);
     }
-    let (reached, spilled) = (event_counts.events_in, encoded.kept);
+    let reached = event_counts.events_in;
+    let spilled = encoded.kept;
     ensure!(reached == spilled, "{reached} events reached their users, of {spilled} that were spilled");
     runner.progress.wrote(history.iter().map(|file| file.size).sum());
     let starts = &dictionary.starts()[..=settings.caps.len()];
@@ -155,17 +161,21 @@ impl Task for Downsample {
     type Receipt = Receipt;
 
     fn run(job: &Job<Self>, block: usize) -> Result<Receipt> {
-        let (spec, settings) = (&job.spec, &job.spec.settings);
+        let spec = &job.spec;
+        let settings = &job.spec.settings;
         let dictionary = spec.dictionary.get()?;
         let target_hashes = spec.target_hashes.get(|| Ok(target_hashes(&dictionary, settings.seed)))?;
-        let (model, rated) = (Store::open(&spec.model_location)?, settings.conflict.is_some());
+        let model = Store::open(&spec.model_location)?;
+        let rated = settings.conflict.is_some();
         let mut worker = Worker::new(settings, &dictionary, &target_hashes);
         let mut margins = Margins::new(&dictionary.starts()[..=settings.caps.len()], rated);
-        let (mut bucket, mut shards, mut histories) = (Bucket::default(), Vec::new(), Vec::new());
+        let mut bucket = Bucket::default();
+        let mut shards = Vec::new();
+        let mut histories = Vec::new();
         for number in share(spec.buckets, spec.blocks, block) {
             bucket.load(&spec.runs, number)?;
-            let (mut history, mut shard) =
-                (HistoryWriter::new(bucket.users.len(), bucket.events.len(), rated), Shard::default());
+            let mut history = HistoryWriter::new(bucket.users.len(), bucket.events.len(), rated);
+            let mut shard = Shard::default();
             bucket.each_user(|user, events| worker.add_user(user, events, &mut history, &mut shard))?;
             margins.add_rows(&shard.rows);
             shards.push(shard.save(&job.folder, number)?);

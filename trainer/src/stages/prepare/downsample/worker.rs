@@ -40,7 +40,8 @@ impl<'a> Worker<'a> {
         history: &mut HistoryWriter,
         shard: &mut Shard,
     ) -> Result<()> {
-        let (settings, starts) = (self.settings, self.dictionary.starts());
+        let settings = self.settings;
+        let starts = self.dictionary.starts();
         let user_hash = hash_id(user.as_bytes(), settings.seed);
         self.tally.event_counts.events_in += events.len() as u64;
         drop_duplicates(events, settings.remove_duplicates, |column, dropped| {
@@ -52,7 +53,8 @@ impl<'a> Worker<'a> {
         }
         self.tally.event_counts.users += 1;
         let primary_events = events.partition_point(|event| event.column < starts[1]);
-        let (is_counted, busiest) = (primary_events >= settings.min_events, &mut self.tally.event_counts.busiest_user);
+        let is_counted = primary_events >= settings.min_events;
+        let busiest = &mut self.tally.event_counts.busiest_user;
         if (primary_events as u64, user) > (busiest.0, &busiest.1) {
             *busiest = (primary_events as u64, user.to_owned());
         }
@@ -78,7 +80,8 @@ impl<'a> Worker<'a> {
     }
 
     fn hold_out(&mut self, user: &str, user_hash: u64, events: &mut Vec<Usage>) {
-        let (item_count, mut taken) = (self.dictionary.starts()[1], Vec::new());
+        let item_count = self.dictionary.starts()[1];
+        let mut taken = Vec::new();
         for (split, turn) in self.settings.splits.iter().zip(1..) {
             taken =
                 split.take(events, item_count, |column| mix(mix(user_hash, self.target_hashes[column as usize]), turn));

@@ -89,8 +89,10 @@ pub fn run(training: &Training, changes: &Changes, targets: &Output<Targets>) ->
 
 /// Runs `encode.sql`, and checks that every row came through once.
 fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Encoded> {
-    let (runner, budget) = (&training.runner, targets.budget);
-    let (rows, resources) = (training.events.inventory.rows(), &runner.resources);
+    let runner = &training.runner;
+    let budget = targets.budget;
+    let rows = training.events.inventory.rows();
+    let resources = &runner.resources;
     let for_memory = rows.div_ceil((budget.per_task / BYTES_PER_ROW).clamp(1, LARGEST_BUCKET_ROWS));
     let for_speed = rows.div_ceil(CACHED_BUCKET_ROWS).next_multiple_of(resources.partitions as u64).min(CACHED_BUCKETS);
     let buckets = for_memory.max(for_speed).max(1);
@@ -105,7 +107,8 @@ fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Enco
             dictionary: targets.for_tasks(),
         },
     )?;
-    let (sql, tables) = (include_str!("encode.sql"), vec![("events", events.clone())]);
+    let sql = include_str!("encode.sql");
+    let tables = vec![("events", events.clone())];
     let mut all = Encoded { buckets: job.spec.buckets, ..Encoded::default() };
     for part in runner.sink::<SpillByUser>(&job, Statement { sql, tables, parameters: training.window_parameters() })? {
         all.runs.extend(part.runs);
@@ -131,7 +134,8 @@ fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) 
     if counts().any(|count| count.read > count.skipped.values().sum()) {
         return Ok(());
     }
-    let (wanted, found) = (quoted_list(&names), quoted_list(encoded.census.keys()));
+    let wanted = quoted_list(&names);
+    let found = quoted_list(encoded.census.keys());
     let reasons: Vec<String> =
         counts().flat_map(|count| &count.skipped).map(|(reason, events)| format!("{events}: {reason}")).collect();
     match reasons.is_empty() {
@@ -150,9 +154,12 @@ fn target_column(arguments: &Arguments) -> Result<ArrayRef> {
     let [job, kinds, targets] = arguments.values else { bail!("target_column takes 3 arguments") };
     let job = job_of::<Encode>(job)?;
     let dictionary = job.spec.dictionary.get()?;
-    let (kinds, targets) = (kinds.to_array(arguments.rows)?, targets.to_array(arguments.rows)?);
-    let (kinds, targets) = (kinds.as_primitive::<UInt8Type>(), targets.as_string_view());
-    let (mut columns, mut is_known) = (vec![0; arguments.rows], NullBufferBuilder::new(arguments.rows));
+    let kinds = kinds.to_array(arguments.rows)?;
+    let targets = targets.to_array(arguments.rows)?;
+    let kinds = kinds.as_primitive::<UInt8Type>();
+    let targets = targets.as_string_view();
+    let mut columns = vec![0; arguments.rows];
+    let mut is_known = NullBufferBuilder::new(arguments.rows);
     for (row, slot) in columns.iter_mut().enumerate() {
         // The dictionary is larger than the processor's cache, and most of a look-up is waiting for it.
         if row + LOOK_AHEAD < arguments.rows {
@@ -213,13 +220,15 @@ impl Sink for SpillByUser {
         });
         self.counts.resize_with(self.names.len(), EventCount::default);
         let is_other_type = map_repeated(types.as_string_view(), |name| !["", "user", "pio_user"].contains(&name));
-        let (users, identities, columns) =
-            (users.as_string_view(), identities.as_primitive::<UInt64Type>(), columns.as_primitive::<UInt32Type>());
-        let (times, arrivals) =
-            (times.as_primitive::<TimestampMillisecondType>(), arrivals.as_primitive::<TimestampNanosecondType>());
-        let (ratings, reasons) =
-            (ratings.as_primitive::<Float32Type>(), arrow::compute::cast(reasons, &DataType::Utf8)?);
-        let (reasons, rated) = (reasons.as_string::<i32>(), self.job.spec.rated);
+        let users = users.as_string_view();
+        let identities = identities.as_primitive::<UInt64Type>();
+        let columns = columns.as_primitive::<UInt32Type>();
+        let times = times.as_primitive::<TimestampMillisecondType>();
+        let arrivals = arrivals.as_primitive::<TimestampNanosecondType>();
+        let ratings = ratings.as_primitive::<Float32Type>();
+        let reasons = arrow::compute::cast(reasons, &DataType::Utf8)?;
+        let reasons = reasons.as_string::<i32>();
+        let rated = self.job.spec.rated;
         for (row, &name) in names.iter().enumerate() {
             let count = &mut self.counts[name as usize];
             count.read += 1;
@@ -247,7 +256,8 @@ impl Sink for SpillByUser {
                 arrival: arrivals.value(row),
                 rating: ratings.value(row),
             };
-            let (user, buckets) = (users.value(row), self.buffers.len());
+            let user = users.value(row);
+            let buckets = self.buffers.len();
             usage.write(user, rated, &mut self.buffers[bucket_of(user_hash(user.as_bytes()), buckets)]);
             self.done.kept += 1;
         }

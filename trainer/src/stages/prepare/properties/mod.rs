@@ -49,7 +49,8 @@ impl Changes {
 }
 
 pub fn run(training: &Training) -> Result<Output<Changes>> {
-    let (spec, reading) = (training.spec, &training.spec.params.reading);
+    let spec = training.spec;
+    let reading = &training.spec.params.reading;
     let until = spec.cut_off().filter(|_| !spec.keep_properties);
     training.stage("properties", (reading, until), || {
         let folding = Folding { runner: &training.runner, special: training.events.inventory.special(), reading };
@@ -78,7 +79,8 @@ impl Folding<'_> {
         let job = self.runner.job("changes", scan)?;
         let tables = vec![("events", EventScan::table(&job))];
         self.runner.query(Statement { sql: include_str!("properties.sql"), tables, parameters: vec![] }, |batch| {
-            let (rows, files) = (EventRows::new(&batch), text_column(&batch, FILE)?);
+            let rows = EventRows::new(&batch);
+            let files = text_column(&batch, FILE)?;
             (0..batch.num_rows()).try_for_each(|row| visit(&rows, row, files.value(row)))
         })
     }
@@ -106,7 +108,8 @@ impl Folding<'_> {
 
     /// Reads the merges and deletions, and finds the items' events that may be stored twice.
     fn read_markers(&self) -> Result<(Changes, Suspects)> {
-        let (mut changes, mut suspects) = (Changes::default(), Suspects::default());
+        let mut changes = Changes::default();
+        let mut suspects = Suspects::default();
         let mut markers = Markers::new(Some(&self.runner.resources.temp_dir));
         self.each_row(|rows, row, file| {
             changes.rows += 1;
@@ -150,7 +153,9 @@ impl Folding<'_> {
 
     /// Leaves out the events that are dated `until` or later.
     fn fold_items(&self, copies: &Copies, until: Option<Millis>, changes: &mut Changes) -> Result<()> {
-        let (mut gauge, mut unmeasured_bytes, mut fits) = (Gauge::default(), 0, self.fits(changes.footprint));
+        let mut gauge = Gauge::default();
+        let mut unmeasured_bytes = 0;
+        let mut fits = self.fits(changes.footprint);
         self.each_row(|rows, row, file| {
             if !self.changes_item(rows, row) {
                 return Ok(());
@@ -167,7 +172,8 @@ impl Folding<'_> {
             }
             unmeasured_bytes += measure(&event, &mut gauge);
             if unmeasured_bytes > self.runner.resources.memory / 32 {
-                (unmeasured_bytes, fits) = (0, fits && self.fits(changes.footprint + gauge.bytes()));
+                unmeasured_bytes = 0;
+                fits = fits && self.fits(changes.footprint + gauge.bytes());
             }
             if fits {
                 changes.states.entry(event.entity_id.clone()).or_default().apply(&event);

@@ -32,7 +32,8 @@ impl Targets {
 }
 
 pub fn run(training: &Training, changes: &Changes) -> Result<Output<Targets>> {
-    let (runner, reading) = (&training.runner, &training.spec.params.reading);
+    let runner = &training.runner;
+    let reading = &training.spec.params.reading;
     training.stage("targets", reading, || {
         let scan = training.scan(&changes.erasures)?;
         let dictionary =
@@ -47,7 +48,9 @@ pub fn run(training: &Training, changes: &Changes) -> Result<Output<Targets>> {
 
 /// A repeated row is harmless, and a missing one fails the next stage. `taken` is the memory that is in use already.
 fn gather(runner: &Runner, events: Table, kinds: &[String], taken: u64) -> Result<Dictionary> {
-    let (resources, mut found, mut gauge) = (&runner.resources, vec![Names::default(); kinds.len()], Gauge::default());
+    let resources = &runner.resources;
+    let mut found = vec![Names::default(); kinds.len()];
+    let mut gauge = Gauge::default();
     let fits = |found: &[Names]| resources.budget(taken + footprint(found, resources.threads)).is_ok();
     let statement =
         Statement { sql: include_str!("targets.sql"), tables: vec![("events", events)], parameters: vec![] };

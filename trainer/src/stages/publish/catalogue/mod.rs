@@ -39,7 +39,8 @@ fn write(
     recent: Option<&Trend>,
     changes: &Changes,
 ) -> Result<Catalogue> {
-    let (params, store) = (spec.params, spec.store);
+    let params = spec.params;
+    let store = spec.store;
     let rank = |item: &str, ranking: &Ranking, counts: &[i64]| match ranking.counts_events() {
         true => Some(
             ranking.kinds.iter().filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize])).sum::<i64>()

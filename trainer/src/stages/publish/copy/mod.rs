@@ -12,8 +12,8 @@ use crossrec_schemas::models::{CORRELATORS, ModelFile, StoredModel, pages};
 
 pub fn run(training: &Training, kept: &StoredModel) -> Result<Output<Correlators>> {
     training.stage("copy", &kept.manifest.version, || {
-        let (signals, for_pages) =
-            (kept.manifest.signals.iter().map(Signal::folder), pages::TABLES.map(|name| format!("{name}/")));
+        let signals = kept.manifest.signals.iter().map(Signal::folder);
+        let for_pages = pages::TABLES.map(|name| format!("{name}/"));
         let tables = Vec::from_iter([CORRELATORS, NETS].map(str::to_owned).into_iter().chain(signals).chain(for_pages));
         let copy =
             |file: &ModelFile| training.spec.store.put(&file.path, file.fetch(&kept.store)?).map(|()| file.clone());

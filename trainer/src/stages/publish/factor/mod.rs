@@ -53,11 +53,14 @@ impl Blended {
 /// Adds the tables of factors and of statistics to `blended`.
 pub fn run(training: &Training, targets: &Targets, trend: &Trend, mut blended: Blended) -> Result<Blended> {
     let blend = &blended.blend;
-    let (a, b) = (f64::from(blend.popularity_power), f64::from(blend.trend_power));
+    let a = f64::from(blend.popularity_power);
+    let b = f64::from(blend.trend_power);
     let factor = |users: u32, item_trend: f64| (a * trend.log_popularity(users) + b * item_trend.ln()).exp();
     let sold = || (0..trend.users.len()).filter(|&item| trend.events[item] > 0);
     let rows = sold().map(|item| {
-        let (users, repeat_rate, trend) = (trend.users[item], trend.repeat_rate(item), trend.of(item));
+        let users = trend.users[item];
+        let repeat_rate = trend.repeat_rate(item);
+        let trend = trend.of(item);
         FactorRow {
             item: targets.dictionary.name(item as u32),
             users,
@@ -66,8 +69,9 @@ pub fn run(training: &Training, targets: &Targets, trend: &Trend, mut blended: B
             factor: factor(users, trend),
         }
     });
-    let (store, columns, id) =
-        (training.spec.store, training.spec.statistics(), |item: &usize| targets.dictionary.name(*item as u32));
+    let store = training.spec.store;
+    let columns = training.spec.statistics();
+    let id = |item: &usize| targets.dictionary.name(*item as u32);
     let statistics = |items: &[usize]| {
         let column = |values: &Vec<f32>| items.iter().map(|&item| values[item]).collect();
         tables::item_statistics(

@@ -28,7 +28,9 @@ pub fn describe(
     manifest.foreign_digests = training.events.inventory.foreign_digests.clone();
     manifest.files = correlators.files.clone();
     if let Some(Blended { blend, signals, pages, files }) = blended {
-        (manifest.blend, manifest.signals, manifest.pages) = (Some(blend), signals, pages);
+        manifest.blend = Some(blend);
+        manifest.signals = signals;
+        manifest.pages = pages;
         manifest.files.extend(files);
     }
     manifest.files.extend([catalogue.files, sampled.histories.files.clone()].concat());
@@ -54,7 +56,8 @@ fn counts(
         events.entry(name.clone()).or_default().skipped.insert("duplicate".into(), event_counts.duplicates);
     }
     let indicator = |kind: usize| {
-        let (event_counts, columns) = (&sampled.event_counts.kinds[kind], targets.dictionary.range(kind));
+        let event_counts = &sampled.event_counts.kinds[kind];
+        let columns = targets.dictionary.range(kind);
         let users = &sampled.cells.margins.users[columns.start as usize..columns.end as usize];
         IndicatorCounts {
             name: params.reading.kinds[kind].clone(),
@@ -70,8 +73,11 @@ fn counts(
         }
     };
     let mut counts = Counts::default();
-    (counts.events, counts.items, counts.has_only_users) = (events, items, !encoded.has_other_types);
-    (counts.users, counts.users_with_history) = (sampled.cells.matrix.users(), sampled.event_counts.users);
+    counts.events = events;
+    counts.items = items;
+    counts.has_only_users = !encoded.has_other_types;
+    counts.users = sampled.cells.matrix.users();
+    counts.users_with_history = sampled.event_counts.users;
     counts.items_with_correlators = correlators.totals.items_with_any;
     counts.indicators = (0..params.indicators.len()).map(indicator).collect();
     counts

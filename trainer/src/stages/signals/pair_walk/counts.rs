@@ -103,7 +103,8 @@ impl<P: Pairing> Task for CountPartners<P> {
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
         let Self { histories, parts, .. } = &job.spec;
-        let (mut census, mut walker) = (Census::new(histories), P::Buffers::default());
+        let mut census = Census::new(histories);
+        let mut walker = P::Buffers::default();
         histories.each_view(*parts, part, |view, entries| {
             if view == View::Whole {
                 let columns = entries.iter().map(|entry| entry.column).filter(|&column| column < histories.columns());

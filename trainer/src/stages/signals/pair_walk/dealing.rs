@@ -32,11 +32,14 @@ impl<P: Pairing> Task for DealPartners<P> {
 
     fn run(job: &Job<Self>, part: usize) -> Result<Vec<Run>> {
         let Self { histories, parts, block_ends, run_bytes, .. } = &job.spec;
-        let (mut buckets, mut runs, mut words) = (vec![Vec::<u32>::new(); block_ends.len()], Vec::new(), 0);
+        let mut buckets = vec![Vec::<u32>::new(); block_ends.len()];
+        let mut runs = Vec::new();
+        let mut words = 0;
         let mut spill = |buckets: &mut [Vec<u32>]| {
             Run::save(&job.folder, &format!("partners-{part}-{}", runs.len()), buckets).map(|run| runs.push(run))
         };
-        let (mut walker, mut sorted) = (P::Buffers::default(), Vec::new());
+        let mut walker = P::Buffers::default();
+        let mut sorted = Vec::new();
         histories.each_view(*parts, part, |view, entries| {
             P::walk(&mut walker, histories, entries, |columns, partners| {
                 // No list holds its own target.
@@ -77,7 +80,8 @@ pub struct Dealt {
 
 #[inline]
 fn record(words: &[u32], start: usize) -> (View, &[u32], &[Successor]) {
-    let (header, rest) = (words[start] as usize, &words[start + 1..]);
+    let header = words[start] as usize;
+    let rest = &words[start + 1..];
     let (columns, rest) = rest.split_at((header & 0xffff) >> 2);
     (VIEWS[header & 3], columns, &rest.as_chunks().0[..header >> 16])
 }

@@ -49,7 +49,9 @@ struct Sums {
 impl Sums {
     #[inline]
     fn add(&mut self, partners: &[Successor]) {
-        let (shares, items, mut count) = (&mut self.shares[..], &mut self.items[..], self.count);
+        let shares = &mut self.shares[..];
+        let items = &mut self.items[..];
+        let mut count = self.count;
         for &[item, share] in partners {
             // This avoids a branch, since the processor cannot predict whether an item is new.
             items[count] = item;
@@ -60,7 +62,9 @@ impl Sums {
     }
 
     fn keep_best<P: Pairing>(&mut self, target: u32, counts: &Counts, top: &mut Top, lists: &mut Rows) {
-        let (shares, mut passed, mut least) = (&self.shares[..], [0; BATCH], (f64::NAN, 0));
+        let shares = &self.shares[..];
+        let mut passed = [0; BATCH];
+        let mut least = (f64::NAN, 0);
         for batch in self.items[..self.count].chunks(BATCH) {
             if least.0 != top.floor() {
                 least = (top.floor(), P::least_shares(counts, target, top.floor()));
@@ -89,11 +93,14 @@ impl<P: Pairing> TopPartners<P> {
             let blind = census.blind();
             Ok((census, blind))
         })?;
-        let (dealt, items) = (Dealt::load(&self.runs, number, &self.blocks[number])?, self.histories.items() as usize);
+        let dealt = Dealt::load(&self.runs, number, &self.blocks[number])?;
+        let items = self.histories.items() as usize;
         let mut sums = Sums { shares: vec![0; items], items: vec![0; items + 1], count: 0, best: Vec::new() };
         let mut tops = self.keep.iter().map(|&keep| Top::new(keep, 0.0)).collect_vec();
-        let (mut whole, mut blind, mut only_whole, mut only_blind) =
-            (Rows::default(), Rows::default(), Vec::new(), Vec::new());
+        let mut whole = Rows::default();
+        let mut blind = Rows::default();
+        let mut only_whole = Vec::new();
+        let mut only_blind = Vec::new();
         for (row, target) in self.blocks[number].clone().enumerate() {
             for (view, partners) in dealt.of(row) {
                 if view == View::Blind {
@@ -137,7 +144,8 @@ pub fn write<P: Pairing>(
     number: usize,
     [lists, blind]: [Rows; 2],
 ) -> Result<(Block, Block)> {
-    let (spec, mut block) = (&job.spec, Block::save(&lists, &job.folder, number)?);
+    let spec = &job.spec;
+    let mut block = Block::save(&lists, &job.folder, number)?;
     if number == 0 || !lists.ids.is_empty() {
         let dictionary = spec.dictionary.get()?;
         let target = |row: usize| spec.blocks[number].start + row as u32;

@@ -71,9 +71,12 @@ pub fn count<P: Pairing>(
     Inputs { targets, sampled, blind, .. }: Inputs,
     keep: Vec<usize>,
 ) -> Result<Output<Neighbours>> {
-    let (runner, histories, budget) = (&training.runner, &blind.histories, targets.budget.per_task);
+    let runner = &training.runner;
+    let histories = &blind.histories;
+    let budget = targets.budget.per_task;
     training.stage(P::SIGNAL.0, (sampled, blind, &keep), || {
-        let (parts, mut census) = (histories.parts(runner.resources.partitions), Census::new(histories));
+        let parts = histories.parts(runner.resources.partitions);
+        let mut census = Census::new(histories);
         let count = || CountPartners { pairing: P::default(), histories: histories.clone(), parts };
         runner.tasks(count, parts)?.iter().try_for_each(|file| census.add_file(file))?;
         let cost = |(&[events, partners], column): (&[u64; 2], u32)| {
@@ -123,8 +126,10 @@ fn by_plain_sql<P: Pairing>(
     task: TopPartners<P>,
     views: [&Histories; 2],
 ) -> Result<Vec<(Block, Block)>> {
-    let (job, [whole, blind]) = (training.runner.job(P::SIGNAL.0, task)?, views);
-    let ((_held, whole), (_also_held, blind)) = (whole.table(training)?, blind.table(training)?);
+    let job = training.runner.job(P::SIGNAL.0, task)?;
+    let [whole, blind] = views;
+    let (_held, whole) = whole.table(training)?;
+    let (_also_held, blind) = blind.table(training)?;
     let of_block = |(number, block): (usize, &Range<u32>)| {
         let [whole, blind] = [&whole, &blind].map(|history| {
             let statement =

@@ -38,7 +38,8 @@ pub const SIGNAL: Definition = Definition {
 };
 
 fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inputs) -> Result<Output<Neighbours>> {
-    let (runner, histories) = (&training.runner, &sampled.histories);
+    let runner = &training.runner;
+    let histories = &sampled.histories;
     training.stage(SUBSTITUTES, (tags, sampled), || {
         let sales = |id: &str| {
             targets.dictionary.column(0, id).map_or([NO_COLUMN, 0], |item| [item, trend.recent_sales(item as usize)])
@@ -81,7 +82,8 @@ struct BestSubstitutes {
 impl BestSubstitutes {
     /// Counts the users who have both items, for each cell of `candidates`. Its first row is the item at `first`.
     fn shared_customers(&self, candidates: &Rows, first: usize, sales: &[[u32; 2]]) -> Result<Vec<u32>> {
-        let (items, mut shared) = (self.histories.items() as usize, vec![0; candidates.ids.len()]);
+        let items = self.histories.items() as usize;
+        let mut shared = vec![0; candidates.ids.len()];
         let mut row_of_column = vec![usize::MAX; items];
         for (row, &[column, _]) in
             sales[first..][..candidates.len()].iter().enumerate().filter(|(_, sales)| sales[0] != NO_COLUMN)
@@ -89,7 +91,8 @@ impl BestSubstitutes {
             row_of_column[column as usize] = row;
         }
         let columns = candidates.ids.iter().map(|&place| sales[place as usize][0].min(items as u32)).collect_vec();
-        let (mut has, mut own) = (vec![false; items + 1], Vec::new());
+        let mut has = vec![false; items + 1];
+        let mut own = Vec::new();
         self.histories.each_user(1, 0, |_, entries| {
             let bought = entries.iter().map(|entry| entry.column as usize).filter(|&column| column < items);
             own.extend(bought.filter(|&column| !std::mem::replace(&mut has[column], true)));
@@ -109,10 +112,13 @@ impl Task for BestSubstitutes {
 
     fn run(job: &Job<Self>, number: usize) -> Result<Block> {
         let blocks = &job.spec.blocks;
-        let (index, sales, places) = (&blocks.tagged()?.index, blocks.sales()?, blocks.places(number)?);
+        let index = &blocks.tagged()?.index;
+        let sales = blocks.sales()?;
+        let places = blocks.places(number)?;
         let priors = sales.iter().map(|&[_, recent]| raised(recent)).collect_vec();
         let candidates = index.lists(places.clone(), Search::with_priors(CANDIDATES, &priors));
-        let (mut lists, mut keys) = (Rows::default(), Vec::new());
+        let mut lists = Rows::default();
+        let mut keys = Vec::new();
         let shared = if places.is_empty() {
             Vec::new()
         } else {

@@ -86,9 +86,11 @@ pub fn run(
     item_targets: &ItemTargets,
     sampled: &Output<Sampled>,
 ) -> Result<Output<Trend>> {
-    let (runner, histories) = (&training.runner, &sampled.histories);
+    let runner = &training.runner;
+    let histories = &sampled.histories;
     training.stage("trend", (sampled, item_targets), || {
-        let (items, parts) = (histories.items() as usize, histories.parts(runner.resources.partitions));
+        let items = histories.items() as usize;
+        let parts = histories.parts(runner.resources.partitions);
         let rate = SAMPLED_TIMES / sampled.event_counts.kinds[0].events.max(1) as f64;
         let mut times = runner.tasks(|| SampleTimes { histories: histories.clone(), parts, rate }, parts)?.concat();
         times.sort_unstable();
@@ -120,7 +122,8 @@ fn count_in_sql(training: &Training, histories: &Histories, rate: f64) -> Result
         training.runner.query(statement, |batch| {
             let [items, events, recent] = [0, 1, 2].map(|at| batch.column(at).as_primitive::<Int64Type>().values());
             for (&item, &events, &recent) in izip!(items, events, recent) {
-                (counts[0][item as usize], counts[1][item as usize]) = (events as u64, recent as u64);
+                counts[0][item as usize] = events as u64;
+                counts[1][item as usize] = recent as u64;
             }
             Ok(())
         })
@@ -141,7 +144,8 @@ impl Task for SampleTimes {
     type Receipt = Vec<Millis>;
 
     fn run(job: &Job<Self>, part: usize) -> Result<Vec<Millis>> {
-        let (Self { histories, parts, rate }, mut times) = (&job.spec, Vec::new());
+        let Self { histories, parts, rate } = &job.spec;
+        let mut times = Vec::new();
         histories.each_user(*parts, part, |user, entries| {
             let user = hash_id(user.as_bytes(), 0);
             let timed = entries.iter().filter(|entry| entry.column < histories.items() && entry.time != NO_TIME);

@@ -68,7 +68,8 @@ impl Tally {
         histories: &Histories,
         times: Vec<Millis>,
     ) -> Result<Self> {
-        let (items, parts) = (histories.items() as usize, histories.parts(training.runner.resources.partitions));
+        let items = histories.items() as usize;
+        let parts = histories.parts(training.runner.resources.partitions);
         let since =
             WINDOWS.map(|share| times.get((times.len() as f64 * (1.0 - share)) as usize).copied().unwrap_or(NO_TIME));
         let sightings = (0..histories.starts.len() - 1).map(|kind| vec![[0; 2]; if kind == 0 { 0 } else { items }]);
@@ -83,8 +84,10 @@ impl Tally {
         for file in training.runner.tasks(task, parts)? {
             let mut file = Unpack::fetch(&file)?;
             for (all, part) in tally.sales.iter_mut().zip(file.next::<Sales>()?) {
-                (all.first, all.last) = (all.first.min(part.first), all.last.max(part.last));
-                (all.users, all.events) = (all.users + part.users, all.events + part.events);
+                all.first = all.first.min(part.first);
+                all.last = all.last.max(part.last);
+                all.users += part.users;
+                all.events += part.events;
                 all.minutes_spanned += part.minutes_spanned;
                 all.recent = std::array::from_fn(|at| all.recent[at].saturating_add(part.recent[at]));
             }
@@ -146,14 +149,17 @@ impl Task for TallyItems {
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
-        let (Self { histories, parts, since, .. }, dictionary) = (&job.spec, job.spec.dictionary.get()?);
-        let (items, mut user) = (histories.items(), 0u32);
+        let Self { histories, parts, since, .. } = &job.spec;
+        let dictionary = job.spec.dictionary.get()?;
+        let items = histories.items();
+        let mut user = 0u32;
         // These lie apart from the sales, so that the many secondary events find them in the processor's cache.
         let mut latest_buyers = vec![0; items as usize + 1];
         let item_of = |column: u32| job.spec.item_targets.item(&dictionary, column).unwrap_or(items);
         let sightings =
             (items..histories.columns()).map(|column| Sightings { item: item_of(column), ..Sightings::default() });
-        let (mut sales, mut sightings) = (vec![Sales::default(); items as usize], sightings.collect_vec());
+        let mut sales = vec![Sales::default(); items as usize];
+        let mut sightings = sightings.collect_vec();
         let mut repeats = RepeatLimit::default();
         histories.each_user(*parts, part, |_, entries| {
             user += 1;
@@ -172,7 +178,8 @@ impl Task for TallyItems {
                 let is_repeat = std::mem::replace(&mut latest_buyers[entry.column as usize], user) == user;
                 sales.users += u32::from(!is_repeat);
                 if entry.time != NO_TIME {
-                    (sales.first, sales.last) = (sales.first.min(entry.time), sales.last.max(entry.time));
+                    sales.first = sales.first.min(entry.time);
+                    sales.last = sales.last.max(entry.time);
                     sales.minutes_spanned +=
                         if is_repeat { sales.latest_time.abs_diff(entry.time) / MINUTE as u64 } else { 0 };
                     sales.latest_time = entry.time;

@@ -94,7 +94,8 @@ fn rounds(Cells { matrix, margins }: &Cells, blocks: &[Range<u32>], budget: Budg
         needed => processes.div_ceil(needed),
     };
     let round = |(group, piece, columns): (&Range<u32>, usize, &Range<u32>)| {
-        let (first, own) = (group.start as usize, share(group.len(), pieces, piece));
+        let first = group.start as usize;
+        let own = share(group.len(), pieces, piece);
         Round { blocks: first + own.start..first + own.end, columns: columns.clone() }
     };
     iproduct!(&groups, 0..pieces, &column_blocks).map(round).filter(|round| !round.blocks.is_empty()).collect()
@@ -114,7 +115,8 @@ impl Task for Correlate {
         if let [only] = &spec.rounds[..] {
             return Ok(vec![write(&*spec.only_round.get(|| spec.load(only))?, task)?]);
         }
-        let (_alone, round) = (spec.turn.lock(), &spec.rounds[task]);
+        let _alone = spec.turn.lock();
+        let round = &spec.rounds[task];
         let loaded = spec.load(round)?;
         round.blocks.clone().into_par_iter().with_max_len(1).map(|block| write(&loaded, block)).collect()
     }
@@ -130,7 +132,8 @@ impl Correlate {
     }
 
     fn lists(&self, loaded: &Loaded, items: &Range<u32>) -> Lists {
-        let (Self { matrix, method, .. }, Loaded { margins, users_of_items, rows, table, .. }) = (self, loaded);
+        let Self { matrix, method, .. } = self;
+        let Loaded { margins, users_of_items, rows, table, .. } = loaded;
         let mut lists = Lists::default();
         let most = items.clone().map(|item| method.list_length(margins.pairs[item as usize])).sum::<u64>();
         lists.correlators.reserve_exact(most as usize);

@@ -49,7 +49,8 @@ pub fn run(
 
 /// Cuts the items into blocks that keep every thread busy, and fit in memory here and when they are weighed.
 fn item_blocks(training: &Training, method: &Method, cells: &Cells, budget: Budget) -> Vec<Range<u32>> {
-    let (resources, largest) = (&training.runner.resources, budget.per_task.min(USUAL_BLOCK_BYTES));
+    let resources = &training.runner.resources;
+    let largest = budget.per_task.min(USUAL_BLOCK_BYTES);
     let learning = LearningMemory::new(&Weighting::of(training.spec), &cells.matrix, budget, resources);
     let bytes_of_item = |(&pairs, &users): (&u64, &u32)| {
         let length = method.list_length(pairs);
@@ -57,7 +58,8 @@ fn item_blocks(training: &Training, method: &Method, cells: &Cells, budget: Budg
             + 8 * u64::from(users)
     };
     let costs = || cells.margins.pairs.iter().zip(&cells.margins.users).map(bytes_of_item);
-    let (total, partitions) = (costs().sum::<u64>(), resources.partitions as u64);
+    let total = costs().sum::<u64>();
+    let partitions = resources.partitions as u64;
     let blocks = total.div_ceil(largest).max(BLOCKS_PER_PARTITION * partitions).next_multiple_of(partitions);
     // The slack keeps a last sliver from becoming a block of its own.
     let even = total / blocks + costs().max().unwrap_or(0);

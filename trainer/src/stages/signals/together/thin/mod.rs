@@ -22,7 +22,9 @@ pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) ->
     if !applies(training.spec) {
         return Ok(sampled.part(&sampled.cells));
     }
-    let (runner, matrix, params) = (&training.runner, &sampled.cells.matrix, training.spec.params);
+    let runner = &training.runner;
+    let matrix = &sampled.cells.matrix;
+    let params = training.spec.params;
     let blocks = matrix.shards.len().min(runner.resources.partitions);
     let spec = || Thin {
         matrix: matrix.clone(),
@@ -57,7 +59,8 @@ impl Task for Thin {
     type Receipt = (Vec<ShardFile>, String);
 
     fn run(job: &Job<Self>, block: usize) -> Result<Self::Receipt> {
-        let (spec, matrix) = (&job.spec, &job.spec.matrix);
+        let spec = &job.spec;
+        let matrix = &job.spec.matrix;
         let (users, hashes) = &*spec.columns.get(|| {
             let dictionary = spec.dictionary.get()?;
             Ok((Margins::load(&matrix.margins_file)?.users, target_hashes(&dictionary, spec.seed)))

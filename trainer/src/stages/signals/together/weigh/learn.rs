@@ -53,12 +53,15 @@ impl Block {
         let lists = block.load(&spec.matrix.starts, &spec.keep)?;
         let mut totals = Totals::new(spec.matrix.indicators());
         totals.add_lists(&lists, &spec.matrix.starts);
-        let (mut members, mut sorted, mut footprint) = (Rows::default(), Vec::new(), 0);
+        let mut members = Rows::default();
+        let mut sorted = Vec::new();
+        let mut footprint = 0;
         let is_rare = |item: u32| ranks.users[ranks.of(item) as usize] < spec.rare_below;
         let length = |(index, item): (usize, u32)| if is_rare(item) { 0 } else { lists.of(index).len() + 1 };
         let mut places = Vec::with_capacity(block.items.clone().enumerate().map(length).sum());
         members.ids.reserve_exact(places.capacity());
-        let (mut rare, mut rare_numbers) = (RareItems::default(), Vec::new());
+        let mut rare = RareItems::default();
+        let mut rare_numbers = Vec::new();
         for (index, item) in block.items.clone().enumerate() {
             let correlators = || lists.of(index).iter().map(|correlator| ranks.of(correlator.column));
             rare_numbers.push(is_rare(item).then(|| rare.push(ranks.of(item), correlators())));
@@ -118,8 +121,8 @@ fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f3
                 return block.rare.solve(number, &users.ranks.users, lambda);
             }
             let span = members.span(row);
-            let (places, mut weights) =
-                (&block.places[span.start - first_member..span.end - first_member], vec![0.0; span.len()]);
+            let places = &block.places[span.start - first_member..span.end - first_member];
+            let mut weights = vec![0.0; span.len()];
             let own = places.iter().position(|&place| usize::from(place) == span.len() - 1).unwrap_or_default();
             for (&place, &weight) in places.iter().zip(ridge.solve(&grams, row, span.len(), own, lambda)) {
                 weights[usize::from(place)] = weight;

@@ -49,7 +49,9 @@ pub struct Weighed {
 }
 
 pub fn run(training: &Training, targets: &Targets, lists: &Output<Correlated>) -> Result<Output<Weighed>> {
-    let (runner, weighting, matrix) = (&training.runner, Weighting::of(training.spec), &lists.cells.matrix);
+    let runner = &training.runner;
+    let weighting = Weighting::of(training.spec);
+    let matrix = &lists.cells.matrix;
     let memory = LearningMemory::new(&weighting, matrix, targets.budget, &runner.resources);
     let Margins { users, pairs, .. } = &lists.cells.margins;
     let rare_below = learn::rare_below(&users[..pairs.len()]);
@@ -89,7 +91,8 @@ impl Task for Weigh {
         if let Weighting::Learned { lambda } = *weighting {
             return learn::learn(job, blocks, lambda as f32);
         }
-        let (mut totals, mut files) = (Totals::new(matrix.indicators()), Vec::new());
+        let mut totals = Totals::new(matrix.indicators());
+        let mut files = Vec::new();
         let mut holders = (*weighting == Weighting::Idf).then(|| vec![0u32; matrix.columns()]);
         for block in blocks {
             let lists = block.load(&matrix.starts, keep)?;

@@ -39,12 +39,14 @@ pub fn run(
     lists: &Correlated,
     weighed: &Output<Weighed>,
 ) -> Result<Output<Correlators>> {
-    let (runner, model, matrix) = (&training.runner, training.spec, &lists.cells.matrix);
+    let runner = &training.runner;
+    let model = training.spec;
+    let matrix = &lists.cells.matrix;
     training.stage("write", weighed, || {
         let popular = (0u32..).zip(&sampled.popularity.events);
         let popular = popular.k_smallest_by_key(SAMPLE_ITEMS, |&(item, events)| (Reverse(*events), item));
-        let (samples, weights) =
-            (popular.map(|(item, _)| item).collect_vec(), weights(training, targets, matrix, weighed)?);
+        let samples = popular.map(|(item, _)| item).collect_vec();
+        let weights = weights(training, targets, matrix, weighed)?;
         let spec = || Write {
             matrix: matrix.clone(),
             keep: lists.method.keep.clone(),
@@ -148,12 +150,15 @@ impl Task for Write {
     type Receipt = Option<(ModelFile, Vec<Sample>)>;
 
     fn run(job: &Job<Self>, number: usize) -> Result<Self::Receipt> {
-        let (spec, block) = (&job.spec, &job.spec.blocks[number]);
+        let spec = &job.spec;
+        let block = &job.spec.blocks[number];
         let lists = block.load(&spec.matrix.starts, &spec.keep)?;
         let Some(most) = lists.correlators.iter().map(|row| row.cooccurrences as usize).max() else { return Ok(None) };
         let dictionary = spec.dictionary.get()?;
 
-        let (mut items, mut item_runs, mut indicator_runs) = (Vec::new(), Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut item_runs = Vec::new();
+        let mut indicator_runs = Vec::new();
         for (index, item) in block.items.clone().enumerate().filter(|(index, _)| !lists.of(*index).is_empty()) {
             item_runs.push((items.len() as u32, lists.of(index).len() as u32));
             items.push(dictionary.name(item));
@@ -212,7 +217,8 @@ impl Task for Write {
 
 impl Write {
     fn ratios_of_neighbours(&self, block: &ListBlock, lists: &Lists) -> Result<Vec<f64>> {
-        let (users, all) = (&Margins::load(&self.matrix.margins_file)?.users, self.matrix.users() as u32);
+        let users = &Margins::load(&self.matrix.margins_file)?.users;
+        let all = self.matrix.users() as u32;
         let of_item = |(index, item): (usize, u32)| {
             lists
                 .of(index)

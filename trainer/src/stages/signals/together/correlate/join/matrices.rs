@@ -47,7 +47,8 @@ pub struct UsageTable {
 }
 
 pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Cells) -> Result<Matrices> {
-    let (runner, params) = (&training.runner, training.spec.params);
+    let runner = &training.runner;
+    let params = training.spec.params;
     let partitions = runner.resources.partitions.min(encoded.buckets);
     let table = UsageTable {
         params: params.clone(),
@@ -71,9 +72,11 @@ pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Ce
     let mut all = Matrices::default();
     for part in runner.sink::<StoreCells>(&job, statement)? {
         all.files.extend(part.files);
-        (all.users, all.cells) = (all.users + part.users, all.cells + part.cells);
+        all.users += part.users;
+        all.cells += part.cells;
     }
-    let (found, expected) = ((all.users, all.cells), (fused.matrix.users(), fused.matrix.cells()));
+    let found = (all.users, all.cells);
+    let expected = (fused.matrix.users(), fused.matrix.cells());
     ensure!(found == expected, "SQL counted {found:?} users and cells, and downsampling {expected:?}");
     Ok(all)
 }
@@ -94,7 +97,9 @@ struct Row {
 impl UsageTable {
     fn rows_of(&self, number: usize) -> Result<Vec<Row>> {
         let dictionary = self.dictionary.get()?;
-        let (mut bucket, mut rows, mut user) = (Bucket::default(), Vec::new(), (number as i64) << 32);
+        let mut bucket = Bucket::default();
+        let mut rows = Vec::new();
+        let mut user = (number as i64) << 32;
         let hash = |id: &str| hash_id(id.as_bytes(), self.params.seed);
         bucket.load(&self.runs, number)?;
         bucket.each_user(|id, events| {

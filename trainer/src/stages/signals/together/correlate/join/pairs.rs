@@ -40,7 +40,8 @@ pub fn run(
     items: &Range<u32>,
 ) -> Result<ListBlock> {
     let partitions = runner.resources.partitions.min(matrices.files.len()).max(1);
-    let (cell_files, starts) = (matrices.files.clone(), fused.matrix.starts.clone());
+    let cell_files = matrices.files.clone();
+    let starts = fused.matrix.starts.clone();
     let job =
         runner.job("join", Join { cell_files, starts, method: method.clone(), items: items.clone(), partitions })?;
     let schema = schema_of(&["user_number", "indicator", "target", "users", "keep"], &[("min_llr", DataType::Float64)]);
@@ -123,7 +124,8 @@ impl Sink for StoreCorrelators {
     fn finish(mut self) -> Result<Self::Receipt> {
         let place = |(item, correlator): &(u32, Correlator)| (*item, kind_of(&self.job.spec.starts, correlator.column));
         self.kept.sort_unstable_by(|a, b| place(a).cmp(&place(b)).then(best_first(&a.1, &b.1)));
-        let (mut lists, mut rows) = (Lists::default(), self.kept.into_iter().peekable());
+        let mut lists = Lists::default();
+        let mut rows = self.kept.into_iter().peekable();
         for item in self.job.spec.items.clone() {
             lists.correlators.extend(rows.peeking_take_while(|row| row.0 == item).map(|row| row.1));
             lists.end_item();
