@@ -12,7 +12,9 @@ import pyarrow.parquet as pq
 from benchmarking import header, project_on, row
 from product import Json, Project
 
-K, SHARE_OF_PLACES, SHARE_OF_ITEMS = 10, 0.2, 0.1
+K = 10
+SHARE_OF_PLACES = 0.2
+SHARE_OF_ITEMS = 0.1
 
 
 def train_without(project: Project, data: Path, new: list[str]) -> None:
@@ -38,9 +40,11 @@ def show(label: str, lists: list[list[str]], wanted: list[str], new: set[str]) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="holds the folder beauty; see docs/benchmarks.md")
-    data, rng = parser.parse_args().data.resolve() / "beauty", random.Random(0)
+    data = parser.parse_args().data.resolve() / "beauty"
+    rng = random.Random(0)
     items = sorted(set(pq.read_table(data / "train")["targetEntityId"].to_pylist()))
-    new, test = rng.sample(items, int(SHARE_OF_ITEMS * len(items))), pq.read_table(data / "test").to_pylist()
+    new = rng.sample(items, int(SHARE_OF_ITEMS * len(items)))
+    test = pq.read_table(data / "test").to_pylist()
     with project_on(None) as project:
         train_without(project, data, new)
         # The random lists draw from the same items that `new` may promote.

@@ -22,7 +22,9 @@ def main() -> None:
     import crossrec
 
     table = pq.read_table(shop_events(args.size))
-    frame, by_hand, by_module = table.to_pandas(), [], []
+    frame = table.to_pandas()
+    by_hand = []
+    by_module = []
     for _ in range(args.repeats):
         with project_on(None) as project:
             pq.write_table(table, project.folder / "events.parquet")

@@ -11,11 +11,13 @@ from benchmarking import header, project_on, row
 from product import KEY, Project, Server
 
 BATCH = 500
-TURNS, SECONDS_PER_TURN = 9, 2
+TURNS = 9
+SECONDS_PER_TURN = 2
 
 
 def rank_lists(server: Server, project: Project, size: str, label: str, seconds: int) -> None:
-    rng, events = random.Random(2), int(float(size))
+    rng = random.Random(2)
+    events = int(float(size))
     bodies: list[object] = [
         {
             "uid": f"u{rng.randrange(shop.user_count(events))}",
@@ -48,7 +50,8 @@ def send_events(server: Server, project: Project, batch: int, connections: int, 
 
 def plain_and_shaped(project: Project, size: str) -> None:
     """The loads take turns, so that a slow spell of the machine falls on all of them."""
-    rng, runs = random.Random(4), defaultdict(list)
+    rng = random.Random(4)
+    runs = defaultdict(list)
     users = [{"user": f"u{rng.randrange(shop.user_count(int(float(size))))}"} for _ in range(load.BODIES)]
     shaped = {"diversity": [{"name": "brand", "max": 2}], "pins": [{"item": "i7", "position": 2}]}
     project.top["placements"] = {"home": {"query": shaped}}

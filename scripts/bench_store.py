@@ -27,12 +27,14 @@ def view(user: str) -> dict[str, str]:
 
 
 def on_s3(project: Project, s3: servers.Service, files: int, idle: int) -> None:
-    prefix, requests = uuid.uuid4().hex, Counter[str]()
+    prefix = uuid.uuid4().hex
+    requests = Counter[str]()
     project.top["storage"] = {name: f"s3://{object_stores.BUCKET}/{prefix}/{name}" for name in ["events", "model"]}
     project.env |= object_stores.s3_environment(s3.url)
     project.configure(shop.EVENT_NAMES).trainer("import", shop_events("1e5"))
     project.train()
-    content, client = io.BytesIO(), object_stores.s3_client(s3.url)
+    content = io.BytesIO()
+    client = object_stores.s3_client(s3.url)
     pq.write_table(pa.Table.from_pylist([view("u1")]), content)
     with ThreadPoolExecutor(8) as pool:
         keys = (f"{prefix}/events/live/{number:08}.parquet" for number in range(files))
@@ -46,7 +48,9 @@ def on_s3(project: Project, s3: servers.Service, files: int, idle: int) -> None:
             time.sleep(LATENCY)
             return proxy.forward(request)
 
-        proxy.handle, project.env["AWS_ENDPOINT_URL"], started = slowly, proxy.url, time.monotonic()
+        proxy.handle = slowly
+        project.env["AWS_ENDPOINT_URL"] = proxy.url
+        started = time.monotonic()
         server = Server(project).wait_for_model()
         row(f"Ready, with {files:,} new files and 20 ms a request", f"{time.monotonic() - started:.1f} s")
         time.sleep(3)

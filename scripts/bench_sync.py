@@ -16,12 +16,11 @@ COLUMNS = "customer AS user_id, sku AS item_id, 'purchase' AS event, placed AS t
 def add_orders(database: databases.Database, first: int, last: int) -> None:
     """An order line is placed every ten seconds."""
     if database.is_postgres:
-        numbers, placed = (
-            f"generate_series({first}::int8, {last}) AS seq",
-            "timestamp '2020-01-01' + seq * interval '10 s'",
-        )
+        numbers = f"generate_series({first}::int8, {last}) AS seq"
+        placed = "timestamp '2020-01-01' + seq * interval '10 s'"
     else:
-        numbers, placed = f"seq_{first}_to_{last}", "timestamp '2020-01-01 00:00:00' + INTERVAL seq * 10 SECOND"
+        numbers = f"seq_{first}_to_{last}"
+        placed = "timestamp '2020-01-01 00:00:00' + INTERVAL seq * 10 SECOND"
     values = f"seq, seq * 7919 % 500009, concat('sku-', seq * seq % 49999), {placed}"
     database.run(f"INSERT INTO orders SELECT {values} FROM {numbers}")
 

@@ -31,7 +31,8 @@ class Database:
 
     def client(self, database: str = "shop") -> list[str]:
         """The command of the database's own client, as its administrator."""
-        folder, port = self.service.folder, self.service.port
+        folder = self.service.folder
+        port = self.service.port
         if self.is_postgres:
             return ["psql", "-XqAt", "-v", "ON_ERROR_STOP=1", f"host={folder} port={port} user=admin dbname={database}"]
         return [
@@ -89,13 +90,16 @@ def _make_certificates(folder: Path, user: int | None) -> None:
 
 
 def start(name: str, port: int | None = None, tls: bool = True) -> Database:
-    port, folder = port or free_port(), Path(tempfile.mkdtemp(prefix=f"crossrec-{name}-"))
+    port = port or free_port()
+    folder = Path(tempfile.mkdtemp(prefix=f"crossrec-{name}-"))
     # Neither server runs as root.
     user = NOBODY if os.geteuid() == 0 else None
     if user:
         os.chown(folder, user, user)
     _make_certificates(folder, user)
-    certificate, key, command = folder / "server.pem", folder / "server.key", list[object]()
+    certificate = folder / "server.pem"
+    key = folder / "server.key"
+    command = list[object]()
     # The servers' own zone is not UTC, as at most shops.
     if name == "postgresql":
         access = ["-U", "admin", "--auth-local=trust", "--auth-host=scram-sha-256"]

@@ -12,7 +12,8 @@ from benchmarking import row, shop_events
 from product import Json, Project, Server
 
 BODIES = 50_000
-CATEGORIES, BRANDS = 10, 100
+CATEGORIES = 10
+BRANDS = 100
 SCRIPT = """
 local requests, turn = {}, 0
 function init(args)

@@ -20,9 +20,13 @@ import botocore.config
 
 from servers import CACHE, Service, free_port, is_listening, launch
 
-S3_KEY, S3_SECRET, BUCKET = "test", "testsecret", "shop"
-AZURE_ACCOUNT, AZURE_KEY = "crossrec", base64.b64encode(b"a key for tests").decode()
-AZURITE_VERSION, FAKE_GCS_VERSION = "3.37.0", "v1.56.1"
+S3_KEY = "test"
+S3_SECRET = "testsecret"
+BUCKET = "shop"
+AZURE_ACCOUNT = "crossrec"
+AZURE_KEY = base64.b64encode(b"a key for tests").decode()
+AZURITE_VERSION = "3.37.0"
+FAKE_GCS_VERSION = "v1.56.1"
 # Requests to loopback must not go through a proxy.
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -40,7 +44,8 @@ def s3_client(url: str, region: str = "us-east-1") -> "botocore.client.BaseClien
 
 def start_s3(port: int | None = None) -> Service:
     """SeaweedFS, with one bucket. Left to its defaults, it would listen on an outside address and send telemetry."""
-    port, folder = port or free_port(), Path(tempfile.mkdtemp(prefix="crossrec-s3-"))
+    port = port or free_port()
+    folder = Path(tempfile.mkdtemp(prefix="crossrec-s3-"))
     identity = {
         "name": "test",
         "credentials": [{"accessKey": S3_KEY, "secretKey": S3_SECRET}],
@@ -98,7 +103,8 @@ def start_minio(port: int | None = None, region: str = "") -> Service:
     minio = shutil.which("minio") or _installed(
         "minio", "bin/minio", "micromamba", how, lambda home: [*from_conda, home]
     )
-    port, folder = port or free_port(), Path(tempfile.mkdtemp(prefix="crossrec-minio-"))
+    port = port or free_port()
+    folder = Path(tempfile.mkdtemp(prefix="crossrec-minio-"))
     settings = {
         "ROOT_USER": S3_KEY,
         "ROOT_PASSWORD": S3_SECRET,
@@ -113,9 +119,11 @@ def start_minio(port: int | None = None, region: str = "") -> Service:
 
 def start_azurite(port: int | None = None) -> Service:
     from_npm: list[object] = ["npm", "install", "--silent", "--no-audit", "--no-fund", f"azurite@{AZURITE_VERSION}"]
-    program, how = "node_modules/.bin/azurite-blob", "Install Node.js 18 or later."
+    program = "node_modules/.bin/azurite-blob"
+    how = "Install Node.js 18 or later."
     azurite = _installed(f"azurite-{AZURITE_VERSION}", program, "npm", how, lambda home: [*from_npm, "--prefix", home])
-    port, folder = port or free_port(), Path(tempfile.mkdtemp(prefix="crossrec-azurite-"))
+    port = port or free_port()
+    folder = Path(tempfile.mkdtemp(prefix="crossrec-azurite-"))
     flags = ["--blobHost", "127.0.0.1", "--blobPort", port, "--inMemoryPersistence", "--disableTelemetry", "--silent"]
     service = launch([azurite, *flags], folder, port, {"AZURITE_ACCOUNTS": f"{AZURE_ACCOUNT}:{AZURE_KEY}"}, None)
     service.wait_for(lambda: is_listening(port))
@@ -138,7 +146,8 @@ def start_fake_gcs(port: int | None = None) -> Service:
     from_go: list[object] = ["go", "install", f"github.com/fsouza/fake-gcs-server@{FAKE_GCS_VERSION}"]
     how = "Install a current Go from https://go.dev/dl."
     server = _installed(f"fake-gcs-server-{FAKE_GCS_VERSION}", "fake-gcs-server", "go", how, lambda _: from_go)
-    port, folder = port or free_port(), Path(tempfile.mkdtemp(prefix="crossrec-gcs-"))
+    port = port or free_port()
+    folder = Path(tempfile.mkdtemp(prefix="crossrec-gcs-"))
     (folder / "data" / BUCKET).mkdir(parents=True)
     flags = ["-scheme", "http", "-host", "127.0.0.1", "-port", port, "-public-host", "127.0.0.1", "-backend", "memory"]
     service = launch([server, *flags, "-data", "data", "-log-level", "error"], folder, port, {}, None)

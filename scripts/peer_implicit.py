@@ -58,10 +58,12 @@ def main() -> None:
     parser.add_argument("-k", type=int, default=10)
     args = parser.parse_args()
 
-    events, test = pq.read_table(args.events), pq.read_table(args.test) if args.test else None
+    events = pq.read_table(args.events)
+    test = pq.read_table(args.test) if args.test else None
     if args.split_time:
         is_later = pc.field("eventTime") >= args.split_time
-        events, test = events.filter(~is_later), events.filter(is_later)
+        test = events.filter(is_later)
+        events = events.filter(~is_later)
     everything, primary, users, items = matrices(events, args.primary)
     # As the library advises: its own threads, and none inside BLAS.
     threadpoolctl.threadpool_limits(1, "blas")
@@ -78,7 +80,9 @@ def main() -> None:
     held_out = defaultdict(set)
     for row in test.filter(pc.field("event") == args.primary).select(["entityId", "targetEntityId"]).to_pylist():
         held_out[str(row["entityId"])].add(str(row["targetEntityId"]))
-    names, lists, wanted = np.array(items.to_pylist()), [], []
+    names = np.array(items.to_pylist())
+    lists = []
+    wanted = []
     for row, user in enumerate(users.to_pylist()):
         hidden = primary[row].indices
         if relevant := held_out[user] - set(names[hidden]):

@@ -18,7 +18,8 @@ def main() -> None:
     table = pq.read_table(folder, columns=["event", "entityId", "targetEntityId"])
     kinds, users, targets = (column.combine_chunks().dictionary_encode() for column in table.columns)
     kind_of, user_of, target_of = (coded.indices.to_numpy() for coded in (kinds, users, targets))
-    items, parts = None, []
+    items = None
+    parts = []
     for name in names:
         chosen = kind_of == kinds.dictionary.to_pylist().index(name)
         cells = np.ones(np.count_nonzero(chosen), np.float32), (user_of[chosen], target_of[chosen])

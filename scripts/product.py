@@ -111,9 +111,12 @@ class Process:
 
 class Server:
     def __init__(self, project: "Project", *flags: object, key: str | None = KEY, wrapper: Sequence[str] = ()) -> None:
-        port, event_port = free_port(), free_port()
-        self.url, self.event_url = f"http://127.0.0.1:{port}", f"http://127.0.0.1:{event_port}"
-        self.session, self.key = http(), {"accessKey": key}
+        port = free_port()
+        event_port = free_port()
+        self.url = f"http://127.0.0.1:{port}"
+        self.event_url = f"http://127.0.0.1:{event_port}"
+        self.session = http()
+        self.key = {"accessKey": key}
         keys = ["--access-key", key] if key else []
         if "://" in project.top.get("storage", {}).get("events", "") and "--wal-dir" not in flags:
             flags = (*flags, "--wal-dir", "data/wal")
@@ -167,8 +170,10 @@ class Project:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.env = folder, clean_environment()
-        self.event_folder, self.model_folder = folder / "data/app/events", folder / "data/app/model"
+        self.folder = folder
+        self.env = clean_environment()
+        self.event_folder = folder / "data/app/events"
+        self.model_folder = folder / "data/app/model"
         self.started: list[Process] = []
         self.top: Json = {}
 
@@ -262,7 +267,9 @@ class Cluster:
     """A scheduler and its executors."""
 
     def __init__(self, project: Project, executors: int, threads: int = 1) -> None:
-        self.project, self.port, self.threads = project, free_port(), threads
+        self.project = project
+        self.port = free_port()
+        self.threads = threads
         self.url = f"df://127.0.0.1:{self.port}"
         self.scheduler = project.start("trainer", "scheduler", "--port", self.port)
         self.scheduler.wait_for_port(self.port)

@@ -21,7 +21,8 @@ class Proxy:
     """Set `handle` to a function of a request that returns a status, headers and a body, or None to hang up."""
 
     def __init__(self, port: int) -> None:
-        self.upstream, proxy = port, self
+        self.upstream = port
+        proxy = self
         self.handle: Callable[[Request], Reply | None] = self.forward
 
         class Handler(BaseHTTPRequestHandler):

@@ -50,7 +50,8 @@ def start_search(
     prepare: Callable[[Path], None] | None = None,
 ) -> Service:
     """The maker's own minimal build. Elasticsearch 9 needs ES_JAVA_HOME to name Java 21 or later."""
-    port, version = port or free_port(), version or SEARCH_VERSIONS[name]
+    port = port or free_port()
+    version = version or SEARCH_VERSIONS[name]
     folder = Path(tempfile.mkdtemp(prefix=f"crossrec-{name}-"))
     with zipfile.ZipFile(download(f"org.{name}.distribution.integ-test-zip:{name}:{version}:zip")) as archive:
         archive.extractall(folder)

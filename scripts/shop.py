@@ -15,7 +15,8 @@ import pyarrow.parquet as pq
 EVENT_NAMES = ["purchase", "view", "cart"]
 TASTES = 200
 FILE_ROWS = 2_500_000
-START_OF_2025, START_OF_2026 = 1_735_689_600_000, 1_767_225_600_000
+START_OF_2025 = 1_735_689_600_000
+START_OF_2026 = 1_767_225_600_000
 
 
 def user_count(events: int) -> int:
@@ -45,7 +46,8 @@ def write(events: int, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for first in range(0, events, FILE_ROWS):
         rows = min(FILE_ROWS, events - first)
-        users, follows_taste = pick(activity, rows), random.random(rows) < 0.7
+        users = pick(activity, rows)
+        follows_taste = random.random(rows) < 0.7
         to_taste = TASTES * pick_popular(items // TASTES, rows) + tastes[users, random.integers(0, 2, rows)]
         targets = np.where(follows_taste, to_taste, pick_popular(items, rows))
         names = pa.array(["view", "cart", "purchase"]).take(random.choice(3, rows, p=[0.7, 0.15, 0.15]))

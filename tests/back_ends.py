@@ -7,7 +7,9 @@ from product import Project
 
 class BackEnd:
     def __init__(self, url, folders):
-        self.url, self.folders, self.projects = url, folders, []
+        self.url = url
+        self.folders = folders
+        self.projects = []
         # A search server keeps 9 bits of a weight.
         self.tolerance = 0.004 if url else 1e-6
 

@@ -19,7 +19,9 @@ expect.set_options(timeout=30_000)
 def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-        page, problems, urls = browser.new_page(), [], []
+        page = browser.new_page()
+        problems = []
+        urls = []
         page.on("pageerror", lambda error: problems.append(error))
         page.on("request", lambda request: urls.append(request.url))
         yield page

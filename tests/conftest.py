@@ -85,7 +85,8 @@ def store_servers():
 
 
 def keep_on(project, name, server):
-    kind, project.prefix = object_stores.KINDS[name], uuid.uuid4().hex
+    kind = object_stores.KINDS[name]
+    project.prefix = uuid.uuid4().hex
     project.base = f"{kind.scheme}://{object_stores.BUCKET}/{project.prefix}"
     project.top["storage"] = {"events": f"{project.base}/events", "model": f"{project.base}/model"}
     project.env |= kind.environment(server.url) | {"HOME": str(project.folder)}

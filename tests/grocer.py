@@ -25,9 +25,11 @@ def products():
 
 def lines(users=1000, seed=0, keeps_pairs=True):
     """Rows of event, user, item and seconds. The lines of an order are a minute apart."""
-    rng, rows = random.Random(seed), []
+    rng = random.Random(seed)
+    rows = []
     for user in range(users):
-        needs, brand = rng.sample(PARTNERS, 4), rng.choice(BRANDS)
+        needs = rng.sample(PARTNERS, 4)
+        brand = rng.choice(BRANDS)
         for visit in sorted(rng.sample(range(100), 5)):
             first, second = rng.choices(needs, [8, 4, 2, 1])[0]
             brand = rng.choice(BRANDS) if rng.random() < 0.15 else brand

@@ -26,7 +26,8 @@ def counted(rows):
 
 def follows(rows, primary):
     """By (event, target, item)."""
-    shares, counts = Counter(), Counter()
+    shares = Counter()
+    counts = Counter()
     for user in {row[1] for row in rows}:
         steps = steps_of(rows, user)[::-1]
         for at, step in enumerate(steps):
@@ -57,7 +58,8 @@ def factors(rows, primary, blend):
     events = Counter(item for _, item, _ in bought)
     recent = Counter(item for _, item, time in bought if time >= since)
     users = Counter(item for _, item in {row[:2] for row in bought})
-    centre, share = sum(log(count + 5) for count in users.values()) / len(users), recent.total() / events.total()
+    centre = sum(log(count + 5) for count in users.values()) / len(users)
+    share = recent.total() / events.total()
     return {
         item: exp(blend["popularityPower"] * (log(users[item] + 5) - centre))
         * ((recent[item] + 1) / (share * events[item] + 1)) ** blend["trendPower"]
@@ -67,7 +69,8 @@ def factors(rows, primary, blend):
 
 def weights_by_channel(rows, primary, together, tags):
     """Functions of an event, a target and an item. `together` is by (item, event, target)."""
-    after, like = follows(rows, primary), alike(tags)
+    after = follows(rows, primary)
+    like = alike(tags)
     users = Counter(item for _, item in {row[1:3] for row in rows if row[0] == primary})
 
     def reverse(_, target, item):
@@ -87,7 +90,9 @@ def weights_by_channel(rows, primary, together, tags):
 def scores(steps, blend, weights, factor_of):
     found = Counter()
     for decay in blend["decays"]:
-        event, channel, seen = decay["indicator"], decay["channel"], set()
+        event = decay["indicator"]
+        channel = decay["channel"]
+        seen = set()
         for back, step in enumerate(steps):
             strength = sum(share * base**back for share, base in zip(decay["mix"], BASES, strict=True))
             for target in {target for name, target in step if name == event} - seen:

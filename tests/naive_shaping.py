@@ -24,7 +24,8 @@ def shape(ranking, properties, limits, pins, promotions):
         return item
 
     pinned = {place: item for place, item in sorted(pins.items()) if item in ranking and take([item])}
-    results, given = [], [0] * len(promotions)
+    results = []
+    given = [0] * len(promotions)
     while True:
         place = len(results)
         due = [at for at, (share, _) in enumerate(promotions) if floor(share * (place + 1) + 1e-9) > given[at]]

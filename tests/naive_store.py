@@ -28,7 +28,8 @@ def ids_in(event):
 
 class Truth:
     def __init__(self):
-        self.arrivals, self.refused = [], set()
+        self.arrivals = []
+        self.refused = set()
 
     def add(self, events, owner=None):
         self.arrivals += [Arrival(event, owner) for event in events]
@@ -40,7 +41,9 @@ class Truth:
 
     def replay(self):
         """Returns the events that stand, in their order, and the set of each merged id's person."""
-        standing, persons, deleted_until_now = {}, {}, set()
+        standing = {}
+        persons = {}
+        deleted_until_now = set()
 
         def person(user):
             return persons.get(user, {user})

@@ -55,7 +55,9 @@ def correlators(project):
 @contextmanager
 def in_background(step, threads=1):
     """Repeats `step` for the length of the block, within a bound, and fails if it ever raised or never ran."""
-    stop, results, errors = threading.Event(), [], []
+    stop = threading.Event()
+    results = []
+    errors = []
 
     def repeat():
         try:

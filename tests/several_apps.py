@@ -13,7 +13,8 @@ VARIABLES = ["NORTH", "SOUTH_SHOP"]
 def create_app(site, name, **top):
     """Every id and title of an app starts with its name."""
     app = Project(site.folder / "apps" / name)
-    app.env, app.top = site.env, {"engineId": name, "placements": {f"{name}-home": {}}} | top
+    app.env = site.env
+    app.top = {"engineId": name, "placements": {f"{name}-home": {}}} | top
     events = [event | {key: f"{name}-{event[key]}" for key in ["entityId", "targetEntityId"]} for event in tastes()]
     app.configure(["purchase", "view"]).add([*events, change("$set", f"{name}-a0", {"title": f"{name}-title"})])
     return app

@@ -12,8 +12,10 @@ class OwnDatabase:
     """A database of one test's own, on a shared server."""
 
     def __init__(self, server):
-        self.server, self.name = server, f"shop_{uuid.uuid4().hex}"
-        self.url, self.is_postgres = server.url(self.name), server.is_postgres
+        self.server = server
+        self.name = f"shop_{uuid.uuid4().hex}"
+        self.url = server.url(self.name)
+        self.is_postgres = server.is_postgres
         server.create(self.name)
 
     def run(self, sql):

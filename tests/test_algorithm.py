@@ -35,17 +35,22 @@ def lists_of(project):
 @pytest.mark.parametrize("plan", ["fused", "join"])
 @pytest.mark.parametrize("seed", range(16))
 def test_both_plans_equal_a_naive_count(project, plan, seed):
-    rng, rows, classic = random.Random(seed), random_rows(seed), seed % 2 == 1
+    rng = random.Random(seed)
+    rows = random_rows(seed)
+    classic = seed % 2 == 1
     # Classic also samples targets down to the cap, which a naive count cannot follow.
     cap = 500 if classic else rng.choice([2, 3, 500])
-    k, min_events, min_llr = rng.choice([1, 2, 4, 50]), rng.choice([1, 1, 3]), rng.choice([0, 0, 1.0])
+    k = rng.choice([1, 2, 4, 50])
+    min_events = rng.choice([1, 1, 3])
+    min_llr = rng.choice([0, 0, 1.0])
     write_parquet(project.event_folder / "events.parquet", rows, row_group_size=60)
     indicators = [{"name": name, "minLLR": min_llr, "maxCorrelatorsPerItem": k} for name in NAMES]
     params = {"indicators": indicators, "maxEventsPerEventType": cap, "scoring": "classic" if classic else "llr"}
     project.configure([], {"minEventsPerUser": min_events}, **params).train("--plan", plan)
 
     users, columns = naive.matrices(rows, NAMES, cap, min_events)
-    expected, lists = naive.candidates(users, columns, NAMES, classic, min_llr), lists_of(project)
+    expected = naive.candidates(users, columns, NAMES, classic, min_llr)
+    lists = lists_of(project)
     assert expected and lists.keys() == expected.keys()
     for (item, event), eligible in expected.items():
         kept = lists[item, event]
@@ -83,9 +88,11 @@ def test_learned_weights_equal_scipys_solver(project, seed, penalty):
     write_parquet(project.event_folder / "events.parquet", rows)
     project.configure(NAMES, **{"lambda": penalty}).train()
     users, columns = naive.matrices(rows, NAMES)
-    model, expected = correlators(project), {}
+    model = correlators(project)
+    expected = {}
     for item in {key[0] for key in model}:
-        keys, a = [key for key in model if key[0] == item], columns["buy", item]
+        keys = [key for key in model if key[0] == item]
+        a = columns["buy", item]
         x = np.array([[user in columns[key[1:]] for key in keys] for user in sorted(users)], float)
         target = np.r_[[user in a for user in sorted(users)], np.zeros(len(keys))]
         weights = nnls(np.vstack([x, penalty**0.5 * np.eye(len(keys))]), target)[0]
@@ -106,9 +113,12 @@ def test_rare_items_of_a_large_catalogue_get_the_cheaper_regression(project):
     rows += [("view", f"v{user}", f"page{page}", 0) for user in range(40) for page in rng.sample(range(8), 4)]
     write_parquet(project.event_folder / "events.parquet", rows)
     project.configure(NAMES[:2], scoring="learned", **{"lambda": 2}).train()
-    (_, columns), model, expected = naive.matrices(rows, NAMES[:2]), correlators(project), {}
+    (_, columns) = naive.matrices(rows, NAMES[:2])
+    model = correlators(project)
+    expected = {}
     for item in {key[0] for key in model}:
-        keys, a = [key for key in model if key[0] == item], columns["buy", item]
+        keys = [key for key in model if key[0] == item]
+        a = columns["buy", item]
         users = sorted(a if len(a) < 3 else columns["buy", "common"])
         x = np.array([[user in columns[key[1:]] for key in keys] for user in users], float)
         # Each correlator's users outside these rows count against it alone.
@@ -164,7 +174,8 @@ def test_a_memory_limit_changes_nothing_with_a_hub_item_and_a_huge_user(project,
     rows += [("view", "u0", f"i{t % 900}", t) for t in range(20_000)]
     write_parquet(project.event_folder / "events.parquet", rows, row_group_size=20_000)
     project.configure(NAMES, **params).train("--threads", 2)
-    expected, files = correlators(project), len(project.manifest()["files"])
+    expected = correlators(project)
+    files = len(project.manifest()["files"])
     for limit in ["64M", "8M", "2M", "1M"]:
         project.train("--memory-limit", limit, "--threads", 2)
         assert correlators(project) == expected, limit

@@ -67,7 +67,8 @@ def test_no_key_or_token_of_one_app_opens_a_route_of_another(project, apps):
 
 
 def test_events_histories_and_impressions_stay_with_their_app(project, apps):
-    site, south = Site(project), "engines/south shop"
+    site = Site(project)
+    south = "engines/south shop"
     event_id = site.call("POST", f"{site.event_url}/events.json", EVENT, "NORTH-access").json()["eventId"]
     query = {"placement": "north-home", "user": "visitor"}
     assert site.call("POST", f"{site.url}/engines/north/queries.json", query).ok

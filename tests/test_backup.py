@@ -84,7 +84,8 @@ def test_new_content_under_an_old_name_is_read_and_its_old_rows_count_once(proje
 
 
 def test_a_move_to_a_bucket_and_back_keeps_everything_and_the_log_too(on_s3, s3_server):
-    project, in_bucket = on_s3, on_s3.top
+    project = on_s3
+    in_bucket = on_s3.top
     project.top = {}
     fill(project)
     server = project.serve(flush=3600).wait_for_model()

@@ -27,14 +27,17 @@ def store(project, rows, unit=3600):
 
 def walks(seed, users=900, items=30, pause=2):
     """Users who mostly go on to the next item, often look at it first, and sometimes buy two at once."""
-    rng, rows = random.Random(seed), []
+    rng = random.Random(seed)
+    rows = []
     for user in range(users):
-        item, hour = rng.randrange(items), rng.randrange(2000)
+        item = rng.randrange(items)
+        hour = rng.randrange(2000)
         for _ in range(rng.randint(2, 5)):
             rows += [("view", f"u{user}", f"i{item}", hour)] * (rng.random() < 0.5)
             rows += [("buy", f"u{user}", f"i{item}", hour + 1)]
             rows += [("buy", f"u{user}", f"i{rng.randrange(items)}", hour + 1)] * (rng.random() < 0.2)
-            item, hour = (item + rng.choice([0, 1, 1, 1, 7, rng.randrange(items)])) % items, hour + pause
+            item = (item + rng.choice([0, 1, 1, 1, 7, rng.randrange(items)])) % items
+            hour = hour + pause
 
     return rows
 
@@ -127,7 +130,8 @@ def test_too_few_users_get_the_defaults_and_are_told(project):
 
 @pytest.mark.parametrize("users", [60, 900])
 def test_scores_equal_a_naive_computation(project, users):
-    rows, tags = walks(users, users), tags_of()
+    rows = walks(users, users)
+    tags = tags_of()
     describe(store(project.configure(["buy", "view"], blacklistEvents=[], num=30), rows), tags).train()
     blend = project.manifest()["blend"]
     assert (blend["fit"] is not None) == (users == 900)
@@ -165,7 +169,8 @@ def whole_model(project):
 
 def test_no_cut_of_the_work_changes_the_model(project):
     describe(store(project.configure(["buy", "view"]), walks(1, 3000, 400)), tags_of(400)).train("--threads", 1)
-    expected, url = whole_model(project), Cluster(project, executors=2).url
+    expected = whole_model(project)
+    url = Cluster(project, executors=2).url
     assert all(expected[0].values()) and expected[1]["fit"]
     for flags in [["--partitions", 7], ["--memory-limit", "2M"], ["--plan", "join"], ["--cluster", url]]:
         project.train(*flags)
@@ -173,7 +178,8 @@ def test_no_cut_of_the_work_changes_the_model(project):
 
 
 def test_max_drop_keeps_a_worse_model_from_being_published(project):
-    version, rng = store(project.configure(["buy", "view"]), walks(2)).train("--max-drop", 0.2), random.Random(0)
+    version = store(project.configure(["buy", "view"]), walks(2)).train("--max-drop", 0.2)
+    rng = random.Random(0)
     store(project, [(event, user, f"i{rng.randrange(300)}", time) for event, user, _, time in walks(2)])
     assert "nothing was published" in project.run("trainer", "--max-drop", 0.2, status=1).stderr
     assert project.current().name == version
@@ -183,7 +189,8 @@ def test_max_drop_keeps_a_worse_model_from_being_published(project):
 
 def test_backfill_refreshes_the_factor_and_keeps_the_lists(project):
     store(project.configure(["buy", "view"]), walks(3, 200)).train()
-    (tables, blend, _), before = whole_model(project), scores(project, history={"buy": ["i4"]})
+    (tables, blend, _) = whole_model(project)
+    before = scores(project, history={"buy": ["i4"]})
     project.add(usage("buy", f"late{user}", "i5", 200) for user in range(80))
     project.configure(["buy", "view"], recsModel="backfill").train()
     refreshed, kept, _ = whole_model(project)
@@ -241,7 +248,8 @@ def test_the_fit_scores_as_the_server_does(project):
     # No two users end at the same time, so the times alone say who is held out.
     rows = [(event, user, item, 1000 * hour + int(user[1:])) for event, user, item, hour in walks(6, 1000, 200)]
     describe(store(project.configure(["buy", "view"]), rows, unit=1), tags_of(200)).train()
-    blend, last = project.manifest()["blend"], {user: hour for event, user, _, hour in rows if event == "buy"}
+    blend = project.manifest()["blend"]
+    last = {user: hour for event, user, _, hour in rows if event == "buy"}
     chosen = set(sorted(last, key=last.get)[-250:])
     kept = [row for row in rows if row[1] not in chosen or row[3] < last[row[1]]]
     store(project, kept, unit=1).train()

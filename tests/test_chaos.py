@@ -22,14 +22,17 @@ from samples import change, day, merge, tastes, usage
 from servers import wait_until
 from syncing import only_postgres
 
-KILLS, SEED = int(os.environ.get("CROSSREC_KILLS", 12)), int(os.environ.get("CROSSREC_SEED", 0))
-USERS, ITEMS = [f"user{n}" for n in range(12)], ["a0", "a1", "b0", "b1", "c0"]
+KILLS = int(os.environ.get("CROSSREC_KILLS", 12))
+SEED = int(os.environ.get("CROSSREC_SEED", 0))
+USERS = [f"user{n}" for n in range(12)]
+ITEMS = ["a0", "a1", "b0", "b1", "c0"]
 BUYERS = [f"buyer{n}" for n in range(5)]
 # They all log in at one device, which is more than a person can have.
 GUESTS = [f"guest{n}" for n in range(106)]
 WATCHED_GUESTS = [GUESTS[0], *GUESTS[-9::2]]
 YESTERDAY = (datetime.now(UTC) - timedelta(days=1)).isoformat(timespec="milliseconds").replace("+00:00", "Z")
-LONG_AGO, FUTURE = day(1), day(100_000)
+LONG_AGO = day(1)
+FUTURE = day(100_000)
 
 
 def is_usage(event):
@@ -46,8 +49,12 @@ class Orders:
     QUERY = "SELECT buyer AS user_id, sku AS item_id, 'purchase' AS event, at AS time FROM orders WHERE at >= $since"
 
     def __init__(self, database, rng):
-        self.database, self.rng, self.rows, self.erased_at = database, rng, {}, {}
-        self.numbers, self.start = itertools.count(), datetime.now(UTC)
+        self.database = database
+        self.rng = rng
+        self.rows = {}
+        self.erased_at = {}
+        self.numbers = itertools.count()
+        self.start = datetime.now(UTC)
         database.run("CREATE TABLE orders (id int, buyer text, sku text, at timestamptz)")
 
     def change(self):
@@ -75,10 +82,16 @@ class Orders:
 
 class Shop:
     def __init__(self, project, window, database):
-        self.project, self.window, self.rng = project, window, random.Random(f"{SEED} {window}")
-        self.truth, self.kills, self.sent, self.files = Truth(), 0, 0, 0
+        self.project = project
+        self.window = window
+        self.rng = random.Random(f"{SEED} {window}")
+        self.truth = Truth()
+        self.kills = 0
+        self.sent = 0
+        self.files = 0
         # Each standing import's id, with whether a compaction may have come since.
-        self.imports, self.undos = {}, Counter()
+        self.imports = {}
+        self.undos = Counter()
         self.servers = [self.start() for _ in range(2)]
         self.orders = Orders(database, self.rng)
 
@@ -97,7 +110,8 @@ class Shop:
         return f"id{self.sent // 2}"
 
     def new_usage(self):
-        rng, event_id = self.rng, self.new_id()
+        rng = self.rng
+        event_id = self.new_id()
         user = rng.choice(rng.choice([USERS, USERS, WATCHED_GUESTS]))
         event = usage(rng.choice(["purchase", "view"]), user, rng.choice(ITEMS), None, eventId=event_id)
         # The two events of an id differ in their properties, and others may repeat each other.
@@ -185,7 +199,8 @@ class Shop:
         return self.project.start("trainer", "import", name), name
 
     def note_import(self, run, events):
-        status, said = run.wait(), re.search(r"as import (\w+)", run.log())
+        status = run.wait()
+        said = re.search(r"as import (\w+)", run.log())
         assert said or "already imported" in run.log() or "just imported" in run.log(), (status, run.log())
         if said:
             self.imports[said[1]] = False
@@ -229,7 +244,8 @@ class Shop:
 
     def kill_server(self):
         """It dies in the middle of a request, which the client then makes again."""
-        which, event = self.rng.randrange(2), self.new_event()
+        which = self.rng.randrange(2)
+        event = self.new_event()
         server = self.servers[which]
         killer = threading.Timer(self.rng.uniform(0, 0.004), server.program.stop)
         killer.start()
@@ -266,7 +282,8 @@ class Shop:
 
     def check(self):
         self.settle()
-        standing, persons = self.standing(), self.truth.replay()[1]
+        standing = self.standing()
+        persons = self.truth.replay()[1]
         exported = self.project.export()
         stored = [event for event in exported if event["eventId"].startswith("id")]
         synced = [event for event in exported if event["entityId"] in BUYERS and is_usage(event)]

@@ -33,7 +33,8 @@ def site(on_s3, shop_events):
 @pytest.mark.parametrize(("scoring", "threads"), [("learned", 2), ("classic", 1)])
 def test_local_limited_and_cluster_runs_give_one_model(site, scoring, threads):
     site.configure(shop.EVENT_NAMES, scoring=scoring).train()
-    expected, answer = site.fingerprint(), site.answers([{"user": "u2", "withRanks": True}])
+    expected = site.fingerprint()
+    answer = site.answers([{"user": "u2", "withRanks": True}])
     cluster = Cluster(site, executors=2, threads=threads)
     on_cluster = ["--cluster", cluster.url]
     for flags in [
@@ -61,7 +62,9 @@ def train_and_lose_an_executor(site, cluster, stage, delay, *flags):
 
 def test_killing_an_executor_in_any_stage_still_gives_that_model(site):
     site.train()
-    expected, cluster, retries = site.fingerprint(), Cluster(site, executors=1), 0
+    expected = site.fingerprint()
+    cluster = Cluster(site, executors=1)
+    retries = 0
     moments = [(stage, "fused", 0.05) for stage in STAGES]
     for stage, plan, delay in [*moments, ("correlate", "join", 0.5)]:
         retries += "running the stage again" in train_and_lose_an_executor(site, cluster, stage, delay, "--plan", plan)
@@ -81,7 +84,8 @@ def test_killing_an_executor_in_a_stage_of_blended_still_gives_that_model(site, 
         return site.fingerprint(), manifest["blend"], site.answers([{"user": "u2"}])
 
     site.configure(shop.EVENT_NAMES).train()
-    expected, cluster = model(), Cluster(site, executors=1)
+    expected = model()
+    cluster = Cluster(site, executors=1)
     for stage in ["follows", "fit"]:
         train_and_lose_an_executor(site, cluster, stage, 0.05)
         assert model() == expected, stage
@@ -90,7 +94,9 @@ def test_killing_an_executor_in_a_stage_of_blended_still_gives_that_model(site, 
 @pytest.mark.parametrize(("plan", "threads"), [("fused", 2), ("join", 1)])
 def test_killing_an_executor_at_random_moments_still_gives_that_model(site, plan, threads):
     site.train()
-    expected, cluster, rng = site.fingerprint(), Cluster(site, executors=1, threads=threads), random.Random(1)
+    expected = site.fingerprint()
+    cluster = Cluster(site, executors=1, threads=threads)
+    rng = random.Random(1)
     summary = site.trainer("--cluster", cluster.url, "--partitions", 8, "--plan", plan)
     seconds = {stage: float(taken) for stage, taken in re.findall(r"(\w+) (\d+\.\d+)[,)]", summary)}
     for stage in rng.choices(STAGES, [seconds[stage] for stage in STAGES], k=KILLS):
@@ -102,7 +108,8 @@ def test_killing_an_executor_at_random_moments_still_gives_that_model(site, plan
 def test_an_executor_keeps_its_thread_when_its_task_is_rolled_back(site):
     site.configure(shop.EVENT_NAMES, scoring="llr").train()
     site.env["RUST_LOG"] = "warn,ballista_scheduler::cluster=debug"
-    expected, cluster = site.fingerprint(), Cluster(site, executors=2)
+    expected = site.fingerprint()
+    cluster = Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url, "--partitions", 32, "--plan", "join")
     # From Ballista's third stage on, each task reads from both executors. So one waits until the other counts as lost.
     cluster.scheduler.wait_for_log(" stage=3 ")
@@ -114,7 +121,8 @@ def test_an_executor_keeps_its_thread_when_its_task_is_rolled_back(site):
 
 def test_overlapping_runs_share_a_cluster_that_a_killed_run_has_used(site):
     site.train()
-    expected, cluster = site.fingerprint(), Cluster(site, executors=1)
+    expected = site.fingerprint()
+    cluster = Cluster(site, executors=1)
     killed = site.start("trainer", "--cluster", cluster.url, "--partitions", 8)
     killed.wait_for_stage("correlate")
     killed.stop()
@@ -126,7 +134,8 @@ def test_overlapping_runs_share_a_cluster_that_a_killed_run_has_used(site):
 
 def test_an_executor_that_is_told_to_stop_costs_at_most_one_attempt(site):
     site.train()
-    expected, cluster = site.fingerprint(), Cluster(site, executors=2)
+    expected = site.fingerprint()
+    cluster = Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url, "--partitions", 32, "--plan", "join")
     run.wait_for_stage("correlate")
     time.sleep(0.5)
@@ -137,7 +146,8 @@ def test_an_executor_that_is_told_to_stop_costs_at_most_one_attempt(site):
 
 def test_a_frozen_executor_is_left_behind(site):
     site.train()
-    expected, cluster = site.fingerprint(), Cluster(site, executors=2)
+    expected = site.fingerprint()
+    cluster = Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url, "--partitions", 8, "--stall-timeout", 3)
     run.wait_for_stage("encode")
     cluster.executors[0].process.send_signal(signal.SIGSTOP)
@@ -149,7 +159,8 @@ def test_a_frozen_executor_is_left_behind(site):
     ("lost", "named"), [("executors", "no executors"), ("scheduler", "no Crossrec scheduler answers")]
 )
 def test_losing_the_cluster_fails_within_a_minute_with_nothing_published(site, lost, named):
-    version, cluster = site.train(), Cluster(site, executors=2)
+    version = site.train()
+    cluster = Cluster(site, executors=2)
     run = site.start("trainer", "--cluster", cluster.url)
     run.wait_for_stage("downsample")
     for process in cluster.executors if lost == "executors" else [cluster.scheduler]:

@@ -44,7 +44,8 @@ def test_a_rewritten_file_keeps_its_columns_types_values_and_place_in_time(train
         "total": [Decimal("1.50"), None, Decimal("2.25")],
         "lines": [[[1], []], None, [[2, None], None]],
     }
-    morning, evening = trained.event_folder / "day=1" / "a.parquet", trained.event_folder / "day=2" / "a.parquet"
+    morning = trained.event_folder / "day=1" / "a.parquet"
+    evening = trained.event_folder / "day=2" / "a.parquet"
     for file, table in [
         (morning, rows),
         (evening, {"event": ["$set"], "entityId": ["a0"], "properties": ['{"price":20}']}),
@@ -53,7 +54,8 @@ def test_a_rewritten_file_keeps_its_columns_types_values_and_place_in_time(train
         pq.write_table(pa.table(table), file, use_deprecated_int96_timestamps=True, store_schema=False)
     os.utime(morning, (1_700_000_000, 1_700_000_000))
     before = pq.ParquetFile(morning, coerce_int96_timestamp_unit="ms")
-    schema, kept = before.schema, before.read().slice(1)
+    schema = before.schema
+    kept = before.read().slice(1)
     erase(trained, "leaver")
     trained.trainer("compact")
     (after,) = (pq.ParquetFile(file, coerce_int96_timestamp_unit="ms") for file in morning.parent.iterdir())
@@ -126,8 +128,9 @@ def test_an_hourly_run_leaves_a_large_file_unread_and_a_low_limit_loses_nothing(
     project.configure(NAMES).trainer("import", shop_events)
     project.trainer("compact")
     (large,) = project.event_folder.glob("*.parquet")
-    # Damage that only reading the rows would show.
-    content, status = large.read_bytes(), large.stat()
+    content = large.read_bytes()
+    status = large.stat()
+    # Only reading the rows would show this damage.
     large.write_bytes(content[:4] + bytes(1000) + content[1004:])
     os.utime(large, ns=(status.st_atime_ns, status.st_mtime_ns))
     assert (

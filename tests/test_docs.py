@@ -67,7 +67,8 @@ def checkout(tmp_path):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")], ids=lambda page: page.name)
 def test_the_commands_run(checkout, page):
-    queries, events = free_port(), free_port()
+    queries = free_port()
+    events = free_port()
     script = "".join(blocks(page, "sh")).replace(":8000", f":{queries}").replace(":7070", f":{events}")
     script = re.sub(r"(serving.*) &$", rf"\1 --port {queries} --event-port {events} &", script, flags=re.M)
     output = shell(f"scripts/demo >/dev/null\n{script}", checkout)

@@ -17,7 +17,8 @@ def lines(evaluation, metric="hitRate"):
 
 def planted(users=600):
     """Each user buys one random item, and later the one that their search gives away."""
-    rng, events = random.Random(0), []
+    rng = random.Random(0)
+    events = []
     for user in range(users):
         wish = rng.randrange(20)
         events += [usage("search", user, f"term{wish}", 0), usage("purchase", user, f"noise{rng.randrange(20)}", 0)]

@@ -23,7 +23,8 @@ def server(project):
 
 
 def test_the_real_sdk(server):
-    events, engine = predictionio.EventClient(KEY, server.event_url), predictionio.EngineClient(server.url)
+    events = predictionio.EventClient(KEY, server.event_url)
+    engine = predictionio.EngineClient(server.url)
 
     def items(**query):
         return [result["item"] for result in engine.send_query(query)["itemScores"]]
@@ -164,7 +165,8 @@ def test_an_event_id_is_stored_once_until_it_is_deleted(project):
         server.events("POST", "/batch/events.json", [event, event, event | {"eventId": "imported"}])
         server.program.stop(signal.SIGTERM)
         assert project.sql("SELECT count(*) AS n FROM events") == [{"n": 2}]
-    server, path = project.serve(), "/events/a%2Fb%20%C3%A9.json"
+    server = project.serve()
+    path = "/events/a%2Fb%20%C3%A9.json"
     assert server.events("DELETE", path).json() == {"message": "Found"}
     assert server.events("DELETE", path).status_code == server.events("GET", path).status_code == 404
     server.send(event)

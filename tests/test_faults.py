@@ -70,7 +70,8 @@ def test_the_parsers_own_key_is_refused_in_any_spelling(trained):
 
 
 def test_an_event_named_like_the_parsers_own_key_is_counted_like_any_other(trained):
-    name, before = "$serde_json::private::RawValue", trained.answers([{"user": "a-user0"}])
+    name = "$serde_json::private::RawValue"
+    before = trained.answers([{"user": "a-user0"}])
     write_parquet(trained.event_folder / "odd.parquet", [(name, "u", "i", 0)])
     trained.train()
     assert next(iter(trained.manifest()["counts"]["events"])) == name
@@ -139,7 +140,8 @@ def test_what_the_java_php_and_ruby_sdks_send_and_expect(trained):
 
 
 def test_a_refused_read_is_tried_again_and_shows_in_the_metrics(on_s3, proxy):
-    server, refusals = on_s3.serve().wait_for_model(), [(403, {}, b"<Error><Code>AccessDenied</Code></Error>")]
+    server = on_s3.serve().wait_for_model()
+    refusals = [(403, {}, b"<Error><Code>AccessDenied</Code></Error>")]
     proxy.handle = lambda request: (
         refusals.pop()
         if refusals and request.method == "GET" and "/imported-" in request.path
@@ -153,7 +155,8 @@ def test_a_refused_read_is_tried_again_and_shows_in_the_metrics(on_s3, proxy):
 
 
 def test_a_stall_and_a_lost_reply_are_survived(on_s3, proxy):
-    on_s3.env["AWS_TIMEOUT"], seen = "3s", Counter()
+    on_s3.env["AWS_TIMEOUT"] = "3s"
+    seen = Counter()
 
     def handle(request):
         kind = request.method == "PUT" and next(
@@ -201,7 +204,8 @@ def test_odd_keys_are_read_or_named(on_s3, proxy, s3_server, tmp_path):
 
 
 def test_an_idle_server_seldom_lists_and_is_alive_while_it_catches_up(on_s3, proxy):
-    seen, held = Counter(), [True]
+    seen = Counter()
+    held = [True]
 
     def count(request):
         wait_until(lambda: not (held and "/correlators/" in request.path), "the test", 60)

@@ -14,7 +14,8 @@ EXPECTED = json.loads((SAMPLES / "v1/expected.json").read_text())
 
 def copy(sample, project):
     shutil.copytree(SAMPLES / sample, project.folder, dirs_exist_ok=True)
-    project.event_folder, project.model_folder = project.folder / "events", project.folder / "model"
+    project.event_folder = project.folder / "events"
+    project.model_folder = project.folder / "model"
     return project
 
 

@@ -62,7 +62,8 @@ QUERY = {
 def mutate(rng, content):
     content = bytearray(content)
     for _ in range(rng.randint(1, 4)):
-        at, span = rng.randrange(len(content) + 1), rng.choice([0, 1, 1, 3, 20])
+        at = rng.randrange(len(content) + 1)
+        span = rng.choice([0, 1, 1, 3, 20])
         content[at : at + span] = rng.choice([b"", rng.choice(TOKENS), rng.randbytes(span), content[at // 2 : at]])
     return bytes(content)
 
@@ -71,7 +72,8 @@ def mutate_value(rng, value):
     """Keeps the JSON valid, so that the mutation gets past the parser."""
     if not isinstance(value, dict | list) or not value or rng.random() < 0.05:
         return rng.choice(VALUES)
-    value, key = value.copy(), rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
+    value = value.copy()
+    key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
     value[key] = mutate_value(rng, value[key])
     return value
 
@@ -91,7 +93,8 @@ def survives(project, file, content, *args):
 
 @pytest.mark.parametrize("kind", ["table", "items", "json", "workbook", "parquet", "archive", "nested", "arrow"])
 def test_imported_files(project, kind):
-    book, saved = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    saved = io.BytesIO()
     for row in [["user", "item", "event"], ["u", 1, "view"]]:
         book.active.append(row)
     book.save(saved)
@@ -118,7 +121,8 @@ def test_imported_files(project, kind):
 
 
 def test_conditions_and_init(project):
-    rng, outcomes = random.Random(0), set()
+    rng = random.Random(0)
+    outcomes = set()
     for _ in range(ROUNDS):
         condition = mutate(rng, rng.choice([b"qty >= 1", b"date < 2025-03-02", b"status != 'paid'"]))
         flags = rng.choice([[], ["--where=" + condition.decode(errors="ignore").replace("\0", "")]])
@@ -139,7 +143,9 @@ def test_configs(project):
 def test_queries_and_events(project):
     project.top["placements"] = {"home": {"query": {"num": 3}}}
     project.configure(["purchase", "view"]).add([*tastes(), change("$set", "a1", {"a": 1, "d": day(1)})]).train()
-    server, rng, statuses = project.serve(), random.Random(0), set()
+    server = project.serve()
+    rng = random.Random(0)
+    statuses = set()
     for _ in range(4 * ROUNDS):
         for url, good in [
             (f"{server.url}/queries.json", QUERY),

@@ -25,7 +25,8 @@ def test_the_real_sdk(trained):
     port = free_port()
     trained.serve("--harness-port", port, "--timeout", 0.5, key=None).wait_for_model()
     url = f"http://127.0.0.1:{port}"
-    events, queries = actionml.EventClient("app", url), actionml.QueryClient("app", url)
+    events = actionml.EventClient("app", url)
+    queries = actionml.QueryClient("app", url)
     viewed = {"event": "view", "entity_type": "user", "entity_id": "é", "target_entity_type": "item"}
     # The SDK cannot encode the times that it fills in itself.
     times = {"event_time": datetime.now(UTC), "creation_time": datetime.now(UTC)}
@@ -41,7 +42,8 @@ def test_the_real_sdk(trained):
 
 
 def test_events_entities_and_tokens(site):
-    engine, token = f"{site.harness_url}/engines/north", site.token("NORTH-access").json()["access_token"]
+    engine = f"{site.harness_url}/engines/north"
+    token = site.token("NORTH-access").json()["access_token"]
     assert site.token("wrong").status_code == 401
     bare = {"eventId": None, "event": "view", "entityType": "user", "entityId": "a/b"}
     for method, path, item, at in [
@@ -115,7 +117,8 @@ def test_rules_mean_on_its_port_what_they_mean_in_harness(back_end):
         return {"name": name, "values": values, "bias": bias}
 
     tiers = [change("$set", item, {"tier": tier}) for item, tier in [("a1", "free"), ("a2", "paid"), ("b1", "free")]]
-    project, port = back_end.serve(tastes() + tiers, fields=[rule("tier", ["free"])]).project, free_port()
+    project = back_end.serve(tastes() + tiers, fields=[rule("tier", ["free"])]).project
+    port = free_port()
     server = project.serve("--harness-port", port).wait_for_model()
 
     def answer(*rules):

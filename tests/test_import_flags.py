@@ -120,7 +120,8 @@ def zipped(files):
 
 
 def tarred(content):
-    saved, entry = io.BytesIO(), tarfile.TarInfo("export/orders.csv")
+    saved = io.BytesIO()
+    entry = tarfile.TarInfo("export/orders.csv")
     entry.size = len(content)
     with tarfile.open(fileobj=saved, mode="w") as archive:
         archive.addfile(entry, io.BytesIO(content))
@@ -179,7 +180,8 @@ def test_rows_that_are_stored_already_get_a_warning_and_the_way_out(store):
 
 @pytest.mark.parametrize("is_compacted", [False, True])
 def test_an_import_can_be_undone(trained, is_compacted):
-    before, server = trained.export(), trained.serve()
+    before = trained.export()
+    server = trained.serve()
     with_ids = [event | {"eventId": "own", "entityId": "mistake"} for event in tastes()[:2]]
     trained.trainer("import", save(trained, json.dumps(with_ids), "wrong.json"))
     wait_until(lambda: server.history("mistake"), "the import to be seen")
@@ -207,6 +209,7 @@ def test_other_tools_read_a_large_import_with_its_statistics(project):
     columns = "entityId, targetEntityId, event, entityType, epoch_ms(eventTime) % 1000"
     assert Counter(duckdb.read_parquet(f"{project.event_folder}/*.parquet").select(columns).fetchall()) == expected
     for file in map(pq.ParquetFile, project.event_folder.glob("*.parquet")):
-        users, statistics = file.read_row_group(0)["entityId"], file.metadata.row_group(0).column(2).statistics
+        users = file.read_row_group(0)["entityId"]
+        statistics = file.metadata.row_group(0).column(2).statistics
         assert (statistics.min, statistics.max) == (min(users.to_pylist()), max(users.to_pylist()))
     assert project.sql("SELECT count(*) AS n FROM events WHERE entityId = 'é8'") == [{"n": 10}]

@@ -46,7 +46,8 @@ def java():
 
 @pytest.fixture(scope="module")
 def ratings(tmp_path_factory):
-    rng, file = random.Random(2), tmp_path_factory.mktemp("ratings") / "ratings.csv"
+    rng = random.Random(2)
+    file = tmp_path_factory.mktemp("ratings") / "ratings.csv"
     rows = [
         (user, item, rng.randint(1, 5)) for user in range(30) for item in rng.sample(range(ITEMS), rng.randint(1, 5))
     ]

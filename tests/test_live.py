@@ -22,7 +22,8 @@ def stored_ids(project):
 
 
 def test_repeated_kills_under_concurrent_writes_lose_and_double_nothing(trained):
-    rng, acknowledged = random.Random(0), []
+    rng = random.Random(0)
+    acknowledged = []
     for turn in range(12):
         server = trained.serve(flush=0.05)
 
@@ -80,7 +81,8 @@ def test_a_log_that_was_written_out_and_compacted_is_not_stored_again(trained):
 
 
 def test_a_disk_that_takes_no_more_gives_503_and_never_a_false_201(trained):
-    server, acknowledged = trained.serve(flush=60, wrapper=["prlimit", "--fsize=65536"]), []
+    server = trained.serve(flush=60, wrapper=["prlimit", "--fsize=65536"])
+    acknowledged = []
     for _ in range(400):
         reply = server.events("POST", "/events.json", usage("view", "writer", "c0", properties={"pad": "x" * 500}))
         if reply.status_code != 201:
@@ -95,7 +97,8 @@ def test_a_disk_that_takes_no_more_gives_503_and_never_a_false_201(trained):
 
 
 def test_models_swap_under_load_and_no_query_misses_its_event(trained):
-    server, visitors = trained.serve(), itertools.count()
+    server = trained.serve()
+    visitors = itertools.count()
 
     def visit():
         user = f"visitor{next(visitors)}"
@@ -126,7 +129,8 @@ def test_an_edit_made_during_training_holds_after_the_swap(project, shop_events)
 
 
 def test_servers_see_each_others_events_and_imported_files(trained):
-    one, other = trained.serve(), trained.serve()
+    one = trained.serve()
+    other = trained.serve()
     event_id = one.send(usage("view", "shared", "c0"))
     trained.add([change("$delete", "a0")])
     wait_until(
@@ -176,7 +180,8 @@ def test_a_deleted_user_keeps_only_what_came_after(trained):
 
 @pytest.mark.parametrize("damaged", ["correlators/000000.parquet", "serving/history/000000.bin", "manifest.json"])
 def test_a_damaged_model_is_refused_and_the_old_one_stays(trained, damaged):
-    good, bad = trained.current(), trained.model_folder / trained.train()
+    good = trained.current()
+    bad = trained.model_folder / trained.train()
     content = (bad / damaged).read_bytes()
     (bad / damaged).write_bytes(b"\0" + content[1:])
     trained.trainer("rollback")
@@ -248,7 +253,8 @@ def test_compaction_applies_the_window_and_erases_for_good(project):
 
 def test_compaction_is_safe_to_kill_and_to_run_beside_training_and_itself(project):
     project.configure(["purchase"])
-    rng, total = random.Random(0), 0
+    rng = random.Random(0)
+    total = 0
     for turn in range(12):
         for part in range(8):
             rows = [("purchase", f"u{rng.randrange(500)}", f"i{rng.randrange(50)}", 1_700_000_000) for _ in range(2000)]

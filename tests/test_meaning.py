@@ -61,7 +61,8 @@ def test_an_id_that_comes_again_with_other_content_counts(trained):
 
 
 def test_a_retry_on_another_server_does_not_outrank_a_later_change(trained):
-    one, other = trained.serve(flush=600), trained.serve(flush=600)
+    one = trained.serve(flush=600)
+    other = trained.serve(flush=600)
     first = change("$set", "a0", {"price": 10}, None) | {"eventId": "first"}
     one.send(first)
     one.send(change("$set", "a0", {"price": 12}, None))

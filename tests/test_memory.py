@@ -95,7 +95,8 @@ def ods():
 
 def tar_with_a_long_name():
     header = tarfile.TarInfo("././@LongLink")
-    header.type, header.size = tarfile.GNUTYPE_LONGNAME, 900 << 20
+    header.type = tarfile.GNUTYPE_LONGNAME
+    header.size = 900 << 20
     return gzip.compress(header.tobuf(tarfile.GNU_FORMAT)) + gzip.compress(b"a" * (1 << 20)) * 900
 
 

@@ -32,7 +32,8 @@ def test_training_and_evaluation_count_a_person_once(project):
     rng = random.Random(0)
     events = [(rng.choice(NAMES), rng.randrange(40), f"i{rng.randrange(20)}", at / 10) for at in range(600)]
     project.configure(NAMES).add(usage(name, f"u{user}-0", item, at) for name, user, item, at in events).train()
-    expected, measured = correlators(project), project.json("eval", "--split", "last")["results"]
+    expected = correlators(project)
+    measured = project.json("eval", "--split", "last")["results"]
 
     project.top["storage"] = {"events": "split"}
     chains = [merge(f"u{user}-{at}", f"u{user}-{(at + 1) % 3}", 0) for user in range(40) for at in range(3)]

@@ -167,10 +167,8 @@ def test_a_rule_or_a_range_of_another_type_gets_a_warning(trained):
 @pytest.mark.parametrize("form", ["uncompressed", "lz4", "zstd", "stream", "gzip"])
 def test_arrow_files_are_read(project, form):
     items = pa.array(["tea", "007"], pa.large_string()).dictionary_encode()
-    rows, path = (
-        pa.table({"user": [1, 2], "item": items, "time": pa.array([10**9] * 2, pa.timestamp("s"))}),
-        project.folder / "file",
-    )
+    rows = pa.table({"user": [1, 2], "item": items, "time": pa.array([10**9] * 2, pa.timestamp("s"))})
+    path = project.folder / "file"
     if form == "stream":
         with pa.ipc.new_stream(path, rows.schema) as stream:
             stream.write(rows)

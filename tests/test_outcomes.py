@@ -25,10 +25,13 @@ def write_impressions(project, rows):
 
 def simulate(project, experiments, users, lift=1.0, share_of_b=0.5):
     """Users differ widely in how often they come and how readily they buy. Returns each experiment's outcome."""
-    rng, shown, bought = random.Random(experiments), [], []
+    rng = random.Random(experiments)
+    shown = []
+    bought = []
     for experiment in range(experiments):
         for number in range(users):
-            user, variant = f"u{experiment}-{number}", "ab"[rng.random() < share_of_b]
+            user = f"u{experiment}-{number}"
+            variant = "ab"[rng.random() < share_of_b]
             readiness = rng.betavariate(0.4, 3) * (lift if variant == "b" else 1)
             for visit in range(min(300, int(rng.paretovariate(1.2)))):
                 shown.append((f"e{experiment}", variant, user, 2 * visit, ["x"]))

@@ -44,7 +44,9 @@ def test_a_pages_figure_is_that_of_real_queries(project, repeats, page):
     (project.folder / "later.csv").write_text("\n".join(["Kunde;Ware;Zeit;Menge", *rows, "u1;gin-acme;1900000000;-1"]))
     flags = ["--test", "later.csv", "--user", "Kunde", "--item", "Ware", "--time", "Zeit", "--event", "purchase"]
     flags += ["--where", "Menge > 0"]
-    had, known, wanted = {row[1:3] for row in before}, {row[1] for row in before}, {}
+    had = {row[1:3] for row in before}
+    known = {row[1] for row in before}
+    wanted = {}
     for _, user, item, _ in after:
         if user in known and ((user, item) in had) == (repeats == "only"):
             wanted.setdefault(user, set()).add(item)
@@ -79,7 +81,8 @@ def test_an_audience_is_those_with_a_need_for_the_item(project):
         assert [row["score"] for row in rows] == sorted((row["score"] for row in rows), reverse=True)
         return [row["user"] for row in rows]
 
-    first, others = audience(), audience("--exclude-buyers")
+    first = audience()
+    others = audience("--exclude-buyers")
     assert sum(user in buyers for user in first) >= 15 and not any(buyers[user] for user in others)
     assert sum(user in parents for user in others) >= 15
     project.add([change("$delete", first[0], at=None, entity_type="user")])

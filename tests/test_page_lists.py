@@ -13,7 +13,8 @@ from samples import change, write_parquet
 
 
 def orders_of(rows):
-    by_user, orders = defaultdict(list), []
+    by_user = defaultdict(list)
+    orders = []
     for _, user, item, seconds in naive_blend.counted(rows):
         by_user[user].append((seconds, item))
     for own in by_user.values():
@@ -31,7 +32,8 @@ def table(project, name):
 
 def random_lines(seed):
     """Gaps lie on both sides of half an hour, and low numbers sell best."""
-    rng, rows = random.Random(seed), []
+    rng = random.Random(seed)
+    rows = []
     for user in range(150):
         seconds = rng.randrange(10**9, 10**9 + 10**6)
         for _ in range(rng.randint(1, 20)):
@@ -42,7 +44,8 @@ def random_lines(seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_bought_together_equals_a_naive_count(project, seed):
-    rows, expected = random_lines(seed), {}
+    rows = random_lines(seed)
+    expected = {}
     write_parquet(project.configure(["buy"]).event_folder / "events.parquet", rows)
     project.train()
     orders = orders_of(rows)
@@ -56,7 +59,8 @@ def test_bought_together_equals_a_naive_count(project, seed):
 
 
 def test_substitutes_equal_a_naive_count(project):
-    rows, tags = random_lines(2), {f"i{item}": {f"colour{item % 4}", f"size{item % 7}"} for item in range(28)}
+    rows = random_lines(2)
+    tags = {f"i{item}": {f"colour{item % 4}", f"size{item % 7}"} for item in range(28)}
     write_parquet(project.configure(["buy"]).event_folder / "events.parquet", rows)
     project.add(change("$set", item, {"tags": sorted(own)}) for item, own in tags.items()).train()
     since = sorted(row[3] for row in set(rows))[int(0.9 * len(set(rows)))]

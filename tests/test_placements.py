@@ -38,7 +38,8 @@ def test_a_requests_fields_replace_the_placements_and_rules_add_up(placed):
 
 def test_a_user_gets_one_variant_on_every_server(placed):
     queries = [{"placement": "home", "user": f"u{user}", "history": {"view": ["c0"]}} for user in range(2000)]
-    answers, server = placed.answers(queries), placed.serve()
+    answers = placed.answers(queries)
+    server = placed.serve()
     assert 440 < Counter(answer["variant"] for answer in answers)["bestsellers"] < 560
     assert len({answer["requestId"] for answer in answers}) == 2000
     for query, answer in zip(queries[:40], answers, strict=False):
@@ -70,7 +71,8 @@ def test_shares_must_add_up(project):
 
 
 def test_answers_to_placements_are_logged_and_never_trained_on(placed):
-    server, before = placed.serve(), placed.fingerprint()
+    server = placed.serve()
+    before = placed.fingerprint()
     answers = [server.query(placement="home", user="b-user0"), server.query(placement="cart")]
     server.query(user="b-user0")
     assert server.program.stop(signal.SIGTERM) == 0
@@ -117,7 +119,8 @@ def test_a_store_that_fails_costs_no_query_and_what_is_dropped_is_counted(placed
 def test_a_server_drops_the_waiting_impressions_of_a_user_whom_another_has_deleted(project):
     project.top["placements"] = {"home": {}}
     project.configure(["purchase", "view"]).add(tastes()).train()
-    one, other = project.serve(), project.serve(poll=600, flush=600)
+    one = project.serve()
+    other = project.serve(poll=600, flush=600)
     for user in ["private", "public"]:
         other.query(placement="home", user=user)
     one.send(change("$delete", "private", at=None, entity_type="user"))

@@ -86,7 +86,8 @@ def test_a_date_range_replaces_only_the_check_on_its_own_property(back_end, scor
 
 def numbered_shop(prefix):
     """Category c holds the products 10c to 10c + 9, and its visitors view and buy some of them."""
-    draw, events = random.Random(1), []
+    draw = random.Random(1)
+    events = []
     for user in range(300):
         category = user % 6 + 1
         viewed = [str(10 * category + n) for n in draw.sample(range(10), 4)]
@@ -125,7 +126,8 @@ def test_the_config_may_say_whether_targets_are_items(project):
 
 def orders_with_a_robot(robot_orders):
     """300 of 1,500 customers buy the kettle, and 60 of those the filter. The robot orders it with junk."""
-    draw, events = random.Random(1), []
+    draw = random.Random(1)
+    events = []
     for user in range(1500):
         items = [f"i{draw.randrange(100)}"] + ["kettle"] * (user < 300) + ["filter"] * (user < 60 or user > 1450)
         at = draw.randrange(60)

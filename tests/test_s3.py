@@ -19,7 +19,8 @@ NAMES = ["purchase", "view"]
 
 
 def test_every_command_and_both_servers(on_s3, s3_server):
-    client, base = object_stores.s3_client(s3_server.url), f"s3://{BUCKET}/{on_s3.prefix}"
+    client = object_stores.s3_client(s3_server.url)
+    base = f"s3://{BUCKET}/{on_s3.prefix}"
     lines = "".join(json.dumps(event) + "\n" for event in tastes())
     client.put_object(Bucket=BUCKET, Key=f"{on_s3.prefix}/in/a b.jsonl", Body=lines.encode())
     assert '"purchase"' in on_s3.trainer("init", f"{base}/in")
@@ -27,7 +28,8 @@ def test_every_command_and_both_servers(on_s3, s3_server):
     assert "already imported" in on_s3.trainer("import", f"{base}/in/a b.jsonl")
     first = on_s3.train()
 
-    one, other = on_s3.serve(), on_s3.serve()
+    one = on_s3.serve()
+    other = on_s3.serve()
     event_id = one.send(usage("view", "visitor", "c0"))
     wait_until(lambda: other.items(user="visitor")[0][0] == "c", "the event to cross")
     assert other.events("DELETE", f"/events/{event_id}.json").ok
@@ -188,7 +190,8 @@ KEYS = f"aws_access_key_id = {object_stores.S3_KEY}\naws_secret_access_key = {ob
 
 @pytest.mark.parametrize("profile", ["default", "shop"])
 def test_a_profile_gives_the_keys_and_the_region(on_s3, proxy, profile):
-    section, signatures = "default" if profile == "default" else "profile shop", set()
+    section = "default" if profile == "default" else "profile shop"
+    signatures = set()
     with_profiles(on_s3, f"# A comment.\n[{section}]\nregion = eu-north-1\n", f"[other]\nx = 1\n[{profile}]\n{KEYS}")
     on_s3.env |= {"AWS_PROFILE": "shop"} if profile == "shop" else {}
     proxy.handle = lambda request: signatures.add(request.headers["authorization"]) or proxy.forward(request)
@@ -221,6 +224,7 @@ def test_a_conditional_put_is_repeated_if_its_connection_breaks(on_s3, proxy):
         puts.append(request)
         return None if len(puts) % 2 else proxy.forward(request)
 
-    puts, proxy.handle = [], hang_up_on_every_other
+    puts = []
+    proxy.handle = hang_up_on_every_other
     on_s3.add(tastes()).train()
     assert len(on_s3.export()) == len(tastes()) and len(puts) >= 8

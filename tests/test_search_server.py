@@ -199,7 +199,8 @@ def test_queries_go_on_while_writes_are_blocked_and_the_cause_is_shown(site):
 
 
 def test_a_missing_right_is_named_and_leaves_one_index_with_only_the_configs_settings(site, proxy):
-    created, refused = [], []
+    created = []
+    refused = []
 
     def deny(request):
         if request.method == "PUT":
@@ -216,7 +217,8 @@ def test_a_missing_right_is_named_and_leaves_one_index_with_only_the_configs_set
 
 
 def test_an_api_key_is_sent_and_never_shown(site, proxy):
-    site.env["ES_API_KEY"], seen = "c2VjcmV0OmtleQ==", set()
+    site.env["ES_API_KEY"] = "c2VjcmV0OmtleQ=="
+    seen = set()
     proxy.handle = lambda request: seen.add(request.headers.pop("authorization")) or proxy.forward(request)
     site.run("serving", "publish")
     assert seen == {"ApiKey c2VjcmV0OmtleQ=="}
@@ -246,7 +248,8 @@ def test_https_with_a_private_authority_and_a_password(project):
     }
     secured = services.start_search("elasticsearch", settings=settings, prepare=prepare)
     try:
-        project.alias, url = "urindex", secured.url.replace("http:", "https:")
+        project.alias = "urindex"
+        url = secured.url.replace("http:", "https:")
         point(project, url).add(tastes()).train()
         assert "search.caCert" in project.run("serving", "publish", status=1).stderr
         point(project, url, caCert="ca.pem")
@@ -284,7 +287,9 @@ def test_requests_for_amazon_are_signed_as_botocore_signs_them(site, proxy):
         methods.add(request.method)
         return proxy.forward(request)
 
-    credentials, methods, proxy.handle = Credentials("AKIDEXAMPLE", "hunter2/+key", "hunter2token"), set(), like_amazon
+    credentials = Credentials("AKIDEXAMPLE", "hunter2/+key", "hunter2token")
+    methods = set()
+    proxy.handle = like_amazon
     site.env |= {"AWS_ACCESS_KEY_ID": credentials.access_key, "AWS_SECRET_ACCESS_KEY": credentials.secret_key}
     site.env |= {"AWS_SESSION_TOKEN": credentials.token}
     point(site, proxy.url, awsRegion="eu-west-1").run("serving", "publish")
@@ -324,7 +329,9 @@ def test_a_query_past_the_limit_on_clauses_gets_the_embedded_answer_or_a_warning
         error = {"type": "too_many_clauses", "reason": "maxClauseCount is set to 1024"}
         return 500, {"content-type": "application/json"}, json.dumps({"error": {"root_cause": [error]}}).encode()
 
-    rng, refused, proxy.handle = random.Random(0), [], with_limit
+    rng = random.Random(0)
+    refused = []
+    proxy.handle = with_limit
     site.add(usage("purchase", f"u{at // 8}", f"i{rng.randrange(1500)}", at / 100) for at in range(20_000))
     query = {"history": {"purchase": [f"i{item}" for item in range(1300)]}, "num": 10}
     params = {"indicators": [{"name": "purchase", "maxItemsPerUser": 2000}], "maxQueryEvents": 2000, "scoring": scoring}

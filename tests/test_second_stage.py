@@ -13,16 +13,19 @@ from product import Cluster, Project
 from samples import START, change, tastes, usage, write_parquet
 
 NAMES = ["buy", "view"]
-USERS, ITEMS = 2400, 300
+USERS = 2400
+ITEMS = 300
 VISITS = [random.Random(seed).sample([f"i{item}" for item in range(ITEMS)], 5) for seed in range(10**6, 10**6 + 40)]
 QUERIES = [{"history": {"view": visit}} for visit in VISITS]
 
 
 def third_time_lucky():
     """Each user views five items, and buys the middle one. No decay can favour that step over both neighbours."""
-    rng, rows = random.Random(0), []
+    rng = random.Random(0)
+    rows = []
     for user in range(USERS):
-        seen, start = rng.sample(range(ITEMS), 5), int(START.timestamp()) + 100 * user
+        seen = rng.sample(range(ITEMS), 5)
+        start = int(START.timestamp()) + 100 * user
         rows += [("view", f"u{user}", f"i{item}", start + at) for at, item in enumerate(seen)]
         rows += [("buy", f"u{user}", f"i{seen[2]}", start + 9)]
     return rows
@@ -120,7 +123,8 @@ def test_the_statistics_equal_a_naive_count(server):
 
 
 def test_no_cut_of_the_work_changes_the_net(project, server):
-    expected, url = (server.project.current() / "serving/second_stage.json").read_text(), Cluster(plant(project), 2).url
+    expected = (server.project.current() / "serving/second_stage.json").read_text()
+    url = Cluster(plant(project), 2).url
     for flags in [["--threads", 1], ["--memory-limit", "2M"], ["--cluster", url]]:
         project.train(*flags)
         assert (project.current() / "serving/second_stage.json").read_text() == expected, flags
@@ -143,7 +147,9 @@ def test_a_search_server_gives_the_same_order(project, server, search_server):
 
 
 def test_large_data_is_counted_once_and_a_held_out_item_keeps_its_lists(project):
-    rng, users, start = random.Random(0), 100_000, int(START.timestamp())
+    rng = random.Random(0)
+    users = 100_000
+    start = int(START.timestamp())
     numbers = range(11 * users)
     table = {
         "event": ["buy"] * len(numbers),

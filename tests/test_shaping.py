@@ -141,10 +141,8 @@ def test_recommend_shapes_as_the_server_does(back_end, with_variants):
     query["promote"] = [{"share": 0.25, "new": True}]
     with_variants.project.trainer("recommend", "-n", 8, "--query", json.dumps(query), "--output", "top.parquet")
     rows = pq.read_table(with_variants.project.folder / "top.parquet").sort_by("rank").to_pylist()
-    written, served = (
-        [row["item"] for row in rows if row["user"] == "u3"],
-        with_variants.items(user="u3", num=8, **query),
-    )
+    written = [row["item"] for row in rows if row["user"] == "u3"]
+    served = with_variants.items(user="u3", num=8, **query)
     assert written[1] == "i141" and written[3] in NEW and sorted(written) == sorted(served)
 
 

@@ -10,7 +10,8 @@ from grocer import PARTNER_OF, kind
 from samples import START, change, tastes, usage
 from servers import wait_until
 
-LINES, PRODUCTS = grocer.lines(), grocer.products()
+LINES = grocer.lines()
+PRODUCTS = grocer.products()
 PAGES = [item for item in PRODUCTS if item != "milk"]
 
 
@@ -73,7 +74,8 @@ def test_buy_it_again_and_new_for_you_split_the_catalogue(shop):
 @pytest.mark.parametrize("share", [0, 0.2, 0.5, 1])
 def test_a_share_caps_the_repeats(shop, share):
     had = bought("u1")
-    shown, usual = shop.items(user="u1", repeats=share, num=10), shop.items(user="u1", num=10)
+    shown = shop.items(user="u1", repeats=share, num=10)
+    usual = shop.items(user="u1", num=10)
     repeats = sum(item in had for item in shown)
     assert len(set(shown)) == 10 and repeats <= 10 * share and (repeats > 0) == (share > 0)
     assert share < 1 or shown == usual
@@ -100,7 +102,8 @@ def test_a_text_matches_words_and_tags_and_ignores_common_words(shop):
 def test_same_as_item_stands_for_the_items_own_values(shop):
     for field, value, values in [("item", "gin-acme", ["gin"]), ("itemSet", ["gin-acme", "milk"], ["gin", "milk"])]:
         for bias in [-1, 0, 5]:
-            rule, query = {"name": "category", "bias": bias}, {field: value, "num": 100}
+            rule = {"name": "category", "bias": bias}
+            query = {field: value, "num": 100}
             expected = scores(shop, fields=[rule | {"values": values}], **query)
             assert scores(shop, fields=[rule | {"sameAsItem": True}], **query) == expected != scores(shop, **query)
 

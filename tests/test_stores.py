@@ -33,7 +33,8 @@ def through(project, proxy):
 def test_the_main_job_with_live_events_compaction_and_rollback(in_cloud):
     shop = in_cloud.configure(NAMES)
     first = shop.add(tastes()).train()
-    one, other = shop.serve().wait_for_model(), shop.serve().wait_for_model()
+    one = shop.serve().wait_for_model()
+    other = shop.serve().wait_for_model()
     one.send(usage("view", "visitor", "c0"))
     wait_until(lambda: other.items(user="visitor")[0][0] == "c", "the event to reach the other server")
     one.send(change("$delete", "a0"))
@@ -146,7 +147,9 @@ def stand_in(project):
         )
 
     with Proxy(0) as proxy:
-        proxy.asked, proxy.handle, host = [], handle, proxy.url.removeprefix("http://")
+        proxy.asked = []
+        proxy.handle = handle
+        host = proxy.url.removeprefix("http://")
         project.env |= {"HOME": str(project.folder), "GOOGLE_BASE_URL": proxy.url}
         project.env |= dict.fromkeys(["GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"], host)
         project.env |= {"AZURE_STORAGE_ACCOUNT_NAME": "shop", "AZURE_STORAGE_ENDPOINT": proxy.url}

@@ -107,7 +107,8 @@ def test_syncs_at_once_and_an_earlier_import_count_once(project, orders):
 
 
 def test_a_failure_stores_nothing_and_keeps_the_model(project, orders):
-    version, before = project.train(), files_of(project)
+    version = project.train()
+    before = files_of(project)
     orders.insert("orders", (5, "dee", "mug", "2025-03-21", "paid"))
     with_sources(project, {"url": orders.url, "sql": "SELECT custommer FROM orders"})
     assert 'source "orders"' in (said := project.refusal()) and "custommer" in said
@@ -184,10 +185,12 @@ def test_the_ordinary_types_keep_their_values(project, database):
     if database.is_postgres:
         types = "zoned timestamptz, plain timestamp, tags text[], more jsonb, mood mood"
         database.run("CREATE TYPE mood AS ENUM ('calm')")
-        tags, zoned = '{tea,"a, b",NULL}', "2025-03-01 09:00:00.25+09"
+        tags = '{tea,"a, b",NULL}'
+        zoned = "2025-03-01 09:00:00.25+09"
     else:
         types = "zoned timestamp(3), plain datetime, tags json, more json, mood enum('calm')"
-        tags, zoned = '["tea", "a, b"]', "2025-03-01 09:00:00.25"
+        tags = '["tea", "a, b"]'
+        zoned = "2025-03-01 09:00:00.25"
     shared = "id uuid, big bigint, code numeric(12, 2), price numeric(12, 4), weight real, sold boolean, day date"
     database.run(f"CREATE TABLE things ({shared}, {types})")
     rest = (zoned, "2025-03-01 09:00:00", tags, '{"sku": "Tëa", "n": 2}', "calm")
@@ -274,7 +277,8 @@ def test_the_recipe_for_woocommerce(project, database):
 
 @only_mariadb
 def test_the_recipe_for_magento(project, database):
-    number, quantity = "int unsigned", "decimal(12, 4)"
+    number = "int unsigned"
+    quantity = "decimal(12, 4)"
     values = f"(attribute_id smallint unsigned, store_id smallint unsigned, entity_id {number}, value"
     database.run(f"""
         CREATE TABLE sales_order (entity_id {number}, state varchar(32), customer_id {number}, created_at timestamp);

@@ -34,10 +34,12 @@ def first_actions(table):
 
 @pytest.mark.parametrize("place", ["disk", "s3"])
 def test_the_current_version_is_the_truth(project, request, place):
-    url, options = str(project.folder / "page views"), None
+    url = str(project.folder / "page views")
+    options = None
     if place == "s3":
         environment = object_stores.s3_environment(request.getfixturevalue("s3_server").url)
-        url, project.env = f"s3://{object_stores.BUCKET}/{uuid.uuid4().hex}/views", project.env | environment
+        url = f"s3://{object_stores.BUCKET}/{uuid.uuid4().hex}/views"
+        project.env = project.env | environment
         options = environment | {"AWS_ALLOW_HTTP": "true", "AWS_REGION": "us-east-1"}
     write = {"partition_by": "sku", "mode": "append", "storage_options": options}
     write_deltalake(url, views(("ann", "a/b c", 1), ("bob", "tea", 20), ("cy", "tea", 20)), **write)

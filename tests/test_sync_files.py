@@ -73,7 +73,8 @@ def test_rows_before_the_window_are_named_and_wait_for_a_full_sync(project):
 
 @pytest.mark.parametrize("by_sync", [False, True])
 def test_many_random_rows_count_as_often_as_in_their_fullest_export(project, by_sync):
-    rng, expected = random.Random(1), Counter()
+    rng = random.Random(1)
+    expected = Counter()
     with_sources(project, {"url": "exports"})
     for night in range(3):
         rows = [(f"u{rng.randrange(300)}", f"i{rng.randrange(100)}") for _ in range(25_000)]
@@ -111,7 +112,8 @@ VISITS = [
 
 @pytest.mark.parametrize("kind", ["json", "parquet", "arrow"])
 def test_structs_and_lists_can_be_taken_apart(project, kind):
-    table, path = pa.Table.from_pylist(VISITS), project.folder / "visits/shop=north/1"
+    table = pa.Table.from_pylist(VISITS)
+    path = project.folder / "visits/shop=north/1"
     path.parent.mkdir(parents=True)
     if kind == "json":
         path.write_text("\n".join(map(json.dumps, VISITS)))

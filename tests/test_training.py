@@ -158,7 +158,8 @@ def test_backfill_refreshes_ranks_and_keeps_the_correlators(project):
 
 
 def test_a_killed_trainer_leaves_the_old_model_and_needs_no_clean_up(synthetic, tmp_path):
-    version, expected = synthetic.train(), synthetic.items(user="u1")
+    version = synthetic.train()
+    expected = synthetic.items(user="u1")
     for stage in ["targets", "encode", "downsample", "correlate"]:
         run = synthetic.start("trainer")
         run.wait_for_stage(stage)

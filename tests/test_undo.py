@@ -40,7 +40,8 @@ def targets(server, user):
 @pytest.mark.parametrize("compacts", [False, True])
 def test_undoing_the_later_of_two_overlapping_exports_keeps_the_earlier(project, compacts):
     load(project.configure(NAMES), orders(100))
-    monday, tuesday = project.export(), load(project, orders(110))
+    monday = project.export()
+    tuesday = load(project, orders(110))
     if compacts:
         assert "100 events: stored twice" in project.trainer("compact")
     undo(project, tuesday)
@@ -81,7 +82,8 @@ def test_what_an_import_has_displaced_comes_back_until_it_is_compacted(project, 
     before = project.export()
     undo(project, load(project, [second]))
     assert project.export() == before
-    displacing, harmless = load(project, [second]), load(project, [usage("view", "other", "j")])
+    displacing = load(project, [second])
+    harmless = load(project, [usage("view", "other", "j")])
     project.trainer("compact")
     assert reason in refusal(project, displacing)
     assert "removed the 1 events" in undo(project, harmless)
@@ -99,7 +101,8 @@ def test_a_catalogue_that_a_later_one_relies_on_is_undone_after_it(project):
 
 @pytest.mark.parametrize("is_sent_first", [False, True])
 def test_an_event_that_a_client_has_sent_too_stays(project, is_sent_first):
-    import_id, server = load(project.configure(NAMES), orders(3)), project.serve(poll=600, flush=600)
+    import_id = load(project.configure(NAMES), orders(3))
+    server = project.serve(poll=600, flush=600)
     server.send(usage("view", "other", "i", eventId="wakes the index of ids"))
     steps = [lambda: server.send(orders(3)[1]), lambda: undo(project, import_id)]
     for step in steps if is_sent_first else steps[::-1]:

@@ -20,10 +20,8 @@ def run(*command, **options):
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
-    folder, env = (
-        tmp_path_factory.mktemp("dist"),
-        clean_environment() | {"CROSSREC_SKIP_BUILD": "1", "CROSSREC_BIN": str(BIN)},
-    )
+    folder = tmp_path_factory.mktemp("dist")
+    env = clean_environment() | {"CROSSREC_SKIP_BUILD": "1", "CROSSREC_BIN": str(BIN)}
     run(sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", folder, cwd=ROOT, env=env)
     (built,) = folder.glob("*.whl")
     return built

@@ -65,12 +65,14 @@ def fit(
 
 def _train(events: Frame, items: Frame | None, flags: list[str], params: Mapping[str, Any], folder: Path) -> list[str]:
     """Returns the warnings."""
-    file, said = _frames.to_file(events, "events", folder), list[str]()
+    file = _frames.to_file(events, "events", folder)
+    said = list[str]()
     catalogue = [] if items is None else [f"--items={_frames.to_file(items, 'items', folder)}"]
     found = json.loads(trainer(["init", file, *catalogue, *flags, "--json"], folder, said))
     _configure(folder / CONFIG, params)
+    notes = Notes(_frames.kind_of(events))
     # The imports repeat what init has said.
-    notes, repeated = Notes(_frames.kind_of(events)), list[str]()
+    repeated = list[str]()
     for step in found["imports"]:
         skipping = ["--skip-bad-rows", "--bad-rows", f"data/{APP_NAME}/bad-rows.jsonl"] * step["skipsBadRows"]
         trainer(["import", step["file"], *step["arguments"], *skipping], folder, repeated)

@@ -49,7 +49,8 @@ class Model:
     def __init__(
         self, config: Path, *, _kind: Kind | None = None, _temporary: tempfile.TemporaryDirectory[str] | None = None
     ) -> None:
-        self._config, self._answerer = config, Answerer()
+        self._config = config
+        self._answerer = Answerer()
         self._notes = Notes.read(config.parent) or Notes(_frames.kind_of(config))
         self._notes.kind = _kind or self._notes.kind
         self._close = weakref.finalize(self, _release, self._answerer, _temporary, os.getpid())
@@ -191,7 +192,9 @@ class Model:
         return _frames.without_guests(table, guests) if guests and subject == "user" else table
 
     def _for_some(self, subject: str, first: str, ids: Iterable[Id] | Id, query: Mapping[str, Any]) -> pa.Table:
-        given, rows, said = _frames.to_plain(ids), [], []
+        given = _frames.to_plain(ids)
+        rows = []
+        said = []
         for one in given if isinstance(given, list) else [given]:
             if one is None:
                 raise Error(f"one of the {subject}s is missing; leave empty ids out")

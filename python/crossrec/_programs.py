@@ -40,7 +40,8 @@ def warn(messages: Iterable[str]) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in dict.fromkeys(messages):
         warnings.warn(message, stacklevel=level)
 
@@ -95,10 +96,12 @@ class Running:
             line = self._lines.get().decode(errors="replace")
             try:
                 message = json.loads(line)
-                level, text = message["level"], message["message"]
+                level = message["level"]
+                text = message["message"]
             except (ValueError, KeyError, TypeError):
                 # Only a wrong flag or a crash is reported as plain text.
-                level, text = "ERROR", line.rstrip()
+                level = "ERROR"
+                text = line.rstrip()
             if level == "INFO":
                 self.activity = text
             else:
@@ -123,7 +126,9 @@ class Running:
 def trainer(arguments: Sequence[object], folder: Path, said: list[str] | None = None) -> bytes:
     """Runs a command to its end, and returns its output. Warnings are added to `said`, or else raised at once."""
     with tempfile.TemporaryFile() as output:
-        run, started, shown = Running("trainer", arguments, folder, output), time.monotonic(), ""
+        run = Running("trainer", arguments, folder, output)
+        started = time.monotonic()
+        shown = ""
         try:
             while not run.has_ended_within(0.25):
                 if (seconds := time.monotonic() - started) > QUIET_SECONDS:
@@ -168,7 +173,8 @@ class Answerer:
                 self.close()
                 raise
             run.has_ended_within(0)
-            said, run.warnings = run.warnings, []
+            said = run.warnings
+            run.warnings = []
         answer: dict[str, Any] = json.loads(line)
         if "message" in answer:
             raise Error(answer["message"])
@@ -176,6 +182,7 @@ class Answerer:
         return answer
 
     def close(self) -> None:
-        running, self._running = self._running, None
+        running = self._running
+        self._running = None
         if running and self._owner == os.getpid():
             running.stop()

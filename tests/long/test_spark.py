@@ -34,7 +34,8 @@ def test_spark_reads_every_table_and_we_train_on_its_output(trained, spark):
     events = spark.read.option("recursiveFileLookup", "true").parquet(str(trained.event_folder))
     assert len(events.collect()) == len(tastes()) + 4
 
-    expected, theirs = correlators(trained), trained.folder / "theirs"
+    expected = correlators(trained)
+    theirs = trained.folder / "theirs"
     events.write.partitionBy("event").parquet(str(theirs))
     trained.top["storage"] = {"events": str(theirs)}
     trained.configure(["purchase", "view"]).train()

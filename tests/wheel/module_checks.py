@@ -76,7 +76,9 @@ def wait_until(condition):
 def test_results_are_of_the_inputs_kind_and_ids_keep_their_type(kind, ids):
     user, item, other = IDS[ids]([0, 100, 101]).to_pylist()
     with crossrec.fit(circles(kind, ids), **COLUMNS) as model:
-        some, everyone, similar = model.recommend([user], n=1), model.recommend(n=1), model.similar([other], n=3)
+        some = model.recommend([user], n=1)
+        everyone = model.recommend(n=1)
+        similar = model.similar([other], n=3)
         assert all(isinstance(frame, KINDS[kind]) for frame in (some, everyone, similar, model.sql("SELECT 1")))
     (first,) = rows(some)
     assert list(first) == ["user", "rank", "item", "score"] and list(first.values())[:3] == [user, 1, item]
@@ -136,7 +138,8 @@ def test_no_process_outlives_the_model_or_the_interpreter(tmp_path):
 
 def test_an_interrupted_fit_stops_and_leaves_the_earlier_model(tmp_path):
     crossrec.fit(circles(), **COLUMNS, folder="shop")
-    before, rng = sorted(Path("shop").rglob("*")), random.Random(0)
+    before = sorted(Path("shop").rglob("*"))
+    rng = random.Random(0)
     pairs = {name: [rng.randrange(20_000) for _ in range(500_000)] for name in ["user", "item"]}
     pd.DataFrame(pairs).to_parquet("large.parquet")
     script = "import crossrec; crossrec.fit('large.parquet', folder='shop')"
