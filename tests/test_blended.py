@@ -2,6 +2,8 @@
 
 import json
 import random
+import shutil
+import statistics
 from math import log2
 
 import pyarrow.parquet as pq
@@ -13,6 +15,7 @@ from samples import change, correlators, usage, write_parquet
 
 SIGNALS = ["together", "follows", "alike", "again"]
 NEW_YEAR = 1_735_689_600
+NETS = "serving/second_stage.json"
 
 
 def scores(project, **query):
@@ -243,28 +246,79 @@ def test_the_fast_functions_equal_their_plain_sql(project, rows):
         assert whole_model(project) == expected, flags
 
 
-def test_the_fit_scores_as_the_server_does(project):
-    """The fit's own NDCG equals that of real queries, on a model without the same events and with the same blend."""
-    # No two users end at the same time, so the times alone say who is held out.
-    rows = [(event, user, item, 1000 * hour + int(user[1:])) for event, user, item, hour in walks(6, 1000, 200)]
+def with_distinct_ends(rows):
+    """No two users end at the same second, so the times alone say who is held out."""
+    return [(event, user, item, 10_000 * hour + int(user[1:])) for event, user, item, hour in rows]
+
+
+def publish_what_the_fit_judged(project, rows):
+    """Publishes a model without the held-out events, but with the blend and the nets that were fitted on them.
+
+    Returns that blend, and the new items that each held-out user bought.
+    """
     describe(store(project.configure(["buy", "view"]), rows, unit=1), tags_of(200)).train()
-    blend = project.manifest()["blend"]
-    last = {user: hour for event, user, _, hour in rows if event == "buy"}
-    chosen = set(sorted(last, key=last.get)[-250:])
+    fitted = project.manifest()
+    fitted_folder = project.current()
+    last = {user: time for event, user, _, time in rows if event == "buy"}
+    chosen = set(sorted(last, key=last.get)[-(len(last) // 4) :])
     kept = [row for row in rows if row[1] not in chosen or row[3] < last[row[1]]]
-    store(project, kept, unit=1).train()
-    (project.current() / "manifest.json").write_text(json.dumps(project.manifest() | {"blend": blend}))
+    store(project, kept, unit=1).train("--force")
+
+    files = [file for file in project.manifest()["files"] if file["path"] != NETS]
+    for file in fitted["files"]:
+        if file["path"] == NETS:
+            shutil.copy(fitted_folder / NETS, project.current() / NETS)
+            files.append(file)
+    manifest = project.manifest() | {"blend": fitted["blend"], "files": files}
+    (project.current() / "manifest.json").write_text(json.dumps(manifest))
     project.configure(["buy", "view"], recsModel="backfill").train()
 
-    def bought(some, user):
-        return {item for event, own, item, _ in some if (event, own) == ("buy", user)}
+    def purchases(some):
+        return {(user, item) for event, user, item, _ in some if event == "buy"}
 
-    wanted = {user: new for user in chosen if (new := bought(rows, user) - bought(kept, user))}
-    answers = project.answers({"user": user, "num": 10} for user in wanted)
+    wanted = {}
+    for user, item in sorted(purchases(rows) - purchases(kept)):
+        wanted.setdefault(user, set()).add(item)
+    return fitted["blend"], wanted
+
+
+def served_ndcg(project, wanted, **query):
+    answers = project.answers({"user": user, "num": 10} | query for user in wanted)
     gains = [1 / log2(rank + 2) for rank in range(10)]
-    ndcg = [
+    return statistics.mean(
         sum(gain for gain, result in zip(gains, answer["itemScores"], strict=True) if result["item"] in items)
         / sum(gains[: len(items)])
         for items, answer in zip(wanted.values(), answers, strict=True)
-    ]
-    assert (len(ndcg), sum(ndcg) / len(ndcg)) == (blend["fit"]["users"], pytest.approx(blend["fit"]["ndcg"], rel=1e-4))
+    )
+
+
+def test_the_fit_scores_as_the_server_does(project):
+    """The fit's own NDCG equals that of real queries, on a model without the same events and with the same blend."""
+    blend, wanted = publish_what_the_fit_judged(project, with_distinct_ends(walks(6, 1000, 200)))
+    assert len(wanted) == blend["fit"]["users"]
+    assert served_ndcg(project, wanted) == pytest.approx(blend["fit"]["ndcg"], rel=1e-4)
+
+
+def second_thoughts(users=2800, items=200):
+    """Each user views three items and buys the middle one, which only the second stage can put first."""
+    rng = random.Random(0)
+    rows = []
+    for user in range(users):
+        earlier, *seen = rng.sample(range(items), 4)
+        start = rng.randrange(1, 2000)
+        # A training leaves a user without a purchase out of its counts, while the fit keeps a held-out one in.
+        rows += [("buy", f"u{user}", f"i{earlier}", start - 1)]
+        rows += [("view", f"u{user}", f"i{item}", start + at) for at, item in enumerate(seen)]
+        rows += [("buy", f"u{user}", f"i{seen[1]}", start + 3)]
+    return rows
+
+
+def test_the_second_stage_scores_as_the_server_does(project):
+    blend, wanted = publish_what_the_fit_judged(project, with_distinct_ends(second_thoughts()))
+    assert blend["secondStage"]["isKept"]
+    reported = blend["secondStage"]["ndcg"]
+    assert len(wanted) == reported["users"]
+    assert reported["after"] > reported["before"] + 0.2
+    assert served_ndcg(project, wanted, rerank=False) == pytest.approx(reported["before"], rel=1e-4)
+    # The fit judges trial nets and the server has the final one, so they may differ on about three users.
+    assert served_ndcg(project, wanted) == pytest.approx(reported["after"], abs=0.002)
