@@ -62,7 +62,7 @@ def compare(name: str, data: Path, brief: bool, peers: bool) -> None:
         header(name, "users", f"{chosen.metric}@{chosen.k}")
         default = evaluate()
         for line in default["results"]:
-            if line["name"].startswith(("model", "baseline")) or line["name"].endswith(" items"):
+            if line["kind"] in ("model", "baseline") or line["name"].endswith(" items"):
                 show(line["name"].replace("model", "blended"), line)
         if brief:
             return

@@ -1,13 +1,13 @@
 """PostgreSQL and MariaDB on loopback. Each has a database `shop`, which the user `reader` may use with a password."""
 
 import os
-import shutil
 import subprocess
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from installing import require
 from servers import NOBODY, Service, free_port, is_listening, launch
 
 PASSWORD = "p@ss/w:rd#1"
@@ -22,6 +22,10 @@ class Database:
     @property
     def is_postgres(self) -> bool:
         return self.name == "postgresql"
+
+    @property
+    def system_database(self) -> str:
+        return "postgres" if self.is_postgres else "mysql"
 
     def url(self, database: str = "shop", user: str = "reader") -> str:
         return f"{'postgresql' if self.is_postgres else 'mysql'}://{user}@127.0.0.1:{self.service.port}/{database}"
@@ -53,16 +57,14 @@ class Database:
             raise RuntimeError(done.stderr)
         return done.stdout.strip()
 
+    def answers(self) -> bool:
+        done = subprocess.run(self.client(self.system_database), input=b"SELECT 1", capture_output=True)
+        return done.returncode == 0
+
     def create(self, database: str) -> None:
         """The reader may write too, so that only Crossrec's own care keeps the data safe."""
         grant = "" if self.is_postgres else f"GRANT ALL ON {database}.* TO reader@'127.0.0.1';"
-        self.run(f"CREATE DATABASE {database}; {grant}", "postgres" if self.is_postgres else "mysql")
-
-
-def _program(name: str) -> Path:
-    """Debian keeps the servers' programs off the path."""
-    places = [Path("/usr/sbin") / name, *sorted(Path("/usr/lib/postgresql").glob(f"*/bin/{name}"))]
-    return Path(shutil.which(name) or [place for place in places if place.exists()][-1])
+        self.run(f"CREATE DATABASE {database}; {grant}", self.system_database)
 
 
 def _prepare(command: Sequence[object], folder: Path, user: int | None) -> None:
@@ -71,7 +73,7 @@ def _prepare(command: Sequence[object], folder: Path, user: int | None) -> None:
 
 def _make_certificates(folder: Path, user: int | None) -> None:
     """An authority in ca.pem, and its certificate for the name localhost."""
-    new = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "30"]
+    new = [require("openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "30"]
     _prepare([*new, "-subj", "/CN=Test authority", "-keyout", "ca.key", "-out", "ca.pem"], folder, user)
     signed = [
         "-CA",
@@ -103,16 +105,16 @@ def start(name: str, port: int | None = None, tls: bool = True) -> Database:
     # The servers' own zone is not UTC, as at most shops.
     if name == "postgresql":
         access = ["-U", "admin", "--auth-local=trust", "--auth-host=scram-sha-256"]
-        _prepare([_program("initdb"), "-D", "data", "-E", "UTF8", "--no-locale", "--no-sync", *access], folder, user)
+        _prepare([require("initdb"), "-D", "data", "-E", "UTF8", "--no-locale", "--no-sync", *access], folder, user)
         settings = [f"ssl={tls}", f"ssl_cert_file={certificate}", f"ssl_key_file={key}", "timezone=Asia/Tokyo"]
-        command += [_program("postgres"), "-D", "data", "-F", "-h", "127.0.0.1", "-p", port, "-k", folder]
+        command += [require("postgres"), "-D", "data", "-F", "-h", "127.0.0.1", "-p", port, "-k", folder]
         command += [f"--{setting}" for setting in settings]
         reader = f"CREATE USER reader SUPERUSER PASSWORD '{PASSWORD}'"
     else:
         shared = ["--no-defaults", f"--datadir={folder}/data", f"--tmpdir={folder}"]
-        _prepare([_program("mariadb-install-db"), *shared, "--auth-root-authentication-method=normal"], folder, user)
+        _prepare([require("mariadb-install-db"), *shared, "--auth-root-authentication-method=normal"], folder, user)
         command += [
-            _program("mariadbd"),
+            require("mariadbd"),
             *shared,
             "--bind-address=127.0.0.1",
             f"--port={port}",
@@ -122,7 +124,8 @@ def start(name: str, port: int | None = None, tls: bool = True) -> Database:
         command += [f"--ssl-cert={certificate}", f"--ssl-key={key}"] if tls else ["--skip-ssl"]
         reader = f"CREATE USER reader@'127.0.0.1' IDENTIFIED BY '{PASSWORD}'"
     service = launch(command, folder, port, {}, user)
-    database = Database(name, service.wait_for(lambda: is_listening(port) and "ready " in service.log()))
-    database.run(reader, "postgres" if database.is_postgres else "mysql")
+    database = Database(name, service)
+    service.wait_for(lambda: is_listening(port) and database.answers())
+    database.run(reader, database.system_database)
     database.create("shop")
     return database

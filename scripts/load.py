@@ -9,6 +9,7 @@ from pathlib import Path
 
 import shop
 from benchmarking import row, shop_events
+from installing import require
 from product import Json, Project, Server
 
 BODIES = 50_000
@@ -46,7 +47,7 @@ def run(url: str, bodies: list[object], folder: Path, connections: int, seconds:
     (folder / "load.lua").write_text(SCRIPT)
     (folder / "bodies").write_text("".join(json.dumps(body) + "\n" for body in bodies))
     command = [
-        "wrk",
+        str(require("wrk")),
         "-t1",
         f"-c{connections}",
         f"-d{seconds}s",

@@ -4,7 +4,7 @@ import subprocess
 import zipfile
 from pathlib import Path
 
-from servers import CACHE
+from installing import in_cache, require
 
 SOURCES = Path(__file__).with_name("mahout")
 JAVA_PACKAGES = [
@@ -18,30 +18,29 @@ JAVA_PACKAGES = [
 ]
 
 
+def _fetch(artifact: str, home: Path) -> None:
+    home.mkdir(parents=True, exist_ok=True)
+    tags = zip(["groupId", "artifactId", "version", "classifier"], artifact.split(":"), strict=False)
+    dependency = "".join(f"<{tag}>{value}</{tag}>" for tag, value in tags)
+    (home / "pom.xml").write_text(
+        "<project><modelVersion>4.0.0</modelVersion><groupId>crossrec</groupId><artifactId>peer</artifactId>"
+        f"<version>1</version><dependencies><dependency>{dependency}</dependency></dependencies></project>"
+    )
+    copy = ["dependency:copy-dependencies", "-DoutputDirectory=jars"]
+    subprocess.run([require("mvn"), "-B", "-q", *copy], cwd=home, check=True)
+
+
 def _install(name: str, artifact: str, source: str) -> Path:
     """Fetches an artifact with its dependencies, once, and compiles one of our classes against it."""
-    home = CACHE / name
-    if not (home / "ready").exists():
-        home.mkdir(parents=True, exist_ok=True)
-        tags = zip(["groupId", "artifactId", "version", "classifier"], artifact.split(":"), strict=False)
-        dependency = "".join(f"<{tag}>{value}</{tag}>" for tag, value in tags)
-        (home / "pom.xml").write_text(
-            "<project><modelVersion>4.0.0</modelVersion><groupId>crossrec</groupId><artifactId>peer</artifactId>"
-            f"<version>1</version><dependencies><dependency>{dependency}</dependency></dependencies></project>"
-        )
-        subprocess.run(
-            ["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=jars"], cwd=home, check=True
-        )
-        (home / "ready").touch()
-    subprocess.run(
-        ["javac", "-proc:none", "-nowarn", "-cp", f"{home}/jars/*", "-d", home, SOURCES / source], check=True
-    )
+    home = in_cache(name, lambda home: _fetch(artifact, home))
+    options = ["-proc:none", "-nowarn", "-cp", f"{home}/jars/*", "-d", str(home)]
+    subprocess.run([require("javac"), *options, SOURCES / source], check=True)
     return home
 
 
 def _java(home: Path, *options: str) -> list[str]:
     opens = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in JAVA_PACKAGES]
-    return ["java", *opens, *options, "-cp", f"{home}:{home}/jars/*"]
+    return [str(require("java")), *opens, *options, "-cp", f"{home}:{home}/jars/*"]
 
 
 def library() -> list[str]:

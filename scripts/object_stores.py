@@ -18,7 +18,8 @@ from pathlib import Path
 import boto3
 import botocore.config
 
-from servers import CACHE, Service, free_port, is_listening, launch
+from installing import in_cache, require
+from servers import Service, free_port, is_listening, launch
 
 S3_KEY = "test"
 S3_SECRET = "testsecret"
@@ -85,24 +86,18 @@ def _with_s3_bucket(service: Service, region: str = "us-east-1") -> Service:
     return service.wait_for(lambda: is_listening(service.port) and takes_a_file())
 
 
-def _installed(name: str, program: str, tool: str, how: str, install: Callable[[Path], list[object]]) -> Path:
-    """Returns a program in the cache, after installing it there with `tool` if it is missing."""
-    home = CACHE / name
-    if not (home / "ready").exists():
-        if not shutil.which(tool):
-            raise RuntimeError(f"{name} is installed with {tool}, which is missing. {how}")
-        environment = os.environ | {"GOBIN": str(home)}
-        subprocess.run(list(map(str, install(home))), check=True, env=environment, stdout=subprocess.DEVNULL)
-        (home / "ready").touch()
-    return home / program
+def _install_minio(home: Path) -> None:
+    """Debian has no package of MinIO, nor of micromamba."""
+    if not shutil.which("micromamba"):
+        raise RuntimeError(
+            "Install micromamba, or put a `minio` program on the PATH; conda-forge's package is called minio-server."
+        )
+    command = ["micromamba", "create", "-y", "-q", "-c", "conda-forge", "minio-server", "-p", str(home)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
 
 def start_minio(port: int | None = None, region: str = "") -> Service:
-    how = "Install micromamba, or put a `minio` program on the PATH; conda-forge's package is called minio-server."
-    from_conda: list[object] = ["micromamba", "create", "-y", "-q", "-c", "conda-forge", "minio-server", "-p"]
-    minio = shutil.which("minio") or _installed(
-        "minio", "bin/minio", "micromamba", how, lambda home: [*from_conda, home]
-    )
+    minio = shutil.which("minio") or in_cache("minio", _install_minio) / "bin/minio"
     port = port or free_port()
     folder = Path(tempfile.mkdtemp(prefix="crossrec-minio-"))
     settings = {
@@ -117,11 +112,15 @@ def start_minio(port: int | None = None, region: str = "") -> Service:
     return _with_s3_bucket(service, region or "us-east-1")
 
 
+def _install_azurite(home: Path) -> None:
+    install = ["install", "--silent", "--no-audit", "--no-fund", f"azurite@{AZURITE_VERSION}"]
+    subprocess.run([require("npm"), *install, "--prefix", home], check=True, stdout=subprocess.DEVNULL)
+
+
 def start_azurite(port: int | None = None) -> Service:
-    from_npm: list[object] = ["npm", "install", "--silent", "--no-audit", "--no-fund", f"azurite@{AZURITE_VERSION}"]
-    program = "node_modules/.bin/azurite-blob"
-    how = "Install Node.js 18 or later."
-    azurite = _installed(f"azurite-{AZURITE_VERSION}", program, "npm", how, lambda home: [*from_npm, "--prefix", home])
+    # Azurite runs on Node.js, which comes with npm.
+    require("npm")
+    azurite = in_cache(f"azurite-{AZURITE_VERSION}", _install_azurite) / "node_modules/.bin/azurite-blob"
     port = port or free_port()
     folder = Path(tempfile.mkdtemp(prefix="crossrec-azurite-"))
     flags = ["--blobHost", "127.0.0.1", "--blobPort", port, "--inMemoryPersistence", "--disableTelemetry", "--silent"]
@@ -142,10 +141,14 @@ def azure_environment(url: str) -> dict[str, str]:
     return {f"AZURE_STORAGE_{name}": value for name, value in settings.items()}
 
 
+def _install_fake_gcs(home: Path) -> None:
+    module = f"github.com/fsouza/fake-gcs-server@{FAKE_GCS_VERSION}"
+    environment = os.environ | {"GOBIN": str(home)}
+    subprocess.run([require("go"), "install", module], check=True, env=environment, stdout=subprocess.DEVNULL)
+
+
 def start_fake_gcs(port: int | None = None) -> Service:
-    from_go: list[object] = ["go", "install", f"github.com/fsouza/fake-gcs-server@{FAKE_GCS_VERSION}"]
-    how = "Install a current Go from https://go.dev/dl."
-    server = _installed(f"fake-gcs-server-{FAKE_GCS_VERSION}", "fake-gcs-server", "go", how, lambda _: from_go)
+    server = in_cache(f"fake-gcs-server-{FAKE_GCS_VERSION}", _install_fake_gcs) / "fake-gcs-server"
     port = port or free_port()
     folder = Path(tempfile.mkdtemp(prefix="crossrec-gcs-"))
     (folder / "data" / BUCKET).mkdir(parents=True)

@@ -13,6 +13,7 @@ from typing import Any
 
 import requests
 
+from installing import require
 from servers import free_port, is_listening, wait_until
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -57,7 +58,8 @@ def measure(
     """The wall time and peak resident memory of a command that must succeed, unless it passes the limit."""
     with tempfile.TemporaryFile() as output, tempfile.NamedTemporaryFile("r") as peak:
         # GNU time is small. A child of this process would start from this process's own peak.
-        timed = ["time", "-f", "%M", "-o", peak.name, "timeout", "-k", "5", str(limit), *map(str, command)]
+        timed = [str(require("time")), "-f", "%M", "-o", peak.name]
+        timed += ["timeout", "-k", "5", str(limit), *map(str, command)]
         started = time.monotonic()
         environment = clean_environment() | (env or {})
         status = subprocess.run(timed, cwd=folder, stdout=output, stderr=output, env=environment).returncode

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import databases
 import object_stores
+from installing import require
 from servers import CACHE, NOBODY, Service, free_port, is_listening, launch, remove
 
 SEARCH_VERSIONS = {"elasticsearch": "8.19.0", "opensearch": "2.19.6"}
@@ -29,14 +30,14 @@ def download(artifact: str) -> Path:
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=file.parent) as folder:
-            copy = ["mvn", "-B", "-q", "dependency:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={folder}"]
-            subprocess.run(copy, check=True, cwd=folder)
+            copy = ["dependency:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={folder}"]
+            subprocess.run([require("mvn"), "-B", "-q", *copy], check=True, cwd=folder)
             (Path(folder) / file.name).rename(file)
     return file
 
 
 def java_environment() -> dict[str, str]:
-    home = str(Path(shutil.which("java") or "java").resolve().parent.parent)
+    home = str(require("java").resolve().parent.parent)
     heap = "-Xms2g -Xmx2g"
     homes = {name: os.environ.get(name, home) for name in ("ES_JAVA_HOME", "OPENSEARCH_JAVA_HOME")}
     return homes | {"ES_JAVA_OPTS": heap, "OPENSEARCH_JAVA_OPTS": heap}

@@ -1,4 +1,4 @@
-# Sourced by the other scripts: installs what is missing, and builds.
+# Sourced by the other scripts: installs Rust and Python if they are missing, and builds. The rest is left to installing.py.
 # Packages are installed with apt-get. On other systems the scripts name what to install by hand.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -36,22 +36,6 @@ build() {
   [ -z "${CROSSREC_SKIP_BUILD:-}" ] || return 0
   need_rust
   (cd "$root" && cargo build --release --workspace --locked)
-}
-
-need_java() {
-  need javac default-jdk-headless
-  need mvn maven
-}
-
-# From version 1.21 on, Go fetches the newer toolchain that a program asks for.
-need_go() {
-  need go golang-go
-}
-
-need_databases() {
-  need openssl openssl
-  command -v initdb >/dev/null || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || apt_install postgresql
-  need mariadb-install-db mariadb-server
 }
 
 # Sets $python to an interpreter that has scripts/requirements.txt.

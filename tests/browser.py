@@ -1,9 +1,9 @@
 """Headless Chromium, which fails a test if a page has an error, runs a user's text, or asks an outside address."""
 
-import shutil
-
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+from installing import require
 
 QUIET = [
     "--disable-background-networking",
@@ -18,7 +18,7 @@ expect.set_options(timeout=30_000)
 @pytest.fixture
 def page():
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        browser = playwright.chromium.launch(executable_path=require("chromium"), args=QUIET)
         page = browser.new_page()
         problems = []
         urls = []

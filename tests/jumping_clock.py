@@ -3,6 +3,8 @@
 import subprocess
 from contextlib import contextmanager
 
+from installing import require
+
 SOURCE = """#define _GNU_SOURCE
 #include <dlfcn.h>
 #include <time.h>
@@ -20,7 +22,8 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
 def install(project):
     """Every program that the project starts from now on has the library."""
     library = project.folder / "clock.so"
-    subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-", "-o", library, "-ldl"], input=SOURCE, text=True, check=True)
+    command = [require("cc"), "-shared", "-fPIC", "-xc", "-", "-o", library, "-ldl"]
+    subprocess.run(command, input=SOURCE, text=True, check=True)
     project.env["LD_PRELOAD"] = str(library)
 
 

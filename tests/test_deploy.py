@@ -8,6 +8,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from installing import require
 from product import BIN, ROOT
 from samples import tastes
 
@@ -26,7 +27,7 @@ def containers(value):
 def test_systemd_accepts_the_units(tmp_path):
     for unit in UNITS:
         (tmp_path / unit.name).write_text(unit.read_text().replace("/usr/local/bin", str(BIN)))
-    command = ["systemd-analyze", "verify", "--man=no", *(tmp_path / unit.name for unit in UNITS)]
+    command = [require("systemd-analyze"), "verify", "--man=no", *(tmp_path / unit.name for unit in UNITS)]
     done = subprocess.run(command, capture_output=True, text=True)
     assert len(UNITS) == 3 and done.returncode == 0 and "crossrec" not in done.stderr, done.stderr
 

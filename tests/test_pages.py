@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect
 
+from installing import require
 from product import KEY
 from samples import change, tastes, usage
 from servers import wait_until
@@ -87,6 +88,7 @@ def test_the_console_builds_a_query(hostile, page):
     page.get_by_label("Value").fill(HOSTILE)
     page.click("#ask")
     expect(names).to_have_text([f"Title{HOSTILE} b1"])
+    require("curl")
     copied = subprocess.run(
         ["sh", "-c", page.inner_text("#curl")], capture_output=True, check=True, env=hostile.env | {"no_proxy": "*"}
     )

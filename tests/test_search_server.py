@@ -16,6 +16,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 import services
+from installing import require
 from product import ROOT, Project, http
 from proxy import Proxy
 from samples import change, in_background, tastes, usage
@@ -232,7 +233,7 @@ def test_https_with_a_private_authority_and_a_password(project):
 
     def prepare(home):
         def openssl(words):
-            subprocess.run(["openssl", *words.split()], cwd=home / "config", check=True, capture_output=True)
+            subprocess.run([require("openssl"), *words.split()], cwd=home / "config", check=True, capture_output=True)
 
         new_key = "req -x509 -days 2 -newkey rsa:2048 -nodes"
         openssl(f"{new_key} -subj /CN=authority -keyout ca.key -out ca.pem")

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from installing import require
 from samples import usage
 
 
@@ -14,7 +15,7 @@ def issue(folder, name):
 
     def openssl(words):
         new_key = "req -x509 -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
-        subprocess.run(["openssl", *f"{new_key} {words}".split()], cwd=folder, check=True, capture_output=True)
+        subprocess.run([require("openssl"), *f"{new_key} {words}".split()], cwd=folder, check=True, capture_output=True)
 
     if not (folder / "ca.pem").exists():
         openssl("-subj /CN=authority -addext keyUsage=keyCertSign -keyout ca.key -out ca.pem")

@@ -2,6 +2,7 @@
 
 import subprocess
 
+from installing import require
 from product import KEY
 
 JAVA = """
@@ -29,7 +30,9 @@ def run(folder, *command):
 def test_java(trained, tmp_path):
     (tmp_path / "pom.xml").write_text(POM)
     (tmp_path / "Main.java").write_text(JAVA)
-    run(tmp_path, "mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=lib")
+    run(tmp_path, require("mvn"), "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=lib")
     server = trained.serve()
-    said = run(tmp_path, "java", "-cp", "lib/*", "Main.java", KEY, server.event_url, server.url)
+    # Java runs a source file only if it has the compiler.
+    require("javac")
+    said = run(tmp_path, require("java"), "-cp", "lib/*", "Main.java", KEY, server.event_url, server.url)
     assert 'true {"itemScores":[{"item":"c' in said

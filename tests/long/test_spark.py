@@ -1,15 +1,24 @@
 """Real Spark reads what we write, and we train on what it writes. See "Longer tests" in docs/architecture.md."""
 
+import importlib
 import signal
+import subprocess
+import sys
 
 import pytest
 
+from installing import lock, require
 from samples import change, correlators, tastes, usage
 
 
 @pytest.fixture(scope="module")
 def spark():
-    # Only a long run installs Spark.
+    require("java")
+    # Spark is too large for scripts/requirements.txt, which every run installs.
+    with lock("pip"):
+        install = ["pip", "install", "--quiet", "--disable-pip-version-check", "pyspark==3.5.*"]
+        subprocess.run([sys.executable, "-m", *install], check=True)
+    importlib.invalidate_caches()
     from pyspark.sql import SparkSession
 
     builder = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
