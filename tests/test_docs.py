@@ -11,11 +11,21 @@ import tarfile
 import jsonschema
 import pytest
 
+from installing import require
 from product import BIN, ROOT, clean_environment
 from servers import free_port
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+FENCED = re.compile(r"^```\w*\n(.*?)^```", re.S | re.M)
 SCHEMA = json.loads((ROOT / "schemas/engine.schema.json").read_text())
+# The tables of the reference leave the keys within these to a section of their own.
+SECTIONS_OF_KEYS = {
+    "sources": ("sources.md", "Sources"),
+    "algorithms.params.rankings": ("configuration.md", "Rankings"),
+    "algorithms.params.fields": ("queries.md", "Rules"),
+}
+# The reference need not repeat the keys within these.
+SAME_KEYS_AS = {"algorithms.params.backfillField": "algorithms.params.rankings", "algorithm": "algorithms.params"}
 
 
 def blocks(page, language):
@@ -71,6 +81,8 @@ def test_the_commands_run(checkout, page):
     events = free_port()
     script = "".join(blocks(page, "sh")).replace(":8000", f":{queries}").replace(":7070", f":{events}")
     script = re.sub(r"(serving.*) &$", rf"\1 --port {queries} --event-port {events} &", script, flags=re.M)
+    if "curl " in script:
+        require("curl")
     output = shell(f"scripts/demo >/dev/null\n{script}", checkout)
     assert output and '"warnings"' not in output and '"itemScores":[]' not in output
     for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text(), re.S | re.M):
@@ -96,6 +108,7 @@ def test_each_movielens_edition_gives_unrated_comedies_of_the_users_circle(check
 
 
 def test_the_release_archive_runs_the_main_job_by_itself(tmp_path):
+    require("strip")
     with tarfile.open(shell(f"scripts/release {tmp_path}", ROOT).strip()) as archive:
         archive.extractall(tmp_path, filter="data")
     (home,) = tmp_path.glob("crossrec-*/")
@@ -105,24 +118,132 @@ def test_the_release_archive_runs_the_main_job_by_itself(tmp_path):
     assert "Tamper" in output and f"{home}/bin/trainer" in output
 
 
-def test_every_flag_in_the_manual_exists(project):
-    helps = ""
+def code_spans(text):
+    prose = FENCED.sub("", text)
+    return [" ".join(span.split()) for span in re.findall(r"`([^`]+)`", prose)]
+
+
+def code_lines(text):
+    return [line for block in FENCED.findall(text) for line in block.replace("\\\n", " ").splitlines()]
+
+
+def invocations(code):
+    """Yields the words of each call of our programs, also of one within `$(...)` or behind another call."""
+    for start in re.finditer(r"(?<![\w.-])(?<!scripts/bench )(trainer|serving) ", code):
+        unquoted = re.sub(r"""'[^']*'|"[^"]*\"""", "TEXT", code[start.start() :])
+        yield re.split(r"[|;&#)]", unquoted)[0].split()
+
+
+@pytest.fixture
+def flags_by_command(project):
+    """The flags that each help lists, by program and command. The command `None` is the program alone."""
+
+    def listed(program, *command):
+        text = project.run(program, *command, "--help").stdout
+        # A flag that a description or an example merely mentions may be another command's.
+        entries = re.findall(r"^(?:  (-\w)(?:, (--[\w-]+))?|      (--[\w-]+))", text, re.M)
+        return {flag for entry in entries for flag in entry if flag}
+
+    flags = {}
     for program in ["trainer", "serving"]:
         top = project.run(program, "--help").stdout
         commands = set(re.findall(r"^  (\w+)  ", top.split("Commands:")[1].split("\n\n")[0], re.M)) - {"help"}
-        helps += top + "".join(project.run(program, command, "--help").stdout for command in commands)
-    text = "".join(page.read_text() for page in PAGES)
-    lines = [
-        line for line in text.splitlines() if not re.search(r"cargo |pio export|mongoexport --|scripts/bench", line)
+        flags[program] = {None: listed(program)} | {command: listed(program, command) for command in commands}
+    return flags
+
+
+def test_every_flag_on_a_command_line_belongs_to_that_command(flags_by_command):
+    checked = []
+    for page in PAGES:
+        text = page.read_text()
+        for code in code_spans(text) + code_lines(text):
+            for program, *words in invocations(code):
+                command = next((word for word in words if word in flags_by_command[program]), None)
+                flags = [word.split("=")[0] for word in words if re.match(r"--?[a-zA-Z]", word)]
+                checked += [(page.name, program, command, flag) for flag in flags]
+    assert len(checked) > 100
+    wrong = [
+        (page, program, command, flag)
+        for page, program, command, flag in checked
+        if flag not in flags_by_command[program][command]
     ]
-    flags = re.compile(r"(?<![\w-])--[a-zA-Z][\w-]*")
-    assert set(flags.findall(re.sub(r"curl .*", "", "\n".join(lines)))) <= set(flags.findall(helps))
+    assert wrong == []
 
 
-def test_every_config_key_is_in_the_manual_and_its_examples_fit_the_schema():
+def test_every_flag_in_the_manual_exists(flags_by_command):
+    known = {flag for commands in flags_by_command.values() for flags in commands.values() for flag in flags}
     text = "".join(page.read_text() for page in PAGES)
-    keys = {key for part in [SCHEMA, *SCHEMA["$defs"].values()] for key in part.get("properties", {})}
-    assert {key for key in keys if not re.search(rf"\b{key}\b", text)} == set()
+    ours = re.sub(r"(cargo|curl|pio|mongoexport|systemctl|scripts/bench) [^`\n]*", "", text)
+    assert set(re.findall(r"(?<![\w-])--[a-zA-Z][\w-]*", ours)) - known == set()
+
+
+def config_keys(schema, path=()):
+    """Yields the path of every key. Lists, and names that the user chooses, add nothing to a path."""
+    if not isinstance(schema, dict):
+        return
+    if "$ref" in schema:
+        yield from config_keys(SCHEMA["$defs"][schema["$ref"].rsplit("/", 1)[1]], path)
+    for key, inner in schema.get("properties", {}).items():
+        yield (*path, key)
+        yield from config_keys(inner, (*path, key))
+    for inner in [schema.get("items"), schema.get("additionalProperties"), *schema.get("anyOf", [])]:
+        yield from config_keys(inner, path)
+
+
+def path_of(code):
+    """The code is a path, such as `algorithms[0].params`, or a key with its value, such as `"items": true`."""
+    key = code.split(":")[0].strip('"')
+    return tuple(key.replace("[0]", "").split("."))
+
+
+def keys_in_tables(text):
+    """Yields the paths that rows name in their first cell, and those of the inner keys that their other cells name.
+
+    A row's key lies within the path that its table's header or its section's heading names, if either does.
+    """
+    for section in re.split(r"^#+ ", FENCED.sub("", text), flags=re.M):
+        heading = section.split("\n")[0]
+        for table in re.findall(r"(?:^\|.*\n)+", section, re.M):
+            header, _, *rows = [line.split("|")[1:] for line in table.splitlines()]
+            named = code_spans(header[0]) or code_spans(heading)
+            parent = path_of(named[0]) if named else ()
+            yield parent
+            for first, *others in rows:
+                for key in code_spans(first):
+                    path = parent + path_of(key)
+                    yield path
+                    yield from (path + path_of(inner) for inner in code_spans("|".join(others)))
+
+
+def keys_in_section(page, heading):
+    """The paths that a section names as code, up to the next heading."""
+    text = FENCED.sub("", (ROOT / "docs" / page).read_text())
+    (section,) = [part for part in re.split(r"^#+ ", text, flags=re.M) if part.startswith(f"{heading}\n")]
+    return [path_of(code) for code in code_spans(section)]
+
+
+def documented_keys():
+    paths = set()
+    for page in ["configuration.md", "item-ranking.md"]:
+        paths.update(keys_in_tables((ROOT / "docs" / page).read_text()))
+    for parent, (page, heading) in SECTIONS_OF_KEYS.items():
+        paths.update(path_of(parent) + path for path in keys_in_section(page, heading))
+    # To name `storage.events` is also to name `storage`.
+    return {path[:length] for path in paths for length in range(1, len(path) + 1)}
+
+
+def test_every_config_key_is_in_the_reference():
+    keys = set(config_keys(SCHEMA))
+    assert len(keys) > 100
+    documented = documented_keys()
+    for alias, original in SAME_KEYS_AS.items():
+        length = len(path_of(original))
+        inner = [path[length:] for path in documented if path[:length] == path_of(original) and path[length:]]
+        documented.update(path_of(alias) + path for path in inner)
+    assert sorted(".".join(key) for key in keys - documented) == []
+
+
+def test_the_manuals_configs_fit_the_schema():
     for page in PAGES:
         for example in blocks(page, "json"):
             jsonschema.validate(json.loads(example), SCHEMA)
