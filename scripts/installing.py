@@ -1,10 +1,14 @@
-"""Installs an outside program when it is first needed, so that a test or a benchmark waits only for its own."""
+"""Installs an outside program when it is first needed, so that a test or a benchmark waits only for its own.
+
+installing.py PROGRAM...
+"""
 
 import contextlib
 import fcntl
 import os
 import shutil
 import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -80,3 +84,8 @@ def _apt_install(packages: list[str]) -> None:
     apt_get = [*sudo, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
     subprocess.run([*apt_get, "update"], check=True, stdout=subprocess.DEVNULL)
     subprocess.run([*apt_get, "install", "-y", *packages], check=True, stdout=subprocess.DEVNULL)
+
+
+if __name__ == "__main__":
+    for wanted in sys.argv[1:]:
+        require(wanted)

@@ -1,36 +1,96 @@
 // Builds the page's elements. Users' text enters only through append() and properties, never as markup.
-const byId = (id) => document.getElementById(id);
 
-function element(tag, properties, ...children) {
+/** @import { Card } from "console/types.js" */
+
+/**
+ * @template {Element} T
+ * @param {Element | Node | null} found
+ * @param {new () => T} type
+ * @returns {T}
+ */
+export function asType(found, type) {
+  if (!(found instanceof type)) throw new TypeError(`The page lacks an expected ${type.name}.`);
+  return found;
+}
+
+/** @param {string} id */
+export function byId(id) {
+  return asType(document.getElementById(id), HTMLElement);
+}
+
+/** @param {string} id */
+export function fieldById(id) {
+  const found = byId(id);
+  return found instanceof HTMLSelectElement ? found : asType(found, HTMLInputElement);
+}
+
+/** @param {string} id */
+export function fieldValue(id) {
+  return fieldById(id).value;
+}
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Partial<HTMLElementTagNameMap[Tag]>} properties
+ * @param {(Node | string)[]} children
+ * @returns {HTMLElementTagNameMap[Tag]}
+ */
+export function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);
   return made;
 }
 
-const dim = (text, tag = "span") => element(tag, { className: "dim" }, text);
-const button = (label, onclick, className = "") => element("button", { type: "button", className, onclick }, label);
-const named = ({ id, title }) => (title ? [title, " ", element("small", {}, id)] : [id]);
+/**
+ * @param {string} text
+ * @param {"span" | "li"} tag
+ */
+export function dim(text, tag = "span") {
+  return element(tag, { className: "dim" }, text);
+}
 
-// Equal children stay, and so does a selection within them.
-function redraw(id, children) {
-  const [parent, shown] = [byId(id), [...byId(id).childNodes]];
-  children.forEach((child, at) => {
+/** @param {(Node | string)[]} parts */
+export function chip(...parts) {
+  return element("span", { className: "chip" }, ...parts);
+}
+
+/**
+ * @param {string} label
+ * @param {() => void} onclick
+ */
+export function button(label, onclick, className = "") {
+  return element("button", { type: "button", className, onclick }, label);
+}
+
+/** @param {Card} card */
+export function titleAndId({ id, title }) {
+  return title ? [title, " ", element("small", {}, id)] : [id];
+}
+
+/**
+ * Replaces only the children that differ, so that a selection within the others stays.
+ * @param {string} id
+ * @param {Node[]} children
+ */
+export function redraw(id, children) {
+  const parent = byId(id);
+  const shown = [...parent.childNodes];
+  for (const [at, child] of children.entries()) {
     if (!shown[at]) parent.append(child);
     else if (!shown[at].isEqualNode(child)) shown[at].replaceWith(child);
-  });
+  }
   for (const extra of shown.slice(children.length)) extra.remove();
 }
 
-function suggest(list, entries) {
-  byId(list).replaceChildren(...entries.map((entry) => element("option", { value: entry.id ?? entry }, entry.title ?? "")));
-}
-
-// A press on a button or a link ends the edit of a field, which asks again.
-// Drawing that answer before the release would move or replace what was pressed, and lose the click.
-let clickEnded = Promise.resolve();
-addEventListener("pointerdown", ({ button, target }) => {
-  if (button !== 0 || !target.closest("a, button, summary")) return;
-  clickEnded = new Promise((resolve) => {
-    for (const end of ["pointerup", "pointercancel"]) addEventListener(end, () => setTimeout(resolve), { once: true });
+/**
+ * @param {string} listId
+ * @param {(Card | string)[]} entries
+ */
+export function suggest(listId, entries) {
+  const options = entries.map((entry) => {
+    const card = typeof entry === "string" ? { id: entry } : entry;
+    return element("option", { value: card.id }, card.title ?? "");
   });
-});
+  byId(listId).replaceChildren(...options);
+}

@@ -1,35 +1,75 @@
 // An item's page, and the links that lead to one.
+
+import { ask } from "console/asking.js";
+import { byId, chip, dim, element, titleAndId } from "console/elements.js";
+import { fillFormFromUrl, viewUrl } from "console/form.js";
+
+/** @import { Card, Item, Neighbour } from "console/types.js" */
+
 const OTHER_MATCHES_SHOWN = 6;
-const NEIGHBOUR_WORDS = { together: "together: the same customers choose it", follows: "follows: it comes next", alike: "alike: it has similar words" };
+const PROPERTY_CHARACTERS_SHOWN = 300;
+/** @type {Record<string, string>} */
+const NEIGHBOUR_WORDS = {
+  together: "together: the same customers choose it",
+  follows: "follows: it comes next",
+  alike: "alike: it has similar words",
+};
 
-// An item's page keeps the rules, and starts afresh in what it is about.
-const itemUrl = (item) => viewUrl({ item, user: "", text: "" }, []);
+/**
+ * An item's page keeps the rules, and drops the user, the words and the cart.
+ * @param {string} item
+ */
+function itemUrl(item) {
+  return viewUrl({ item, user: "", text: "" }, []);
+}
 
-function openItem(item) {
+/** @param {string} item */
+export function openItem(item) {
   history.pushState(null, "", itemUrl(item));
   fillFormFromUrl();
   ask({ reveals: true, takesFocus: true });
 }
 
-function itemLink(card) {
-  const onclick = (event) => {
+/** @param {Card} card */
+export function itemLink(card) {
+  const link = element("a", { href: itemUrl(card.id) }, ...titleAndId(card));
+  link.onclick = (event) => {
     // With these keys, the browser opens the link elsewhere.
     if (event.ctrlKey || event.metaKey || event.shiftKey) return;
     event.preventDefault();
     openItem(card.id);
   };
-  return element("a", { href: itemUrl(card.id), onclick }, ...named(card));
+  return link;
 }
 
-function drawItem(item, otherMatches) {
+/** @param {[name: string, value: unknown]} property */
+function propertyChip([name, value]) {
+  const parts = [value].flat().map((part) => (typeof part === "object" ? JSON.stringify(part) : part));
+  return chip(dim(`${name} `), parts.join(", ").slice(0, PROPERTY_CHARACTERS_SHOWN));
+}
+
+/** @param {[signal: string, neighbours: Neighbour[]]} entry */
+function neighbourColumn([signal, neighbours]) {
+  const lines = neighbours.map((neighbour) => {
+    const weight = element("small", {}, ` (${neighbour.weight.toPrecision(2)})`);
+    return element("li", {}, itemLink(neighbour), weight);
+  });
+  const list = element("ul", {}, ...lines);
+  if (!lines.length) list.append(dim("none", "li"));
+  return element("div", {}, element("h3", {}, NEIGHBOUR_WORDS[signal] ?? signal), list);
+}
+
+/**
+ * @param {Item | undefined} item
+ * @param {Card[]} otherMatches
+ */
+export function drawItem(item, otherMatches) {
   byId("item-box").hidden = !item;
   if (!item) return;
-  const shown = (value) => [value].flat().map((part) => (typeof part === "object" ? JSON.stringify(part) : part)).join(", ").slice(0, 300);
-  const neighbour = (other) => element("li", {}, itemLink(other), element("small", {}, ` (${other.weight.toPrecision(2)})`));
-  const list = ([signal, others]) =>
-    element("div", {}, element("h3", {}, NEIGHBOUR_WORDS[signal] ?? signal), element("ul", {}, ...(others.length ? others.map(neighbour) : [dim("none", "li")])));
-  byId("item-name").replaceChildren(...named(item));
-  byId("item-properties").replaceChildren(...Object.entries(item.properties).map(([name, value]) => chip(dim(`${name} `), shown(value))));
-  byId("other-matches").replaceChildren(...otherMatches.slice(0, OTHER_MATCHES_SHOWN).flatMap((card, at) => [dim(at ? " · " : "Also found: "), itemLink(card)]));
-  byId("neighbours").replaceChildren(...Object.entries(item.neighbours).map(list));
+  const shownMatches = otherMatches.slice(0, OTHER_MATCHES_SHOWN);
+  const links = shownMatches.flatMap((card, at) => [dim(at ? " · " : "Also found: "), itemLink(card)]);
+  byId("item-name").replaceChildren(...titleAndId(item));
+  byId("item-properties").replaceChildren(...Object.entries(item.properties).map(propertyChip));
+  byId("other-matches").replaceChildren(...links);
+  byId("neighbours").replaceChildren(...Object.entries(item.neighbours).map(neighbourColumn));
 }

@@ -1,89 +1,66 @@
-// Asks for all that the view needs, draws it, and starts the console.
+// Starts the console, and keeps it in step with the server.
+
+import { answerAsksWith, ask, cancelAsks } from "console/asking.js";
+import { copy } from "console/copying.js";
+import { byId, fieldById, fieldValue, suggest } from "console/elements.js";
+import { cart, fillFormFromUrl, viewUrl } from "console/form.js";
+import { addRule } from "console/rules.js";
+import { fetchSomeUsers, lacksKey, searchCatalogue, serverStatus } from "console/server.js";
+import { showModel, showStatus } from "console/status.js";
+import { findItems, prepareView } from "console/view.js";
+
 const REFRESH_MILLISECONDS = 3000;
 const TYPING_MILLISECONDS = 150;
 // The key lasts through a reload, but only in this tab. Each app has its own.
 const KEY_NAME = `crossrec key ${location.pathname}`;
-let [latestAsk, latestDrawing, wishes] = [0, null, {}];
 
-async function findItem(text) {
-  const found = await itemsMeant(text);
-  if (text.trim() && !found.length) throw new Error(`No item was found for "${text.trim()}".`);
-  return found;
-}
-
-// Fills in `view` step by step, so that a failure leaves what came before it.
-async function fetchView(view) {
-  const typed = valueOf("item");
-  view.history = await fetchHistory(valueOf("user"));
-  const [[item, ...others], [pin]] = await Promise.all([typed, valueOf("pin")].map(findItem));
-  view.itemId = item?.id;
-  view.otherMatches = item?.id === typed ? [] : others;
-  view.item = item && (await lookUp("item", { id: item.id }));
-  const rules = compileRules(readRules());
-  // The reasons show part of a history, so they are only for those who may see it.
-  view.query = { ...buildQuery({ item: item?.id, pin: pin?.id }, rules), ...(!view.history?.refusal && status.algorithm === "ur" && { explain: true }) };
-  [view.answers, view.shelves, view.messages] = await Promise.all([fetchAnswers(view.query), fetchShelves(view.query), warningsOfUnknownValues(rules.exact)]);
-  for (const { answer } of view.answers) view.messages.push(...(answer.warnings ?? (resultsOf(answer).length ? [] : ["No item passes the rules."])));
-}
-
-// `reveals` scrolls to the view, `takesFocus` moves the keyboard there, and `keepsUrl` adds nothing to the browser's history.
-// A wish outlasts its own request, since a later one may overtake that.
-function ask(newWishes = {}) {
-  wishes = { ...wishes, keepsUrl: false, ...newWishes };
-  latestDrawing = askAndDraw(++latestAsk);
-}
-
-async function askAndDraw(turn) {
-  const view = { answers: [], shelves: [], messages: [] };
-  await fetchView(view).catch((error) => view.messages.push(error.message));
-  const results = [...view.answers, ...view.shelves].flatMap(({ answer }) => resultsOf(answer));
-  const cardOf = await cardsOf([...cart, ...results.flatMap((result) => [result.item, ...targetsShown(result)])]);
-  await clickEnded;
-  if (turn !== latestAsk) return;
-  const [url, hadFocus] = [viewUrl({ item: view.itemId }), byId("view").contains(document.activeElement)];
-  if (url !== location.href) history[wishes.keepsUrl ? "replaceState" : "pushState"](null, "", url);
-  drawItem(view.item, view.otherMatches);
-  byId("user-name").textContent = view.query?.user && !view.item ? `The user ${view.query.user}` : "";
-  drawShelves(view.shelves, cardOf);
-  drawResults(view.query ?? {}, view.answers, cardOf);
-  drawHistory(view.history);
-  drawCart(cardOf);
-  drawCopies(view.query);
-  byId("message").textContent = [...new Set(view.messages)].join(" ");
-  document.title = [view.item?.title ?? view.itemId ?? valueOf("user"), "Crossrec console"].filter(Boolean).join(" · ");
-  if (wishes.takesFocus || (hadFocus && document.activeElement === document.body)) byId("view").focus({ preventScroll: true });
-  const top = byId("view").getBoundingClientRect().top;
-  if (wishes.reveals && (top < 0 || top > innerHeight / 3)) byId("view").scrollIntoView();
-  wishes = {};
-}
-
+/** @param {SubmitEvent} event */
 async function submit(event) {
   event.preventDefault();
-  const text = valueOf("cart-item");
+  const text = fieldValue("cart-item");
   try {
-    (await findItem(text)).slice(0, 1).forEach(({ id }) => cart.add(id));
+    const [best] = await findItems(text);
+    if (best) cart.add(best.id);
   } catch (error) {
-    latestAsk++;
-    byId("message").textContent = error.message;
-    return byId("message").scrollIntoView({ block: "nearest" });
+    cancelAsks();
+    byId("message").textContent = /** @type {Error} */ (error).message;
+    byId("message").scrollIntoView({ block: "nearest" });
+    return;
   }
-  byId("cart-item").value = "";
+  fieldById("cart-item").value = "";
   // Someone who is filling the cart or entering the key wants to stay in the form.
-  ask({ reveals: !text && document.activeElement.id !== "key" });
+  ask({ reveals: !text && document.activeElement !== byId("key") });
 }
 
+/** @param {string} text */
 async function suggestItems(text) {
-  const { items, properties } = await lookUp("catalog", { q: text }).catch(() => ({ items: [], properties: [] }));
+  const { items, properties } = await searchCatalogue(text).catch(() => ({ items: [], properties: [] }));
   suggest("items", items);
   suggest("properties", properties);
 }
 
+function suggestItemsWhileTyping() {
+  /** @type {number | undefined} */
+  let timer;
+  for (const id of ["item", "cart-item", "pin"]) {
+    byId(id).oninput = () => {
+      clearTimeout(timer);
+      timer = setTimeout(suggestItems, TYPING_MILLISECONDS, fieldValue(id));
+    };
+  }
+}
+
+async function usersToSuggest() {
+  if (lacksKey()) return [];
+  const { users } = await fetchSomeUsers().catch(() => ({ users: [] }));
+  return users;
+}
+
 async function showWhatTheKeyOpens() {
-  sessionStorage.setItem(KEY_NAME, valueOf("key"));
+  sessionStorage.setItem(KEY_NAME, fieldValue("key"));
   await showStatus();
-  const users = lacksKey() ? { users: [] } : lookUp("users").catch(() => ({ users: [] }));
-  await Promise.all([showModel(), suggestItems("")]);
-  suggest("users", (await users).users);
+  const [users] = await Promise.all([usersToSuggest(), showModel(), suggestItems("")]);
+  suggest("users", users);
 }
 
 function showView() {
@@ -92,17 +69,16 @@ function showView() {
 }
 
 function start() {
-  byId("key-row").hidden = !status.needsKey && !status.needsQueryKey;
+  byId("key-row").hidden = !serverStatus.needsKey && !serverStatus.needsQueryKey;
   byId("form").onsubmit = submit;
-  byId("form").onchange = (event) => { if (event.target.id !== "cart-item") ask(); };
+  byId("form").onchange = (event) => {
+    if (event.target !== byId("cart-item")) ask();
+  };
   byId("add-rule").onclick = () => addRule().focus();
   byId("key").onchange = showWhatTheKeyOpens;
   byId("copy").onclick = () => copy("curl", "copy-note");
   byId("copy-placement").onclick = () => copy("as-placement", "copy-placement-note");
-  let typing;
-  for (const id of ["item", "cart-item", "pin"]) {
-    byId(id).oninput = ({ target }) => { clearTimeout(typing); typing = setTimeout(suggestItems, TYPING_MILLISECONDS, target.value); };
-  }
+  suggestItemsWhileTyping();
   addEventListener("popstate", showView);
   showView();
   // Until now, Enter in a field would have reloaded the page.
@@ -110,18 +86,29 @@ function start() {
   showWhatTheKeyOpens();
 }
 
-// The view is drawn again once a new model answers, or the server is back.
-async function watch(before) {
-  const now = (await showStatus()) ? `model ${status.model}` : "down";
-  if (byId("main").hidden) {
-    if (now !== "down") start();
-  } else {
-    const isEditing = byId("form").contains(document.activeElement) && document.activeElement.matches("input") && viewUrl() !== location.href;
-    if (now !== before && now !== "down" && !isEditing) ask({ keepsUrl: true });
-    await showModel();
-  }
-  setTimeout(watch, REFRESH_MILLISECONDS, now);
+function isEditing() {
+  const focused = document.activeElement;
+  return focused instanceof HTMLInputElement && byId("form").contains(focused) && viewUrl() !== location.href;
 }
 
-byId("key").value = sessionStorage.getItem(KEY_NAME) ?? "";
-watch();
+/**
+ * Draws the view again once a new model answers, or the server is back.
+ * @param {{ isUp: boolean, model?: string | null }} before
+ */
+async function watch(before) {
+  const isUp = await showStatus();
+  const { model } = serverStatus;
+  const hasStarted = !byId("main").hidden;
+  if (hasStarted) {
+    const hasChanged = !before.isUp || model !== before.model;
+    if (isUp && hasChanged && !isEditing()) ask({ keepsUrl: true });
+    await showModel();
+  } else if (isUp) {
+    start();
+  }
+  setTimeout(watch, REFRESH_MILLISECONDS, { isUp, model });
+}
+
+fieldById("key").value = sessionStorage.getItem(KEY_NAME) ?? "";
+answerAsksWith(prepareView);
+watch({ isUp: false });

@@ -14,38 +14,62 @@ use axum::extract::State;
 use axum::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, VARY};
 use axum::http::{HeaderMap, Uri};
 use axum::response::{Html, IntoResponse, Response};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use crossrec_base::limits;
 use crossrec_base::time::{self, NO_TIME};
 use crossrec_schemas::queries::Query;
 use serde_json::{Value, json};
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering;
 
 const SUGGESTIONS: usize = 20;
 const HISTORY_SHOWN: usize = 100;
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
-const PAGE: &str = concat!(
-    include_str!("page.html"),
-    "<style>\n",
-    include_str!("style.css"),
-    "</style>\n<script>\n",
-    include_str!("elements.js"),
-    include_str!("server.js"),
-    include_str!("rules.js"),
-    include_str!("form.js"),
-    include_str!("reasons.js"),
-    include_str!("results.js"),
-    include_str!("item.js"),
-    include_str!("user.js"),
-    include_str!("copying.js"),
-    include_str!("status.js"),
-    include_str!("main.js"),
-    "</script>\n"
-);
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline' data:; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+const MODULES: &[(&str, &str)] = &[
+    ("asking.js", include_str!("asking.js")),
+    ("copying.js", include_str!("copying.js")),
+    ("elements.js", include_str!("elements.js")),
+    ("form.js", include_str!("form.js")),
+    ("item.js", include_str!("item.js")),
+    ("main.js", include_str!("main.js")),
+    ("reasons.js", include_str!("reasons.js")),
+    ("results.js", include_str!("results.js")),
+    ("rules.js", include_str!("rules.js")),
+    ("server.js", include_str!("server.js")),
+    ("status.js", include_str!("status.js")),
+    ("user.js", include_str!("user.js")),
+    ("view.js", include_str!("view.js")),
+];
+
+static PAGE: LazyLock<String> = LazyLock::new(page);
+
+/// The page carries its modules in an import map, each under the name `console/FILE`.
+///
+/// Routes of their own would not do: a browser asks for a module with an `Origin` and without a key, which is refused
+/// behind a proxy that passes its own `Host` on. This way, a page also never meets the modules of another release.
+fn page() -> String {
+    let mut imports = serde_json::Map::new();
+    for (name, source) in MODULES {
+        // The last line names the module in the browser's debugger.
+        let encoded = BASE64_STANDARD.encode(format!("{source}//# sourceURL={name}\n"));
+        let url = format!("data:text/javascript;base64,{encoded}");
+        imports.insert(format!("console/{name}"), Value::String(url));
+    }
+    let import_map = json!({"imports": imports});
+    let markup = include_str!("page.html");
+    let style = include_str!("style.css");
+    format!(
+        "{markup}<style>\n{style}</style>\n\
+         <script type=\"importmap\">{import_map}</script>\n\
+         <script type=\"module\">import \"console/main.js\";</script>\n"
+    )
+}
 
 /// The page for a browser, and the status for anything else. The page holds no data, and is where a key is entered.
 pub async fn home(State(context): Shared, may_see: Reply<MaySeeStatus>, uri: Uri, headers: HeaderMap) -> Response {
     if headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
-        return ([(CONTENT_SECURITY_POLICY, POLICY), (VARY, "accept")], Html(PAGE)).into_response();
+        return ([(CONTENT_SECURITY_POLICY, POLICY), (VARY, "accept")], Html(PAGE.as_str())).into_response();
     }
     if let Err(refusal) = may_see {
         return ([(VARY, "accept")], refusal).into_response();
