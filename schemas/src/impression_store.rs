@@ -47,7 +47,9 @@ pub fn to_batch(impressions: &[Impression], with_experiment: bool) -> Result<Rec
         Arc::new(StringArray::from_iter(impressions.iter().map(pick))) as ArrayRef
     };
     let mut items = ListBuilder::new(StringBuilder::new());
-    impressions.iter().for_each(|shown| items.append_value(shown.items.iter().map(Some)));
+    for shown in impressions.iter() {
+        items.append_value(shown.items.iter().map(Some));
+    }
     let experiments = with_experiment.then(|| (EXPERIMENT, texts(|shown| shown.experiment.as_deref())));
     let columns = [
         ("requestId", texts(|shown| Some(&shown.request_id))),

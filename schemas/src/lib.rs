@@ -6,3 +6,4 @@ pub mod impression_store;
 mod known_keys;
 pub mod models;
 pub mod queries;
+pub mod signals;

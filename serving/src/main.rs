@@ -5,7 +5,7 @@ mod cli;
 mod commands;
 mod http;
 mod ingest;
-mod key_set;
+
 mod memory;
 mod metrics;
 mod models;

@@ -39,8 +39,12 @@ pub fn join(texts: impl IntoIterator<Item = String>) -> String {
                 let known = families.iter().position(|(help, _)| help == line);
                 at = known.unwrap_or(families.len());
                 is_new = known.is_none();
-                families.extend(is_new.then(|| (line.to_owned(), String::new())));
-            } else if let Some((_, lines)) = families.get_mut(at).filter(|_| is_new || !line.starts_with('#')) {
+                if is_new {
+                    families.push((line.to_owned(), String::new()));
+                }
+            } else if let Some((_, lines)) = families.get_mut(at)
+                && (is_new || !line.starts_with('#'))
+            {
                 lines.push_str(line);
             }
         }
@@ -101,7 +105,9 @@ impl Metrics {
 
     pub fn set_write_refusal(&self, cause: Option<&str>) {
         self.write_refusal.clear();
-        cause.into_iter().for_each(|cause| _ = self.write_refusal.get_or_create(&[("cause", cause.to_owned())]).set(1));
+        if let Some(cause) = cause {
+            self.write_refusal.get_or_create(&[("cause", cause.to_owned())]).set(1);
+        }
     }
 
     pub fn set_model(&self, manifest: &Manifest) {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use crossrec_base::json::Id;
 use crossrec_base::time::{DAY, Millis};
-use crossrec_ranker::request::Request;
+use crossrec_ranker::Request;
 use crossrec_ranker::{Action, Ranker};
 use crossrec_schemas::answers::Results;
 use crossrec_schemas::queries::Query;
@@ -24,10 +24,12 @@ pub struct Audience<'a> {
 
 impl<'a> Audience<'a> {
     pub fn new(ranker: &'a Ranker, items: &[&str], now: Millis) -> Self {
-        let mut query = Query::default();
-        query.iids = Some(items.iter().map(|&id| Id(id.to_owned())).collect());
-        // The second stage spreads every user's scores anew, so users could no longer be compared by them.
-        query.rerank = Some(false);
+        let query = Query {
+            iids: Some(items.iter().map(|&id| Id(id.to_owned())).collect()),
+            // The second stage spreads every user's scores anew, so users could no longer be compared by them.
+            rerank: Some(false),
+            ..Query::default()
+        };
         Self { ranker, query, now }
     }
 
@@ -39,7 +41,7 @@ impl<'a> Audience<'a> {
         };
         let activity = history.iter().map(weight).sum::<f64>().sqrt();
         let interest: BTreeMap<String, f64> =
-            match self.ranker.respond(&mut Request::new(self.ranker, &self.query, history, self.now))? {
+            match self.ranker.respond(&mut Request::new(&self.ranker.config, &self.query, history, self.now))? {
                 Results::Ranked { items, .. } => items.into_iter().flatten().collect(),
                 Results::Recommended { .. } => BTreeMap::new(),
             };

@@ -31,6 +31,7 @@ pub struct Built {
     pub now: Millis,
     pub changes: Output<Changes>,
     pub targets: Output<Targets>,
+    pub encoded: Output<Encoded>,
     pub sampled: Output<Sampled>,
     pub item_targets: Output<ItemTargets>,
     pub correlators: Output<Correlators>,
@@ -45,8 +46,8 @@ pub fn build(training: &Training) -> Result<Built> {
     let sampled = downsample::run(training, &targets, &encoded)?;
     training.finish_with(encode::STAGE)?;
     let item_targets = item_targets::run(training, &changes, &targets, &sampled)?;
-    let holdout =
-        (spec.is_blended() && spec.correlators_from.is_none()).then(|| holdout::run(training, &sampled)).transpose()?;
+    let is_fitted = spec.is_blended() && spec.correlators_from.is_none();
+    let holdout = if is_fitted { Some(holdout::run(training, &sampled)?) } else { None };
     let prepared = Prepared {
         changes: &changes,
         targets: &targets,
@@ -54,36 +55,37 @@ pub fn build(training: &Training) -> Result<Built> {
         sampled: &sampled,
         item_targets: &item_targets,
     };
-    let together = Method::of(spec).filter(|_| spec.correlators_from.is_none()).map(|method| {
-        match holdout.as_ref().filter(|holdout| holdout.counts_once) {
-            Some(holdout) => {
-                let training = training.without(&holdout.hidden_cells);
-                count_together(&training, method, prepared, &holdout.part(&holdout.sampled))
-            }
-            None => count_together(training, method, prepared, &sampled),
+    let together = match (Method::of(spec), &holdout) {
+        (None, _) => None,
+        _ if spec.correlators_from.is_some() => None,
+        (Some(method), Some(holdout)) if holdout.counts_once => {
+            let training = training.without(&holdout.hidden_cells);
+            Some(count_together(&training, method, prepared, &holdout.part(&holdout.sampled))?)
         }
-    });
-    let together = together.transpose()?;
+        (Some(method), _) => Some(count_together(training, method, prepared, &sampled)?),
+    };
     let correlators = match (spec.correlators_from, &together) {
         (Some(kept), _) => copy::run(training, kept)?,
         (None, Some((lists, weighed))) => write::run(training, &targets, &sampled, lists, weighed)?,
         (None, None) => write::nothing(training)?,
     };
-    let trend = spec.keeps_steps().then(|| trend::run(training, &targets, &item_targets, &sampled)).transpose()?;
-    let blended = trend.as_ref().filter(|_| spec.is_blended()).map(|trend| {
-        let blended = match together.zip(holdout) {
+    let trend = if spec.keeps_steps() { Some(trend::run(training, &targets, &item_targets, &sampled)?) } else { None };
+    let mut blended = None;
+    if let Some(trend) = &trend
+        && spec.is_blended()
+    {
+        let mixed = match together.zip(holdout) {
             Some((together, holdout)) => blend(training, prepared, together, holdout, trend)?,
             None => Blended::kept(spec)?,
         };
-        factor::run(training, &targets, trend, blended)
-    });
-    let blended = blended.transpose()?;
+        blended = Some(factor::run(training, &targets, trend, mixed)?);
+    }
     let catalogue = catalogue::run(training, &changes, &targets, &sampled, trend.as_deref())?;
     let mut model = manifest::describe(training, &targets, &encoded, &sampled, &correlators, blended, catalogue);
     for (indicator, &are_items) in model.manifest.parameters.indicators.iter_mut().zip(&item_targets.are_items) {
         indicator.targets_are_items = Some(are_items);
     }
-    Ok(Built { model, now: training.now(), changes, targets, sampled, item_targets, correlators, trend })
+    Ok(Built { model, now: training.now(), changes, targets, encoded, sampled, item_targets, correlators, trend })
 }
 
 /// What the first stages give to all later ones.

@@ -107,7 +107,9 @@ impl Lease {
         self.models.delete([format!("{LEASES}/{}", self.version).as_str()])?;
         if let Some(folder) = self.models.local_folder() {
             // Fails, rightly, while another run uses them.
-            [LEASES, CLUSTER_WORK].iter().for_each(|name| drop(std::fs::remove_dir(folder.join(name))));
+            for name in [LEASES, CLUSTER_WORK].iter() {
+                drop(std::fs::remove_dir(folder.join(name)));
+            }
         }
         Ok(())
     }

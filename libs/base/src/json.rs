@@ -75,7 +75,11 @@ pub(crate) fn without_byte_order_mark(text: &[u8]) -> &[u8] {
 pub fn convert<T: de::DeserializeOwned>(value: &Value) -> Result<(T, Vec<Vec<String>>)> {
     require!(value.is_object(), "expected a JSON object, in braces");
     let mut unknown = Vec::new();
-    let mut note = |path: serde_ignored::Path| unknown.extend((unknown.len() < 1000).then(|| segments(&path)));
+    let mut note = |path: serde_ignored::Path| {
+        if unknown.len() < 1000 {
+            unknown.push(segments(&path));
+        }
+    };
     let converted = serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note));
     let converted = converted.map_err(|error| {
         let cause: String = error.inner().to_string().chars().take(500).collect();

@@ -18,7 +18,9 @@ pub fn count(number: u64) -> String {
 }
 
 pub fn warn<T: AsRef<str>>(warnings: impl IntoIterator<Item = T>) {
-    warnings.into_iter().for_each(|warning| say("WARN", "warning: ", &printable(warning.as_ref())));
+    for warning in warnings {
+        say("WARN", "warning: ", &printable(warning.as_ref()));
+    }
 }
 
 #[cfg(test)]

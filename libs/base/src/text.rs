@@ -2,7 +2,8 @@
 
 use crate::refuse;
 use anyhow::Result;
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 
 /// The encoding that the start of a file declares by a byte-order mark, or betrays by UTF-16's zero bytes.
 pub fn evident_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
@@ -23,17 +24,14 @@ pub fn evident_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
 
 /// Decodes a whole config file.
 pub fn decode(bytes: &[u8]) -> Result<String> {
-    let encoding = evident_encoding(bytes)?.unwrap_or(UTF_8);
-    let (text, _, malformed) = encoding.decode(bytes);
-    if !malformed {
-        return Ok(text.into_owned());
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(bytes, true);
+    let encoding = evident_encoding(bytes)?.unwrap_or(detector.guess(None, Utf8Detection::Allow));
+    let (text, _, is_malformed) = encoding.decode(bytes);
+    if is_malformed {
+        refuse!("the text is not valid {}; save the file as UTF-8", encoding.name());
     }
-    // Every Windows code page has its curly quotes, dashes and no-break space at these bytes.
-    if encoding == UTF_8 && bytes.iter().all(|byte| byte.is_ascii() || matches!(byte, 0x91..=0x97 | 0xa0)) {
-        return Ok(WINDOWS_1252.decode(bytes).0.into_owned());
-    }
-    let line = 1 + text.chars().take_while(|&c| c != char::REPLACEMENT_CHARACTER).filter(|&c| c == '\n').count();
-    refuse!("line {line} is not valid {}, and a code page cannot be guessed; save the file as UTF-8", encoding.name())
+    Ok(text.into_owned())
 }
 
 /// Undoes what web pages and word processors do to JSON: curly quotes around strings, and odd spaces between them.
@@ -86,11 +84,12 @@ mod tests {
     }
 
     #[test]
-    fn decodes_what_is_evident_and_refuses_to_guess() {
+    fn decodes_a_config_as_editors_save_it() {
         let utf16: Vec<u8> = "{\"é\": 1}".encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_eq!(decode(&utf16).unwrap(), "{\"é\": 1}");
         assert_eq!(decode(b"\xef\xbb\xbf{}").unwrap(), "{}");
         assert_eq!(decode(b"\x93a\x94").unwrap(), "“a”");
-        assert!(decode(b"{\n\"caf\xe9\"").unwrap_err().to_string().contains("line 2"));
+        assert_eq!(decode(b"{\"caf\xe9\": 1}").unwrap(), "{\"café\": 1}");
+        assert!(decode(b"\xef\xbb\xbfcaf\xe9").unwrap_err().to_string().contains("UTF-8"));
     }
 }

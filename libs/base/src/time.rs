@@ -1,7 +1,8 @@
 //! Instants and durations, in milliseconds.
 
 use crate::error::quoted;
-use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime, Timelike};
+use arrow::compute::kernels::cast_utils::string_to_datetime;
+use chrono::{DateTime, Datelike, NaiveDateTime, Timelike, Utc};
 
 pub type Millis = i64;
 
@@ -30,50 +31,26 @@ pub fn valid(time: Millis) -> Option<Millis> {
     VALID.contains(&time).then_some(time)
 }
 
-/// The commonest spellings, `2025-01-31 12:00:00` with or without `T` and `Z`, many times faster than a general parser.
-#[inline]
-pub fn parse_plain_iso(text: &str) -> Option<Millis> {
-    let text = text.strip_suffix('Z').unwrap_or(text).as_bytes();
-    let [_, _, _, _, b'-', _, _, b'-', _, _, b'T' | b' ', _, _, b':', _, _, b':', _, _, fraction @ ..] = text else {
-        return None;
-    };
-    let number = |digits: &[u8]| {
-        digits.iter().try_fold(0, |sum, digit| digit.is_ascii_digit().then(|| 10 * sum + u32::from(digit - b'0')))
-    };
-    let millis = match fraction {
-        [] => 0,
-        [b'.', digits @ ..] if (1..=3).contains(&digits.len()) => number(digits)? * 10u32.pow(3 - digits.len() as u32),
-        [b'.', digits @ ..] if (4..=9).contains(&digits.len()) => number(digits)? / 10u32.pow(digits.len() as u32 - 3),
-        _ => return None,
-    };
-    let date = NaiveDate::from_ymd_opt(number(&text[..4])? as i32, number(&text[5..7])?, number(&text[8..10])?)?;
-    let moment =
-        date.and_hms_milli_opt(number(&text[11..13])?, number(&text[14..16])?, number(&text[17..19])?, millis)?;
-    Some(moment.and_utc().timestamp_millis())
-}
-
 /// Reads ISO 8601, with `T` or a space, down to a bare date. A time without a zone is UTC.
 pub fn parse_iso(text: &str) -> Option<Millis> {
-    if let Some(time) = parse_plain_iso(text) {
-        return Some(time);
-    }
-    // Java adds the zone's name after its offset, as in `+02:00[Europe/Paris]`.
-    let named = text.trim().strip_suffix(']').and_then(|rest| rest.split_once('['));
-    let text = named.map_or(text.trim(), |(time, _)| time);
-    if !(10..=48).contains(&text.len()) || !text.as_bytes()[..4].iter().all(u8::is_ascii_digit) {
+    let text = text.trim();
+    // Callers try any text, and the parsers are slow to refuse one.
+    if text.len() < 10 || !text.as_bytes()[..4].iter().all(u8::is_ascii_digit) {
         return None;
     }
-    if let Ok(time) = DateTime::parse_from_rfc3339(text) {
-        return valid(time.timestamp_millis());
-    }
-    let text = text.trim_end_matches(" UTC").replacen('T', " ", 1);
-    let unzoned = |format: &str| NaiveDateTime::parse_from_str(&text, format).ok().map(|time| time.and_utc());
-    let zoned = |format: &str| DateTime::parse_from_str(&text, &format!("{format} %#z")).ok().map(|time| time.to_utc());
-    let time = ["%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M", "%Y%m%d %H%M%S%.f"]
-        .iter()
-        .find_map(|format| unzoned(format).or_else(|| zoned(format)))
-        .or_else(|| Some(NaiveDate::parse_from_str(&text, "%Y-%m-%d").ok()?.and_hms_opt(0, 0, 0)?.and_utc()))?;
+    // Java adds the zone's name after its offset, as in `+02:00[Europe/Paris]`.
+    let text = text.strip_suffix(']').and_then(|rest| rest.split_once('[')).map_or(text, |(time, _)| time);
+    let time = string_to_datetime(&Utc, text).ok().or_else(|| parse_short_iso(text))?;
     valid(time.timestamp_millis())
+}
+
+/// Reads the two forms that Arrow's parser lacks: one without seconds, and one without separators.
+fn parse_short_iso(text: &str) -> Option<DateTime<Utc>> {
+    let text = text.trim_end_matches(" UTC").replacen('T', " ", 1);
+    ["%Y-%m-%d %H:%M", "%Y%m%d %H%M%S%.f"].into_iter().find_map(|format| {
+        let unzoned = NaiveDateTime::parse_from_str(&text, format).map(|time| time.and_utc());
+        unzoned.or_else(|_| DateTime::parse_from_str(&text, &format!("{format} %#z")).map(|time| time.to_utc())).ok()
+    })
 }
 
 /// Reads seconds, milliseconds, microseconds or nanoseconds since 1970; the size tells them apart from 1973 on.
@@ -84,7 +61,7 @@ pub fn from_epoch(number: f64) -> Option<Millis> {
         size if size < 1e17 => number / 1e3,
         _ => number / 1e6,
     };
-    valid(millis.round() as i64).filter(|_| number.is_finite())
+    if number.is_finite() { valid(millis.round() as i64) } else { None }
 }
 
 pub fn format(time: Millis) -> String {

@@ -57,8 +57,10 @@ fn strict_cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
 
 /// Bytes are text if they can be, and a UUID if there are 16.
 fn bytes_as_text(bytes: &[u8], prefers_uuid: bool) -> Option<String> {
-    let text = std::str::from_utf8(bytes).ok().filter(|_| !prefers_uuid).map(str::to_owned);
-    text.or_else(|| Some(uuid::Uuid::from_slice(bytes).ok()?.to_string()))
+    match std::str::from_utf8(bytes) {
+        Ok(text) if !prefers_uuid => Some(text.to_owned()),
+        _ => Some(uuid::Uuid::from_slice(bytes).ok()?.to_string()),
+    }
 }
 
 /// Converts any scalar column to text. A whole number gets the same text from every type.

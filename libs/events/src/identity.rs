@@ -96,7 +96,9 @@ impl Copies {
     /// Whether the row is an original that was not taken before. One row may be stored twice, arrival and all.
     pub fn take(&mut self, identity: &Identity) -> bool {
         let is_original = !self.is_copy(identity);
-        if let Some(earliest) = self.earliest.get_mut(&identity.key()).filter(|_| is_original) {
+        if let Some(earliest) = self.earliest.get_mut(&identity.key())
+            && is_original
+        {
             *earliest -= 1;
         }
         is_original
@@ -106,7 +108,9 @@ impl Copies {
     pub fn remove_from(events: &mut Vec<Event>) {
         let mut copies = Self::default();
         let identities = Vec::from_iter(events.iter().map(Identity::of));
-        identities.iter().flatten().for_each(|identity| _ = copies.note(identity));
+        for identity in identities.iter().flatten() {
+            copies.note(identity);
+        }
         let mut identities = identities.into_iter();
         events.retain(|_| identities.next().flatten().is_none_or(|identity| copies.take(&identity)));
     }

@@ -183,7 +183,7 @@ impl EncodedGroup {
         let (file, factory) = EventWriter::new(std::io::sink())?.0.into_serialized_writer()?;
         let mut chunks = Vec::new();
         for (at, mut writer) in factory.create_column_writers(0)?.into_iter().enumerate() {
-            let texts = stored.column(at).as_string_view_opt().filter(|_| at <= Column::TargetId as usize);
+            let texts = if at <= Column::TargetId as usize { stored.column(at).as_string_view_opt() } else { None };
             if let Some(chunk) = texts.and_then(|texts| pages::text_chunk(texts, file.schema_descr().column(at))) {
                 chunks.push(EncodedColumn::Ours(chunk?));
                 continue;

@@ -5,12 +5,14 @@
 
 use super::{DELETE, ERASE, Event, EventRows, MERGE, Reader, Reading, Wanted};
 use anyhow::Result;
-use crossrec_store::shelf::{Map, Shelf};
+use crossrec_store::shelf::Map;
+use crossrec_store::spill_map::SpillMap;
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// This much of its fingerprint starts each id that an import makes up.
@@ -25,7 +27,10 @@ pub(super) fn is_marker(name: &str, entity_type: &str, reading: &Reading) -> boo
 }
 
 fn import_of(event: &Event) -> Option<&str> {
-    let (import, line) = event.id.as_ref().filter(|_| event.event != ERASE)?.split_once('-')?;
+    if event.event == ERASE {
+        return None;
+    }
+    let (import, line) = event.id.as_ref()?.split_once('-')?;
     let is_made_up = import.len() == IMPORT_ID_LENGTH
         && import.bytes().all(|byte| byte.is_ascii_hexdigit())
         && line.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
@@ -48,7 +53,7 @@ pub struct Markers {
 impl Markers {
     /// With a scratch folder, any number of markers takes little memory.
     pub fn new(scratch: Option<&Path>) -> Self {
-        let events = Map::new(Some(&Shelf::new(scratch)), b'm');
+        let events = Map::new(Some(&Arc::new(SpillMap::new(scratch))), b'm');
         Self { events, first_arrival_of_imports: BTreeMap::new(), bytes: 0 }
     }
 

@@ -5,7 +5,8 @@
 use super::Stamp;
 use super::deletion::Key;
 use crossrec_base::limits::IDS_PER_PERSON;
-use crossrec_store::shelf::{Map, Shelf};
+use crossrec_store::shelf::Map;
+use crossrec_store::spill_map::SpillMap;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -51,8 +52,8 @@ fn pair_key(a: &str, b: &str) -> Key {
 }
 
 impl Persons {
-    pub fn new(shelf: Option<&Arc<Shelf>>) -> Self {
-        Self { heads: Map::new(shelf, b'h'), persons: Map::new(shelf, b'p'), links: Map::new(shelf, b'l') }
+    pub fn new(spill: Option<&Arc<SpillMap>>) -> Self {
+        Self { heads: Map::new(spill, b'h'), persons: Map::new(spill, b'p'), links: Map::new(spill, b'l') }
     }
 
     pub fn is_unused(&self) -> bool {
@@ -146,7 +147,9 @@ impl Persons {
             self.heads.remove(id);
             self.persons.remove(id);
         }
-        remaining.iter().for_each(|merge| self.join(merge.clone(), !merge.is_summary));
+        for merge in remaining.iter() {
+            self.join(merge.clone(), !merge.is_summary);
+        }
         self.of(&person.ids[0]).is_none_or(|now| now.ids.len() < person.ids.len())
     }
 }

@@ -196,7 +196,10 @@ impl EventFile {
                     .find(|chunk| chunk.column_path().parts() == [field.name().clone()]);
                 // Old writers ordered bytes as signed, and numbers do not sort as their text does.
                 let trusted = chunk?.statistics().filter(|stats| !stats.is_min_max_deprecated());
-                let statistics = trusted.filter(|_| field.data_type() == &DataType::Utf8View)?;
+                if field.data_type() != &DataType::Utf8View {
+                    return None;
+                }
+                let statistics = trusted?;
                 Some(statistics.min_bytes_opt()? <= high.as_bytes() && low.as_bytes() <= statistics.max_bytes_opt()?)
             }
         };
@@ -216,8 +219,11 @@ impl EventFile {
                 Origin::Stored(index) => Some(index),
                 _ => None,
             });
-            let stored = stored.chain(file.arrival_nanos.filter(|_| columns.contains(&Column::Arrival)));
-            let (batches, failure) = match file.parquet.read(&stored.collect::<Vec<_>>(), vec![group]) {
+            let mut stored = Vec::from_iter(stored);
+            if columns.contains(&Column::Arrival) {
+                stored.extend(file.arrival_nanos);
+            }
+            let (batches, failure) = match file.parquet.read(&stored, vec![group]) {
                 Ok(batches) => (Some(batches), None),
                 Err(error) => (None, Some(Err(error))),
             };
@@ -282,7 +288,9 @@ impl EventFile {
                     return converted.strictly(first_row);
                 }
                 faults.resize(rows, None);
-                converted.unreadable.iter().for_each(|&row| faults[row] = Some(self.fault_in(column)));
+                for &row in &converted.unreadable {
+                    faults[row] = Some(self.fault_in(column));
+                }
                 Ok(converted.array)
             };
             arrays.push(convert().map_err(|error| {

@@ -85,7 +85,9 @@ impl Vocabulary {
         };
         let mut vector: Vector = tags.into_iter().filter_map(&mut weigh).collect();
         let length = vector.iter().map(|(_, weight)| weight * weight).sum::<f32>().sqrt();
-        vector.iter_mut().for_each(|(_, weight)| *weight /= length);
+        for (_, weight) in vector.iter_mut() {
+            *weight /= length;
+        }
         vector
     }
 }

@@ -85,7 +85,9 @@ impl<'a> Correlate<'a> {
                 }
             }
         }
-        self.tops.iter_mut().for_each(|top| top.drain_into(out));
+        for top in &mut self.tops {
+            top.drain_into(out);
+        }
         loses_from.fill([u32::MAX; SMALL_COUNTS + 1]);
     }
 }

@@ -188,7 +188,9 @@ impl Grams<'_> {
     pub(crate) fn add_plain_users(&mut self, rows: &[Vec<u32>]) {
         let rows = Rows::from_lists(rows);
         let users = Users { columns: rows.transposed(self.layout.widths.len()), rows };
-        self.parts(3).iter_mut().for_each(|part| part.add_users(&users));
+        for part in self.parts(3).iter_mut() {
+            part.add_users(&users);
+        }
     }
 }
 

@@ -10,6 +10,7 @@ pub mod marks;
 pub mod names;
 pub mod ndcg;
 pub mod orders;
+pub mod page_recall;
 pub mod rare_items;
 pub mod related;
 pub mod repeats;

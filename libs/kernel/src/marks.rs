@@ -29,11 +29,15 @@ impl Marks {
 
     /// The items must be all that are marked, since others may share their slots.
     pub fn clear(&mut self, items: &[u32]) {
-        items.iter().for_each(|&item| self.write(item, UNMARKED));
+        for &item in items.iter() {
+            self.write(item, UNMARKED);
+        }
     }
 
     fn write(&mut self, item: u32, place: u8) {
-        self.places.get_mut(item as usize).into_iter().for_each(|own| *own = place);
+        if let Some(own) = self.places.get_mut(item as usize) {
+            *own = place;
+        }
         self.slots[item as usize % SLOTS] = u8::from(place != UNMARKED);
     }
 
@@ -51,7 +55,9 @@ impl Marks {
             let mut likely = items.iter().rev().fold(0, |likely, &item| 2 * likely + slot(item));
             while likely != 0 {
                 let at = likely.trailing_zeros() as usize;
-                self.place_of(items[at]).into_iter().for_each(|place| visit(place, weights[at]));
+                if let Some(place) = self.place_of(items[at]) {
+                    visit(place, weights[at]);
+                }
                 likely &= likely - 1;
             }
         }

@@ -19,10 +19,14 @@ impl Orders {
     pub fn each(&mut self, events: impl Iterator<Item = (u32, i64)>, mut visit: impl FnMut(&[u32])) {
         let mut events = events.peekable();
         while let Some((item, time)) = events.next() {
-            self.lines.extend(self.seen.insert(item).then_some(item));
+            if self.seen.insert(item) {
+                self.lines.push(item);
+            }
             if events.peek().is_none_or(|&(_, earlier)| time - earlier > LONGEST_GAP) {
                 self.lines.chunks(MOST_LINES).for_each(&mut visit);
-                self.lines.drain(..).for_each(|item| _ = self.seen.remove(&item));
+                for item in self.lines.drain(..) {
+                    self.seen.remove(&item);
+                }
             }
         }
     }

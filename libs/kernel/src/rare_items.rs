@@ -45,7 +45,9 @@ impl RareItems {
             let own = users.columns.row(*item as usize);
             let span = self.correlators.span(index);
             users.rows.visit(own, |row| {
-                row.iter().for_each(|&column| by_column[column as usize] |= 1 << *seen);
+                for &column in row.iter() {
+                    by_column[column as usize] |= 1 << *seen;
+                }
                 *seen += 1;
             });
             for (holders, &column) in self.holders[span].iter_mut().zip(self.correlators.row(index)) {

@@ -184,7 +184,9 @@ impl<'a> Neighbours<'a> {
         for other in self.touched.drain(..) {
             let overlap = std::mem::take(&mut self.overlaps[other as usize]);
             let score = self.similarity.between(own, &self.columns[other as usize], &overlap);
-            if let Some(score) = score.filter(|_| other != item) {
+            if let Some(score) = score
+                && other != item
+            {
                 self.top.offer(Correlator { column: other, cooccurrences: overlap.users(), score });
             }
         }

@@ -100,7 +100,9 @@ impl Rows {
     /// The transpose, for ids below `columns`.
     pub fn transposed(&self, columns: usize) -> Self {
         let mut lengths = vec![0; columns];
-        self.ids.iter().for_each(|&id| lengths[id as usize] += 1);
+        for &id in &self.ids {
+            lengths[id as usize] += 1;
+        }
         let mut transposer = Transposer::new(0, &lengths, !self.values.is_empty());
         transposer.add(self);
         transposer.finish()

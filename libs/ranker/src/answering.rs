@@ -1,6 +1,9 @@
 //! The way from a query to its results, which is the same for the embedded index and for a search server.
 
-use crate::request::Request;
+use crate::Request;
+use crate::planner::Planner;
+use crate::present::Presenter;
+use crate::shaping::Shaper;
 use crate::shaping::{Candidate, Found, Places};
 use crate::weighting::Weighting;
 use crate::{Hit, Ranker, SearchPlan, dither, embedded, item_ranking};
@@ -30,8 +33,10 @@ impl PendingAnswer {
     fn set_depth(&mut self, depth: usize, query: &Query) {
         let Some(places) = &mut self.places else { return };
         let depth = if query.dither.is_some() { dither::window(0, depth).1 } else { depth };
-        let searches = places.narrowed.iter_mut().chain([&mut self.plan]);
-        searches.for_each(|plan| (plan.from, plan.size) = (0, depth.min(limits::RESULT_WINDOW)));
+        for plan in places.narrowed.iter_mut().chain([&mut self.plan]) {
+            plan.from = 0;
+            plan.size = depth.min(limits::RESULT_WINDOW);
+        }
     }
 
     /// The page of an answer that needs no shaping.
@@ -78,20 +83,24 @@ impl Ranker {
 
     /// Runs a search on the embedded index, if that is loaded.
     pub fn search_in_memory(&self, plan: &SearchPlan) -> Result<Option<Vec<Hit>>> {
-        let found =
-            self.can_search_in_memory().then(|| embedded::search(&self.signals, plan, &self.catalog)).transpose()?;
+        if !self.can_search_in_memory() {
+            return Ok(None);
+        }
+        let found = embedded::search(&self.signals, plan, &self.catalog)?;
         let hit = |(item, score): (u32, f64)| Hit { item: self.catalog.id(item).to_owned(), score };
-        Ok(found.map(|found| found.into_iter().map(hit).collect()))
+        Ok(Some(found.into_iter().map(hit).collect()))
+    }
+
+    /// Returns those of the items that the plan's rules on properties keep out.
+    pub fn kept_out(&self, plan: &SearchPlan, items: &[u32]) -> Vec<u32> {
+        let filter = embedded::Filter::new(None, plan, &self.catalog);
+        items.iter().copied().filter(|&item| !filter.passes(item)).collect()
     }
 
     /// Plans the searches that a query needs.
     pub fn begin(&self, request: &mut Request) -> Result<PendingAnswer> {
-        let plan = self.search_plan(request)?;
-        self.pending_answer(request, plan)
-    }
-
-    pub(crate) fn pending_answer(&self, request: &mut Request, plan: SearchPlan) -> Result<PendingAnswer> {
-        let places = self.places(request, &plan)?;
+        let plan = Planner::new(self).plan(request)?;
+        let places = Shaper::new(self).places(request, &plan)?;
         let weighting = Weighting::new(&self.catalog, request)?;
         let mut pending = PendingAnswer { places, plan, page: request.page(), weighting };
         pending.set_depth(2 * pending.page.end + 10, request.query);
@@ -130,7 +139,7 @@ impl Ranker {
                     }
                     found
                 };
-                self.shaped_page(query, places, &pending.page, lists.into_iter().map(found).collect())?
+                Shaper::new(self).shaped_page(query, places, &pending.page, lists.into_iter().map(found).collect())?
             }
         };
         let Some(page) = page else {
@@ -140,11 +149,12 @@ impl Ranker {
         let known = |item: u32, score: f64| Hit { item: self.catalog.id(item).to_owned(), score };
         let hit = |(candidate, placed): (Candidate, Option<Placed>)| match candidate {
             Candidate::Known((item, score)) => (known(item, score), placed),
-            Candidate::Unscored(item) => {
-                (known(item, self.score_of(item, &pending.plan) * pending.weighting.of(&self.catalog, item)), placed)
-            }
+            Candidate::Unscored(item) => (
+                known(item, self.weights().score_of(item, &pending.plan) * pending.weighting.of(&self.catalog, item)),
+                placed,
+            ),
             Candidate::Unknown(hit) => (hit, placed),
         };
-        self.describe_within_limits(query, &pending.plan, page.into_iter().map(hit)).map(Some)
+        Presenter::new(self).results(query, &pending.plan, page.into_iter().map(hit).collect()).map(Some)
     }
 }

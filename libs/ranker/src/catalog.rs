@@ -12,6 +12,7 @@ use crossrec_schemas::configuration::{Ranking, RankingType};
 use crossrec_schemas::models::blend::RECENT_RANK;
 use crossrec_schemas::models::tables::{self, number_column, text_column};
 use crossrec_schemas::models::{ITEMS, STATES, StoredModel};
+use crossrec_schemas::queries::Query;
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -24,6 +25,11 @@ use std::sync::OnceLock;
 
 /// In a plan, this name stands for the item's id, and no property is read under it.
 pub const OWN_ID: &str = "\0id";
+
+/// The property that a rule's name means. Harness indexes each item's id as the property `id`.
+pub(crate) fn property_of<'a>(name: &'a str, query: &Query) -> &'a str {
+    if query.is_from_harness && name == "id" { OWN_ID } else { name }
+}
 
 /// Every value that a rule can match, with its property's name.
 pub fn tags(state: &ItemState) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
@@ -106,7 +112,9 @@ impl PropertyIndex {
             let mut all = vec![None; length];
             let mut seen = FixedBitSet::with_capacity(length);
             for (value, items) in &self.by_value {
-                items.iter().for_each(|item| note_value(&mut all, item, value, !seen.put(item as usize)));
+                for item in items.iter() {
+                    note_value(&mut all, item, value, !seen.put(item as usize));
+                }
             }
             all
         })
@@ -147,10 +155,17 @@ fn rank_order(rank: Option<f64>) -> i64 {
 
 impl Catalog {
     pub(crate) fn load(stored: &StoredModel) -> Result<Self> {
-        let recent =
-            Ranking { name: RECENT_RANK.into(), method: RankingType::Popular, kinds: vec![0], duration: 0, end: None };
-        let recent = stored.manifest.fills_by_recent().then_some(recent);
-        let rankings = recent.into_iter().chain(stored.manifest.parameters.rankings.clone()).collect_vec();
+        let mut rankings = stored.manifest.parameters.rankings.clone();
+        if stored.manifest.fills_by_recent() {
+            let recent = Ranking {
+                name: RECENT_RANK.into(),
+                method: RankingType::Popular,
+                kinds: vec![0],
+                duration: 0,
+                end: None,
+            };
+            rankings.insert(0, recent);
+        }
         let mut rows: Vec<(Box<str>, Vec<Option<f64>>)> = Vec::new();
         stored.each_batch(ITEMS, |batch| {
             let ids = text_column(batch, tables::ITEM)?;
@@ -164,10 +179,28 @@ impl Catalog {
             }));
             Ok(())
         })?;
+        let mut catalog = Self::of_trained_items(rankings, stored.manifest.parameters.seed, rows);
+        stored.each_batch(STATES, |batch| {
+            let ids = text_column(batch, tables::ITEM)?;
+            let states = text_column(batch, tables::STATE)?;
+            for row in 0..batch.num_rows() {
+                catalog.replace(ids.value(row), serde_json::from_str(states.value(row))?);
+            }
+            Ok(())
+        })?;
+        Ok(catalog)
+    }
+
+    /// Each row holds an id and a rank for each ranking.
+    pub(crate) fn of_trained_items(
+        rankings: Vec<Ranking>,
+        seed: u64,
+        mut rows: Vec<(Box<str>, Vec<Option<f64>>)>,
+    ) -> Self {
         rows.sort_unstable_by(|a, b| compare((&a.1, &a.0), (&b.1, &b.0)));
         let mut catalog = Self {
             rankings,
-            seed: stored.manifest.parameters.seed,
+            seed,
             ids: Names::default(),
             items: Vec::with_capacity(rows.len()),
             is_present: (0..rows.len()).collect(),
@@ -181,15 +214,7 @@ impl Catalog {
             catalog.items.push(Item { state: None, trained: true });
             catalog.ranks.extend(ranks);
         }
-        stored.each_batch(STATES, |batch| {
-            let ids = text_column(batch, tables::ITEM)?;
-            let states = text_column(batch, tables::STATE)?;
-            for row in 0..batch.num_rows() {
-                catalog.replace(ids.value(row), serde_json::from_str(states.value(row))?);
-            }
-            Ok(())
-        })?;
-        Ok(catalog)
+        catalog
     }
 
     /// The number of items ever known, deleted ones included.
@@ -242,6 +267,12 @@ impl Catalog {
     pub fn commonest_values(&self, name: &str, most: usize) -> Vec<&str> {
         let values = self.property(name).into_iter().flat_map(|property| &property.by_value);
         commonest(values.map(|(value, items)| (value.as_ref(), items.len())), most)
+    }
+
+    /// The values that the query's `item` and `itemSet` have in a property.
+    pub(crate) fn values_of_items(&self, name: &str, query: &Query) -> impl Iterator<Item = String> {
+        let values = query.items().filter_map(move |id| self.state(self.number(id)?)?.get(name));
+        values.flat_map(json::as_list).filter_map(json::scalar_text).map(String::from)
     }
 
     /// Whether any item has this value in the property.
@@ -300,7 +331,9 @@ impl Catalog {
         for (name, value) in tags(state) {
             let property = self.properties.entry(name.into()).or_default();
             let is_first = property.holders.insert(item);
-            property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value, is_first));
+            if let Some(all) = property.sole_values.get_mut() {
+                note_value(all, item, &value, is_first);
+            }
             property.by_value.entry(value.into()).or_default().insert(item);
         }
         for (name, measure) in measures(state) {
@@ -316,7 +349,9 @@ impl Catalog {
             property.holders.remove(item);
             property.measures.remove(&item);
             property.spread.take();
-            property.sole_values.get_mut().into_iter().for_each(|all| note_value(all, item, &value, false));
+            if let Some(all) = property.sole_values.get_mut() {
+                note_value(all, item, &value, false);
+            }
             if property.by_value.get_mut(value.as_ref()).is_some_and(|items| items.remove(item) && items.is_empty()) {
                 property.by_value.remove(value.as_ref());
             }

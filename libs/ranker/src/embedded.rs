@@ -41,7 +41,9 @@ pub fn search(signals: &Signals, plan: &SearchPlan, catalog: &Catalog) -> Result
         let with_score: HashSet<u32> = best.iter().map(|&(item, _)| item).collect();
         for (step, item) in catalog.in_order(filter.candidates()).enumerate() {
             effort::check_step(step)?;
-            best.extend((!with_score.contains(&item) && filter.passes(item)).then_some((item, 0.0)));
+            if !with_score.contains(&item) && filter.passes(item) {
+                best.push((item, 0.0));
+            }
             if best.len() == wanted {
                 break;
             }
@@ -54,7 +56,9 @@ pub fn search(signals: &Signals, plan: &SearchPlan, catalog: &Catalog) -> Result
 /// The best `wanted` of the items that have a score.
 fn best_matches(signals: &Signals, plan: &SearchPlan, filter: &Filter, wanted: usize) -> Result<Vec<(u32, f64)>> {
     let catalog = filter.catalog;
-    if let Some(reordered) = plan.reordered.as_ref().filter(|_| plan.boosts.is_empty()) {
+    if let Some(reordered) = plan.reordered.as_ref()
+        && plan.boosts.is_empty()
+    {
         let best = best_of(reordered.best.iter().map(|rescored| (rescored.item, rescored.score)), wanted, filter)?;
         return if best.len() == wanted { Ok(best) } else { best_of(reordered.scores(), wanted, filter) };
     }
@@ -86,12 +90,15 @@ fn score<'a>(
 ) -> Result<&'a [u32]> {
     let mut count = 0;
     // The second stage has added the terms up already.
-    let terms = plan.terms.iter().filter(|_| plan.reordered.is_none());
-    let lists = terms.map(|(term, factor)| (signals.postings(term), *factor)).collect_vec();
+    let terms = if plan.reordered.is_none() { &plan.terms[..] } else { &[] };
+    let lists = terms.iter().map(|(term, factor)| (signals.postings(term), *factor)).collect_vec();
     for (step, &((items, weights), factor)) in lists.iter().enumerate() {
         effort::check_step(step)?;
         if let Some(((items, weights), _)) = lists.get(step + LISTS_AHEAD) {
-            (0..items.len().min(64)).step_by(16).for_each(|at| _ = (prefetch(items, at), prefetch(weights, at)));
+            for at in (0..items.len().min(64)).step_by(16) {
+                prefetch(items, at);
+                prefetch(weights, at);
+            }
         }
         for (&item, &weight) in items.iter().zip(weights) {
             // This avoids a branch, since the processor cannot predict whether an item is new.
@@ -169,7 +176,9 @@ impl<'a> Filter<'a> {
             Some(Cow::Owned(matches.ones().map(|item| item as u32).collect()))
         };
         let mut excluded = FixedBitSet::with_capacity(plan.excluded.iter().max().map_or(0, |&last| last as usize + 1));
-        plan.excluded.iter().for_each(|&item| excluded.insert(item as usize));
+        for &item in &plan.excluded {
+            excluded.insert(item as usize);
+        }
         Self {
             catalog,
             excluded,

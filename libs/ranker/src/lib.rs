@@ -1,11 +1,17 @@
 //! Answers queries from a model: it plans the search, holds the embedded index, and ranks given lists. It has no HTTP.
+//!
+//! [`Ranker`] holds what was loaded, and `answering` leads a query through it. Each step on the way is a type that borrows
+//! only the parts that it needs: `planner` makes the plan, `embedded` runs it, `shaping` fills the places, and `present`
+//! describes the results.
 
 mod answering;
 mod catalog;
 mod content;
+mod content_indexes;
 mod dither;
 mod embedded;
 mod filed_lists;
+mod hidden;
 mod history;
 mod item_ranking;
 mod listed;
@@ -16,12 +22,15 @@ mod planner;
 mod present;
 mod product_page;
 mod query_terms;
-pub mod request;
+mod request;
 mod rescored;
+mod rule_warnings;
 mod rules;
 mod second_stage;
 mod shaping;
 mod signals;
+#[cfg(test)]
+mod tests;
 mod weighting;
 mod weights;
 
@@ -31,16 +40,16 @@ pub use history::Action;
 pub use item_ranking::formula_of;
 pub use model::Model;
 pub use plan::{Boost, Hit, SearchPlan, Span, Tags, Term};
+pub use request::Request;
 pub use rescored::Rescored;
+pub use weights::ItemWeights;
 
 use anyhow::Result;
-use crossrec_base::effort;
 use crossrec_events::Event;
 use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::blend::ALIKE;
-use crossrec_schemas::models::{StoredModel, words};
+use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::signals::ALIKE;
 use std::path::Path;
-use std::sync::OnceLock;
 
 /// A loaded model with its catalogue, which live property events may change.
 pub struct Ranker {
@@ -51,10 +60,7 @@ pub struct Ranker {
     is_embedded: bool,
     signals: signals::Signals,
     second_stages: second_stage::SecondStages,
-    /// Without the signal `alike`, this is built when a query first promotes new items.
-    content: OnceLock<content::Content>,
-    /// An older model compares items by other tags than a `text` query needs, so that gets an index of its own.
-    words: OnceLock<content::Content>,
+    content: content_indexes::ContentIndexes,
     lists: item_ranking::ListRanker,
 }
 
@@ -72,56 +78,23 @@ impl Ranker {
             model,
             catalog,
             is_embedded,
-            content: OnceLock::new(),
-            words: OnceLock::new(),
+            content: content_indexes::ContentIndexes::new(&stored.manifest),
         };
         if ranker.signals.are_blended() && stored.manifest.parameters.blending.uses(ALIKE) {
-            ranker.content();
+            ranker.content.for_likeness(&ranker.catalog);
         }
         Ok(ranker)
-    }
-
-    /// Whether the model has the lists and the fits for a shop's pages.
-    fn has_pages(&self) -> bool {
-        self.model.stored.manifest.pages.is_some()
-    }
-
-    fn index_content(&self, tags_of: content::TagsOf) -> content::Content {
-        let properties = &self.model.stored.manifest.parameters.blending.content_properties;
-        content::Content::new(&self.catalog, properties.clone(), tags_of)
-    }
-
-    fn content(&self) -> &content::Content {
-        self.content.get_or_init(|| {
-            self.index_content(if self.has_pages() { words::of_item } else { crossrec_schemas::models::tags::tags })
-        })
-    }
-
-    /// The index for `text`. Its first use builds it, which is too slow for the thread of a connection.
-    fn words(&self) -> Result<&content::Content> {
-        let index = if self.has_pages() { &self.content } else { &self.words };
-        if index.get().is_none() {
-            effort::require(content::TIME_TO_INDEX)?;
-        }
-        Ok(index.get_or_init(|| self.index_content(words::of_item)))
     }
 
     /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
     pub fn apply(&mut self, event: &Event) -> u32 {
         let item = self.catalog.apply(event);
-        self.note_change(item);
+        self.content.update(&self.catalog, item);
         item
     }
 
-    pub(crate) fn note_change(&mut self, item: u32) {
-        for content in [&mut self.content, &mut self.words].into_iter().filter_map(OnceLock::get_mut) {
-            content.update(&self.catalog, item);
-        }
-    }
-
-    /// Returns those of the items that the plan's rules on properties keep out.
-    pub fn kept_out(&self, plan: &SearchPlan, items: &[u32]) -> Vec<u32> {
-        let filter = embedded::Filter::new(None, plan, &self.catalog);
-        items.iter().copied().filter(|&item| !filter.passes(item)).collect()
+    /// Each item's weights over all signals.
+    pub fn weights(&self) -> ItemWeights<'_> {
+        ItemWeights::new(self)
     }
 }

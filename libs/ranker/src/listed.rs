@@ -6,14 +6,12 @@ use crate::signals::Signals;
 use crate::{Catalog, SearchPlan};
 use anyhow::Result;
 use crossrec_base::{effort, limits};
+use crossrec_schemas::signals::TEXT;
 use foldhash::HashMap;
 use itertools::Itertools;
 
 /// A user's tilt is measured against this many of the best items.
 const TYPICAL_PLACES: usize = 10;
-
-/// The name of the signal by which a query's text leads to items.
-pub const TEXT: &str = "text";
 
 /// One reason to show an item.
 #[derive(Clone, Copy)]
@@ -42,8 +40,9 @@ pub struct Best {
 impl<'a> Listed<'a> {
     pub fn add(&mut self, leads: Vec<Lead<'a>>, bias: f64) {
         self.greatest_bias = self.greatest_bias.max(bias);
-        self.leads
-            .extend(leads.into_iter().filter(|_| bias > 0.0).map(|lead| Lead { weight: bias * lead.weight, ..lead }));
+        if bias > 0.0 {
+            self.leads.extend(leads.into_iter().map(|lead| Lead { weight: bias * lead.weight, ..lead }));
+        }
     }
 
     /// Chooses among the items that pass the plan's filters. Returns `None` if there is none.

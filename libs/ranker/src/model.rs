@@ -10,6 +10,7 @@ use crossrec_base::require;
 use crossrec_kernel::names::Names;
 use crossrec_kernel::related;
 use crossrec_schemas::configuration::Config;
+use crossrec_schemas::configuration::Params;
 use crossrec_schemas::models::history::{Entry, HistoryReader};
 use crossrec_schemas::models::tables::{self, number_column, text_column};
 use crossrec_schemas::models::{CORRELATORS, StoredModel, TARGETS};
@@ -89,6 +90,16 @@ impl Model {
             column_starts,
             lists,
         })
+    }
+
+    /// The settings that the model was trained with. The config may have changed since.
+    pub(crate) fn trained_with(&self) -> &Params {
+        &self.stored.manifest.parameters
+    }
+
+    /// Whether the model has the lists and the fits for a shop's pages.
+    pub(crate) fn has_pages(&self) -> bool {
+        self.stored.manifest.pages.is_some()
     }
 
     pub fn term(&self, kind: usize, target: &str) -> Option<Term> {
@@ -210,7 +221,9 @@ fn load_lists(
                     catalog.number(items.value(row)).zip(indicators.iter().position(|name| name == names.value(row)));
             }
             let weight = weights.value(row) as f32;
-            if let Some((item, kind)) = open.filter(|_| weight >= f32::MIN_POSITIVE) {
+            if let Some((item, kind)) = open
+                && weight >= f32::MIN_POSITIVE
+            {
                 // A backfill model keeps correlators whose events have aged out, so the target may be new here.
                 let target = targets[kind].intern(ids.value(row));
                 let certainty = ratios.map_or(0, |ratios| related::certainty(ratios.value(row)));

@@ -1,10 +1,15 @@
 //! Adds ranks, reasons and properties to a search's hits.
 
+use crate::Catalog;
+use crate::ItemWeights;
+use crate::Model;
 use crate::plan::{Reach, Source};
+use crate::signals::Signals;
 use crate::{Boost, Hit, Ranker, SearchPlan};
 use anyhow::Result;
 use crossrec_base::{effort, limits, require};
 use crossrec_schemas::answers::{ItemScore, Placed, Reason, Results};
+use crossrec_schemas::configuration::Params;
 use crossrec_schemas::queries::Query;
 use itertools::Itertools;
 use serde_json::{Map, Value};
@@ -27,16 +32,36 @@ fn size_of_result(result: &ItemScore) -> usize {
     properties.chain(result.because.iter().flatten().map(|reason| 50 + reason.target.len())).sum()
 }
 
-impl Ranker {
-    pub(crate) fn describe_within_limits(
-        &self,
-        query: &Query,
-        plan: &SearchPlan,
-        hits: impl ExactSizeIterator<Item = (Hit, Option<Placed>)>,
-    ) -> Result<Results> {
+/// Turns hits into the results of an answer.
+#[derive(Clone, Copy)]
+pub struct Presenter<'a> {
+    params: &'a Params,
+    model: &'a Model,
+    signals: &'a Signals,
+    catalog: &'a Catalog,
+    weights: ItemWeights<'a>,
+}
+
+impl<'a> Presenter<'a> {
+    pub fn new(ranker: &'a Ranker) -> Self {
+        Self {
+            params: &ranker.config.params,
+            model: &ranker.model,
+            signals: &ranker.signals,
+            catalog: &ranker.catalog,
+            weights: ranker.weights(),
+        }
+    }
+
+    /// Describes the hits, and refuses an answer that would be too large.
+    pub fn results(self, query: &Query, plan: &SearchPlan, hits: Vec<(Hit, Option<Placed>)>) -> Result<Results> {
+        let wanted = query.with_properties.as_ref();
+        let names: Option<WantedNames> =
+            wanted.map(|names| names.iter().map(String::as_str).unique().zip(0..).collect());
         let mut item_scores = Vec::with_capacity(hits.len());
         let mut bytes = 0;
-        for result in self.results(query, plan, hits) {
+        for (hit, placed) in hits {
+            let result = ItemScore { placed, ..self.describe(hit, query, plan, names.as_ref()) };
             let size = size_of_result(&result);
             if size > 0 {
                 effort::check()?
@@ -54,31 +79,21 @@ impl Ranker {
         Ok(Results::Recommended { item_scores })
     }
 
-    pub(crate) fn results<'a>(
-        &'a self,
-        query: &'a Query,
-        plan: &'a SearchPlan,
-        hits: impl Iterator<Item = (Hit, Option<Placed>)> + 'a,
-    ) -> impl Iterator<Item = ItemScore> + 'a {
-        let names: Option<WantedNames> =
-            query.with_properties.as_ref().map(|names| names.iter().map(String::as_str).unique().zip(0..).collect());
-        let describe = move |(hit, placed): (Hit, Option<Placed>)| {
-            // A search server may hold an item of a model that this process has yet to load.
-            let item = || self.catalog.number(&hit.item).into_iter();
-            let mut result = ItemScore::default();
-            result.ranks = (query.with_ranks == Some(true)).then(|| item().flat_map(|item| self.ranks(item)).collect());
-            result.because = (query.explain == Some(true))
-                .then(|| item().flat_map(|item| self.reasons(item, plan, hit.score)).collect());
-            let rescored = result.because.as_ref().and_then(|_| plan.rescored_item(item().next()?));
-            result.factors = rescored.map(|rescored| rescored.factors.clone());
-            result.properties =
-                names.as_ref().map(|names| item().flat_map(|item| self.properties(item, names)).collect());
-            result.item = hit.item;
-            result.score = hit.score;
-            result.placed = placed;
-            result
-        };
-        hits.map(describe)
+    fn describe(self, hit: Hit, query: &Query, plan: &SearchPlan, names: Option<&WantedNames>) -> ItemScore {
+        // A search server may hold an item of a model that this process has yet to load.
+        let item = || self.catalog.number(&hit.item);
+        let mut result = ItemScore { score: hit.score, ..ItemScore::default() };
+        if query.with_ranks == Some(true) {
+            result.ranks = Some(item().map(|item| self.ranks(item).collect()).unwrap_or_default());
+        }
+        if query.explain == Some(true) {
+            result.because = Some(item().map(|item| self.reasons(item, plan, hit.score)).unwrap_or_default());
+            result.factors = item().and_then(|item| plan.rescored_item(item)).map(|rescored| rescored.factors.clone());
+        }
+        if let Some(names) = names {
+            result.properties = Some(item().map(|item| self.properties(item, names)).unwrap_or_default());
+        }
+        ItemScore { item: hit.item, ..result }
     }
 
     fn ranks(&self, item: u32) -> impl Iterator<Item = (String, Value)> + '_ {
@@ -98,7 +113,7 @@ impl Ranker {
 
     fn reasons(&self, item: u32, plan: &SearchPlan, score: f64) -> Vec<Reason> {
         let moved = plan.rescored_item(item).map_or(1.0, |rescored| rescored.score / rescored.blend_score);
-        let weight_for = self.weight_for(item);
+        let weight_for = self.weights.weight_for(item);
         let factor = moved * f64::from(self.signals.factor(plan.goal, item));
         let weight_of = |source: &Source| match source.reach {
             Reach::Term(term) => Some(source.weight * f64::from(weight_for(term)?) * factor),
@@ -109,10 +124,12 @@ impl Ranker {
         let matched = found.chunk_by(|a, b| (a.0.kind, &a.0.target) == (b.0.kind, &b.0.target)).map(|parts| {
             let first = parts[0].0;
             let weight = parts.iter().map(|(_, weight)| weight).sum();
-            let event = first.kind.map_or("$text", |kind| &self.config.params.reading.kinds[kind]);
+            let event = first.kind.map_or("$text", |kind| &self.params.reading.kinds[kind]);
             let mut reason = Reason::new(event, &first.target, weight);
-            for (source, weight) in parts.iter().filter(|_| self.signals.are_blended()) {
-                *reason.signals.entry(source.signal.clone()).or_default() += weight;
+            if self.signals.are_blended() {
+                for (source, weight) in parts {
+                    *reason.signals.entry(source.signal.clone()).or_default() += weight;
+                }
             }
             reason
         });

@@ -1,19 +1,25 @@
 //! The terms that a query's history, `item` and `itemSet` stand for.
 
+use crate::Catalog;
+use crate::Model;
+use crate::Request;
+use crate::content_indexes::ContentIndexes;
 use crate::history::{Action, newest_targets};
-use crate::request::Request;
 use crate::rescored::Reordered;
+use crate::second_stage::Reorderer;
 use crate::second_stage::UserPart;
+use crate::signals::Signals;
 use crate::signals::WeightedTerm;
 use crate::{Ranker, Term};
 use crossrec_base::error::{quoted, quoted_list};
 use crossrec_base::json::Id;
 use crossrec_base::limits;
 use crossrec_kernel::blend::{Presence, number_steps, presences, presences_of_own_items};
+use crossrec_schemas::configuration::Params;
 use crossrec_schemas::configuration::Scoring;
-use crossrec_schemas::models::blend::TOGETHER;
 use crossrec_schemas::models::pages::Goal;
 use crossrec_schemas::queries::Query;
+use crossrec_schemas::signals::TOGETHER;
 use itertools::Itertools;
 
 /// What a query says about the history to use.
@@ -30,9 +36,31 @@ impl HistoryChoice<'_> {
     }
 }
 
-impl Ranker {
-    pub(crate) fn history_choice<'a>(&self, query: &'a Query, warnings: &mut Vec<String>) -> HistoryChoice<'a> {
-        let params = &self.config.params;
+/// Finds the lists that the parts of a query lead to.
+#[derive(Clone, Copy)]
+pub struct QueryTerms<'a> {
+    params: &'a Params,
+    model: &'a Model,
+    signals: &'a Signals,
+    catalog: &'a Catalog,
+    content: &'a ContentIndexes,
+    reorderer: Reorderer<'a>,
+}
+
+impl<'a> QueryTerms<'a> {
+    pub fn new(ranker: &'a Ranker) -> Self {
+        Self {
+            params: &ranker.config.params,
+            model: &ranker.model,
+            signals: &ranker.signals,
+            catalog: &ranker.catalog,
+            content: &ranker.content,
+            reorderer: Reorderer::new(ranker),
+        }
+    }
+
+    pub fn history_choice(self, query: &'a Query, warnings: &mut Vec<String>) -> HistoryChoice<'a> {
+        let params = self.params;
         let indicators = &params.reading.kinds[..params.indicators.len()];
         let mut kind_of = |field: &str, name: &str| {
             let kind = params.reading.kind_of(name);
@@ -57,14 +85,11 @@ impl Ranker {
     }
 
     /// The targets of the user's newest history and of the history in the query, with their steps.
-    pub(crate) fn presences<'a>(
-        &self,
-        stored: &'a [Action],
-        choice: &HistoryChoice<'a>,
-        goal: Goal,
-    ) -> Vec<Presence<&'a str>> {
-        let mut caps = self.config.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
-        choice.given.iter().for_each(|&(kind, ids)| caps[kind] = caps[kind].saturating_add(ids.len()));
+    pub fn presences(self, stored: &'a [Action], choice: &HistoryChoice<'a>, goal: Goal) -> Vec<Presence<&'a str>> {
+        let mut caps = self.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
+        for &(kind, ids) in &choice.given {
+            caps[kind] = caps[kind].saturating_add(ids.len());
+        }
         let mut stored = stored.iter().filter(|action| action.kind < caps.len()).collect_vec();
         if caps.iter().any(|&cap| stored.len() > cap) {
             stored.sort_by_cached_key(|action| (std::cmp::Reverse(action.time), action.recency().1));
@@ -84,25 +109,24 @@ impl Ranker {
         if goal == Goal::Repeated { presences_of_own_items(events, &caps) } else { presences(events, &caps) }
     }
 
-    /// The terms of the user's history, and the second stage's scores if it applies. `hidden` is as for [`Ranker::reorder`].
-    pub(crate) fn history_terms<'a>(
-        &'a self,
+    /// The terms of the user's history, and the second stage's scores if it applies. `hidden` is as for [`Reorderer::reorder`].
+    pub fn of_history(
+        self,
         request: &'a mut Request,
-        (goal, bias): (Goal, f64),
+        goal: Goal,
+        bias: f64,
         hidden: &[u32],
     ) -> (Vec<WeightedTerm<'a>>, Option<Reordered>) {
         let choice = self.history_choice(request.query, &mut request.warnings);
         let request = &*request;
         if let Some(mix) = self.signals.mix(goal) {
             let history = &self.presences(&request.history, &choice, goal);
-            let terms = self.signals.terms(mix, history, &self.model, &self.catalog, self.content.get());
-            let reordered = self.reorder(request, &UserPart { goal, bias, history, terms: &terms }, hidden);
+            let terms = self.signals.terms(mix, history, self.model, self.catalog, self.content.built());
+            let reordered = self.reorderer.reorder(request, &UserPart { goal, bias, history, terms: &terms }, hidden);
             return (terms, reordered);
         }
         let mut terms = Vec::new();
-        for (kind, indicator) in
-            self.config.params.indicators.iter().enumerate().filter(|(kind, _)| choice.wants(*kind))
-        {
+        for (kind, indicator) in self.params.indicators.iter().enumerate().filter(|(kind, _)| choice.wants(*kind)) {
             let stored = newest_targets(&request.history, kind, indicator.max_query_targets);
             let given =
                 choice.given.iter().filter(|given| given.0 == kind).flat_map(|given| given.1).map(|id| id.as_str());
@@ -112,39 +136,39 @@ impl Ranker {
     }
 
     /// Returns the terms that lead to an item's related items, in a model without lists for pages.
-    /// `blended` treats the item as the newest event of every kind
-    /// that is about items. Other scorings use its own correlators and the item itself, so that two items that go only with each other
-    /// match.
-    pub(crate) fn item_terms<'a>(&'a self, id: &'a str) -> Vec<WeightedTerm<'a>> {
-        let kinds = self.model.kinds_about_items(self.config.params.indicators.len());
+    ///
+    /// `blended` treats the item as the newest event of every kind that is about items. Other scorings use its own
+    /// correlators and the item itself, so that two items that go only with each other match.
+    pub fn of_item(self, id: &'a str) -> Vec<WeightedTerm<'a>> {
+        let kinds = self.model.kinds_about_items(self.params.indicators.len());
         self.one_step(kinds.map(|kind| (kind, id))).unwrap_or_else(|| {
             let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
             let itself =
-                self.model.term(0, id).filter(|_| self.model.stored.manifest.parameters.scoring != Scoring::Classic);
+                if self.model.trained_with().scoring != Scoring::Classic { self.model.term(0, id) } else { None };
             self.once_each(own.map(|(term, _)| term).chain(itself).collect())
         })
     }
 
-    pub(crate) fn set_terms<'a>(&'a self, set: &'a [Id]) -> Vec<WeightedTerm<'a>> {
+    pub fn of_item_set(self, set: &'a [Id]) -> Vec<WeightedTerm<'a>> {
         self.one_step(set.iter().map(|id| (0, id.as_str())))
             .unwrap_or_else(|| self.once_each(set.iter().filter_map(|id| self.model.term(0, id)).collect()))
     }
 
     /// `None` unless the scoring is `blended`.
-    fn one_step<'a>(&'a self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
-        let caps = vec![usize::MAX; self.config.params.indicators.len()];
+    fn one_step(self, events: impl Iterator<Item = (usize, &'a str)>) -> Option<Vec<WeightedTerm<'a>>> {
+        let caps = vec![usize::MAX; self.params.indicators.len()];
         self.signals.mix(Goal::Any).map(|mix| {
             self.signals.terms(
                 mix,
                 &presences(events.map(|event| (event, 0)), &caps),
-                &self.model,
-                &self.catalog,
-                self.content.get(),
+                self.model,
+                self.catalog,
+                self.content.built(),
             )
         })
     }
 
-    fn once_each(&self, terms: Vec<Term>) -> Vec<WeightedTerm<'_>> {
+    fn once_each(self, terms: Vec<Term>) -> Vec<WeightedTerm<'a>> {
         let plain = |term: Term| WeightedTerm {
             term,
             weight: 1.0,

@@ -1,7 +1,7 @@
 //! `weightBy`: multiplies the scores by powers of the items' numeric properties, after either back end has searched.
 
 use crate::Catalog;
-use crate::request::Request;
+use crate::Request;
 use crate::shaping::{Candidate, Found};
 use anyhow::Result;
 use crossrec_base::effort;
@@ -56,7 +56,10 @@ impl Weighting {
 
     /// Reorders a search's hits. If the search was cut short, it keeps only those that no further hit could overtake.
     pub fn apply(&self, catalog: &Catalog, found: &mut Found) {
-        let unseen = found.candidates.last().filter(|_| found.is_cut).map_or(0.0, |last| last.score() * self.greatest);
+        let unseen = match found.candidates.last() {
+            Some(last) if found.is_cut => last.score() * self.greatest,
+            _ => 0.0,
+        };
         for candidate in &mut found.candidates {
             if let Candidate::Known((item, score)) = candidate {
                 *score *= self.of(catalog, *item);

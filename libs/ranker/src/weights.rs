@@ -1,42 +1,74 @@
 //! An item's weights over all signals, for a search server's documents, for reasons, and for ranking a given list.
 
+use crate::Catalog;
+use crate::Model;
+use crate::content_indexes::ContentIndexes;
+use crate::signals::Signals;
 use crate::signals::WeightedTerm;
 use crate::{Ranker, SearchPlan, Term};
-use crossrec_schemas::models::blend::{AGAIN, ALIKE, Keys, REVERSE, TOGETHER};
+use crossrec_schemas::configuration::Params;
+use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::models::blend::REVERSE;
 use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::signals::AGAIN;
+use crossrec_schemas::signals::ALIKE;
+use crossrec_schemas::signals::TOGETHER;
 use foldhash::HashMap;
 use itertools::Itertools;
 
-impl Ranker {
+/// Looks up what the lists give single items.
+#[derive(Clone, Copy)]
+pub struct ItemWeights<'a> {
+    params: &'a Params,
+    model: &'a Model,
+    signals: &'a Signals,
+    catalog: &'a Catalog,
+    content: &'a ContentIndexes,
+}
+
+impl<'a> ItemWeights<'a> {
+    pub(crate) fn new(ranker: &'a Ranker) -> Self {
+        Self {
+            params: &ranker.config.params,
+            model: &ranker.model,
+            signals: &ranker.signals,
+            catalog: &ranker.catalog,
+            content: &ranker.content,
+        }
+    }
+
     /// What all of the item's weights are multiplied by.
     #[inline]
-    pub fn factor(&self, item: u32) -> f32 {
+    pub fn factor(self, item: u32) -> f32 {
         self.signals.factor(Goal::Any, item)
     }
 
-    /// What a goal's own fit multiplies the item's [`Ranker::weights`] by, if the goal has such a fit.
-    pub fn factor_ratio(&self, goal: Goal, item: u32) -> Option<f32> {
-        Some(self.signals.own_mix(goal).filter(|_| goal != Goal::Any)?.factor(item) / self.factor(item))
+    /// What a goal's own fit multiplies the item's weights by, if the goal has such a fit.
+    pub fn factor_ratio(self, goal: Goal, item: u32) -> Option<f32> {
+        if goal == Goal::Any {
+            return None;
+        }
+        Some(self.signals.own_mix(goal)?.factor(item) / self.factor(item))
     }
 
     /// Every term that gives the item a score, with a weight that includes the item's factor.
-    pub fn weights(&self, item: u32) -> impl Iterator<Item = (Term, f32)> + '_ {
+    pub fn of_item(self, item: u32) -> impl Iterator<Item = (Term, f32)> + 'a {
         let all = self.model.correlators(item).chain(self.signals.weights(item));
         all.map(move |(term, weight)| (term, (weight * self.factor(item)).max(f32::MIN_POSITIVE)))
     }
 
     /// Names a term's channel, its indicator if the channel has lists for each, and its target.
-    pub fn names_of(&self, term: Term) -> (&str, &str, &str) {
+    pub fn names_of(self, term: Term) -> (&'a str, &'a str, &'a str) {
         match self.signals.channel_of(term) {
             (channel, _) if channel.keys == Keys::Items => (&channel.name, "", self.catalog.id(term.target)),
             (channel, kind) => {
-                (&channel.name, &self.config.params.reading.kinds[kind], self.model.target(Term { kind, ..term }))
+                (&channel.name, &self.params.reading.kinds[kind], self.model.target(Term { kind, ..term }))
             }
         }
     }
 
     /// Looks up the item's weight for any term, before its factor.
-    pub(crate) fn weight_for(&self, item: u32) -> impl Fn(Term) -> Option<f32> + '_ {
+    pub(crate) fn weight_for(self, item: u32) -> impl Fn(Term) -> Option<f32> + 'a {
         let correlators: HashMap<Term, f32> = self.model.correlators(item).collect();
         move |term| match self.signals.is_correlator(term) {
             true => correlators.get(&term).copied(),
@@ -45,7 +77,7 @@ impl Ranker {
     }
 
     /// The items that a primary event on this one leads to most, by each signal that has lists.
-    pub fn neighbours_by_signal(&self, item: u32, most: usize) -> Vec<(&str, Vec<(u32, f32)>)> {
+    pub fn neighbours_by_signal(self, item: u32, most: usize) -> Vec<(&'a str, Vec<(u32, f32)>)> {
         let term = self.model.term(0, self.catalog.id(item));
         let trained = |term: Term| {
             let (items, weights) = self.signals.postings(&term);
@@ -59,7 +91,7 @@ impl Ranker {
         }
         for channel in self.signals.channels[1..].iter().filter(|channel| channel.name != AGAIN) {
             let target = if channel.keys == Keys::Items { Some(item) } else { term.map(|term| term.target) };
-            let list = match self.content.get().filter(|content| channel.name == ALIKE && content.has_changed(item)) {
+            let list = match self.content.built().filter(|content| channel.name == ALIKE && content.has_changed(item)) {
                 Some(content) => content.neighbours(item).to_vec(),
                 None => target.map(|target| trained(channel.term(0, target))).unwrap_or_default(),
             };
@@ -74,7 +106,7 @@ impl Ranker {
     }
 
     /// The item's score under a plan, without a search.
-    pub(crate) fn score_of(&self, item: u32, plan: &SearchPlan) -> f64 {
+    pub(crate) fn score_of(self, item: u32, plan: &SearchPlan) -> f64 {
         let factor_of =
             |term: Term| Some(plan.terms[plan.terms.binary_search_by_key(&term, |(term, _)| *term).ok()?].1);
         let mut sum: f64 =
@@ -96,8 +128,8 @@ impl Ranker {
     }
 
     /// For each catalogue item, its score, if any of the terms gives it one.
-    pub(crate) fn scores_of(&self, items: &[Option<u32>], terms: &[WeightedTerm]) -> Vec<Option<f64>> {
-        let signals = &self.signals;
+    pub(crate) fn scores_of(self, items: &[Option<u32>], terms: &[WeightedTerm]) -> Vec<Option<f64>> {
+        let signals = self.signals;
         let mut sums = HashMap::from_iter(items.iter().flatten().map(|&item| (item, 0.0)));
         for term in terms {
             let (listed, weights) = signals.postings(&term.term);

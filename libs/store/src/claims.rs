@@ -105,14 +105,16 @@ pub fn check_footer(footer: &[u8]) -> Result<(), &'static str> {
     let walked = walk(footer, |path, number| match path {
         [2, 5] => children = number,
         [2] => {
-            open.last_mut().into_iter().for_each(|left| *left -= 1);
+            if let Some(left) = open.last_mut() {
+                *left -= 1;
+            }
             open.push(std::mem::take(&mut children));
             is_plausible &= open.len() <= SCHEMA_DEPTH && open.last() <= Some(&(footer.len() as i64));
             while open.pop_if(|left| *left <= 0).is_some() {}
         }
         _ => {}
     });
-    walked.filter(|_| is_plausible).map(drop).ok_or("its footer claims more than it holds")
+    if walked.is_some() && is_plausible { Ok(()) } else { Err("its footer claims more than it holds") }
 }
 
 /// `chunk` is all the pages of one column in one row group, which has at most `rows` rows.

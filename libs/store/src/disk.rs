@@ -9,6 +9,7 @@ use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
+use walkdir::WalkDir;
 
 /// Links that lead in a circle end here.
 const DEEPEST: usize = 40;
@@ -34,31 +35,35 @@ fn modified(meta: &std::fs::Metadata) -> i64 {
     meta.mtime().saturating_mul(1_000_000_000).saturating_add(meta.mtime_nsec())
 }
 
-fn walk(folder: &Path, prefix: &str, above: &mut Vec<(u64, u64)>, found: &mut Vec<FileInfo>) -> std::io::Result<()> {
-    let entries = match std::fs::read_dir(folder) {
-        Err(error) if [ErrorKind::NotFound, ErrorKind::NotADirectory].contains(&error.kind()) => return Ok(()),
-        // Such as `lost+found`, at the top of a volume.
-        Err(error) if error.kind() == ErrorKind::PermissionDenied && prefix.ends_with("lost+found/") => return Ok(()),
-        entries => entries?,
-    };
-    for entry in entries {
-        let entry = entry?;
-        let meta = match std::fs::metadata(entry.path()) {
-            Err(error) if error.kind() == ErrorKind::NotFound || entry.path().is_symlink() => continue,
-            meta => meta?,
+/// Whether a folder can be walked on without the entry that gave this error.
+fn is_harmless(error: &walkdir::Error) -> bool {
+    let kind = error.io_error().map(std::io::Error::kind);
+    let has_vanished = matches!(kind, Some(ErrorKind::NotFound | ErrorKind::NotADirectory));
+    let is_broken_link = error.path().is_some_and(|path| path.is_symlink() && !path.exists());
+    // The top of a volume has this folder, which only root may read.
+    let is_lost_and_found =
+        kind == Some(ErrorKind::PermissionDenied) && error.path().is_some_and(|path| path.ends_with("lost+found"));
+    has_vanished || is_broken_link || is_lost_and_found || error.loop_ancestor().is_some()
+}
+
+/// The files below `start`, with their paths from `root`.
+fn walk(root: &Path, start: &Path) -> std::io::Result<Vec<FileInfo>> {
+    let mut found = Vec::new();
+    for entry in WalkDir::new(start).follow_links(true).min_depth(1).max_depth(DEEPEST) {
+        let (meta, entry) = match entry.and_then(|entry| Ok((entry.metadata()?, entry))) {
+            Err(error) if is_harmless(&error) => continue,
+            read => read?,
         };
-        let path = format!("{prefix}{}", entry.file_name().to_string_lossy());
-        if meta.is_dir() && above.len() < DEEPEST && !above.contains(&(meta.dev(), meta.ino())) {
-            above.push((meta.dev(), meta.ino()));
-            walk(&entry.path(), &format!("{path}/"), above, found)?;
-            above.pop();
-        } else if meta.is_file() {
-            let is_usable = entry.path().to_str().is_some() && !path.contains(|c: char| c.is_ascii_control());
-            let modified = modified(&meta);
-            found.push(FileInfo { path: if is_usable { path } else { stand_in(&path) }, size: meta.len(), modified });
+        if meta.is_file() {
+            let below = entry.path().strip_prefix(root).unwrap_or(entry.path());
+            let path = match below.to_str() {
+                Some(path) if !path.contains(|c: char| c.is_ascii_control()) => path.to_owned(),
+                _ => stand_in(&below.to_string_lossy()),
+            };
+            found.push(FileInfo { path, size: meta.len(), modified: modified(&meta) });
         }
     }
-    Ok(())
+    Ok(found)
 }
 
 impl Store {
@@ -85,12 +90,7 @@ impl Store {
 
     /// The whole files below `folder`, or else the drafts.
     pub(super) fn list_on_disk(&self, root: &Path, folder: &str, drafts: bool) -> Result<Vec<FileInfo>> {
-        let prefix = if folder.is_empty() { String::new() } else { format!("{}/", folder.trim_end_matches('/')) };
-        let start = root.join(folder);
-        let mut found = Vec::new();
-        let mut above = Vec::from_iter(start.metadata().map(|meta| (meta.dev(), meta.ino())));
-        let walked = walk(&start, &prefix, &mut above, &mut found);
-        self.run("list", folder, async { walked.map_err(failure) })?;
+        let mut found = self.run("list", folder, async { walk(root, &root.join(folder)).map_err(failure) })?;
         found.retain(|file| is_draft(&file.path) == drafts);
         Ok(found)
     }
@@ -110,11 +110,16 @@ impl Store {
     /// Asks the store for the time, if this machine's clock is in doubt. A failure leaves the clock as it is.
     pub fn check_clock(&self) {
         // A bucket need not be asked, since each of its answers tells the time.
-        let Some(folder) = self.local_folder().filter(|_| crossrec_base::clock::needs_store()) else { return };
+        let Some(folder) = self.local_folder() else { return };
+        if !crossrec_base::clock::needs_store() {
+            return;
+        }
         // The file has no name, and its time comes from whichever machine holds the folder.
         let nearest = folder.ancestors().find(|folder| folder.is_dir());
         let stamped = nearest.and_then(|folder| tempfile::tempfile_in(folder).ok()?.metadata().ok());
-        stamped.iter().for_each(|meta| crossrec_base::clock::hear_store(modified(meta)));
+        for meta in stamped.iter() {
+            crossrec_base::clock::hear_store(modified(meta));
+        }
     }
 
     /// A file to lock, in a store on disk. The system releases a lock when its holder dies.

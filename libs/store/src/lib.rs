@@ -12,7 +12,8 @@ mod replace;
 pub mod scratch;
 pub mod scratch_failures;
 pub mod shelf;
-pub mod sorted_files;
+mod sorted_files;
+pub mod spill_map;
 mod update;
 
 pub use cloud::{AwsSigner, is_denied};
@@ -106,7 +107,7 @@ impl Store {
 
     /// For a library that reads the folder by itself: the client, and the folder's URL with a slash at its end.
     pub fn client_and_url(&self) -> Result<(Arc<dyn ObjectStore>, url::Url)> {
-        let root = self.location.strip_suffix(self.prefix.as_ref()).filter(|_| self.is_remote());
+        let root = if self.is_remote() { self.location.strip_suffix(self.prefix.as_ref()) } else { None };
         let mut url = url::Url::parse(root.unwrap_or("file:///"))?;
         if let Ok(mut path) = url.path_segments_mut() {
             path.pop_if_empty().extend(self.prefix.as_ref().split('/').filter(|part| !part.is_empty())).push("");

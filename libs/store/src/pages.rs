@@ -54,7 +54,9 @@ impl Distinct<u32> {
     pub fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
         let mut indexes = Vec::from_iter(rows);
         let mut index_of = vec![0u32; bound];
-        indexes.iter().for_each(|&value| index_of[value as usize] = 1);
+        for &value in indexes.iter() {
+            index_of[value as usize] = 1;
+        }
         let mut values = vec![0; indexes.len().min(bound) + 1];
         let mut count = 0;
         for (index, value) in index_of.iter_mut().zip(0..) {
@@ -63,7 +65,9 @@ impl Distinct<u32> {
             count += std::mem::replace(index, count);
         }
         values.truncate(count as usize);
-        indexes.iter_mut().for_each(|value| *value = index_of[*value as usize]);
+        for value in indexes.iter_mut() {
+            *value = index_of[*value as usize];
+        }
         Self { values, indexes }
     }
 }

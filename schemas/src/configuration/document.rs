@@ -24,7 +24,9 @@ pub fn read(path: &Path, folder: &Path) -> Result<Document> {
         false => refuse!("no such file; name the config with --config, or write one with `trainer init FILE`"),
     };
     for section in ["datasource", "preparator", "algorithms"] {
-        if let Some(path) = older_file(section).filter(|_| !document.contains_key(section)) {
+        if let Some(path) = older_file(section)
+            && !document.contains_key(section)
+        {
             let value = parse_file(&path).with_context(|| path.display().to_string())?;
             let wrapped = section == "algorithms" || value.get("params").is_some();
             document.insert(section.into(), if wrapped { value } else { json!({"params": value}) });

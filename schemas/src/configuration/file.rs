@@ -314,11 +314,8 @@ pub enum Scoring {
     Blended,
 }
 
-/// The signals that `blended` knows, in the order in which reports name them.
-pub const SIGNAL_NAMES: &[&str] = &["together", "follows", "alike", "again"];
-
 #[derive(Debug, Deserialize, JsonSchema)]
-#[schemars(rename = "Signal", description = "A part of the `blended` score.", extend("enum" = SIGNAL_NAMES))]
+#[schemars(rename = "Signal", description = "A part of the `blended` score.", extend("enum" = crate::signals::blended_names()))]
 pub struct SignalName(pub String);
 
 /// `all` (the default), `collabFiltering` (no fallback), or `backfill` (refresh ranks, keep the correlators).

@@ -23,7 +23,10 @@ fn name_event(reading: &mut Reading, name: &str, kind: usize) -> Result<()> {
 
 /// The kinds of events that a ranking or the blacklist names, which need not be indicators.
 pub fn kinds_of(names: &Option<Vec<String>>, reading: &mut Reading) -> Result<Vec<usize>> {
-    let Some(names) = names.as_ref().filter(|_| reading.ratings.is_none()) else { return Ok(vec![0]) };
+    let Some(names) = names.as_ref() else { return Ok(vec![0]) };
+    if reading.ratings.is_some() {
+        return Ok(vec![0]);
+    }
     let mut kinds = Vec::new();
     for name in names {
         let kind = reading.kind_of(name).unwrap_or(reading.kinds.len());

@@ -200,7 +200,10 @@ impl Scoring {
 impl QueryDefaults {
     /// Whether a user is never shown the targets of their events of this kind. `repeats` decides for the primary event.
     pub fn hides(&self, kind: usize, repeats: Option<Repeats>) -> bool {
-        repeats.filter(|_| kind == 0).map_or(self.blacklist_kinds.contains(&kind), |repeats| repeats == Repeats::Never)
+        match repeats {
+            Some(repeats) if kind == 0 => repeats == Repeats::Never,
+            _ => self.blacklist_kinds.contains(&kind),
+        }
     }
 }
 

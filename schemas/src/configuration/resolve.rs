@@ -1,7 +1,7 @@
 //! Checks a config document and fills in its defaults.
 
 use super::bounds::{count, number};
-use super::file::{self, AlgorithmParams, DatasourceParams, EngineFile, PreparatorParams, SIGNAL_NAMES};
+use super::file::{self, AlgorithmParams, DatasourceParams, EngineFile, PreparatorParams};
 use super::indicators::{kinds_of, read_actions, read_indicators};
 use super::*;
 use crate::queries::placements::Placements;
@@ -142,12 +142,13 @@ fn params(
 
 fn blending(given: &AlgorithmParams, warnings: &mut Vec<String>) -> Result<Blending> {
     let named = || given.signals.iter().flatten().map(|name| name.0.as_str());
-    let known = SIGNAL_NAMES.join(", ");
-    if let Some(name) = named().find(|name| !SIGNAL_NAMES.contains(name)) {
+    let names = crate::signals::blended_names();
+    let known = names.join(", ");
+    if let Some(name) = named().find(|name| !names.contains(name)) {
         refuse!("signals names {}, which is no signal; the signals are {known}", quoted(name));
     }
     let is_allowed = |name: &&&str| given.signals.is_none() || named().any(|own| own == **name);
-    let signals = Vec::from_iter(SIGNAL_NAMES.iter().filter(is_allowed).map(ToString::to_string));
+    let signals = Vec::from_iter(names.iter().filter(is_allowed).map(ToString::to_string));
     require!(!signals.is_empty(), "signals is empty; name some of {known}");
     let is_blended = given.scoring.unwrap_or_default() == Scoring::Blended;
     if !is_blended && (given.signals.is_some() || given.content_properties.is_some()) {

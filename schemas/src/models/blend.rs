@@ -1,19 +1,15 @@
 //! The signals of a `blended` model, and how its fit has chosen to mix them.
 
 use super::second_stage::SecondStage;
+use crate::signals::{self, AGAIN, ALIKE, FOLLOWS, TOGETHER};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// The ranking that orders items of equal score when the config names none.
 pub const RECENT_RANK: &str = "recentRank";
 
-/// These three channels need no table of their own. The first is the correlators, the second is the same pairs in the
-/// other direction, and the third leads from an item to itself.
-pub const TOGETHER: &str = "together";
+/// A channel is one way to look a signal up. This one holds the pairs of `together` in the other direction.
 pub const REVERSE: &str = "reverse";
-pub const AGAIN: &str = "again";
-/// The ranker also finds this signal's neighbours itself, for items that were described after training.
-pub const ALIKE: &str = "alike";
 
 /// What a signal's lists are looked up by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,7 +35,7 @@ impl Signal {
     }
 
     pub(super) fn of_first_models() -> Vec<Self> {
-        [("follows", Keys::Targets), (ALIKE, Keys::Items)].map(|(name, keys)| Self { name: name.into(), keys }).into()
+        [(FOLLOWS, Keys::Targets), (ALIKE, Keys::Items)].map(|(name, keys)| Self { name: name.into(), keys }).into()
     }
 }
 
@@ -67,6 +63,11 @@ pub struct Decay {
 }
 
 impl Decay {
+    /// What it adds to a score, for people.
+    pub fn describe(&self) -> String {
+        signals::describe(signal_of(&self.channel), &self.indicator)
+    }
+
     /// What a typical weight counts for at the newest step.
     pub fn typical_part(&self) -> f32 {
         self.typical_weight * self.mix.iter().sum::<f32>()

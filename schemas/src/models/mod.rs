@@ -4,6 +4,7 @@ pub mod blend;
 mod file;
 pub mod history;
 pub(crate) mod manifest;
+pub mod mean;
 pub mod pages;
 pub mod pointer;
 pub mod second_stage;

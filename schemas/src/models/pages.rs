@@ -1,6 +1,7 @@
 //! What a `blended` model holds for the pages of a shop, beside a user's ordinary list.
 
 use super::blend::Blend;
+use super::mean::Mean;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -26,7 +27,7 @@ pub struct Pages {
     /// A goal that has no blend here is served by the main one.
     pub blends: BTreeMap<Goal, Blend>,
     /// How good the pages are, for `--max-drop`.
-    pub measures: BTreeMap<MeasureKey, Measure>,
+    pub measures: BTreeMap<MeasureKey, Mean>,
     pub most_shown: Option<MostShown>,
 }
 
@@ -41,15 +42,13 @@ pub enum MeasureKey {
     BuyAgainNdcg,
     #[serde(alias = "the held-out NDCG@10 of \"new for you\"")]
     NewForYouNdcg,
-    #[serde(alias = "the held-out recall of \"bought together\"")]
-    BoughtTogetherRecall,
-    #[serde(alias = "the held-out recall of related items")]
-    RelatedRecall,
+    BoughtTogetherPageRecall,
+    RelatedPageRecall,
     #[serde(alias = "the share of product pages with substitutes")]
     PagesWithSubstitutes,
     #[serde(alias = "the share of product pages without the most shown item")]
     PagesWithoutMostShown,
-    /// A later release has measured something more.
+    /// Another release has measured something that this one does not.
     #[serde(other)]
     Unknown,
 }
@@ -64,15 +63,6 @@ impl Goal {
     }
 }
 
-/// A mean over some cases, of which more is better.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Measure {
-    pub value: f64,
-    pub standard_error: f64,
-    pub cases: u64,
-}
-
 /// The item that is among the first four related items on the most product pages.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -82,17 +72,4 @@ pub struct MostShown {
     pub shown_on: u64,
     /// The number of pages that were looked at, which are those of the best sellers.
     pub pages: u64,
-}
-
-impl Measure {
-    pub fn of(values: &[f64]) -> Self {
-        let cases = values.len().max(1) as f64;
-        let value = values.iter().sum::<f64>() / cases + 0.0;
-        let squares: f64 = values.iter().map(|one| (one - value).powi(2)).sum();
-        Self {
-            value,
-            standard_error: (squares / (cases - 1.0).max(1.0) / cases + 0.0).sqrt(),
-            cases: values.len() as u64,
-        }
-    }
 }

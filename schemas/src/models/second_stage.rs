@@ -1,5 +1,6 @@
 //! What training found out about the second stage, which reorders the blend's best items for a user.
 
+use super::mean::Mean;
 use serde::{Deserialize, Serialize};
 
 /// This file holds the net of each goal that has one.
@@ -31,24 +32,15 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// Those of the `users` who have no pair scored 0 both times.
-    pub fn of<'a>(pairs: impl Iterator<Item = &'a [f32; 2]>, users: usize) -> Self {
-        let mut before = 0.0;
-        let mut after = 0.0;
-        let mut squares = 0.0;
-        let count = users.max(1) as f64;
-        for pair in pairs {
-            let [old, new] = pair.map(f64::from);
-            before += old;
-            after += new;
-            squares += (new - old) * (new - old);
-        }
-        let variance = (squares - (after - before) * (after - before) / count).max(0.0);
+    /// Each pair holds one user's measure before and after. Those of the `users` who have no pair scored 0 both times.
+    pub fn of(mut pairs: Vec<[f32; 2]>, users: usize) -> Self {
+        pairs.resize(pairs.len().max(users), [0.0; 2]);
+        let pairs = || pairs.iter().map(|pair| pair.map(f64::from));
         Self {
             users: users as u64,
-            before: before / count,
-            after: after / count,
-            standard_error: variance.sqrt() / count,
+            before: Mean::of(pairs().map(|[before, _]| before)).value,
+            after: Mean::of(pairs().map(|[_, after]| after)).value,
+            standard_error: Mean::of(pairs().map(|[before, after]| after - before)).standard_error,
         }
     }
 }

@@ -24,8 +24,8 @@ pub const FACTOR: &str = "factor";
 
 /// `alike`, and with an indicator `follows`: the weight from a target to an item. A target's rows lie together.
 pub fn neighbours_schema(with_indicator: bool) -> Schema {
-    let texts = [TARGET].into_iter().chain(with_indicator.then_some(INDICATOR)).chain([ITEM]);
-    let fields = texts.map(|name| Field::new(name, DataType::Utf8, false));
+    let texts = if with_indicator { &[TARGET, INDICATOR, ITEM][..] } else { &[TARGET, ITEM] };
+    let fields = texts.iter().map(|&name| Field::new(name, DataType::Utf8, false));
     Schema::new(fields.chain([Field::new(WEIGHT, DataType::Float64, false)]).collect::<Vec<_>>())
 }
 

@@ -12,7 +12,11 @@ pub fn tags(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
     for (name, value) in state.iter().filter(|(name, _)| names.is_none_or(|names| names.iter().any(|own| own == name)))
     {
         let seed = xxh3_64(name.as_bytes());
-        let mut add = |text: &str| tags.extend((!text.is_empty()).then(|| xxh3_64_with_seed(text.as_bytes(), seed)));
+        let mut add = |text: &str| {
+            if !text.is_empty() {
+                tags.push(xxh3_64_with_seed(text.as_bytes(), seed));
+            }
+        };
         match value {
             Value::String(text) if json::measure(value).is_none() => each_word(&text.trim().to_lowercase(), add),
             Value::Array(values) => values.iter().filter_map(json::scalar_text).for_each(|text| add(&text)),

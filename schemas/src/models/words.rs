@@ -48,7 +48,10 @@ pub fn of_item(state: &ItemState, names: Option<&[String]>) -> Vec<u64> {
             Value::String(_) => json::measure(value).is_none(),
             other => other.is_array(),
         };
-        for text in json::as_list(value).iter().filter(|_| counts || names.is_some()).filter_map(json::scalar_text) {
+        if !counts && names.is_none() {
+            continue;
+        }
+        for text in json::as_list(value).iter().filter_map(json::scalar_text) {
             each_word(&text, |word| words.push(hash(word, name)));
         }
     }

@@ -199,7 +199,9 @@ fn convert(mut value: Value) -> Result<(Query, Vec<String>)> {
     // PHP writes an empty object as an empty list.
     for place in ["", "/history"] {
         let empty = value.pointer_mut(place).filter(|value| value.as_array().is_some_and(Vec::is_empty));
-        empty.into_iter().for_each(|value| *value = Map::new().into());
+        if let Some(value) = empty {
+            *value = Map::new().into();
+        }
     }
     let (query, unknown) = json::convert(&value)?;
     for path in &unknown {

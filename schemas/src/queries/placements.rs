@@ -65,9 +65,9 @@ impl Placement {
     pub fn query_for(&self, variant: &str, request: Map<String, Value>) -> Value {
         let mut query = Map::new();
         let variant = self.variants.get(variant).map(|variant| variant.query.clone());
-        [self.query.clone(), variant.unwrap_or_default(), request]
-            .into_iter()
-            .for_each(|layer| lay_over(&mut query, layer));
+        for layer in [self.query.clone(), variant.unwrap_or_default(), request] {
+            lay_over(&mut query, layer);
+        }
         query.into()
     }
 

@@ -72,7 +72,9 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
     let reading = &app.config.params.reading;
     let scratch = app.workspace.path();
     let mut markers = Markers::read(&app.events, &listing.files, reading, Some(&scratch))?;
-    unwritten.iter().for_each(|event| _ = markers.add(event, reading));
+    for event in unwritten.iter() {
+        markers.add(event, reading);
+    }
     Ok(Erasures::of(&markers, reading, Some(&scratch)))
 }
 

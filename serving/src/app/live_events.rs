@@ -34,9 +34,12 @@ impl App {
 
     /// Writes the waiting impressions, without those of users who have been deleted meanwhile.
     pub fn flush_impressions(&self) -> Result<()> {
-        let Some(generation) = self.models.serving.load_full().filter(|_| self.impressions.has_waiting()) else {
+        let Some(generation) = self.models.serving.load_full() else {
             return Ok(());
         };
+        if !self.impressions.has_waiting() {
+            return Ok(());
+        }
         // Another server may have taken a `$delete` since the latest poll. In a bucket, a listing costs too much for that.
         if !self.events.is_remote() {
             // The poll reports a failure, and the impressions need not wait for it to be mended.
@@ -55,7 +58,9 @@ impl App {
         let mut skipped = Skipped::default();
         let deleted_users = generation.live.read().deleted_users;
         let followed = generation.live.apply_new_files(&self.events, listing, &mut skipped);
-        skipped.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in skipped.warnings().iter() {
+            tracing::warn!("{warning}");
+        }
         self.metrics.files_skipped.inc_by(skipped.files.len() as u64);
         self.metrics.events_skipped.inc_by(skipped.rows.values().sum());
         // Our own log may hold events of a user whom another server has just deleted.

@@ -30,7 +30,9 @@ fn load(config: &Config, common: &Common, workspace: &Workspace) -> Result<Gener
     )?;
     // The log first: an event leaves it only once it is in a file.
     let logged = log::read_folders(&common.log_folders(config))?;
-    generation.live.catch_up_with(&events, logged)?.iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in generation.live.catch_up(&events, logged)?.iter() {
+        tracing::warn!("{warning}");
+    }
     Ok(generation)
 }
 

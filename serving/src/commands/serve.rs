@@ -37,11 +37,15 @@ fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runt
     let _of_app = span.enter();
     let _on_runtime = runtime.enter();
     let app = config.and_then(|config| {
-        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in &config.warnings {
+            tracing::warn!("{warning}");
+        }
         let app = Arc::new(App::open(config, &file, (!is_single).then_some(&name), common, runtime.clone())?);
         upkeep::start(&app, args.flush_interval, args.poll_interval).map(|()| app)
     });
-    if let Some(error) = app.as_ref().err().filter(|_| !is_single) {
+    if let Some(error) = app.as_ref().err()
+        && !is_single
+    {
         tracing::error!("this app is not served until it is mended and the server restarted: {}", describe(error));
     }
     http::Tenant { name, keys, app }
@@ -104,7 +108,9 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
         let wait_for_signal = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             tracing::info!("stopping");
-            apps.iter().for_each(|app| app.stopping.store(true, Ordering::Relaxed));
+            for app in apps.iter() {
+                app.stopping.store(true, Ordering::Relaxed);
+            }
             stop.cancel();
         };
         let servers = [(query_listener, routes.queries), (event_listener, routes.events)]

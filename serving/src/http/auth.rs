@@ -51,16 +51,16 @@ impl FromRequestParts<Arc<Context>> for Authorised {
 
     async fn from_request_parts(request: &mut Parts, context: &Arc<Context>) -> Result<Self, Failure> {
         let secret = secret_of(&request.uri, &request.headers);
-        let message = match secret.as_ref().and_then(|secret| context.keys.rights_of(secret)) {
-            Some(Rights::Queries) => "Invalid accessKey: this is a query key, which opens only queries.",
-            None if context.keys.are_required() => return Err(refusal(secret.as_deref())),
+        match secret.as_ref().and_then(|secret| context.keys.rights_of(secret)) {
+            Some(Rights::Queries) => Err(Failure::needs_access_key()),
+            None if context.keys.are_required() => Err(refusal(secret.as_deref())),
             // Taking a channel's events would mix them into the main ones unnoticed.
             _ if parameters(&request.uri).contains_key("channel") => {
-                "Invalid channel: there are no channels; serve one app for each."
+                let message = "Invalid channel: there are no channels; serve one app for each.";
+                Err(Failure::new(StatusCode::UNAUTHORIZED, message.into()))
             }
-            _ => return Ok(Self),
-        };
-        Err(Failure::new(StatusCode::UNAUTHORIZED, message.into()))
+            _ => Ok(Self),
+        }
     }
 }
 

@@ -35,13 +35,15 @@ impl Browsers {
         let mut origins = Vec::new();
         let mut host_names = vec![args.host.to_lowercase()];
         let mut csrf = CsrfLayer::new();
-        for given in args.cors.iter().filter(|_| !allows_any) {
-            let wrong = || bad_input!("--cors {} must be * or look like https://shop.example", quoted(given));
-            let url = url::Url::parse(given).map_err(|_| wrong())?;
-            let origin = url.origin().ascii_serialization();
-            csrf = csrf.add_trusted_origin(&origin).map_err(|_| wrong())?;
-            origins.push(HeaderValue::from_str(&origin).map_err(|_| wrong())?);
-            host_names.extend(url.host_str().map(str::to_owned));
+        if !allows_any {
+            for given in args.cors.iter() {
+                let wrong = || bad_input!("--cors {} must be * or look like https://shop.example", quoted(given));
+                let url = url::Url::parse(given).map_err(|_| wrong())?;
+                let origin = url.origin().ascii_serialization();
+                csrf = csrf.add_trusted_origin(&origin).map_err(|_| wrong())?;
+                origins.push(HeaderValue::from_str(&origin).map_err(|_| wrong())?);
+                host_names.extend(url.host_str().map(str::to_owned));
+            }
         }
         let cors = CorsLayer::new()
             .allow_origin(if allows_any { AllowOrigin::any() } else { AllowOrigin::list(origins) })

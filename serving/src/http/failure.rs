@@ -21,6 +21,8 @@ pub struct Failure {
     status: StatusCode,
     /// What anyone may read.
     message: String,
+    /// This lets a program tell apart failures that share a status.
+    code: Option<&'static str>,
     hidden_cause: Option<HiddenCause>,
 }
 
@@ -30,7 +32,12 @@ pub struct HiddenCause(pub String);
 
 impl Failure {
     pub fn new(status: StatusCode, message: String) -> Self {
-        Self { status, message, hidden_cause: None }
+        Self { status, message, code: None, hidden_cause: None }
+    }
+
+    pub fn needs_access_key() -> Self {
+        let message = "Invalid accessKey: this is a query key, which opens only queries.";
+        Self { code: Some("queryKeyOnly"), ..Self::new(StatusCode::UNAUTHORIZED, message.into()) }
     }
 
     pub fn not_found() -> Self {
@@ -77,7 +84,11 @@ impl From<anyhow::Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let mut response = (self.status, Json(json!({"message": self.message}))).into_response();
+        let mut body = json!({"message": self.message});
+        if let Some(code) = self.code {
+            body["code"] = code.into();
+        }
+        let mut response = (self.status, Json(body)).into_response();
         if let Some(cause) = self.hidden_cause {
             response.extensions_mut().insert(cause);
         }

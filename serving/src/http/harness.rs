@@ -19,23 +19,28 @@ use std::sync::Arc;
 
 const DEFAULT_EVENTS: usize = 100;
 
-/// The path that an app's routes see has this in place of its name, which is also how the metrics show it.
-pub(super) const OWN: &str = "/engines/_";
+/// The metrics show this before the routes below, in place of the app's name.
+pub(super) const ROUTE_PREFIX: &str = "/engines/_";
 
 pub(super) fn routes_of_app() -> Router<Arc<Context>> {
     let instead = |command: &'static str| any(async move || not_here(command));
-    let own = Router::new()
-        .route("/events", post(create_event).put(create_event))
-        .route("/events/{id}", instead("GET or DELETE /events/ID.json on the event port"))
-        .route("/queries", post(query))
-        .route("/entities/{user}", get(events_of_user).delete(delete_user))
-        .route("/configs", instead("a change to the config, and then POST /reload"))
-        .route("/imports", instead("`trainer import FILE`"))
-        .route("/jobs", instead("`trainer`"))
-        .route("/jobs/{id}", instead("`trainer`"));
-    Router::new()
-        .nest(OWN, own)
-        .route(OWN, get(status).fallback(async || not_here("a change to the config, and a restart of `serving`")))
+    let routes = [
+        ("/events", post(create_event).put(create_event)),
+        ("/events/{id}", instead("GET or DELETE /events/ID.json on the event port")),
+        ("/queries", post(query)),
+        ("/entities/{user}", get(events_of_user).delete(delete_user)),
+        ("/configs", instead("a change to the config, and then POST /reload")),
+        ("/imports", instead("`trainer import FILE`")),
+        ("/jobs", instead("`trainer`")),
+        ("/jobs/{id}", instead("`trainer`")),
+    ];
+    let mut router = Router::new()
+        .route("/", get(status).fallback(async || not_here("a change to the config, and a restart of `serving`")));
+    for (path, handler) in routes {
+        // Harness takes each path with and without a last slash.
+        router = router.route(path, handler.clone()).route(&format!("{path}/"), handler);
+    }
+    router
 }
 
 pub(super) fn not_here(instead: &str) -> Failure {
@@ -75,10 +80,9 @@ async fn create_event(State(context): Shared, _: Authorised, body: Body) -> Repl
             "targetEntityId" => is_change,
             _ => false,
         };
-        event
-            .as_object_mut()
-            .into_iter()
-            .for_each(|fields| fields.retain(|name, value| !value.is_null() && !is_ignored(name, value)));
+        if let Some(fields) = event.as_object_mut() {
+            fields.retain(|name, value| !value.is_null() && !is_ignored(name, value));
+        }
         Ok(event)
     };
     store(&context, context.blocking(translate).await?).await?;
@@ -93,9 +97,9 @@ fn as_result(answer: Answer) -> serde_json::Result<Vec<u8>> {
         }
     };
     let mut body = json!({"result": result, "warnings": answer.warnings, "variant": answer.variant, "requestId": answer.request_id});
-    body.as_object_mut()
-        .into_iter()
-        .for_each(|fields| fields.retain(|name, value| name == "result" || !(value.is_null() || *value == json!([]))));
+    if let Some(fields) = body.as_object_mut() {
+        fields.retain(|name, value| name == "result" || !(value.is_null() || *value == json!([])));
+    }
     serde_json::to_vec(&body)
 }
 

@@ -1,11 +1,13 @@
 //! Harness's port: it answers what concerns no single app, and hands the rest to the app that the path names.
 
-use super::harness::{OWN, not_here, status_of};
+use super::Failure;
+use super::harness::{not_here, status_of};
+use super::tenants::Port;
 use super::tenants::{self, Tenants};
 use super::{Reply, auth};
 use crate::setup::keys::token_for;
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::http::{HeaderMap, Method, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use serde_json::{Value, json};
@@ -15,7 +17,7 @@ use std::sync::Arc;
 const TOKEN_SECONDS: i32 = i32::MAX;
 
 pub(super) fn routes(tenants: Arc<Tenants>) -> Router {
-    Router::new().fallback(dispatch).with_state(tenants)
+    tenants::below_their_names(&tenants, Port::Harness).fallback(dispatch).with_state(tenants)
 }
 
 async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Reply<Response> {
@@ -33,10 +35,7 @@ async fn dispatch(State(tenants): State<Arc<Tenants>>, request: Request) -> Repl
         "/engines" => return Err(not_here("a config, and `serving --config FILE`")),
         "/auth/token" if request.method() == Method::POST => token(&tenants, request.headers())?.into_response(),
         path if path.starts_with("/commands") => return Err(not_here("`trainer`")),
-        path => {
-            let (tenant, rest) = tenants.named(path, StatusCode::BAD_REQUEST)?;
-            tenants::forward(&tenant.routes()?.harness, &format!("{OWN}{rest}"), request).await?
-        }
+        _ => return Err(Failure::not_found()),
     })
 }
 

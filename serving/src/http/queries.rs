@@ -26,7 +26,9 @@ async fn answer_at(
     // The Python SDKs send the empty query as no body at all.
     let (answer, impression) =
         generation.answer_request(Query::read(if text.is_empty() { b"{}" } else { &text })?, dialect, pace).await?;
-    impression.into_iter().for_each(|impression| app.impressions.add(impression, &app.metrics));
+    if let Some(impression) = impression {
+        app.impressions.add(impression, &app.metrics);
+    }
     Ok(JsonBytes(encode(answer)?))
 }
 

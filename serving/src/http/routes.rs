@@ -2,8 +2,7 @@
 
 use super::failure::HiddenCause;
 use super::{
-    Browsers, Context, Failure, JSON, JSON_IN_UTF8, Shared, auth, console, events, harness, openapi, operations,
-    queries,
+    Browsers, Context, Failure, JSON, JSON_IN_UTF8, auth, console, events, harness, openapi, operations, queries,
 };
 use axum::extract::{MatchedPath, Request, State};
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
@@ -12,6 +11,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -26,7 +26,11 @@ pub struct Routes {
 /// Counts the request, and gives a failure's cause to a client with the access key, or else to the log.
 ///
 /// Only the route's pattern is recorded: a URL may hold a key or a user's id.
-async fn observe(State(context): Shared, request: Request, next: Next) -> Response {
+async fn observe(
+    State((context, prefix)): State<(Arc<Context>, &'static str)>,
+    request: Request,
+    next: Next,
+) -> Response {
     let started = Instant::now();
     let matched = request.extensions().get::<MatchedPath>().cloned();
     let uri = request.uri().clone();
@@ -43,7 +47,12 @@ async fn observe(State(context): Shared, request: Request, next: Next) -> Respon
     if let Some(kind) = response.headers_mut().get_mut(CONTENT_TYPE).filter(|kind| *kind == JSON) {
         *kind = HeaderValue::from_static(JSON_IN_UTF8);
     }
-    let route = matched.as_ref().map_or("other", MatchedPath::as_str);
+    let route: Cow<str> = match &matched {
+        None => "other".into(),
+        Some(path) if prefix.is_empty() => path.as_str().into(),
+        Some(path) => format!("{prefix}{}", path.as_str().trim_end_matches('/')).into(),
+    };
+    let route = route.as_ref();
     let status = response.status().as_u16();
     context.app.metrics.count_request(route, status, started.elapsed());
     tracing::debug!(route, status, seconds = started.elapsed().as_secs_f32(), "request");
@@ -57,8 +66,9 @@ fn with_refusals<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> Router<
 
 impl Routes {
     pub(super) fn of_app(context: &Arc<Context>, browsers: &Browsers) -> Self {
-        let observed = |routes| {
-            let routes = with_refusals(routes).layer(middleware::from_fn_with_state(context.clone(), observe));
+        let observed = |routes, prefix: &'static str| {
+            let routes =
+                with_refusals(routes).layer(middleware::from_fn_with_state((context.clone(), prefix), observe));
             let routes = routes.with_state(context.clone());
             if context.keys.are_required() { routes } else { browsers.refuse_other_sites(routes) }
         };
@@ -85,6 +95,10 @@ impl Routes {
             .route("/events/{file}", get(events::read).delete(events::delete))
             .route("/flush", post(operations::flush))
             .route("/readyz", get(operations::ready_for_events));
-        Self { queries: observed(queries), events: observed(events), harness: observed(harness::routes_of_app()) }
+        Self {
+            queries: observed(queries, ""),
+            events: observed(events, ""),
+            harness: observed(harness::routes_of_app(), harness::ROUTE_PREFIX),
+        }
     }
 }

@@ -5,15 +5,18 @@ use super::{Browsers, Context, Failure, Reply, auth, operations};
 use crate::app::App;
 use crate::setup::keys::{Keys, Rights};
 use crate::setup::options::ServerArgs;
+use axum::extract::rejection::PathRejection;
+use axum::extract::{OriginalUri, Path};
 use axum::extract::{Request, State};
 use axum::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, VARY};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{Html, IntoResponse, Redirect, Response};
+use axum::routing::any;
 use axum::{Json, Router};
 use crossrec_base::error::{quoted, quoted_list};
 use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -74,53 +77,62 @@ impl Tenants {
     fn contexts(&self) -> impl Iterator<Item = &Arc<Context>> {
         self.all().filter_map(|tenant| tenant.served.as_ref().ok()).map(|(context, _)| context)
     }
+}
 
-    /// The app that `/engines/{name}/rest` names, and `/rest`. `unknown` is the status for a name that none has.
-    pub fn named<'a>(&self, path: &'a str, unknown: StatusCode) -> Reply<(&Housed, &'a str)> {
-        let path = path.strip_prefix("/engines/").ok_or_else(Failure::not_found)?;
-        let (name, rest) = path.split_at(path.find('/').unwrap_or(path.len()));
-        let name = percent_decode_str(name).decode_utf8_lossy();
-        let names = || quoted_list(self.all().map(|tenant| &tenant.name));
-        let found = self.all().find(|tenant| tenant.name == name);
-        Ok((
-            found.ok_or_else(|| {
-                Failure::new(unknown, format!("there is no app {}; the apps are {}", quoted(&name), names()))
-            })?,
-            rest,
-        ))
+/// Lets an app's own routes answer.
+async fn forward(routes: &Router, mut request: Request) -> Response {
+    // What the port's router has noted would get into the app's metrics and parameters.
+    request.extensions_mut().clear();
+    let Ok(response) = TowerToHyperService::new(routes.clone()).call(request).await;
+    response
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Port {
+    Queries,
+    Events,
+    Harness,
+}
+
+/// Puts each app's routes of one port below `/engines/{name}`.
+pub(super) fn below_their_names<S: Clone + Send + Sync + 'static>(tenants: &Arc<Tenants>, port: Port) -> Router<S> {
+    Router::new().nest_service("/engines/{name}", any(by_name).with_state((tenants.clone(), port)))
+}
+
+async fn by_name(
+    State((tenants, port)): State<(Arc<Tenants>, Port)>,
+    name: Result<Path<String>, PathRejection>,
+    OriginalUri(whole): OriginalUri,
+    request: Request,
+) -> Reply<Response> {
+    if port != Port::Harness && request.uri().path() == "/" && !whole.path().ends_with('/') {
+        // The console's requests are relative to its address, so that must end in a slash.
+        let name = whole.path().rsplit('/').next().unwrap_or_default();
+        return Ok(Redirect::temporary(&format!("./{name}/")).into_response());
     }
-}
-
-/// Lets an app's own routes answer, as if the request had come for `path`.
-pub(super) async fn forward(routes: &Router, path: &str, request: Request) -> Reply<Response> {
-    let (mut head, body) = request.into_parts();
-    let target = head.uri.query().map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"));
-    head.uri = target.parse().map_err(|_| Failure::not_found())?;
-    head.extensions.clear();
-    let Ok(response) = TowerToHyperService::new(routes.clone()).call(Request::from_parts(head, body)).await;
-    Ok(response)
-}
-
-pub(super) async fn by_name(tenants: Arc<Tenants>, pick: fn(&Routes) -> &Router, request: Request) -> Reply<Response> {
-    let uri = request.uri().clone();
-    let (tenant, rest) = tenants.named(uri.path(), StatusCode::NOT_FOUND)?;
-    forward(pick(tenant.routes()?), rest, request).await
+    let name = name.map(|Path(name)| name).unwrap_or_default();
+    let Some(tenant) = tenants.all().find(|tenant| tenant.name == name) else {
+        let status = if port == Port::Harness { StatusCode::BAD_REQUEST } else { StatusCode::NOT_FOUND };
+        let names = quoted_list(tenants.all().map(|tenant| &tenant.name));
+        return Err(Failure::new(status, format!("there is no app {}; the apps are {names}", quoted(&name))));
+    };
+    let routes = tenant.routes()?;
+    let routes = match port {
+        Port::Queries => &routes.queries,
+        Port::Events => &routes.events,
+        Port::Harness => &routes.harness,
+    };
+    Ok(forward(routes, request).await)
 }
 
 /// As in PredictionIO, an event's key picks the app.
 pub(super) async fn by_key(State(tenants): All, request: Request) -> Reply<Response> {
     let secret = auth::secret_of(request.uri(), request.headers());
-    let uri = request.uri().clone();
     let is_opened = |tenant: &&Housed| {
         secret.as_ref().is_some_and(|secret| tenant.keys.rights_of(secret) == Some(Rights::Everything))
     };
     let tenant = tenants.all().find(is_opened).ok_or_else(|| auth::refusal(secret.as_deref()))?;
-    forward(&tenant.routes()?.events, uri.path(), request).await
-}
-
-/// The console's requests are relative to its address.
-pub(super) async fn add_slash(uri: Uri) -> Redirect {
-    Redirect::temporary(&format!("./{}/", uri.path().rsplit('/').next().unwrap_or_default()))
+    Ok(forward(&tenant.routes()?.events, request).await)
 }
 
 pub(super) async fn name_is_missing() -> Failure {

@@ -1,19 +1,19 @@
 //! Keeps users' newer actions on disk, so that memory does not grow with the number of users.
 
-use crate::key_set::{DESCENDING, KeySet};
 use anyhow::Result;
 use bytes::{Buf, BufMut};
 use crossrec_base::limits;
 use crossrec_ranker::Action;
 use crossrec_ranker::live::ActionLog;
+use crossrec_store::spill_map::{DESCENDING, SpillMap};
 use std::path::Path;
 
 /// Users' newer actions, by kind and then newest first. The whole action is the key, so storing it twice changes nothing.
-pub struct DiskLog(KeySet);
+pub struct DiskLog(SpillMap);
 
 impl DiskLog {
     pub fn new(scratch: &Path) -> Self {
-        Self(KeySet::new(scratch))
+        Self(SpillMap::new(Some(scratch)))
     }
 }
 
@@ -33,7 +33,7 @@ impl ActionLog for DiskLog {
         key.put_i64(action.arrival ^ DESCENDING);
         key.put_f32(action.rating);
         key.put_slice(action.target.as_bytes());
-        self.0.insert(&key);
+        self.0.add_key(&key);
         Ok(())
     }
 
@@ -43,7 +43,8 @@ impl ActionLog for DiskLog {
         let mut kind = 0;
         // One read serves nearly every user. A full one leaves its last kind unfinished.
         loop {
-            let keys = self.0.suffixes(&prefix, &[kind], limits::HISTORY_EVENTS)?;
+            let entries = self.0.with_prefix(&prefix, &[kind], limits::HISTORY_EVENTS)?;
+            let keys = Vec::from_iter(entries.into_iter().map(|(key, _)| key));
             let unfinished = keys.get(limits::HISTORY_EVENTS - 1).map(|key| key[0]);
             let next = unfinished.map(|last| if last == keys[0][0] { last + 1 } else { last });
             for mut rest in keys.iter().map(Vec::as_slice).filter(|key| next.is_none_or(|next| key[0] < next)) {

@@ -40,7 +40,9 @@ impl Generation {
     ) -> Result<Self> {
         let ranker = Ranker::new(config, model, scratch, search.is_none())?;
         let live = Live::start(ranker, log, Some(scratch))?;
-        live.read().ranker.model.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in &live.read().ranker.model.warnings {
+            tracing::warn!("{warning}");
+        }
         let index = match search {
             Some(client) => Some(search::Index::new(client, &live.read().ranker, Store::open(&config.model_location)?)),
             None => None,

@@ -124,9 +124,12 @@ fn credentials() -> Result<Option<Credentials>> {
 impl Client {
     /// `None` where the embedded index answers, and for item ranking, which searches nothing.
     pub fn of(config: &Config) -> Result<Option<Self>> {
-        let Some(settings) = config.search.clone().filter(|_| !config.params.ranks_given_lists_only()) else {
+        let Some(settings) = config.search.clone() else {
             return Ok(None);
         };
+        if config.params.ranks_given_lists_only() {
+            return Ok(None);
+        }
         let mut transport = TransportBuilder::new(SingleNodeConnectionPool::new(settings.url.clone()));
         if ["localhost", "127.0.0.1", "[::1]"].contains(&settings.url.host_str().unwrap_or_default()) {
             transport = transport.disable_proxy();
@@ -255,10 +258,11 @@ impl Client {
             let mark = &index["mappings"]["_meta"]["crossrec"];
             IndexInfo {
                 name: name.clone(),
-                model: mark["model"]
-                    .as_str()
-                    .filter(|_| name.starts_with(&prefix) && mark["alias"] == **alias)
-                    .map(str::to_owned),
+                model: if name.starts_with(&prefix) && mark["alias"] == **alias {
+                    mark["model"].as_str().map(str::to_owned)
+                } else {
+                    None
+                },
                 has_alias: index["aliases"].get(alias).is_some(),
                 is_readable: mark["readable"] == true,
                 lacks_readable_fields: self.settings.is_readable && mark["readable"] != true,

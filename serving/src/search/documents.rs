@@ -65,8 +65,14 @@ pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: V
         "measures": filter_only,
     });
     (0..rankings).for_each(|ranking| fields[rank_field(ranking)] = json!({"type": "double"}));
-    GOALS.into_iter().for_each(|goal| fields[ratio_field(goal)] = json!({"type": "float"}));
-    readable::mappings(ranker).filter(|_| is_readable).for_each(|(name, mapping)| fields[name] = mapping);
+    for goal in GOALS {
+        fields[ratio_field(goal)] = json!({"type": "float"});
+    }
+    if is_readable {
+        for (name, mapping) in readable::mappings(ranker) {
+            fields[name] = mapping;
+        }
+    }
     let mut mappings = json!({"dynamic": "strict", "_meta": {"crossrec": mark}, "properties": fields});
     if trims_source {
         mappings["_source"] = match is_readable {
@@ -78,7 +84,7 @@ pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: V
 }
 
 pub fn feature(ranker: &Ranker, term: Term) -> Feature {
-    let (channel, indicator, target) = ranker.names_of(term);
+    let (channel, indicator, target) = ranker.weights().names_of(term);
     let seed = NUMBERED_CHANNELS.iter().position(|name| *name == channel).map(|number| number as u64);
     let kind = xxh3_64_with_seed(indicator.as_bytes(), seed.unwrap_or_else(|| xxh3_64(channel.as_bytes())));
     Feature(xxh3_64_with_seed(target.as_bytes(), kind))
@@ -143,12 +149,14 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
     let tags: Vec<_> = state.clone().flat_map(crossrec_ranker::tags).map(|(name, value)| tag(name, &value)).collect();
     let measures: Vec<_> =
         state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
-    let mut weights = Vec::from_iter(ranker.weights(item).map(|(term, weight)| (feature(ranker, term), weight)));
+    let mut weights =
+        Vec::from_iter(ranker.weights().of_item(item).map(|(term, weight)| (feature(ranker, term), weight)));
     // The server refuses a name that comes twice, as it would if two hashes were equal.
     weights.sort_unstable_by_key(|(name, _)| *name);
     weights.dedup_by_key(|(name, _)| *name);
     // Only a negative bias searches this field, and it doubles the terms that the server has to index.
-    let correlators = weights.iter().filter(|_| !ranker.can_search_in_memory()).map(|(name, _)| *name).collect();
+    let correlators =
+        if ranker.can_search_in_memory() { Vec::new() } else { weights.iter().map(|(name, _)| *name).collect() };
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
     catalog
         .ranks(item)
@@ -156,7 +164,9 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
         .enumerate()
         .for_each(|(ranking, rank)| fields[rank_field(ranking)] = json!(rank.map(|rank| rank + 0.0)));
     for goal in GOALS {
-        ranker.factor_ratio(goal, item).into_iter().for_each(|ratio| fields[ratio_field(goal)] = json!(ratio));
+        if let Some(ratio) = ranker.weights().factor_ratio(goal, item) {
+            fields[ratio_field(goal)] = json!(ratio);
+        }
     }
     if is_readable {
         readable::fields(ranker, item).for_each(|(name, value)| fields[name] = value);

@@ -38,7 +38,7 @@ pub struct Index {
 impl Index {
     pub fn new(client: Client, ranker: &Ranker, models: Store) -> Self {
         let mut strongest: Vec<Vec<f32>> = Vec::new();
-        for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.weights(item)) {
+        for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.weights().of_item(item)) {
             strongest.resize(strongest.len().max(term.kind + 1), Vec::new());
             let of_kind = &mut strongest[term.kind];
             of_kind.resize(of_kind.len().max(term.target as usize + 1), 0.0);

@@ -77,7 +77,9 @@ async fn create(client: &Client, name: &str, model: &str, live: &Live) -> Result
     let settings = &client.settings;
     let mut index = json!({"refresh_interval": "60s"});
     for (name, count) in [("number_of_shards", settings.shards), ("number_of_replicas", settings.replicas)] {
-        count.into_iter().for_each(|count| index[name] = count.into());
+        if let Some(count) = count {
+            index[name] = count.into();
+        }
     }
     let mut features = Features::SparseVector;
     let mut trims_source = true;

@@ -57,7 +57,7 @@ pub fn body(ranker: &Ranker, plan: &SearchPlan, style: &Style, strongest: impl F
         Features::RankFeatures => json!({"rank_feature": {"field": format!("weights.{}", feature(ranker, term)), "linear": {}, "boost": boost}}),
     });
     let mut weighted: Vec<Value> = weighted.chain([json!({"match_none": {}})]).collect();
-    if ranker.factor_ratio(plan.goal, 0).is_some() {
+    if ranker.weights().factor_ratio(plan.goal, 0).is_some() {
         let ratio = json!({"field": ratio_field(plan.goal), "missing": 1});
         weighted =
             vec![json!({"function_score": {"query": {"bool": {"should": weighted}}, "field_value_factor": ratio}})];

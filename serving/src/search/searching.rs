@@ -11,8 +11,8 @@ use crossrec_base::time;
 use crossrec_ranker::live::{Live, State};
 use crossrec_ranker::{Hit, SearchPlan, Term};
 use crossrec_schemas::answers::Answer;
-use crossrec_schemas::models::blend::AGAIN;
 use crossrec_schemas::queries::Query;
+use crossrec_schemas::signals::AGAIN;
 use elasticsearch::http::Method;
 use std::borrow::Cow;
 use std::sync::atomic::Ordering;
@@ -99,8 +99,9 @@ impl Index {
         let (body, left_out) = pace.read(live, |State { ranker, .. }| {
             let trained = |term: Term| self.strongest.get(term.kind)?.get(term.target as usize).copied();
             // An item that came after training has one weight: that of `again`, to itself.
-            let of_new_item =
-                |term: Term| if ranker.names_of(term).0 == AGAIN { ranker.factor(term.target) } else { 0.0 };
+            let of_new_item = |term: Term| {
+                if ranker.weights().names_of(term).0 == AGAIN { ranker.weights().factor(term.target) } else { 0.0 }
+            };
             let (body, left_out) =
                 request::body(ranker, plan, &style, |term| trained(term).unwrap_or_else(|| of_new_item(term)));
             Ok((body.to_string(), left_out))
@@ -140,7 +141,10 @@ fn hits_of(reply: &Reply) -> Option<Vec<Hit>> {
         && shards["failed"] == 0
         && shards["total"] != 0
         && shards["successful"] == shards["total"];
-    let hits = reply.body["hits"]["hits"].as_array().filter(|_| is_whole)?.iter().map(|hit| {
+    if !is_whole {
+        return None;
+    }
+    let hits = reply.body["hits"]["hits"].as_array()?.iter().map(|hit| {
         let sort = hit["sort"].as_array()?;
         Some(Hit { item: sort.last()?.as_str()?.to_owned(), score: sort.first()?.as_f64()? })
     });

@@ -96,7 +96,9 @@ pub fn reload(app: &App) -> Result<Result<()>> {
             fixed(&config) == fixed(&app.config),
             "a new name, storage, search server, algorithm or entity type takes a restart"
         );
-        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in &config.warnings {
+            tracing::warn!("{warning}");
+        }
         app.settings.store(Arc::new(config));
         Ok(())
     });

@@ -19,8 +19,7 @@ use std::sync::Arc;
 /// Running a block twice does no harm.
 pub trait Task: Spec {
     const NAME: &str;
-    /// A task needs no statement of its own. Without one, the runner calls it once for each block.
-    const SQL: &str = "";
+
     type Receipt: Serialize + DeserializeOwned;
 
     fn run(job: &Job<Self>, block: usize) -> Result<Self::Receipt>;

@@ -120,7 +120,7 @@ impl Runner {
         self.persist(|| {
             let job = self.job(T::NAME, spec())?;
             let statement = Statement {
-                sql: if T::SQL.is_empty() { &for_each_block } else { T::SQL },
+                sql: &for_each_block,
                 tables: vec![("blocks", Table::blocks(blocks))],
                 parameters: vec![job_parameter(&job)],
             };

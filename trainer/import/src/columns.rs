@@ -1,10 +1,12 @@
 //! Which column holds what: by flag, by a usual name, or in a table without a header, by what the cells look like.
 
+use crate::NoUserColumn;
 use crate::names::{self, Meaning, Role, same_name};
 use crate::options::Setting;
 use crate::table::Table;
 use crate::{line_numbers, times};
 use anyhow::Result;
+use crossrec_base::error::BadInput;
 use crossrec_base::error::{quoted, quoted_list};
 use crossrec_base::{bad_input, refuse, require};
 use itertools::Itertools;
@@ -235,11 +237,13 @@ impl Finder<'_> {
             self.found.entry(role).or_insert(next.into_iter().collect());
         }
         let left = self.free(|column| !table.sampled(column).is_empty());
-        require!(
-            left.is_empty(),
-            "there is no header, and it is not clear what {} holds; give positions with --user, --item, --event-column and --time",
-            table.name(left[0])
-        );
+        if let Some(&column) = left.first() {
+            let message = format!(
+                "there is no header, and it is not clear what {} holds; give positions with --user, --item, --event-column and --time",
+                table.name(column)
+            );
+            return Err(NoUserColumn(BadInput(message)).into());
+        }
         Ok(())
     }
 }
@@ -273,12 +277,14 @@ pub fn of_events(table: &Table, setting: &Setting, takes_keys: bool) -> Result<C
     }
     let found: Columns = finder.found.into_iter().filter(|(_, columns)| !columns.is_empty()).collect();
     let missing = [Role::User, Role::Item].into_iter().filter(|role| !found.contains_key(role)).collect_vec();
-    require!(
-        missing.is_empty(),
-        "no column is evidently the {}; name it with {}. Here {}",
-        missing.iter().map(|role| role.word()).join(" or the "),
-        missing.iter().map(|role| role.flag()).join(" and "),
-        choices(table)
-    );
+    if !missing.is_empty() {
+        let cause = BadInput(format!(
+            "no column is evidently the {}; name it with {}. Here {}",
+            missing.iter().map(|role| role.word()).join(" or the "),
+            missing.iter().map(|role| role.flag()).join(" and "),
+            choices(table)
+        ));
+        return Err(if missing.contains(&Role::User) { NoUserColumn(cause).into() } else { cause.into() });
+    }
     Ok(found)
 }

@@ -162,52 +162,63 @@ impl Doubts {
             let example = quoted(example);
             let each =
                 |role: Role, sign: &str| values.keys().map(|value| condition(&name(role), sign, value)).collect_vec();
-            let (problem, conditions) = match kind {
+            let (what, place_and_effect, conditions) = match kind {
                 Kind::Return => (
-                    format!("have a negative quantity, such as {example} on line {line}, and look like returns"),
+                    format!("have a negative quantity, such as {example}"),
+                    format!(" on line {line}, and look like returns"),
                     vec![condition(&name(Role::Quantity), ">", "0")],
                 ),
                 Kind::Undone => (
-                    format!("are of orders that came to nothing, such as {example} on line {line}"),
+                    format!("are of orders that came to nothing, such as {example}"),
+                    format!(" on line {line}"),
                     each(Role::Status, "!="),
                 ),
-                Kind::NoProduct => {
-                    (format!("look like no products, such as {example} on line {line}"), each(Role::Item, "!="))
-                }
+                Kind::NoProduct => (
+                    format!("look like no products, such as {example}"),
+                    format!(" on line {line}"),
+                    each(Role::Item, "!="),
+                ),
                 Kind::NoInterest => (
                     format!(
-                        "say in {} that the user showed no interest, such as {example} on line {line}",
+                        "say in {} that the user showed no interest, such as {example}",
                         table.name(columns[&Role::Outcome][0])
                     ),
+                    format!(" on line {line}"),
                     each(Role::Outcome, "!="),
                 ),
                 Kind::Disliked => (
-                    format!("have a rating below 0, such as {example} on line {line}, and would count as interest"),
+                    format!("have a rating below 0, such as {example}"),
+                    format!(" on line {line}, and would count as interest"),
                     vec![condition(&name(Role::Rating), ">", "0")],
                 ),
                 Kind::Placeholder => (
-                    format!(
-                        "have the user {}, as on line {line}, which looks like a placeholder for guests",
-                        quoted_list(values.keys())
-                    ),
+                    format!("have the user {}", quoted_list(values.keys())),
+                    format!(", as on line {line}, which looks like a placeholder for guests"),
                     each(Role::User, "!="),
                 ),
             };
             let flags = |conditions: &[String]| {
                 conditions.iter().map(|condition| format!("--where {}", shell_word(condition))).join(" ")
             };
-            let mut message = format!("{rows} rows {problem}; leave them out with {}", flags(&conditions));
-            if kind != Kind::Placeholder || !columns.contains_key(&Role::Order) {
-                return Some(Doubt { message, remedy: Some(Remedy::KeepOnly(conditions)) });
-            }
-            let guests = each(Role::User, "=");
-            let order = name(Role::Order);
-            message += &format!(
-                ", and import them by order with --user {} --user-prefix order- {}",
-                shell_word(&order),
-                flags(&guests[..1])
-            );
-            Some(Doubt { message, remedy: Some(Remedy::Guests { known: conditions, guests, order }) })
+            let mut advice = format!("leave them out with {}", flags(&conditions));
+            let remedy = if kind == Kind::Placeholder && columns.contains_key(&Role::Order) {
+                let guests = each(Role::User, "=");
+                let order = name(Role::Order);
+                advice += &format!(
+                    ", and import them by order with --user {} --user-prefix order- {}",
+                    shell_word(&order),
+                    flags(&guests[..1])
+                );
+                Remedy::Guests { known: conditions, guests, order }
+            } else {
+                Remedy::KeepOnly(conditions)
+            };
+            Some(Doubt {
+                finding: format!("{rows} rows {what}{place_and_effect}"),
+                lasting: format!("some rows {what}"),
+                advice: Some(advice),
+                remedy: Some(remedy),
+            })
         };
         std::mem::take(&mut self.found).into_iter().filter_map(doubt).collect()
     }

@@ -20,15 +20,9 @@ pub struct Events {
     /// The same, if they are many and are to be stored.
     pub encoded: Option<EncodedGroup>,
     pub by_name: BTreeMap<String, u64>,
-    /// Each event that brought an id has its [`own_id_hash`] here.
-    pub own_ids: Vec<u64>,
-    /// If asked for, of the others that have a target and a time: [`content_hash`], and that time.
-    pub contents: Vec<(u64, Millis)>,
-}
 
-/// Tells one stored row from every other.
-pub fn own_id_hash(id: &str, arrival: i64) -> u64 {
-    xxh3_64_with_seed(id.as_bytes(), arrival as u64)
+    /// If asked for, of those without an id of their own that have a target and a time: [`content_hash`], and that time.
+    pub contents: Vec<(u64, Millis)>,
 }
 
 pub fn content_hash(name: &str, user: &str, target: &str, time: Millis) -> u64 {
@@ -56,7 +50,7 @@ pub struct Gatherer<'a> {
     bytes: usize,
     id: String,
     by_name: Vec<(String, u64)>,
-    own_ids: Vec<u64>,
+
     contents: Vec<(u64, Millis)>,
 }
 
@@ -81,7 +75,7 @@ impl<'a> Gatherer<'a> {
             bytes: 0,
             id: setting.id_prefix.map(|prefix| format!("{prefix}-")).unwrap_or_default(),
             by_name: Vec::new(),
-            own_ids: Vec::new(),
+
             contents: Vec::new(),
         }
     }
@@ -90,9 +84,7 @@ impl<'a> Gatherer<'a> {
     #[inline]
     pub fn add(&mut self, event: &EventCells, place: (u64, usize)) {
         let prefix_length = self.id.len();
-        if let Some(id) = event.id {
-            self.own_ids.push(own_id_hash(id, event.arrival));
-        } else {
+        if event.id.is_none() {
             push_number(&mut self.id, place.0);
             if place.1 > 0 {
                 self.id.push('.');
@@ -156,6 +148,6 @@ impl<'a> Gatherer<'a> {
         done.by_name.into_iter().for_each(|(name, count)| *by_name.entry(name).or_default() += count);
         let encodes = self.setting.id_prefix.is_some() && batch.num_rows() >= LEAST_GROUP_ROWS;
         let encoded = encodes.then(|| EncodedGroup::of(&batch)).transpose()?;
-        Ok(Events { batch, encoded, by_name, own_ids: done.own_ids, contents: done.contents })
+        Ok(Events { batch, encoded, by_name, contents: done.contents })
     }
 }

@@ -44,11 +44,11 @@ mod within_cells;
 pub use bad_rows::BadRows;
 pub use batches::{DELIMITER_KEY, JSON_MARK};
 pub use catalogue::{Catalogue, CatalogueItem, Differences};
-pub use events::{Events, content_hash, own_id_hash};
+pub use events::{Events, content_hash};
 pub use filter::{condition, split_condition};
 pub use names::{Meaning, Role, is_placeholder, same_name};
 pub use options::{ReadOptions, Setting, shell_word};
-pub use visitor::{BadRow, Doubt, Mismatch, Remedy, Roles, Visitor};
+pub use visitor::{BadRow, Doubt, Mismatch, NoUserColumn, Remedy, Roles, Visitor};
 
 use anyhow::{Context, Result};
 use input::{FileKind, Input};

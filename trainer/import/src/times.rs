@@ -169,9 +169,7 @@ impl TimeStyle {
         if let Some(pattern) = &self.pattern {
             return by_pattern(text, pattern).or_else(|| time::parse_iso(text));
         }
-        if let Some(time) = time::parse_plain_iso(text) {
-            return Some(time);
-        }
+
         if let Some(value) = number(text) {
             return match self.numbers {
                 Numbers::Epoch => time::from_epoch(value),

@@ -14,13 +14,37 @@ pub struct BadRow {
 }
 
 /// Something that was read as it stands, and may not mean what it says.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Doubt {
-    /// With a count, an example, and what to do.
-    pub message: String,
+    /// What was found, with a count and an example.
+    pub finding: String,
+    /// The same without today's counts and lines, for a comment in a query.
+    pub lasting: String,
+    /// The flags that would settle it.
+    pub advice: Option<String>,
     pub remedy: Option<Remedy>,
 }
 
+impl Doubt {
+    pub fn plain(message: String) -> Self {
+        Self { finding: message.clone(), lasting: message, advice: None, remedy: None }
+    }
+
+    pub fn message(&self) -> String {
+        match &self.advice {
+            Some(advice) => format!("{}; {advice}", self.finding),
+            None => self.finding.clone(),
+        }
+    }
+}
+
+/// The error for a table in which no column is evidently the user. It may well be a table of items.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NoUserColumn(#[source] pub crossrec_base::error::BadInput);
+
 /// How another import would settle a doubt.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Remedy {
     /// Conditions for `--where`.
     KeepOnly(Vec<String>),
@@ -87,6 +111,6 @@ pub trait Visitor {
     fn catalogue_takes(&mut self, _bytes: u64) {}
 
     fn warn(&mut self, message: String) {
-        self.doubt(Doubt { message, remedy: None });
+        self.doubt(Doubt::plain(message));
     }
 }

@@ -138,7 +138,9 @@ impl FileTable {
         let mut kept = BooleanBufferBuilder::new(rows);
         kept.append_n(rows, false);
         groups.each(|equal| {
-            of_fullest_part(equal).iter().for_each(|entry| kept.set_bit(entry.row(), true));
+            for entry in of_fullest_part(equal).iter() {
+                kept.set_bit(entry.row(), true);
+            }
             Ok(())
         })?;
         Ok(kept.finish())

@@ -92,10 +92,18 @@ async fn connect(mut address: Address) -> Result<Client> {
     let mut config = Config::new();
     config.host(&address.host).port(address.port).keepalives_idle(Duration::from_secs(60));
     config.application_name(address.others.remove("application_name").as_deref().unwrap_or("crossrec"));
-    address.user.iter().for_each(|user| _ = config.user(user));
-    address.password.iter().for_each(|password| _ = config.password(password));
-    address.database.iter().for_each(|database| _ = config.dbname(database));
-    address.others.remove("options").into_iter().for_each(|options| _ = config.options(options));
+    if let Some(user) = &address.user {
+        config.user(user);
+    }
+    if let Some(password) = &address.password {
+        config.password(password);
+    }
+    if let Some(database) = &address.database {
+        config.dbname(database);
+    }
+    if let Some(options) = address.others.remove("options") {
+        config.options(options);
+    }
     address.others.retain(|key, _| !["connect_timeout", "channel_binding"].contains(&key.as_str()));
     address.require_no_others()?;
     config.ssl_mode(match address.security.level {
@@ -124,10 +132,8 @@ pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result
     });
     let converted = converted.collect_vec().join(", ");
     let aliases = (0..readings.len()).map(|at| format!("c{at}")).join(", ");
-    let time = request
-        .window()
-        .filter(|_| uses == 0)
-        .and_then(|(name, _)| own.columns().iter().position(|column| column.name() == name));
+    let window = if uses == 0 { request.window() } else { None };
+    let time = window.and_then(|(name, _)| own.columns().iter().position(|column| column.name() == name));
     let window =
         time.filter(|&at| readings[at].0 == Form::Time).map(|at| format!("WHERE c{at} >= $1 OR c{at} IS NULL"));
     let whole = format!("SELECT {converted} FROM (\n{sql}\n) AS source({aliases}) {}", window.unwrap_or_default());

@@ -96,7 +96,9 @@ impl<'a> Query<'a> {
         let mut session = session::local(&Extensions::default(), &resources, session::config_for_users())?;
         datafusion_functions_json::register_all(&mut session)?;
         let functions = functions::Functions::new(request.options);
-        functions.all().into_iter().for_each(|function| session.register_udf(function));
+        for function in functions.all() {
+            session.register_udf(function);
+        }
         session.register_expr_planner(Arc::new(operators::TextOperands(functions)))?;
         let only = urls.keys().next().map(|name| crate::quote_for("", name)).unwrap_or_default();
         let sql = request.sql.clone().unwrap_or_else(|| format!("SELECT * FROM {only}"));
@@ -153,7 +155,10 @@ impl<'a> Query<'a> {
             let is_time = matches!(field.data_type(), DataType::Timestamp(TimeUnit::Microsecond, _) | DataType::Date32);
             let since = ScalarValue::TimestampMillisecond(Some(since), Some("UTC".into())).cast_to(field.data_type());
             let time = Expr::Column(Column::from((table, field)));
-            since.ok().filter(|_| is_time).map(|since| time.clone().gt_eq(lit(since)).or(time.is_null()))
+            if !is_time {
+                return None;
+            }
+            since.ok().map(|since| time.clone().gt_eq(lit(since)).or(time.is_null()))
         });
         if let Some(window) = window {
             frame = frame.filter(window)?;

@@ -22,9 +22,12 @@ pub fn quote_for(url: &str, name: &str) -> String {
 /// The URL as a config may hold it, and the variable that must then hold the password that it had.
 pub fn without_password(url: &str) -> (String, Option<&'static str>) {
     let is_literal = |password: &str| !password.starts_with("${");
-    let Some((scheme, rest)) = url.split_once("://").filter(|_| is_database(url)) else {
+    let Some((scheme, rest)) = url.split_once("://") else {
         return (url.to_owned(), None);
     };
+    if !is_database(url) {
+        return (url.to_owned(), None);
+    }
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
     let rest = match rest.rsplit_once('@').and_then(|(who, place)| Some((who.split_once(':')?, place))) {
         Some(((user, password), place)) if is_literal(password) => format!("{user}@{place}"),
@@ -43,7 +46,7 @@ pub fn fill_in(url: &str) -> Result<String> {
     let mut rest = url;
     while let Some((before, after)) = rest.split_once("${") {
         let Some((name, after)) = after.split_once('}') else { refuse!("the URL has a ${{ without its }}") };
-        let value = std::env::var_os(name).filter(|_| !name.is_empty()).and_then(|value| value.into_string().ok());
+        let value = std::env::var(name).ok();
         let value = value.ok_or_else(|| bad_input!("the URL needs the variable {}, which is not set", quoted(name)))?;
         filled.push_str(before);
         // A password may hold characters that mean something in a URL.

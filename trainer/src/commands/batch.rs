@@ -44,7 +44,7 @@ impl Batch {
         let log = Arc::new(MemoryLog::default());
         let model = StoredModel::required(&Store::open(&config.model_location)?)?;
         let live = Live::start(Ranker::new(config, &model, &temp_dir, true)?, log.clone(), None)?;
-        terminal::warn(live.catch_up(&Store::open(&config.events_location)?)?);
+        terminal::warn(live.catch_up(&Store::open(&config.events_location)?, Vec::new())?);
         Ok(Self { live, now: common.now.unwrap_or_else(time::now), log, temp_dir, output, file_name })
     }
 
@@ -59,9 +59,9 @@ impl Batch {
         let newer = self.log.users();
         let mut merged = foldhash::HashSet::default();
         let mut visit = |users: Vec<String>| {
-            let ids = |user: String| match state.ids_of(&user) {
-                [] => vec![user],
-                ids if !merged.insert(&ids[0]) => Vec::new(),
+            let ids = |user: String| match &*state.erasures().all_ids(&user) {
+                [] => vec![user.clone()],
+                ids if !merged.insert(ids[0].clone()) => Vec::new(),
                 ids if under_each_id => ids.to_vec(),
                 _ => vec![state.erasures().lasting_id(&user).into_owned()],
             };

@@ -56,7 +56,9 @@ pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
         writeln!(out, "compacted {old} files into {new}")?;
     }
     let verb = if args.dry_run { "would remove" } else { "removed" };
-    if let (files @ 1.., removed) = outcome.impressions {
+    if outcome.impression_files_rewritten > 0 {
+        let files = outcome.impression_files_rewritten;
+        let removed = outcome.impressions_removed;
         writeln!(out, "{verb} {} impressions, of those in {} files", count(removed), count(files))?;
     }
     Ok(outcome

@@ -77,7 +77,7 @@ pub fn run(common: &Common, args: &EraseArgs) -> Result<()> {
         stdout(),
         "removed {} events, {} impressions, {} bad rows and {} models, and cleaned {damaged_logs} copies of damaged logs",
         count(compacted.removed.of_deleted_users()),
-        count(compacted.impressions.1),
+        count(compacted.impressions_removed),
         count(bad_rows),
         count(removed_models)
     )?;

@@ -84,7 +84,9 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
         if !args.force {
             crate::work::events::refuse_damage(&store, &listing, &reader.skipped, None)?;
         }
-        reader.skipped.rows.extend((nameless > 0).then(|| ("no event name or no entityId".into(), nameless)));
+        if nameless > 0 {
+            reader.skipped.rows.insert("no event name or no entityId".into(), nameless);
+        }
         crossrec_base::terminal::warn([listing.warnings(&store), reader.skipped.warnings()].concat());
         Ok((lines.into_inner()?, events))
     })?;

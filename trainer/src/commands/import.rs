@@ -96,7 +96,9 @@ fn import(config: &Config, store: &Store, inputs: &[Input], args: &ImportArgs, r
         true => format!("would import {events}; nothing was stored. The first:"),
         false => format!("imported {events}, as import {id}"),
     });
-    lines.extend(import.examples.drain(..).filter(|_| args.dry_run));
+    if args.dry_run {
+        lines.append(&mut import.examples);
+    }
     lines.extend(import.set_bad_rows_aside(args.bad_rows.as_deref(), args.dry_run)?);
     if !args.dry_run && !import.by_name.is_empty() {
         import.commit()?;

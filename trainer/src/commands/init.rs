@@ -11,6 +11,7 @@ use crossrec_base::terminal::count;
 use crossrec_base::time::{self, Millis};
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::SET;
+use crossrec_import::Doubt;
 use crossrec_import::input::Input;
 use crossrec_import::parquet::has_event_layout;
 use crossrec_import::{BadRow, ReadOptions, Role, shell_word};
@@ -65,12 +66,13 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     if writes_sources {
         proposal =
             Surveyor { given: &args.read, folder: &folder, resources: &resources }.propose(&args.files, &mut census)?;
-    }
-    for file in args.files.chunks(1).filter(|_| !writes_sources) {
-        require!(!crossrec_sources::is_database(&file[0]), "a database is read as a source; pass --sources");
-        let inputs = Input::find(file, &resources.temp_dir)?;
-        let survey = TableSurvey::new(&inputs, &args.read, !proposal.surveys.is_empty(), &mut census)?;
-        proposal.surveys.push(survey);
+    } else {
+        for file in args.files.chunks(1) {
+            require!(!crossrec_sources::is_database(&file[0]), "a database is read as a source; pass --sources");
+            let inputs = Input::find(file, &resources.temp_dir)?;
+            let survey = TableSurvey::new(&inputs, &args.read, !proposal.surveys.is_empty(), &mut census)?;
+            proposal.surveys.push(survey);
+        }
     }
     if let Some(file) = &args.items {
         let item = proposal.surveys[0].roles.as_ref().and_then(|roles| roles.first(Role::Item));
@@ -98,7 +100,8 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))?;
     }
 
-    let files = args.files.iter().chain(&args.items).zip(surveys).filter(|_| !writes_sources);
+    let to_import = if writes_sources { &[] } else { &surveys[..] };
+    let files = args.files.iter().chain(&args.items).zip(to_import);
     let imports = files.flat_map(|(file, survey)| survey.steps.iter().map(move |step| (file, survey, step)));
     let imports = imports.map(|(file, survey, step)| {
         let mut options = step.options.clone();
@@ -114,12 +117,8 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         let roles = surveys.first().and_then(|survey| survey.roles.as_ref());
         let column = |role: Role| roles.and_then(|roles| roles.first(role));
         let bad = census.first_bad_row.as_ref().map(|row| bad_rows(&census, row));
-        let notes = surveys
-            .iter()
-            .flat_map(|survey| &survey.reasons)
-            .chain(&choice.reasons)
-            .chain(&proposal.remarks)
-            .chain(&bad);
+        let notes = surveys.iter().flat_map(|survey| &survey.reasons).map(Doubt::message);
+        let notes = notes.chain(choice.reasons.clone()).chain(proposal.remarks.clone()).chain(bad);
         let found = json!({
             "config": path,
             "primaryEvent": choice.indicators[0],
@@ -135,10 +134,12 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     if !surveys.is_empty() {
         write!(out, "{}", table_of(&census))?;
     }
-    for reason in surveys.iter().flat_map(|survey| &survey.reasons).chain(&choice.reasons).unique() {
-        let without_flags =
-            reason.split_once("; leave them out").map(|(found, _)| format!("{found}; the source deals with them"));
-        writeln!(out, "Note: {}.", printable(without_flags.as_ref().filter(|_| writes_sources).unwrap_or(reason)))?;
+    let in_words = |reason: &Doubt| match reason.advice {
+        Some(_) if writes_sources => format!("{}; the source deals with them", reason.finding),
+        _ => reason.message(),
+    };
+    for note in surveys.iter().flat_map(|survey| &survey.reasons).map(in_words).chain(choice.reasons.clone()).unique() {
+        writeln!(out, "Note: {}.", printable(&note))?;
     }
     proposal.remarks.iter().try_for_each(|remark| writeln!(out, "{}", printable(remark)))?;
     let names = document["placements"].as_object().into_iter().flat_map(|stored| stored.keys()).join(", ");

@@ -132,7 +132,7 @@ fn train(
     trainer.trains_once = true;
 
     let store = models.child(&version)?;
-    let correlators_from = previous.as_ref().filter(|_| config.params.recs_model == RecsModel::Backfill);
+    let correlators_from = if config.params.recs_model == RecsModel::Backfill { previous.as_ref() } else { None };
     let spec = ModelSpec { correlators_from, ..ModelSpec::new(config, &version, &store) };
     let mut built = pipeline::build(&trainer.training(&spec))?;
     let surprises = warnings::of(config, &built, &trainer.events.warnings);

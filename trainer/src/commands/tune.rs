@@ -112,8 +112,12 @@ fn write_config(best: &Config, path: &Path) -> Result<()> {
                 false => json!(best.folder.join(path)),
             };
             let written = &mut document["sources"][place];
-            source.url.iter().for_each(|url| written["url"] = from_anywhere(url));
-            source.sql_file.iter().for_each(|file| written["sqlFile"] = from_anywhere(file));
+            if let Some(url) = &source.url {
+                written["url"] = from_anywhere(url);
+            }
+            if let Some(file) = &source.sql_file {
+                written["sqlFile"] = from_anywhere(file);
+            }
             source.tables.iter().flatten().for_each(|(name, url)| written["tables"][name] = from_anywhere(url));
         }
     }

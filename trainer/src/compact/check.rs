@@ -1,6 +1,6 @@
 //! Reads the new files back before they count, and compares them with the old ones.
 
-use super::rules::{OVERWRITTEN, REPEATS, Rules, STORED_TWICE, Selection, each_row};
+use super::rules::{Removal, Rules, Selection, each_row};
 use anyhow::{Result, anyhow, ensure};
 use arrow::buffer::BooleanBuffer;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -30,8 +30,8 @@ pub fn require_same_meaning(
             ensure!(is_same && old[0].parquet().schema() == new.parquet().schema(), "a column would change");
         }
         // Rows were taken out for the sake of others, so those others must be there.
-        let has = |reason: &str| selection.removed.0.contains_key(reason);
-        if has(STORED_TWICE) || has(REPEATS) || has(OVERWRITTEN) {
+        let has = |reason: Removal| selection.removed.0.contains_key(&reason);
+        if has(Removal::StoredTwice) || has(Removal::Repeat) || has(Removal::Overwritten) {
             ensure!(effect(rules, old)? == effect(rules, &new)?, "a history or an item would change");
         }
         Ok(())
@@ -96,10 +96,11 @@ fn effect(rules: &Rules, files: &[EventFile]) -> Result<u128> {
     let reading = rules.reading;
     for file in files {
         each_row(file, Wanted::All, |rows, row| {
-            Identity::of_row(rows, row)
-                .filter(|_| counts(rows, row))
-                .iter()
-                .for_each(|identity| _ = copies.note(identity));
+            if counts(rows, row)
+                && let Some(identity) = Identity::of_row(rows, row)
+            {
+                copies.note(&identity);
+            }
         })?;
     }
     let mut sum = 0u128;
@@ -112,8 +113,11 @@ fn effect(rules: &Rules, files: &[EventFile]) -> Result<u128> {
             }
             let what = hash_of((rows.name(row), rows.text(Column::EntityId, row), rows.text(Column::TargetId, row)));
             let is_change = rows.name(row).starts_with('$');
-            let of_item = (is_change && reading.compress_properties).then(|| rows.event(row).ok()).flatten();
-            if let Some(event) = of_item.filter(|event| reading.changes_item(event)) {
+            if is_change
+                && reading.compress_properties
+                && let Ok(event) = rows.event(row)
+                && reading.changes_item(&event)
+            {
                 states.entry(event.entity_id.clone()).or_default().apply(&event);
             } else if reading.remove_duplicates && !is_change {
                 let known = newest.entry(what).or_insert(rows.stamp(row));

@@ -35,7 +35,8 @@ impl Compaction<'_> {
                 impression_store::write(&store, kept)?;
             }
             kept.clear();
-            store.delete(old.drain(..).filter(|_| writes).map(|file| file.path.as_str()))
+            let old = std::mem::take(old);
+            if writes { store.delete(old.iter().map(|file| file.path.as_str())) } else { Ok(()) }
         };
         for file in &files {
             let is_merged = merges && file.size < SMALL_FILE_BYTES;
@@ -46,7 +47,8 @@ impl Compaction<'_> {
             let Some(mut shown) = skipped.pass_over(read)?.map(|parts| parts.concat()) else { continue };
             let removed = shown.extract_if(.., |shown| !shown.stands(erasures, reading, self.now)).count() as u64;
             if is_merged || removed > 0 {
-                outcome.impressions = (outcome.impressions.0 + 1, outcome.impressions.1 + removed);
+                outcome.impression_files_rewritten += 1;
+                outcome.impressions_removed += removed;
                 bytes += shown.iter().map(Impression::bytes).sum::<usize>() as u64;
                 kept.extend(shown);
                 old.push(file);

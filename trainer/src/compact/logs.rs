@@ -41,15 +41,17 @@ pub fn write_out_copied_log(store: &Store, temp_dir: &Path) -> Result<()> {
 pub fn wait_for_erased_events(folders: &[PathBuf], rules: &Rules) -> Result<Option<String>> {
     let started = Instant::now();
     let is_erased = |event: &Event| event.event != ERASE && !rules.erasures.stands(event, rules.reading);
-    for folder in folders.iter().filter(|_| !rules.erasures.is_empty()) {
-        while log::read_all(folder)?.iter().any(is_erased) {
-            if started.elapsed() > PATIENCE {
-                let folder = folder.display();
-                return Ok(Some(format!(
-                    "the log in {folder} still holds deleted events; POST /flush to its server, and compact again"
-                )));
+    if !rules.erasures.is_empty() {
+        for folder in folders.iter() {
+            while log::read_all(folder)?.iter().any(is_erased) {
+                if started.elapsed() > PATIENCE {
+                    let folder = folder.display();
+                    return Ok(Some(format!(
+                        "the log in {folder} still holds deleted events; POST /flush to its server, and compact again"
+                    )));
+                }
+                std::thread::sleep(LOOK_AGAIN);
             }
-            std::thread::sleep(LOOK_AGAIN);
         }
     }
     Ok(None)

@@ -1,8 +1,6 @@
 //! Finds the rows that a compaction removes because of another owner's, since that import can then not be undone.
 
-use super::rules::{
-    DELETED, OF_DELETED_USERS, OVERWRITTEN, REPEATS, Rules, STORED_TWICE, Selection, TOO_OLD, likeness,
-};
+use super::rules::{Removal, Rules, Selection, likeness};
 use crate::importing::records::Loss;
 use crate::importing::spans::Spans;
 use anyhow::Result;
@@ -27,41 +25,49 @@ pub struct Causes {
 fn deletions_of<'a>(rows: &EventRows<'a>, row: usize, rules: &Rules) -> Vec<(&'a str, i64)> {
     let is_merge = rows.name(row) == MERGE;
     let entity_type = if is_merge { "user" } else { rows.entity_type(row) };
-    let ids = [rows.text(Column::EntityId, row), rows.text(Column::TargetId, row).filter(|_| is_merge)];
+    let columns = if is_merge { &[Column::EntityId, Column::TargetId][..] } else { &[Column::EntityId] };
     let of = |id: &'a str| {
         let deletion = rules.erasures.deletion_for(rows.name(row), entity_type, id, rules.reading);
         let deletion = deletion.filter(|deletion| deletion.removes(rows.stamp(row)))?;
         Some((id, deletion.stamp.1))
     };
-    ids.into_iter().flatten().filter_map(of).collect()
+    columns.iter().filter_map(|&column| of(rows.text(column, row)?)).collect()
 }
 
 /// What a row has in common with those that it may make needless, each with the reason for their removal.
-fn shared_keys(rows: &EventRows, row: usize, rules: &Rules, is_kept: bool) -> Vec<(u128, &'static str)> {
+fn shared_keys(rows: &EventRows, row: usize, rules: &Rules, is_kept: bool) -> Vec<(u128, Removal)> {
     let reading = rules.reading;
     let mut keys = Vec::new();
     if let Some(identity) = Identity::of_row(rows, row) {
         let is_meant = |key: &u128| is_kept || *key == identity.key();
-        keys.extend(identity.keys().into_iter().filter(is_meant).map(|key| (key, STORED_TWICE)));
+        keys.extend(identity.keys().into_iter().filter(is_meant).map(|key| (key, Removal::StoredTwice)));
     }
     if !rows.name(row).starts_with('$') {
-        keys.extend(reading.remove_duplicates.then(|| (likeness(rows, row), REPEATS)));
+        if reading.remove_duplicates {
+            keys.push((likeness(rows, row), Removal::Repeat));
+        }
     } else if let Some(event) =
         rows.event(row).ok().filter(|event| reading.compress_properties && reading.changes_item(event))
     {
-        let key = |name: &str| (xxh3_128_with_seed(name.as_bytes(), xxh3_64(event.entity_id.as_bytes())), OVERWRITTEN);
+        let key = |name: &str| {
+            (xxh3_128_with_seed(name.as_bytes(), xxh3_64(event.entity_id.as_bytes())), Removal::Overwritten)
+        };
         keys.extend(event.properties.keys().map(|name| key(name)));
         // A `$delete` overwrites every property, and any `$set` overwrites one that only says that the item exists.
-        keys.extend((!is_kept || event.event == DELETE).then(|| key(DELETE)));
-        keys.extend((event.event == SET && (is_kept || event.properties.is_empty())).then(|| key(SET)));
+        if !is_kept || event.event == DELETE {
+            keys.push(key(DELETE));
+        }
+        if event.event == SET && (is_kept || event.properties.is_empty()) {
+            keys.push(key(SET));
+        }
     }
     keys
 }
 
-fn note(losses: &mut BTreeSet<Loss>, cause: &Owner, sufferer: &Owner, reason: &str) {
+fn note(losses: &mut BTreeSet<Loss>, cause: &Owner, sufferer: &Owner, reason: Removal) {
     // Rows of unknown owners may belong to different imports.
     if *cause != Owner::Nobody && (cause != sufferer || *cause == Owner::Unknown) {
-        losses.insert(Loss { caused_by: cause.clone(), suffered_by: sufferer.clone(), reason: reason.to_owned() });
+        losses.insert(Loss { caused_by: cause.clone(), suffered_by: sufferer.clone(), reason: reason.to_string() });
     }
 }
 
@@ -90,9 +96,9 @@ impl Causes {
                 }
                 let was_sent = || rows.name(row) == ERASE || rows.event(row).is_ok_and(|event| event.was_sent());
                 if rows.name(row) == MERGE {
-                    deletions_of(rows, row, rules)
-                        .into_iter()
-                        .for_each(|(_, arrival)| causes.carrying.add(owner, arrival));
+                    for (_, arrival) in deletions_of(rows, row, rules) {
+                        causes.carrying.add(owner, arrival);
+                    }
                 } else if *owner != Owner::Unknown || !was_sent() {
                     causes.deleting.add(owner, rows.stamp(row).1);
                 }
@@ -109,36 +115,48 @@ impl Causes {
         rules: &Rules,
         losses: &mut BTreeSet<Loss>,
     ) -> Result<()> {
-        if selection.removed.0.keys().all(|reason| *reason == TOO_OLD) {
+        if selection.removed.0.keys().all(|reason| *reason == Removal::TooOld) {
             return Ok(());
         }
         let owners = || files.iter().flat_map(|file| file.owners().all().chain([file.owners().of(0)]));
         let has_several_owners = !owners().all_equal() || owners().contains(&Owner::Unknown);
         // The owners of the rows that go for the sake of other rows, by what they share with those.
-        let mut needless = HashMap::<(u128, &str), Vec<Owner>>::default();
+        let mut needless = HashMap::<(u128, Removal), Vec<Owner>>::default();
         each_selected_row(files, selection, |rows, row, owner, is_kept| {
-            match (!is_kept).then(|| rules.reason_of_its_own(rows, row)) {
-                Some(Some(DELETED)) => {
+            if is_kept {
+                return;
+            }
+            match rules.reason_of_its_own(rows, row) {
+                Some(Removal::Deleted) => {
                     let erased_at = rules.erasures.erased_at(rows.text(Column::Id, row), rows.stamp(row).1);
                     let causes = erased_at.into_iter().flat_map(|arrival| self.deleting.owners_at(arrival));
-                    causes.for_each(|cause| note(losses, cause, owner, DELETED));
+                    causes.for_each(|cause| note(losses, cause, owner, Removal::Deleted));
                 }
-                Some(Some(OF_DELETED_USERS)) => {
+                Some(Removal::OfDeletedUser) => {
                     for (id, arrival) in deletions_of(rows, row, rules) {
-                        self.deleting.owners_at(arrival).for_each(|cause| note(losses, cause, owner, OF_DELETED_USERS));
+                        self.deleting
+                            .owners_at(arrival)
+                            .for_each(|cause| note(losses, cause, owner, Removal::OfDeletedUser));
                         // An inherited deletion is written down, and goes again only with the import that has made it.
                         let deleter = self.deleting.owners_at(arrival).next().unwrap_or(&Owner::Nobody);
-                        for cause in
-                            self.carrying.owners_at(arrival).filter(|_| rules.erasures.has_inherited_deletion(id))
-                        {
-                            note(losses, cause, if owner == cause { deleter } else { owner }, OF_DELETED_USERS);
+                        if rules.erasures.has_inherited_deletion(id) {
+                            for cause in self.carrying.owners_at(arrival) {
+                                note(
+                                    losses,
+                                    cause,
+                                    if owner == cause { deleter } else { owner },
+                                    Removal::OfDeletedUser,
+                                );
+                            }
                         }
                     }
                 }
-                Some(None) if has_several_owners => {
+                None if has_several_owners => {
                     for key in shared_keys(rows, row, rules, false) {
                         let owners = needless.entry(key).or_default();
-                        owners.extend((!owners.contains(owner)).then(|| owner.clone()));
+                        if !owners.contains(owner) {
+                            owners.push(owner.clone());
+                        }
                     }
                 }
                 _ => {}

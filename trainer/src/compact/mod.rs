@@ -12,6 +12,8 @@ mod losses;
 mod old_imports;
 mod plan;
 mod rules;
+#[cfg(test)]
+mod tests;
 mod turn;
 mod undo;
 
@@ -60,8 +62,8 @@ pub struct Outcome {
     pub warnings: Vec<String>,
     /// Says so if a running server still has deleted events in its log.
     pub waiting_log: Option<String>,
-    /// The files of impressions that were rewritten, and the impressions that went.
-    pub impressions: (u64, u64),
+    pub impression_files_rewritten: u64,
+    pub impressions_removed: u64,
 }
 
 impl Compaction<'_> {
@@ -201,7 +203,9 @@ impl Compaction<'_> {
             written.push((draft, rewrite.read_by.clone()));
         }
         Ledger::update(&self.store, |ledger| {
-            files.iter().for_each(|(rewrite, _)| ledger.forget_reader(&rewrite.files[0]));
+            for (rewrite, _) in files.iter() {
+                ledger.forget_reader(&rewrite.files[0]);
+            }
             note_readers(ledger, &written);
             Ok(())
         })?;
@@ -216,7 +220,7 @@ impl Compaction<'_> {
         staging.upload(&self.store, &format!("{run}-markers")).map(drop)
     }
 
-    /// Writes the rows to keep into new files, where `heir` gives each owner's rows theirs.
+    /// Writes the rows to keep into new files. `heir` maps a row's present owner to its owner in the new file.
     ///
     /// The `$` events get row groups of their own, so that those who look for them can skip the rest.
     fn merge(

@@ -3,7 +3,7 @@
 use crate::importing::records::Record;
 use anyhow::Result;
 use crossrec_events::{IMPORT_ID_LENGTH, Owner};
-use crossrec_import::own_id_hash;
+
 use crossrec_store::{Store, if_found};
 use foldhash::HashMap;
 use std::collections::BTreeSet;
@@ -79,6 +79,14 @@ impl<'a> OldImport<'a> {
                 && other.record.time > self.own.record.time
                 && Some(other.rows_found) < other.record.events
         };
-        self.others.iter().find(lacks_rows).filter(|_| !self.own.hashes.is_empty()).map(|other| other.record)
+        if self.own.hashes.is_empty() {
+            return None;
+        }
+        self.others.iter().find(lacks_rows).map(|other| other.record)
     }
+}
+
+/// The hash by which the first layout of `_imports` names a row that brought its own id.
+fn own_id_hash(id: &str, arrival: i64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64_with_seed(id.as_bytes(), arrival as u64)
 }

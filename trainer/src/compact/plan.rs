@@ -1,6 +1,6 @@
 //! Which files a compaction rewrites, and with which others.
 
-use super::rules::{Rules, TOO_OLD};
+use super::rules::{Removal, Rules};
 use anyhow::Result;
 use crossrec_base::error::describe;
 use crossrec_base::time::{DAY, Millis};
@@ -62,7 +62,7 @@ struct Candidate {
     info: FileInfo,
     memory: u64,
     /// A file without reasons would only be merged.
-    reasons: Vec<&'static str>,
+    reasons: Vec<String>,
 }
 
 /// The kept models, oldest first. They only spare servers some reading, so a damaged one is no reason to stop.
@@ -78,7 +78,8 @@ impl CompactionPlan {
             if_found(store.get(NOTES))?.and_then(|notes| serde_json::from_slice(&notes).ok()).unwrap_or_default();
         let settings = xxh3_64(&serde_json::to_vec(rules.reading)?);
         let mut notes = Notes { settings, erasures: rules.erasures.digest(), ..Notes::default() };
-        let noted: BTreeMap<_, _> = earlier.files.iter().filter(|_| earlier.settings == settings).cloned().collect();
+        let noted: BTreeMap<_, _> =
+            if earlier.settings == settings { earlier.files.iter().cloned().collect() } else { BTreeMap::new() };
         let models = models(config);
         let mut skipped = Skipped::default();
         let mut rewrites = Vec::new();
@@ -133,7 +134,7 @@ fn inspect(
     rules: &Rules,
     known: Option<Option<Millis>>,
     has_same_erasures: bool,
-) -> Result<(Vec<&'static str>, Option<Millis>)> {
+) -> Result<(Vec<String>, Option<Millis>)> {
     // Readers pass over what has aged out, so a file is rewritten for that alone at most once a day.
     let can_wait = known.is_some_and(|oldest| oldest.is_none_or(|oldest| Some(oldest + DAY) >= rules.window_start));
     let compare = known.is_none()
@@ -145,9 +146,15 @@ fn inspect(
     } else {
         let selection = rules.select(std::slice::from_ref(file), compare)?;
         let reasons = selection.removed.0.into_keys().collect_vec();
-        if can_wait && reasons == [TOO_OLD] { (Vec::new(), known.flatten()) } else { (reasons, selection.oldest) }
+        if can_wait && reasons == [Removal::TooOld] {
+            (Vec::new(), known.flatten())
+        } else {
+            (reasons.iter().map(Removal::to_string).collect(), selection.oldest)
+        }
     };
-    reasons.extend(file.has_old_layout().then_some(OLD_LAYOUT));
+    if file.has_old_layout() {
+        reasons.push(OLD_LAYOUT.to_owned());
+    }
     Ok((reasons, oldest))
 }
 
@@ -167,9 +174,9 @@ fn groups(mut candidates: Vec<Candidate>, memory: u64) -> Vec<Vec<Candidate>> {
     let mut used = 0;
     for candidate in candidates {
         used += candidate.memory;
-        match groups.last_mut().filter(|_| used <= memory) {
-            Some(group) => group.push(candidate),
-            None => {
+        match groups.last_mut() {
+            Some(group) if used <= memory => group.push(candidate),
+            _ => {
                 used = candidate.memory;
                 groups.push(vec![candidate]);
             }
@@ -189,5 +196,41 @@ fn rewrite_of(group: &[Candidate], in_place: bool, read_by: &Option<String>) -> 
         in_place,
         read_by: read_by.clone(),
         reasons: group.iter().map(reason).collect(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MEGABYTE: u64 = 1 << 20;
+
+    fn file(name: &str, size: u64, reasons: &[&str]) -> Candidate {
+        let info = FileInfo { path: name.into(), size, modified: 0 };
+        Candidate { info, memory: size, reasons: reasons.iter().map(ToString::to_string).collect() }
+    }
+
+    fn grouped(files: Vec<Candidate>, memory: u64) -> Vec<String> {
+        let names = |group: Vec<Candidate>| group.into_iter().map(|file| file.info.path).join(" ");
+        groups(files, memory).into_iter().map(names).collect()
+    }
+
+    #[test]
+    fn a_large_file_is_not_rewritten_to_take_in_a_few_tiny_ones() {
+        let files = vec![file("large", 8 * MEGABYTE, &[]), file("a", 900, &[]), file("b", 900, &[])];
+        assert_eq!(grouped(files, u64::MAX), ["a b"]);
+    }
+
+    #[test]
+    fn files_of_like_size_are_merged_as_far_as_memory_allows() {
+        let files = || ["a", "b", "c", "d", "e"].map(|name| file(name, MEGABYTE, &[])).into();
+        assert_eq!(grouped(files(), u64::MAX), ["a b c d e"]);
+        assert_eq!(grouped(files(), 2 * MEGABYTE), ["a b", "c d"]);
+    }
+
+    #[test]
+    fn a_lone_file_is_rewritten_only_if_it_has_rows_to_lose() {
+        assert!(grouped(vec![file("a", 900, &[])], u64::MAX).is_empty());
+        assert_eq!(grouped(vec![file("a", 99 * MEGABYTE, &["deleted"])], 1), ["a"]);
     }
 }

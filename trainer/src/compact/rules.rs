@@ -18,24 +18,43 @@ const BYTES_PER_ROW: u64 = 500;
 const MOST_ROWS_COMPARED: u64 = 4 << 20;
 /// Parsed properties take about this many times their size in a file, before compression.
 const BYTES_PER_PROPERTY_BYTE: u64 = 10;
-pub const TOO_OLD: &str = "older than eventWindow";
-pub const DELETED: &str = "deleted";
-pub const OF_DELETED_USERS: &str = "of deleted users";
-pub const STORED_TWICE: &str = "stored twice";
-pub const OVERWRITTEN: &str = "overwritten properties";
-pub const REPEATS: &str = "repeats";
+/// Why a row goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Removal {
+    Deleted,
+    OfDeletedUser,
+    TooOld,
+    Overwritten,
+    Repeat,
+    StoredTwice,
+}
+
+impl std::fmt::Display for Removal {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(match self {
+            Self::Deleted => "deleted",
+            Self::OfDeletedUser => "of deleted users",
+            Self::TooOld => "older than eventWindow",
+            Self::Overwritten => "overwritten properties",
+            Self::Repeat => "repeats",
+            Self::StoredTwice => "stored twice",
+        })
+    }
+}
 
 /// Counts of rows, by the reason.
 #[derive(Default)]
-pub struct Removed(pub BTreeMap<&'static str, u64>);
+pub struct Removed(pub BTreeMap<Removal, u64>);
 
 impl Removed {
     pub fn of_deleted_users(&self) -> u64 {
-        self.0.get(OF_DELETED_USERS).copied().unwrap_or(0)
+        self.0.get(&Removal::OfDeletedUser).copied().unwrap_or(0)
     }
 
     pub fn add(&mut self, other: &Self) {
-        other.0.iter().for_each(|(reason, rows)| *self.0.entry(reason).or_default() += rows);
+        for (reason, rows) in &other.0 {
+            *self.0.entry(*reason).or_default() += rows;
+        }
     }
 }
 
@@ -59,9 +78,9 @@ pub struct Selection {
     pub removes_markers: bool,
 }
 
-/// What tells a row from those that make it needless. Every reader passes over such rows, so they may also stay.
+/// What is known of the rows that make others needless. Every reader passes over a needless row, so it may also stay.
 #[derive(Default)]
-struct Others {
+struct Superseding {
     copies: Copies,
     /// `removeDuplicates` keeps the newest of each set of usage events that differ only in time and id.
     newest: HashMap<u128, Stamp>,
@@ -101,20 +120,20 @@ impl<'a> Rules<'a> {
     }
 
     /// Why the row goes, whatever the others are.
-    pub fn reason_of_its_own(&self, rows: &EventRows, row: usize) -> Option<&'static str> {
+    pub fn reason_of_its_own(&self, rows: &EventRows, row: usize) -> Option<Removal> {
         let name = rows.name(row);
         let stamp = rows.stamp(row);
         if name == ERASE {
             // It names its entity, and the user's `$delete` now does its job.
             let of_user = |id: &str| self.erasures.deletion_of(self.reading.plain_type(rows.entity_type(row)), id);
             let deletion = rows.text(Column::EntityId, row).and_then(of_user);
-            deletion.filter(|deletion| deletion.removes(stamp)).map(|_| OF_DELETED_USERS)
+            deletion.filter(|deletion| deletion.removes(stamp)).map(|_| Removal::OfDeletedUser)
         } else if self.erasures.row_is_deleted(rows, row) {
-            Some(DELETED)
+            Some(Removal::Deleted)
         } else if self.erasures.row_is_of_deleted_user(rows, row, self.reading) {
-            Some(OF_DELETED_USERS)
+            Some(Removal::OfDeletedUser)
         } else {
-            self.has_aged(rows, row).then_some(TOO_OLD)
+            self.has_aged(rows, row).then_some(Removal::TooOld)
         }
     }
 
@@ -126,41 +145,46 @@ impl<'a> Rules<'a> {
         rows.name(row) != ERASE && rows.fault(row).is_none() && self.reason_of_its_own(rows, row).is_none()
     }
 
-    fn others(&self, files: &[EventFile]) -> Result<Others> {
-        let mut others = Others::default();
+    fn others(&self, files: &[EventFile]) -> Result<Superseding> {
+        let mut others = Superseding::default();
         let reading = self.reading;
         for file in files.iter().filter(|file| file.has(Column::Id)) {
             each_row(file, Wanted::All, |rows, row| {
-                let identity = Identity::of_row(rows, row).filter(|_| self.is_comparable(rows, row));
-                identity.iter().for_each(|identity| _ = others.copies.note(identity));
+                if self.is_comparable(rows, row)
+                    && let Some(identity) = Identity::of_row(rows, row)
+                {
+                    others.copies.note(&identity);
+                }
             })?;
         }
         let wanted = if reading.remove_duplicates { Wanted::All } else { Wanted::Special };
-        for file in files.iter().filter(|_| reading.remove_duplicates || reading.compress_properties) {
-            each_row(file, wanted, |rows, row| {
-                let is_copy = Identity::of_row(rows, row).is_some_and(|identity| others.copies.is_copy(&identity));
-                if is_copy || !self.is_comparable(rows, row) {
-                    return;
-                }
-                if !rows.name(row).starts_with('$') {
-                    if reading.remove_duplicates {
-                        let known = others.newest.entry(likeness(rows, row)).or_insert(rows.stamp(row));
-                        *known = rows.stamp(row).max(*known);
+        if reading.remove_duplicates || reading.compress_properties {
+            for file in files {
+                each_row(file, wanted, |rows, row| {
+                    let is_copy = Identity::of_row(rows, row).is_some_and(|identity| others.copies.is_copy(&identity));
+                    if is_copy || !self.is_comparable(rows, row) {
+                        return;
                     }
-                } else if let Some(event) =
-                    rows.event(row).ok().filter(|event| reading.compress_properties && reading.changes_item(event))
-                {
-                    others.states.entry(event.entity_id.clone()).or_default().apply(&event);
-                }
-            })?;
+                    if !rows.name(row).starts_with('$') {
+                        if reading.remove_duplicates {
+                            let known = others.newest.entry(likeness(rows, row)).or_insert(rows.stamp(row));
+                            *known = rows.stamp(row).max(*known);
+                        }
+                    } else if let Some(event) =
+                        rows.event(row).ok().filter(|event| reading.compress_properties && reading.changes_item(event))
+                    {
+                        others.states.entry(event.entity_id.clone()).or_default().apply(&event);
+                    }
+                })?;
+            }
         }
         Ok(others)
     }
 
-    fn reason_among(&self, others: &mut Others, rows: &EventRows, row: usize) -> Option<&'static str> {
+    fn reason_among(&self, others: &mut Superseding, rows: &EventRows, row: usize) -> Option<Removal> {
         let name = rows.name(row);
         let stamp = rows.stamp(row);
-        let is_overwritten = |others: &Others| {
+        let is_overwritten = |others: &Superseding| {
             let state = rows.text(Column::EntityId, row).and_then(|item| others.states.get(item));
             self.reading.is_item_type(rows.entity_type(row))
                 && state.is_some_and(|state| !state.depends_on(stamp))
@@ -169,13 +193,13 @@ impl<'a> Rules<'a> {
         if name == ERASE || rows.fault(row).is_some() {
             None
         } else if Identity::of_row(rows, row).is_some_and(|identity| !others.copies.take(&identity)) {
-            Some(STORED_TWICE)
+            Some(Removal::StoredTwice)
         } else if [SET, UNSET].contains(&name) && is_overwritten(others) {
-            Some(OVERWRITTEN)
+            Some(Removal::Overwritten)
         } else if !others.newest.is_empty()
             && others.newest.get(&likeness(rows, row)).is_some_and(|&newest| stamp < newest)
         {
-            Some(REPEATS)
+            Some(Removal::Repeat)
         } else {
             None
         }
@@ -187,12 +211,13 @@ impl<'a> Rules<'a> {
     pub fn select(&self, files: &[EventFile], compare: bool) -> Result<Selection> {
         let are_ours = files.iter().all(EventFile::is_ours);
         let fits = files.iter().map(|file| self.bytes_for(file)).sum::<u64>() <= self.memory;
-        let mut others = (compare && fits && are_ours).then(|| self.others(files)).transpose()?;
+        let mut others = if compare && fits && are_ours { Some(self.others(files)?) } else { None };
         let mut selection = Selection::default();
         for file in files {
             let mut keep = BooleanBufferBuilder::new(0);
             each_row(file, Wanted::All, |rows, row| {
-                let own_reason = self.reason_of_its_own(rows, row).filter(|&reason| are_ours || reason != TOO_OLD);
+                let own_reason =
+                    self.reason_of_its_own(rows, row).filter(|&reason| are_ours || reason != Removal::TooOld);
                 let reason = own_reason.or_else(|| self.reason_among(others.as_mut()?, rows, row));
                 match reason {
                     Some(reason) => *selection.removed.0.entry(reason).or_default() += 1,

@@ -133,7 +133,9 @@ impl Compaction<'_> {
                 found.has_usage |= !name.starts_with('$');
                 found.has_item_changes |= name.starts_with('$') && reading.is_item_type(rows.entity_type(row));
                 found.has_markers |= is_marker;
-                found.deletions.extend((is_marker && [DELETE, ERASE].contains(&name)).then_some(arrival));
+                if is_marker && [DELETE, ERASE].contains(&name) {
+                    found.deletions.insert(arrival);
+                }
                 if name == MERGE && erasures.has_refusals() {
                     let refused = rows.event(row).ok().filter(|merge| erasures.has_refused(merge));
                     found.refusals.extend(refused.as_ref().map(Erasures::id_of_refusal));
@@ -144,7 +146,9 @@ impl Compaction<'_> {
                 }
                 Ok(())
             })?;
-            found.files.extend(is_rewritten.then(|| (info.clone(), keep.finish())));
+            if is_rewritten {
+                found.files.push((info.clone(), keep.finish()));
+            }
         }
         // Another import may hold the same merge, which must then stay refused.
         for (info, file) in open_each(&self.store, if found.refusals.is_empty() { &[] } else { files }) {
@@ -158,7 +162,9 @@ impl Compaction<'_> {
                 Ok(())
             })?;
         }
-        still_refused.iter().for_each(|id| _ = found.refusals.remove(id));
+        for id in still_refused.iter() {
+            found.refusals.remove(id);
+        }
         Ok(found)
     }
 
@@ -215,25 +221,28 @@ impl Compaction<'_> {
     fn drop_decisions(&self, files: &[FileInfo], found: &mut Found) -> Result<()> {
         let is_compacted = |file: &&FileInfo| RunKind::of(&file.path) == Some(RunKind::Compaction);
         let has_decided = !found.refusals.is_empty() || !found.deletions.is_empty();
-        for info in files.iter().filter(is_compacted).filter(|_| has_decided) {
-            let file = open(&self.store, std::slice::from_ref(info))?.remove(0);
-            let mut keep = BooleanBufferBuilder::new(0);
-            if file.row_groups(Wanted::Equal(Column::Event, ERASE)).is_empty() {
-                continue;
-            }
-            super::rules::each_row(&file, Wanted::All, |rows, row| {
-                let is_nameless = rows.name(row) == ERASE && rows.text(Column::EntityId, row) == Some("");
-                let goes = rows.text(Column::Id, row).filter(|_| is_nameless).is_some_and(|id| {
-                    found.refusals.contains(id)
-                        || (Erasures::states_deletion(id) && found.deletions.contains(&rows.stamp(row).1))
-                });
-                keep.append(!goes);
-            })?;
-            let keep = keep.finish();
-            match found.files.iter_mut().find(|(file, _)| file == info) {
-                Some((_, known)) => *known = &*known & &keep,
-                None if keep.count_set_bits() < keep.len() => found.files.push((info.clone(), keep)),
-                None => {}
+        if has_decided {
+            for info in files.iter().filter(is_compacted) {
+                let file = open(&self.store, std::slice::from_ref(info))?.remove(0);
+                let mut keep = BooleanBufferBuilder::new(0);
+                if file.row_groups(Wanted::Equal(Column::Event, ERASE)).is_empty() {
+                    continue;
+                }
+                super::rules::each_row(&file, Wanted::All, |rows, row| {
+                    let is_nameless = rows.name(row) == ERASE && rows.text(Column::EntityId, row) == Some("");
+                    let goes = is_nameless
+                        && rows.text(Column::Id, row).is_some_and(|id| {
+                            found.refusals.contains(id)
+                                || (Erasures::states_deletion(id) && found.deletions.contains(&rows.stamp(row).1))
+                        });
+                    keep.append(!goes);
+                })?;
+                let keep = keep.finish();
+                match found.files.iter_mut().find(|(file, _)| file == info) {
+                    Some((_, known)) => *known = &*known & &keep,
+                    None if keep.count_set_bits() < keep.len() => found.files.push((info.clone(), keep)),
+                    None => {}
+                }
             }
         }
         Ok(())
@@ -250,8 +259,9 @@ impl Compaction<'_> {
                 })?;
             }
             // A marker that deletes nothing still makes servers read its entity's events again.
-            let refreshed = found.entities.iter().filter(|_| found.entities.len() <= MOST_REFRESHED).cloned();
-            let refreshing = refreshed.map(|(entity_type, entity_id)| Event {
+            let refreshed =
+                if found.entities.len() <= MOST_REFRESHED { found.entities.clone() } else { Default::default() };
+            let refreshing = refreshed.into_iter().map(|(entity_type, entity_id)| Event {
                 event: ERASE.into(),
                 entity_type,
                 entity_id,
@@ -263,7 +273,11 @@ impl Compaction<'_> {
             // The merges that lost to this import's must not take their place.
             let is_others = |row: &Event| row.id.as_ref().is_some_and(|id| !found.refusals.contains(id));
             let decisions = erasures.rows_for_refusals().filter(is_others).chain([Erasures::row_for_replay(run)]);
-            self.write_markers(run, refreshing.chain(decisions.filter(|_| found.has_markers)))?;
+            if found.has_markers {
+                self.write_markers(run, refreshing.chain(decisions))?;
+            } else {
+                self.write_markers(run, refreshing)?;
+            }
             Ok(|ledger: &mut Ledger| {
                 for file in found.files.iter().map(|(file, _)| file).chain(&record.file) {
                     ledger.retire(file);

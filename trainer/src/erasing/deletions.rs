@@ -34,7 +34,9 @@ impl Sightings {
         if !name.starts_with('$') && !self.acting_types.contains(entity_type) {
             self.acting_types.insert(entity_type.to_owned());
         }
-        if let Some(types) = self.types_by_id.get_mut(id).filter(|_| name != DELETE) {
+        if let Some(types) = self.types_by_id.get_mut(id)
+            && name != DELETE
+        {
             types.insert(entity_type.to_owned());
         }
     }
@@ -60,7 +62,9 @@ impl Persons {
             let ids_of = |id: &String| [&merges.all_ids(id)[..], std::slice::from_ref(id)].concat();
             let types_by_id = given.iter().flat_map(ids_of).map(|id| (id, BTreeSet::new())).collect();
             let mut seen = Sightings { types_by_id, ..Sightings::default() };
-            logged.iter().for_each(|event| seen.note(&event.event, &event.entity_type, &event.entity_id));
+            for event in logged.iter() {
+                seen.note(&event.event, &event.entity_type, &event.entity_id);
+            }
             let columns = [Column::Event, Column::EntityType, Column::EntityId];
             Reader::new(store, &listing.files).each_batch(&columns, Wanted::All, |rows, length| {
                 for row in 0..length {

@@ -1,7 +1,7 @@
 //! Judges a page beside its strongest plain baseline, on the same cases.
 
-use crossrec_schemas::models::pages::Measure;
-use itertools::Itertools;
+use crossrec_schemas::models::mean::Mean;
+
 use serde::Serialize;
 
 /// With fewer cases, no difference counts as clear.
@@ -18,6 +18,8 @@ pub struct Comparison {
     pub cases: Vec<Vec<f64>>,
     /// The item that is in the top four of most pages, with its share of them.
     pub most_shown: Option<(String, f64)>,
+    /// What the measure means, if the report does not say that elsewhere.
+    pub explanation: &'static str,
 }
 
 #[derive(Clone, Copy, Serialize)]
@@ -43,6 +45,8 @@ pub struct PageOutcome {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub most_shown: Option<serde_json::Value>,
     pub sentence: String,
+    #[serde(skip)]
+    pub explanation: &'static str,
 }
 
 #[derive(Serialize)]
@@ -67,6 +71,7 @@ impl Comparison {
             baselines: baselines.iter().map(ToString::to_string).collect(),
             cases,
             most_shown: None,
+            explanation: "",
         }
     }
 
@@ -80,14 +85,13 @@ impl Comparison {
     }
 
     pub fn outcome(&self) -> PageOutcome {
-        let mean = |at: usize| Measure::of(&self.cases.iter().map(|case| case[at]).collect_vec()).value;
+        let mean = |at: usize| Mean::of(self.cases.iter().map(|case| case[at])).value;
         let strongest = (1..=self.baselines.len()).rev().max_by(|&a, &b| mean(a).total_cmp(&mean(b))).unwrap_or(0);
         let model = mean(0);
         let baseline = mean(strongest);
         let name = &self.baselines[strongest - 1];
         let cases = self.cases.len();
-        let Measure { value, standard_error, .. } =
-            Measure::of(&self.cases.iter().map(|case| case[0] - case[strongest]).collect_vec());
+        let Mean { value, standard_error, .. } = Mean::of(self.cases.iter().map(|case| case[0] - case[strongest]));
         // This is close to Student's t, which widens the interval for few cases.
         let freedom = cases.saturating_sub(1).max(1) as f64;
         let margin = (1.96 + 2.4 / freedom + 3.5 / freedom.powi(2)) * standard_error;
@@ -118,6 +122,7 @@ impl Comparison {
             },
             page,
             measure: measure.clone(),
+            explanation: self.explanation,
             cases,
             model,
             baseline_name: name.clone(),

@@ -17,15 +17,33 @@ use itertools::Itertools;
 
 pub type ActionsByUser = HashMap<String, Vec<Action<'static>>>;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum GivenAs {
+    /// The events are to be predicted. Rows that name no event are primary events.
+    Test,
+    /// The events join the users' histories after training.
+    Later,
+}
+
+impl GivenAs {
+    fn flag(self) -> &'static str {
+        match self {
+            Self::Test => "--test",
+            Self::Later => "--later",
+        }
+    }
+}
+
 /// Returns a store with the events of `given`. That is `scratch`, unless `given` is a folder of Parquet events.
 pub fn open(
-    flag: &str,
+    purpose: GivenAs,
     given: &str,
     args: &EvalArgs,
     config: &Config,
     resources: &Resources,
     scratch: Store,
 ) -> Result<Store> {
+    let flag = purpose.flag();
     let place = Store::open_argument(given)?;
     require!(
         !lies_within(place.location(), &config.events_location)
@@ -44,7 +62,9 @@ pub fn open(
         }
         let bad_rows = crossrec_import::BadRows::new(args.skip_bad_rows, SKIPPING_BY_FLAG, &resources.temp_dir)?;
         let mut import = Import::new(config, &scratch, &args.read, bad_rows, resources)?;
-        import.default_event = Some(config.params.reading.kinds[0].as_str()).filter(|_| flag == "--test");
+        if purpose == GivenAs::Test {
+            import.default_event = Some(&config.params.reading.kinds[0]);
+        }
         inputs.iter().try_for_each(|input| import.add(input).map(drop))?;
         require!(!import.by_name.is_empty(), "{}", import.why_nothing("events"));
         import.commit().map(|()| scratch.clone())
@@ -59,7 +79,7 @@ pub fn actions(store: &Store, reading: &Reading, merges: &Erasures) -> Result<Ac
         let (time, arrival) = event.stamp();
         let rating = reading.rating(&event.event, |name| event.properties.get(name).cloned());
         if let (Some(kind), Some(target), Some(rating)) = (reading.kind_of(&event.event), event.target_id, rating) {
-            users.entry(merges.person(&event.entity_id).to_owned()).or_default().push(Action {
+            users.entry(merges.person(&event.entity_id).into_owned()).or_default().push(Action {
                 kind,
                 target: target.into(),
                 time,

@@ -1,6 +1,7 @@
 //! Ranking metrics at k, averaged over users.
 
 use crossrec_kernel::ndcg::ndcg;
+use crossrec_schemas::models::mean::{Mean, RunningMean};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -61,28 +62,25 @@ pub struct Estimate {
     pub margin: f64,
 }
 
+/// Each metric's mean over the users, in the order of [`Metric::ALL`].
 #[derive(Debug, Clone, Default)]
-pub struct Mean {
-    pub users: u64,
-    sums: [f64; 5],
-    squares: [f64; 5],
-}
+pub struct MetricMeans([RunningMean; 5]);
 
-impl Mean {
+impl MetricMeans {
     pub fn add(&mut self, metrics: [f64; 5]) {
-        self.users += 1;
-        for (at, value) in metrics.into_iter().enumerate() {
-            self.sums[at] += value;
-            self.squares[at] += value * value;
+        for (mean, value) in self.0.iter_mut().zip(metrics) {
+            mean.add(value);
         }
+    }
+
+    pub fn users(&self) -> u64 {
+        self.0[0].mean().cases
     }
 
     /// The mean with its 95% interval, by the normal approximation. One user says nothing about the spread.
     pub fn estimate(&self, metric: Metric) -> Estimate {
-        let users = self.users.max(1) as f64;
-        let value = self.sums[metric as usize] / users;
-        let spread = (self.squares[metric as usize] - users * value * value).max(0.0);
-        let margin = if self.users > 1 { Z_95 * (spread / (users - 1.0) / users).sqrt() } else { 1.0 };
+        let Mean { value, standard_error, cases } = self.0[metric as usize].mean();
+        let margin = if cases > 1 { Z_95 * standard_error } else { 1.0 };
         Estimate { value, low: (value - margin).max(0.0), high: (value + margin).min(1.0), margin }
     }
 }
@@ -111,7 +109,7 @@ mod tests {
 
     #[test]
     fn the_interval_is_two_standard_errors_wide_on_each_side() {
-        let mut mean = Mean::default();
+        let mut mean = MetricMeans::default();
         (0..100).for_each(|user| mean.add([f64::from(user % 2); 5]));
         let estimate = mean.estimate(Metric::HitRate);
         assert_eq!(estimate.value, 0.5);

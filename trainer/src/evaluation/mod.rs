@@ -17,7 +17,7 @@ use comparison::{Comparison, PageOutcome};
 use crossrec_base::terminal;
 use crossrec_base::time::{self, Millis};
 use scoring::Scores;
-pub use scoring::{Depth, Outcome};
+pub use scoring::{Depth, LineKind, Outcome};
 use serde::Serialize;
 use std::path::PathBuf;
 use trials::{Holdout, Trials};
@@ -162,7 +162,9 @@ impl Trials<'_> {
             new_users += trial.new_users;
             scores.add(&trial, self.args, self.query, &self.others, depth)?;
             if depth == Depth::Full && self.query == QueryKind::User && self.args.placement.is_none() {
-                pages::compare(&trial, self.args)?.into_iter().for_each(|page| page.add_to(&mut other_pages));
+                for page in pages::compare(&trial, self.args)? {
+                    page.add_to(&mut other_pages);
+                }
             }
         }
         let held_out =

@@ -1,7 +1,7 @@
 //! Asks the ranker and the baselines for each test user's list, and scores the lists.
 
 use super::comparison::Comparison;
-use super::metrics::{self, Estimate, Mean, Metric};
+use super::metrics::{self, Estimate, Metric, MetricMeans};
 use super::other_methods::OtherMethod;
 use super::trials::Trial;
 use super::{EvalArgs, QueryKind};
@@ -48,25 +48,41 @@ enum Line {
     Without(usize, String),
 }
 
+/// What a line of the results is about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum LineKind {
+    Model,
+    /// A method of `--others`.
+    Other,
+    Baseline,
+    /// A view of the model's own lists.
+    Part,
+}
+
 impl Line {
-    fn kind(&self) -> &'static str {
+    fn kind(&self) -> LineKind {
         match self {
-            Self::Model => "model",
-            Self::Other(..) => "other",
-            _ if *self <= Self::OwnSecondary => "baseline",
-            _ => "part",
+            Self::Model => LineKind::Model,
+            Self::Other(..) => LineKind::Other,
+            Self::Popular | Self::RecentBestsellers | Self::SameRules | Self::OwnFrequent | Self::OwnSecondary => {
+                LineKind::Baseline
+            }
+            Self::New | Self::Repeated | Self::Seen | Self::Unseen | Self::Only(..) | Self::Without(..) => {
+                LineKind::Part
+            }
         }
     }
 
-    fn name(&self) -> String {
+    fn label(&self) -> String {
         match self {
             Self::Model => "model".into(),
             Self::Other(_, name) => name.clone(),
-            Self::Popular => "baseline: popular".into(),
-            Self::OwnSecondary => "baseline: own secondary targets".into(),
-            Self::RecentBestsellers => "baseline: recent bestsellers".into(),
-            Self::OwnFrequent => "baseline: own most frequent".into(),
-            Self::SameRules => "baseline: bestsellers by the same rules".into(),
+            Self::Popular => "popular".into(),
+            Self::OwnSecondary => "own secondary targets".into(),
+            Self::RecentBestsellers => "recent bestsellers".into(),
+            Self::OwnFrequent => "own most frequent".into(),
+            Self::SameRules => "bestsellers by the same rules".into(),
             Self::New => "new items".into(),
             Self::Repeated => "repeated items".into(),
             Self::Seen => "seen items".into(),
@@ -75,14 +91,20 @@ impl Line {
             Self::Without(_, event) => format!("without {event}"),
         }
     }
+
+    /// The label as a table shows it.
+    fn name(&self) -> String {
+        if self.kind() == LineKind::Baseline { format!("baseline: {}", self.label()) } else { self.label() }
+    }
 }
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Outcome {
     pub name: String,
-    /// This is `model`, `other`, `baseline`, or `part` for a view of the model's own lists.
-    pub kind: &'static str,
+    #[serde(skip)]
+    pub label: String,
+    pub kind: LineKind,
     pub users: u64,
     pub map: Estimate,
     pub ndcg: Estimate,
@@ -101,7 +123,7 @@ impl Outcome {
 
 #[derive(Default)]
 pub struct Scores {
-    lines: std::collections::BTreeMap<Line, (Mean, HashSet<String>)>,
+    lines: std::collections::BTreeMap<Line, (MetricMeans, HashSet<String>)>,
     catalogue: usize,
     /// Each user's NDCG for the model, and then for each other method and each baseline.
     paired: Vec<Vec<f64>>,
@@ -124,17 +146,17 @@ impl Scores {
             Judge { trial, args, query, others, depth, places, catalogue: trial.ranker.catalog.present().collect() };
         self.catalogue = self.catalogue.max(judge.catalogue.len());
         for cases in trial.cases.chunks(USERS_PER_ROUND) {
-            let verdicts: Vec<_> = cases.par_iter().map(|case| judge.user(case)).collect::<Result<_>>()?;
-            let ndcg = |of_user: &Vec<Verdict>| {
+            let lists: Vec<_> = cases.par_iter().map(|case| judge.user(case)).collect::<Result<_>>()?;
+            let ndcg = |of_user: &Vec<ScoredList>| {
                 let compared = of_user
                     .iter()
-                    .filter(|verdict| verdict.0 <= Line::OwnSecondary)
-                    .sorted_by_key(|verdict| &verdict.0);
-                compared.map(|verdict| verdict.1[Metric::Ndcg as usize]).collect_vec()
+                    .filter(|scored| scored.line.kind() != LineKind::Part)
+                    .sorted_by_key(|scored| &scored.line);
+                compared.map(|scored| scored.metrics[Metric::Ndcg as usize]).collect_vec()
             };
-            self.paired.extend(verdicts.iter().map(ndcg).filter(|values| values.len() > 1));
-            for (line, metrics, list) in verdicts.into_iter().flatten() {
-                if line.kind() == "other" && list.is_empty() {
+            self.paired.extend(lists.iter().map(ndcg).filter(|values| values.len() > 1));
+            for ScoredList { line, metrics, items: list } in lists.into_iter().flatten() {
+                if line.kind() == LineKind::Other && list.is_empty() {
                     *self.without_list.entry(line.name()).or_default() += 1;
                 }
                 let (mean, shown) = self.lines.entry(line).or_default();
@@ -146,14 +168,15 @@ impl Scores {
     }
 
     pub fn outcomes(&self) -> Vec<Outcome> {
-        let outcome = |(line, (mean, shown)): (&Line, &(Mean, HashSet<String>))| {
+        let outcome = |(line, (mean, shown)): (&Line, &(MetricMeans, HashSet<String>))| {
             let [map, ndcg, recall, precision, hit_rate] = Metric::ALL.map(|metric| mean.estimate(metric));
             let coverage = (![Line::New, Line::Repeated, Line::Seen, Line::Unseen].contains(line))
                 .then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
             Outcome {
                 name: line.name(),
+                label: line.label(),
                 kind: line.kind(),
-                users: mean.users,
+                users: mean.users(),
                 map,
                 ndcg,
                 recall,
@@ -162,9 +185,9 @@ impl Scores {
                 coverage,
             }
         };
-        let figures = |mean: &Mean| (mean.users, Metric::ALL.map(|metric| mean.estimate(metric).value));
+        let figures = |mean: &MetricMeans| (mean.users(), Metric::ALL.map(|metric| mean.estimate(metric).value));
         // Without secondary events, the items that a user has seen are just those that they have had.
-        let repeats_another = |line: &Line, mean: &Mean| {
+        let repeats_another = |line: &Line, mean: &MetricMeans| {
             [Line::Seen, Line::Unseen].contains(line)
                 && [Line::Model, Line::New, Line::Repeated]
                     .iter()
@@ -184,12 +207,12 @@ impl Scores {
 
     /// The main list beside its baselines.
     pub fn comparison(&self, page: &'static str, k: u16) -> Comparison {
-        let name = |line: &Line| line.name().strip_prefix("baseline: ").map(|name| format!("the baseline \"{name}\""));
-        self.beside(page, k, |line| name(line).filter(|_| line.kind() == "baseline"))
+        let name = |line: &Line| format!("the baseline \"{}\"", line.label());
+        self.beside(page, k, |line| (line.kind() == LineKind::Baseline).then(|| name(line)))
     }
 
     pub fn beside_others(&self, page: &'static str, k: u16) -> Vec<Comparison> {
-        let others = self.lines.keys().filter(|line| line.kind() == "other");
+        let others = self.lines.keys().filter(|line| line.kind() == LineKind::Other);
         others.map(|other| self.beside(page, k, |line| (line == other).then(|| format!("{:?}", line.name())))).collect()
     }
 
@@ -211,10 +234,15 @@ struct Judge<'a> {
     catalogue: Vec<u32>,
 }
 
-type Verdict = (Line, [f64; 5], Vec<String>);
+/// One line's list for one user.
+struct ScoredList {
+    line: Line,
+    metrics: [f64; 5],
+    items: Vec<String>,
+}
 
 impl Judge<'_> {
-    fn user(&self, case: &HeldOut) -> Result<Vec<Verdict>> {
+    fn user(&self, case: &HeldOut) -> Result<Vec<ScoredList>> {
         let ranker = &self.trial.ranker;
         let k = usize::from(self.args.k);
         let params = &ranker.config.params;
@@ -243,15 +271,14 @@ impl Judge<'_> {
         let score = |list: &[String], relevant: &HashSet<&str>| {
             metrics::of_user(list.iter().map(|item| relevant.contains(item.as_str())), relevant.len(), k)
         };
-        let verdict = |line: Line, list: Vec<String>| (line, score(&list, &relevant), list);
-        let mut verdicts = vec![verdict(Line::Model, ask(&query)?)];
+        let scored = |line: Line, items: Vec<String>| ScoredList { line, metrics: score(&items, &relevant), items };
+        let mut lists = vec![scored(Line::Model, ask(&query)?)];
         if self.depth == Depth::ModelOnly {
-            return Ok(verdicts);
+            return Ok(lists);
         }
-        let of_other = |(at, other): (usize, &OtherMethod)| {
-            verdict(Line::Other(at, other.name.clone()), other.list(&case.user, k))
-        };
-        verdicts.extend(self.others.iter().enumerate().map(of_other));
+        let of_other =
+            |(at, other): (usize, &OtherMethod)| scored(Line::Other(at, other.name.clone()), other.list(&case.user, k));
+        lists.extend(self.others.iter().enumerate().map(of_other));
         let offered = query.iids.as_ref().map(|ids| ids.iter().map(|id| id.0.clone()).collect_vec());
         let in_order = |list: &[String], places: &HashMap<&str, usize>| match &offered {
             Some(ids) => {
@@ -260,13 +287,13 @@ impl Judge<'_> {
             None => list.iter().filter(|item| !hidden.contains(item.as_str())).take(k).cloned().collect_vec(),
         };
         let bestsellers = in_order(&self.trial.recent_bestsellers, &self.places[1]);
-        verdicts.push(verdict(Line::Popular, in_order(&self.trial.popular, &self.places[0])));
-        verdicts.push(verdict(Line::RecentBestsellers, bestsellers.clone()));
+        lists.push(scored(Line::Popular, in_order(&self.trial.popular, &self.places[0])));
+        lists.push(scored(Line::RecentBestsellers, bestsellers.clone()));
         if self.args.placement.is_some() {
             let mut plain = query.clone();
             plain.user_bias = Some(0.0);
             plain.item_bias = Some(0.0);
-            verdicts.push(verdict(Line::SameRules, ask(&plain)?));
+            lists.push(scored(Line::SameRules, ask(&plain)?));
         }
         let indicators = &params.reading.kinds[..params.indicators.len()];
         let on_items = || history.iter().filter(|action| ranker.model.targets_are_items(action.kind));
@@ -282,7 +309,7 @@ impl Judge<'_> {
                     .map_or_else(|| ranker.catalog.number(item).is_some(), |ids| ids.iter().any(|id| id == **item))
         };
         if indicators.len() > 1 {
-            verdicts.push(verdict(
+            lists.push(scored(
                 Line::OwnSecondary,
                 secondary.iter().filter(may_show).take(k).map(ToString::to_string).collect(),
             ));
@@ -295,22 +322,22 @@ impl Judge<'_> {
             let steps = own().counts();
             let frequent = own().unique().sorted_by_key(|item| std::cmp::Reverse(steps[item])).collect_vec();
             let list = frequent.iter().filter(may_show).map(ToString::to_string).chain(bestsellers);
-            verdicts.push(verdict(Line::OwnFrequent, list.unique().take(k).collect()));
+            lists.push(scored(Line::OwnFrequent, list.unique().take(k).collect()));
             let (repeated, new) = relevant.iter().copied().partition(|item| steps.contains_key(item));
             parts.extend([(Line::New, new), (Line::Repeated, repeated)]);
         }
         for (line, part) in parts.into_iter().filter(|(_, part)| !part.is_empty()) {
-            verdicts.push((line, score(&verdicts[0].2, &part), Vec::new()));
+            lists.push(ScoredList { line, metrics: score(&lists[0].items, &part), items: Vec::new() });
         }
-        for (kind, name) in
-            indicators.iter().enumerate().filter(|_| indicators.len() > 1 && self.query != QueryKind::Item)
-        {
-            query.event_names = Some(vec![name.clone()]);
-            verdicts.push(verdict(Line::Only(kind, name.clone()), ask(&query)?));
-            query.event_names = Some(indicators.iter().filter(|other| *other != name).cloned().collect());
-            verdicts.push(verdict(Line::Without(kind, name.clone()), ask(&query)?));
+        if indicators.len() > 1 && self.query != QueryKind::Item {
+            for (kind, name) in indicators.iter().enumerate() {
+                query.event_names = Some(vec![name.clone()]);
+                lists.push(scored(Line::Only(kind, name.clone()), ask(&query)?));
+                query.event_names = Some(indicators.iter().filter(|other| *other != name).cloned().collect());
+                lists.push(scored(Line::Without(kind, name.clone()), ask(&query)?));
+            }
         }
-        Ok(verdicts)
+        Ok(lists)
     }
 
     /// Adds the user, the item or the list to the query. Returns `None` if the user cannot be tested.

@@ -1,5 +1,6 @@
 //! Trains throw-away models, and finds what each one should predict.
 
+use super::given_events::GivenAs;
 use super::other_methods::{self, OtherMethod};
 use super::scratch::Scratch;
 use super::{EvalArgs, QueryKind, SplitKind, given_events, overlap};
@@ -13,7 +14,7 @@ use crossrec_base::time::Millis;
 use crossrec_base::{bad_input, require};
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_kernel::sampling::{hash_id, mix};
-use crossrec_ranker::request::Request;
+use crossrec_ranker::Request;
 use crossrec_ranker::{Action, Ranker};
 use crossrec_schemas::configuration::Config;
 use crossrec_schemas::queries::Query;
@@ -69,7 +70,7 @@ impl Trial {
     /// The first `k` items of the answer to a query.
     pub fn ask(&self, mut query: Query, history: Vec<Action>, k: usize) -> Result<Vec<String>> {
         query.num = Some(Count(k));
-        let results = self.ranker.respond(&mut Request::new(&self.ranker, &query, history, self.now))?;
+        let results = self.ranker.respond(&mut Request::new(&self.ranker.config, &query, history, self.now))?;
         Ok(results.items().into_iter().take(k).map(str::to_owned).collect())
     }
 }
@@ -113,12 +114,12 @@ impl<'a> Trials<'a> {
         require!(!args.read.properties, "--test takes events, so leave --properties out");
         let resolved = resources.resolve()?;
         let workspace = Workspace::create(&resources.resolve()?.temp_dir)?;
-        let open = |flag: &str, given: &Option<String>| {
-            let store = |given| given_events::open(flag, given, args, config, &resolved, workspace.store(&flag[2..])?);
+        let open = |purpose: GivenAs, folder: &str, given: &Option<String>| {
+            let store = |given| given_events::open(purpose, given, args, config, &resolved, workspace.store(folder)?);
             given.as_deref().map(store).transpose()
         };
-        let test = open("--test", &args.test)?;
-        let later = open("--later", &args.later)?;
+        let test = open(GivenAs::Test, "test", &args.test)?;
+        let later = open(GivenAs::Later, "later", &args.later)?;
         let strictness = if args.force { Strictness::Forced } else { Strictness::Usual { current: None } };
         Ok(Self {
             args,
@@ -202,15 +203,15 @@ impl<'a> Trials<'a> {
         if let Some(store) = &self.later {
             later = given_events::actions(store, reading, merges)?;
         }
-        let mut held_out = match self.test.as_ref().filter(|_| holdout.folder.is_some()) {
-            Some(store) => {
+        let mut held_out = match &self.test {
+            Some(store) if holdout.folder.is_some() => {
                 let test = given_events::actions(store, reading, merges)?;
                 if !self.args.force {
                     overlap::refuse_known_rows(&test, &ranker.model, &later)?;
                 }
                 given_events::held_out(test)
             }
-            None => HeldOut::read_all(&built.sampled.held_out_files)?,
+            _ => HeldOut::read_all(&built.sampled.held_out_files)?,
         };
         // A fixed order also keeps the sums, and so the last digits, the same on every run.
         held_out.sort_by_cached_key(|case| hash_id(case.user.as_bytes(), 0));

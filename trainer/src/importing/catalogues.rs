@@ -45,10 +45,12 @@ impl Import<'_> {
             let id = item.id.clone();
             let names = Vec::from_iter(item.properties.iter().filter(is_given).map(|(name, _)| name.clone()));
             differences.add(item, &mut states, sync);
-            names.iter().for_each(|name| rely_on(states[&id].written_at(name)));
-            rely_on(
-                states[&id].presence_written_at().filter(|_| names.iter().all(|name| states[&id].get(name).is_none())),
-            );
+            for name in names.iter() {
+                rely_on(states[&id].written_at(name));
+            }
+            if names.iter().all(|name| states[&id].get(name).is_none()) {
+                rely_on(states[&id].presence_written_at());
+            }
             self.stage(differences.events.drain(..))?;
         }
         states
@@ -92,7 +94,9 @@ impl Import<'_> {
         for mut event in changes {
             *self.by_name.entry(event.event.clone()).or_default() += 1;
             event.id = Some(format!("{}-{}", self.record.id(), self.by_name.values().sum::<u64>()));
-            self.examples.extend((self.examples.len() < EXAMPLES).then(|| event.to_json().to_string()));
+            if self.examples.len() < EXAMPLES {
+                self.examples.push(event.to_json().to_string());
+            }
             self.staging.add(event)?;
         }
         Ok(())

@@ -288,7 +288,9 @@ impl Visitor for Import<'_> {
             };
         }
         self.take_examples(&events.batch)?;
-        events.by_name.into_iter().for_each(|(name, events)| *self.by_name.entry(name).or_default() += events);
+        for (name, events) in events.by_name {
+            *self.by_name.entry(name).or_default() += events;
+        }
         self.overlap.add(&events.contents);
         match events.encoded {
             Some(group) => self.staging.add_encoded(group),
@@ -307,7 +309,7 @@ impl Visitor for Import<'_> {
     }
 
     fn doubt(&mut self, doubt: Doubt) {
-        terminal::warn([format!("{}: {}", self.file, doubt.message)]);
+        terminal::warn([format!("{}: {}", self.file, doubt.message())]);
     }
 
     fn roles(&mut self, roles: Roles) {

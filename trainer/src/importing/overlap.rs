@@ -25,7 +25,9 @@ impl Overlap {
     pub fn add(&mut self, contents: &[(u64, Millis)]) {
         for &(hash, time) in contents {
             self.span.add(Some(time));
-            self.hashes.extend((hash.leading_zeros() >= self.halvings).then_some(hash));
+            if hash.leading_zeros() >= self.halvings {
+                self.hashes.push(hash);
+            }
         }
         while self.hashes.len() > MOST_HASHES {
             self.halvings += 1;

@@ -124,7 +124,9 @@ impl Record {
             if !record.id().is_empty()
                 && record.fingerprints.iter().all(|fingerprint| unexplained.contains(fingerprint))
             {
-                record.fingerprints.iter().for_each(|fingerprint| _ = unexplained.remove(fingerprint));
+                for fingerprint in &record.fingerprints {
+                    unexplained.remove(fingerprint);
+                }
                 records.push(record);
             }
         }

@@ -122,10 +122,14 @@ impl<'a> Sieve<'a> {
         let mut ids = self.window.as_ref().map(|window| window.ids(batch.num_rows()));
         for row in 0..batch.num_rows() {
             let content = content_of(&rows, row);
-            let key = rows.text(Column::Id, row).filter(|_| ids.is_some());
+            let key = if ids.is_some() { rows.text(Column::Id, row) } else { None };
             let key = key.map(|key| xxh3_64_with_seed(key.as_bytes(), 0));
-            key.into_iter().for_each(|key| self.keys.get_or_insert_with(HashFilter::new).add(key));
-            ids.iter_mut().for_each(|ids| ids.add(self.rows + row, key.unwrap_or(content)));
+            if let Some(key) = key {
+                self.keys.get_or_insert_with(HashFilter::new).add(key);
+            }
+            for ids in ids.iter_mut() {
+                ids.add(self.rows + row, key.unwrap_or(content));
+            }
             self.groups.add(Entry::new(key.unwrap_or(content), self.part, self.rows + row, content))?;
             self.span.add(rows.time(row));
         }
@@ -150,7 +154,9 @@ impl<'a> Sieve<'a> {
                 if !is_within {
                     let has_moved =
                         keys.is_some_and(|keys| keys.may_hold(group)) && !erasures.row_is_deleted(rows, row);
-                    entries.extend(has_moved.then(|| Entry::new(group, STORED_AT_START, first + row, 0)));
+                    if has_moved {
+                        entries.push(Entry::new(group, STORED_AT_START, first + row, 0));
+                    }
                 } else if erasures.row_stands(rows, row, reading) {
                     let is_at_start = window.since.is_some() && rows.time(row) == window.since;
                     let part = if is_at_start { STORED_AT_START } else { STORED };
@@ -184,7 +190,9 @@ impl<'a> Sieve<'a> {
         let mut gone = Vec::new();
         self.groups.each(|entries| {
             decide(entries, is_whole, &mut added, &mut gone);
-            gone.iter().for_each(|entry| is_gone.set_bit(entry.row(), true));
+            for entry in gone.iter() {
+                is_gone.set_bit(entry.row(), true);
+            }
             let replaced = gone.len().min(added.len());
             changed += replaced as u64;
             withdrawn += (gone.len() - replaced) as u64;
@@ -198,7 +206,9 @@ impl<'a> Sieve<'a> {
             Ok(())
         })?;
         // An import, the event server or another source may have brought the same events.
-        if let Some((candidates, filter)) = candidates.filter(|_| is_new.as_slice().iter().any(|&byte| byte != 0)) {
+        if let Some((candidates, filter)) = candidates
+            && is_new.as_slice().iter().any(|&byte| byte != 0)
+        {
             let candidates = Mutex::new(candidates);
             let tag = window.as_ref().map(|window| window.tag.as_str());
             stored.each_batch(&self.span, None, false, |rows, _, count| {

@@ -58,7 +58,9 @@ pub fn read(
     room: u64,
 ) -> Result<StoredItems> {
     let mut rows_of_item = HashMap::<&str, Vec<&CatalogueItem>>::default();
-    catalogue.iter().for_each(|item| rows_of_item.entry(&item.id).or_default().push(item));
+    for item in catalogue.iter() {
+        rows_of_item.entry(&item.id).or_default().push(item);
+    }
     // A catalogue that did not fit was only measured. It may name any item and property, so all of them are measured.
     let measures_all = room == 0;
     despite_compaction(|| {

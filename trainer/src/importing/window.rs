@@ -53,7 +53,8 @@ impl Window {
                     deletion.stamp.0.max(deletion.arrived_before.map_or(Millis::MIN, |arrival| arrival / 1_000_000));
                 time.is_none_or(|time| time <= until || time > now)
             };
-            let users = [rows.text(Column::EntityId, row), rows.text(Column::TargetId, row).filter(|_| name == MERGE)];
+            let merged_user = if name == MERGE { rows.text(Column::TargetId, row) } else { None };
+            let users = [rows.text(Column::EntityId, row), merged_user];
             let is_erased =
                 |id: &str| erasures.deletion_for(name, rows.entity_type(row), id, reading).is_some_and(removes);
             if is_before(self.since) {

@@ -151,7 +151,9 @@ impl Exposure {
                     count(without_value)
                 )
             };
-            exposure.warnings.extend((without_value > 0).then(warning));
+            if without_value > 0 {
+                exposure.warnings.push(warning());
+            }
         }
         Ok(exposure)
     }

@@ -105,9 +105,11 @@ pub fn measure(config: &Config, resources: &Resources, scope: Scope, now: Millis
         "there are no impressions in {}; a server logs one for each query that names a placement",
         config.impressions_location
     );
-    warnings.extend((open_answers > 0).then(|| {
-        format!("the window of {} answers has not ended yet, so their shares may still rise", count(open_answers))
-    }));
+    if open_answers > 0 {
+        warnings.push({
+            format!("the window of {} answers has not ended yet, so their shares may still rise", count(open_answers))
+        });
+    }
     let kinds = &config.params.reading.kinds;
     let mut outcomes = Vec::new();
     // Each placement's running experiment comes before its earlier ones.

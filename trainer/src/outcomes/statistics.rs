@@ -1,6 +1,6 @@
 //! Shares with intervals that treat the user as the unit, since one user's answers are not independent.
 
-use crossrec_schemas::models::pages::Measure;
+use crossrec_schemas::models::mean::Mean;
 use serde::Serialize;
 
 pub const LEVEL: f64 = 0.05;
@@ -16,10 +16,16 @@ pub fn two_sided_tail(z: f64) -> f64 {
 
 /// The inverse of [`two_sided_tail`].
 fn critical(level: f64) -> f64 {
-    let (low, high) = (0..50).fold((0.0, 10.0), |(low, high): (f64, f64), _| {
+    let mut low = 0.0;
+    let mut high = 10.0;
+    for _ in 0..50 {
         let middle = (low + high) / 2.0;
-        if two_sided_tail(middle) > level { (middle, high) } else { (low, middle) }
-    });
+        if two_sided_tail(middle) > level {
+            low = middle;
+        } else {
+            high = middle;
+        }
+    }
     (low + high) / 2.0
 }
 
@@ -61,8 +67,8 @@ impl Estimate {
     /// A share of answers, given each user's successes and answers. The variance comes from leaving out one user at a
     /// time, so a few users with most of the answers widen the interval.
     pub fn of_answers(users: &[(u64, u64)]) -> Self {
-        let (successes, answers) =
-            users.iter().fold((0.0, 0.0), |sums, user| (sums.0 + user.0 as f64, sums.1 + user.1 as f64));
+        let successes: f64 = users.iter().map(|(successes, _)| *successes as f64).sum::<f64>() + 0.0;
+        let answers: f64 = users.iter().map(|(_, answers)| *answers as f64).sum();
         let share = successes / f64::max(answers, 1.0);
         let without = |user: &(u64, u64)| (successes - user.0 as f64) / (answers - user.1 as f64);
         let spread = if users.len() > 1 { users.iter().map(|user| (without(user) - share).powi(2)).sum() } else { 1.0 };
@@ -74,7 +80,7 @@ impl Estimate {
 
     /// The mean of one amount for each user.
     pub fn of_amounts(amounts: &[f64]) -> Self {
-        let Measure { value, standard_error, .. } = Measure::of(amounts);
+        let Mean { value, standard_error, .. } = Mean::of(amounts.iter().copied());
         Self::new(value, value, standard_error.powi(2), LEVEL, f64::MIN, f64::MAX)
     }
 

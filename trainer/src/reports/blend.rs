@@ -8,16 +8,21 @@ use crossrec_schemas::models::Manifest;
 use crossrec_schemas::models::blend::{Blend, Decay, REVERSE};
 use crossrec_schemas::models::pages::{Goal, MeasureKey, Pages};
 use crossrec_schemas::models::second_stage::{Comparison, LEAST_USERS};
+use crossrec_schemas::signals;
 use itertools::Itertools;
 use serde::Serialize;
 
 /// Explains the summary's words.
-pub const LEGEND: &str = "\
+pub fn legend() -> String {
+    let signals: String = signals::blended()
+        .map(|signal| format!("        The signal `{}` suggests {}.\n", signal.name, signal.meaning))
+        .collect();
+    format!("\
 legend  A correlator is an event that predicts an item. A step is a user's events at one time, and the table says how much an
-        event counts, by the steps that it lies back. The signal `together` goes by shared users, `follows` by what came next,
-        `alike` by shared words, and `again` by the user's own items. The factor multiplies each item's score. NDCG@10 is 1 if
-        a list starts with what the user went on to choose, and 0 if its first ten miss. Recall is the share that was shown.
-";
+        event counts, by the steps that it lies back. The factor multiplies each item's score. NDCG@10 is 1 if a list
+        starts with what the user went on to choose, and 0 if its first ten miss. Recall is the share that was shown.
+{signals}")
+}
 const STEPS_SHOWN: [i32; 4] = [0, 1, 5, 20];
 
 #[derive(Serialize)]
@@ -102,8 +107,8 @@ pub fn pages_summary(pages: &Pages) -> Vec<String> {
     let held_out = [
         MeasureKey::BuyAgainNdcg,
         MeasureKey::NewForYouNdcg,
-        MeasureKey::BoughtTogetherRecall,
-        MeasureKey::RelatedRecall,
+        MeasureKey::BoughtTogetherPageRecall,
+        MeasureKey::RelatedPageRecall,
     ];
     let line = |key: MeasureKey| Some(format!("{} is {:.4}", name_of(key), pages.measures.get(&key)?.value));
     most_shown.chain(held_out.into_iter().filter_map(line)).collect()
@@ -115,10 +120,10 @@ pub fn name_of(key: MeasureKey) -> &'static str {
         MeasureKey::ForYouNdcg => "the held-out NDCG@10",
         MeasureKey::BuyAgainNdcg => "the held-out NDCG@10 of \"buy it again\"",
         MeasureKey::NewForYouNdcg => "the held-out NDCG@10 of \"new for you\"",
-        MeasureKey::BoughtTogetherRecall => "the held-out recall of \"bought together\"",
-        MeasureKey::RelatedRecall => "the held-out recall of related items",
+        MeasureKey::BoughtTogetherPageRecall => "the held-out recall of \"bought together\"",
+        MeasureKey::RelatedPageRecall => "the held-out recall of related items",
         MeasureKey::PagesWithSubstitutes => "the share of product pages with substitutes",
         MeasureKey::PagesWithoutMostShown => "the share of product pages without the most shown item",
-        MeasureKey::Unknown => "a measure of a later release",
+        MeasureKey::Unknown => "a measure of another release",
     }
 }

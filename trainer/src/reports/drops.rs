@@ -3,7 +3,8 @@
 use super::blend::name_of;
 use crossrec_base::terminal::count;
 use crossrec_schemas::models::Manifest;
-use crossrec_schemas::models::pages::{Measure, MeasureKey};
+use crossrec_schemas::models::mean::Mean;
+use crossrec_schemas::models::pages::MeasureKey;
 use std::collections::BTreeMap;
 
 /// The share by which a measure may fall, unless `--max-drop` says otherwise.
@@ -42,7 +43,7 @@ pub fn of_users(previous: &Manifest, current: &Manifest, erased: u64) -> Option<
         .then(|| format!("the model has {} users, and the one before had {}", count(now), count(before)))
 }
 
-fn measures(manifest: &Manifest) -> BTreeMap<MeasureKey, Measure> {
+fn measures(manifest: &Manifest) -> BTreeMap<MeasureKey, Mean> {
     let mut measures = manifest.pages.as_ref().map(|pages| pages.measures.clone()).unwrap_or_default();
     measures.remove(&MeasureKey::Unknown);
     // In a small catalogue, chance alone can put one item on most pages.
@@ -50,13 +51,13 @@ fn measures(manifest: &Manifest) -> BTreeMap<MeasureKey, Measure> {
     if let Some(fit) = manifest.blend.as_ref().and_then(|blend| blend.fit.as_ref()) {
         // Releases before 0.4 noted no error for this one. A mean of values from 0 to 1 can have at most this much.
         let standard_error = (fit.ndcg * (1.0 - fit.ndcg) / fit.users as f64).sqrt();
-        measures.entry(MeasureKey::ForYouNdcg).or_insert(Measure { value: fit.ndcg, standard_error, cases: fit.users });
+        measures.entry(MeasureKey::ForYouNdcg).or_insert(Mean { value: fit.ndcg, standard_error, cases: fit.users });
     }
     measures
 }
 
 /// A fall within two standard errors could be chance, and a nightly job must not stop for that.
-fn has_fallen(before: &Measure, now: &Measure, allowed: f64) -> bool {
+fn has_fallen(before: &Mean, now: &Mean, allowed: f64) -> bool {
     now.value < before.value * (1.0 - allowed)
         && before.value - now.value > 2.0 * before.standard_error.hypot(now.standard_error)
 }

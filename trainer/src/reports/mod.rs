@@ -12,6 +12,7 @@ pub mod text_table;
 pub mod warnings;
 
 use crate::evaluation::Evaluation;
+use crate::evaluation::LineKind;
 use crate::evaluation::metrics::{COVERAGE, Metric};
 use crate::evaluation::tuning::Tuning;
 use crate::pipeline::Built;
@@ -19,6 +20,7 @@ use anyhow::Result;
 use crossrec_base::terminal::count;
 use crossrec_schemas::models::blend::Blend;
 use crossrec_schemas::models::{Manifest, StoredModel};
+use crossrec_schemas::signals;
 use itertools::Itertools;
 use minijinja::{Environment, context};
 use serde_json::{Value, json};
@@ -62,6 +64,7 @@ pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Res
             verdict => manifest.blend.as_ref().and_then(Blend::verdict),
             baseline => manifest.blend.as_ref().and_then(Blend::strongest_baseline),
             decays => built.model.manifest.blend.as_ref().map(blend::decay_rows),
+            signals => signals::blended().collect_vec(),
             second_stage => blend::second_stage_summary(manifest),
             pages => manifest.pages.as_ref().map(blend::pages_summary),
             histogram =>  histogram.collect_vec(),
@@ -114,8 +117,21 @@ pub fn evaluation(app: &str, evaluation: &Evaluation, tuning: Option<&Tuning>) -
     let metrics =
         Metric::ALL.map(|metric| json!({"key": metric, "label": metric.label(), "meaning": metric.meaning()}));
     let chosen = tuning.map_or(Metric::Ndcg, |tuning| tuning.metric);
+    let baselines = evaluation.results.iter().filter(|line| line.kind == LineKind::Baseline);
+    let rival = baselines.max_by(|a, b| a.get(chosen).value.total_cmp(&b.get(chosen).value));
+    let pages = evaluation.pages.iter().chain(&evaluation.others);
     render(
         "evaluation.html",
-        context! { app, evaluation, tuning, metrics, coverage => COVERAGE, chosen => metrics[chosen as usize].clone() },
+        context! {
+            app,
+            evaluation,
+            tuning,
+            metrics,
+            rival,
+            rival_name => rival.map(|line| &line.label),
+            explanations => pages.map(|page| page.explanation).collect_vec(),
+            coverage => COVERAGE,
+            chosen => metrics[chosen as usize].clone(),
+        },
     )
 }

@@ -20,7 +20,7 @@ pub fn of(config: &Config, built: &Built) -> Vec<String> {
     let found = [
         heavy_user(config, built),
         heavy_item(config, built),
-        rank_of_one_user(built).filter(|_| ranks_by_every_event),
+        if ranks_by_every_event { rank_of_one_user(built) } else { None },
         unmet_ids(built),
         unused_properties(built),
         refused_merges(built),
@@ -93,8 +93,8 @@ fn refused_merges(built: &Built) -> Option<String> {
     Some(format!(
         "{} $merge events have no effect, such as that of {} and {}, since a person can have at most {} ids. Send none for a shared device",
         count(refused().count() as u64),
-        quoted(a),
-        quoted(b),
+        quoted(&a),
+        quoted(&b),
         crossrec_base::limits::IDS_PER_PERSON
     ))
 }

@@ -46,15 +46,11 @@ pub fn print(model: &StoredModel, current: &str, elapsed: Duration) -> Result<()
     write!(out, "{}", model.manifest.blend.as_ref().map(super::blend::summary).unwrap_or_default())?;
     super::blend::second_stage_summary(manifest).iter().try_for_each(|line| writeln!(out, "rerank  {line}"))?;
     manifest.pages.iter().flat_map(super::blend::pages_summary).try_for_each(|line| writeln!(out, "pages   {line}"))?;
-    write!(
-        out,
-        "{}",
-        if manifest.blend.is_some() {
-            super::blend::LEGEND
-        } else {
-            "legend  A correlator is an event that predicts an item.\n"
-        }
-    )?;
+    if manifest.blend.is_some() {
+        write!(out, "{}", super::blend::legend())?;
+    } else {
+        writeln!(out, "legend  A correlator is an event that predicts an item.")?;
+    }
     let stages = manifest.stages.iter().map(|stage| format!("{} {:.2}", stage.name, stage.seconds)).join(", ");
     writeln!(out, "time    {:.2} s ({stages})", elapsed.as_secs_f64())?;
     writeln!(out, "model   {}", model.store.location())?;

@@ -1,7 +1,7 @@
 //! Says where a model will surprise, and what to do about it.
 
 use crate::pipeline::Built;
-use crate::stages::prepare::encode::NOT_NAMED;
+use crate::stages::prepare::encode::SkipReason;
 use crossrec_base::error::{nearest, quoted, quoted_list};
 use crossrec_base::json::{self, Scale};
 use crossrec_base::terminal::count;
@@ -29,10 +29,10 @@ fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
     let counts = &built.model.manifest.counts;
     let reading = &config.params.reading;
     let primary = quoted(&reading.kinds[0]);
-    let unnamed: Vec<&str> = counts
-        .events
+    let census = &built.encoded.census;
+    let unnamed: Vec<&str> = census
         .iter()
-        .filter(|(_, count)| count.skipped.contains_key(NOT_NAMED))
+        .filter(|(_, tally)| tally.skipped.iter().any(|(reason, _)| *reason == SkipReason::NotInConfig))
         .map(|(name, _)| name.as_str())
         .collect();
     for (kind, name) in reading.kinds.iter().enumerate().skip(1) {
@@ -61,15 +61,14 @@ fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
         }
     }
     for (name, events) in
-        counts.events.iter().filter(|(name, _)| reading.kind_of(name).is_some() || is_change(name) || name.is_empty())
+        census.iter().filter(|(name, _)| reading.kind_of(name).is_some() || is_change(name) || name.is_empty())
     {
-        for (reason, &skipped) in
-            events.skipped.iter().filter(|(reason, _)| reason.starts_with("no ") || reason.starts_with("an "))
-        {
+        for (reason, skipped) in events.skipped.iter().filter(|(reason, _)| reason.is_fault()) {
             warnings.push(format!(
-                "{} {} events were skipped for having {reason}. Mend them at their source",
-                count(skipped),
-                quoted(name)
+                "{} {} events were skipped for having {}. Mend them at their source",
+                count(*skipped),
+                quoted(name),
+                reason.words()
             ));
         }
     }
@@ -118,8 +117,10 @@ fn about_correlators(config: &Config, built: &Built, warnings: &mut Vec<String>)
 }
 
 fn about_rankings(config: &Config, built: &Built, warnings: &mut Vec<String>) {
-    let windows = config.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window);
-    for (ranking, &events) in windows.filter(|_| !config.params.ranks_given_lists_only()) {
+    if config.params.ranks_given_lists_only() {
+        return;
+    }
+    for (ranking, &events) in config.params.rankings.iter().zip(&built.sampled.event_counts.events_in_window) {
         let name = quoted(&ranking.name);
         let end = ranking.end.unwrap_or(built.now);
         if ranking.counts_events() && events == 0 && !built.model.manifest.fills_by_recent() {

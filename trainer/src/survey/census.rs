@@ -71,7 +71,9 @@ impl Census {
             own.repeats += kind.repeats;
             own.users.extend(kind.users);
             own.targets.extend(kind.targets);
-            kind.days.into_iter().for_each(|(pair, day)| own.add_pair(pair, day));
+            for (pair, day) in kind.days {
+                own.add_pair(pair, day);
+            }
             kind.span.into_iter().flat_map(<[Millis; 2]>::from).for_each(|time| own.add_time(time));
         }
         self.bad_rows += other.bad_rows;
@@ -83,7 +85,9 @@ impl Visitor for Census {
     fn events(&mut self, events: Events) -> Result<()> {
         let rows = EventRows::new(&events.batch);
         let hash = |id: &str| hash_id(id.as_bytes(), 0);
-        events.by_name.into_iter().for_each(|(name, events)| self.kinds.entry(name).or_default().events += events);
+        for (name, events) in events.by_name {
+            self.kinds.entry(name).or_default().events += events;
+        }
         require!(
             self.kinds.len() <= 10 * limits::EVENT_KINDS,
             "the event names are too many to be event names; see --event-column and --event"

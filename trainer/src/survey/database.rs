@@ -93,7 +93,10 @@ pub fn propose(url: &str, proposal: &mut Proposal, census: &mut Census) -> Resul
         |(lines, orders)| {
             // Nearly every table has an id, so the name must say that its rows are orders.
             let is_named_so = Meaning::of(orders.0.last()?) == Meaning::Purchase || has(Role::Order, &orders);
-            Some(Candidate { orders, lines: Some((lines, key_between(orders.1, lines.1).filter(|_| is_named_so)?)) })
+            if !is_named_so {
+                return None;
+            }
+            Some(Candidate { orders, lines: Some((lines, key_between(orders.1, lines.1)?)) })
         },
     );
     let rank =
@@ -120,9 +123,11 @@ pub fn propose(url: &str, proposal: &mut Proposal, census: &mut Census) -> Resul
             quoted_list(candidates.iter().map(Candidate::describe))
         ),
     });
-    remarks.extend((!catalogues.is_empty()).then(|| {
-        format!("Likely tables of items: {}. Add a source with \"items\": true for one.", quoted_list(&catalogues))
-    }));
+    if !catalogues.is_empty() {
+        remarks.push({
+            format!("Likely tables of items: {}. Add a source with \"items\": true for one.", quoted_list(&catalogues))
+        });
+    }
     for (_, recipe) in RECIPES.iter().filter(|(sign, _)| tables.keys().flatten().any(|name| name.ends_with(sign))) {
         remarks.push(format!("The manual's configs/{recipe} has finished queries for these tables."));
     }

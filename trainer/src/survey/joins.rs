@@ -15,7 +15,10 @@ pub fn key_between<'a>(orders: &'a [String], lines: &'a [String]) -> Option<(&'a
     let has = |role: Role, columns: &[String]| likeliest(role, columns).is_some();
     let is_split =
         has(Role::User, orders) && !has(Role::Item, orders) && has(Role::Item, lines) && !has(Role::User, lines);
-    let of_lines = likeliest(Role::Order, lines).filter(|_| is_split)?;
+    if !is_split {
+        return None;
+    }
+    let of_lines = likeliest(Role::Order, lines)?;
     let named = |wanted: &str| orders.iter().find(|name| same_name(name, wanted));
     let of_orders = named(of_lines).or(named("id")).or(named("entity_id")).or(likeliest(Role::Order, orders))?;
     Some((of_orders, of_lines))

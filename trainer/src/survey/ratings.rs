@@ -100,9 +100,9 @@ impl Ratings {
         } else {
             return Ok(Default::default());
         };
-        shares.extend(
-            (self.empty > 0).then(|| Share { conditions: vec![condition(column, "=", "")], is_dislike: false }),
-        );
+        if self.empty > 0 {
+            shares.push(Share { conditions: vec![condition(column, "=", "")], is_dislike: false });
+        }
         Ok((shares, Some(reason)))
     }
 }

@@ -21,7 +21,10 @@ use std::sync::Arc;
 
 /// The plain word that names a file, a folder or a database.
 pub fn stem_of(argument: &str) -> String {
-    let argument = split_pattern(argument).filter(|_| !is_database(argument)).map_or(argument, |(folder, _)| folder);
+    let argument = match split_pattern(argument) {
+        Some((folder, _)) if !is_database(argument) => folder,
+        _ => argument,
+    };
     let last = Path::new(argument.split('?').next().unwrap_or_default())
         .file_name()
         .and_then(|name| name.to_str()?.split('.').next());
@@ -119,7 +122,7 @@ impl Surveyor<'_> {
             Files::column_names(table.inputs.get(..1).unwrap_or_default(), self.given, self.resources.memory)
                 .unwrap_or_default()
         };
-        let columns = tables.iter().filter(|_| arguments.len() > 1).map(names).collect_vec();
+        let columns = if arguments.len() > 1 { tables.iter().map(names).collect_vec() } else { Vec::new() };
         for (orders, lines) in (0..columns.len()).cartesian_product(0..columns.len()) {
             if let Some(joined) = self.join((&tables[orders], &columns[orders]), (&tables[lines], &columns[lines]))? {
                 tables[orders.min(lines)] = joined;
@@ -167,12 +170,11 @@ impl Surveyor<'_> {
         let Some(roles) = survey.roles.as_ref().filter(|roles| !roles.is_nested && !steps.is_empty()) else {
             // Flags reach into lists more simply than SQL does.
             for step in steps {
-                let event = step
-                    .options
-                    .event
-                    .clone()
-                    .or(survey.event_of_every_row.clone())
-                    .filter(|_| !step.options.properties);
+                let event = if !step.options.properties {
+                    step.options.event.clone().or(survey.event_of_every_row.clone())
+                } else {
+                    None
+                };
                 let query = table.joined.as_ref().map(|joined| format!("WITH {joined}\nSELECT * FROM joined\n"));
                 proposal.add(name, source(options_of(&ReadOptions { event, ..step.options.clone() }, &[step])), query);
             }

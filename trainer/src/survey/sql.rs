@@ -16,15 +16,8 @@ fn literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 
-/// A reason as a comment, without its advice about flags.
 fn comment(reason: &str) -> String {
-    let reason = printable(reason.split("; leave them out").next().unwrap_or_default());
-    // A doubt starts with a count of today's rows, which a query should not keep.
-    let counted = reason.split_once(" rows ").filter(|_| reason.starts_with(|c: char| c.is_ascii_digit()));
-    let reason = counted.map_or(reason.clone(), |(_, what)| {
-        let example = what.split(" on line ").next().unwrap_or_default();
-        format!("some rows {}", example.trim_end_matches(", as"))
-    });
+    let reason = printable(reason);
     let mut letters = reason.chars();
     format!("-- {}{}.", letters.next().unwrap_or_default().to_uppercase(), letters.as_str())
 }

@@ -2,7 +2,8 @@
 
 use super::{Census, DEFAULT_EVENT, DISLIKE};
 use anyhow::Result;
-use crossrec_base::error::is_bad_input;
+use crossrec_import::{Doubt, NoUserColumn};
+
 use crossrec_base::refuse;
 use crossrec_import::input::Input;
 use crossrec_import::{Meaning, ReadOptions, Remedy, Role, Roles, Setting, condition};
@@ -20,7 +21,7 @@ pub struct Step {
 pub struct TableSurvey {
     pub steps: Vec<Step>,
     /// Why the steps are as they are.
-    pub reasons: Vec<String>,
+    pub reasons: Vec<Doubt>,
     /// The reason for each of the steps' conditions.
     pub reason_of: BTreeMap<String, String>,
     pub notes: Vec<String>,
@@ -44,7 +45,7 @@ impl TableSurvey {
     /// A table that follows another, and names no user, is one of items.
     pub fn new(inputs: &[Input], given: &ReadOptions, may_be_items: bool, all: &mut Census) -> Result<Self> {
         match Self::of_events(inputs, given, all) {
-            Err(error) if may_be_items && is_bad_input(&error) && format!("{error:#}").contains("--user") => {
+            Err(error) if may_be_items && error.chain().any(|cause| cause.is::<NoUserColumn>()) => {
                 Self::of_items(inputs, None)
             }
             survey => survey,
@@ -59,7 +60,7 @@ impl TableSurvey {
         };
         let (census, options) = by(item).or_else(|error| if item.is_some() { by(None) } else { Err(error) })?;
         let steps = vec![Step { options, skips_bad_rows: census.bad_rows > 0 }];
-        let reasons = census.doubts.into_iter().map(|doubt| doubt.message).collect();
+        let reasons = census.doubts;
         Ok(Self { steps, reasons, notes: census.notes, ..Self::default() })
     }
 
@@ -67,8 +68,8 @@ impl TableSurvey {
         self.steps.iter().all(|step| step.options.properties) && !self.steps.is_empty()
     }
 
-    fn explain(&mut self, reason: String, conditions: &[String]) {
-        self.reason_of.extend(conditions.iter().map(|condition| (condition.clone(), reason.clone())));
+    fn explain(&mut self, reason: Doubt, conditions: &[String]) {
+        self.reason_of.extend(conditions.iter().map(|condition| (condition.clone(), reason.lasting.clone())));
         self.reasons.push(reason);
     }
 
@@ -82,7 +83,7 @@ impl TableSurvey {
             }
             *(if mismatch.role == Role::User { &mut given.user } else { &mut given.item }) =
                 Some(mismatch.better.join(","));
-            self.reasons.push(mismatch.message.clone());
+            self.reasons.push(Doubt::plain(mismatch.message.clone()));
         }
         if mismatches.is_empty() { Ok(census) } else { read(inputs, given) }
     }
@@ -95,27 +96,32 @@ impl TableSurvey {
         let roles = first.roles.clone().unwrap_or_default();
         let mut kept = given.clone();
         let names_no_event = first.roles.is_some() && roles.first(Role::Event).is_none();
-        survey.event_of_every_row = first.kinds.keys().next().filter(|_| names_no_event).cloned();
+        if names_no_event {
+            survey.event_of_every_row = first.kinds.keys().next().cloned();
+        }
         let mut of_known_users = Vec::new();
         let mut guests = Vec::new();
         for doubt in std::mem::take(&mut first.doubts) {
-            match doubt.remedy {
+            match doubt.remedy.clone() {
                 Some(Remedy::KeepOnly(conditions)) => {
-                    survey.explain(doubt.message, &conditions);
+                    survey.explain(doubt, &conditions);
                     kept.conditions.extend(conditions);
                 }
                 Some(Remedy::Guests { known, guests: each, order }) => {
-                    survey.explain(doubt.message, &[&known[..], &each].concat());
+                    survey.explain(doubt, &[&known[..], &each].concat());
                     of_known_users.extend(known);
                     guests.extend(each.into_iter().map(|condition| (condition, order.clone())));
                 }
-                None => survey.reasons.push(doubt.message),
+                None => survey.reasons.push(doubt),
             }
         }
         for (column, name) in roles.first(Role::Event).into_iter().cartesian_product(first.kinds.keys()) {
             if Meaning::of(name) == Meaning::Reversal {
                 let others = [condition(column, "!=", name)];
-                survey.explain(format!("{name:?} takes something back, so those rows are left out"), &others);
+                survey.explain(
+                    Doubt::plain(format!("{name:?} takes something back, so those rows are left out")),
+                    &others,
+                );
                 kept.conditions.extend(others);
             }
         }
@@ -126,10 +132,15 @@ impl TableSurvey {
         };
         let mut plans =
             [with(&kept, &of_known_users)].into_iter().chain(guests.into_iter().unique().map(by_order)).collect_vec();
-        if let Some(column) = roles.first(Role::Rating).filter(|_| names_no_event && given.conditions.is_empty()) {
+        if let Some(column) = roles.first(Role::Rating)
+            && names_no_event
+            && given.conditions.is_empty()
+        {
             let (shares, reason) = first.ratings.shares(column, roles.has_header || given.rating.is_some())?;
             let conditions = shares.iter().flat_map(|share| share.conditions.clone()).collect_vec();
-            reason.into_iter().for_each(|reason| survey.explain(reason, &conditions));
+            if let Some(reason) = reason {
+                survey.explain(Doubt::plain(reason), &conditions);
+            }
             if !shares.is_empty() {
                 let event =
                     |is_dislike: bool| if is_dislike { DISLIKE } else { given.event.as_deref().unwrap_or("rate") };
@@ -145,9 +156,9 @@ impl TableSurvey {
         let is_as_given = plans.len() == 1 && plans[0].conditions == given.conditions;
         for options in plans {
             let census = if is_as_given { std::mem::take(&mut first) } else { read(inputs, &options)? };
-            survey
-                .steps
-                .extend((!census.kinds.is_empty()).then_some(Step { options, skips_bad_rows: census.bad_rows > 0 }));
+            if !census.kinds.is_empty() {
+                survey.steps.push(Step { options, skips_bad_rows: census.bad_rows > 0 });
+            }
             all.add(census);
         }
         survey.add_titles(inputs, &roles, &kept);

@@ -91,7 +91,9 @@ impl<'a> SourceSync<'a> {
         import.record.files.push(format!("source {}", self.source.name));
         let (mut lines, has_changed) =
             if self.options.read.properties { self.stage_items(&mut import)? } else { self.stage_events(&mut import)? };
-        lines.extend(import.examples.drain(..).filter(|_| self.flags.dry_run));
+        if self.flags.dry_run {
+            lines.append(&mut import.examples);
+        }
         let aside = self.options.bad_rows.as_ref().map(|path| self.config.folder.join(path));
         lines.extend(import.set_bad_rows_aside(aside.as_deref(), self.flags.dry_run)?);
         terminal::warn(
@@ -174,7 +176,7 @@ impl<'a> SourceSync<'a> {
         if is_redefined || self.flags.full {
             earlier = SyncState { newest: earlier.newest, ..SyncState::default() };
         }
-        let since = earlier.newest.filter(|_| !self.flags.full).map(|newest| newest - source.look_back());
+        let since = if self.flags.full { None } else { earlier.newest.map(|newest| newest - source.look_back()) };
         let sync = fingerprint[..IMPORT_ID_LENGTH].to_owned();
         let oldest = self.config.params.reading.window.map(|length| self.now - length);
         import.record.fingerprints.push(fingerprint);
@@ -206,7 +208,8 @@ impl<'a> SourceSync<'a> {
             count(sifted.compared),
             self.way_to_force()
         );
-        let time_column = import.time_column.clone().filter(|_| !import.has_clock).or(earlier.time_column);
+        let time_column =
+            if import.has_clock { earlier.time_column } else { import.time_column.clone().or(earlier.time_column) };
         import.record.sync = Some(SyncState { newest: window.newest, time_column, definition, files: fetched.files });
 
         let added = import.by_name.values().sum();

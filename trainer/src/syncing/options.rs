@@ -6,6 +6,7 @@ use crossrec_base::error::{nearest, quoted};
 use crossrec_base::{bad_input, json, refuse};
 use crossrec_import::ReadOptions;
 use crossrec_schemas::configuration::Source;
+use heck::ToLowerCamelCase;
 use itertools::Itertools;
 use serde_json::{Map, Value};
 use std::path::PathBuf;
@@ -21,36 +22,37 @@ pub struct SourceOptions {
     pub read: ReadOptions,
 }
 
-fn camel_case(flag: &str) -> String {
-    let mut words = flag.split(['-', '_']);
-    let capital = |word: &str| word.get(..1).unwrap_or_default().to_uppercase() + word.get(1..).unwrap_or_default();
-    words.next().unwrap_or_default().to_owned() + &words.map(capital).join("")
-}
-
 impl SourceOptions {
     /// The command line's own parser reads them, so that both obey the same rules.
     pub fn of(source: &Source) -> Result<Self> {
         let command = Self::command();
         let mut words = Vec::new();
-        let flags = command.get_arguments().filter_map(|flag| Some((camel_case(flag.get_long()?), flag))).collect_vec();
+        let flags = command
+            .get_arguments()
+            .filter_map(|flag| Some((flag.get_long()?.to_lower_camel_case(), flag)))
+            .collect_vec();
         for (key, value) in source.options.iter().filter(|(_, value)| !value.is_null()) {
-            let Some((_, flag)) = flags.iter().find(|(name, _)| *name == camel_case(key)) else {
+            let Some((_, flag)) = flags.iter().find(|(name, _)| *name == key.to_lower_camel_case()) else {
                 let near = nearest(key, flags.iter().map(|(name, _)| name.as_str())).unwrap_or_default();
                 refuse!("the option {} is unknown; the nearest is {}", quoted(key), quoted(near))
             };
             let name = flag.get_long().unwrap_or_default();
             let texts: Option<Vec<_>> = json::as_list(value).iter().map(json::scalar_text).collect();
             match (value, flag.get_action().takes_values(), texts) {
-                (Value::Bool(is_given), false, _) => words.extend(is_given.then(|| format!("--{name}"))),
+                (Value::Bool(true), false, _) => words.push(format!("--{name}")),
+                (Value::Bool(false), false, _) => {}
                 (_, false, _) => refuse!("the option {} must be true or false", quoted(key)),
                 (_, _, None) => refuse!("the option {} must be text, or a list of texts", quoted(key)),
                 (.., Some(texts)) if name == "where" => {
                     words.extend(texts.iter().map(|text| format!("--where={text}")))
                 }
-                (.., Some(texts)) => words.extend((!texts.is_empty()).then(|| format!("--{name}={}", texts.join(",")))),
+                (.., Some(texts)) if texts.is_empty() => {}
+                (.., Some(texts)) => words.push(format!("--{name}={}", texts.join(","))),
             }
         }
-        words.extend(source.items.then(|| "--properties".to_owned()));
+        if source.items {
+            words.push("--properties".to_owned());
+        }
         Self::try_parse_from(words.into_iter().unique()).map_err(|error| {
             let text = error.to_string();
             let cause =
@@ -71,5 +73,5 @@ pub fn as_json(options: &ReadOptions) -> Map<String, Value> {
     let is_given = |(name, value): &(String, Value)| {
         !(value.is_null() || (*value == false && name != "header") || value.as_array().is_some_and(Vec::is_empty))
     };
-    all.into_iter().filter(is_given).map(|(name, value)| (camel_case(&name), value)).collect()
+    all.into_iter().filter(is_given).map(|(name, value)| (name.to_lower_camel_case(), value)).collect()
 }

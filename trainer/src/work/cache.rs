@@ -63,7 +63,7 @@ impl Cache {
         key: String,
         compute: impl FnOnce() -> Result<T>,
     ) -> Result<Output<T>> {
-        let reusable = |latest: &Latest| latest.output.downcast_ref().filter(|_| latest.key == key).cloned();
+        let reusable = |latest: &Latest| if latest.key == key { latest.output.downcast_ref().cloned() } else { None };
         if let Some(output) = self.by_stage.borrow().get(stage).and_then(reusable) {
             return Ok(output);
         }

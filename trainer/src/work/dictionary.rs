@@ -55,7 +55,9 @@ impl Dictionary {
     /// Speeds up a later [`Dictionary::column`].
     #[inline]
     pub fn prefetch(&self, kind: usize, target: &str) {
-        self.kinds.get(kind).into_iter().for_each(|names| names.prefetch(target));
+        if let Some(names) = self.kinds.get(kind) {
+            names.prefetch(target);
+        }
     }
 
     #[inline]

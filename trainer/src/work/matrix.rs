@@ -81,7 +81,9 @@ impl Margins {
     }
 
     pub fn add_rows(&mut self, rows: &Rows) {
-        rows.ids.iter().for_each(|&column| self.users[column as usize] += 1);
+        for &column in &rows.ids {
+            self.users[column as usize] += 1;
+        }
         let items = self.pairs.len() as u32;
         for row in (0..rows.len()).map(|row| rows.row(row)) {
             row.iter()
@@ -155,7 +157,9 @@ impl Matrix {
                 let keeps = keeps(user);
                 for (column, rating) in shard.rows.cells(row).filter(|&(column, _)| keeps(column)) {
                     kept.ids.push(column);
-                    kept.values.extend(self.rated.then_some(rating));
+                    if self.rated {
+                        kept.values.push(rating);
+                    }
                 }
                 kept.end_row();
             }

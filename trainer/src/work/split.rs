@@ -40,11 +40,15 @@ impl HeldOut {
 }
 
 /// Finds the orders of two or more items among one user's primary events, which are items with their times.
-pub fn orders_among(mut events: Vec<(u32, Millis)>) -> Vec<Vec<u32>> {
+fn orders_among(mut events: Vec<(u32, Millis)>) -> Vec<Vec<u32>> {
     let mut orders = Vec::new();
     events.retain(|(_, time)| *time != NO_TIME);
     events.sort_by_key(|&(item, time)| (std::cmp::Reverse(time), mix(item.into(), time as u64)));
-    Orders::default().each(events.into_iter(), |order| orders.extend((order.len() > 1).then(|| order.to_vec())));
+    Orders::default().each(events.into_iter(), |order| {
+        if order.len() > 1 {
+            orders.push(order.to_vec());
+        }
+    });
     orders
 }
 
@@ -75,9 +79,12 @@ impl Split {
                 let primary = events.chunk_by(|a, b| a.column == b.column).take_while(|same| same[0].column < items);
                 let firsts = primary.map(|same| (same[same.len() - 1].time, hash(same[0].column), same[0].column));
                 // A user's only item stays, or nothing would be known of their taste.
-                let Some((time, _, column)) = firsts.clone().max().filter(|_| firsts.count() > 1) else {
+                let Some((time, _, column)) = firsts.clone().max() else {
                     return Vec::new();
                 };
+                if firsts.count() == 1 {
+                    return Vec::new();
+                }
                 let is_later = |event: &Usage| time != NO_TIME && event.time > time;
                 events
                     .extract_if(.., |event| event.column == column || is_later(event))

@@ -28,7 +28,8 @@ fn llr_of_counts(arguments: &Arguments) -> Result<ArrayRef> {
     let columns = integers(arguments)?;
     ensure!(columns.len() == 4, "llr takes four counts: llr(both, a, b, users)");
     let ratio = |row: usize| {
-        let count = |at: usize| u32::try_from(columns[at].value(row)).ok().filter(|_| columns[at].is_valid(row));
+        let count =
+            |at: usize| if columns[at].is_valid(row) { u32::try_from(columns[at].value(row)).ok() } else { None };
         let both = count(0)?;
         let na = count(1)?;
         let nb = count(2)?;

@@ -135,7 +135,9 @@ impl Bucket {
     /// Calls `visit` with each user and their events, sorted by [`Usage::order`].
     pub fn each_user(&mut self, mut visit: impl FnMut(&str, &mut Vec<Usage>) -> Result<()>) -> Result<()> {
         let mut lengths = vec![0; self.users.len()];
-        self.owners.iter().for_each(|&owner| lengths[owner as usize] += 1);
+        for &owner in &self.owners {
+            lengths[owner as usize] += 1;
+        }
         let mut by_user = Transposer::new(0, &lengths, false);
         self.owners.iter().zip(0..).for_each(|(&owner, position)| by_user.put(owner, position, 1.0));
         let by_user = by_user.finish();

@@ -24,7 +24,10 @@ pub struct Consequences {
 }
 
 fn merge_of(event: &Event) -> Option<Merge> {
-    let ids = [event.entity_id.clone(), event.target_id.clone().filter(|_| event.event == MERGE)?];
+    if event.event != MERGE {
+        return None;
+    }
+    let ids = [event.entity_id.clone(), event.target_id.clone()?];
     let is_valid = ids[0] != ids[1] && ids.iter().all(|id| (1..=ID_BYTES).contains(&id.len()));
     is_valid.then(|| Merge { stamp: event.stamp(), ids, event_id: event.id.clone(), is_summary: false })
 }
@@ -32,7 +35,9 @@ fn merge_of(event: &Event) -> Option<Merge> {
 impl Erasures {
     pub(super) fn replay(&mut self, markers: &Markers, reading: &Reading) {
         // Deleted events come first, since a user's `$delete` may be one of them.
-        markers.erasing().for_each(|event| _ = self.apply(&event, reading));
+        for event in markers.erasing() {
+            self.apply(&event, reading);
+        }
         let mut ending = BTreeSet::<(i64, String)>::new();
         for (place, event) in markers.in_order() {
             while let Some((erased_at, id)) = ending.first().filter(|first| first.0 < place).cloned() {
@@ -48,7 +53,9 @@ impl Erasures {
                 _ => drop(self.apply(&event, reading)),
             }
         }
-        ending.iter().for_each(|(erased_at, id)| _ = self.end_erased_merges(id, *erased_at));
+        for (erased_at, id) in ending.iter() {
+            self.end_erased_merges(id, *erased_at);
+        }
     }
 
     /// Taking in the same marker twice changes nothing.
@@ -70,7 +77,7 @@ impl Erasures {
     fn merge(&mut self, merge: Merge, event: &Event, will_be_erased: bool) -> bool {
         let key = merge_key(event);
         let arrival = event.arrival;
-        let listed = Some((merge.ids.clone(), merge.stamp)).filter(|_| !will_be_erased);
+        let listed = if will_be_erased { None } else { Some((merge.ids.clone(), merge.stamp)) };
         if let Some(refusal) = self.refusals.cloned(key.text()) {
             self.refusals.insert(key.text(), Refusal { merge: listed, ..refusal });
             return false;
@@ -101,7 +108,9 @@ impl Erasures {
                 return done;
             }
             done.needs_replay = earliest > Some(event.arrival);
-            identity.keys().into_iter().for_each(|key| self.deletes.insert(Key::new(key).text(), event.arrival));
+            for key in identity.keys() {
+                self.deletes.insert(Key::new(key).text(), event.arrival);
+            }
         }
         let plain_type = reading.plain_type(&event.entity_type);
         let deletion = Deletion::by(event);
@@ -151,9 +160,12 @@ impl Erasures {
     }
 
     fn erase(&mut self, event: &Event, reading: &Reading) -> Consequences {
-        let Some(id) = event.id.as_ref().filter(|_| !self.take_in_decision(event)) else {
+        let Some(id) = event.id.as_ref() else {
             return Consequences::default();
         };
+        if self.take_in_decision(event) {
+            return Consequences::default();
+        }
         let is_new = !self.is_deleted(event);
         if is_new {
             self.events.insert(id, event.arrival);

@@ -38,7 +38,10 @@ fn nameless_row(id: String, arrival: i64) -> Event {
 }
 
 fn stated_deletion(event: &Event) -> Option<(&str, Deletion)> {
-    let key = event.id.as_deref().filter(|_| event.entity_id.is_empty())?.strip_prefix(DELETED)?;
+    if !event.entity_id.is_empty() {
+        return None;
+    }
+    let key = event.id.as_deref()?.strip_prefix(DELETED)?;
     Some((key, serde_json::from_value(event.properties.clone().into()).ok()?))
 }
 
@@ -51,7 +54,10 @@ impl Erasures {
 
     /// Returns false for an ordinary `$erase`.
     pub(super) fn take_in_decision(&mut self, event: &Event) -> bool {
-        let id = event.id.as_deref().filter(|_| event.entity_id.is_empty()).unwrap_or_default();
+        if !event.entity_id.is_empty() {
+            return false;
+        }
+        let id = event.id.as_deref().unwrap_or_default();
         if let Some(key) = id.strip_prefix(REFUSED) {
             self.refusals
                 .insert(key, Refusal { is_stated_by_row: true, ..self.refusals.cloned(key).unwrap_or_default() });

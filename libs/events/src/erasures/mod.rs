@@ -12,13 +12,15 @@ pub use applying::Consequences;
 use super::deletion::{Deletion, Key, USER};
 use super::markers::{self, Markers};
 use super::persons::Persons;
-use super::{Column, DELETE, ERASE, Event, EventRows, MERGE, Reader, Reading, Stamp, Wanted};
+use super::{Column, DELETE, ERASE, Event, EventRows, MERGE, Reading, Stamp};
 use anyhow::Result;
-use crossrec_store::shelf::{Map, Shelf};
+use crossrec_store::shelf::Map;
+use crossrec_store::spill_map::SpillMap;
 use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::path::Path;
+use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64;
 
 #[derive(Debug, Clone, Default)]
@@ -48,15 +50,15 @@ struct Refusal {
 impl Erasures {
     /// With a scratch folder, the erasures take little memory, and each question takes microseconds.
     pub fn new(scratch: Option<&Path>) -> Self {
-        let shelf = scratch.map(|_| Shelf::new(scratch));
-        let shelf = shelf.as_ref();
+        let spill = scratch.map(|_| Arc::new(SpillMap::new(scratch)));
+        let spill = spill.as_ref();
         Self {
-            entities: Map::new(shelf, b'u'),
-            events: Map::new(shelf, b'e'),
-            persons: Persons::new(shelf),
-            refusals: Map::new(shelf, b'r'),
-            inherited: Map::new(shelf, b'i'),
-            deletes: Map::new(shelf, b'd'),
+            entities: Map::new(spill, b'u'),
+            events: Map::new(spill, b'e'),
+            persons: Persons::new(spill),
+            refusals: Map::new(spill, b'r'),
+            inherited: Map::new(spill, b'i'),
+            deletes: Map::new(spill, b'd'),
             parted_at: None,
         }
     }
@@ -73,42 +75,15 @@ impl Erasures {
         erasures
     }
 
-    /// The events of the files that [`Erasures::note_all`] needs.
-    pub fn markers(store: &Store, files: &[FileInfo], reading: &Reading) -> Result<Vec<Event>> {
-        let is_marker = |rows: &EventRows, row: usize| Self::is_marker(rows, row, reading);
-        Reader::new(store, files).find(Wanted::Special, is_marker)
-    }
-
     pub fn is_marker(rows: &EventRows, row: usize, reading: &Reading) -> bool {
         markers::is_marker(rows.name(row), rows.entity_type(row), reading)
-    }
-
-    /// Takes in markers that may be in any order.
-    pub fn note_all(&mut self, events: &[Event], reading: &Reading) {
-        let mut markers = Markers::new(None);
-        events.iter().for_each(|event| _ = markers.add(event, reading));
-        self.replay(&markers, reading);
-    }
-
-    /// Takes in a marker that arrived after all the others.
-    pub fn note(&mut self, event: &Event, reading: &Reading) {
-        self.apply(event, reading);
     }
 
     pub fn has_merges(&self) -> bool {
         !self.persons.is_unused()
     }
 
-    /// All ids of the person with this id, sorted; none if it is their only one.
-    pub fn ids_of(&self, user: &str) -> &[String] {
-        match self.all_ids(user) {
-            Cow::Borrowed(ids) => ids,
-            // Only erasures in a scratch folder have nothing to lend, and their users call `all_ids`.
-            Cow::Owned(_) => &[],
-        }
-    }
-
-    /// [`Erasures::ids_of`] for erasures that may lie in a scratch folder.
+    /// All ids of the person with this id, sorted. There are none if it is their only one.
     #[inline]
     pub fn all_ids(&self, user: &str) -> Cow<'_, [String]> {
         match self.persons.of(user) {
@@ -119,8 +94,12 @@ impl Erasures {
     }
 
     /// The one of a person's ids that a model knows them by.
-    pub fn person<'a>(&'a self, user: &'a str) -> &'a str {
-        self.ids_of(user).first().map_or(user, String::as_str)
+    pub fn person<'a>(&'a self, user: &'a str) -> Cow<'a, str> {
+        match self.persons.of(user) {
+            Some(Cow::Borrowed(person)) => Cow::Borrowed(&person.ids[0]),
+            Some(Cow::Owned(mut person)) => Cow::Owned(person.ids.swap_remove(0)),
+            None => Cow::Borrowed(user),
+        }
     }
 
     /// The target of the person's oldest merge, which stays the same when further ids join them.
@@ -134,13 +113,9 @@ impl Erasures {
     }
 
     /// The merges that have no effect, since they would give a person too many ids.
-    pub fn refused_merges(&self) -> impl Iterator<Item = &[String; 2]> {
-        self.refusals.iter().filter_map(|(_, refusal)| match refusal {
-            Cow::Borrowed(Refusal { merge: Some((ids, stamp)), .. }) => {
-                (!self.removes_merge([&ids[0], &ids[1]], *stamp)).then_some(ids)
-            }
-            _ => None,
-        })
+    pub fn refused_merges(&self) -> impl Iterator<Item = [String; 2]> {
+        let merges = self.refusals.iter().filter_map(|(_, refusal)| refusal.into_owned().merge);
+        merges.filter(|(ids, stamp)| !self.removes_merge([&ids[0], &ids[1]], *stamp)).map(|(ids, _)| ids)
     }
 
     fn removes_merge(&self, ids: [&str; 2], stamp: Stamp) -> bool {
@@ -227,10 +202,6 @@ impl Erasures {
 
     pub fn user_deletion(&self, user: &str) -> Option<Deletion> {
         self.deletion_of(USER, user)
-    }
-
-    pub fn user_deleted_at(&self, user: &str) -> Option<Stamp> {
-        self.user_deletion(user).map(|deletion| deletion.stamp)
     }
 }
 

@@ -134,7 +134,9 @@ impl Erasures {
     /// A copy that knows only which events were deleted by their id.
     pub fn only_of_events(&self, scratch: Option<&Path>) -> Self {
         let mut copy = Self::new(scratch);
-        self.events.iter().for_each(|(id, arrival)| copy.events.insert(&id, *arrival));
+        for (id, arrival) in self.events.iter() {
+            copy.events.insert(&id, *arrival);
+        }
         copy
     }
 }

@@ -92,14 +92,17 @@ fn naive(events: &[Event]) -> Outcome {
 }
 
 fn outcome(erasures: &Erasures) -> Outcome {
-    let of = |id: &str| (erasures.all_ids(id).into_owned(), erasures.user_deleted_at(id).map(|stamp| stamp.1));
+    let of =
+        |id: &str| (erasures.all_ids(id).into_owned(), erasures.user_deletion(id).map(|deletion| deletion.stamp.1));
     every_id().map(|id| (id.clone(), of(&id))).collect()
 }
 
 fn replayed(events: impl IntoIterator<Item = Event>) -> Erasures {
-    let mut erasures = Erasures::default();
-    erasures.note_all(&Vec::from_iter(events), &reading());
-    erasures
+    let mut markers = Markers::new(None);
+    for event in events {
+        markers.add(&event, &reading());
+    }
+    Erasures::of(&markers, &reading(), None)
 }
 
 #[test]

@@ -9,6 +9,7 @@ use bytemuck::{Pod, Zeroable};
 use std::array::from_fn;
 
 /// The second hop looks at this many of a candidate's own correlators.
+/// It brings most of the second stage's gain on sparse data.
 const NEIGHBOURS: usize = 16;
 /// The user's taste in tags comes from this many of the newest targets.
 const TASTE_TARGETS: usize = 30;
@@ -147,7 +148,9 @@ impl Workspace {
         self.sums.resize(length, 0.0);
         self.scored.resize(length + 1, 0);
         self.marks.grow(length);
-        visitor.history.iter().for_each(|own| prefetch(&items.table().statistics, items.table().start_of(own.target)));
+        for own in visitor.history {
+            prefetch(&items.table().statistics, items.table().start_of(own.target));
+        }
         let scores = self.add_up(visitor.leads, items);
         let table = items.table();
         let known = || visitor.history.iter().filter(|presence| (presence.target as usize) < items.count());
@@ -179,23 +182,33 @@ impl Workspace {
         let newest = &visitor.history[..visitor.history.len().min(TASTE_TARGETS)];
         let tagged = newest.iter().map(|presence| presence.target).chain(evidence.items.iter().copied());
         let tags: Vec<Tags> = tagged.map(|item| items.tags(item)).collect();
-        tags.iter().for_each(|(tags, weights)| _ = (prefetch(tags, 0), prefetch(weights, 0)));
+        for (tags, weights) in tags.iter() {
+            prefetch(tags, 0);
+            prefetch(weights, 0);
+        }
         self.note_sources(visitor, &mut evidence);
         self.note_items(table, &mut evidence);
         self.note_tags(newest, &tags, &mut evidence);
         self.marks.clear(&evidence.items);
-        evidence.scores.iter().for_each(|&(item, _)| self.sums[item as usize] = 0.0);
+        for &(item, _) in &evidence.scores {
+            self.sums[item as usize] = 0.0;
+        }
         evidence
     }
 
     fn add_up(&mut self, leads: &[Lead], items: &impl Items) -> Vec<(u32, f32)> {
         // The processor finds the lists' pages sooner if it is asked for them all at once.
-        leads.iter().for_each(|lead| prefetch(lead.items, 0));
+        for lead in leads.iter() {
+            prefetch(lead.items, 0);
+        }
         let mut count = 0;
         for (at, lead) in leads.iter().enumerate() {
             if let Some(ahead) = leads.get(at + LISTS_AHEAD) {
                 let lines = (0..ahead.items.len().min(64)).step_by(16);
-                lines.for_each(|at| _ = (prefetch(ahead.items, at), prefetch(ahead.weights, at)));
+                for at in lines {
+                    prefetch(ahead.items, at);
+                    prefetch(ahead.weights, at);
+                }
             }
             count = blend::add_list(&mut self.sums, &mut self.scored, count, lead.strength, lead.items, lead.weights);
         }
@@ -207,7 +220,8 @@ impl Workspace {
         self.marks.set(visitor.named);
         let is_allowed = |item: u32| self.marks.place_of(item).is_some() == visitor.wants_named;
         let best = best_items(&evidence.scores, CANDIDATES, |item| {
-            items.place_among_equals(item).filter(|_| is_allowed(item))
+            let place = items.place_among_equals(item)?;
+            is_allowed(item).then_some(place)
         });
         self.marks.clear(visitor.named);
         evidence.items.extend(best.iter().map(|candidate| candidate.cooccurrences));

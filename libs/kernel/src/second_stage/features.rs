@@ -5,28 +5,28 @@ use super::statistics::Column;
 use super::{CANDIDATES, Evidence, Row};
 use crate::blend::Presence;
 
-/// The name of the features that only restate the blend's score, which an answer explains already.
-pub(super) const BLEND: &str = "the blend's score";
-const HISTORY: &str = "the user's history as a whole";
+/// These features only restate the blend's score, which an answer explains already, so they have no name.
+const BLEND: Option<&str> = None;
+const HISTORY: Option<&str> = Some("the user's history as a whole");
 
 /// A feature's key in a stored net, the name that a merchandiser reads, and its values. A stored net depends on the
 /// meaning of its keys, so a changed feature needs a new one.
-type Computed = (&'static str, &'static str, fn(&Evidence) -> Row);
+type Computed = (&'static str, Option<&'static str>, fn(&Evidence) -> Row);
 
 const COMPUTED: &[Computed] = &[
     ("blend", BLEND, |known| logs(&known.blend, 1e-4)),
     ("share of the best", BLEND, |known| logs(&known.blend.map(|score| score / known.blend[0].max(1e-20)), 1e-4)),
     ("rank", BLEND, |_| logs(&std::array::from_fn(|place| place as f32), 1.0)),
-    ("leads", "how many of the user's events point to it", |known| logs(&known.leads, 1.0)),
-    ("strongest lead", "how many of the user's events point to it", |known| known.strongest_share),
-    ("newest step", "the user's very latest events", |known| known.newest_share),
-    ("second hop", "how well its related items suit the user", |known| logs(&known.second_hop, 0.01)),
-    ("mean second hop", "how well its related items suit the user", |known| logs(&known.mean_second_hop, 0.01)),
-    ("tag affinity", "words and tags that the user favours", |known| known.tag_affinity),
-    ("steps since touched", "how lately the user had it", |known| known.recency.map(log_steps)),
-    ("touched", "how often the user had it", |known| known.times_touched.map(|times| times.min(1.0))),
-    ("times touched", "how often the user had it", |known| logs(&known.times_touched, 1.0)),
-    ("popularity gap", "popularity, beside the user's other items", |known| {
+    ("leads", Some("how many of the user's events point to it"), |known| logs(&known.leads, 1.0)),
+    ("strongest lead", Some("how many of the user's events point to it"), |known| known.strongest_share),
+    ("newest step", Some("the user's very latest events"), |known| known.newest_share),
+    ("second hop", Some("how well its related items suit the user"), |known| logs(&known.second_hop, 0.01)),
+    ("mean second hop", Some("how well its related items suit the user"), |known| logs(&known.mean_second_hop, 0.01)),
+    ("tag affinity", Some("words and tags that the user favours"), |known| known.tag_affinity),
+    ("steps since touched", Some("how lately the user had it"), |known| known.recency.map(log_steps)),
+    ("touched", Some("how often the user had it"), |known| known.times_touched.map(|times| times.min(1.0))),
+    ("times touched", Some("how often the user had it"), |known| logs(&known.times_touched, 1.0)),
+    ("popularity gap", Some("popularity, beside the user's other items"), |known| {
         known.statistics[0].map(|popularity| (popularity - known.taste).abs())
     }),
     ("user's popularity", HISTORY, |known| [known.taste; CANDIDATES]),
@@ -56,6 +56,8 @@ fn log_sum(known: &Evidence, value: fn(&Presence<u32>) -> f32) -> Row {
 pub struct DecayName<'a> {
     pub indicator: &'a str,
     pub channel: &'a str,
+    /// What a merchandiser reads.
+    pub name: String,
     /// What a typical weight of the channel counts for at the newest step.
     pub typical: f32,
 }
@@ -71,7 +73,7 @@ enum Source {
 #[derive(Clone)]
 pub(super) struct Feature {
     pub key: String,
-    pub name: String,
+    name: Option<String>,
     source: Source,
 }
 
@@ -80,19 +82,13 @@ pub struct Features(pub(super) Vec<Feature>);
 
 impl Features {
     pub fn all<'a>(decays: impl Iterator<Item = DecayName<'a>>, statistics: &[Column]) -> Self {
-        let computed = |&(key, name, value): &Computed| (key.to_owned(), name.to_owned(), Source::Computed(value));
-        let of_decay = |(at, DecayName { indicator, channel, typical })| {
-            let name = match channel {
-                "together" | "reverse" => format!("what users with the same {indicator} events chose"),
-                "follows" => format!("what usually comes after the user's {indicator} events"),
-                "alike" => format!("likeness to the items of the user's {indicator} events"),
-                "again" => format!("the user's own {indicator} events on it"),
-                _ => format!("the signal {channel} of the user's {indicator} events"),
-            };
-            (format!("{channel} of {indicator}"), name, Source::Decay(at, f32::max(typical, 1e-12)))
+        let computed =
+            |&(key, name, value): &Computed| (key.to_owned(), name.map(str::to_owned), Source::Computed(value));
+        let of_decay = |(at, DecayName { indicator, channel, name, typical })| {
+            (format!("{channel} of {indicator}"), Some(name), Source::Decay(at, f32::max(typical, 1e-12)))
         };
         let of_column =
-            |(at, column): (usize, &Column)| (column.key.clone(), column.name.clone(), Source::Statistic(at));
+            |(at, column): (usize, &Column)| (column.key.clone(), Some(column.name.clone()), Source::Statistic(at));
         let all = COMPUTED.iter().map(computed).chain(decays.enumerate().map(of_decay));
         let all = all.chain(statistics.iter().enumerate().map(of_column));
         Self(all.map(|(key, name, source)| Feature { key, name, source }).collect())
@@ -124,10 +120,11 @@ impl Features {
     /// Adds up the amounts of features that share a name, and leaves out the blend's score. The largest come first.
     pub fn by_name(&self, amounts: &[f32]) -> Vec<(&str, f32)> {
         let mut named: Vec<(&str, f32)> = Vec::new();
-        for (feature, amount) in self.0.iter().zip(amounts).filter(|(feature, _)| feature.name != BLEND) {
-            match named.iter_mut().find(|(name, _)| *name == feature.name) {
+        for (feature, amount) in self.0.iter().zip(amounts) {
+            let Some(name) = &feature.name else { continue };
+            match named.iter_mut().find(|(known, _)| known == name) {
                 Some((_, sum)) => *sum += amount,
-                None => named.push((&feature.name, *amount)),
+                None => named.push((name, *amount)),
             }
         }
         named.sort_by(|a, b| b.1.abs().total_cmp(&a.1.abs()));

@@ -178,7 +178,9 @@ fn add_slopes<S: Simd>(simd: S, weights: &Weights, example: &Example, worth: f32
     for error in &mut errors {
         *error *= scale;
     }
-    example.hits.iter().for_each(|&hit| errors[hit as usize] -= worth);
+    for &hit in &example.hits {
+        errors[hit as usize] -= worth;
+    }
 
     let mut backwards = [[0.0; HIDDEN]; CANDIDATES];
     let zeros = f32x16::splat(simd, 0.0);

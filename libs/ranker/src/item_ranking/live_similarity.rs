@@ -81,7 +81,9 @@ impl LiveSimilarity {
                 );
             }
             effort::check()?;
-            self.raters.row(own as usize).iter().for_each(|&user| rating_by_user[user as usize] = f32::NAN);
+            for &user in self.raters.row(own as usize).iter() {
+                rating_by_user[user as usize] = f32::NAN;
+            }
         }
         Ok(near.into_iter().map(|near| estimate(near, settings)).collect())
     }

@@ -2,8 +2,10 @@
 
 mod live_similarity;
 
+use crate::Request;
+use crate::hidden::hidden_items;
 use crate::history::Action;
-use crate::request::Request;
+use crate::query_terms::QueryTerms;
 use crate::weighting::Weighting;
 use crate::{Model, Ranker};
 use anyhow::Result;
@@ -80,7 +82,7 @@ pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
     let scores = ids.iter().zip(scores(ranker, request, &ids)?).map(|(id, score)| {
         let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
         let start = state.and_then(|state| state.get(&ranker.config.params.item_ranking.start_property));
-        let score = score.filter(|_| !state.is_some_and(|state| state.is_deleted()));
+        let score = if state.is_some_and(|state| state.is_deleted()) { None } else { score };
         let weight = ranker.catalog.number(id).map_or(1.0, |item| weighting.of(&ranker.catalog, item));
         (
             *id,
@@ -97,7 +99,10 @@ pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
 
 fn freshness(ranker: &Ranker, start: Option<&serde_json::Value>, now: Millis) -> f64 {
     let settings = &ranker.config.params.item_ranking;
-    let start = start.filter(|_| settings.freshness > 0.0).and_then(|start| match json::measure(start)? {
+    if settings.freshness <= 0.0 {
+        return 1.0;
+    }
+    let start = start.and_then(|start| match json::measure(start)? {
         (Scale::Date, millis) => Some(millis as Millis),
         (Scale::Number, epoch) => time::from_epoch(epoch),
     });
@@ -117,10 +122,11 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
     Ok(match &ranker.lists {
         ListRanker::Correlators => {
             let items = ids.iter().map(|id| ranker.catalog.number(id)).collect_vec();
-            let hidden = ranker.hidden(request, None);
-            let (terms, reordered) = ranker.history_terms(request, (Goal::Any, 1.0), &hidden);
+            let hidden = hidden_items(&ranker.catalog, request, None);
+            let (terms, reordered) = QueryTerms::new(ranker).of_history(request, Goal::Any, 1.0, &hidden);
             let rescored = |item: &Option<u32>| Some(reordered.as_ref()?.find((*item)?)?.score);
             ranker
+                .weights()
                 .scores_of(&items, &terms)
                 .into_iter()
                 .zip(&items)

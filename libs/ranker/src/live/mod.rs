@@ -136,13 +136,9 @@ impl Live {
         state.needs_replay || state.stale.iter().next().is_some()
     }
 
-    /// Brings a process that writes no events itself up to date. Returns warnings.
-    pub fn catch_up(&self, store: &Store) -> Result<Vec<String>> {
-        self.catch_up_with(store, Vec::new())
-    }
-
-    /// Does what [`Live::catch_up`] does, and also applies events that are still in a server's log.
-    pub fn catch_up_with(&self, store: &Store, unwritten: Vec<Event>) -> Result<Vec<String>> {
+    /// Brings a process that writes no events itself up to date, and returns warnings. `unwritten` are the events
+    /// that are still in a server's log.
+    pub fn catch_up(&self, store: &Store, unwritten: Vec<Event>) -> Result<Vec<String>> {
         let mut skipped = Skipped::default();
         despite_compaction(|| self.apply_new_files(store, &Listing::read(store)?, &mut skipped))?;
         unwritten.iter().try_for_each(|event| self.apply(event))?;

@@ -54,12 +54,16 @@ impl Live {
             // Another server may have stored its retry while the original still waits in our own log.
             let mut originals = Copies::default();
             let standing = waiting.iter().filter(|event| state.erasures.stands(event, state.reading()));
-            standing.filter_map(Identity::of).for_each(|identity| _ = originals.note(&identity));
+            for identity in standing.filter_map(Identity::of) {
+                originals.note(&identity);
+            }
             stored.retain(|event| !Identity::of(event).is_some_and(|identity| originals.is_copy(&identity)));
             stored.iter().try_for_each(|event| state.record_in(event, epoch))
         })?;
         self.write(|state| {
-            entities.iter().for_each(|(entity, was_hidden)| state.restart(entity, epoch, *was_hidden));
+            for (entity, was_hidden) in entities.iter() {
+                state.restart(entity, epoch, *was_hidden);
+            }
             let is_change = |event: &&Event| event.event.starts_with('$');
             let mut newer = unwritten();
             newer.retain(|event| {
@@ -83,7 +87,9 @@ fn take_stale(state: &mut State) -> Entities {
     let stale = Vec::from_iter(state.stale.iter().take(ENTITIES_PER_READING).map(|(id, _)| id.into_owned()));
     let ids = stale.iter().flat_map(|id| state.erasures.all_ids(id).into_owned()).chain(stale.iter().cloned());
     let entities: Entities = ids.map(|id| (id.clone(), state.hidden.cloned(&id))).collect();
-    entities.keys().for_each(|id| _ = state.stale.remove(id));
+    for id in entities.keys() {
+        state.stale.remove(id);
+    }
     entities
 }
 

@@ -20,7 +20,9 @@ impl Live {
             let newer = state.markers_during_replay.take().unwrap_or_default();
             state.erasures = replayed?;
             state.needs_replay = false;
-            newer.iter().for_each(|marker| state.change(marker));
+            for marker in newer.iter() {
+                state.change(marker);
+            }
             Ok(())
         })
     }
@@ -30,7 +32,9 @@ impl Live {
         let reading = self.read().reading().clone();
         let scratch = self.scratch.as_deref();
         let mut markers = Markers::read(store, &Listing::read(store)?.files, &reading, scratch)?;
-        unwritten.iter().for_each(|event| _ = markers.add(event, &reading));
+        for event in unwritten.iter() {
+            markers.add(event, &reading);
+        }
         let new = Erasures::of(&markers, &reading, scratch);
         let old = self.read().erasures.clone();
         for ids in old.persons() {
@@ -45,7 +49,9 @@ impl Live {
                 let deletion = new.deletion_of(plain_type, id);
                 if deletion != old.deletion_of(plain_type, id) {
                     self.write(|state| {
-                        deletion.iter().for_each(|deletion| state.hide(id, *deletion));
+                        for deletion in deletion.iter() {
+                            state.hide(id, *deletion);
+                        }
                         state.stale.insert(id, ());
                     });
                 }

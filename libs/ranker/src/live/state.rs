@@ -1,7 +1,7 @@
 //! What the events since training have changed, and each user's history with those changes.
 
 use super::ActionLog;
-use crate::request::Request;
+use crate::Request;
 use crate::{Action, Ranker};
 use anyhow::Result;
 use crossrec_base::limits;
@@ -10,7 +10,8 @@ use crossrec_events::{Deletion, ERASE, Erasures, Event, Markers, Reading};
 use crossrec_schemas::answers::Answer;
 use crossrec_schemas::queries::Query;
 use crossrec_store::scratch_failures::ScratchWatch;
-use crossrec_store::shelf::{Map, Shelf};
+use crossrec_store::shelf::Map;
+use crossrec_store::spill_map::SpillMap;
 use foldhash::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
@@ -53,7 +54,7 @@ impl State {
         scratch: Option<&Path>,
         scratch_watch: ScratchWatch,
     ) -> Self {
-        let shelf = Shelf::new(scratch);
+        let spill = Arc::new(SpillMap::new(scratch));
         Self {
             has_only_users: ranker.model.stored.manifest.counts.has_only_users.into(),
             ranker,
@@ -62,10 +63,10 @@ impl State {
             erasures,
             needs_replay: false,
             markers_during_replay: None,
-            hidden: Map::new(Some(&shelf), b'h'),
+            hidden: Map::new(Some(&spill), b'h'),
             hidden_by_hash: Erasures::new(scratch),
-            epochs: Map::new(Some(&shelf), b'e'),
-            stale: Map::new(Some(&shelf), b's'),
+            epochs: Map::new(Some(&spill), b'e'),
+            stale: Map::new(Some(&spill), b's'),
             changed_items: HashMap::default(),
             changes: 0,
             deleted_users: 0,
@@ -99,11 +100,6 @@ impl State {
         self.log.append(&event.entity_id, epoch, Action { kind, target: target.clone().into(), time, rating, arrival })
     }
 
-    /// All ids of the person with this id; none if it is their only one.
-    pub fn ids_of(&self, user: &str) -> &[String] {
-        self.erasures.ids_of(user)
-    }
-
     /// Who is one person, and what is deleted.
     pub fn erasures(&self) -> &Erasures {
         &self.erasures
@@ -132,7 +128,9 @@ impl State {
         }
         let consequences = self.erasures.apply(marker, reading);
         self.needs_replay |= consequences.needs_replay;
-        self.markers_during_replay.iter_mut().for_each(|markers| markers.push(marker.clone()));
+        if let Some(markers) = &mut self.markers_during_replay {
+            markers.push(marker.clone());
+        }
         let can_hide_exactly = reading.is_user_type(&marker.entity_type)
             && self.has_only_users.load(Ordering::Relaxed)
             && is_after_training;
@@ -149,7 +147,9 @@ impl State {
         }
         // The model holds a person's history under one id, which is wrong after a parting unless all of it is hidden.
         if !(can_hide_exactly && marker.was_sent()) {
-            consequences.parted.iter().for_each(|id| self.stale.insert(id, ()));
+            for id in &consequences.parted {
+                self.stale.insert(id, ());
+            }
         }
     }
 
@@ -169,10 +169,10 @@ impl State {
         if self.hidden.cloned(entity) == was_hidden {
             self.hidden.remove(entity);
         }
-        let Ranker { catalog, model, .. } = &mut self.ranker;
+        let Ranker { catalog, model, content, .. } = &mut self.ranker;
         if let Some(item) = catalog.number(entity).filter(|&item| catalog.state(item).is_some()) {
             catalog.reset(item, model.term(0, entity).is_some());
-            self.ranker.note_change(item);
+            content.update(catalog, item);
             self.note_change(item);
         }
     }
@@ -207,7 +207,7 @@ impl State {
     /// Looks up the history of the query's user.
     pub fn request_for<'a>(&'a self, query: &'a Query, now: Millis) -> Result<Request<'a>> {
         let history = query.user_id().map(|user| self.history_of(user)).transpose()?;
-        Ok(Request::new(&self.ranker, query, history.unwrap_or_default(), now))
+        Ok(Request::new(&self.ranker.config, query, history.unwrap_or_default(), now))
     }
 
     /// Answers from memory.

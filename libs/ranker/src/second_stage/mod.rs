@@ -5,9 +5,13 @@ mod model;
 
 pub use model::SecondStages;
 
+use crate::Catalog;
+use crate::Model;
 use crate::Ranker;
-use crate::request::Request;
+use crate::Request;
+use crate::content_indexes::ContentIndexes;
 use crate::rescored::{Reordered, Rescored};
+use crate::signals::Signals;
 use crate::signals::{Mix, WeightedTerm};
 use crossrec_kernel::blend::Presence;
 use crossrec_kernel::second_stage::{Evidence, ItemTable, Items, Lead, Row, Visitor, Workspace, exp};
@@ -35,17 +39,17 @@ pub(crate) struct UserPart<'a> {
 }
 
 struct LiveItems<'a> {
-    ranker: &'a Ranker,
+    parts: Reorderer<'a>,
     mix: &'a Mix,
 }
 
 impl Items for LiveItems<'_> {
     fn count(&self) -> usize {
-        self.ranker.catalog.len()
+        self.parts.catalog.len()
     }
 
     fn table(&self) -> &ItemTable {
-        &self.ranker.second_stages.table
+        &self.parts.stages.table
     }
 
     #[inline]
@@ -55,32 +59,54 @@ impl Items for LiveItems<'_> {
 
     #[inline]
     fn place_among_equals(&self, item: u32) -> Option<u32> {
-        self.ranker.catalog.is_present(item).then_some(item)
+        self.parts.catalog.is_present(item).then_some(item)
     }
 
     fn tags(&self, item: u32) -> (&[u32], &[f32]) {
-        self.ranker.content.get().map_or((&[], &[]), |content| content.known_tags(item))
+        self.parts.content.built().map_or((&[], &[]), |content| content.known_tags(item))
     }
 }
 
-impl Ranker {
+/// Runs the second stage for a query.
+#[derive(Clone, Copy)]
+pub struct Reorderer<'a> {
+    stages: &'a SecondStages,
+    model: &'a Model,
+    signals: &'a Signals,
+    catalog: &'a Catalog,
+    content: &'a ContentIndexes,
+}
+
+impl<'a> Reorderer<'a> {
+    pub fn new(ranker: &'a Ranker) -> Self {
+        Self {
+            stages: &ranker.second_stages,
+            model: &ranker.model,
+            signals: &ranker.signals,
+            catalog: &ranker.catalog,
+            content: &ranker.content,
+        }
+    }
+
     /// The second stage that a query gets. A list about an item or a text has none, since the user only tilts it.
     fn second_stage(&self, request: &Request, goal: Goal) -> Option<&Stage> {
         let query = request.query;
-        let is_about_user =
-            query.items().next().is_none() && query.text.as_ref().is_none_or(|text| text.trim().is_empty());
+        let is_about_user = query.items().next().is_none() && request.text().is_none();
         let goal = if self.signals.own_mix(goal).is_some() { goal } else { Goal::Any };
         let is_wanted = query.rerank.unwrap_or(!request.defaults.skips_second_stage);
-        self.second_stages.by_goal.get(&goal).filter(|_| is_about_user && is_wanted)
+        if is_about_user && is_wanted { self.stages.by_goal.get(&goal) } else { None }
     }
 
     /// `hidden` holds the items that the user has had and is not to be shown.
-    pub(crate) fn reorder(&self, request: &Request, user: &UserPart, hidden: &[u32]) -> Option<Reordered> {
-        let stage = self.second_stage(request, user.goal).filter(|_| user.bias > 0.0)?;
+    pub fn reorder(&self, request: &Request, user: &UserPart, hidden: &[u32]) -> Option<Reordered> {
+        if user.bias <= 0.0 {
+            return None;
+        }
+        let stage = self.second_stage(request, user.goal)?;
         let mix = self.signals.mix(user.goal)?;
         let as_item = |presence: &Presence<&str>| Presence {
             kind: presence.kind,
-            target: self.model.item_of(presence.kind, presence.target, &self.catalog).unwrap_or(u32::MAX),
+            target: self.model.item_of(presence.kind, presence.target, self.catalog).unwrap_or(u32::MAX),
             newest: presence.newest,
             every: presence.every,
         };
@@ -91,7 +117,7 @@ impl Ranker {
         });
         let own = (user.goal == Goal::Repeated).then(|| {
             let hidden: foldhash::HashSet<u32> = hidden.iter().copied().collect();
-            let had = self.targets_of(request, |kind| kind == 0).filter_map(|id| self.catalog.number(id));
+            let had = request.own_items().filter_map(|id| self.catalog.number(id));
             had.filter(|item| !hidden.contains(item)).collect_vec()
         });
         let visitor = Visitor {
@@ -102,9 +128,9 @@ impl Ranker {
         };
         // The buffers are taken out meanwhile, so that a failure cannot leave scores behind for the next query.
         let mut workspace = WORKSPACE.take().unwrap_or_default();
-        let evidence = workspace.gather(&visitor, &LiveItems { ranker: self, mix }, stage.decays);
+        let evidence = workspace.gather(&visitor, &LiveItems { parts: *self, mix }, stage.decays);
         WORKSPACE.set(Some(workspace));
-        let best = rescore(stage, &evidence, user.bias, request.query.explain == Some(true));
+        let best = rescore(stage, &evidence, user.bias, request.explains());
         Some(Reordered { best, blend_scores: evidence.scores, bias: user.bias })
     }
 }

@@ -42,6 +42,7 @@ impl SecondStages {
             let names = decays.iter().map(|decay| DecayName {
                 indicator: &decay.indicator,
                 channel: &decay.channel,
+                name: decay.describe(),
                 typical: decay.typical_part(),
             });
             let features = Features::all(names, &columns).of_net(&net).map_err(|key| {
@@ -63,9 +64,9 @@ impl SecondStages {
                 // A model from before a statistic was added lacks it, and its nets do not ask for it.
                 let Ok(values) = number_column::<Float32Type>(batch, &column.key) else { continue };
                 for (item, &value) in items.iter().zip(values.values()) {
-                    item.iter().for_each(|&item| {
+                    for &item in item.iter() {
                         statistics[item as usize * columns.len() + at] = column.feature(value.into())
-                    });
+                    }
                 }
             }
             Ok(())

@@ -4,10 +4,15 @@
 //! only supply ranked lists. If one runs out too soon, all are fetched again, longer.
 
 mod new_items;
-mod quotas;
+pub mod quotas;
 
+use crate::Catalog;
+use crate::ItemWeights;
+use crate::Request;
 use crate::embedded::Filter;
-use crate::request::Request;
+use crate::planner::Planner;
+use crate::rules::Rules;
+use crate::signals::Signals;
 use crate::{Hit, Ranker, SearchPlan, dither};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
@@ -15,6 +20,7 @@ use crossrec_base::{effort, limits};
 use crossrec_schemas::answers::Placed;
 use crossrec_schemas::queries::{Query, Repeats};
 use foldhash::HashSet;
+use new_items::NewItems;
 use quotas::Quotas;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -121,9 +127,31 @@ impl Queue<'_> {
     }
 }
 
-impl Ranker {
+/// Decides which result takes which place.
+#[derive(Clone, Copy)]
+pub struct Shaper<'a> {
+    signals: &'a Signals,
+    catalog: &'a Catalog,
+    weights: ItemWeights<'a>,
+    rules: Rules<'a>,
+    planner: Planner<'a>,
+    new_items: NewItems<'a>,
+}
+
+impl<'a> Shaper<'a> {
+    pub fn new(ranker: &'a Ranker) -> Self {
+        Self {
+            signals: &ranker.signals,
+            catalog: &ranker.catalog,
+            weights: ranker.weights(),
+            rules: Rules::new(ranker),
+            planner: Planner::new(ranker),
+            new_items: NewItems::new(ranker),
+        }
+    }
+
     /// Returns `None` if the plan's own hits are the answer.
-    pub(crate) fn places(&self, request: &mut Request, plan: &SearchPlan) -> Result<Option<Places>> {
+    pub fn places(&self, request: &mut Request, plan: &SearchPlan) -> Result<Option<Places>> {
         let query = request.query;
         let pins = query.pins.as_deref().unwrap_or_default();
         let promotions = query.promote.as_deref().unwrap_or_default();
@@ -146,7 +174,7 @@ impl Ranker {
             repeats: None,
             seed: query.dither.as_ref().map_or(0, dither::seed_of),
         };
-        let mut quotas = Quotas::new(&self.catalog, &rules);
+        let mut quotas = Quotas::new(self.catalog, &rules);
         let passes = self.passes(plan, pins.len());
         for pin in itertools::Itertools::sorted_by_key(pins.iter(), |pin| *pin.position) {
             effort::check()?;
@@ -163,10 +191,11 @@ impl Ranker {
         }
         for (index, promotion) in promotions.iter().enumerate() {
             let mut narrowed = plan.clone();
-            self.add_rules(&promotion.fields, &promotion.ranges, query, &mut narrowed)
+            self.rules
+                .add(&promotion.fields, &promotion.ranges, query, &mut narrowed)
                 .with_context(|| format!("promote[{index}]"))?;
             let supply = if promotion.new {
-                Supply::New(Box::new(narrowed), self.new_items_like(request)?)
+                Supply::New(Box::new(narrowed), self.new_items.like_query(request)?)
             } else {
                 places.narrowed.push(narrowed);
                 Supply::Search(places.narrowed.len())
@@ -174,10 +203,10 @@ impl Ranker {
             places.promotions.push((promotion.share, supply));
         }
         if let Some(share) = share {
-            let had = self.targets_of(request, |kind| kind == 0).filter_map(|id| self.catalog.number(id)).collect();
+            let had = request.own_items().filter_map(|id| self.catalog.number(id)).collect();
             // The ordinary plan has given these warnings already.
             let warnings = request.warnings.len();
-            places.narrowed.push(self.plan_with(request, Some(Repeats::Never))?);
+            places.narrowed.push(self.planner.plan_with(request, Some(Repeats::Never))?);
             request.warnings.truncate(warnings);
             places.repeats = Some(RepeatShare { share, had, search: places.narrowed.len() });
         }
@@ -185,14 +214,14 @@ impl Ranker {
     }
 
     /// Whether the plan's filters let an item through. `items` is about how many will be asked for.
-    fn passes<'a>(&'a self, plan: &'a SearchPlan, items: usize) -> impl Fn(u32) -> bool + 'a {
+    fn passes(self, plan: &'a SearchPlan, items: usize) -> impl Fn(u32) -> bool + 'a {
         // For many items, it is quicker to mark all that the required terms lead to than to look up each item's.
-        let index = (self.signals.holds_postings() && items > limits::PINS).then_some(&self.signals);
-        let filter = Filter::new(index, plan, &self.catalog);
+        let index = (self.signals.holds_postings() && items > limits::PINS).then_some(self.signals);
+        let filter = Filter::new(index, plan, self.catalog);
         let looks_up_terms = index.is_none() && !plan.required_terms.is_empty();
         move |item| {
             let has_terms = || {
-                let weight_for = self.weight_for(item);
+                let weight_for = self.weights.weight_for(item);
                 plan.required_terms.iter().all(|terms| terms.iter().any(|&term| weight_for(term).is_some()))
             };
             filter.passes(item) && (!looks_up_terms || has_terms())
@@ -200,7 +229,7 @@ impl Ranker {
     }
 
     /// Returns `None` if a search was too short to fill the page.
-    pub(crate) fn shaped_page(
+    pub fn shaped_page(
         &self,
         query: &Query,
         places: &Places,
@@ -216,7 +245,7 @@ impl Ranker {
 
     /// Fills the places before `end`.
     fn fill_places(&self, query: &Query, places: &Places, end: usize, mut lists: Vec<Found>) -> Result<Page> {
-        let mut quotas = Quotas::new(&self.catalog, &places.quotas);
+        let mut quotas = Quotas::new(self.catalog, &places.quotas);
         let mut placed = Vec::with_capacity(end);
         for search in [0].into_iter().chain(places.repeats.as_ref().map(|repeats| repeats.search)) {
             let Some((dither, found)) = query.dither.as_ref().zip(lists.get_mut(search)) else { break };
@@ -241,7 +270,7 @@ impl Ranker {
                 Supply::Search(number) => of_search(*number),
                 Supply::New(plan, alike) => {
                     let passes = self.passes(plan, usize::MAX);
-                    let rest = self.content().all_new_items(self.catalog.len(), |item| self.is_new(item));
+                    let rest = self.new_items.all();
                     Queue {
                         candidates: Box::new(
                             alike
@@ -256,7 +285,9 @@ impl Ranker {
             };
             promoted.push((*share, 0, queue));
         }
-        places.pins.values().for_each(|&item| _ = quotas.take(item));
+        for &item in places.pins.values() {
+            quotas.take(item);
+        }
         let mut repeats_placed = 0;
         for place in 0..end {
             effort::check_step(place)?;

@@ -1,8 +1,13 @@
 //! The items that have few or no events, by how alike they are to what a query is about.
 
+use crate::Catalog;
+use crate::Model;
 use crate::Ranker;
+use crate::Request;
 use crate::content::TIME_TO_INDEX;
-use crate::request::Request;
+use crate::content_indexes::ContentIndexes;
+use crate::query_terms::QueryTerms;
+use crate::signals::Signals;
 use anyhow::Result;
 use crossrec_base::effort;
 use crossrec_schemas::models::pages::Goal;
@@ -14,24 +19,51 @@ const USERS_OF_A_KNOWN_ITEM: u32 = 3;
 /// The newest items of a history that new ones are compared with.
 const SOURCES: usize = 20;
 
-impl Ranker {
-    pub(super) fn is_new(&self, item: u32) -> bool {
+/// Supplies a promotion that has `"new": true`.
+#[derive(Clone, Copy)]
+pub struct NewItems<'a> {
+    model: &'a Model,
+    signals: &'a Signals,
+    catalog: &'a Catalog,
+    content: &'a ContentIndexes,
+    terms: QueryTerms<'a>,
+}
+
+impl<'a> NewItems<'a> {
+    pub fn new(ranker: &'a Ranker) -> Self {
+        Self {
+            model: &ranker.model,
+            signals: &ranker.signals,
+            catalog: &ranker.catalog,
+            content: &ranker.content,
+            terms: QueryTerms::new(ranker),
+        }
+    }
+
+    pub fn is_new(&self, item: u32) -> bool {
         match self.signals.are_blended() {
             true => self.signals.users.get(item as usize).is_none_or(|&users| users < USERS_OF_A_KNOWN_ITEM),
             false => self.model.term(0, self.catalog.id(item)).is_none(),
         }
     }
 
+    /// All new items, the latest first.
+    pub fn all(self) -> impl Iterator<Item = u32> + 'a {
+        self.content.for_likeness(self.catalog).all_new_items(self.catalog.len(), move |item| self.is_new(item))
+    }
+
     /// Returns the new items that resemble the query's items and history, best first.
-    pub(super) fn new_items_like(&self, request: &Request) -> Result<Vec<u32>> {
-        if !self.content.get().is_some_and(|content| content.knows_new_items()) {
+    pub fn like_query(&self, request: &Request) -> Result<Vec<u32>> {
+        if !self.content.built().is_some_and(|content| content.knows_new_items()) {
             effort::require(TIME_TO_INDEX)?;
         }
         let query = request.query;
-        let choice = self.history_choice(request.query, &mut Vec::new());
-        let uses_history = query.user_bias.unwrap_or(request.defaults.user_bias) != 0.0;
-        let history = self.presences(&request.history, &choice, Goal::Any).into_iter().filter(|_| uses_history);
-        let history = history.filter(|presence| self.model.targets_are_items(presence.kind));
+        let mut history = Vec::new();
+        if request.user_bias() != 0.0 {
+            let choice = self.terms.history_choice(query, &mut Vec::new());
+            history = self.terms.presences(&request.history, &choice, Goal::Any);
+        }
+        let history = history.into_iter().filter(|presence| self.model.targets_are_items(presence.kind));
         // The weight is 0.9 to the power of the steps back.
         let named = query.items().map(|id| (id, 1.0));
         let sources = named.chain(history.map(|presence| (presence.target, presence.newest[2])));
@@ -39,7 +71,9 @@ impl Ranker {
         for (item, weight) in sources.filter_map(|(id, weight)| Some((self.catalog.number(id)?, weight))).take(SOURCES)
         {
             effort::check()?;
-            for (other, likeness) in self.content().new_items_like(item, |item| self.is_new(item)) {
+            for (other, likeness) in
+                self.content.for_likeness(self.catalog).new_items_like(item, |item| self.is_new(item))
+            {
                 *scores.entry(other).or_default() += weight * likeness;
             }
         }

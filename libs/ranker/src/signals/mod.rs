@@ -16,10 +16,16 @@ use anyhow::Result;
 use arrow::datatypes::{Float64Type, Int64Type};
 use crossrec_kernel::sparse::Rows;
 use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::blend::{AGAIN, Blend, Keys, REVERSE, Signal, TOGETHER, channels};
+use crossrec_schemas::models::blend::Blend;
+use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::models::blend::REVERSE;
+use crossrec_schemas::models::blend::Signal;
+use crossrec_schemas::models::blend::channels;
 use crossrec_schemas::models::pages::{self, Goal};
 use crossrec_schemas::models::tables::{self, number_column, text_column};
 use crossrec_schemas::models::{FACTORS, StoredModel};
+use crossrec_schemas::signals::AGAIN;
+use crossrec_schemas::signals::TOGETHER;
 use postings::Postings;
 use std::ops::Range;
 use std::path::Path;
@@ -198,7 +204,9 @@ impl Signals {
 
     /// Speeds up a later [`Signals::postings`].
     fn prefetch(&self, term: Term) {
-        self.postings.get(term.kind).into_iter().for_each(|table| table.prefetch(term.target));
+        if let Some(table) = self.postings.get(term.kind) {
+            table.prefetch(term.target);
+        }
     }
 
     /// The item's weight for a term whose postings are in memory.

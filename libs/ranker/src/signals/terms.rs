@@ -5,10 +5,16 @@ use crate::content::Content;
 use crate::{Catalog, Model, Term};
 use crossrec_kernel::blend::{Presence, dot};
 use crossrec_kernel::content::NEIGHBOURS;
-use crossrec_schemas::models::blend::{AGAIN, ALIKE, Keys, signal_of};
+use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::signals::AGAIN;
+use crossrec_schemas::signals::ALIKE;
 
 /// Items of a history, newest first, whose neighbours are looked up at query time.
 const LIVE_SOURCES: usize = 10;
+
+/// A term with less weight could change no order, and would only cost time.
+const LEAST_WEIGHT: f64 = 1e-12;
 
 /// A term with the event that it comes from.
 #[derive(Clone, Copy)]
@@ -47,7 +53,10 @@ impl Signals {
             for (channel_number, (channel, decays)) in self.channels.iter().zip(&mix.decays).enumerate() {
                 let weight = f64::from(dot(&decays[kind], if channel.name == AGAIN { &every } else { &newest }));
                 let number = if channel.keys == Keys::Targets { known } else { item };
-                let Some(number) = number.filter(|_| weight > 1e-12) else { continue };
+                let Some(number) = number else { continue };
+                if weight <= LEAST_WEIGHT {
+                    continue;
+                }
                 let term = WeightedTerm {
                     term: channel.term(kind, number),
                     weight,
@@ -58,9 +67,12 @@ impl Signals {
                     is_newest: newest[0] > 0.0,
                 };
                 self.prefetch(term.term);
-                let Some(content) = content.filter(|_| channel.name == ALIKE) else {
-                    terms.push(term);
-                    continue;
+                let content = match content {
+                    Some(content) if channel.name == ALIKE => content,
+                    _ => {
+                        terms.push(term);
+                        continue;
+                    }
                 };
                 // Neighbours that no list holds are named one by one, as `again` names an item.
                 let named = |(item, likeness): (u32, f32)| WeightedTerm {

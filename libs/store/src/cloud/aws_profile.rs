@@ -3,11 +3,10 @@
 use super::errors::NO_CREDENTIALS;
 use super::setting;
 use anyhow::Result;
-use configparser::ini::Ini;
+
 use crossrec_base::error::quoted;
 use crossrec_base::{bad_input, refuse, require};
 use object_store::aws::AmazonS3ConfigKey as Key;
-use std::collections::BTreeMap;
 
 /// These keys mean that a profile gets its credentials in a way that we do not support.
 const OTHER_KINDS: [(&str, &str); 5] = [
@@ -20,29 +19,7 @@ const OTHER_KINDS: [(&str, &str); 5] = [
 
 pub struct Profile {
     pub name: String,
-    values: BTreeMap<String, String>,
-}
-
-/// The values of some sections of a file. It is `None` if the file or all of those sections are missing.
-fn read_sections(variable: &str, usual_name: &str, sections: &[String]) -> Result<Option<BTreeMap<String, String>>> {
-    let home = setting("HOME").unwrap_or_default();
-    let path = setting(variable).unwrap_or_else(|| format!("~/.aws/{usual_name}"));
-    let path = path.strip_prefix("~/").map_or(path.clone(), |rest| format!("{home}/{rest}"));
-    let text = match std::fs::read_to_string(&path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
-        text => text.map_err(|error| bad_input!("cannot read {path}: {error}"))?,
-    };
-    let mut parser = Ini::new_cs();
-    parser.set_inline_comment_symbols(Some(&[]));
-    // The parser's own words could quote a key.
-    let parsed = parser.read(text.trim_start_matches('\u{feff}').to_owned());
-    let parsed = parsed
-        .map_err(|_| bad_input!("{path} is damaged; it should hold lines such as [default] and region = eu-west-1"))?;
-    let plain = |name: &str| name.split_whitespace().collect::<Vec<_>>().join(" ");
-    let mut found = parsed.into_iter().filter(|(name, _)| sections.contains(&plain(name))).peekable();
-    let is_found = found.peek().is_some();
-    let values = found.flat_map(|(_, values)| values).filter_map(|(key, value)| Some((key.to_lowercase(), value?)));
-    Ok(is_found.then(|| values.filter(|(_, value)| !value.is_empty()).collect()))
+    values: aws_config::profile::Profile,
 }
 
 impl Profile {
@@ -54,23 +31,29 @@ impl Profile {
     /// Reads the chosen profile, which must exist, or else the default one if there is any.
     pub fn read() -> Result<Option<Self>> {
         let name = Self::chosen().unwrap_or_else(|| "default".into());
-        let in_config =
-            Vec::from_iter([format!("profile {name}")].into_iter().chain((name == "default").then(|| name.clone())));
-        let config = read_sections("AWS_CONFIG_FILE", "config", &in_config)?;
-        let credentials = read_sections("AWS_SHARED_CREDENTIALS_FILE", "credentials", std::slice::from_ref(&name))?;
-        if config.is_none() && credentials.is_none() {
-            require!(
-                Self::chosen().is_none(),
-                "AWS_PROFILE names {}, which is in neither ~/.aws/config nor ~/.aws/credentials; correct it",
-                quoted(&name)
-            );
-            return Ok(None);
-        }
-        Ok(Some(Self { name, values: config.into_iter().chain(credentials).flatten().collect() }))
+        // Only the files are read. The crate's chain of providers would go on to ask a metadata address.
+        let loading = async {
+            aws_config::profile::load(&Default::default(), &Default::default(), &Default::default(), None).await
+        };
+        // The parser's own words could quote a key.
+        let profiles = crate::block_on(loading).map_err(|_| {
+bad_input!("~/.aws/config or ~/.aws/credentials is damaged; they should hold lines such as [default] and region = eu-west-1")
+})?;
+        let values = profiles.get_profile(&name).cloned();
+        require!(
+            values.is_some() || Self::chosen().is_none(),
+            "AWS_PROFILE names {}, which is in neither ~/.aws/config nor ~/.aws/credentials; correct it",
+            quoted(&name)
+        );
+        Ok(values.map(|values| Self { name, values }))
+    }
+
+    fn get(&self, name: &str) -> Option<&str> {
+        self.values.get(name).filter(|value| !value.is_empty())
     }
 
     fn value(&self, key: Key, name: &str) -> Option<(Key, String, String)> {
-        Some((key, format!("{name} of the AWS profile {}", quoted(&self.name)), self.values.get(name)?.clone()))
+        Some((key, format!("{name} of the AWS profile {}", quoted(&self.name)), self.get(name)?.to_owned()))
     }
 
     pub fn region(&self) -> Option<(Key, String, String)> {
@@ -80,7 +63,7 @@ impl Profile {
     /// `has_endpoint` says that a variable names the endpoint already.
     pub fn credentials_and_endpoint(&self, has_endpoint: bool) -> Result<Vec<(Key, String, String)>> {
         let name = quoted(&self.name);
-        let has = |key: &str| self.values.contains_key(key);
+        let has = |key: &str| self.get(key).is_some();
         let id = "aws_access_key_id";
         let secret = "aws_secret_access_key";
         // As in AWS's own tools, stored keys come before a program's, and after the other kinds.

@@ -8,9 +8,13 @@ static SECRETS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 /// This is set if the S3 keys come from a profile.
 static PROFILE: OnceLock<String> = OnceLock::new();
 
+const FORBIDDEN: &str = "403 Forbidden";
+const UNAUTHORIZED: &str = "401 Unauthorized";
+const NO_BUCKET: &str = "NoSuchBucket";
+
 /// Each table pairs a sign in a server's reply with what to do. The first match counts.
 const S3_CAUSES: &[(&str, &str)] = &[
-    ("NoSuchBucket", "the bucket does not exist; create it, or correct its name"),
+    (NO_BUCKET, "the bucket does not exist; create it, or correct its name"),
     ("InvalidAccessKeyId", "S3 does not know this access key; check the credentials in AWS_ACCESS_KEY_ID"),
     (
         "SignatureDoesNotMatch",
@@ -29,16 +33,16 @@ const S3_CAUSES: &[(&str, &str)] = &[
         "S3 API Requests must be made to API port",
         "AWS_ENDPOINT_URL names MinIO's console; give its API port, usually 9000",
     ),
-    ("403 Forbidden", DENIED),
-    ("401 Unauthorized", DENIED),
+    (FORBIDDEN, DENIED),
+    (UNAUTHORIZED, DENIED),
 ];
 const GOOGLE_CAUSES: &[(&str, &str)] = &[
-    ("NoSuchBucket", "the bucket does not exist; create it, or correct its name"),
+    (NO_BUCKET, "the bucket does not exist; create it, or correct its name"),
     ("InvalidBucketName", "Google does not accept the bucket's name; correct it"),
     ("invalid_grant", GOOGLE_KEY),
     ("invalid_client", GOOGLE_KEY),
-    ("401 Unauthorized", GOOGLE_KEY),
-    ("403 Forbidden", GOOGLE_DENIED),
+    (UNAUTHORIZED, GOOGLE_KEY),
+    (FORBIDDEN, GOOGLE_DENIED),
 ];
 const AZURE_CAUSES: &[(&str, &str)] = &[
     ("ContainerNotFound", "the container does not exist; create it, or correct its name"),
@@ -50,8 +54,8 @@ const AZURE_CAUSES: &[(&str, &str)] = &[
     ),
     ("AuthenticationFailed", AZURE_KEY),
     ("AADSTS", "Azure refused the sign-in; check AZURE_CLIENT_ID, AZURE_TENANT_ID and AZURE_CLIENT_SECRET"),
-    ("401 Unauthorized", AZURE_KEY),
-    ("403 Forbidden", AZURE_DENIED),
+    (UNAUTHORIZED, AZURE_KEY),
+    (FORBIDDEN, AZURE_DENIED),
 ];
 
 pub(super) const NO_CREDENTIALS: &str = "no S3 credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, name a profile in AWS_PROFILE, or set CROSSREC_AWS_INSTANCE_ROLE=true on EC2";
@@ -67,8 +71,13 @@ const AZURE_DENIED: &str =
 
 /// The cloud would not serve us. A person can mend that, and it says nothing about any file's content.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Refusal(#[source] BadInput);
+#[error("{cause}")]
+pub struct Refusal {
+    #[source]
+    cause: BadInput,
+    /// The keys are known, and lack the right to what was asked.
+    is_denied: bool,
+}
 
 pub(super) fn keep_secret(secret: &str) {
     SECRETS.lock().unwrap_or_else(PoisonError::into_inner).push(secret.to_owned());
@@ -83,10 +92,17 @@ pub fn explain(cloud: Option<Cloud>, error: object_store::Error) -> anyhow::Erro
     let is_missing = matches!(error, object_store::Error::NotFound { .. });
     let text = describe(&error.into());
     let causes = cloud.map_or(&[][..], |cloud| [S3_CAUSES, GOOGLE_CAUSES, AZURE_CAUSES][cloud as usize]);
-    if let Some((_, cause)) = causes.iter().find(|(sign, _)| text.contains(sign)) {
-        let profile = PROFILE.get().filter(|_| cause.contains("AWS_"));
-        let origin = profile.map(|name| format!(". The keys come from the AWS profile {}", quoted(name)));
-        return Refusal(BadInput(format!("{cause}{}", origin.unwrap_or_default()))).into();
+    if let Some((sign, advice)) = causes.iter().find(|(sign, _)| text.contains(sign)) {
+        let mut message = (*advice).to_owned();
+        if cloud == Some(Cloud::S3)
+            && *sign != NO_BUCKET
+            && let Some(profile) = PROFILE.get()
+        {
+            message += &format!(". The keys come from the AWS profile {}", quoted(profile));
+        }
+        // Some S3 servers answer 401 where Amazon answers 403.
+        let is_denied = *sign == FORBIDDEN || (*sign == UNAUTHORIZED && cloud == Some(Cloud::S3));
+        return Refusal { cause: BadInput(message), is_denied }.into();
     }
     let source = without_secrets(&text).into();
     match is_missing {
@@ -98,7 +114,7 @@ pub fn explain(cloud: Option<Cloud>, error: object_store::Error) -> anyhow::Erro
 /// Whether the keys lack the right to what was asked.
 pub fn is_denied(error: &anyhow::Error) -> bool {
     let mut refusals = error.chain().filter_map(|cause| cause.downcast_ref::<Refusal>());
-    refusals.any(|refusal| [DENIED, GOOGLE_DENIED, AZURE_DENIED].iter().any(|denied| refusal.0.0.starts_with(denied)))
+    refusals.any(|refusal| refusal.is_denied)
 }
 
 pub(super) fn without_secrets(text: &str) -> String {
@@ -106,8 +122,10 @@ pub(super) fn without_secrets(text: &str) -> String {
     // The server's reply follows its status, and a request for credentials has its token in the query.
     let status_end = text.find("status code: ").and_then(|at| Some(at + 13 + text[at + 13..].find(':')?));
     let ours = &text[..[status_end, text.find('<')].into_iter().flatten().min().unwrap_or(text.len())];
-    let words =
-        ours.split(' ').map(|word| word.split_once('?').filter(|_| word.contains("://")).map_or(word, |url| url.0));
+    let words = ours.split(' ').map(|word| match word.split_once('?') {
+        Some((url, _)) if word.contains("://") => url,
+        _ => word,
+    });
     let mut shown = format!("{} {code}", words.collect::<Vec<_>>().join(" ")).trim_end().to_owned();
     for secret in SECRETS.lock().unwrap_or_else(PoisonError::into_inner).iter() {
         shown = shown.replace(secret, "(hidden)");

@@ -15,7 +15,10 @@ pub fn host() -> Option<String> {
 pub fn translate(request: &mut HttpRequest) -> Option<()> {
     let uri = request.uri();
     let headers = request.headers();
-    let (bucket, name) = uri.path().strip_prefix('/').filter(|_| request.method() == "PUT")?.split_once('/')?;
+    if request.method() != "PUT" {
+        return None;
+    }
+    let (bucket, name) = uri.path().strip_prefix('/')?.split_once('/')?;
     let generation = headers.get("x-goog-if-generation-match").and_then(|generation| generation.to_str().ok());
     let condition = generation.map(|generation| format!("&ifGenerationMatch={generation}")).unwrap_or_default();
     let scheme = uri.scheme()?;

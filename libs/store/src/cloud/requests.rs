@@ -48,7 +48,9 @@ impl Requests {
         let (head, body) = response.into_parts();
         let date =
             head.headers.get("date").and_then(|date| chrono::DateTime::parse_from_rfc2822(date.to_str().ok()?).ok());
-        date.and_then(|date| date.timestamp_nanos_opt()).into_iter().for_each(crossrec_base::clock::hear_store);
+        if let Some(value) = date.and_then(|date| date.timestamp_nanos_opt()) {
+            crossrec_base::clock::hear_store(value);
+        }
         let mut body = body.bytes().await?;
         if let Some(((_, [of_files, of_folders]), xml)) =
             name_tags.zip(name_tags.and_then(|_| std::str::from_utf8(&body).ok()))
@@ -63,10 +65,12 @@ impl Requests {
 impl HttpService for Requests {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         // Every request but a POST may be made twice.
-        for _ in (1..ATTEMPTS).filter(|_| request.method() != "POST") {
-            match self.exchange(request.clone()).await {
-                Err(error) if error.kind() != HttpErrorKind::Connect => {}
-                result => return result,
+        if request.method() != "POST" {
+            for _ in 1..ATTEMPTS {
+                match self.exchange(request.clone()).await {
+                    Err(error) if error.kind() != HttpErrorKind::Connect => {}
+                    result => return result,
+                }
             }
         }
         self.exchange(request).await

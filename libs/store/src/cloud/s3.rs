@@ -34,7 +34,9 @@ fn has_credentials_in_variables() -> Result<bool> {
             (None, _) => {}
         }
     }
-    if let Some((given, missing)) = incomplete.filter(|_| !is_switched_on("AWS_SKIP_SIGNATURE")) {
+    if let Some((given, missing)) = incomplete
+        && !is_switched_on("AWS_SKIP_SIGNATURE")
+    {
         // A role alone may be meant for other programs on an instance.
         let is_for_others = *given == "AWS_ROLE_ARN" && is_switched_on("CROSSREC_AWS_INSTANCE_ROLE");
         require!(is_for_others, "{given} is set, but {missing} is missing; set both");

@@ -119,12 +119,13 @@ pub async fn item(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
         let Some(item) = catalog.number(&id).filter(|&item| catalog.is_present(item)) else { return Ok(None) };
         let named = |(other, weight): (u32, f32)| json!({"id": catalog.id(other), "title": card(catalog, catalog.id(other))["title"], "weight": weight});
         let lists = ranker
+            .weights()
             .neighbours_by_signal(item, NEIGHBOURS_SHOWN)
             .into_iter()
             .map(|(signal, list)| (signal.to_owned(), Value::from_iter(list.into_iter().map(named))));
         let properties = catalog.state(item).map(|state| state.to_map()).unwrap_or_default();
         Ok(Some(
-            json!({"id": id, "title": card(catalog, &id)["title"], "properties": properties, "factor": ranker.factor(item), "neighbours": Value::from_iter(lists)}),
+            json!({"id": id, "title": card(catalog, &id)["title"], "properties": properties, "factor": ranker.weights().factor(item), "neighbours": Value::from_iter(lists)}),
         ))
     };
     context

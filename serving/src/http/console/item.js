@@ -3,17 +3,12 @@
 import { ask } from "console/asking.js";
 import { byId, chip, dim, element, titleAndId } from "console/elements.js";
 import { fillFormFromUrl, viewUrl } from "console/form.js";
+import { SIGNALS } from "console/signals.js";
 
 /** @import { Card, Item, Neighbour } from "console/types.js" */
 
 const OTHER_MATCHES_SHOWN = 6;
 const PROPERTY_CHARACTERS_SHOWN = 300;
-/** @type {Record<string, string>} */
-const NEIGHBOUR_WORDS = {
-  together: "together: the same customers choose it",
-  follows: "follows: it comes next",
-  alike: "alike: it has similar words",
-};
 
 /**
  * An item's page keeps the rules, and drops the user, the words and the cart.
@@ -56,7 +51,8 @@ function neighbourColumn([signal, neighbours]) {
   });
   const list = element("ul", {}, ...lines);
   if (!lines.length) list.append(dim("none", "li"));
-  return element("div", {}, element("h3", {}, NEIGHBOUR_WORDS[signal] ?? signal), list);
+  const meaning = SIGNALS.find(({ name }) => name === signal)?.meaning;
+  return element("div", {}, element("h3", {}, meaning ? `${signal}: ${meaning}` : signal), list);
 }
 
 /**

@@ -2,25 +2,16 @@
 
 import { button, chip, dim, element } from "console/elements.js";
 import { cardsOf } from "console/server.js";
+import { SIGNALS } from "console/signals.js";
 
 /** @import { CardOf, Factor, Reason, Result } from "console/types.js" */
 
 const REASONS_SHOWN = 4;
 const FACTORS_SHOWN = 2;
-/** @type {Record<string, string>} */
-const SIGNAL_WORDS = {
-  together: "same customers",
-  follows: "comes next",
-  alike: "similar words",
-  again: "the item itself",
-  boughtTogether: "same orders",
-  substitute: "can replace it",
-  text: "matching words",
-};
 
 /** @param {string} signal */
 function inWords(signal) {
-  return SIGNAL_WORDS[signal] ?? signal;
+  return SIGNALS.find(({ name }) => name === signal)?.label ?? signal;
 }
 
 /** @param {number} weight */

@@ -51,10 +51,10 @@ export function lacksKey() {
   return Boolean(serverStatus.needsKey) && !fieldValue("key");
 }
 
-/** @param {string} serverMessage */
-function keyFailure(serverMessage) {
+/** @param {string | undefined} code */
+function keyFailure(code) {
   if (!fieldValue("key")) return new Failure("missingKey");
-  return new Failure(serverMessage.includes("query key") ? "queryKey" : "refusedKey");
+  return new Failure(code === "queryKeyOnly" ? "queryKey" : "refusedKey");
 }
 
 function requestHeaders() {
@@ -79,7 +79,7 @@ async function call(path, options = {}) {
   // A proxy in front of a stopped server answers with a page of its own.
   const body = await response?.json().catch(() => null);
   if (!response || !body) throw new Failure("noAnswer");
-  if (response.status === 401) throw keyFailure(body.message);
+  if (response.status === 401) throw keyFailure(body.code);
   if (!response.ok) throw new Error(body.message);
   return body;
 }

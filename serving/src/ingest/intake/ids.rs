@@ -5,11 +5,11 @@
 //!
 //! Imported events are kept apart, since an undo may take them away.
 
-use crate::key_set::{DESCENDING, KeySet};
 use anyhow::Result;
 use crossrec_events::{
     Column, ERASE, Event, EventRows, Identity, Ledger, Listing, Owner, Skipped, Wanted, open_each, resent,
 };
+use crossrec_store::spill_map::{DESCENDING, SpillMap};
 use crossrec_store::{FileInfo, Store};
 use parking_lot::{Condvar, Mutex};
 use std::collections::{BTreeSet, HashSet};
@@ -38,13 +38,13 @@ fn key(identity: Identity, erased_id: Option<&str>) -> Key {
 /// The keys of imported events, which hold for as long as the imports with these fingerprints stand.
 #[derive(Clone)]
 struct Imported {
-    keys: Arc<KeySet>,
+    keys: Arc<SpillMap>,
     fingerprints: Arc<BTreeSet<String>>,
 }
 
 pub struct IdIndex {
     scratch: PathBuf,
-    keys: KeySet,
+    keys: SpillMap,
     imported: Mutex<Imported>,
     wanted_since: OnceLock<Instant>,
     is_built: (Mutex<bool>, Condvar),
@@ -55,8 +55,11 @@ impl IdIndex {
     pub fn new(scratch: &Path) -> Self {
         Self {
             scratch: scratch.to_owned(),
-            keys: KeySet::new(scratch),
-            imported: Mutex::new(Imported { keys: Arc::new(KeySet::new(scratch)), fingerprints: Arc::default() }),
+            keys: SpillMap::new(Some(scratch)),
+            imported: Mutex::new(Imported {
+                keys: Arc::new(SpillMap::new(Some(scratch))),
+                fingerprints: Arc::default(),
+            }),
             wanted_since: OnceLock::new(),
             is_built: Default::default(),
             files_read: Mutex::default(),
@@ -79,9 +82,14 @@ impl IdIndex {
     }
 
     pub fn add(&self, events: &[Event]) {
-        for event in events.iter().filter(|_| self.is_active()) {
-            let erased_id = event.id.as_deref().filter(|_| event.event == ERASE);
-            Identity::of(event).into_iter().for_each(|identity| self.keys.insert(&key(identity, erased_id)));
+        if !self.is_active() {
+            return;
+        }
+        for event in events {
+            let erased_id = if event.event == ERASE { event.id.as_deref() } else { None };
+            if let Some(identity) = Identity::of(event) {
+                self.keys.add_key(&key(identity, erased_id));
+            }
         }
     }
 
@@ -108,10 +116,10 @@ impl IdIndex {
         Ok(())
     }
 
-    fn is_among(&self, keys: &KeySet, event: &Event, identity: Identity) -> Result<bool> {
-        let latest_arrival = |keys: &KeySet, prefix: &[u8]| {
-            let first = keys.suffixes(prefix, &[], 1)?.pop();
-            anyhow::Ok(first.and_then(|suffix| Some(i64::from_be_bytes(*suffix.last_chunk()?) ^ DESCENDING)))
+    fn is_among(&self, keys: &SpillMap, event: &Event, identity: Identity) -> Result<bool> {
+        let latest_arrival = |keys: &SpillMap, prefix: &[u8]| {
+            let first = keys.with_prefix(prefix, &[], 1)?.pop();
+            anyhow::Ok(first.and_then(|(suffix, _)| Some(i64::from_be_bytes(*suffix.last_chunk()?) ^ DESCENDING)))
         };
         let stored = latest_arrival(keys, &key(identity, None)[..if identity.time_was_filled_in() { 16 } else { 24 }])?;
         Ok(stored.is_some() && stored > latest_arrival(&self.keys, &key(identity, event.id.as_deref())[..16])?)
@@ -122,7 +130,7 @@ impl IdIndex {
         let mut files_read = self.files_read.lock();
         let mut imported = self.imported.lock().clone();
         if !listing.ledger.imports.is_superset(&imported.fingerprints) {
-            imported.keys = Arc::new(KeySet::new(&self.scratch));
+            imported.keys = Arc::new(SpillMap::new(Some(&self.scratch)));
             files_read.clear();
         }
         imported.fingerprints = Arc::new(listing.ledger.imports.clone());
@@ -138,21 +146,23 @@ impl IdIndex {
         Ok(())
     }
 
-    fn read_files(&self, store: &Store, files: &[FileInfo], imported: &KeySet) -> Result<()> {
+    fn read_files(&self, store: &Store, files: &[FileInfo], imported: &SpillMap) -> Result<()> {
         let mut sets = [(&self.keys, Vec::new()), (imported, Vec::new())];
         let with_any_id = Wanted::Between(Column::Id, "", "\u{10ffff}");
         for (_, file) in open_each(store, files) {
             Skipped::default().each_row_of(file, with_any_id, |rows: &EventRows, row, owner| {
-                let erased_id = rows.text(Column::Id, row).filter(|_| rows.name(row) == ERASE);
+                let erased_id = if rows.name(row) == ERASE { rows.text(Column::Id, row) } else { None };
                 let (set, keys) = &mut sets[usize::from(*owner != Owner::Nobody && erased_id.is_none())];
                 keys.extend(Identity::of_row(rows, row).map(|identity| key(identity, erased_id)));
                 if keys.len() >= KEYS_PER_INSERT {
-                    set.insert_all(std::mem::take(keys));
+                    set.add_keys(std::mem::take(keys));
                 }
                 Ok(())
             })?;
         }
-        sets.into_iter().for_each(|(set, keys)| set.insert_all(keys));
+        for (set, keys) in sets {
+            set.add_keys(keys);
+        }
         Ok(())
     }
 }

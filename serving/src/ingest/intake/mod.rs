@@ -147,7 +147,9 @@ impl Intake {
         let mut in_group = Copies::default();
         let with_ids =
             group.iter().filter(|submission| submission.has_given_ids).flat_map(|submission| &submission.events);
-        with_ids.filter_map(Identity::of).for_each(|identity| _ = in_group.note(&identity));
+        for identity in with_ids.filter_map(Identity::of) {
+            in_group.note(&identity);
+        }
         for submission in group.iter_mut().filter(|submission| submission.has_given_ids) {
             let mut fresh = Vec::new();
             for event in submission.events.drain(..) {

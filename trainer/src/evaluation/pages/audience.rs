@@ -3,8 +3,8 @@
 use crate::audience::Audience;
 use crate::evaluation::comparison::Comparison;
 use crate::evaluation::trials::Trial;
-use crate::stages::fit::product_pages::PAGES;
 use anyhow::Result;
+use crossrec_kernel::page_recall::PAGES;
 use crossrec_kernel::sampling::hash_id;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
@@ -26,7 +26,10 @@ pub fn compare(trial: &Trial, max_users: usize) -> Result<Comparison> {
     let hash = |user: &str| hash_id(user.as_bytes(), 0);
     let bought: HashMap<&str, _> = trial.cases.iter().map(|case| (case.user.as_str(), &case.items)).collect();
     // The cases are the first users by their hash, so a sample of the users ends where they do.
-    let last = trial.cases.last().filter(|_| trial.cases.len() == max_users).map_or(u64::MAX, |case| hash(&case.user));
+    let last = match trial.cases.last() {
+        Some(case) if trial.cases.len() == max_users => hash(&case.user),
+        _ => u64::MAX,
+    };
     let hides_repeats = ranker.config.defaults.hides(0, ranker.config.defaults.repeats);
     let mut users = 0;
     let mut best: Vec<[Vec<Member>; 2]> = vec![Default::default(); items.len()];
@@ -43,7 +46,7 @@ pub fn compare(trial: &Trial, max_users: usize) -> Result<Comparison> {
             let own =
                 history.iter().filter(|action| action.kind == 0).map(|action| action.target.to_string()).collect_vec();
             let activity: f64 = own.len() as f64;
-            let had: HashSet<String> = own.into_iter().filter(|_| hides_repeats).collect();
+            let had: HashSet<String> = if hides_repeats { own.into_iter().collect() } else { HashSet::default() };
             let buys =
                 |item: &str| bought.get(user.as_str()).is_some_and(|items| items.iter().any(|(own, _)| own == item));
             let member = |(item, score): (&&str, f64)| {

@@ -40,9 +40,7 @@ fn of_user(trial: &Trial, case: &HeldOut, repeats: Repeats, k: usize) -> Result<
     if wanted.is_empty() {
         return Ok(None);
     }
-    let mut query = Query::default();
-    query.user = Some(Id(case.user.clone()));
-    query.repeats = Some(repeats);
+    let query = Query { user: Some(Id(case.user.clone())), repeats: Some(repeats), ..Query::default() };
     let score = |list: &mut dyn Iterator<Item = &str>| {
         f64::from(ndcg(list.filter(may_show).take(k).positions(|item| wanted.contains(item)), wanted.len(), k))
     };

@@ -49,7 +49,9 @@ impl TrainingOrders {
         let all = self.orders.len() as u32;
         let mut met = Vec::new();
         for &other in self.orders_of_item.row(item as usize).iter().flat_map(|&order| self.orders.row(order as usize)) {
-            met.extend((counts[other as usize] == 0).then_some(other));
+            if counts[other as usize] == 0 {
+                met.push(other);
+            }
             counts[other as usize] += 1;
         }
         let ratio = |other: u32| {

@@ -13,6 +13,8 @@ use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use rayon::prelude::*;
 
+const EXPLANATION: &str =
+    "This is how often a user who turned to a new item found it on the page of their last one of that kind.";
 const CASES: usize = 5000;
 const CATEGORY_WORDS: [&str; 4] = ["categor", "type", "genre", "class"];
 
@@ -62,14 +64,14 @@ pub fn compare(trial: &Trial, k: usize, given: Option<&str>) -> Result<Option<Co
     let cases: Vec<(String, String, String)> =
         trial.cases.iter().map(switches).flatten_ok().take(CASES).try_collect()?;
     let measure = |(before, after, category): &(String, String, String)| {
-        let mut query = Query::default();
-        query.item = Some(Id(before.clone()));
-        query.relation = Some(Relation::Substitute);
+        let query = Query { item: Some(Id(before.clone())), relation: Some(Relation::Substitute), ..Query::default() };
         let hits = |list: &[String]| f64::from(list.iter().filter(|item| *item != before).take(k).contains(after));
         let [popular, recent] = baselines.each_ref().map(|lists| lists.get(category).map_or(0.0, |list| hits(list)));
         Ok(vec![hits(&trial.ask(query, Vec::new(), k)?), popular, recent])
     };
     let names = ["bestsellers", "recent bestsellers"].map(|kind| format!("the {kind} of the same {}", quoted(name)));
     let cases = cases.par_iter().map(measure).collect::<Result<_>>()?;
-    Ok(Some(Comparison::new("Substitutes", format!("hit rate@{k}"), "switches", &[&names[0], &names[1]], cases)))
+    let comparison =
+        Comparison::new("Substitutes", format!("hit rate@{k}"), "switches", &[&names[0], &names[1]], cases);
+    Ok(Some(Comparison { explanation: EXPLANATION, ..comparison }))
 }

@@ -4,7 +4,8 @@ use super::case::{CANDIDATES, Case, Scores};
 use super::setting::Setting;
 use crossrec_kernel::ndcg::ndcg;
 use crossrec_schemas::models::blend::signal_of;
-use crossrec_schemas::models::pages::{Goal, Measure};
+use crossrec_schemas::models::mean::Mean;
+use crossrec_schemas::models::pages::Goal;
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -108,7 +109,7 @@ impl<'a> Ascent<'a> {
         self.measure(setting).value
     }
 
-    pub fn measure(&self, setting: &Setting) -> Measure {
+    pub fn measure(&self, setting: &Setting) -> Mean {
         let of_user = |user: &Scored| {
             let (sums, factors) = user.sums_and_factors(setting);
             let scores = std::array::from_fn(|at| sums[at] * factors[at]);
@@ -116,7 +117,7 @@ impl<'a> Ascent<'a> {
         };
         let mut values: Vec<f64> = self.scored.par_iter().map(of_user).collect();
         values.resize(self.users(), 0.0);
-        Measure::of(&values)
+        Mean::of(values)
     }
 
     pub fn climb(&mut self, goal: Goal) {
@@ -141,7 +142,9 @@ impl<'a> Ascent<'a> {
             // The repeat rate counts only in a blend that starts with it.
             (0..2 + usize::from(self.start.powers[2] != 0.0)).for_each(|which| self.change_power(which));
             if self.setting.bases > 1 {
-                used.iter().for_each(|&decay| self.reshape(decay));
+                for &decay in used.iter() {
+                    self.reshape(decay);
+                }
             }
             if (before.weights, before.powers) == (self.setting.weights.clone(), self.setting.powers) {
                 break;
@@ -166,9 +169,9 @@ impl<'a> Ascent<'a> {
     fn search(&mut self, direction: &[(usize, f32)], steps: &[f32]) {
         let moved = |step: f32| {
             let mut setting = self.setting.clone();
-            direction
-                .iter()
-                .for_each(|&(at, amount)| setting.weights[at] = (setting.weights[at] + step * amount).max(0.0));
+            for &(at, amount) in direction.iter() {
+                setting.weights[at] = (setting.weights[at] + step * amount).max(0.0);
+            }
             setting
         };
         let is_allowed = |step: &f32| {
@@ -180,9 +183,9 @@ impl<'a> Ascent<'a> {
         let best = self.best_step(&steps, |user, note| {
             let change = combine(&user.case, direction.iter().copied());
             if change != [0.0; CANDIDATES] {
-                steps.iter().for_each(|step| {
+                for step in steps.iter() {
                     note(user.gain(|at| (user.sums[at] + step * change[at]).max(0.0) * user.factors[at]))
-                });
+                }
             }
         });
         if let Some(step) = best {
@@ -202,7 +205,9 @@ impl<'a> Ascent<'a> {
         let best = self.best_step(&steps, |user, note| {
             // Logarithms give the same order, and need no exponential for each step.
             let logs: Scores = std::array::from_fn(|at| (user.sums[at] * user.factors[at]).ln());
-            steps.iter().for_each(|step| note(user.gain(|at| logs[at] + step * user.logs[which][at])));
+            for step in steps.iter() {
+                note(user.gain(|at| logs[at] + step * user.logs[which][at]));
+            }
         });
         if let Some(step) = best {
             self.setting.powers[which] += step;
@@ -218,10 +223,10 @@ impl<'a> Ascent<'a> {
                 let mut places = moments.iter_mut();
                 try_all(user, &mut |gain| {
                     let change = f64::from(gain - user.gain);
-                    places
-                        .next()
-                        .into_iter()
-                        .for_each(|(sum, squares)| (*sum, *squares) = (*sum + change, *squares + change * change));
+                    if let Some((sum, squares)) = places.next() {
+                        *sum += change;
+                        *squares += change * change;
+                    }
                 });
             }
             moments

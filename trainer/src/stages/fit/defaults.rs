@@ -4,7 +4,13 @@ use crate::stages::signals::{Counted, Role};
 use crate::work::item_targets::ItemTargets;
 use crate::work::training::Training;
 use crossrec_kernel::blend::ByBase;
-use crossrec_schemas::models::blend::{AGAIN, Blend, Decay, Keys, REVERSE, channels, signal_of};
+use crossrec_schemas::models::blend::Blend;
+use crossrec_schemas::models::blend::Decay;
+use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::models::blend::REVERSE;
+use crossrec_schemas::models::blend::channels;
+use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::signals::AGAIN;
 
 const USUAL_CORRELATOR_MIX: ByBase = [0.0, 0.3, 0.3, 0.4];
 const USUAL_AGAIN_MIX: ByBase = [0.0, 1.0, 1.0, 1.0];

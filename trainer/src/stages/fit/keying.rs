@@ -1,6 +1,7 @@
 //! Numbers the lists of all of a model's tables, so that the fit can treat them alike.
 
-use crossrec_schemas::models::blend::{REVERSE, TOGETHER};
+use crossrec_schemas::models::blend::REVERSE;
+use crossrec_schemas::signals::TOGETHER;
 use serde::{Deserialize, Serialize};
 
 /// Gives every list of a model one number, its key. The tables are `together`, each signal's, and then `reverse`.

@@ -48,11 +48,13 @@ impl Lists {
             |stretch| <[u8]>::chunks_exact(stretch, size_of::<Cell>()).map(bytemuck::pod_read_unaligned::<Cell>);
         let row_of = |cell: &Cell| self.row_of_key[cell.key as usize];
         let mut lengths = vec![0; self.keys.len()];
-        stretches.iter().for_each(|stretch| cells(stretch).for_each(|cell| lengths[row_of(&cell) as usize] += 1));
+        for stretch in stretches.iter() {
+            cells(stretch).for_each(|cell| lengths[row_of(&cell) as usize] += 1);
+        }
         let mut rows = Transposer::new(0, &lengths, true);
-        stretches
-            .iter()
-            .for_each(|stretch| cells(stretch).for_each(|cell| rows.put(row_of(&cell), cell.item, cell.weight)));
+        for stretch in stretches.iter() {
+            cells(stretch).for_each(|cell| rows.put(row_of(&cell), cell.item, cell.weight));
+        }
         self.rows = rows.finish();
     }
 
@@ -100,7 +102,7 @@ impl Lists {
                     reached.push(Reached { decay, presence, powers: &presence.every, items, weights: &[1.0] });
                     continue;
                 };
-                let key = facts.keying.key(table, presence.target).filter(|_| presence.newest != [0.0; 4]);
+                let key = if presence.newest != [0.0; 4] { facts.keying.key(table, presence.target) } else { None };
                 if let Some(row) = key.map(|key| self.row_of_key[key as usize]).filter(|&row| row != NONE) {
                     let (items, weights) = self.rows.ids_and_values(row as usize);
                     reached.push(Reached { decay, presence, powers: &presence.newest, items, weights });

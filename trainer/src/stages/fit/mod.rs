@@ -31,7 +31,8 @@ use case::Case;
 use crossrec_dataflow::functions::Extensions;
 use crossrec_kernel::second_stage::Net;
 use crossrec_schemas::models::blend::{Blend, Fit};
-use crossrec_schemas::models::pages::{Goal, Measure};
+use crossrec_schemas::models::mean::Mean;
+use crossrec_schemas::models::pages::Goal;
 use crossrec_schemas::queries::Repeats;
 use gather::{GatherCases, Queries, load_notes};
 use holdout::Holdout;
@@ -71,7 +72,7 @@ pub fn register(extensions: &mut Extensions) {
 pub struct Fitted {
     pub blends: BTreeMap<Goal, Blend>,
     /// The held-out NDCG@10 of the goals that had enough users.
-    pub ndcg: BTreeMap<Goal, Measure>,
+    pub ndcg: BTreeMap<Goal, Mean>,
     /// The second stage of each goal that it helps.
     pub nets: BTreeMap<Goal, Net>,
 }
@@ -95,7 +96,9 @@ fn goals(spec: &ModelSpec) -> Vec<(Goal, Vec<usize>)> {
         (Goal::Any, hidden(spec.defaults.repeats.and(Some(Repeats::Only)))),
         (Goal::Repeated, hidden(Some(Repeats::Only))),
     ];
-    goals.extend((!goals[0].1.contains(&0)).then(|| (Goal::New, hidden(Some(Repeats::Never)))));
+    if !goals[0].1.contains(&0) {
+        goals.push((Goal::New, hidden(Some(Repeats::Never))));
+    }
     goals
 }
 
@@ -171,7 +174,9 @@ fn fit_blends(
         for (at, mut aim) in queries.aims.into_iter().enumerate() {
             let cases = load_notes(&files, at, Case::read)?;
             if cases.len() < holdout::LEAST_USERS / 2 {
-                aims.extend((queries.thinning > 1 && aim.goal == Goal::Any).then_some(aim));
+                if queries.thinning > 1 && aim.goal == Goal::Any {
+                    aims.push(aim);
+                }
                 continue;
             }
             let start = start(aim.goal);

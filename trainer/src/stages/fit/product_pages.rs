@@ -9,24 +9,28 @@ use crate::work::dictionary::Dictionary;
 use crate::work::item_targets::ItemTargets;
 use crate::work::lists::{Correlated, ListBlock};
 use crate::work::pack::Unpack;
-use crate::work::split::orders_among;
+
 use anyhow::Result;
+use crossrec_kernel::page_recall::{self, PAGES, PageCase};
 use crossrec_kernel::related;
+use crossrec_kernel::related::{PageKind, ProductPage, Relations};
 use crossrec_schemas::configuration::Params;
-use crossrec_schemas::models::blend::{ALIKE, TOGETHER};
-use crossrec_schemas::models::pages::{BOUGHT_TOGETHER, Measure, MeasureKey, MostShown, Pages, SUBSTITUTES};
+use crossrec_schemas::models::mean::Mean;
+use crossrec_schemas::models::pages::BOUGHT_TOGETHER;
+use crossrec_schemas::models::pages::MeasureKey;
+use crossrec_schemas::models::pages::MostShown;
+use crossrec_schemas::models::pages::Pages;
+use crossrec_schemas::models::pages::SUBSTITUTES;
+use crossrec_schemas::signals::ALIKE;
+use crossrec_schemas::signals::TOGETHER;
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use rayon::prelude::*;
 use std::cmp::Reverse;
 
-/// The pages of this many best sellers are looked at.
-pub const PAGES: usize = 2000;
 /// A page shows about this many items without scrolling.
 pub const PLACES_SEEN: usize = 4;
 const PLACES_MEASURED: usize = 10;
-/// This many items of each held-out order have their pages measured.
-const PAGES_PER_ORDER: usize = 3;
 
 /// The lists that product pages are made from.
 pub struct ProductLists<'a> {
@@ -43,16 +47,7 @@ pub struct ProductLists<'a> {
 }
 
 /// The first places of one item's page.
-struct Page<'a> {
-    related: Vec<&'a str>,
-    bought_together: Vec<&'a str>,
-}
-
-/// The items of a held-out order, and those whose pages should show them.
-struct Trial {
-    pages: Vec<u32>,
-    order: Vec<u32>,
-}
+type FirstPlaces<'a> = Vec<&'a str>;
 
 type ByItem<T> = HashMap<u32, Vec<T>>;
 
@@ -81,6 +76,9 @@ impl<'a> ProductLists<'a> {
 
     /// The items' own correlators, with their weights and certainties.
     fn customers(&self, items: &HashSet<u32>) -> Result<ByItem<(&'a str, f32, u8)>> {
+        if !self.params.blending.uses(TOGETHER) {
+            return Ok(ByItem::default());
+        }
         let starts = &self.lists.cells.matrix.starts;
         let scale = self.weighed.totals.scale();
         let of_block = |(block, weights): (&ListBlock, &String)| {
@@ -99,45 +97,44 @@ impl<'a> ProductLists<'a> {
             };
             Ok(block.items.clone().enumerate().filter(|(_, item)| items.contains(item)).map(of_item).collect_vec())
         };
-        let blocks =
-            self.lists.blocks.par_iter().zip(&self.weighed.files).filter(|_| self.params.blending.uses(TOGETHER));
+        let blocks = self.lists.blocks.par_iter().zip(&self.weighed.files);
         Ok(blocks.map(of_block).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
-    fn pages(&self, items: &HashSet<u32>) -> Result<HashMap<u32, Page<'a>>> {
+    /// Gives each of the items its page of each kind, as a query without a user would get it.
+    fn pages<const KINDS: usize>(
+        &self,
+        items: &HashSet<u32>,
+        kinds: [PageKind; KINDS],
+    ) -> Result<HashMap<u32, [FirstPlaces<'a>; KINDS]>> {
         let orders = self.table(BOUGHT_TOGETHER, items)?;
         let customers = self.customers(items)?;
         let alike = self.table(ALIKE, items)?;
         let dictionary = self.dictionary;
-        let trend = self.trend;
         let column = |id: &str| dictionary.column(0, id).map(|item| item as usize);
-        let timely = |id: &&str| column(id).map_or(1.0, |item| related::timeliness(trend.of(item) as f32));
-        let best = |scores: Vec<(&'a str, f32)>| {
-            let sums = scores.into_iter().filter(|(id, _)| self.is_shown(id)).into_grouping_map().sum().into_iter();
-            let rank = |id: &str| column(id).map_or(0.0, |item| trend.recent_rank(item));
-            let order = |a: &(&str, f32), b: &(&str, f32)| {
-                b.1.total_cmp(&a.1).then_with(|| rank(b.0).total_cmp(&rank(a.0)).then(a.0.cmp(b.0)))
-            };
-            sums.k_smallest_by(PLACES_MEASURED, order).map(|(id, _)| id)
+        let trend = |id: &str| column(id).map_or(1.0, |item| self.trend.of(item) as f32);
+        let rank = |id: &str| column(id).map_or(0.0, |item| self.trend.recent_rank(item));
+        let order = |a: &(&str, f64), b: &(&str, f64)| {
+            b.1.total_cmp(&a.1).then_with(|| rank(b.0).total_cmp(&rank(a.0)).then(a.0.cmp(b.0)))
         };
-        let bestsellers = trend.recent_bestsellers().into_iter().map(|item| dictionary.name(item));
+        let bestsellers = self.trend.recent_bestsellers().into_iter().map(|item| dictionary.name(item));
         let bestsellers = bestsellers.filter(|id| self.is_shown(id)).take(PLACES_MEASURED + 1).collect_vec();
-        let page = |&item: &u32| {
-            let of = |table: &ByItem<(&'a str, f32)>| table.get(&item).cloned().unwrap_or_default().into_iter();
-            let parts =
-                related::parts(of(&orders), customers.get(&item).into_iter().flatten().copied(), of(&alike), timely);
-            let fill = bestsellers.iter().copied().filter(|id| *id != dictionary.name(item));
-            let related = best(parts.concat()).chain(fill).unique().take(PLACES_MEASURED).collect_vec();
-            let first = best(related::bought_together(of(&orders), timely));
-            (
-                item,
-                Page {
-                    bought_together: first.chain(related.iter().copied()).unique().take(PLACES_MEASURED).collect(),
-                    related,
-                },
-            )
+        let first_places = |item: u32, kind: PageKind| {
+            let own = dictionary.name(item);
+            let relations = Relations {
+                orders: orders.get(&item).cloned().unwrap_or_default(),
+                customers: customers.get(&item).cloned().unwrap_or_default(),
+                alike: alike.get(&item).cloned().unwrap_or_default(),
+                substitutes: Vec::new(),
+            };
+            let mut page = ProductPage::new(kind);
+            page.add(own, relations, trend);
+            let scores = related::scores(&page.finish()).into_iter().filter(|(id, _)| self.is_shown(id));
+            let best = scores.k_smallest_by(PLACES_MEASURED, order).map(|(id, _)| id);
+            let fill = bestsellers.iter().copied().filter(|id| *id != own);
+            best.chain(fill).unique().take(PLACES_MEASURED).collect()
         };
-        Ok(items.par_iter().map(page).collect())
+        Ok(items.par_iter().map(|&item| (item, kinds.map(|kind| first_places(item, kind)))).collect())
     }
 
     /// Finds the item that is on most pages, and how many pages have substitutes.
@@ -146,10 +143,10 @@ impl<'a> ProductLists<'a> {
             self.trend.recent_bestsellers().into_iter().filter(|&item| self.is_shown(self.dictionary.name(item)));
         let items: HashSet<u32> =
             sold.sorted_by_key(|&item| Reverse(self.trend.events[item as usize])).take(PAGES).collect();
-        let pages = self.pages(&items)?;
+        let pages = self.pages(&items, [PageKind::Related])?;
         let substitutes = self.table(SUBSTITUTES, &items)?;
-        let share = |count: usize| Measure::of(&Vec::from_iter((0..items.len()).map(|page| f64::from(page < count))));
-        let shown = pages.values().flat_map(|page| page.related.iter().take(PLACES_SEEN)).counts();
+        let share = |count: usize| Mean::of((0..items.len()).map(|page| f64::from(page < count)));
+        let shown = pages.values().flat_map(|[related]| related.iter().take(PLACES_SEEN)).counts();
         if let Some((id, shown_on)) = shown.into_iter().max_by_key(|&(id, shown_on)| (shown_on, Reverse(id))) {
             let title = self.changes.states.get(*id).and_then(|state| state.title()).map(str::to_owned);
             found.most_shown =
@@ -161,37 +158,23 @@ impl<'a> ProductLists<'a> {
         Ok(())
     }
 
-    fn trials(&self, user: &HeldOutUser) -> Vec<Trial> {
-        let taken = user.taken_items(self.dictionary.range(0).end).collect_vec();
-        let of_order = |order: Vec<u32>| Trial { pages: order.iter().copied().take(PAGES_PER_ORDER).collect(), order };
-        let of_cut_order = |page: u32| {
-            let order = taken.iter().map(|event| event.0).filter(|&item| item != page).unique().collect();
-            Trial { pages: vec![page], order }
-        };
-        let cut = user.earlier_in_order.map(of_cut_order);
-        orders_among(taken).into_iter().map(of_order).chain(cut).filter(|trial| !trial.order.is_empty()).collect()
-    }
-
-    /// Measures how much of the rest of a held-out order is on the page of one of its items. Rare items count more.
+    /// Measures how much of the held-out orders the pages of their items show.
     pub fn measure_recall(&self, held_out: &[HeldOutUser], found: &mut Pages) -> Result<()> {
-        let trials = held_out.iter().flat_map(|case| self.trials(case)).collect_vec();
-        if trials.is_empty() {
+        let sales = &self.trend.events;
+        let orders = held_out.iter().map(|user| user.taken_order(sales.len() as u32));
+        let cases = page_recall::page_cases(&page_recall::of_known_items(orders, sales), sales);
+        if cases.is_empty() {
             return Ok(());
         }
-        let pages = self.pages(&trials.iter().flat_map(|trial| &trial.pages).copied().collect())?;
-        let worth = |item: &u32| (self.trend.events[*item as usize] as f64 + 1.0).sqrt().recip();
-        for key in [MeasureKey::RelatedRecall, MeasureKey::BoughtTogetherRecall] {
-            let recall = |Trial { pages: asked, order }: &Trial| {
-                let of_page = |item: &u32| {
-                    let page = &pages[item];
-                    let others = order.iter().filter(|other| *other != item);
-                    let shown = if key == MeasureKey::RelatedRecall { &page.related } else { &page.bought_together };
-                    let hits = others.clone().filter(|&&other| shown.contains(&self.dictionary.name(other)));
-                    hits.map(worth).sum::<f64>() / others.map(worth).sum::<f64>()
-                };
-                asked.iter().map(of_page).sum::<f64>() / asked.len() as f64
+        let items = cases.iter().map(|case| case.named[0]).collect();
+        let pages = self.pages(&items, [PageKind::Related, PageKind::BoughtTogether])?;
+        for (kind, key) in [MeasureKey::RelatedPageRecall, MeasureKey::BoughtTogetherPageRecall].into_iter().enumerate()
+        {
+            let recall = |case: &PageCase| {
+                let shown = pages[&case.named[0]][kind].iter().map(|id| self.dictionary.column(0, id));
+                case.recall(shown, PLACES_MEASURED, sales)
             };
-            found.measures.insert(key, Measure::of(&trials.iter().map(recall).collect_vec()));
+            found.measures.insert(key, Mean::of(cases.iter().map(recall)));
         }
         Ok(())
     }

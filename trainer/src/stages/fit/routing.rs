@@ -161,7 +161,9 @@ impl Task for Route {
                             all.push(Cell { key: first_own + item, item: column, weight });
                         }
                         let other = facts.item_of_column[column as usize];
-                        others.extend((other != item && other < facts.starts[1]).then_some((other, weight)));
+                        if other != item && other < facts.starts[1] {
+                            others.push((other, weight));
+                        }
                     }
                     neighbours.push(strongest(&mut others));
                 }

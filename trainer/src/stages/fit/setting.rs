@@ -2,7 +2,10 @@
 
 use super::keying::Keying;
 use crossrec_kernel::blend::{BASES, ByBase};
-use crossrec_schemas::models::blend::{AGAIN, Blend, Decay, signal_of};
+use crossrec_schemas::models::blend::Blend;
+use crossrec_schemas::models::blend::Decay;
+use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::signals::AGAIN;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 

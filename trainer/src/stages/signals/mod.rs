@@ -63,7 +63,9 @@ pub fn register(extensions: &mut Extensions) {
     together::register(extensions);
     trend::register(extensions);
     extensions.add_table::<tags::ItemBlocks>();
-    ADDED.iter().for_each(|definition| (definition.register)(extensions));
+    for definition in ADDED.iter() {
+        (definition.register)(extensions);
+    }
 }
 
 impl Definition {

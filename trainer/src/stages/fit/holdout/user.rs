@@ -5,6 +5,7 @@ use crate::work::histories::{Cut, Cuts, Histories};
 use crate::work::pack::{Unpack, bytes, pack};
 use anyhow::Result;
 use crossrec_base::time::Millis;
+use crossrec_base::time::NO_TIME;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::blend::number_steps;
@@ -53,6 +54,12 @@ impl HeldOutUser {
     /// The held-out primary events, as items with their times. The columns below `items` are items.
     pub fn taken_items(&self, items: u32) -> impl Iterator<Item = (u32, Millis)> {
         self.taken.iter().copied().zip(self.times.iter().copied()).filter(move |&(column, _)| column < items)
+    }
+
+    /// The order that the held-out step belongs to. Without times there is none.
+    pub fn taken_order(&self, items: u32) -> Vec<u32> {
+        let timed = self.taken_items(items).filter(|(_, time)| *time != NO_TIME);
+        timed.map(|(item, _)| item).chain(self.earlier_in_order).unique().collect()
     }
 
     /// The columns that only the held-out events give this user.

@@ -34,6 +34,7 @@ pub fn features_of(aim: &Aim, blend: &Blend, indicators: &[String]) -> Features 
     let decays = blend.decays.iter().map(|decay| DecayName {
         indicator: &decay.indicator,
         channel: &decay.channel,
+        name: decay.describe(),
         typical: decay.typical_part(),
     });
     let all = Features::all(decays, &statistics::columns(indicators));

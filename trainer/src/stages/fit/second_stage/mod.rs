@@ -14,8 +14,8 @@ use anyhow::{Result, anyhow};
 use crossrec_dataflow::job::save;
 use crossrec_kernel::second_stage::{CANDIDATES, Example, Examples, Features, Net};
 use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::models::blend::ALIKE;
 use crossrec_schemas::models::second_stage::{Comparison, LEAST_USERS, SecondStage};
+use crossrec_schemas::signals::ALIKE;
 use itertools::Itertools;
 use rayon::prelude::*;
 
@@ -65,14 +65,16 @@ pub fn run(
 
 fn tags_by_item(tagged: &Tagged, dictionary: &Dictionary) -> Rows {
     let mut tags = Rows::default();
-    for item in dictionary.range(0).filter(|_| !tagged.ids.is_empty()) {
-        let own = tagged
-            .ids
-            .number(dictionary.name(item))
-            .into_iter()
-            .flat_map(|place| tagged.index.vectors.cells(place as usize));
-        own.for_each(|(tag, weight)| tags.push(tag, weight));
-        tags.end_row();
+    if !tagged.ids.is_empty() {
+        for item in dictionary.range(0) {
+            let own = tagged
+                .ids
+                .number(dictionary.name(item))
+                .into_iter()
+                .flat_map(|place| tagged.index.vectors.cells(place as usize));
+            own.for_each(|(tag, weight)| tags.push(tag, weight));
+            tags.end_row();
+        }
     }
     tags
 }
@@ -92,8 +94,8 @@ fn fit(features: &Features, mut users: Vec<Example>) -> Result<(SecondStage, Opt
     };
     let (net, judged) =
         rayon::join(|| examples.fit(|_| true), || (0..folds).into_par_iter().map(judge).collect::<Vec<_>>());
-    let [first_ten, whole_list] =
-        [0, 1].map(|which| Comparison::of(judged.iter().flat_map(|fold| &fold[which]), all * folds / FOLDS));
+    let [first_ten, whole_list] = [0, 1]
+        .map(|which| Comparison::of(judged.iter().flat_map(|fold| fold[which].clone()).collect(), all * folds / FOLDS));
     // People see the first ten, but the whole list tells more surely whether a gain is luck.
     let is_kept =
         first_ten.after > first_ten.before && whole_list.after - whole_list.before > whole_list.standard_error;

@@ -48,7 +48,9 @@ impl EventCounts {
             sum.counted_users += kind.counted_users;
             sum.uncounted_events += kind.uncounted_events;
             sum.sampled_away += kind.sampled_away;
-            kind.by_day.iter().for_each(|(&day, &events)| *sum.by_day.entry(day).or_default() += events);
+            for (&day, &events) in &kind.by_day {
+                *sum.by_day.entry(day).or_default() += events;
+            }
         }
     }
 }
@@ -65,8 +67,9 @@ pub struct Popularity {
 
 impl Popularity {
     pub fn new(dictionary: &Dictionary, rankings: &[Ranking]) -> Self {
-        let columns = |ranking: &Ranking| {
-            ranking.kinds.last().filter(|_| ranking.counts_events()).map_or(0, |&kind| dictionary.range(kind).end)
+        let columns = |ranking: &Ranking| match ranking.kinds.last() {
+            Some(&kind) if ranking.counts_events() => dictionary.range(kind).end,
+            _ => 0,
         };
         Self {
             events: vec![0; dictionary.range(0).len()],

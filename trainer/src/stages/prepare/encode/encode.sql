@@ -1,5 +1,5 @@
 -- Turns targets into numbers, and spills the events into buckets so that each user's lie together.
--- Every row reaches the aggregate, which counts the skipped ones by reason.
+-- Every row reaches the aggregate, which counts the skipped ones by their `SkipReason`.
 SELECT spill_by_user(
     $job,
     event,
@@ -10,15 +10,15 @@ SELECT spill_by_user(
     identity,
     rating,
     "creationTime",
+    fault,
     CASE
-        WHEN erased THEN 'deleted'
-        WHEN fault IS NOT NULL THEN fault
-        WHEN event IS NULL THEN 'no event name'
-        WHEN kind IS NULL THEN 'not named in the config'
-        WHEN "entityId" IS NULL OR "entityId" = '' THEN 'no user'
-        WHEN "targetEntityId" IS NULL OR "targetEntityId" = '' THEN 'no target'
-        WHEN "countedTime" < $since OR "countedTime" >= $until THEN 'outside eventWindow'
-        WHEN rating IS NULL THEN 'no rating'
+        WHEN erased THEN 'Deleted'
+        WHEN event IS NULL THEN 'NoEventName'
+        WHEN kind IS NULL THEN 'NotInConfig'
+        WHEN "entityId" IS NULL OR "entityId" = '' THEN 'NoUser'
+        WHEN "targetEntityId" IS NULL OR "targetEntityId" = '' THEN 'NoTarget'
+        WHEN "countedTime" < $since OR "countedTime" >= $until THEN 'OutsideWindow'
+        WHEN rating IS NULL THEN 'NoRating'
     END
 )
 FROM events

@@ -1,5 +1,9 @@
 //! The functions of `encode.sql`: targets to columns, and events into buckets of users.
 
+mod skipping;
+
+pub use skipping::{NameTally, SkipReason};
+
 use crate::stages::prepare::properties::Changes;
 use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
@@ -23,7 +27,8 @@ use crossrec_dataflow::runner::Statement;
 use crossrec_dataflow::table::Table;
 use crossrec_events::{Reading, ShortIdentity, is_change};
 use crossrec_kernel::names::Names;
-use crossrec_schemas::models::EventCount;
+use serde::de::value::{Error as NameError, StrDeserializer};
+
 use crossrec_schemas::models::history::{bucket_of, user_hash};
 use datafusion::logical_expr::Volatility;
 use serde::{Deserialize, Serialize};
@@ -45,8 +50,6 @@ const NO_COLUMN: u32 = u32::MAX;
 const LOOK_AHEAD: usize = 12;
 
 pub const STAGE: &str = "encode";
-pub const NOT_NAMED: &str = "not named in the config";
-const TOO_LONG: &str = "an id past the length limit";
 
 #[derive(Serialize, Deserialize)]
 pub struct Encode {
@@ -64,7 +67,7 @@ pub struct Encoded {
     pub kept: u64,
     /// Whether some of them are by an entity whose type is not spelled as a user's usually is.
     pub has_other_types: bool,
-    pub census: BTreeMap<String, EventCount>,
+    pub census: BTreeMap<String, NameTally>,
 }
 
 pub fn register(extensions: &mut Extensions) {
@@ -115,12 +118,7 @@ fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Enco
         all.kept += part.kept;
         all.has_other_types |= part.has_other_types;
         for (name, count) in part.census {
-            let total = all.census.entry(name).or_default();
-            total.read += count.read;
-            count
-                .skipped
-                .into_iter()
-                .for_each(|(reason, skipped)| *total.skipped.entry(reason).or_default() += skipped);
+            all.census.entry(name).or_default().add(count);
         }
     }
     let read: u64 = all.census.values().map(|count| count.read).sum();
@@ -131,13 +129,15 @@ fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Enco
 fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) -> Result<()> {
     let names: Vec<&String> = reading.events.iter().filter(|(_, kind)| **kind == 0).map(|(name, _)| name).collect();
     let counts = || names.iter().filter_map(|name| encoded.census.get(*name));
-    if counts().any(|count| count.read > count.skipped.values().sum()) {
+    if counts().any(|count| count.kept() > 0) {
         return Ok(());
     }
     let wanted = quoted_list(&names);
     let found = quoted_list(encoded.census.keys());
-    let reasons: Vec<String> =
-        counts().flat_map(|count| &count.skipped).map(|(reason, events)| format!("{events}: {reason}")).collect();
+    let reasons: Vec<String> = counts()
+        .flat_map(|count| &count.skipped)
+        .map(|(reason, events)| format!("{events}: {}", reason.words()))
+        .collect();
     match reasons.is_empty() {
         true => refuse!(
             "{location} holds no primary events ({wanted}); the event names found are {found}. Put the one to recommend first in eventNames"
@@ -180,7 +180,7 @@ pub struct SpillByUser {
     job: Arc<Job<Encode>>,
     buffers: Vec<Vec<u8>>,
     names: Names,
-    counts: Vec<EventCount>,
+    counts: Vec<NameTally>,
     done: Encoded,
 }
 
@@ -211,14 +211,14 @@ impl Sink for SpillByUser {
     }
 
     fn add(&mut self, arguments: &[ArrayRef]) -> Result<()> {
-        let [events, types, users, columns, times, identities, ratings, arrivals, reasons] = arguments else {
-            bail!("{} takes 10 arguments", Self::NAME)
+        let [events, types, users, columns, times, identities, ratings, arrivals, faults, reasons] = arguments else {
+            bail!("{} takes 11 arguments", Self::NAME)
         };
         let names = map_repeated(events.as_string_view(), |name| {
             let is_counted = self.names.len() < NAMES_COUNTED || is_change(name) || self.names.number(name).is_some();
             self.names.intern(if is_counted { name } else { OTHER_NAMES })
         });
-        self.counts.resize_with(self.names.len(), EventCount::default);
+        self.counts.resize_with(self.names.len(), NameTally::default);
         let is_other_type = map_repeated(types.as_string_view(), |name| !["", "user", "pio_user"].contains(&name));
         let users = users.as_string_view();
         let identities = identities.as_primitive::<UInt64Type>();
@@ -228,19 +228,24 @@ impl Sink for SpillByUser {
         let ratings = ratings.as_primitive::<Float32Type>();
         let reasons = arrow::compute::cast(reasons, &DataType::Utf8)?;
         let reasons = reasons.as_string::<i32>();
+        let faults = faults.as_string_view();
         let rated = self.job.spec.rated;
         for (row, &name) in names.iter().enumerate() {
             let count = &mut self.counts[name as usize];
             count.read += 1;
-            let reason = match reasons.is_valid(row).then(|| reasons.value(row)) {
-                None if users.value(row).len() > ID_BYTES || columns.value(row) == NO_COLUMN => Some(TOO_LONG),
-                Some(NOT_NAMED) if is_change(self.names.name(name)) => continue,
-                reason => reason,
-            };
+            let mut reason = None;
+            if reasons.is_valid(row) {
+                reason = Some(SkipReason::deserialize(StrDeserializer::<NameError>::new(reasons.value(row)))?);
+            } else if users.value(row).len() > ID_BYTES || columns.value(row) == NO_COLUMN {
+                reason = Some(SkipReason::IdTooLong);
+            }
+            if faults.is_valid(row) && reason != Some(SkipReason::Deleted) {
+                reason = Some(SkipReason::Unreadable(faults.value(row).to_owned()));
+            }
             if let Some(reason) = reason {
-                match count.skipped.get_mut(reason) {
-                    Some(skipped) => *skipped += 1,
-                    None => drop(count.skipped.insert(reason.to_owned(), 1)),
+                // Changes of properties have had a stage of their own.
+                if reason != SkipReason::NotInConfig || !is_change(self.names.name(name)) {
+                    count.skip(reason, 1);
                 }
                 continue;
             }

@@ -51,7 +51,7 @@ impl Changes {
 pub fn run(training: &Training) -> Result<Output<Changes>> {
     let spec = training.spec;
     let reading = &training.spec.params.reading;
-    let until = spec.cut_off().filter(|_| !spec.keep_properties);
+    let until = if spec.keep_properties { None } else { spec.cut_off() };
     training.stage("properties", (reading, until), || {
         let folding = Folding { runner: &training.runner, special: training.events.inventory.special(), reading };
         if folding.special.rows() == 0 {
@@ -118,10 +118,11 @@ impl Folding<'_> {
                 u64::from(is_unused && rows.text(Column::Properties, row).is_some_and(|text| text.len() > 2));
             if self.changes_item(rows, row) {
                 changes.footprint += BYTES_PER_HASH;
-                Identity::of_row(rows, row)
-                    .filter(|_| self.fits(changes.footprint))
-                    .iter()
-                    .for_each(|one| suspects.add(one));
+                if self.fits(changes.footprint)
+                    && let Some(identity) = Identity::of_row(rows, row)
+                {
+                    suspects.add(&identity);
+                }
             } else if rows.fault(row).is_none() && Erasures::is_marker(rows, row, self.reading) {
                 self.parse(rows, row, file, &mut changes.skipped)?
                     .iter()
@@ -144,7 +145,9 @@ impl Folding<'_> {
             self.each_row(|rows, row, _| {
                 let counts = self.changes_item(rows, row) && !changes.erasures.row_is_deleted(rows, row);
                 let suspect = Identity::of_row(rows, row).filter(|identity| counts && suspects.contains(identity));
-                suspect.iter().for_each(|identity| _ = copies.note(identity));
+                for identity in suspect.iter() {
+                    copies.note(identity);
+                }
                 Ok(())
             })?;
         }

@@ -27,7 +27,7 @@ pub fn run(
     sampled: &Sampled,
     trend: Option<&Trend>,
 ) -> Result<Catalogue> {
-    let recent = trend.filter(|_| training.spec.is_blended() && training.spec.params.blending.fills_by_recent);
+    let recent = if training.spec.is_blended() && training.spec.params.blending.fills_by_recent { trend } else { None };
     let write = || write(training.spec, &targets.dictionary, &sampled.popularity, recent, changes);
     training.runner.progress.stage("catalogue", write)
 }

@@ -9,6 +9,7 @@ use crate::stages::signals::together::write::Correlators;
 use crate::work::training::Training;
 use crossrec_schemas::configuration::Params;
 use crossrec_schemas::models::{Counts, IndicatorCounts, Manifest, StoredModel};
+use std::collections::BTreeMap;
 
 pub fn describe(
     training: &Training,
@@ -45,7 +46,8 @@ fn counts(
     correlators: &Correlators,
     items: u64,
 ) -> Counts {
-    let mut events = encoded.census.clone();
+    let mut events: BTreeMap<_, _> =
+        encoded.census.iter().map(|(name, tally)| (name.clone(), tally.for_manifest())).collect();
     for (name, event_counts) in params
         .reading
         .kinds
@@ -72,13 +74,13 @@ fn counts(
             items_with_correlators: correlators.totals.items[kind],
         }
     };
-    let mut counts = Counts::default();
-    counts.events = events;
-    counts.items = items;
-    counts.has_only_users = !encoded.has_other_types;
-    counts.users = sampled.cells.matrix.users();
-    counts.users_with_history = sampled.event_counts.users;
-    counts.items_with_correlators = correlators.totals.items_with_any;
-    counts.indicators = (0..params.indicators.len()).map(indicator).collect();
-    counts
+    Counts {
+        events,
+        items,
+        has_only_users: !encoded.has_other_types,
+        users: sampled.cells.matrix.users(),
+        users_with_history: sampled.event_counts.users,
+        items_with_correlators: correlators.totals.items_with_any,
+        indicators: (0..params.indicators.len()).map(indicator).collect(),
+    }
 }

@@ -9,8 +9,8 @@ use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::Job;
 use crossrec_kernel::content::{NEIGHBOURS, Search};
-use crossrec_schemas::models::blend::ALIKE;
 use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::signals::ALIKE;
 use serde::{Deserialize, Serialize};
 
 pub const SIGNAL: Definition = Definition {

@@ -8,6 +8,7 @@ use crossrec_kernel::follows::{self, Successor, Walker};
 use crossrec_kernel::repeats::RepeatLimit;
 use crossrec_schemas::models::blend::Keys;
 use crossrec_schemas::models::history::Entry;
+use crossrec_schemas::signals::FOLLOWS;
 use serde::{Deserialize, Serialize};
 
 /// The most events that are read for one user.
@@ -28,7 +29,7 @@ pub const SIGNAL: Definition = Definition {
 struct Follows;
 
 impl Pairing for Follows {
-    const SIGNAL: (&str, Keys) = ("follows", Keys::Targets);
+    const SIGNAL: (&str, Keys) = (FOLLOWS, Keys::Targets);
     const FUNCTIONS: [&str; 3] = ["count_successors", "deal_successors", "top_successors"];
     const SQL: &str = include_str!("follows.sql");
     type Buffers = (Walker, RepeatLimit);

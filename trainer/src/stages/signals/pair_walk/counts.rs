@@ -58,16 +58,18 @@ impl Census {
         let added = [1, columns.len() as u64];
         if view != View::Blind {
             add_into(&mut self.whole.totals, &added);
-            columns
-                .iter()
-                .for_each(|&column| add_into(&mut self.whole.of_columns[column as usize], &[1, partners as u64]));
+            for &column in columns.iter() {
+                add_into(&mut self.whole.of_columns[column as usize], &[1, partners as u64]);
+            }
         }
         if view != View::Whole {
             add_into(&mut self.blind_totals, &added);
         }
         if view != View::Both {
             let sign = if view == View::Blind { 1 } else { -1 };
-            columns.iter().for_each(|&column| self.change(column, [sign, sign * partners as i64]));
+            for &column in columns.iter() {
+                self.change(column, [sign, sign * partners as i64]);
+            }
         }
     }
 

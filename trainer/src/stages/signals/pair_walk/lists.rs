@@ -70,7 +70,9 @@ impl Sums {
                 least = (top.floor(), P::least_shares(counts, target, top.floor()));
             }
             for &item in sift(batch.iter().map(|&item| (item, shares[item as usize] >= least.1)), &mut passed) {
-                if let Some(score) = P::weight(counts, target, item, shares[item as usize]).filter(|_| item != target) {
+                if let Some(score) = P::weight(counts, target, item, shares[item as usize])
+                    && item != target
+                {
                     top.offer(Correlator { column: item, cooccurrences: 0, score });
                 }
             }
@@ -80,7 +82,9 @@ impl Sums {
     }
 
     fn clear(&mut self) {
-        self.items[..std::mem::take(&mut self.count)].iter().for_each(|&item| self.shares[item as usize] = 0);
+        for &item in self.items[..std::mem::take(&mut self.count)].iter() {
+            self.shares[item as usize] = 0;
+        }
     }
 }
 
@@ -108,7 +112,9 @@ impl<P: Pairing> TopPartners<P> {
                 } else {
                     sums.add(partners)
                 }
-                only_whole.extend((view == View::Whole).then_some(partners));
+                if view == View::Whole {
+                    only_whole.push(partners);
+                }
             }
             let top = &mut tops[kind_of(&self.histories.starts, target)];
             sums.keep_best::<P>(target, &census.whole, top, &mut whole);

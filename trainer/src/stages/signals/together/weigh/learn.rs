@@ -104,7 +104,9 @@ pub fn learn(job: &Job<Weigh>, blocks: &[ListBlock], lambda: f32) -> Result<Weig
 fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f32, done: &mut Weighed) -> Result<()> {
     let mut members = Rows::default();
     members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
-    blocks.iter_mut().for_each(|block| members.append(&std::mem::take(&mut block.members)));
+    for block in blocks.iter_mut() {
+        members.append(&std::mem::take(&mut block.members));
+    }
     let mut grams = Grams::new(&members, &users.ranks.cell_widths);
     users.each(|users| {
         let parts = grams.parts(PARTS_PER_THREAD * rayon::current_num_threads());
@@ -132,7 +134,9 @@ fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f3
         };
         let rows = first_row..first_row + block.items.len();
         let weights: Vec<Vec<f32>> = rows.into_par_iter().map_init(Ridge::default, solve).collect();
-        weights.iter().for_each(|item| block.totals.add_item_weights(item.iter().copied().map(f64::from)));
+        for item in weights.iter() {
+            block.totals.add_item_weights(item.iter().copied().map(f64::from));
+        }
         let name = format!("weights-{}", block.items.start);
         Ok((block.totals, save(&job.folder, &name, pack(&[bytes(&weights.concat())]))?))
     };

@@ -66,7 +66,9 @@ impl UserGroups {
     fn load_group(&self, shards: &[ShardFile]) -> Result<Users> {
         let ranked = |shard: &ShardFile| {
             let mut rows = shard.load()?.rows;
-            rows.ids.iter_mut().for_each(|column| *column = self.ranks.of(*column));
+            for column in &mut rows.ids {
+                *column = self.ranks.of(*column);
+            }
             (0..rows.len()).for_each(|row| rows.sort_row(row));
             Ok(rows)
         };
@@ -74,7 +76,9 @@ impl UserGroups {
         rows.ids.reserve_exact(shards.iter().map(|shard| shard.cells as usize).sum());
         for some in shards.chunks(2 * rayon::current_num_threads()) {
             let parts: Vec<Rows> = some.par_iter().map(ranked).collect::<Result<_>>()?;
-            parts.iter().for_each(|part| rows.append(part));
+            for part in parts.iter() {
+                rows.append(part);
+            }
         }
 
         Ok(Users { columns: rows.transposed(self.ranks.of_column.len()), rows })
