@@ -1,9 +1,9 @@
 //! The contracts between `trainer`, `serving` and the outside: the config, queries, answers and stored formats.
 
-pub mod answers;
-pub mod configuration;
-pub mod impression_store;
+pub mod answer;
+pub mod config;
+pub mod impressions;
 mod known_keys;
-pub mod models;
-pub mod queries;
+pub mod model;
+pub mod query;
 pub mod signals;

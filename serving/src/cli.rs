@@ -1,10 +1,10 @@
 //! The command line.
 
 use crate::commands::{offline, serve};
-use crate::setup::options::{Common, LogFormat, ServerArgs};
+use crate::setup::options::{LogFormat, ServerArgs, ServingOptions};
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use std::io::{IsTerminal, Write};
 
 /// Answers queries and takes events, as PredictionIO's two servers do. Without a command, it runs both.
@@ -19,17 +19,17 @@ Examples:
   serving --config shops/ --harness-port 9090   every app in a folder, also on Harness's routes
   serving query '{\"user\": \"u1\", \"num\": 4}'      one answer, with no server"
 )]
-pub struct Cli {
+pub struct ServingCli {
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<ServingCommand>,
     #[command(flatten)]
-    common: Common,
+    common: ServingOptions,
     #[command(flatten)]
     server: ServerArgs,
 }
 
 #[derive(Debug, Subcommand)]
-enum Command {
+enum ServingCommand {
     /// Answer one query, or one per line of standard input, with no server
     #[command(
         after_help = "Examples:\n  serving query '{\"item\": \"Tamper\", \"explain\": true}'\n  serving query < queries.jsonl"
@@ -64,7 +64,7 @@ fn start_logging(format: Option<LogFormat>) {
     }
 }
 
-impl Cli {
+impl ServingCli {
     pub fn run(self) -> Result<()> {
         let asked_for = crossrec_base::terminal::speaks_json().then_some(LogFormat::Json);
         start_logging(if self.command.is_some() {
@@ -79,10 +79,10 @@ impl Cli {
         };
         match &self.command {
             None => serve::run(&self.common, &self.server),
-            Some(Command::Query { json }) => offline::query(&config()?, &self.common, json.as_deref()),
-            Some(Command::Publish { force }) => offline::publish(&config()?, &self.common, *force),
-            Some(Command::Openapi) => Ok(writeln!(std::io::stdout(), "{:#}", crate::http::openapi::document())?),
-            Some(Command::Completions { shell }) => {
+            Some(ServingCommand::Query { json }) => offline::query(&config()?, &self.common, json.as_deref()),
+            Some(ServingCommand::Publish { force }) => offline::publish(&config()?, &self.common, *force),
+            Some(ServingCommand::Openapi) => Ok(writeln!(std::io::stdout(), "{:#}", crate::http::openapi::document())?),
+            Some(ServingCommand::Completions { shell }) => {
                 let mut script = Vec::new();
                 clap_complete::generate(*shell, &mut Self::command(), "serving", &mut script);
                 Ok(std::io::stdout().write_all(&script)?)

@@ -4,7 +4,7 @@ mod app;
 mod cli;
 mod commands;
 mod http;
-mod ingest;
+mod intake;
 
 mod memory;
 mod metrics;
@@ -18,5 +18,5 @@ use clap::Parser;
 
 fn main() -> std::process::ExitCode {
     memory::give_back_promptly();
-    crossrec_base::error::exit_status(cli::Cli::parse().run())
+    crossrec_base::error::exit_status(cli::ServingCli::parse().run())
 }

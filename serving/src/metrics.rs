@@ -1,7 +1,7 @@
 //! Prometheus metrics.
 
 use crossrec_base::time;
-use crossrec_schemas::models::Manifest;
+use crossrec_schemas::model::Manifest;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;

@@ -5,8 +5,8 @@ use crossrec_base::json::Id;
 use crossrec_base::time::{DAY, Millis};
 use crossrec_ranker::Request;
 use crossrec_ranker::{Action, Ranker};
-use crossrec_schemas::answers::Results;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::Results;
+use crossrec_schemas::query::Query;
 use std::collections::BTreeMap;
 
 /// A primary event counts half as much towards a user's activity after this long.

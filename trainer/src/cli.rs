@@ -2,7 +2,8 @@
 
 use crate::commands::train::{self, TrainArgs};
 use crate::commands::{
-    Common, audience, compact, erase, eval, export, import, init, itemsimilarity, models, recommend, sql, sync, tune,
+    ConfigArgs, audience, compact, erase, eval, export, import, init, itemsimilarity, models, recommend, sql, sync,
+    tune,
 };
 use crate::evaluation::EvalArgs;
 use crate::stages::EXTENSIONS;
@@ -10,8 +11,8 @@ use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use crossrec_base::require;
 use crossrec_dataflow::cluster;
-use crossrec_schemas::configuration;
-use crossrec_schemas::models::pointer;
+use crossrec_schemas::config;
+use crossrec_schemas::model::pointer;
 use crossrec_store::Store;
 use std::io::Write;
 
@@ -29,17 +30,17 @@ Examples:
 
 Exit status: 0, 2 for bad usage, config or input, and 1 otherwise."
 )]
-pub struct Cli {
+pub struct TrainerCli {
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<TrainerCommand>,
     #[command(flatten)]
-    common: Common,
+    common: ConfigArgs,
     #[command(flatten)]
     train: TrainArgs,
 }
 
 #[derive(Debug, Subcommand)]
-enum Command {
+enum TrainerCommand {
     /// Sync any sources, train, and publish the model
     #[command(
         after_help = "Examples:\n  trainer train --memory-limit 2G\n  trainer train --cluster df://scheduler:50050"
@@ -123,7 +124,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-impl Cli {
+impl TrainerCli {
     pub fn has_spare_memory(&self) -> bool {
         self.common.resources.spare_bytes() > 0
     }
@@ -136,30 +137,30 @@ impl Cli {
         );
         let models = || Store::open(&common.load_config()?.model_location);
         let print = |text: &str| Ok(writeln!(std::io::stdout(), "{}", text.trim_end())?);
-        match self.command.unwrap_or(Command::Train(self.train)) {
-            Command::Train(args) => train::run(common, &args),
-            Command::Init(args) => init::run(common, &args),
-            Command::Import(args) => import::run(common, &args),
-            Command::Sync(args) => sync::run(common, &common.load_config()?, &args),
-            Command::Export(args) => export::run(common, &args),
-            Command::Compact(args) => compact::run(common, &args),
-            Command::Erase(args) => erase::run(common, &args),
-            Command::Eval(args) => eval::run(common, &args),
-            Command::Tune(args) => tune::run(common, &args),
-            Command::Recommend(args) => recommend::run(common, &args),
-            Command::Audience(args) => audience::run(common, &args),
-            Command::Sql(args) => sql::run(common, &args),
-            Command::Outcomes(args) => crate::commands::outcomes::run(common, &args),
-            Command::Models { report: false } => print(&models::list(&models()?)?),
-            Command::Models { report: true } => print(&models::report(&models()?)?),
-            Command::Rollback { version } => {
+        match self.command.unwrap_or(TrainerCommand::Train(self.train)) {
+            TrainerCommand::Train(args) => train::run(common, &args),
+            TrainerCommand::Init(args) => init::run(common, &args),
+            TrainerCommand::Import(args) => import::run(common, &args),
+            TrainerCommand::Sync(args) => sync::run(common, &common.load_config()?, &args),
+            TrainerCommand::Export(args) => export::run(common, &args),
+            TrainerCommand::Compact(args) => compact::run(common, &args),
+            TrainerCommand::Erase(args) => erase::run(common, &args),
+            TrainerCommand::Eval(args) => eval::run(common, &args),
+            TrainerCommand::Tune(args) => tune::run(common, &args),
+            TrainerCommand::Recommend(args) => recommend::run(common, &args),
+            TrainerCommand::Audience(args) => audience::run(common, &args),
+            TrainerCommand::Sql(args) => sql::run(common, &args),
+            TrainerCommand::Outcomes(args) => crate::commands::outcomes::run(common, &args),
+            TrainerCommand::Models { report: false } => print(&models::list(&models()?)?),
+            TrainerCommand::Models { report: true } => print(&models::report(&models()?)?),
+            TrainerCommand::Rollback { version } => {
                 print(&format!("the current model is {}", pointer::roll_back(&models()?, version.as_deref())?))
             }
-            Command::Itemsimilarity(args) => itemsimilarity::run(common, &args),
-            Command::Scheduler(args) => cluster::scheduler::run(&EXTENSIONS, &args),
-            Command::Executor(args) => cluster::executor::run(&EXTENSIONS, &args, &common.resources.resolve()?),
-            Command::Schema => print(&format!("{:#}", configuration::file::json_schema())),
-            Command::Completions { shell } => {
+            TrainerCommand::Itemsimilarity(args) => itemsimilarity::run(common, &args),
+            TrainerCommand::Scheduler(args) => cluster::scheduler::run(&EXTENSIONS, &args),
+            TrainerCommand::Executor(args) => cluster::executor::run(&EXTENSIONS, &args, &common.resources.resolve()?),
+            TrainerCommand::Schema => print(&format!("{:#}", config::file::json_schema())),
+            TrainerCommand::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "trainer", &mut script);
                 print(&String::from_utf8(script)?)

@@ -18,11 +18,11 @@ mod syncing;
 mod work;
 
 use clap::Parser;
-use cli::Cli;
+use cli::TrainerCli;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = TrainerCli::parse();
     crossrec_dataflow::set_commit(env!("CROSSREC_COMMIT"));
     memory::set_up(cli.has_spare_memory());
     let worker = std::thread::Builder::new()

@@ -22,11 +22,11 @@ use crate::work::method::Method;
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_base::time::Millis;
-use crossrec_schemas::models::StoredModel;
-use crossrec_schemas::models::pages::Pages;
+use crossrec_schemas::model::StoredModel;
+use crossrec_schemas::model::pages::Pages;
 
 /// A model whose manifest is not written yet, with what was learned on the way.
-pub struct Built {
+pub struct BuiltModel {
     pub model: StoredModel,
     pub now: Millis,
     pub changes: Output<Changes>,
@@ -38,7 +38,7 @@ pub struct Built {
     pub trend: Option<Output<Trend>>,
 }
 
-pub fn build(training: &Training) -> Result<Built> {
+pub fn build(training: &Training) -> Result<BuiltModel> {
     let spec = training.spec;
     let changes = properties::run(training)?;
     let targets = targets::run(training, &changes)?;
@@ -85,7 +85,7 @@ pub fn build(training: &Training) -> Result<Built> {
     for (indicator, &are_items) in model.manifest.parameters.indicators.iter_mut().zip(&item_targets.are_items) {
         indicator.targets_are_items = Some(are_items);
     }
-    Ok(Built { model, now: training.now(), changes, targets, encoded, sampled, item_targets, correlators, trend })
+    Ok(BuiltModel { model, now: training.now(), changes, targets, encoded, sampled, item_targets, correlators, trend })
 }
 
 /// What the first stages give to all later ones.

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use crossrec_base::time;
-use crossrec_schemas::configuration::RecsModel;
-use crossrec_schemas::models::{MANIFEST, Manifest, StoredModel, pointer};
+use crossrec_schemas::config::RecsModel;
+use crossrec_schemas::model::{MANIFEST, Manifest, StoredModel, pointer};
 use crossrec_store::scratch::Workspace;
 use crossrec_store::{Store, if_found, is_unreachable};
 use serde::{Deserialize, Serialize};

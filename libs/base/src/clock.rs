@@ -16,7 +16,7 @@ const STORES_MARGIN: i64 = 60 * SECOND;
 
 /// What the system's two clocks say, in nanoseconds.
 #[derive(Clone, Copy)]
-struct Readings {
+struct ClockReadings {
     /// This one never jumps, and counts from the start of the process.
     elapsed: i64,
     system: i64,
@@ -24,7 +24,7 @@ struct Readings {
 
 #[derive(Default)]
 struct Clock {
-    /// The time of day less [`Readings::elapsed`].
+    /// The time of day less [`ClockReadings::elapsed`].
     offset: Option<i64>,
     /// Since when the system's clock has disagreed, as an elapsed time.
     doubted_since: Option<i64>,
@@ -33,13 +33,13 @@ struct Clock {
 }
 
 impl Clock {
-    fn set(&mut self, time: i64, now: Readings) {
+    fn set(&mut self, time: i64, now: ClockReadings) {
         self.offset = Some(time - now.elapsed);
         self.doubted_since = None;
         self.next_arrival = 0;
     }
 
-    fn read(&mut self, now: Readings) -> i64 {
+    fn read(&mut self, now: ClockReadings) -> i64 {
         let steady = self.offset.map_or(now.system, |offset| offset + now.elapsed);
         if (now.system - steady).abs() <= SMALL_STEP {
             self.offset = Some(now.system - now.elapsed);
@@ -53,7 +53,7 @@ impl Clock {
     }
 
     /// Returns whether the store's time was taken.
-    fn hear_store(&mut self, told: i64, now: Readings) -> bool {
+    fn hear_store(&mut self, told: i64, now: ClockReadings) -> bool {
         let is_first = !std::mem::replace(&mut self.has_heard_store, true);
         if (told - now.system).abs() > STORES_MARGIN {
             self.doubted_since = None;
@@ -66,18 +66,18 @@ impl Clock {
         is_wrong
     }
 
-    fn reserve_arrivals(&mut self, count: i64, now: Readings) -> i64 {
+    fn reserve_arrivals(&mut self, count: i64, now: ClockReadings) -> i64 {
         let first = self.read(now).max(self.next_arrival);
         self.next_arrival = first + count;
         first
     }
 }
 
-fn with_clock<T>(work: impl FnOnce(&mut Clock, Readings) -> T) -> T {
+fn with_clock<T>(work: impl FnOnce(&mut Clock, ClockReadings) -> T) -> T {
     static CLOCK: LazyLock<(Instant, Mutex<Clock>)> = LazyLock::new(|| (Instant::now(), Mutex::default()));
     let mut clock = CLOCK.1.lock().unwrap_or_else(PoisonError::into_inner);
     let system = chrono::Utc::now().timestamp_nanos_opt().unwrap_or(0);
-    work(&mut clock, Readings { elapsed: CLOCK.0.elapsed().as_nanos() as i64, system })
+    work(&mut clock, ClockReadings { elapsed: CLOCK.0.elapsed().as_nanos() as i64, system })
 }
 
 /// Nanoseconds since 1970.
@@ -111,8 +111,8 @@ mod tests {
     const NOON: i64 = 1_800_000_000 * SECOND;
     const HOUR: i64 = 3600 * SECOND;
 
-    fn at(seconds: i64, error: i64) -> Readings {
-        Readings { elapsed: seconds * SECOND, system: NOON + seconds * SECOND + error }
+    fn at(seconds: i64, error: i64) -> ClockReadings {
+        ClockReadings { elapsed: seconds * SECOND, system: NOON + seconds * SECOND + error }
     }
 
     #[test]

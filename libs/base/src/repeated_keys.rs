@@ -13,19 +13,21 @@ pub fn refusal(key: &str) -> Option<String> {
 
 /// Checks a text that is known to be JSON.
 pub fn check(text: &[u8]) -> Result<()> {
-    serde_json::from_slice::<Checked>(without_byte_order_mark(text)).map(drop).map_err(|error| bad_input!("{error}"))
+    serde_json::from_slice::<WithoutRepeatedKeys>(without_byte_order_mark(text))
+        .map(drop)
+        .map_err(|error| bad_input!("{error}"))
 }
 
 /// Any JSON value in which no key stands twice.
-struct Checked;
+struct WithoutRepeatedKeys;
 
-impl<'de> Deserialize<'de> for Checked {
+impl<'de> Deserialize<'de> for WithoutRepeatedKeys {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(Self)
     }
 }
 
-impl<'de> Visitor<'de> for Checked {
+impl<'de> Visitor<'de> for WithoutRepeatedKeys {
     type Value = Self;
 
     fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {

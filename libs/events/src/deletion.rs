@@ -40,9 +40,9 @@ impl Deletion {
 }
 
 /// A hash that stands for a name which must not be kept. It needs no allocation, since one is made for every row.
-pub(super) struct Key([u8; 24]);
+pub(super) struct HashedName([u8; 24]);
 
-impl Key {
+impl HashedName {
     pub fn new(hash: u128) -> Self {
         Self(std::array::from_fn(|place| b'a' + ((hash >> (4 * place)) as u8 & 15)))
     }

@@ -119,9 +119,9 @@ impl Copies {
 /// Copies are rare, so a first pass finds the contents that occur twice, at 8 bytes for each row.
 /// Only those need then be noted in [`Copies`].
 #[derive(Default)]
-pub struct Suspects(Vec<u64>);
+pub struct PossibleCopies(Vec<u64>);
 
-impl Suspects {
+impl PossibleCopies {
     /// What [`Copies`] takes for one row, while its table grows.
     pub const BYTES_PER_SUSPECT: u64 = 200;
 
@@ -147,7 +147,7 @@ impl Suspects {
 impl Copies {
     /// `each_row` must hand over the identities of the same rows each time, and is called once or twice.
     pub fn among(mut each_row: impl FnMut(&mut dyn FnMut(Identity)) -> anyhow::Result<()>) -> anyhow::Result<Self> {
-        let mut suspects = Suspects::default();
+        let mut suspects = PossibleCopies::default();
         let mut copies = Self::default();
         each_row(&mut |identity| suspects.add(&identity))?;
         suspects.keep_repeated();

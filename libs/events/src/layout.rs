@@ -174,7 +174,7 @@ pub struct EncodedGroup {
 
 enum EncodedColumn {
     ByArrow(ArrowColumnChunk),
-    Ours(pages::Chunk),
+    Ours(pages::ColumnChunk),
 }
 
 impl EncodedGroup {

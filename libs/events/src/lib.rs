@@ -29,7 +29,7 @@ pub use convert::{json_text, times_as_millis};
 pub use deletion::{Deletion, USER};
 pub use erasures::{Consequences, Erasures};
 pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp};
-pub use identity::{Copies, Identity, ShortIdentity, Suspects};
+pub use identity::{Copies, Identity, PossibleCopies, ShortIdentity};
 pub use layout::{Column, EncodedGroup, EventRows, EventWriter, schema, to_batch};
 pub use ledger::{Ledger, RunKind, Superseded, has_our_name};
 pub use listing::{ForeignTable, Listing};
@@ -37,7 +37,7 @@ pub use markers::{IMPORT_ID_LENGTH, Markers};
 pub use owners::{Owner, Owners};
 pub use reader::{EventFile, Wanted};
 pub use reading::Reading;
-pub use scan::{Reader, Skipped, find, open_each, scan};
+pub use scan::{EventReader, Skipped, find, open_each, scan};
 pub use staging::Staging;
 
 use anyhow::Result;

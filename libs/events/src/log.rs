@@ -4,7 +4,7 @@
 //! little-endian), and a JSON array of events.
 
 use super::{
-    Column, Event, EventRows, EventWriter, Listing, Reader, RunKind, Wanted, despite_compaction, news, to_batch,
+    Column, Event, EventReader, EventRows, EventWriter, Listing, RunKind, Wanted, despite_compaction, news, to_batch,
 };
 use anyhow::{Context, Result};
 use bytes::{Buf, BufMut};
@@ -54,7 +54,7 @@ fn read_record(mut bytes: &[u8]) -> Option<(Vec<Event>, usize)> {
 }
 
 #[derive(Default)]
-struct Content {
+struct SegmentContent {
     events: Vec<Event>,
     /// Bytes that were unreadable before the last good record, and after it.
     damaged: usize,
@@ -62,7 +62,7 @@ struct Content {
 }
 
 /// Reads on past damage, since the records after it were acknowledged too.
-fn parse(bytes: &[u8], path: &Path) -> Result<Content> {
+fn parse(bytes: &[u8], path: &Path) -> Result<SegmentContent> {
     if let [b'C', b'R', b'W', version @ b'2'..=b'9', ..] = bytes {
         refuse!(
             "{} has log format version {}, and this program knows up to 1; upgrade Crossrec",
@@ -70,7 +70,7 @@ fn parse(bytes: &[u8], path: &Path) -> Result<Content> {
             char::from(*version)
         );
     }
-    let mut content = Content::default();
+    let mut content = SegmentContent::default();
     let mut rest = bytes.get(MAGIC.len()..).unwrap_or_default();
     while !rest.is_empty() {
         let (events, length) = read_record(rest).unwrap_or((Vec::new(), 1));
@@ -243,7 +243,7 @@ impl Segment {
                 return store.sync(&path).and(news::announce(store)).map(|()| true);
             }
             files.retain(|file| RunKind::of(&file.path) == Some(RunKind::Compaction));
-            Ok(!Reader::new(store, &files).find(Wanted::Between(Column::Id, low, high), is_ours)?.is_empty())
+            Ok(!EventReader::new(store, &files).find(Wanted::Between(Column::Id, low, high), is_ours)?.is_empty())
         })?;
         if is_stored { Ok(()) } else { self.write_out(store, events).map(drop) }
     }

@@ -3,10 +3,10 @@
 //! That is the order of their arrival, which nothing that comes later can change. The markers of one import arrive
 //! together, and follow their dates among themselves, since the lines of a file may be in any order.
 
-use super::{DELETE, ERASE, Event, EventRows, MERGE, Reader, Reading, Wanted};
+use super::{DELETE, ERASE, Event, EventReader, EventRows, MERGE, Reading, Wanted};
 use anyhow::Result;
-use crossrec_store::shelf::Map;
 use crossrec_store::spill_map::SpillMap;
+use crossrec_store::text_map::TextMap;
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use std::borrow::Cow;
@@ -45,7 +45,7 @@ fn sortable(number: i64) -> String {
 /// It takes markers in any order, and gives them back in theirs.
 pub struct Markers {
     /// The keys sort by the order within `sent/` and within each import. `erase/` repeats the `$erase` markers.
-    events: Map<Event>,
+    events: TextMap<Event>,
     first_arrival_of_imports: BTreeMap<String, i64>,
     bytes: u64,
 }
@@ -53,7 +53,7 @@ pub struct Markers {
 impl Markers {
     /// With a scratch folder, any number of markers takes little memory.
     pub fn new(scratch: Option<&Path>) -> Self {
-        let events = Map::new(Some(&Arc::new(SpillMap::new(scratch))), b'm');
+        let events = TextMap::new(Some(&Arc::new(SpillMap::new(scratch))), b'm');
         Self { events, first_arrival_of_imports: BTreeMap::new(), bytes: 0 }
     }
 
@@ -61,7 +61,7 @@ impl Markers {
     pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, scratch: Option<&Path>) -> Result<Self> {
         let mut markers = Self::new(scratch);
         let is_wanted = |rows: &EventRows, row: usize| is_marker(rows.name(row), rows.entity_type(row), reading);
-        Reader::new(store, files).each_event(Wanted::Special, is_wanted, |event| {
+        EventReader::new(store, files).each_event(Wanted::Special, is_wanted, |event| {
             markers.add(&event, reading);
             Ok(())
         })?;

@@ -3,10 +3,10 @@
 //! The work for one merge is bounded by the limit on a person's ids, however many merges name the same id.
 
 use super::Stamp;
-use super::deletion::Key;
+use super::deletion::HashedName;
 use crossrec_base::limits::IDS_PER_PERSON;
-use crossrec_store::shelf::Map;
 use crossrec_store::spill_map::SpillMap;
+use crossrec_store::text_map::TextMap;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -41,19 +41,19 @@ pub(super) struct Person {
 #[derive(Debug, Clone, Default)]
 pub(super) struct Persons {
     /// For each id that is joined with another, the id under which its person is filed.
-    heads: Map<String>,
-    persons: Map<Person>,
+    heads: TextMap<String>,
+    persons: TextMap<Person>,
     /// The merges in force, by their pair of ids.
-    links: Map<Vec<Merge>>,
+    links: TextMap<Vec<Merge>>,
 }
 
-fn pair_key(a: &str, b: &str) -> Key {
-    Key::of(a.min(b), a.max(b))
+fn pair_key(a: &str, b: &str) -> HashedName {
+    HashedName::of(a.min(b), a.max(b))
 }
 
 impl Persons {
     pub fn new(spill: Option<&Arc<SpillMap>>) -> Self {
-        Self { heads: Map::new(spill, b'h'), persons: Map::new(spill, b'p'), links: Map::new(spill, b'l') }
+        Self { heads: TextMap::new(spill, b'h'), persons: TextMap::new(spill, b'p'), links: TextMap::new(spill, b'l') }
     }
 
     pub fn is_unused(&self) -> bool {

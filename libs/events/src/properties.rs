@@ -14,16 +14,16 @@ pub struct ItemState {
     /// These are sorted by name, and null marks a property as unset. A map would take over a kilobyte for the smallest
     /// item.
     #[serde(serialize_with = "as_map", deserialize_with = "from_map")]
-    values: Vec<Property>,
+    values: Vec<StampedProperty>,
 }
 
-type Property = (String, (Stamp, Value));
+type StampedProperty = (String, (Stamp, Value));
 
-fn as_map<S: Serializer>(values: &[Property], serializer: S) -> Result<S::Ok, S::Error> {
+fn as_map<S: Serializer>(values: &[StampedProperty], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_map(values.iter().map(|(name, value)| (name, value)))
 }
 
-fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Property>, D::Error> {
+fn from_map<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<StampedProperty>, D::Error> {
     let map = BTreeMap::deserialize(deserializer)?;
     let mut values = Vec::with_capacity(map.len());
     values.extend(map);

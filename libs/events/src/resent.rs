@@ -2,13 +2,13 @@
 //!
 //! An undo of that import must keep the event. The receipt is an `$erase` without an entity, which deletes nothing.
 
-use super::deletion::{Key, USER};
+use super::deletion::{HashedName, USER};
 use super::{ERASE, Event, Identity};
 
 const PREFIX: &str = "resent-";
 
 fn id_for(key: u128) -> String {
-    format!("{PREFIX}{}", Key::new(key).text())
+    format!("{PREFIX}{}", HashedName::new(key).text())
 }
 
 pub fn receipt(identity: &Identity) -> Event {

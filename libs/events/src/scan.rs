@@ -118,13 +118,13 @@ impl Skipped {
 }
 
 /// Reads event files, and notes what is unreadable in them rather than failing.
-pub struct Reader<'a> {
+pub struct EventReader<'a> {
     store: &'a Store,
     files: &'a [FileInfo],
     pub skipped: Skipped,
 }
 
-impl<'a> Reader<'a> {
+impl<'a> EventReader<'a> {
     pub fn new(store: &'a Store, files: &'a [FileInfo]) -> Self {
         Self { store, files, skipped: Skipped::default() }
     }
@@ -153,7 +153,7 @@ impl<'a> Reader<'a> {
             .try_for_each(|(_, file)| self.skipped.each_event_of(file, wanted, &mut keep, &mut visit))
     }
 
-    /// The events that [`Reader::each_event`] would visit, for when they are few.
+    /// The events that [`EventReader::each_event`] would visit, for when they are few.
     pub fn find(&mut self, wanted: Wanted, keep: impl FnMut(&EventRows, usize) -> bool) -> Result<Vec<Event>> {
         let mut found = Vec::new();
         self.each_event(wanted, keep, |event| {
@@ -164,7 +164,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Reads events as [`Reader::each_event`] does, but refuses the first thing that it cannot read.
+/// Reads events as [`EventReader::each_event`] does, but refuses the first thing that it cannot read.
 pub fn scan(
     store: &Store,
     files: &[FileInfo],

@@ -34,7 +34,7 @@ pub fn dot(a: &ByBase, b: &ByBase) -> f32 {
 
 /// A target in a history.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Presence<T> {
+pub struct HistoryTarget<T> {
     pub kind: usize,
     pub target: T,
     /// The powers at its newest step.
@@ -53,11 +53,11 @@ pub fn number_steps<E>(events: impl Iterator<Item = (E, i64)>, first: u32) -> im
 
 /// Gathers events of a kind, a target and its steps back, which come newest first. Each kind keeps its `caps` newest
 /// distinct targets.
-pub fn presences<T: Copy + Eq + Hash>(
+pub fn history_targets<T: Copy + Eq + Hash>(
     events: impl Iterator<Item = ((usize, T), u32)>,
     caps: &[usize],
-) -> Vec<Presence<T>> {
-    let mut found = Vec::<Presence<T>>::new();
+) -> Vec<HistoryTarget<T>> {
+    let mut found = Vec::<HistoryTarget<T>>::new();
     let mut room = caps.to_vec();
     let mut known: HashMap<(usize, T), (usize, u32)> =
         HashMap::with_capacity_and_hasher(events.size_hint().1.unwrap_or(0).min(512), Default::default());
@@ -71,7 +71,7 @@ pub fn presences<T: Copy + Eq + Hash>(
                 room[kind] -= 1;
                 known.insert((kind, target), (found.len(), step));
                 let newest = powers(step);
-                found.push(Presence { kind, target, newest, every: newest });
+                found.push(HistoryTarget { kind, target, newest, every: newest });
             }
             _ => {}
         }
@@ -79,18 +79,14 @@ pub fn presences<T: Copy + Eq + Hash>(
     found
 }
 
-/// Like [`presences`], for a list of the user's own items. That needs far more of them, so primary targets past
+/// Like [`history_targets`], for a list of the user's own items. That needs far more of them, so primary targets past
 /// their cap are kept too. They count only for themselves, which their empty `newest` says.
-pub fn presences_of_own_items<T: Copy + Eq + Hash>(
+pub fn history_targets_of_own_items<T: Copy + Eq + Hash>(
     events: impl Iterator<Item = ((usize, T), u32)>,
     caps: &[usize],
-) -> Vec<Presence<T>> {
-    let mut found = presences(events, &[&[caps[0].max(OWN_ITEMS)], &caps[1..]].concat());
-    found
-        .iter_mut()
-        .filter(|presence| presence.kind == 0)
-        .skip(caps[0])
-        .for_each(|presence| presence.newest = [0.0; 4]);
+) -> Vec<HistoryTarget<T>> {
+    let mut found = history_targets(events, &[&[caps[0].max(OWN_ITEMS)], &caps[1..]].concat());
+    found.iter_mut().filter(|past| past.kind == 0).skip(caps[0]).for_each(|past| past.newest = [0.0; 4]);
     found
 }
 
@@ -151,8 +147,8 @@ mod tests {
     #[test]
     fn a_target_counts_once_in_each_step_and_the_cap_keeps_the_newest() {
         let events = [("a", 9), ("a", 9), ("b", 9), ("c", 5), ("a", 2)].map(|(target, time)| ((0, target), time));
-        let found = presences(number_steps(events.into_iter(), 0), &[2]);
-        assert_eq!(found.iter().map(|presence| presence.target).collect::<Vec<_>>(), ["a", "b"]);
+        let found = history_targets(number_steps(events.into_iter(), 0), &[2]);
+        assert_eq!(found.iter().map(|past| past.target).collect::<Vec<_>>(), ["a", "b"]);
         assert_eq!(found[0].newest, [1.0; 4]);
         assert!(found[0].every.iter().zip([1.0, 1.36, 1.81, 2.0]).all(|(got, expected)| (got - expected).abs() < 1e-6));
     }

@@ -5,7 +5,7 @@
 
 use crate::blend::add_list;
 use crate::sampling::mix;
-use crate::sparse::{Rows, prefetch};
+use crate::sparse::{SparseRows, prefetch};
 use crate::top::{rank_key, score_and_tie};
 use foldhash::HashMap;
 use std::ops::Range;
@@ -27,7 +27,7 @@ pub type Vector = Vec<(u32, f32)>;
 
 /// What a search looks for, and how hard.
 #[derive(Clone, Copy)]
-pub struct Search<'a> {
+pub struct NeighbourSearch<'a> {
     kept: usize,
     /// The candidates whose likeness is worked out in full.
     finalists: usize,
@@ -36,7 +36,7 @@ pub struct Search<'a> {
     priors: &'a [f32],
 }
 
-impl<'a> Search<'a> {
+impl<'a> NeighbourSearch<'a> {
     pub const MOST_ALIKE: Self = Self { kept: NEIGHBOURS, finalists: 4 * NEIGHBOURS, holders: HOLDERS, priors: &[] };
 
     pub fn with_priors(kept: usize, priors: &'a [f32]) -> Self {
@@ -110,22 +110,22 @@ pub fn likeness(a: &[(u32, f32)], b: impl Iterator<Item = (u32, f32)>) -> f32 {
 
 /// Vectors in the order of their tags. An item's place in that order is its number here.
 #[derive(Default)]
-pub struct Index {
-    pub vectors: Rows,
-    holders: Rows,
+pub struct TagIndex {
+    pub vectors: SparseRows,
+    holders: SparseRows,
 }
 
 fn order_key(tags: impl DoubleEndedIterator<Item = u32>) -> impl Iterator<Item = u32> {
     tags.rev()
 }
 
-impl Index {
+impl TagIndex {
     /// Leaves out empty vectors. Also returns, for each place, the vector's place in the input.
     pub fn build(vectors: &[Vector]) -> (Self, Vec<u32>) {
         let key = |at: &u32| order_key(vectors[*at as usize].iter().map(|tag| tag.0));
         let mut order: Vec<u32> = (0..vectors.len() as u32).filter(|&at| !vectors[at as usize].is_empty()).collect();
         order.sort_by(|a, b| key(a).cmp(key(b)));
-        let mut rows = Rows::default();
+        let mut rows = SparseRows::default();
         for &at in &order {
             let known = vectors[at as usize].iter().filter(|tag| tag.0 < UNKNOWN);
             known.for_each(|&(tag, weight)| rows.push(tag, weight));
@@ -134,7 +134,7 @@ impl Index {
         (Self::new(rows), order)
     }
 
-    pub fn new(vectors: Rows) -> Self {
+    pub fn new(vectors: SparseRows) -> Self {
         let tags = vectors.ids.iter().max().map_or(0, |&last| last as usize + 1);
         Self { holders: vectors.transposed(tags), vectors }
     }
@@ -159,12 +159,13 @@ impl Index {
         except: Option<u32>,
         sums: &mut Vec<f32>,
     ) -> Vec<(u32, f32)> {
-        best_for(place, except, &self.contenders(vector, place, Search::MOST_ALIKE, sums), NEIGHBOURS).collect()
+        best_for(place, except, &self.contenders(vector, place, NeighbourSearch::MOST_ALIKE, sums), NEIGHBOURS)
+            .collect()
     }
 
     /// Gives a row for each of `places`, with its best neighbours first.
-    pub fn lists(&self, places: Range<u32>, search: Search) -> Rows {
-        let mut lists = Rows::default();
+    pub fn lists(&self, places: Range<u32>, search: NeighbourSearch) -> SparseRows {
+        let mut lists = SparseRows::default();
         let mut sums = Vec::new();
         let mut shared = (None, Vec::new());
         for place in places {
@@ -183,7 +184,13 @@ impl Index {
     }
 
     /// Gives the places that any item with this vector may keep, however it settles ties, with their scores.
-    fn contenders(&self, vector: &[(u32, f32)], place: u32, search: Search, sums: &mut Vec<f32>) -> Vec<(u32, f32)> {
+    fn contenders(
+        &self,
+        vector: &[(u32, f32)],
+        place: u32,
+        search: NeighbourSearch,
+        sums: &mut Vec<f32>,
+    ) -> Vec<(u32, f32)> {
         let order = Order::new(place);
         let met = self.add_up(vector, place, search.holders, sums);
         let rough = |other: u32| order.key(other, search.score(other, std::mem::take(&mut sums[other as usize])));
@@ -302,10 +309,10 @@ fn best_for(
 mod tests {
     use super::*;
 
-    fn indexed(items: &[Vec<u64>]) -> (Index, Vec<Vector>) {
+    fn indexed(items: &[Vec<u64>]) -> (TagIndex, Vec<Vector>) {
         let vocabulary = Vocabulary::new(items);
         let vectors: Vec<Vector> = items.iter().map(|tags| vocabulary.vector(tags)).collect();
-        let (index, order) = Index::build(&vectors);
+        let (index, order) = TagIndex::build(&vectors);
         (index, order.iter().map(|&at| vectors[at as usize].clone()).collect())
     }
 
@@ -335,8 +342,8 @@ mod tests {
     #[test]
     fn twins_get_the_lists_that_their_own_searches_would_give_however_they_are_cut() {
         let (index, vectors) = indexed(&Vec::from_iter((0..900).map(|item| vec![item % 3, 10 + mix(item, 1) % 7])));
-        let mut lists = index.lists(0..411, Search::MOST_ALIKE);
-        lists.append(&index.lists(411..900, Search::MOST_ALIKE));
+        let mut lists = index.lists(0..411, NeighbourSearch::MOST_ALIKE);
+        lists.append(&index.lists(411..900, NeighbourSearch::MOST_ALIKE));
         for (vector, place) in vectors.iter().zip(0..) {
             let own = index.neighbours(vector, place, Some(place), &mut Vec::new());
             assert_eq!((own.len(), Vec::from_iter(lists.cells(place as usize))), (NEIGHBOURS, own));

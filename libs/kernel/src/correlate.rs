@@ -1,24 +1,24 @@
 //! Counts one row of A'A and A'B at a time, scores it by LLR, and keeps the top k of each indicator.
 
 use crate::llr::{self, LlrTable};
-use crate::sparse::Rows;
+use crate::sparse::SparseRows;
 use crate::top::{BATCH, Correlator, Top, sift};
 
-/// Counts below this get the shortcut in [`Correlate::item`]; nearly all pairs have one.
+/// Counts below this get the shortcut in [`CorrelationBuffers::item`]; nearly all pairs have one.
 const SMALL_COUNTS: usize = 31;
 /// Far above the LLR's rounding error, so that the shortcut never changes a result.
 const SAFETY_MARGIN: f64 = 1e-3;
 
 /// What one indicator keeps. Its columns end at `end`, and start where the previous indicator's end.
 #[derive(Debug, Clone, Copy)]
-pub struct Selection {
+pub struct IndicatorLimits {
     pub end: u32,
     pub keep: usize,
     pub min_llr: f64,
 }
 
 /// Scratch space of one thread.
-pub struct Correlate<'a> {
+pub struct CorrelationBuffers<'a> {
     table: &'a LlrTable,
     users_of_column: &'a [u32],
     indicator_of_column: Vec<u8>,
@@ -31,9 +31,14 @@ pub struct Correlate<'a> {
     touched: Vec<u32>,
 }
 
-impl<'a> Correlate<'a> {
+impl<'a> CorrelationBuffers<'a> {
     /// `keep_repelled` also keeps pairs that meet less often than chance, as Mahout does.
-    pub fn new(table: &'a LlrTable, users_of_column: &'a [u32], selections: &[Selection], keep_repelled: bool) -> Self {
+    pub fn new(
+        table: &'a LlrTable,
+        users_of_column: &'a [u32],
+        selections: &[IndicatorLimits],
+        keep_repelled: bool,
+    ) -> Self {
         let mut indicator_of_column = Vec::new();
         selections.iter().enumerate().for_each(|(at, one)| indicator_of_column.resize(one.end as usize, at as u8));
         Self {
@@ -49,7 +54,7 @@ impl<'a> Correlate<'a> {
     }
 
     /// Appends the correlators of the item in column `item`, by indicator and then best first.
-    pub fn item(&mut self, item: u32, users: &[u32], b: &Rows, out: &mut Vec<Correlator>) {
+    pub fn item(&mut self, item: u32, users: &[u32], b: &SparseRows, out: &mut Vec<Correlator>) {
         let distinct = count(users, b, &mut self.counts, &mut self.touched);
         let users_of = self.users_of_column;
         let indicator_of = &self.indicator_of_column[..];
@@ -93,7 +98,7 @@ impl<'a> Correlate<'a> {
 }
 
 /// Adds the users' rows to `counts`, lists each column once in `touched`, and returns their number.
-fn count(users: &[u32], b: &Rows, counts: &mut [u32], touched: &mut [u32]) -> usize {
+fn count(users: &[u32], b: &SparseRows, counts: &mut [u32], touched: &mut [u32]) -> usize {
     let mut distinct = 0;
     b.visit(users, |row| {
         for &column in row {

@@ -35,7 +35,7 @@ pub struct Walker {
 impl Walker {
     /// Calls `visit` with the columns of each step, and with the successors that they share. The events are columns and
     /// times, newest first, and the columns below `items` are items.
-    pub fn walk_steps(
+    pub fn walk(
         &mut self,
         events: impl Iterator<Item = (u32, i64)>,
         items: u32,

@@ -5,7 +5,7 @@
 //! Columns are numbered from the most popular down, so a pair is always counted from its rarer side, and that side's
 //! own count bounds it. Most cells therefore fit in one byte.
 
-use crate::sparse::{Rows, prefetch, ranges_within};
+use crate::sparse::{SparseRows, prefetch, ranges_within};
 use std::ops::Range;
 
 /// What [`Grams`] and its input hold for each of an item's columns, beside the cells.
@@ -32,9 +32,9 @@ pub fn triangle_bytes(members: &[u32], widths: &[u8]) -> u64 {
 }
 
 /// Some users' rows, each ascending, and their transpose.
-pub struct Users {
-    pub rows: Rows,
-    pub columns: Rows,
+pub struct UserRows {
+    pub rows: SparseRows,
+    pub columns: SparseRows,
 }
 
 /// The lower triangles, diagonals included, of the block's matrices. The rows of one column lie together.
@@ -44,7 +44,7 @@ pub struct Grams<'a> {
 }
 
 struct Layout<'a> {
-    members: &'a Rows,
+    members: &'a SparseRows,
     widths: &'a [u8],
     /// Each row of a triangle covers the positions in `members.ids` between these two. The rows are grouped by column.
     uses: Vec<[u32; 2]>,
@@ -55,7 +55,7 @@ struct Layout<'a> {
 }
 
 /// A range of columns with their cells, which one thread can fill alone.
-pub struct Part<'a> {
+pub struct ColumnShare<'a> {
     layout: &'a Layout<'a>,
     columns: Range<u32>,
     cells: &'a mut [u8],
@@ -64,7 +64,7 @@ pub struct Part<'a> {
 impl<'a> Grams<'a> {
     /// `members` lists each item's columns, ascending, and `widths` gives each column's [`cell_width`].
     /// The triangles must take fewer than 2^32 bytes in all.
-    pub fn new(members: &'a Rows, widths: &'a [u8]) -> Self {
+    pub fn new(members: &'a SparseRows, widths: &'a [u8]) -> Self {
         let mut column_starts = vec![[0u32; 2]; widths.len() + 1];
         for item in 0..members.len() {
             for (&column, cells) in members.row(item).iter().zip(1..) {
@@ -93,14 +93,14 @@ impl<'a> Grams<'a> {
     }
 
     /// Cuts the cells into about this many parts.
-    pub fn parts(&mut self, wanted: usize) -> Vec<Part<'_>> {
+    pub fn parts(&mut self, wanted: usize) -> Vec<ColumnShare<'_>> {
         let layout = &self.layout;
         let mut rest = self.cells.as_mut_slice();
         let bytes = layout.column_starts.windows(2).map(|pair| u64::from(pair[1][1] - pair[0][1]));
         let ranges = ranges_within(bytes, rest.len().div_ceil(wanted) as u64);
         let part = |columns: Range<u32>| {
             let [start, end] = [columns.start, columns.end].map(|column| layout.column_starts[column as usize][1]);
-            Some(Part { layout, columns, cells: rest.split_off_mut(..(end - start) as usize)? })
+            Some(ColumnShare { layout, columns, cells: rest.split_off_mut(..(end - start) as usize)? })
         };
         ranges.into_iter().filter_map(part).collect()
     }
@@ -134,9 +134,9 @@ fn value_of<const WIDTH: usize>(cell: &[u8; WIDTH]) -> u32 {
     u32::from_le_bytes(bytes)
 }
 
-impl Part<'_> {
+impl ColumnShare<'_> {
     /// Counts add up, so the users may come in several groups.
-    pub fn add_users(&mut self, users: &Users) {
+    pub fn add_users(&mut self, users: &UserRows) {
         // Counts sit above a rising base, so the counter is never cleared between columns. The base
         // rises by one per cell of the users, so it cannot overflow.
         let mut counts = vec![0u32; self.columns.end as usize];
@@ -186,8 +186,8 @@ impl Part<'_> {
 #[cfg(test)]
 impl Grams<'_> {
     pub(crate) fn add_plain_users(&mut self, rows: &[Vec<u32>]) {
-        let rows = Rows::from_lists(rows);
-        let users = Users { columns: rows.transposed(self.layout.widths.len()), rows };
+        let rows = SparseRows::from_lists(rows);
+        let users = UserRows { columns: rows.transposed(self.layout.widths.len()), rows };
         for part in self.parts(3).iter_mut() {
             part.add_users(&users);
         }
@@ -200,7 +200,7 @@ mod tests {
 
     #[test]
     fn sums_groups_of_users_in_cells_of_every_width() {
-        let members = Rows::from_lists(&[vec![0, 2], vec![0, 1, 2]]);
+        let members = SparseRows::from_lists(&[vec![0, 2], vec![0, 1, 2]]);
         let widths = [70_000, 30_005, 255].map(cell_width);
         let mut grams = Grams::new(&members, &widths);
         for (row, users) in

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 use std::hash::BuildHasher;
 
-/// A name of up to this many bytes is told from all others by its [`Key`] alone.
+/// A name of up to this many bytes is told from all others by its [`NameKey`] alone.
 const SHORT: usize = 11;
 
 /// Numbers texts from 0 in order of arrival. The texts share one buffer, so an id costs its bytes plus about 35.
@@ -11,15 +11,15 @@ const SHORT: usize = 11;
 pub struct Names {
     text: String,
     ends: Vec<usize>,
-    numbers: HashTable<(Key, u32)>,
+    numbers: HashTable<(NameKey, u32)>,
     hasher: foldhash::fast::RandomState,
 }
 
 /// A short name's bytes and length, or a long name's hash. It spares most look-ups two cache misses in the text.
 #[derive(Clone, Copy, PartialEq)]
-struct Key([u32; 3]);
+struct NameKey([u32; 3]);
 
-impl Key {
+impl NameKey {
     #[inline]
     fn of(name: &[u8], hasher: &impl BuildHasher) -> Self {
         let length = name.len();
@@ -74,7 +74,7 @@ impl Names {
     /// Asks the processor to cache what a look-up of the name will need.
     #[inline]
     pub fn prefetch(&self, name: &str) {
-        let hash = Key::of(name.as_bytes(), &self.hasher).hash(&self.hasher);
+        let hash = NameKey::of(name.as_bytes(), &self.hasher).hash(&self.hasher);
         if let Some(likeliest) = self.numbers.iter_hash(hash).next() {
             crate::sparse::prefetch(std::slice::from_ref(likeliest), 0);
         }
@@ -82,8 +82,8 @@ impl Names {
 
     #[inline(always)]
     fn find(&self, name: &[u8]) -> Option<u32> {
-        let key = Key::of(name, &self.hasher);
-        let is_it = |&(other, number): &(Key, u32)| {
+        let key = NameKey::of(name, &self.hasher);
+        let is_it = |&(other, number): &(NameKey, u32)| {
             other == key && (name.len() <= SHORT || self.name(number).as_bytes() == name)
         };
         self.numbers.find(key.hash(&self.hasher), is_it).map(|&(_, number)| number)
@@ -99,7 +99,7 @@ impl Names {
         let number = ends.len() as u32;
         text.push_str(name);
         ends.push(text.len());
-        let key = Key::of(name.as_bytes(), hasher);
+        let key = NameKey::of(name.as_bytes(), hasher);
         numbers.insert_unique(key.hash(hasher), (key, number), |(other, _)| other.hash(hasher));
         number
     }

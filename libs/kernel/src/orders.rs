@@ -34,7 +34,7 @@ impl Orders {
 
 /// What is known of one item, or of all items together.
 #[derive(Clone, Copy)]
-pub struct Sales {
+pub struct OrderCounts {
     pub orders: u64,
     /// The sizes of those orders, added up.
     pub lines: u64,
@@ -45,7 +45,7 @@ pub struct Sales {
 /// Chance is reckoned by lines and by orders, and the greater counts. The first allows for an item that comes in large
 /// orders, and the second for one that is in nearly every order.
 #[inline]
-pub fn surprise(both: u64, first: Sales, second_orders: u64, all: Sales) -> Option<f64> {
+pub fn surprise(both: u64, first: OrderCounts, second_orders: u64, all: OrderCounts) -> Option<f64> {
     let by_lines = (first.lines - first.orders) as f64 * second_orders as f64 / all.lines as f64;
     let expected = by_lines.max(first.orders as f64 * second_orders as f64 / all.orders as f64);
     let count = both as f64;
@@ -55,7 +55,7 @@ pub fn surprise(both: u64, first: Sales, second_orders: u64, all: Sales) -> Opti
 }
 
 /// An item that shares fewer orders than this with the first has less [`surprise`] than `ratio`, however rare it is.
-pub fn least_orders(ratio: f64, first: Sales, all: Sales) -> u64 {
+pub fn least_orders(ratio: f64, first: OrderCounts, all: OrderCounts) -> u64 {
     let most_for_each = (all.orders as f64 / first.orders as f64).ln();
     ((ratio / most_for_each * (1.0 - 1e-9)) as u64).max(2)
 }
@@ -76,8 +76,8 @@ mod tests {
 
     #[test]
     fn no_pair_is_passed_over_that_could_reach_a_ratio() {
-        let first = Sales { orders: 40, lines: 40 };
-        let all = Sales { orders: 1000, lines: 5000 };
+        let first = OrderCounts { orders: 40, lines: 40 };
+        let all = OrderCounts { orders: 1000, lines: 5000 };
         for both in 2..=40 {
             let least = least_orders(surprise(both, first, both, all).unwrap(), first, all);
             assert!((both / 2..=both).contains(&least), "{both} {least}");
@@ -86,8 +86,8 @@ mod tests {
 
     #[test]
     fn an_item_that_is_in_every_order_is_no_surprise() {
-        let first = Sales { orders: 10, lines: 20 };
-        let all = Sales { orders: 100, lines: 500 };
+        let first = OrderCounts { orders: 10, lines: 20 };
+        let all = OrderCounts { orders: 100, lines: 500 };
         assert_eq!(surprise(10, first, 100, all), None);
         assert!((surprise(10, first, 10, all).unwrap() - (10.0 * 10f64.ln() - 9.0)).abs() < 1e-12);
     }

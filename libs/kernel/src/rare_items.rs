@@ -4,9 +4,9 @@
 //! once as for a bestseller. Here two correlators are known to overlap only among the item's own users, and each
 //! one's other users count against it alone. The work then grows with the list, and not with its square.
 
-use crate::gram::Users;
+use crate::gram::UserRows;
 use crate::ridge::{MAX_SWEEPS, TOLERANCE};
-use crate::sparse::Rows;
+use crate::sparse::SparseRows;
 
 /// One bit for each of an item's users.
 type Holders = u8;
@@ -19,7 +19,7 @@ const ONE: i64 = 1 << 30;
 pub struct RareItems {
     /// Each item's column, and how many of its users have come so far.
     items: Vec<(u32, u32)>,
-    correlators: Rows,
+    correlators: SparseRows,
     /// Which of the item's users have each correlator.
     holders: Vec<Holders>,
 }
@@ -39,7 +39,7 @@ impl RareItems {
     }
 
     /// The users may come in several groups.
-    pub fn add_users(&mut self, users: &Users) {
+    pub fn add_users(&mut self, users: &UserRows) {
         let mut by_column: Vec<Holders> = vec![0; if self.items.is_empty() { 0 } else { users.columns.len() }];
         for (index, (item, seen)) in self.items.iter_mut().enumerate() {
             let own = users.columns.row(*item as usize);
@@ -100,8 +100,8 @@ mod tests {
         let mut rare = RareItems::default();
         rare.push(1, [0, 2].into_iter());
         for group in groups {
-            let rows = Rows::from_lists(group);
-            rare.add_users(&Users { columns: rows.transposed(3), rows });
+            let rows = SparseRows::from_lists(group);
+            rare.add_users(&UserRows { columns: rows.transposed(3), rows });
         }
         rare.solve(0, &[2, 3, 3], 1.0)
     }

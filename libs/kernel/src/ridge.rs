@@ -130,10 +130,10 @@ fn dot<S: Simd>(simd: S, a: &[Lanes], b: &[Lanes]) -> f32 {
 mod tests {
     use super::*;
     use crate::sampling::mix;
-    use crate::sparse::Rows;
+    use crate::sparse::SparseRows;
 
     fn solve(users: &[Vec<u32>], own: usize, lambda: f32) -> Vec<f32> {
-        let members = Rows::from_lists(&[[0, 1, 2]]);
+        let members = SparseRows::from_lists(&[[0, 1, 2]]);
         let mut grams = Grams::new(&members, &[1; 3]);
         grams.add_plain_users(users);
         Ridge::default().solve(&grams, 0, 3, own, lambda).to_vec()
@@ -150,7 +150,7 @@ mod tests {
 
     #[test]
     fn this_processor_and_the_oldest_give_the_same_bits() {
-        let members = Rows::from_lists(&[Vec::from_iter(0..40)]);
+        let members = SparseRows::from_lists(&[Vec::from_iter(0..40)]);
         let user = |user: u64| Vec::from_iter((0..40).filter(|&column| mix(user, column.into()).is_multiple_of(4)));
         let mut grams = Grams::new(&members, &[1; 40]);
         grams.add_plain_users(&Vec::from_iter((0..200).map(user)));

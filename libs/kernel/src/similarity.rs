@@ -1,7 +1,7 @@
 //! Mahout's item similarities, for the item ranking engine and for `itemsimilarity`.
 
 use crate::llr::llr;
-use crate::sparse::Rows;
+use crate::sparse::SparseRows;
 use crate::top::{Correlator, Top};
 use bytemuck::{Pod, Zeroable};
 
@@ -59,13 +59,13 @@ impl std::ops::AddAssign for Moments {
 
 /// The ratings that the common users of two items gave them.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Overlap {
+pub struct CommonRatings {
     a: Moments,
     b: Moments,
     products: f64,
 }
 
-impl Overlap {
+impl CommonRatings {
     #[inline]
     pub fn add(&mut self, a: f32, b: f32) {
         self.a.add(a);
@@ -90,7 +90,7 @@ pub struct Similarity {
 
 impl Similarity {
     /// `None` where the measure is undefined.
-    pub fn between(&self, a: &Moments, b: &Moments, common: &Overlap) -> Option<f64> {
+    pub fn between(&self, a: &Moments, b: &Moments, common: &CommonRatings) -> Option<f64> {
         let both = common.a.count;
         let products = common.products;
         if both == 0.0 && !self.scores_disjoint_pairs() {
@@ -126,28 +126,28 @@ impl Similarity {
     fn weigh(&self, value: f64, both: f64) -> f64 {
         // No correlation can come out as 1e-17, which would pass the default threshold.
         let value = if value.abs() < NO_VARIANCE { 0.0 } else { value.clamp(-1.0, 1.0) };
-        let doubt = 1.0 - both / (f64::from(self.users) + 1.0);
+        let warning = 1.0 - both / (f64::from(self.users) + 1.0);
         match (self.weighted, value < 0.0) {
             (false, _) => value,
-            (true, false) => 1.0 - doubt * (1.0 - value),
-            (true, true) => -1.0 + doubt * (1.0 + value),
+            (true, false) => 1.0 - warning * (1.0 - value),
+            (true, true) => -1.0 + warning * (1.0 + value),
         }
     }
 }
 
 /// Finds each item's most similar others within one range of columns. Scratch space of one thread.
-pub struct Neighbours<'a> {
+pub struct SimilarityFinder<'a> {
     similarity: Similarity,
     columns: &'a [Moments],
     keep: usize,
     top: Top,
-    overlaps: Vec<Overlap>,
+    overlaps: Vec<CommonRatings>,
     touched: Vec<u32>,
     /// With no user in common, the rarest items are the nearest.
     rarest_first: Vec<u32>,
 }
 
-impl<'a> Neighbours<'a> {
+impl<'a> SimilarityFinder<'a> {
     pub fn new(
         similarity: Similarity,
         columns: &'a [Moments],
@@ -160,12 +160,18 @@ impl<'a> Neighbours<'a> {
             rarest_first.extend(range.filter(|&column| columns[column as usize].count > 0.0));
             rarest_first.sort_by_key(|&column| columns[column as usize].count as u32);
         }
-        let overlaps = vec![Overlap::default(); columns.len()];
+        let overlaps = vec![CommonRatings::default(); columns.len()];
         Self { similarity, columns, keep, top: Top::new(keep, threshold), overlaps, touched: vec![], rarest_first }
     }
 
     /// Appends the neighbours of `item`, best first. `ratings` are its users with their ratings.
-    pub fn item(&mut self, item: u32, ratings: impl Iterator<Item = (u32, f32)>, b: &Rows, out: &mut Vec<Correlator>) {
+    pub fn item(
+        &mut self,
+        item: u32,
+        ratings: impl Iterator<Item = (u32, f32)>,
+        b: &SparseRows,
+        out: &mut Vec<Correlator>,
+    ) {
         let own = &self.columns[item as usize];
         if own.count == 0.0 {
             return;
@@ -202,7 +208,7 @@ mod tests {
     fn similarity(formula: Formula, weighted: bool) -> f64 {
         let mut a = Moments::default();
         let mut b = Moments::default();
-        let mut common = Overlap::default();
+        let mut common = CommonRatings::default();
         for (x, y) in [(1.0, 2.0), (2.0, 1.0), (4.0, 4.0)] {
             a.add(x);
             b.add(y);

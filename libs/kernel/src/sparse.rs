@@ -4,20 +4,20 @@ use std::ops::Range;
 
 /// Rows of ids, with a value beside each id if the matrix has ratings. Holds fewer than 2^32 cells.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Rows {
+pub struct SparseRows {
     pub starts: Vec<u32>,
     pub ids: Vec<u32>,
     /// A matrix of ones has no values.
     pub values: Vec<f32>,
 }
 
-impl Default for Rows {
+impl Default for SparseRows {
     fn default() -> Self {
         Self { starts: vec![0], ids: Vec::new(), values: Vec::new() }
     }
 }
 
-impl Rows {
+impl SparseRows {
     pub fn from_lists<L: AsRef<[u32]>>(lists: &[L]) -> Self {
         let mut rows = Self::default();
         for list in lists {
@@ -142,7 +142,7 @@ pub struct Transposer {
     first_column: u32,
     rows_seen: u32,
     next_free: Vec<u32>,
-    columns: Rows,
+    columns: SparseRows,
 }
 
 impl Transposer {
@@ -156,10 +156,15 @@ impl Transposer {
         let next_free = starts.clone();
         starts.push(cells);
         let values = vec![0.0; if with_values { cells as usize } else { 0 }];
-        Self { first_column, rows_seen: 0, next_free, columns: Rows { starts, ids: vec![0; cells as usize], values } }
+        Self {
+            first_column,
+            rows_seen: 0,
+            next_free,
+            columns: SparseRows { starts, ids: vec![0; cells as usize], values },
+        }
     }
 
-    pub fn add(&mut self, part: &Rows) {
+    pub fn add(&mut self, part: &SparseRows) {
         for row in 0..part.len() {
             part.cells(row).for_each(|(column, value)| self.put(column, self.rows_seen, value));
             self.rows_seen += 1;
@@ -177,7 +182,7 @@ impl Transposer {
         *free += 1;
     }
 
-    pub fn finish(self) -> Rows {
+    pub fn finish(self) -> SparseRows {
         self.columns
     }
 }
@@ -206,9 +211,9 @@ mod tests {
     #[test]
     fn transposes_a_range_of_columns_from_parts() {
         let mut transposer = Transposer::new(1, &[2, 1], false);
-        transposer.add(&Rows::from_lists(&[vec![0, 1], vec![2, 3]]));
-        transposer.add(&Rows::from_lists(&[vec![1]]));
-        assert_eq!(transposer.finish(), Rows::from_lists(&[vec![0, 2], vec![1]]));
+        transposer.add(&SparseRows::from_lists(&[vec![0, 1], vec![2, 3]]));
+        transposer.add(&SparseRows::from_lists(&[vec![1]]));
+        assert_eq!(transposer.finish(), SparseRows::from_lists(&[vec![0, 2], vec![1]]));
     }
 
     #[test]

@@ -4,13 +4,13 @@ use crate::Request;
 use crate::planner::Planner;
 use crate::present::Presenter;
 use crate::shaping::Shaper;
-use crate::shaping::{Candidate, Found, Places};
-use crate::weighting::Weighting;
+use crate::shaping::{Candidate, SearchHits, ShapingRules};
+use crate::weighting::PropertyWeighting;
 use crate::{Hit, Ranker, SearchPlan, dither, embedded, item_ranking};
 use anyhow::{Result, ensure};
 use crossrec_base::{limits, require};
-use crossrec_schemas::answers::{Placed, Results};
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::{Placed, Results};
+use crossrec_schemas::query::Query;
 use std::ops::Range;
 
 /// An answer that waits for the hits of its searches.
@@ -19,8 +19,8 @@ pub struct PendingAnswer {
     pub(crate) plan: SearchPlan,
     pub(crate) page: Range<usize>,
     /// This is absent if the plan's own hits are the answer.
-    pub(crate) places: Option<Places>,
-    pub(crate) weighting: Weighting,
+    pub(crate) places: Option<ShapingRules>,
+    pub(crate) weighting: PropertyWeighting,
 }
 
 impl PendingAnswer {
@@ -67,7 +67,7 @@ impl Ranker {
         ensure!(self.is_embedded, "the embedded index is not loaded");
         let mut pending = self.begin(request)?;
         loop {
-            let search = |plan| embedded::search(&self.signals, plan, &self.catalog);
+            let search = |plan| embedded::search(&self.signals, plan, &self.catalogue);
             let candidates = |plan| Ok(search(plan)?.into_iter().map(Candidate::Known).collect());
             let lists = pending.searches().map(candidates).collect::<Result<_>>()?;
             if let Some(results) = self.finish_with(request.query, &mut pending, lists)? {
@@ -86,14 +86,14 @@ impl Ranker {
         if !self.can_search_in_memory() {
             return Ok(None);
         }
-        let found = embedded::search(&self.signals, plan, &self.catalog)?;
-        let hit = |(item, score): (u32, f64)| Hit { item: self.catalog.id(item).to_owned(), score };
+        let found = embedded::search(&self.signals, plan, &self.catalogue)?;
+        let hit = |(item, score): (u32, f64)| Hit { item: self.catalogue.id(item).to_owned(), score };
         Ok(Some(found.into_iter().map(hit).collect()))
     }
 
     /// Returns those of the items that the plan's rules on properties keep out.
     pub fn kept_out(&self, plan: &SearchPlan, items: &[u32]) -> Vec<u32> {
-        let filter = embedded::Filter::new(None, plan, &self.catalog);
+        let filter = embedded::ItemFilter::new(None, plan, &self.catalogue);
         items.iter().copied().filter(|&item| !filter.passes(item)).collect()
     }
 
@@ -101,7 +101,7 @@ impl Ranker {
     pub fn begin(&self, request: &mut Request) -> Result<PendingAnswer> {
         let plan = Planner::new(self).plan(request)?;
         let places = Shaper::new(self).places(request, &plan)?;
-        let weighting = Weighting::new(&self.catalog, request)?;
+        let weighting = PropertyWeighting::new(&self.catalogue, request)?;
         let mut pending = PendingAnswer { places, plan, page: request.page(), weighting };
         pending.set_depth(2 * pending.page.end + 10, request.query);
         Ok(pending)
@@ -109,7 +109,7 @@ impl Ranker {
 
     /// Returns `None` if the searches have to be run again, and has then made them longer.
     pub fn finish(&self, query: &Query, pending: &mut PendingAnswer, hits: Vec<Vec<Hit>>) -> Result<Option<Results>> {
-        let candidate = |hit: Hit| match self.catalog.number(&hit.item) {
+        let candidate = |hit: Hit| match self.catalogue.number(&hit.item) {
             Some(item) => Candidate::Known((item, hit.score)),
             None => Candidate::Unknown(hit),
         };
@@ -133,9 +133,9 @@ impl Ranker {
                 let weighting = &pending.weighting;
                 let found = |candidates: Vec<Candidate>| {
                     let mut found =
-                        Found { is_cut: candidates.len() == depth && depth < limits::RESULT_WINDOW, candidates };
+                        SearchHits { is_cut: candidates.len() == depth && depth < limits::RESULT_WINDOW, candidates };
                     if !weighting.is_empty() {
-                        weighting.apply(&self.catalog, &mut found);
+                        weighting.apply(&self.catalogue, &mut found);
                     }
                     found
                 };
@@ -146,11 +146,11 @@ impl Ranker {
             pending.set_depth(8 * pending.plan.size, query);
             return Ok(None);
         };
-        let known = |item: u32, score: f64| Hit { item: self.catalog.id(item).to_owned(), score };
+        let known = |item: u32, score: f64| Hit { item: self.catalogue.id(item).to_owned(), score };
         let hit = |(candidate, placed): (Candidate, Option<Placed>)| match candidate {
             Candidate::Known((item, score)) => (known(item, score), placed),
             Candidate::Unscored(item) => (
-                known(item, self.weights().score_of(item, &pending.plan) * pending.weighting.of(&self.catalog, item)),
+                known(item, self.weights().score_of(item, &pending.plan) * pending.weighting.of(&self.catalogue, item)),
                 placed,
             ),
             Candidate::Unknown(hit) => (hit, placed),

@@ -1,10 +1,10 @@
 //! Finds alike items at query time: for those that were described after training, and among those that are new.
 
-use crate::Catalog;
+use crate::Catalogue;
 use anyhow::Result;
 use crossrec_base::effort;
 use crossrec_events::properties::ItemState;
-use crossrec_kernel::content::{Index, UNKNOWN, Vector, Vocabulary, likeness};
+use crossrec_kernel::content::{TagIndex, UNKNOWN, Vector, Vocabulary, likeness};
 use foldhash::{HashMap, HashSet};
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -24,7 +24,7 @@ pub type TagsOf = fn(&ItemState, Option<&[String]>) -> Vec<u64>;
 
 thread_local!(static SUMS: RefCell<Vec<f32>> = const { RefCell::new(Vec::new()) });
 
-struct Changed {
+struct ChangedItem {
     vector: Vector,
     /// The part of the vector whose tags some item had in training.
     known_tags: (Vec<u32>, Vec<f32>),
@@ -34,14 +34,14 @@ struct Changed {
 
 /// Some items' vectors, as they were in training.
 #[derive(Default)]
-struct Indexed {
-    index: Index,
+struct IndexedItems {
+    index: TagIndex,
     item_of_place: Vec<u32>,
 }
 
-impl Indexed {
+impl IndexedItems {
     fn new(vectors: &[Vector]) -> Self {
-        let (index, item_of_place) = Index::build(vectors);
+        let (index, item_of_place) = TagIndex::build(vectors);
         Self { index, item_of_place }
     }
 
@@ -52,33 +52,33 @@ impl Indexed {
     }
 }
 
-pub struct Content {
+pub struct ContentIndex {
     tags_of: TagsOf,
     properties: Option<Vec<String>>,
     vocabulary: Vocabulary,
-    all: Indexed,
+    all: IndexedItems,
     place_of_item: Vec<Option<u32>>,
     /// The items with few events, and an index of them alone.
-    new_items: OnceLock<(Vec<u32>, Indexed)>,
+    new_items: OnceLock<(Vec<u32>, IndexedItems)>,
     items_at_start: u32,
-    changed: HashMap<u32, Changed>,
+    changed: HashMap<u32, ChangedItem>,
     /// The tags that no item had in training.
     live_tags: HashSet<u64>,
     /// Items that had no tags in training, the latest first.
     newcomers: VecDeque<u32>,
 }
 
-fn described(catalog: &Catalog, item: u32, properties: Option<&[String]>, tags_of: TagsOf) -> Vec<u64> {
-    catalog.state(item).filter(|state| state.is_set()).map_or_else(Vec::new, |state| tags_of(state, properties))
+fn described(catalogue: &Catalogue, item: u32, properties: Option<&[String]>, tags_of: TagsOf) -> Vec<u64> {
+    catalogue.state(item).filter(|state| state.is_set()).map_or_else(Vec::new, |state| tags_of(state, properties))
 }
 
-impl Content {
-    pub fn new(catalog: &Catalog, properties: Option<Vec<String>>, tags_of: TagsOf) -> Self {
-        let items = catalog.len() as u32;
-        let tags: Vec<_> = (0..items).map(|item| described(catalog, item, properties.as_deref(), tags_of)).collect();
+impl ContentIndex {
+    pub fn new(catalogue: &Catalogue, properties: Option<Vec<String>>, tags_of: TagsOf) -> Self {
+        let items = catalogue.len() as u32;
+        let tags: Vec<_> = (0..items).map(|item| described(catalogue, item, properties.as_deref(), tags_of)).collect();
         let vocabulary = Vocabulary::new(&tags);
-        let all = Indexed::new(&tags.into_iter().map(|tags| vocabulary.vector(&tags)).collect::<Vec<_>>());
-        let mut place_of_item = vec![None; catalog.len()];
+        let all = IndexedItems::new(&tags.into_iter().map(|tags| vocabulary.vector(&tags)).collect::<Vec<_>>());
+        let mut place_of_item = vec![None; catalogue.len()];
         all.item_of_place.iter().zip(0..).for_each(|(&item, place)| place_of_item[item as usize] = Some(place));
         Self {
             place_of_item,
@@ -111,15 +111,15 @@ impl Content {
     #[inline]
     pub fn known_tags(&self, item: u32) -> (&[u32], &[f32]) {
         match (self.changed.get(&item), self.place_of(item)) {
-            (Some(Changed { known_tags: (tags, weights), .. }), _) => (tags, weights),
+            (Some(ChangedItem { known_tags: (tags, weights), .. }), _) => (tags, weights),
             (None, Some(place)) => self.all.index.vectors.ids_and_values(place),
             (None, None) => (&[], &[]),
         }
     }
 
     /// Takes note of an item's present properties. A new price or stock changes no tag, and so nothing here.
-    pub fn update(&mut self, catalog: &Catalog, item: u32) {
-        let tags = described(catalog, item, self.properties.as_deref(), self.tags_of);
+    pub fn update(&mut self, catalogue: &Catalogue, item: u32) {
+        let tags = described(catalogue, item, self.properties.as_deref(), self.tags_of);
         self.live_tags.extend(tags.iter().filter(|&&tag| !self.vocabulary.knows(tag)));
         let vector = self.vocabulary.vector(&tags);
         if vector == self.vector(item) {
@@ -135,7 +135,7 @@ impl Content {
             self.newcomers.truncate(NEWCOMERS);
         }
         let known_tags = vector.iter().copied().filter(|tag| tag.0 < UNKNOWN).unzip();
-        self.changed.insert(item, Changed { vector, known_tags, neighbours: OnceLock::new() });
+        self.changed.insert(item, ChangedItem { vector, known_tags, neighbours: OnceLock::new() });
     }
 
     /// The items that have any of the tags, each with its likeness to an item that has just those.
@@ -158,11 +158,11 @@ impl Content {
         self.new_items.get().is_some()
     }
 
-    fn new_items(&self, is_new: impl Fn(u32) -> bool) -> &(Vec<u32>, Indexed) {
+    fn new_items(&self, is_new: impl Fn(u32) -> bool) -> &(Vec<u32>, IndexedItems) {
         self.new_items.get_or_init(|| {
             let vector = |item: u32| if is_new(item) { self.trained_vector(item) } else { Vec::new() };
             let vectors: Vec<Vector> = (0..self.items_at_start).map(vector).collect();
-            ((0..self.items_at_start).filter(|&item| is_new(item)).collect(), Indexed::new(&vectors))
+            ((0..self.items_at_start).filter(|&item| is_new(item)).collect(), IndexedItems::new(&vectors))
         })
     }
 

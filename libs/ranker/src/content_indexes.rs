@@ -1,10 +1,10 @@
 //! The indexes of the items' words. Each is built when it is first needed, since many sites never need one.
 
-use crate::Catalog;
-use crate::content::{Content, TIME_TO_INDEX, TagsOf};
+use crate::Catalogue;
+use crate::content::{ContentIndex, TIME_TO_INDEX, TagsOf};
 use anyhow::Result;
 use crossrec_base::effort;
-use crossrec_schemas::models::{Manifest, tags, words};
+use crossrec_schemas::model::{Manifest, tags, words};
 use std::sync::OnceLock;
 
 pub struct ContentIndexes {
@@ -12,9 +12,9 @@ pub struct ContentIndexes {
     properties: Option<Vec<String>>,
     /// The first `blended` models compare items by other tags than the words that a `text` query needs.
     compares_by_words: bool,
-    likeness: OnceLock<Content>,
+    likeness: OnceLock<ContentIndex>,
     /// This stays empty if `likeness` can serve `text` queries too.
-    text: OnceLock<Content>,
+    text: OnceLock<ContentIndex>,
 }
 
 impl ContentIndexes {
@@ -28,30 +28,30 @@ impl ContentIndexes {
     }
 
     /// The index that finds alike items.
-    pub fn for_likeness(&self, catalog: &Catalog) -> &Content {
+    pub fn for_likeness(&self, catalogue: &Catalogue) -> &ContentIndex {
         let tags_of: TagsOf = if self.compares_by_words { words::of_item } else { tags::tags };
-        self.likeness.get_or_init(|| Content::new(catalog, self.properties.clone(), tags_of))
+        self.likeness.get_or_init(|| ContentIndex::new(catalogue, self.properties.clone(), tags_of))
     }
 
     /// The index that finds alike items, if it has been built.
-    pub fn built(&self) -> Option<&Content> {
+    pub fn built(&self) -> Option<&ContentIndex> {
         self.likeness.get()
     }
 
     /// The index for `text`. Building it is too slow for the thread of a connection, so that asks for more time.
-    pub fn for_text(&self, catalog: &Catalog) -> Result<&Content> {
+    pub fn for_text(&self, catalogue: &Catalogue) -> Result<&ContentIndex> {
         let index = if self.compares_by_words { &self.likeness } else { &self.text };
         if index.get().is_none() {
             effort::require(TIME_TO_INDEX)?;
         }
-        Ok(index.get_or_init(|| Content::new(catalog, self.properties.clone(), words::of_item)))
+        Ok(index.get_or_init(|| ContentIndex::new(catalogue, self.properties.clone(), words::of_item)))
     }
 
     /// Takes note of an item's present properties.
-    pub fn update(&mut self, catalog: &Catalog, item: u32) {
+    pub fn update(&mut self, catalogue: &Catalogue, item: u32) {
         for index in [&mut self.likeness, &mut self.text] {
             if let Some(content) = index.get_mut() {
-                content.update(catalog, item);
+                content.update(catalogue, item);
             }
         }
     }

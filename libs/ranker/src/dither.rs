@@ -1,6 +1,6 @@
 //! Shuffles results a little, so that items from further down get seen.
 
-use crossrec_schemas::queries::Dither;
+use crossrec_schemas::query::Dither;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand_distr::{Distribution, StandardNormal};

@@ -5,16 +5,16 @@
 //! describes the results.
 
 mod answering;
-mod catalog;
+mod catalogue;
 mod content;
 mod content_indexes;
+mod contributions;
 mod dither;
 mod embedded;
 mod filed_lists;
 mod hidden;
 mod history;
 mod item_ranking;
-mod listed;
 pub mod live;
 mod model;
 mod plan;
@@ -35,19 +35,19 @@ mod weighting;
 mod weights;
 
 pub use answering::PendingAnswer;
-pub use catalog::{Catalog, OWN_ID, measures, tags};
+pub use catalogue::{Catalogue, OWN_ID, measures, tags};
 pub use history::Action;
 pub use item_ranking::formula_of;
 pub use model::Model;
-pub use plan::{Boost, Hit, SearchPlan, Span, Tags, Term};
+pub use plan::{Boost, Hit, SearchPlan, Term, ValueMatch, ValueRange};
 pub use request::Request;
 pub use rescored::Rescored;
 pub use weights::ItemWeights;
 
 use anyhow::Result;
 use crossrec_events::Event;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::StoredModel;
 use crossrec_schemas::signals::ALIKE;
 use std::path::Path;
 
@@ -55,7 +55,7 @@ use std::path::Path;
 pub struct Ranker {
     pub config: Config,
     pub model: Model,
-    pub catalog: Catalog,
+    pub catalogue: Catalogue,
     /// This is false when a search server does the searching.
     is_embedded: bool,
     signals: signals::Signals,
@@ -67,29 +67,29 @@ pub struct Ranker {
 impl Ranker {
     /// Loads and checks a model. `scratch` is a local folder for the users' history and the items' own lists.
     pub fn new(config: &Config, stored: &StoredModel, scratch: &Path, is_embedded: bool) -> Result<Self> {
-        let catalog = Catalog::load(stored)?;
-        let mut model = Model::load(config, stored, &catalog, scratch)?;
-        let signals = signals::Signals::load(config, &mut model, &catalog, scratch, is_embedded)?;
+        let catalogue = Catalogue::load(stored)?;
+        let mut model = Model::load(config, stored, &catalogue, scratch)?;
+        let signals = signals::Signals::load(config, &mut model, &catalogue, scratch, is_embedded)?;
         let ranker = Self {
-            second_stages: second_stage::SecondStages::load(config, &model, &catalog, &signals)?,
+            second_stages: second_stage::SecondStages::load(config, &model, &catalogue, &signals)?,
             signals,
             lists: item_ranking::ListRanker::load(config, stored, &model)?,
             config: config.clone(),
             model,
-            catalog,
+            catalogue,
             is_embedded,
             content: content_indexes::ContentIndexes::new(&stored.manifest),
         };
         if ranker.signals.are_blended() && stored.manifest.parameters.blending.uses(ALIKE) {
-            ranker.content.for_likeness(&ranker.catalog);
+            ranker.content.for_likeness(&ranker.catalogue);
         }
         Ok(ranker)
     }
 
     /// Applies a `$set`, `$unset` or `$delete` of an item, and returns the item's number.
     pub fn apply(&mut self, event: &Event) -> u32 {
-        let item = self.catalog.apply(event);
-        self.content.update(&self.catalog, item);
+        let item = self.catalogue.apply(event);
+        self.content.update(&self.catalogue, item);
         item
     }
 

@@ -1,7 +1,7 @@
 //! The unchanging part of a model: targets, each item's correlators, and the way to users' history.
 
 use crate::filed_lists::FiledLists;
-use crate::{Action, Catalog, Term};
+use crate::{Action, Catalogue, Term};
 use anyhow::{Context, Result};
 use arrow::datatypes::Float64Type;
 use bytemuck::{Pod, Zeroable};
@@ -9,17 +9,17 @@ use crossrec_base::error::quoted;
 use crossrec_base::require;
 use crossrec_kernel::names::Names;
 use crossrec_kernel::related;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::models::history::{Entry, HistoryReader};
-use crossrec_schemas::models::tables::{self, number_column, text_column};
-use crossrec_schemas::models::{CORRELATORS, StoredModel, TARGETS};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::config::Params;
+use crossrec_schemas::model::history::{HistoryEntry, HistoryReader};
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{CORRELATORS, StoredModel, TARGETS};
 use std::path::Path;
 
 /// One of an item's correlators.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Correlator {
+pub(crate) struct StoredCorrelator {
     pub target: u32,
     pub weight: f32,
     kind: u16,
@@ -28,7 +28,7 @@ pub(crate) struct Correlator {
     padding: u8,
 }
 
-impl Correlator {
+impl StoredCorrelator {
     pub fn term(&self) -> Term {
         Term { kind: self.kind.into(), target: self.target }
     }
@@ -47,11 +47,11 @@ pub struct Model {
     are_items: Vec<bool>,
     /// The first history column of each trained kind, and the engine's kind of that name.
     column_starts: Vec<(u32, Option<usize>)>,
-    pub(crate) lists: FiledLists<Correlator>,
+    pub(crate) lists: FiledLists<StoredCorrelator>,
 }
 
 impl Model {
-    pub(crate) fn load(config: &Config, stored: &StoredModel, catalog: &Catalog, scratch: &Path) -> Result<Self> {
+    pub(crate) fn load(config: &Config, stored: &StoredModel, catalogue: &Catalogue, scratch: &Path) -> Result<Self> {
         let trained = &stored.manifest.parameters;
         let kinds = &config.params.reading.kinds;
         require!(
@@ -67,9 +67,9 @@ impl Model {
         };
         let mut targets = vec![Names::default(); kinds.len()];
         let column_starts = load_targets(stored, kinds, &mut targets)?;
-        let lists = FiledLists::write(scratch, catalog.len(), |add| match config.params.ranks_given_lists_only() {
+        let lists = FiledLists::write(scratch, catalogue.len(), |add| match config.params.ranks_given_lists_only() {
             true => Ok(()),
-            false => load_lists(stored, &kinds[..config.params.indicators.len()], catalog, &mut targets, add),
+            false => load_lists(stored, &kinds[..config.params.indicators.len()], catalogue, &mut targets, add),
         })?;
         Ok(Self {
             stored: stored.clone(),
@@ -133,8 +133,8 @@ impl Model {
 
     /// The catalogue number of the item that a target of this kind stands for, if it stands for one.
     #[inline]
-    pub(crate) fn item_of(&self, kind: usize, target: &str, catalog: &Catalog) -> Option<u32> {
-        if self.are_items[kind] { catalog.number(target) } else { None }
+    pub(crate) fn item_of(&self, kind: usize, target: &str, catalogue: &Catalogue) -> Option<u32> {
+        if self.are_items[kind] { catalogue.number(target) } else { None }
     }
 
     /// The kinds of indicator whose targets are items.
@@ -143,9 +143,9 @@ impl Model {
     }
 
     /// For each indicator, the catalogue number of each target that is an item.
-    pub(crate) fn items_of_targets(&self, indicators: usize, catalog: &Catalog) -> Vec<Vec<Option<u32>>> {
+    pub(crate) fn items_of_targets(&self, indicators: usize, catalogue: &Catalogue) -> Vec<Vec<Option<u32>>> {
         let of_kind =
-            |kind: usize| self.targets[kind].iter().map(|target| self.item_of(kind, target, catalog)).collect();
+            |kind: usize| self.targets[kind].iter().map(|target| self.item_of(kind, target, catalogue)).collect();
         (0..indicators).map(of_kind).collect()
     }
 
@@ -160,8 +160,8 @@ impl Model {
         Ok(self.actions(&entries))
     }
 
-    fn actions(&self, entries: &[Entry]) -> Vec<Action<'_>> {
-        let action = |entry: &Entry| {
+    fn actions(&self, entries: &[HistoryEntry]) -> Vec<Action<'_>> {
+        let action = |entry: &HistoryEntry| {
             let &(start, kind) = self.column_starts.iter().rfind(|(start, _)| *start <= entry.column)?;
             let target = self.target(Term { kind: kind?, target: entry.column - start }).into();
             Some(Action { kind: kind?, target, time: entry.time, rating: entry.rating, arrival: entry.arrival })
@@ -200,9 +200,9 @@ fn load_targets(stored: &StoredModel, kinds: &[String], targets: &mut [Names]) -
 fn load_lists(
     stored: &StoredModel,
     indicators: &[String],
-    catalog: &Catalog,
+    catalogue: &Catalogue,
     targets: &mut [Names],
-    add: &mut dyn FnMut(u32, Correlator) -> Result<()>,
+    add: &mut dyn FnMut(u32, StoredCorrelator) -> Result<()>,
 ) -> Result<()> {
     stored.each_batch(CORRELATORS, |batch| {
         let items = text_column(batch, tables::ITEM)?;
@@ -218,7 +218,7 @@ fn load_lists(
             let key = Some((items.views()[row], names.views()[row]));
             if std::mem::replace(&mut previous, key) != key {
                 open =
-                    catalog.number(items.value(row)).zip(indicators.iter().position(|name| name == names.value(row)));
+                    catalogue.number(items.value(row)).zip(indicators.iter().position(|name| name == names.value(row)));
             }
             let weight = weights.value(row) as f32;
             if let Some((item, kind)) = open
@@ -227,7 +227,7 @@ fn load_lists(
                 // A backfill model keeps correlators whose events have aged out, so the target may be new here.
                 let target = targets[kind].intern(ids.value(row));
                 let certainty = ratios.map_or(0, |ratios| related::certainty(ratios.value(row)));
-                add(item, Correlator { target, weight, kind: kind as u16, certainty, padding: 0 })?;
+                add(item, StoredCorrelator { target, weight, kind: kind as u16, certainty, padding: 0 })?;
             }
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use crate::rescored::{Reordered, Rescored};
 use crossrec_base::json::Scale;
-use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::model::pages::Goal;
 use std::sync::Arc;
 
 /// An item scores the sum of its weights for `terms`, each times the term's, and all times its
@@ -19,9 +19,9 @@ pub struct SearchPlan {
     pub boosts: Vec<Boost>,
     /// An item must have a correlator from each of these sets.
     pub required_terms: Vec<Vec<Term>>,
-    pub required_tags: Vec<Tags>,
-    pub forbidden_tags: Vec<Tags>,
-    pub spans: Vec<Span>,
+    pub required_tags: Vec<ValueMatch>,
+    pub forbidden_tags: Vec<ValueMatch>,
+    pub spans: Vec<ValueRange>,
     /// Catalogue numbers.
     pub excluded: Vec<u32>,
     /// Leaves out items that match none of `terms` and are not `listed`.
@@ -29,7 +29,7 @@ pub struct SearchPlan {
     pub from: usize,
     pub size: usize,
     /// Where the terms come from. This is kept only if the query asks for reasons.
-    pub(crate) sources: Vec<Source>,
+    pub(crate) sources: Vec<ScoreOrigin>,
     pub(crate) reordered: Option<Arc<Reordered>>,
 }
 
@@ -50,14 +50,14 @@ impl SearchPlan {
 
 /// What a part of the query gives a weight to.
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Reach {
+pub(crate) enum ScoreTarget {
     Term(Term),
     Listed(u32),
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Source {
-    pub reach: Reach,
+pub(crate) struct ScoreOrigin {
+    pub reach: ScoreTarget,
     pub weight: f64,
     /// The kind of the event that it comes from. A query's `text` has none.
     pub kind: Option<usize>,
@@ -81,14 +81,14 @@ pub struct Boost {
 
 /// Matches an item whose property has any of the values.
 #[derive(Debug, Clone)]
-pub struct Tags {
+pub struct ValueMatch {
     pub name: String,
     pub values: Vec<String>,
 }
 
 /// Matches an item whose property has a value in the range, ends included.
 #[derive(Debug, Clone)]
-pub struct Span {
+pub struct ValueRange {
     pub name: String,
     pub scale: Scale,
     pub low: f64,

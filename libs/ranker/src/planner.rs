@@ -1,27 +1,27 @@
 //! Turns a query and a history into a search plan.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Model;
 use crate::Request;
 use crate::Term;
+use crate::contributions::Contributions;
 use crate::hidden::hidden_items;
-use crate::listed::Listed;
-use crate::plan::{Reach, Source};
+use crate::plan::{ScoreOrigin, ScoreTarget};
 use crate::product_page::ProductPages;
 use crate::query_terms::QueryTerms;
 use crate::rules::Rules;
 use crate::second_stage::SecondStages;
 use crate::signals::Signals;
 use crate::signals::WeightedTerm;
-use crate::{OWN_ID, Ranker, SearchPlan, Tags, dither, embedded};
+use crate::{OWN_ID, Ranker, SearchPlan, ValueMatch, dither, embedded};
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::json::Id;
 use crossrec_base::{limits, require};
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::configuration::RecsModel;
-use crossrec_schemas::models::pages::Goal;
-use crossrec_schemas::queries::Repeats;
+use crossrec_schemas::config::Params;
+use crossrec_schemas::config::RecsModel;
+use crossrec_schemas::model::pages::Goal;
+use crossrec_schemas::query::Repeats;
 use crossrec_schemas::signals::TOGETHER;
 use itertools::Itertools;
 
@@ -54,7 +54,7 @@ pub struct Planner<'a> {
     params: &'a Params,
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     stages: &'a SecondStages,
     terms: QueryTerms<'a>,
     product_pages: ProductPages<'a>,
@@ -67,7 +67,7 @@ impl<'a> Planner<'a> {
             params: &ranker.config.params,
             model: &ranker.model,
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             stages: &ranker.second_stages,
             terms: QueryTerms::new(ranker),
             product_pages: ProductPages::new(ranker),
@@ -91,7 +91,7 @@ impl<'a> Planner<'a> {
             from,
             size,
             matches_only,
-            excluded: hidden_items(self.catalog, request, repeats),
+            excluded: hidden_items(self.catalogue, request, repeats),
             ..SearchPlan::default()
         };
         plan.goal = match repeats {
@@ -109,7 +109,7 @@ impl<'a> Planner<'a> {
             plan.add_terms(terms, bias, explains);
             plan.reordered = reordered.map(Into::into);
         }
-        plan.excluded.extend(query.blacklist_items.iter().flatten().filter_map(|id| self.catalog.number(id)));
+        plan.excluded.extend(query.blacklist_items.iter().flatten().filter_map(|id| self.catalogue.number(id)));
         self.rules.add_all(request, &mut plan)?;
         self.add_items_and_text(request, &mut plan)?;
         plan.add_up_equal_terms();
@@ -119,7 +119,7 @@ impl<'a> Planner<'a> {
     /// `plan` holds the filters and the user's terms already.
     fn add_items_and_text(self, request: &mut Request, plan: &mut SearchPlan) -> Result<()> {
         let query = request.query;
-        let mut listed = Listed::default();
+        let mut listed = Contributions::default();
         // These wait until the user's terms have been scaled.
         let mut weighted_terms = Vec::new();
         for named in NamedItems::of(request) {
@@ -130,25 +130,25 @@ impl<'a> Planner<'a> {
                 continue;
             }
             let with_itself = !named.is_set && request.returns_self();
-            let leads = self.product_pages.of_items(named.ids, query.relation, with_itself)?;
-            if leads.is_empty() && named.ids.iter().all(|id| self.model.term(0, id).is_none()) {
+            let contributions = self.product_pages.of_items(named.ids, query.relation, with_itself)?;
+            if contributions.is_empty() && named.ids.iter().all(|id| self.model.term(0, id).is_none()) {
                 // An item that was only viewed has no lists of its own, but its viewers have bought something.
                 let of_viewers = terms().into_iter().filter(|term| term.signal == TOGETHER).collect();
                 weighted_terms.push((of_viewers, named.bias));
             } else if named.bias < 0.0 {
-                plan.require_one_of(leads.iter().map(|lead| self.catalog.id(lead.item)));
+                plan.require_one_of(contributions.iter().map(|contribution| self.catalogue.id(contribution.item)));
             } else {
-                listed.add(leads, named.bias);
+                listed.add(contributions, named.bias);
             }
         }
         if let Some(text) = request.text() {
-            let leads = self.product_pages.of_text(text)?;
-            if leads.is_empty() {
+            let contributions = self.product_pages.of_text(text)?;
+            if contributions.is_empty() {
                 request.warnings.push(format!("no item matches a word of the text {}", quoted(text)));
             }
-            listed.add(leads, 1.0);
+            listed.add(contributions, 1.0);
         }
-        if let Some(best) = listed.best(self.signals, self.catalog, plan, request.explains())? {
+        if let Some(best) = listed.best(self.signals, self.catalogue, plan, request.explains())? {
             self.scale_user_terms(plan, best.typical_score * request.user_bias())?;
             plan.listed = best.scores;
             plan.sources.extend(best.sources);
@@ -165,7 +165,7 @@ impl<'a> Planner<'a> {
             return Ok(());
         }
         let of_user = SearchPlan { boosts: Vec::new(), matches_only: true, from: 0, size: 1, ..plan.clone() };
-        let found = embedded::search(self.signals, &of_user, self.catalog)?;
+        let found = embedded::search(self.signals, &of_user, self.catalogue)?;
         let scale = found.first().map_or(0.0, |(_, score)| best_score / score);
         for (_, weight) in &mut plan.terms {
             *weight *= scale;
@@ -186,7 +186,7 @@ impl<'a> Planner<'a> {
         );
         let kinds = || self.model.kinds_about_items(self.params.indicators.len());
         let is_known =
-            |id: &str| self.catalog.number(id).is_some() || kinds().any(|kind| self.model.term(kind, id).is_some());
+            |id: &str| self.catalogue.number(id).is_some() || kinds().any(|kind| self.model.term(kind, id).is_some());
         if let Some(id) = query.item.as_ref().filter(|id| !is_known(id)) {
             warn.push(format!("the item {} is unknown, so nothing is related to it", quoted(id)));
         }
@@ -225,7 +225,7 @@ impl SearchPlan {
     }
 
     fn require_one_of<'a>(&mut self, ids: impl Iterator<Item = &'a str>) {
-        self.required_tags.push(Tags { name: OWN_ID.into(), values: ids.unique().map(str::to_owned).collect() });
+        self.required_tags.push(ValueMatch { name: OWN_ID.into(), values: ids.unique().map(str::to_owned).collect() });
     }
 
     fn add_terms(&mut self, terms: Vec<WeightedTerm>, bias: f64, explains: bool) {
@@ -233,8 +233,8 @@ impl SearchPlan {
             self.required_terms.push(terms.iter().map(|term| term.term).collect());
         } else if bias > 0.0 {
             self.terms.extend(terms.iter().map(|term| (term.term, bias * term.weight)));
-            let source = |&WeightedTerm { term, weight, kind, target, signal, .. }: &WeightedTerm| Source {
-                reach: Reach::Term(term),
+            let source = |&WeightedTerm { term, weight, kind, target, signal, .. }: &WeightedTerm| ScoreOrigin {
+                reach: ScoreTarget::Term(term),
                 weight: bias * weight,
                 kind: Some(kind),
                 target: target.to_owned(),

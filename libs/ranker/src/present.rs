@@ -1,16 +1,16 @@
 //! Adds ranks, reasons and properties to a search's hits.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::ItemWeights;
 use crate::Model;
-use crate::plan::{Reach, Source};
+use crate::plan::{ScoreOrigin, ScoreTarget};
 use crate::signals::Signals;
 use crate::{Boost, Hit, Ranker, SearchPlan};
 use anyhow::Result;
 use crossrec_base::{effort, limits, require};
-use crossrec_schemas::answers::{ItemScore, Placed, Reason, Results};
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::{ItemScore, Placed, Reason, Results};
+use crossrec_schemas::config::Params;
+use crossrec_schemas::query::Query;
 use itertools::Itertools;
 use serde_json::{Map, Value};
 
@@ -38,7 +38,7 @@ pub struct Presenter<'a> {
     params: &'a Params,
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     weights: ItemWeights<'a>,
 }
 
@@ -48,7 +48,7 @@ impl<'a> Presenter<'a> {
             params: &ranker.config.params,
             model: &ranker.model,
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             weights: ranker.weights(),
         }
     }
@@ -81,7 +81,7 @@ impl<'a> Presenter<'a> {
 
     fn describe(self, hit: Hit, query: &Query, plan: &SearchPlan, names: Option<&WantedNames>) -> ItemScore {
         // A search server may hold an item of a model that this process has yet to load.
-        let item = || self.catalog.number(&hit.item);
+        let item = || self.catalogue.number(&hit.item);
         let mut result = ItemScore { score: hit.score, ..ItemScore::default() };
         if query.with_ranks == Some(true) {
             result.ranks = Some(item().map(|item| self.ranks(item).collect()).unwrap_or_default());
@@ -98,12 +98,12 @@ impl<'a> Presenter<'a> {
 
     fn ranks(&self, item: u32) -> impl Iterator<Item = (String, Value)> + '_ {
         let own = usize::from(self.model.stored.manifest.fills_by_recent());
-        let ranks = self.catalog.rankings().iter().zip(self.catalog.ranks(item)).skip(own);
+        let ranks = self.catalogue.rankings().iter().zip(self.catalogue.ranks(item)).skip(own);
         ranks.filter_map(|(ranking, rank)| Some((ranking.name.clone(), (*rank)?.into())))
     }
 
     fn properties(&self, item: u32, names: &WantedNames) -> Map<String, Value> {
-        let Some(state) = self.catalog.state(item) else { return Map::new() };
+        let Some(state) = self.catalogue.state(item) else { return Map::new() };
         if names.contains_key("*") {
             return state.to_map();
         }
@@ -115,9 +115,9 @@ impl<'a> Presenter<'a> {
         let moved = plan.rescored_item(item).map_or(1.0, |rescored| rescored.score / rescored.blend_score);
         let weight_for = self.weights.weight_for(item);
         let factor = moved * f64::from(self.signals.factor(plan.goal, item));
-        let weight_of = |source: &Source| match source.reach {
-            Reach::Term(term) => Some(source.weight * f64::from(weight_for(term)?) * factor),
-            Reach::Listed(listed) => (listed == item).then_some(source.weight),
+        let weight_of = |source: &ScoreOrigin| match source.reach {
+            ScoreTarget::Term(term) => Some(source.weight * f64::from(weight_for(term)?) * factor),
+            ScoreTarget::Listed(listed) => (listed == item).then_some(source.weight),
         };
         let found = plan.sources.iter().filter_map(|source| Some((source, weight_of(source)?)));
         let found = found.sorted_by_key(|(source, _)| (source.kind, &source.target)).collect_vec();
@@ -134,7 +134,7 @@ impl<'a> Presenter<'a> {
             reason
         });
         let applies =
-            |boost: &&Boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
+            |boost: &&Boost| self.catalogue.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item));
         let boosted = plan.boosts.iter().filter(applies).map(|boost| {
             let mut reason = Reason::new("$boost", &boost.value, boost.weight);
             reason.field = Some(if boost.name == crate::OWN_ID { "id".into() } else { boost.name.clone() });

@@ -1,19 +1,19 @@
 //! The items that a query's `item`, `itemSet` and `text` lead to.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Model;
 use crate::Ranker;
 use crate::content_indexes::ContentIndexes;
-use crate::listed::Lead;
+use crate::contributions::Contribution;
 use crate::signals::Signals;
 use anyhow::Result;
 use crossrec_base::effort;
 use crossrec_base::json::Id;
 use crossrec_kernel::related::{self, SCALE};
 use crossrec_kernel::related::{Link, PageKind, ProductPage, Relations, ScorePart};
-use crossrec_schemas::models::pages::{BOUGHT_TOGETHER, SUBSTITUTES};
-use crossrec_schemas::models::words;
-use crossrec_schemas::queries::{Query, Relation};
+use crossrec_schemas::model::pages::{BOUGHT_TOGETHER, SUBSTITUTES};
+use crossrec_schemas::model::words;
+use crossrec_schemas::query::{Query, Relation};
 use crossrec_schemas::signals::AGAIN;
 use crossrec_schemas::signals::ALIKE;
 use crossrec_schemas::signals::TEXT;
@@ -41,24 +41,29 @@ fn name_of(link: Link) -> &'static str {
 pub struct ProductPages<'a> {
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     content: &'a ContentIndexes,
 }
 
 impl<'a> ProductPages<'a> {
     pub fn new(ranker: &'a Ranker) -> Self {
-        Self { model: &ranker.model, signals: &ranker.signals, catalog: &ranker.catalog, content: &ranker.content }
+        Self { model: &ranker.model, signals: &ranker.signals, catalogue: &ranker.catalogue, content: &ranker.content }
     }
 
     /// The relation's own items come first, and other related items follow them.
-    pub fn of_items(self, ids: &'a [Id], relation: Option<Relation>, with_itself: bool) -> Result<Vec<Lead<'a>>> {
+    pub fn of_items(
+        self,
+        ids: &'a [Id],
+        relation: Option<Relation>,
+        with_itself: bool,
+    ) -> Result<Vec<Contribution<'a>>> {
         let kind = match relation {
             None => PageKind::Related,
             Some(Relation::BoughtTogether) => PageKind::BoughtTogether,
             Some(Relation::Substitute) => PageKind::Substitutes,
         };
         let mut page = ProductPage::new(kind);
-        for item in ids.iter().filter_map(|id| self.catalog.number(id)).unique() {
+        for item in ids.iter().filter_map(|id| self.catalogue.number(id)).unique() {
             effort::check()?;
             let relations = Relations {
                 orders: self.signals.page_list(BOUGHT_TOGETHER, item).collect(),
@@ -69,18 +74,18 @@ impl<'a> ProductPages<'a> {
             page.add(item, relations, |other| self.signals.trend(other));
         }
         let parts = page.finish();
-        let contribution = |part: &ScorePart<u32>| Lead {
+        let contribution = |part: &ScorePart<u32>| Contribution {
             item: part.item,
             weight: part.weight,
-            from: self.catalog.id(part.from),
+            from: self.catalogue.id(part.from),
             signal: name_of(part.link),
         };
-        let mut leads = parts.iter().map(contribution).collect_vec();
-        if with_itself && let Some(item) = self.catalog.number(&ids[0]) {
+        let mut contributions = parts.iter().map(contribution).collect_vec();
+        if with_itself && let Some(item) = self.catalogue.number(&ids[0]) {
             let best = related::scores(&parts).into_values().fold(SCALE.into(), f64::max);
-            leads.push(Lead { item, weight: 1.1 * best, from: &ids[0], signal: AGAIN });
+            contributions.push(Contribution { item, weight: 1.1 * best, from: &ids[0], signal: AGAIN });
         }
-        Ok(leads)
+        Ok(contributions)
     }
 
     /// The item's own correlators that are other items, each with its weight and its certainty.
@@ -89,7 +94,7 @@ impl<'a> ProductPages<'a> {
             return Vec::new();
         }
         let correlators = self.model.lists.of(item).iter().filter_map(|own| {
-            let other = self.model.item_of(own.term().kind, self.model.target(own.term()), self.catalog)?;
+            let other = self.model.item_of(own.term().kind, self.model.target(own.term()), self.catalogue)?;
             Some((other, own.weight, own.certainty))
         });
         correlators.filter(|(other, ..)| *other != item).collect()
@@ -123,7 +128,7 @@ impl<'a> ProductPages<'a> {
 
     /// Says so if the model has nothing at all to find the relation by.
     pub fn lack_for(&self, relation: Relation, query: &Query) -> Option<String> {
-        let mut items = query.items().filter_map(|id| self.catalog.number(id)).peekable();
+        let mut items = query.items().filter_map(|id| self.catalogue.number(id)).peekable();
         items.peek()?;
         match relation {
             Relation::BoughtTogether if self.signals.has_no_page_list(BOUGHT_TOGETHER) => Some(
@@ -136,13 +141,13 @@ impl<'a> ProductPages<'a> {
         }
     }
 
-    pub fn of_text(self, text: &'a str) -> Result<Vec<Lead<'a>>> {
-        let words = words::of_text(text, &self.catalog.commonest_properties(PROPERTIES_WITH_NUMBERS));
-        let found = self.content.for_text(self.catalog)?.matching(words)?;
+    pub fn of_text(self, text: &'a str) -> Result<Vec<Contribution<'a>>> {
+        let words = words::of_text(text, &self.catalogue.commonest_properties(PROPERTIES_WITH_NUMBERS));
+        let found = self.content.for_text(self.catalogue)?.matching(words)?;
         let from = &text[..text.floor_char_boundary(TEXT_BYTES_SHOWN)];
         Ok(found
             .into_iter()
-            .map(|(item, likeness)| Lead { item, weight: (SCALE * likeness).into(), from, signal: TEXT })
+            .map(|(item, likeness)| Contribution { item, weight: (SCALE * likeness).into(), from, signal: TEXT })
             .collect())
     }
 }

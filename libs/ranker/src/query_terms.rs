@@ -1,6 +1,6 @@
 //! The terms that a query's history, `item` and `itemSet` stand for.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Model;
 use crate::Request;
 use crate::content_indexes::ContentIndexes;
@@ -14,11 +14,11 @@ use crate::{Ranker, Term};
 use crossrec_base::error::{quoted, quoted_list};
 use crossrec_base::json::Id;
 use crossrec_base::limits;
-use crossrec_kernel::blend::{Presence, number_steps, presences, presences_of_own_items};
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::configuration::Scoring;
-use crossrec_schemas::models::pages::Goal;
-use crossrec_schemas::queries::Query;
+use crossrec_kernel::blend::{HistoryTarget, history_targets, history_targets_of_own_items, number_steps};
+use crossrec_schemas::config::Params;
+use crossrec_schemas::config::Scoring;
+use crossrec_schemas::model::pages::Goal;
+use crossrec_schemas::query::Query;
 use crossrec_schemas::signals::TOGETHER;
 use itertools::Itertools;
 
@@ -42,7 +42,7 @@ pub struct QueryTerms<'a> {
     params: &'a Params,
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     content: &'a ContentIndexes,
     reorderer: Reorderer<'a>,
 }
@@ -53,7 +53,7 @@ impl<'a> QueryTerms<'a> {
             params: &ranker.config.params,
             model: &ranker.model,
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             content: &ranker.content,
             reorderer: Reorderer::new(ranker),
         }
@@ -85,7 +85,12 @@ impl<'a> QueryTerms<'a> {
     }
 
     /// The targets of the user's newest history and of the history in the query, with their steps.
-    pub fn presences(self, stored: &'a [Action], choice: &HistoryChoice<'a>, goal: Goal) -> Vec<Presence<&'a str>> {
+    pub fn history_targets(
+        self,
+        stored: &'a [Action],
+        choice: &HistoryChoice<'a>,
+        goal: Goal,
+    ) -> Vec<HistoryTarget<&'a str>> {
         let mut caps = self.params.indicators.iter().map(|indicator| indicator.max_query_targets).collect_vec();
         for &(kind, ids) in &choice.given {
             caps[kind] = caps[kind].saturating_add(ids.len());
@@ -106,7 +111,11 @@ impl<'a> QueryTerms<'a> {
             first_stored,
         );
         let events = given.chain(stored).filter(|((kind, _), _)| choice.wants(*kind));
-        if goal == Goal::Repeated { presences_of_own_items(events, &caps) } else { presences(events, &caps) }
+        if goal == Goal::Repeated {
+            history_targets_of_own_items(events, &caps)
+        } else {
+            history_targets(events, &caps)
+        }
     }
 
     /// The terms of the user's history, and the second stage's scores if it applies. `hidden` is as for [`Reorderer::reorder`].
@@ -120,8 +129,8 @@ impl<'a> QueryTerms<'a> {
         let choice = self.history_choice(request.query, &mut request.warnings);
         let request = &*request;
         if let Some(mix) = self.signals.mix(goal) {
-            let history = &self.presences(&request.history, &choice, goal);
-            let terms = self.signals.terms(mix, history, self.model, self.catalog, self.content.built());
+            let history = &self.history_targets(&request.history, &choice, goal);
+            let terms = self.signals.terms(mix, history, self.model, self.catalogue, self.content.built());
             let reordered = self.reorderer.reorder(request, &UserPart { goal, bias, history, terms: &terms }, hidden);
             return (terms, reordered);
         }
@@ -142,7 +151,7 @@ impl<'a> QueryTerms<'a> {
     pub fn of_item(self, id: &'a str) -> Vec<WeightedTerm<'a>> {
         let kinds = self.model.kinds_about_items(self.params.indicators.len());
         self.one_step(kinds.map(|kind| (kind, id))).unwrap_or_else(|| {
-            let own = self.catalog.number(id).into_iter().flat_map(|item| self.model.correlators(item));
+            let own = self.catalogue.number(id).into_iter().flat_map(|item| self.model.correlators(item));
             let itself =
                 if self.model.trained_with().scoring != Scoring::Classic { self.model.term(0, id) } else { None };
             self.once_each(own.map(|(term, _)| term).chain(itself).collect())
@@ -160,9 +169,9 @@ impl<'a> QueryTerms<'a> {
         self.signals.mix(Goal::Any).map(|mix| {
             self.signals.terms(
                 mix,
-                &presences(events.map(|event| (event, 0)), &caps),
+                &history_targets(events.map(|event| (event, 0)), &caps),
                 self.model,
-                self.catalog,
+                self.catalogue,
                 self.content.built(),
             )
         })

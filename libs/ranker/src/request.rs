@@ -3,9 +3,9 @@
 use crate::Action;
 use crossrec_base::time::Millis;
 use crossrec_events::Reading;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::configuration::QueryDefaults;
-use crossrec_schemas::queries::{Query, Repeats};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::config::QueryDefaults;
+use crossrec_schemas::query::{Query, Repeats};
 use std::ops::Range;
 
 pub struct Request<'a> {

@@ -1,6 +1,6 @@
 //! The scores that the second stage gives, as a search plan carries them.
 
-use crossrec_schemas::answers::Factor;
+use crossrec_schemas::answer::Factor;
 
 /// An item whose score the second stage has replaced.
 #[derive(Debug)]

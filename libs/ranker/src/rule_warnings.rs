@@ -1,10 +1,10 @@
 //! Warns of a query's rules that can match nothing, since a mistyped rule would otherwise just give an empty list.
 
-use crate::catalog::{PropertyIndex, property_of};
-use crate::{Catalog, OWN_ID, Request, SearchPlan, Span};
+use crate::catalogue::{PropertyIndex, property_of};
+use crate::{Catalogue, OWN_ID, Request, SearchPlan, ValueRange};
 use crossrec_base::error::{nearest, quoted};
 use crossrec_base::json::{self, Scale};
-use crossrec_schemas::queries::{Query, Rule};
+use crossrec_schemas::query::{Query, Rule};
 use itertools::Itertools;
 
 /// One query gets at most this many warnings of each kind.
@@ -14,10 +14,10 @@ const MOST_SUGGESTED: usize = 300;
 /// A property with more distinct values is not searched for one of a rule's type.
 const MOST_COMPARED: usize = 10_000;
 
-pub fn of(catalog: &Catalog, request: &Request, plan: &SearchPlan) -> Vec<String> {
-    let mut warnings = unknown_properties(catalog, request.query);
-    warnings.extend(other_types(catalog, request, plan));
-    warnings.extend(same_as_nothing(catalog, request.query));
+pub fn of(catalogue: &Catalogue, request: &Request, plan: &SearchPlan) -> Vec<String> {
+    let mut warnings = unknown_properties(catalogue, request.query);
+    warnings.extend(other_types(catalogue, request, plan));
+    warnings.extend(same_as_nothing(catalogue, request.query));
     warnings
 }
 
@@ -36,11 +36,12 @@ fn named_properties(query: &Query) -> Vec<&String> {
     names
 }
 
-fn unknown_properties(catalog: &Catalog, query: &Query) -> Vec<String> {
+fn unknown_properties(catalogue: &Catalogue, query: &Query) -> Vec<String> {
     let is_unknown = |name: &&String| {
-        property_of(name, query) != OWN_ID && catalog.property(name).is_none_or(|property| property.holders.is_empty())
+        property_of(name, query) != OWN_ID
+            && catalogue.property(name).is_none_or(|property| property.holders.is_empty())
     };
-    let warning = |name: &String| match nearest(name, catalog.commonest_properties(MOST_SUGGESTED)) {
+    let warning = |name: &String| match nearest(name, catalogue.commonest_properties(MOST_SUGGESTED)) {
         Some(known) => format!("no item has the property {}; the nearest is {}", quoted(name), quoted(known)),
         None => format!("no item has the property {}", quoted(name)),
     };
@@ -72,13 +73,13 @@ fn holds_no_type_of(property: &PropertyIndex, rule: &Rule) -> bool {
     !property.by_value.keys().any(|held| wanted.contains(&type_of(held)))
 }
 
-fn holds_no_scale_of(property: &PropertyIndex, span: &Span) -> bool {
+fn holds_no_scale_of(property: &PropertyIndex, span: &ValueRange) -> bool {
     property.measures.values().flatten().all(|(scale, _)| *scale != span.scale)
 }
 
 /// Warns of a rule or a range whose values are of another type than the property's, such as `false` and `"no"`.
-fn other_types(catalog: &Catalog, request: &Request, plan: &SearchPlan) -> Vec<String> {
-    let known = |name: &str| catalog.property(name).filter(|property| !property.by_value.is_empty());
+fn other_types(catalogue: &Catalogue, request: &Request, plan: &SearchPlan) -> Vec<String> {
+    let known = |name: &str| catalogue.property(name).filter(|property| !property.by_value.is_empty());
     let rules = request.defaults.rules.iter().chain(request.query.fields.iter().flatten());
     let rules = rules
         .filter(|rule| known(&rule.name).is_some_and(|property| holds_no_type_of(property, rule)))
@@ -97,13 +98,13 @@ fn other_types(catalog: &Catalog, request: &Request, plan: &SearchPlan) -> Vec<S
     rules.chain(ranges).unique().take(MOST_WARNED_OF).map(warning).collect()
 }
 
-fn same_as_nothing(catalog: &Catalog, query: &Query) -> Vec<String> {
+fn same_as_nothing(catalogue: &Catalogue, query: &Query) -> Vec<String> {
     let mut warnings = Vec::new();
     for rule in query.fields.iter().flatten().filter(|rule| rule.same_as_item).take(MOST_WARNED_OF) {
         let name = quoted(&rule.name);
         if query.items().next().is_none() {
             warnings.push(format!("sameAsItem for {name} has no effect, since the query has no item or itemSet"));
-        } else if catalog.values_of_items(&rule.name, query).next().is_none() {
+        } else if catalogue.values_of_items(&rule.name, query).next().is_none() {
             warnings.push(format!("sameAsItem matches nothing, since the query's items have no {name}"));
         }
     }

@@ -1,29 +1,29 @@
 //! Turns a query's rules on properties and dates into a plan's filters and boosts.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Request;
-use crate::catalog::property_of;
+use crate::catalogue::property_of;
 use crate::rule_warnings;
-use crate::{Boost, Ranker, SearchPlan, Span, Tags};
+use crate::{Boost, Ranker, SearchPlan, ValueMatch, ValueRange};
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::json::{Limit, Scale};
 use crossrec_base::time::Millis;
 use crossrec_base::{bad_input, effort, limits, refuse, require};
-use crossrec_schemas::configuration::Scoring;
-use crossrec_schemas::queries::{Query, Range, Rule};
+use crossrec_schemas::config::Scoring;
+use crossrec_schemas::query::{Query, Range, Rule};
 use itertools::Itertools;
 
 /// Adds filters and boosts to a plan.
 #[derive(Clone, Copy)]
 pub struct Rules<'a> {
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     scoring: Scoring,
 }
 
 impl<'a> Rules<'a> {
     pub fn new(ranker: &'a Ranker) -> Self {
-        Self { catalog: &ranker.catalog, scoring: ranker.model.trained_with().scoring }
+        Self { catalogue: &ranker.catalogue, scoring: ranker.model.trained_with().scoring }
     }
 
     /// Adds the rules of the config and of the query.
@@ -35,7 +35,7 @@ impl<'a> Rules<'a> {
         let stays = |rule: &&Rule| !query.is_from_harness || own_rules.iter().all(|own| own.name != rule.name);
         request.defaults.rules.iter().filter(stays).try_for_each(|rule| self.add_rule(rule, query, plan))?;
         self.add(own_rules, query.ranges.as_deref().unwrap_or_default(), query, plan)?;
-        request.warnings.extend(rule_warnings::of(self.catalog, request, plan));
+        request.warnings.extend(rule_warnings::of(self.catalogue, request, plan));
         Ok(())
     }
 
@@ -57,9 +57,9 @@ impl<'a> Rules<'a> {
         let name = property_of(&rule.name, query);
         let mut values = rule.values().to_vec();
         if rule.same_as_item {
-            values.extend(self.catalog.values_of_items(&rule.name, query));
+            values.extend(self.catalogue.values_of_items(&rule.name, query));
         }
-        let tags = Tags { name: name.to_owned(), values: values.into_iter().unique().collect() };
+        let tags = ValueMatch { name: name.to_owned(), values: values.into_iter().unique().collect() };
         let limit =
             if rule.bias > 0.0 { limits::BOOST_VALUES.saturating_sub(plan.boosts.len()) } else { limits::LIST_LENGTH };
         require!(
@@ -83,7 +83,7 @@ impl<'a> Rules<'a> {
 
     /// In `classic`, a boost counts as the original's search engine counts it: by BM25's idf of the value.
     fn boost_factor(&self, name: &str, value: &str) -> f64 {
-        match self.catalog.property(name) {
+        match self.catalogue.property(name) {
             Some(property) if self.scoring == Scoring::Classic => {
                 let with_value = property.by_value.get(value).map_or(0, |items| items.len());
                 crossrec_kernel::llr::idf(with_value, property.holders.len())
@@ -93,10 +93,10 @@ impl<'a> Rules<'a> {
     }
 }
 
-fn date_spans(request: &Request, scoring: Scoring) -> Result<Vec<Span>> {
+fn date_spans(request: &Request, scoring: Scoring) -> Result<Vec<ValueRange>> {
     let query = request.query;
     let defaults = request.defaults;
-    let span = |name: &String, low: Option<Millis>, high: Option<Millis>| Span {
+    let span = |name: &String, low: Option<Millis>, high: Option<Millis>| ValueRange {
         name: name.clone(),
         scale: Scale::Date,
         low: low.map_or(f64::MIN, |low| low as f64),
@@ -105,7 +105,7 @@ fn date_spans(request: &Request, scoring: Scoring) -> Result<Vec<Span>> {
     let date = query.current_date.as_deref().copied().unwrap_or(request.now);
     let available = defaults.available_date_name.iter().map(|name| span(name, None, Some(date)));
     let unexpired = defaults.expire_date_name.iter().map(|name| span(name, Some(date + 1), None));
-    let mut spans: Vec<Span> = available.chain(unexpired).collect();
+    let mut spans: Vec<ValueRange> = available.chain(unexpired).collect();
     if let Some(range) = &query.date_range {
         let Some(name) = range.name.as_ref().or(defaults.date_name.as_ref()) else {
             refuse!("dateRange needs a name, since engine.json has no dateName");
@@ -120,7 +120,7 @@ fn date_spans(request: &Request, scoring: Scoring) -> Result<Vec<Span>> {
     Ok(spans)
 }
 
-fn span_of(range: &Range) -> Result<Span, &'static str> {
+fn span_of(range: &Range) -> Result<ValueRange, &'static str> {
     let ends = [&range.gte, &range.gt, &range.lte, &range.lt];
     let scale =
         ends.into_iter().flatten().map(|limit| limit.0.0).all_equal_value().map_err(|unequal| match unequal {
@@ -129,7 +129,7 @@ fn span_of(range: &Range) -> Result<Span, &'static str> {
         })?;
     let end =
         |limit: &Option<Limit>, open: f64, step: fn(f64) -> f64| limit.as_ref().map_or(open, |limit| step(limit.0.1));
-    Ok(Span {
+    Ok(ValueRange {
         name: range.name.clone(),
         scale,
         low: end(&range.gte, f64::MIN, |low| low).max(end(&range.gt, f64::MIN, f64::next_up)),

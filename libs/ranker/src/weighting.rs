@@ -1,8 +1,8 @@
 //! `weightBy`: multiplies the scores by powers of the items' numeric properties, after either back end has searched.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Request;
-use crate::shaping::{Candidate, Found};
+use crate::shaping::{Candidate, SearchHits};
 use anyhow::Result;
 use crossrec_base::effort;
 use crossrec_base::error::quoted;
@@ -11,7 +11,7 @@ use crossrec_base::error::quoted;
 const LEAST_RATIO: f64 = 1e-6;
 
 #[derive(Default)]
-pub struct Weighting {
+pub struct PropertyWeighting {
     /// Each property comes with its median and its power.
     properties: Vec<(String, f64, f64)>,
     /// No item has a greater weight.
@@ -22,12 +22,12 @@ fn weight(value: f64, median: f64, power: f64) -> f64 {
     (value / median).clamp(LEAST_RATIO, LEAST_RATIO.recip()).powf(power)
 }
 
-impl Weighting {
-    pub fn new(catalog: &Catalog, request: &mut Request) -> Result<Self> {
+impl PropertyWeighting {
+    pub fn new(catalogue: &Catalogue, request: &mut Request) -> Result<Self> {
         let mut weighting = Self { properties: Vec::new(), greatest: 1.0 };
         for wanted in request.query.weight_by.iter().flatten() {
             effort::check()?;
-            let property = catalog.property(&wanted.name);
+            let property = catalogue.property(&wanted.name);
             let power = wanted.power.unwrap_or(1.0);
             if let Some(spread) = property.and_then(|property| property.spread()) {
                 weighting.greatest *=
@@ -47,28 +47,28 @@ impl Weighting {
         self.properties.is_empty()
     }
 
-    pub fn of(&self, catalog: &Catalog, item: u32) -> f64 {
+    pub fn of(&self, catalogue: &Catalogue, item: u32) -> f64 {
         let of_property = |(name, median, power): &(String, f64, f64)| {
-            Some(weight(catalog.property(name)?.number(item)?, *median, *power))
+            Some(weight(catalogue.property(name)?.number(item)?, *median, *power))
         };
         self.properties.iter().filter_map(of_property).product()
     }
 
     /// Reorders a search's hits. If the search was cut short, it keeps only those that no further hit could overtake.
-    pub fn apply(&self, catalog: &Catalog, found: &mut Found) {
+    pub fn apply(&self, catalogue: &Catalogue, found: &mut SearchHits) {
         let unseen = match found.candidates.last() {
             Some(last) if found.is_cut => last.score() * self.greatest,
             _ => 0.0,
         };
         for candidate in &mut found.candidates {
             if let Candidate::Known((item, score)) = candidate {
-                *score *= self.of(catalog, *item);
+                *score *= self.of(catalogue, *item);
             }
         }
         let place = |candidate: &Candidate| candidate.item().unwrap_or(0);
         found
             .candidates
-            .sort_by(|a, b| b.score().total_cmp(&a.score()).then_with(|| catalog.order(place(a), place(b))));
+            .sort_by(|a, b| b.score().total_cmp(&a.score()).then_with(|| catalogue.order(place(a), place(b))));
         found.candidates.retain(|candidate| unseen == 0.0 || candidate.score() > unseen);
     }
 }

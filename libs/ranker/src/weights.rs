@@ -1,15 +1,15 @@
 //! An item's weights over all signals, for a search server's documents, for reasons, and for ranking a given list.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Model;
 use crate::content_indexes::ContentIndexes;
 use crate::signals::Signals;
 use crate::signals::WeightedTerm;
 use crate::{Ranker, SearchPlan, Term};
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::models::blend::Keys;
-use crossrec_schemas::models::blend::REVERSE;
-use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::config::Params;
+use crossrec_schemas::model::blend::ListKeys;
+use crossrec_schemas::model::blend::REVERSE;
+use crossrec_schemas::model::pages::Goal;
 use crossrec_schemas::signals::AGAIN;
 use crossrec_schemas::signals::ALIKE;
 use crossrec_schemas::signals::TOGETHER;
@@ -22,7 +22,7 @@ pub struct ItemWeights<'a> {
     params: &'a Params,
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     content: &'a ContentIndexes,
 }
 
@@ -32,7 +32,7 @@ impl<'a> ItemWeights<'a> {
             params: &ranker.config.params,
             model: &ranker.model,
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             content: &ranker.content,
         }
     }
@@ -60,7 +60,7 @@ impl<'a> ItemWeights<'a> {
     /// Names a term's channel, its indicator if the channel has lists for each, and its target.
     pub fn names_of(self, term: Term) -> (&'a str, &'a str, &'a str) {
         match self.signals.channel_of(term) {
-            (channel, _) if channel.keys == Keys::Items => (&channel.name, "", self.catalog.id(term.target)),
+            (channel, _) if channel.keys == ListKeys::Items => (&channel.name, "", self.catalogue.id(term.target)),
             (channel, kind) => {
                 (&channel.name, &self.params.reading.kinds[kind], self.model.target(Term { kind, ..term }))
             }
@@ -78,7 +78,7 @@ impl<'a> ItemWeights<'a> {
 
     /// The items that a primary event on this one leads to most, by each signal that has lists.
     pub fn neighbours_by_signal(self, item: u32, most: usize) -> Vec<(&'a str, Vec<(u32, f32)>)> {
-        let term = self.model.term(0, self.catalog.id(item));
+        let term = self.model.term(0, self.catalogue.id(item));
         let trained = |term: Term| {
             let (items, weights) = self.signals.postings(&term);
             items.iter().copied().zip(weights.iter().copied()).collect_vec()
@@ -90,7 +90,7 @@ impl<'a> ItemWeights<'a> {
             });
         }
         for channel in self.signals.channels[1..].iter().filter(|channel| channel.name != AGAIN) {
-            let target = if channel.keys == Keys::Items { Some(item) } else { term.map(|term| term.target) };
+            let target = if channel.keys == ListKeys::Items { Some(item) } else { term.map(|term| term.target) };
             let list = match self.content.built().filter(|content| channel.name == ALIKE && content.has_changed(item)) {
                 Some(content) => content.neighbours(item).to_vec(),
                 None => target.map(|target| trained(channel.term(0, target))).unwrap_or_default(),
@@ -98,7 +98,7 @@ impl<'a> ItemWeights<'a> {
             if channel.name == REVERSE { lists[0].1.extend(list) } else { lists.push((&channel.name, list)) }
         }
         for (_, list) in &mut lists {
-            list.retain(|(other, _)| self.catalog.is_present(*other));
+            list.retain(|(other, _)| self.catalogue.is_present(*other));
             list.sort_by(|a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
             list.truncate(most);
         }
@@ -118,7 +118,7 @@ impl<'a> ItemWeights<'a> {
         let boosts = plan
             .boosts
             .iter()
-            .filter(|boost| self.catalog.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item)));
+            .filter(|boost| self.catalogue.tagged(&boost.name, &boost.value).is_some_and(|items| items.contains(item)));
         // An empty sum is -0.
         plan.rescored_item(item)
             .map_or(sum * f64::from(self.signals.factor(plan.goal, item)), |rescored| rescored.score)

@@ -2,18 +2,18 @@
 //!
 //! The calls block. They are made from SQL functions and background threads, where that keeps the code plain.
 
-mod claims;
 mod cloud;
 mod disk;
 mod location;
 pub mod pages;
 pub mod parquet;
+mod parquet_limits;
 mod replace;
 pub mod scratch;
 pub mod scratch_failures;
-pub mod shelf;
 mod sorted_files;
 pub mod spill_map;
+pub mod text_map;
 mod update;
 
 pub use cloud::{AwsSigner, is_denied};
@@ -70,7 +70,8 @@ pub fn is_not_found(error: &anyhow::Error) -> bool {
 
 /// Whether the store itself failed, as against holding something unusable.
 pub fn is_unreachable(error: &anyhow::Error) -> bool {
-    !is_not_found(error) && error.chain().any(|cause| cause.is::<object_store::Error>() || cause.is::<cloud::Refusal>())
+    !is_not_found(error)
+        && error.chain().any(|cause| cause.is::<object_store::Error>() || cause.is::<cloud::CloudRefusal>())
 }
 
 /// Turns a missing file into `None`.

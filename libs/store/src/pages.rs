@@ -20,12 +20,12 @@ const PAGE_ROWS: usize = 64 << 10;
 
 /// Values in Parquet's plain encoding.
 #[derive(Default)]
-pub struct Plain {
+pub struct PlainValues {
     bytes: Vec<u8>,
     count: usize,
 }
 
-impl Plain {
+impl PlainValues {
     pub fn of_texts<'a>(texts: impl IntoIterator<Item = &'a str>) -> Self {
         let mut plain = Self::default();
         for text in texts {
@@ -119,28 +119,31 @@ impl<'a> Distinct<&'a str> {
 }
 
 /// A column's bytes, for `SerializedRowGroupWriter::append_column`.
-pub type Chunk = (Bytes, ColumnCloseResult);
+pub type ColumnChunk = (Bytes, ColumnCloseResult);
 
 /// The texts with a dictionary, compressed. `None` if there are none, or if any is null.
-pub fn text_chunk(texts: &StringViewArray, descriptor: ColumnDescPtr) -> Option<Result<Chunk>> {
+pub fn text_chunk(texts: &StringViewArray, descriptor: ColumnDescPtr) -> Option<Result<ColumnChunk>> {
     let Distinct { values, indexes } = (texts.null_count() == 0).then(|| Distinct::of_texts(texts))?;
     let least = *values.iter().min()?;
     let greatest = *values.iter().max()?;
     let statistics = Statistics::byte_array(Some(least.into()), Some(greatest.into()), None, Some(0), false);
     let one_run = [(0, indexes.len() as u32)];
-    let dictionary = Plain::of_texts(values.iter().copied());
-    let column =
-        if values.len() == 1 { Column::Runs(dictionary, &one_run) } else { Column::Indexed(dictionary, &indexes) };
+    let dictionary = PlainValues::of_texts(values.iter().copied());
+    let column = if values.len() == 1 {
+        PlainColumn::Runs(dictionary, &one_run)
+    } else {
+        PlainColumn::Indexed(dictionary, &indexes)
+    };
     Some(column.chunk(descriptor, Some(statistics), Some(ZstdLevel::default())))
 }
 
 /// A column without nulls.
-pub enum Column<'a> {
-    Numbers(Plain),
+pub enum PlainColumn<'a> {
+    Numbers(PlainValues),
     /// A dictionary, and each row's index in it.
-    Indexed(Plain, &'a [u32]),
+    Indexed(PlainValues, &'a [u32]),
     /// A dictionary, and runs of an index and its number of rows.
-    Runs(Plain, &'a [(u32, u32)]),
+    Runs(PlainValues, &'a [(u32, u32)]),
 }
 
 fn push_varint(out: &mut Vec<u8>, mut value: usize) {
@@ -195,7 +198,7 @@ fn finished(mut page: Page, is_nullable: bool, level: Option<ZstdLevel>) -> Resu
     Ok(CompressedPage::new(page, size))
 }
 
-impl Column<'_> {
+impl PlainColumn<'_> {
     fn pages(self) -> Vec<Page> {
         let data = |buf: Bytes, rows: usize, encoding: Encoding| Page::DataPage {
             buf,
@@ -205,7 +208,7 @@ impl Column<'_> {
             rep_level_encoding: Encoding::RLE,
             statistics: None,
         };
-        let width = |dictionary: &Plain| (dictionary.count.max(1).ilog2() as usize / 8) + 1;
+        let width = |dictionary: &PlainValues| (dictionary.count.max(1).ilog2() as usize / 8) + 1;
         let (pages, dictionary): (Vec<_>, _) = match self {
             Self::Numbers(plain) => {
                 let bytes = Bytes::from(plain.bytes);
@@ -240,7 +243,7 @@ impl Column<'_> {
         descriptor: ColumnDescPtr,
         statistics: Option<Statistics>,
         level: Option<ZstdLevel>,
-    ) -> Result<Chunk> {
+    ) -> Result<ColumnChunk> {
         let pages = self.pages();
         let mut sink = TrackedWrite::new(Vec::with_capacity(pages.iter().map(|page| page.buffer().len() + 64).sum()));
         let mut writer = SerializedPageWriter::new(&mut sink);
@@ -289,7 +292,7 @@ impl Column<'_> {
 }
 
 /// A file of one row group, or of none if `columns` is empty. `bounds` are the first column's least and greatest text.
-pub fn file(schema: &Schema, columns: Vec<Column>, bounds: (&str, &str)) -> Result<Vec<u8>> {
+pub fn file(schema: &Schema, columns: Vec<PlainColumn>, bounds: (&str, &str)) -> Result<Vec<u8>> {
     let descriptor = ArrowSchemaConverter::new().convert(schema)?;
     let mut statistics =
         Some(Statistics::byte_array(Some(bounds.0.into()), Some(bounds.1.into()), None, Some(0), false));
@@ -323,12 +326,12 @@ mod tests {
         for distinct in [1, 255, 256, 257, 65_536, 70_001] {
             let indexes: Vec<u32> = (0..140_003).map(|row| row % distinct).collect();
             let numbers = |values: &mut dyn Iterator<Item = u32>| {
-                Plain::of_numbers(values.map(|value| i64::from(value).to_le_bytes()))
+                PlainValues::of_numbers(values.map(|value| i64::from(value).to_le_bytes()))
             };
             let columns = vec![
-                Column::Runs(Plain::of_texts(["a", "é"]), &[(1, 3), (0, 140_000)]),
-                Column::Indexed(numbers(&mut (0..distinct)), &indexes),
-                Column::Numbers(numbers(&mut indexes.iter().copied())),
+                PlainColumn::Runs(PlainValues::of_texts(["a", "é"]), &[(1, 3), (0, 140_000)]),
+                PlainColumn::Indexed(numbers(&mut (0..distinct)), &indexes),
+                PlainColumn::Numbers(numbers(&mut indexes.iter().copied())),
             ];
             let content = Bytes::from(file(&schema, columns, ("a", "é")).unwrap());
             let batch = ParquetRecordBatchReaderBuilder::try_new(content)

@@ -1,6 +1,6 @@
 //! Parquet files in a store.
 
-use super::{FileInfo, Store, claims};
+use super::{FileInfo, Store, parquet_limits};
 use anyhow::Result;
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef, TimeUnit};
@@ -21,14 +21,14 @@ pub const BATCH_ROWS: usize = 8192;
 const TAIL_BYTES: u64 = 128 << 10;
 
 #[derive(Clone)]
-struct Source {
+struct ParquetLocation {
     store: Store,
     path: String,
     tail: Bytes,
     tail_start: u64,
 }
 
-impl Source {
+impl ParquetLocation {
     fn fetch(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
         if ranges.iter().any(|range| range.start > range.end || range.end > self.tail_start + self.tail.len() as u64) {
             return Err(self.damaged(&"it points past its own end"));
@@ -71,7 +71,7 @@ fn with_wide_times(field: &FieldRef, is_int96: &mut dyn Iterator<Item = bool>) -
 /// An open file. Its text columns are read as string views, whatever type their writer had.
 #[derive(Clone)]
 pub struct ParquetFile {
-    source: Source,
+    source: ParquetLocation,
     metadata: ArrowReaderMetadata,
 }
 
@@ -79,15 +79,15 @@ impl ParquetFile {
     pub fn open(store: &Store, file: &FileInfo) -> Result<Self> {
         let tail_start = file.size.saturating_sub(TAIL_BYTES);
         let tail = store.get_range(&file.path, tail_start..file.size)?;
-        Self::read_footer(Source { store: store.clone(), path: file.path.clone(), tail, tail_start })
+        Self::read_footer(ParquetLocation { store: store.clone(), path: file.path.clone(), tail, tail_start })
     }
 
     /// Opens a file that has been fetched already.
     pub fn from_bytes(store: &Store, path: &str, content: Bytes) -> Result<Self> {
-        Self::read_footer(Source { store: store.clone(), path: path.to_owned(), tail: content, tail_start: 0 })
+        Self::read_footer(ParquetLocation { store: store.clone(), path: path.to_owned(), tail: content, tail_start: 0 })
     }
 
-    fn read_footer(source: Source) -> Result<Self> {
+    fn read_footer(source: ParquetLocation) -> Result<Self> {
         let size = source.tail_start + source.tail.len() as u64;
         let decoder = source.decode(|| ParquetMetaDataPushDecoder::try_new(size))?;
         let mut decoder = decoder.with_page_index_policy(PageIndexPolicy::Skip);
@@ -99,7 +99,7 @@ impl ParquetFile {
                     // The decoder first asks for the footer's length, which is in the last bytes.
                     let mut footers = parts.iter().zip(&ranges).filter(|(_, range)| range.end < size);
                     footers
-                        .try_for_each(|(footer, _)| claims::check_footer(footer))
+                        .try_for_each(|(footer, _)| parquet_limits::check_footer(footer))
                         .map_err(|cause| source.damaged(&cause))?;
                     source.decode(|| decoder.push_ranges(ranges, parts))?;
                 }
@@ -143,7 +143,7 @@ impl ParquetFile {
     }
 
     /// Reads some columns of some row groups. The columns come in the file's order.
-    pub fn read(&self, columns: &[usize], row_groups: Vec<usize>) -> Result<Batches> {
+    pub fn read(&self, columns: &[usize], row_groups: Vec<usize>) -> Result<ParquetBatches> {
         let most_rows = row_groups
             .iter()
             .filter_map(|&group| self.footer().row_groups().get(group))
@@ -157,23 +157,23 @@ impl ParquetFile {
                 .with_batch_size(BATCH_ROWS)
                 .build()
         })?;
-        Ok(Batches { source: self.source.clone(), decoder: Some(decoder), most_rows })
+        Ok(ParquetBatches { source: self.source.clone(), decoder: Some(decoder), most_rows })
     }
 
-    pub fn read_all(&self) -> Result<Batches> {
+    pub fn read_all(&self) -> Result<ParquetBatches> {
         self.read(&Vec::from_iter(0..self.schema().fields().len()), (0..self.footer().num_row_groups()).collect())
     }
 }
 
-pub struct Batches {
-    source: Source,
+pub struct ParquetBatches {
+    source: ParquetLocation,
     /// Gone after the end, and after an error.
     decoder: Option<ParquetPushDecoder>,
     /// The rows of the largest row group.
     most_rows: i64,
 }
 
-impl Batches {
+impl ParquetBatches {
     fn advance(&mut self) -> Result<Option<RecordBatch>> {
         let Some(mut decoder) = self.decoder.take() else { return Ok(None) };
         loop {
@@ -187,7 +187,7 @@ impl Batches {
                     let parts = self.source.fetch(&ranges)?;
                     parts
                         .iter()
-                        .try_for_each(|chunk| claims::check_pages(chunk, self.most_rows))
+                        .try_for_each(|chunk| parquet_limits::check_pages(chunk, self.most_rows))
                         .map_err(|cause| self.source.damaged(&cause))?;
                     self.source.decode(|| decoder.push_ranges(ranges, parts))?;
                 }
@@ -196,7 +196,7 @@ impl Batches {
     }
 }
 
-impl Iterator for Batches {
+impl Iterator for ParquetBatches {
     type Item = Result<RecordBatch>;
 
     fn next(&mut self) -> Option<Self::Item> {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use crossrec_base::require;
 use crossrec_base::time::{self, Millis};
 use crossrec_events::{
-    Column, Copies, ERASE, Erasures, Event, EventRows, Listing, Markers, Reader, Stamp, Wanted, despite_compaction,
+    Column, Copies, ERASE, Erasures, Event, EventReader, EventRows, Listing, Markers, Stamp, Wanted, despite_compaction,
 };
 use crossrec_store::scratch_failures::ScratchWatch;
 use std::cell::Cell;
@@ -16,7 +16,7 @@ const MOST_EVENTS: usize = 250_000;
 const MOST_PROPERTY_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
-pub struct Selection {
+pub struct EventFilter {
     /// Exact values. A column that narrows the most comes first.
     pub equal: Vec<(Column, String)>,
     pub start: Option<Millis>,
@@ -26,7 +26,7 @@ pub struct Selection {
     pub reversed: bool,
 }
 
-impl Selection {
+impl EventFilter {
     pub fn by_id(id: &str) -> Self {
         Self { equal: vec![(Column::Id, id.to_owned())], limit: Some(1), ..Self::default() }
     }
@@ -78,7 +78,7 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
     Ok(Erasures::of(&markers, reading, Some(&scratch)))
 }
 
-pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
+pub fn find(app: &App, selection: &EventFilter) -> Result<Vec<Event>> {
     let most = selection.limit.unwrap_or(usize::MAX).min(MOST_EVENTS + 1);
     let scratch_watch = ScratchWatch::start();
     // These are taken before the listing, since an event leaves the intake only once it is in a file.
@@ -103,7 +103,7 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
             selection.equal.first().filter(|(column, _)| ![Column::EntityType, Column::TargetType].contains(column));
         let wanted = narrowest.map_or(Wanted::All, |(column, value)| Wanted::Equal(*column, value));
         let mut bytes = 0;
-        Reader::new(&app.events, &files).each_event(wanted, keep, |event| {
+        EventReader::new(&app.events, &files).each_event(wanted, keep, |event| {
             bytes += property_bytes(&event);
             found.push(event);
             if found.len() > most + most / 2 + 100 || bytes > MOST_PROPERTY_BYTES + MOST_PROPERTY_BYTES / 2 {
@@ -130,7 +130,7 @@ pub fn find(app: &App, selection: &Selection) -> Result<Vec<Event>> {
 
 /// Deletes the events with an id, durably and from the next answer. Returns whether there was one.
 pub fn delete(app: &App, id: &str) -> Result<bool> {
-    let mut events = find(app, &Selection { limit: None, ..Selection::by_id(id) })?;
+    let mut events = find(app, &EventFilter { limit: None, ..EventFilter::by_id(id) })?;
     // An event may have come through a machine whose clock is ahead.
     let Some(arrival) = events.iter().map(|event| event.arrival.max(time::next_arrival())).max() else {
         return Ok(false);

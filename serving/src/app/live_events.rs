@@ -4,7 +4,7 @@ use super::App;
 use crate::models::generation::Generation;
 use anyhow::Result;
 use crossrec_events::{Event, Listing, Skipped, despite_compaction, resent};
-use crossrec_schemas::impression_store::Impression;
+use crossrec_schemas::impressions::Impression;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 

@@ -3,17 +3,17 @@
 pub mod event_reads;
 mod live_events;
 
-use crate::ingest::impression_log::ImpressionLog;
-use crate::ingest::intake::Intake;
+use crate::intake::events::Intake;
+use crate::intake::impression_log::ImpressionLog;
 use crate::metrics::Metrics;
 use crate::models::Models;
 use crate::search;
-use crate::setup::options::Common;
+use crate::setup::options::ServingOptions;
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use crossrec_base::error::is_bad_input;
 use crossrec_events::{Ledger, Listing};
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use parking_lot::Mutex;
@@ -64,7 +64,7 @@ impl App {
         config: Config,
         config_file: &Path,
         label: Option<&str>,
-        common: &Common,
+        common: &ServingOptions,
         runtime: tokio::runtime::Handle,
     ) -> Result<Self> {
         let events = Store::open(&config.events_location)?;

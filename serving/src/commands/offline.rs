@@ -3,22 +3,22 @@
 use crate::models::generation::{Dialect, Generation};
 use crate::pace::Pace;
 use crate::search;
-use crate::setup::options::Common;
+use crate::setup::options::ServingOptions;
 use anyhow::Result;
 use crossrec_base::error::{describe, is_bad_input};
 use crossrec_base::{limits, require};
 use crossrec_events::log;
 use crossrec_ranker::live::MemoryLog;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::StoredModel;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::StoredModel;
+use crossrec_schemas::query::Query;
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use std::io::{BufRead, Read, Write};
 use std::sync::Arc;
 
 /// The current model with every event since, those still in a server's log included.
-fn load(config: &Config, common: &Common, workspace: &Workspace) -> Result<Generation> {
+fn load(config: &Config, common: &ServingOptions, workspace: &Workspace) -> Result<Generation> {
     let events = Store::open(&config.events_location)?;
     let model = StoredModel::required(&Store::open(&config.model_location)?)?;
     let generation = Generation::load(
@@ -40,7 +40,7 @@ fn runtime() -> Result<tokio::runtime::Runtime> {
     Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }
 
-pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()> {
+pub fn query(config: &Config, common: &ServingOptions, given: Option<&str>) -> Result<()> {
     let single = given.map(|text| Query::read(text.as_bytes())).transpose()?;
     single.iter().try_for_each(|request| config.placements.resolve(request.clone(), str::to_owned).map(drop))?;
     let workspace = common.workspace()?;
@@ -84,7 +84,7 @@ pub fn query(config: &Config, common: &Common, given: Option<&str>) -> Result<()
     Ok(())
 }
 
-pub fn publish(config: &Config, common: &Common, is_forced: bool) -> Result<()> {
+pub fn publish(config: &Config, common: &ServingOptions, is_forced: bool) -> Result<()> {
     require!(config.search.is_some(), "there is nowhere to publish to; set search.url in the config");
     let workspace = common.workspace()?;
     let generation = load(config, common, &workspace)?;
@@ -92,6 +92,6 @@ pub fn publish(config: &Config, common: &Common, is_forced: bool) -> Result<()> 
         return Ok(writeln!(std::io::stdout(), "nothing to publish: item ranking is answered from memory")?);
     };
     let published = runtime()?.block_on(index.publish(&generation.live, is_forced))?;
-    let items = generation.live.read().ranker.catalog.present().count();
+    let items = generation.live.read().ranker.catalogue.present().count();
     Ok(writeln!(std::io::stdout(), "published {items} items of model {} as {published}", generation.version)?)
 }

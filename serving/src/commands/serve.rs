@@ -2,8 +2,8 @@
 
 use crate::app::App;
 use crate::http::{self, connection};
-use crate::setup::options::{Common, ServerArgs};
-use crate::setup::roster::{Entry, Roster, variable_suffix};
+use crate::setup::app_configs::{AppConfig, AppConfigs, variable_suffix};
+use crate::setup::options::{ServerArgs, ServingOptions};
 use crate::upkeep;
 use anyhow::{Context, Result};
 use crossrec_base::error::describe;
@@ -31,8 +31,14 @@ fn for_each<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Ve
     })
 }
 
-fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runtime: &Handle) -> http::Tenant {
-    let Entry { name, file, config, keys } = entry;
+fn start(
+    entry: AppConfig,
+    is_single: bool,
+    common: &ServingOptions,
+    args: &ServerArgs,
+    runtime: &Handle,
+) -> http::StartedApp {
+    let AppConfig { name, file, config, keys } = entry;
     let span = if is_single { tracing::Span::none() } else { tracing::warn_span!("app", app = name) };
     let _of_app = span.enter();
     let _on_runtime = runtime.enter();
@@ -48,13 +54,13 @@ fn start(entry: Entry, is_single: bool, common: &Common, args: &ServerArgs, runt
     {
         tracing::error!("this app is not served until it is mended and the server restarted: {}", describe(error));
     }
-    http::Tenant { name, keys, app }
+    http::StartedApp { name, keys, app }
 }
 
-pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
+pub fn run(common: &ServingOptions, args: &ServerArgs) -> Result<()> {
     crossrec_store::scratch_failures::survive();
     let host = args.address()?;
-    let Roster { entries, is_single } = Roster::read(common, args, host)?;
+    let AppConfigs { entries, is_single } = AppConfigs::read(common, args, host)?;
     if let Some(open) =
         entries.iter().find(|entry| entry.config.is_ok() && !entry.keys.are_required() && !host.is_loopback())
     {
@@ -84,12 +90,12 @@ pub fn run(common: &Common, args: &ServerArgs) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     // Left alone, this signal kills the process at a file size limit; handled, the write fails as on a full disk.
     let _too_large = signal(SignalKind::from_raw(SIGXFSZ))?;
-    let mut tenants = for_each(entries, |entry| start(entry, is_single, common, args, runtime.handle()));
-    let apps = Vec::from_iter(tenants.iter().filter_map(|tenant| tenant.app.as_ref().ok().cloned()));
+    let mut started = for_each(entries, |entry| start(entry, is_single, common, args, runtime.handle()));
+    let apps = Vec::from_iter(started.iter().filter_map(|one| one.app.as_ref().ok().cloned()));
     if apps.is_empty() {
-        return tenants.swap_remove(0).app.map(drop);
+        return started.swap_remove(0).app.map(drop);
     }
-    let routes = http::routes_of_ports(tenants, is_single, args, browsers, &certificate);
+    let routes = http::routes_of_ports(started, is_single, args, browsers, &certificate);
     let served = runtime.block_on(async {
         futures::future::join_all(apps.iter().map(|app| app.models.wait_for_first(WAIT_FOR_MODEL))).await;
         let listen = |port: u16, flag: &str| {

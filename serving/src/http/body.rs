@@ -14,12 +14,12 @@ pub const SMALL_BYTES: usize = 32 << 10;
 pub const SHARED_BYTES: usize = 256 << 20;
 
 /// Holds its share of the memory for as long as it lives.
-pub struct Received {
+pub struct ReceivedBody {
     bytes: Bytes,
     _share: Option<OwnedSemaphorePermit>,
 }
 
-impl Received {
+impl ReceivedBody {
     pub fn is_small(&self) -> bool {
         self.bytes.len() <= SMALL_BYTES
     }
@@ -43,7 +43,7 @@ pub enum Purpose {
 }
 
 impl Context {
-    pub(super) async fn read_body(&self, body: Body, limit: usize, purpose: Purpose) -> Reply<Received> {
+    pub(super) async fn read_body(&self, body: Body, limit: usize, purpose: Purpose) -> Reply<ReceivedBody> {
         let too_large =
             || Failure::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is past the limit of {limit} bytes"));
         if body.size_hint().lower() > limit as u64 {
@@ -72,7 +72,7 @@ impl Context {
                 }
                 bytes.extend_from_slice(&part);
             }
-            Ok(Received { bytes: bytes.into(), _share: share })
+            Ok(ReceivedBody { bytes: bytes.into(), _share: share })
         };
         tokio::time::timeout(self.timeout, read).await.unwrap_or_else(|_| {
             Err(Failure::new(

@@ -1,7 +1,7 @@
 //! What the pages of other sites may do. A browser sends their requests even to a server that listens on loopback.
 
 use super::{Failure, Reply, auth};
-use crate::setup::keys::Keys;
+use crate::setup::keys::AppKeys;
 use crate::setup::options::ServerArgs;
 use anyhow::Result;
 use axum::extract::Request;
@@ -65,7 +65,7 @@ impl Browsers {
     }
 
     /// Adds what holds for a whole port.
-    pub(super) fn guard_port(self: &Arc<Self>, mut routes: Router, keys_of_apps: &Arc<[Keys]>) -> Router {
+    pub(super) fn guard_port(self: &Arc<Self>, mut routes: Router, keys_of_apps: &Arc<[AppKeys]>) -> Router {
         if self.host_names.is_some() {
             let browsers = self.clone();
             let keys = keys_of_apps.clone();
@@ -80,13 +80,13 @@ impl Browsers {
     }
 
     /// Another site can point its own name at this machine, and its pages may then read our answers as their own.
-    fn check_host(&self, request: &Request, keys_of_apps: &[Keys]) -> Reply<()> {
+    fn check_host(&self, request: &Request, keys_of_apps: &[AppKeys]) -> Reply<()> {
         let Some(host) = request.headers().get(HOST).filter(|host| !self.is_own_host(host)) else { return Ok(()) };
         let secret = auth::secret_of(request.uri(), request.headers());
         let has_key = secret.is_some_and(|secret| keys_of_apps.iter().any(|keys| keys.rights_of(&secret).is_some()));
         // Where events need a key, only queries show anything of a user, and a browser sends those with an `Origin`.
         let may_be_query_of_page = request.headers().contains_key(ORIGIN) && !self.has_open_queries;
-        let is_harmless = keys_of_apps.iter().all(Keys::are_required) && !may_be_query_of_page;
+        let is_harmless = keys_of_apps.iter().all(AppKeys::are_required) && !may_be_query_of_page;
         if has_key || is_harmless {
             return Ok(());
         }

@@ -2,9 +2,9 @@
 
 use super::auth::Authorised;
 use super::body::Purpose;
-use super::{Failure, JsonBytes, Reply, Shared, parameters};
+use super::{AppState, Failure, JsonBytes, Reply, parameters};
 use crate::app::App;
-use crate::app::event_reads::{self, Selection};
+use crate::app::event_reads::{self, EventFilter};
 use anyhow::Result;
 use axum::Json;
 use axum::body::Body;
@@ -46,7 +46,7 @@ pub(super) fn store(app: &App, texts: &[&[u8]]) -> Result<Vec<Result<String>>> {
     Ok(ids)
 }
 
-pub async fn create(State(context): Shared, _: Authorised, body: Body) -> Reply<(StatusCode, Json<Value>)> {
+pub async fn create(State(context): AppState, _: Authorised, body: Body) -> Reply<(StatusCode, Json<Value>)> {
     let body = context.read_body(body, limits::LINE_BYTES, Purpose::Events).await?;
     let id = context.blocking(move |app| store(app, &[&body.as_utf8()])?.remove(0)).await?;
     Ok((StatusCode::CREATED, Json(json!({"eventId": id}))))
@@ -68,7 +68,7 @@ fn store_batch(app: &App, body: &[u8]) -> Result<JsonBytes> {
     Ok(JsonBytes(serde_json::to_vec(&Vec::from_iter(results.into_iter().map(receipt)))?))
 }
 
-pub async fn create_batch(State(context): Shared, _: Authorised, body: Body) -> Reply<JsonBytes> {
+pub async fn create_batch(State(context): AppState, _: Authorised, body: Body) -> Reply<JsonBytes> {
     let body = context.read_body(body, limits::BATCH_BYTES, Purpose::Events).await?;
     let app = context.app.clone();
     match body.is_small() {
@@ -77,7 +77,7 @@ pub async fn create_batch(State(context): Shared, _: Authorised, body: Body) -> 
     }
 }
 
-fn selection(uri: &Uri) -> Result<Selection> {
+fn selection(uri: &Uri) -> Result<EventFilter> {
     let given = parameters(uri);
     let time = |name: &str| {
         // A plus sign that was not escaped arrives as a space.
@@ -105,11 +105,11 @@ fn selection(uri: &Uri) -> Result<Selection> {
     })?;
     let columns = [Column::EntityId, Column::TargetId, Column::Event, Column::EntityType, Column::TargetType];
     let equal = columns.into_iter().filter_map(|column| Some((column, given.get(column.name())?.clone()))).collect();
-    Ok(Selection { equal, start: time("startTime")?, until: time("untilTime")?, limit, reversed })
+    Ok(EventFilter { equal, start: time("startTime")?, until: time("untilTime")?, limit, reversed })
 }
 
 /// `shape` gets the events that were found, if there are any, each as JSON text.
-async fn find(State(context): Shared, selection: Selection, shape: fn(Vec<String>) -> String) -> Reply<JsonBytes> {
+async fn find(State(context): AppState, selection: EventFilter, shape: fn(Vec<String>) -> String) -> Reply<JsonBytes> {
     let app = context.app.clone();
     let find = move || {
         let texts =
@@ -119,7 +119,7 @@ async fn find(State(context): Shared, selection: Selection, shape: fn(Vec<String
     context.scans.run(find).await?.ok_or_else(Failure::not_found)
 }
 
-pub async fn list(context: Shared, _: Authorised, uri: Uri) -> Reply<JsonBytes> {
+pub async fn list(context: AppState, _: Authorised, uri: Uri) -> Reply<JsonBytes> {
     find(context, selection(&uri)?, |texts| format!("[{}]", texts.join(","))).await
 }
 
@@ -132,11 +132,11 @@ fn id_in(uri: &Uri) -> Reply<String> {
     Ok(percent_encoding::percent_decode_str(encoded).decode_utf8_lossy().into_owned())
 }
 
-pub async fn read(context: Shared, _: Authorised, uri: Uri) -> Reply<JsonBytes> {
-    find(context, Selection::by_id(&id_in(&uri)?), |texts| texts.concat()).await
+pub async fn read(context: AppState, _: Authorised, uri: Uri) -> Reply<JsonBytes> {
+    find(context, EventFilter::by_id(&id_in(&uri)?), |texts| texts.concat()).await
 }
 
-pub async fn delete(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
+pub async fn delete(State(context): AppState, _: Authorised, uri: Uri) -> Reply {
     let id = id_in(&uri)?;
     let app = context.app.clone();
     let found = context.scans.run(move || event_reads::delete(&app, &id)).await?;

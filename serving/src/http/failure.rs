@@ -1,7 +1,7 @@
 //! The answer to a request that has failed. Its cause may name the storage, and then only the access key shows it.
 
 use super::workers::Overloaded;
-use crate::models::Problem;
+use crate::models::ModelProblem;
 use crate::search::Unavailable;
 use axum::Json;
 use axum::http::StatusCode;
@@ -53,7 +53,7 @@ impl Failure {
         Self { hidden_cause: Some(HiddenCause(cause)), ..Self::unavailable(SERVER_FAILS) }
     }
 
-    pub fn of_model(problem: &Problem) -> Self {
+    pub fn of_model(problem: &ModelProblem) -> Self {
         match problem.is_of_search_server {
             true => Self::unavailable(&problem.cause),
             false => Self { message: MODEL_FAILS.into(), ..Self::of_storage(problem.cause.clone()) },

@@ -2,8 +2,8 @@
 
 use super::auth::{self, Authorised, MayQuery, MaySeeStatus};
 use super::body::Purpose;
-use super::{Context, Failure, JsonBytes, Reply, Shared, events, parameters, queries};
-use crate::app::event_reads::{self, Selection};
+use super::{AppState, Context, Failure, JsonBytes, Reply, events, parameters, queries};
+use crate::app::event_reads::{self, EventFilter};
 use crate::models::generation::Dialect;
 use axum::body::Body;
 use axum::extract::{Path, State};
@@ -13,7 +13,7 @@ use axum::{Json, Router};
 use crossrec_base::error::quoted;
 use crossrec_base::{bad_input, json, limits};
 use crossrec_events::{Column, DELETE, SET, UNSET};
-use crossrec_schemas::answers::{Answer, Results};
+use crossrec_schemas::answer::{Answer, Results};
 use serde_json::{Value, json};
 use std::sync::Arc;
 
@@ -59,7 +59,7 @@ pub(super) fn status_of(context: &Context, uri: &Uri, headers: &HeaderMap) -> Va
     json!({"engineParams": params, "jobStatuses": []})
 }
 
-async fn status(State(context): Shared, _: MaySeeStatus, uri: Uri, headers: HeaderMap) -> Json<Value> {
+async fn status(State(context): AppState, _: MaySeeStatus, uri: Uri, headers: HeaderMap) -> Json<Value> {
     Json(status_of(&context, &uri, &headers))
 }
 
@@ -67,7 +67,7 @@ async fn store(context: &Context, event: Value) -> Reply<()> {
     context.blocking(move |app| events::store(app, &[event.to_string().as_bytes()])?.remove(0).map(drop)).await
 }
 
-async fn create_event(State(context): Shared, _: Authorised, body: Body) -> Reply<(StatusCode, Json<Value>)> {
+async fn create_event(State(context): AppState, _: Authorised, body: Body) -> Reply<(StatusCode, Json<Value>)> {
     let body = context.read_body(body, limits::LINE_BYTES, Purpose::Events).await?;
     let translate = move |_: &_| {
         let mut event = json::parse(&body.as_utf8())?;
@@ -103,11 +103,16 @@ fn as_result(answer: Answer) -> serde_json::Result<Vec<u8>> {
     serde_json::to_vec(&body)
 }
 
-async fn query(State(context): Shared, _: MayQuery, body: Body) -> Reply<(StatusCode, JsonBytes)> {
+async fn query(State(context): AppState, _: MayQuery, body: Body) -> Reply<(StatusCode, JsonBytes)> {
     Ok((context.harness_query_status, queries::answer_as(&context, body, Dialect::Harness, as_result).await?))
 }
 
-async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<String>, uri: Uri) -> Reply<JsonBytes> {
+async fn events_of_user(
+    State(context): AppState,
+    _: Authorised,
+    Path(user): Path<String>,
+    uri: Uri,
+) -> Reply<JsonBytes> {
     let given = parameters(&uri);
     let number = |name: &str, default: usize| {
         given.get(name).map_or(Ok(default), |text| {
@@ -119,7 +124,7 @@ async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<
     let app = context.app.clone();
     let find = move || {
         let equal = vec![(Column::EntityId, user)];
-        let mut found = event_reads::find(&app, &Selection { equal, reversed: true, ..Selection::default() })?;
+        let mut found = event_reads::find(&app, &EventFilter { equal, reversed: true, ..EventFilter::default() })?;
         found.retain(|event| event.event != DELETE && !app.config.params.reading.is_item_type(&event.entity_type));
         Ok(JsonBytes(serde_json::to_vec(&Vec::from_iter(
             found.iter().skip(from).take(num).map(|event| event.to_json()),
@@ -128,7 +133,7 @@ async fn events_of_user(State(context): Shared, _: Authorised, Path(user): Path<
     Ok(context.scans.run(find).await?)
 }
 
-async fn delete_user(State(context): Shared, _: Authorised, Path(user): Path<String>) -> Reply {
+async fn delete_user(State(context): AppState, _: Authorised, Path(user): Path<String>) -> Reply {
     store(&context, json!({"event": DELETE, "entityType": "user", "entityId": user})).await?;
     Ok(Json(json!({"comment": "The user's events are deleted. `trainer compact` erases them from the files"})))
 }

@@ -1,5 +1,6 @@
 //! What all requests to one app share.
 
+mod apps;
 mod auth;
 mod body;
 mod browsers;
@@ -14,20 +15,19 @@ mod operations;
 mod ports;
 mod queries;
 mod routes;
-mod tenants;
 mod tls;
 mod unread_body;
 mod workers;
 
+pub use apps::StartedApp;
 pub use browsers::Browsers;
 pub use ports::routes_of_ports;
-pub use tenants::Tenant;
 pub use tls::Certificate;
 
 use crate::app::App;
 use crate::http::workers::Workers;
 use crate::models::generation::Generation;
-use crate::setup::keys::Keys;
+use crate::setup::keys::AppKeys;
 use crate::setup::options::ServerArgs;
 use axum::Json;
 use axum::extract::State;
@@ -55,7 +55,7 @@ const JSON_IN_UTF8: &str = "application/json; charset=UTF-8";
 
 pub struct Context {
     app: Arc<App>,
-    keys: Keys,
+    keys: AppKeys,
     certificate: Option<Arc<Certificate>>,
     timeout: Duration,
     /// The latest cause that was kept from a client, so that the log gets it once and not for every request.
@@ -69,7 +69,7 @@ pub struct Context {
     body_memory: [Arc<Semaphore>; 2],
 }
 
-type Shared = State<Arc<Context>>;
+type AppState = State<Arc<Context>>;
 
 type Reply<T = Json<serde_json::Value>> = Result<T, Failure>;
 
@@ -83,7 +83,7 @@ impl IntoResponse for JsonBytes {
 }
 
 impl Context {
-    fn new(app: Arc<App>, keys: Keys, args: &ServerArgs, certificate: Option<Arc<Certificate>>) -> Arc<Self> {
+    fn new(app: Arc<App>, keys: AppKeys, args: &ServerArgs, certificate: Option<Arc<Certificate>>) -> Arc<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Arc::new(Self {
             app,

@@ -1,7 +1,7 @@
 //! The OpenAPI document of both servers. The query's and the answer's schemas come from their types.
 
-use crossrec_schemas::answers::Answer;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::Answer;
+use crossrec_schemas::query::Query;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 

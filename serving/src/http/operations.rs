@@ -1,7 +1,7 @@
 //! Routes for operators: health, metrics, reloading and rollback.
 
 use super::auth::Authorised;
-use super::{Context, Failure, Reply, Shared, parameters};
+use super::{AppState, Context, Failure, Reply, parameters};
 use crate::app::App;
 use crate::upkeep;
 use axum::Json;
@@ -9,13 +9,13 @@ use axum::extract::State;
 use axum::http::Uri;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use crossrec_schemas::models::pointer;
+use crossrec_schemas::model::pointer;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering;
 
 const PROBE_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 
-pub async fn flush(State(context): Shared, _: Authorised) -> Reply {
+pub async fn flush(State(context): AppState, _: Authorised) -> Reply {
     context.blocking(|app| app.intake.adopt_orphans().and(app.flush()).and(app.flush_impressions())).await?;
     Ok(Json(json!({"message": "Written"})))
 }
@@ -24,14 +24,14 @@ pub async fn alive() -> Json<Value> {
     Json(json!({"status": "alive"}))
 }
 
-pub async fn ready_for_events(State(context): Shared) -> Reply {
+pub async fn ready_for_events(State(context): AppState) -> Reply {
     match context.app.stopping.load(Ordering::Relaxed) {
         true => Err(Failure::unavailable("the server is stopping")),
         false => Ok(Json(json!({"status": "ready"}))),
     }
 }
 
-pub async fn ready_for_queries(context: Shared) -> Reply {
+pub async fn ready_for_queries(context: AppState) -> Reply {
     let generation = context.generation_within(PROBE_PATIENCE).await?;
     if let Some(problem) = generation.index.as_ref().and_then(|index| index.problem()) {
         return Err(Failure::unavailable(problem));
@@ -41,7 +41,7 @@ pub async fn ready_for_queries(context: Shared) -> Reply {
     Ok(Json(ready))
 }
 
-pub async fn metrics(State(context): Shared) -> Reply<impl IntoResponse> {
+pub async fn metrics(State(context): AppState) -> Reply<impl IntoResponse> {
     Ok(as_metrics(context.app.metrics.encode().map_err(anyhow::Error::from)?))
 }
 
@@ -58,7 +58,7 @@ async fn serving_model(context: &Context) -> Reply {
     Ok(Json(json!({"model": context.generation().await?.version})))
 }
 
-pub async fn reload(State(context): Shared, _: Authorised) -> Reply {
+pub async fn reload(State(context): AppState, _: Authorised) -> Reply {
     // A bad certificate and a bad model must not keep each other from being renewed.
     let certificate = context.certificate.clone();
     let renewed = context.blocking(move |_| certificate.iter().try_for_each(|certificate| certificate.reload())).await;
@@ -68,7 +68,7 @@ pub async fn reload(State(context): Shared, _: Authorised) -> Reply {
     serving_model(&context).await
 }
 
-pub async fn rollback(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
+pub async fn rollback(State(context): AppState, _: Authorised, uri: Uri) -> Reply {
     let wanted = parameters(&uri).remove("version");
     context.blocking(move |app| pointer::roll_back(&app.models.store, wanted.as_deref())).await?;
     load(&context, |app| upkeep::refresh(app, false)).await?;

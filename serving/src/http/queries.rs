@@ -1,8 +1,8 @@
 //! `POST /queries.json`.
 
 use super::auth::MayQuery;
-use super::body::{Purpose, Received};
-use super::{Context, JsonBytes, Reply, Shared};
+use super::body::{Purpose, ReceivedBody};
+use super::{AppState, Context, JsonBytes, Reply};
 use crate::app::App;
 use crate::models::generation::{Dialect, Generation};
 use crate::pace::Pace;
@@ -10,17 +10,17 @@ use anyhow::Result;
 use axum::body::Body;
 use axum::extract::State;
 use crossrec_base::{effort, limits};
-use crossrec_schemas::answers::Answer;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::Answer;
+use crossrec_schemas::query::Query;
 
-type Encode = fn(Answer) -> serde_json::Result<Vec<u8>>;
+type EncodeAnswer = fn(Answer) -> serde_json::Result<Vec<u8>>;
 
 async fn answer_at(
     pace: Pace,
     app: &App,
     generation: &Generation,
-    body: &Received,
-    (dialect, encode): (Dialect, Encode),
+    body: &ReceivedBody,
+    (dialect, encode): (Dialect, EncodeAnswer),
 ) -> Result<JsonBytes> {
     let text = body.as_utf8();
     // The Python SDKs send the empty query as no body at all.
@@ -32,7 +32,12 @@ async fn answer_at(
     Ok(JsonBytes(encode(answer)?))
 }
 
-pub(super) async fn answer_as(context: &Context, body: Body, dialect: Dialect, encode: Encode) -> Reply<JsonBytes> {
+pub(super) async fn answer_as(
+    context: &Context,
+    body: Body,
+    dialect: Dialect,
+    encode: EncodeAnswer,
+) -> Reply<JsonBytes> {
     let body = context.read_body(body, limits::QUERY_BYTES, Purpose::Query).await?;
     let generation = context.generation().await?;
     if body.is_small() {
@@ -48,6 +53,6 @@ pub(super) async fn answer_as(context: &Context, body: Body, dialect: Dialect, e
         .await?)
 }
 
-pub async fn answer(State(context): Shared, _: MayQuery, body: Body) -> Reply<JsonBytes> {
+pub async fn answer(State(context): AppState, _: MayQuery, body: Body) -> Reply<JsonBytes> {
     answer_as(&context, body, Dialect::PredictionIo, |answer| serde_json::to_vec(&answer)).await
 }

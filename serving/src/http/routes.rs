@@ -83,7 +83,7 @@ impl Routes {
             .route("/readyz", get(operations::ready_for_queries))
             .route("/reload", post(operations::reload).get(operations::reload))
             .route("/rollback", post(operations::rollback))
-            .route("/playground/catalog.json", get(console::catalog))
+            .route("/playground/catalog.json", get(console::catalogue))
             .route("/playground/item.json", get(console::item))
             .route("/playground/model.json", get(console::model))
             .route("/playground/users.json", get(console::users))

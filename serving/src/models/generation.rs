@@ -6,11 +6,11 @@ use anyhow::Result;
 use crossrec_base::time;
 use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{ActionLog, Live};
-use crossrec_schemas::answers::Answer;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::impression_store::Impression;
-use crossrec_schemas::models::StoredModel;
-use crossrec_schemas::queries::placements::{Placements, Resolved};
+use crossrec_schemas::answer::Answer;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::impressions::Impression;
+use crossrec_schemas::model::StoredModel;
+use crossrec_schemas::query::placements::{Placements, Resolved};
 use crossrec_store::Store;
 use std::path::Path;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub struct Generation {
     pub placements: Placements,
     pub live: Live,
     /// This is present when a search server does the searching.
-    pub index: Option<search::Index>,
+    pub index: Option<search::SearchIndex>,
 }
 
 impl Generation {
@@ -44,7 +44,9 @@ impl Generation {
             tracing::warn!("{warning}");
         }
         let index = match search {
-            Some(client) => Some(search::Index::new(client, &live.read().ranker, Store::open(&config.model_location)?)),
+            Some(client) => {
+                Some(search::SearchIndex::new(client, &live.read().ranker, Store::open(&config.model_location)?))
+            }
             None => None,
         };
         Ok(Self { version: model.manifest.version.clone(), placements: config.placements.clone(), live, index })

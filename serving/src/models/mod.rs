@@ -18,11 +18,11 @@ pub struct Models {
     /// This is cancelled when the first attempt at a model has ended, in whatever way.
     pub starting: CancellationToken,
     /// Why the current model is not the one that serves.
-    pub problem: Mutex<Option<Problem>>,
+    pub problem: Mutex<Option<ModelProblem>>,
 }
 
 #[derive(Clone)]
-pub struct Problem {
+pub struct ModelProblem {
     pub cause: String,
     /// Any other cause may name the storage.
     pub is_of_search_server: bool,

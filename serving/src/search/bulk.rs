@@ -1,6 +1,6 @@
 //! Writes items to an index, and checks the outcome of every one.
 
-use super::client::{Client, PATIENT, Reply, Unavailable, reason_of};
+use super::client::{Client, PATIENT, ServerReply, Unavailable, reason_of};
 use super::documents;
 use anyhow::{Result, bail, ensure};
 use crossrec_base::error::quoted;
@@ -16,16 +16,16 @@ const PARALLEL_REQUESTS: usize = 3;
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct RetryLimits {
     pub attempts: u32,
     pub timeout: Duration,
 }
 
 /// Waits 50 seconds in all for a busy server.
-pub const WHEN_PUBLISHING: Patience = Patience { attempts: 10, timeout: PATIENT };
+pub const WHEN_PUBLISHING: RetryLimits = RetryLimits { attempts: 10, timeout: PATIENT };
 
 /// An item's id, and its lines of a bulk request.
-type Action = (String, Vec<u8>);
+type BulkEntry = (String, Vec<u8>);
 
 /// Each index has an alias of its own to write through. Writing to a removed index would create it anew, with guessed
 /// mappings; writing to a missing alias fails.
@@ -39,7 +39,7 @@ pub async fn write(
     (index, is_readable): (&str, bool),
     live: &Live,
     items: &[u32],
-    patience: Patience,
+    patience: RetryLimits,
 ) -> Result<()> {
     let mut rest = items.iter().peekable();
     // Documents are made a request at a time, so that neither memory nor the lock is held for long.
@@ -51,7 +51,7 @@ pub async fn write(
             while let Some(&item) = rest.next_if(|_| bytes < REQUEST_BYTES && actions.len() < REQUEST_ITEMS) {
                 let lines = documents::action(&state.ranker, item, is_readable)?;
                 bytes += lines.len();
-                actions.push((state.ranker.catalog.id(item).to_owned(), lines));
+                actions.push((state.ranker.catalogue.id(item).to_owned(), lines));
             }
             Ok(actions)
         }))
@@ -61,7 +61,7 @@ pub async fn write(
         .await
 }
 
-async fn send(client: &Client, index: &str, mut actions: Vec<Action>, patience: Patience) -> Result<()> {
+async fn send(client: &Client, index: &str, mut actions: Vec<BulkEntry>, patience: RetryLimits) -> Result<()> {
     let path = format!("{}/_bulk?require_alias=true", write_alias(index));
     for attempt in 0..patience.attempts {
         if attempt > 0 {
@@ -85,7 +85,7 @@ async fn send(client: &Client, index: &str, mut actions: Vec<Action>, patience: 
 }
 
 /// A reply of 200 says nothing about its items.
-fn to_retry(actions: Vec<Action>, reply: &Reply) -> Result<Vec<Action>> {
+fn to_retry(actions: Vec<BulkEntry>, reply: &ServerReply) -> Result<Vec<BulkEntry>> {
     let outcomes = reply.body["items"].as_array().map_or(&[][..], Vec::as_slice);
     ensure!(
         outcomes.len() == actions.len(),

@@ -1,10 +1,10 @@
 //! Requests to Elasticsearch or OpenSearch, and what is known of our indexes there.
 
-use super::documents::Features;
+use super::documents::WeightField;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use crossrec_base::{bad_input, refuse, require};
-use crossrec_schemas::configuration::{Config, Search};
+use crossrec_schemas::config::{Config, SearchServer};
 use crossrec_store::AwsSigner;
 use elasticsearch::Elasticsearch;
 use elasticsearch::auth::Credentials;
@@ -28,7 +28,7 @@ pub struct Unavailable(pub String);
 #[derive(Clone)]
 pub struct Client {
     server: Elasticsearch,
-    pub settings: Search,
+    pub settings: SearchServer,
     signer: Option<AwsSigner>,
     /// An index of ours that an attempt to publish could not remove.
     pub leftover: Arc<Mutex<Option<String>>>,
@@ -65,12 +65,12 @@ fn right_for(method: Method, path: &str) -> &'static str {
     })
 }
 
-pub struct Reply {
+pub struct ServerReply {
     pub status: u16,
     pub body: Value,
 }
 
-impl Reply {
+impl ServerReply {
     pub fn is_ok(&self) -> bool {
         (200..300).contains(&self.status)
     }
@@ -95,7 +95,7 @@ pub struct IndexInfo {
     /// `None` if it is not ours.
     pub model: Option<String>,
     pub has_alias: bool,
-    pub features: Features,
+    pub features: WeightField,
     pub is_readable: bool,
     /// The config asks for a readable index, and this is none.
     pub lacks_readable_fields: bool,
@@ -168,7 +168,13 @@ impl Client {
     }
 
     /// Any status but a refusal of our credentials comes back as a reply.
-    pub async fn send(&self, method: Method, path: &str, body: Option<Bytes>, timeout: Duration) -> Result<Reply> {
+    pub async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Bytes>,
+        timeout: Duration,
+    ) -> Result<ServerReply> {
         let headers = self.signature(method, path, body.clone().unwrap_or_default()).await?;
         let exchange = async {
             let response = self.server.send(method, path, headers, None::<&()>, body, Some(timeout)).await?;
@@ -183,7 +189,7 @@ impl Client {
                 (_, cause) => self.unavailable(format_args!("cannot be reached: {cause}")),
             }
         })?;
-        let reply = Reply { status, body: serde_json::from_slice(&bytes).unwrap_or_default() };
+        let reply = ServerReply { status, body: serde_json::from_slice(&bytes).unwrap_or_default() };
         match status {
             // Amazon's reply to a wrong signature quotes the request, with its session token.
             401 | 403 if self.signer.is_some() && reply.body["error"].is_null() => refuse!(
@@ -207,7 +213,7 @@ impl Client {
     }
 
     /// An error for a reply that is not a success.
-    pub fn refusal(&self, doing: &str, reply: &Reply) -> anyhow::Error {
+    pub fn refusal(&self, doing: &str, reply: &ServerReply) -> anyhow::Error {
         match reply.status {
             429 | 502..=504 if !reply.reason().contains("cluster_block") => self.unavailable(format_args!(
                 "is too busy or not ready to {doing} ({}) {}",
@@ -266,7 +272,7 @@ impl Client {
                 has_alias: index["aliases"].get(alias).is_some(),
                 is_readable: mark["readable"] == true,
                 lacks_readable_fields: self.settings.is_readable && mark["readable"] != true,
-                features: Features::of_mappings(&index["mappings"]),
+                features: WeightField::of_mappings(&index["mappings"]),
             }
         };
         Ok(found

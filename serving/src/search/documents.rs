@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use crossrec_base::json::Scale;
 use crossrec_ranker::{Ranker, Term};
-use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::model::pages::Goal;
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 use std::fmt;
@@ -22,14 +22,14 @@ const GOALS: [Goal; 2] = [Goal::New, Goal::Repeated];
 
 /// The field type that holds the weights.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Features {
+pub enum WeightField {
     /// Elasticsearch's, from 8.11.
     SparseVector,
     /// OpenSearch's.
     RankFeatures,
 }
 
-impl Features {
+impl WeightField {
     fn field_type(self) -> &'static str {
         if self == Self::SparseVector { "sparse_vector" } else { "rank_features" }
     }
@@ -53,8 +53,8 @@ pub fn rank_field(ranking: usize) -> String {
 }
 
 /// With `trims_source`, the server keeps no copy of the weights, which nothing reads back.
-pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: Value) -> Value {
-    let rankings = ranker.catalog.rankings().len();
+pub fn mappings(ranker: &Ranker, features: WeightField, trims_source: bool, mark: Value) -> Value {
+    let rankings = ranker.catalogue.rankings().len();
     let is_readable = mark["readable"] == true;
     let filter_only = json!({"type": "keyword", "doc_values": false});
     let mut fields = json!({
@@ -83,18 +83,18 @@ pub fn mappings(ranker: &Ranker, features: Features, trims_source: bool, mark: V
     mappings
 }
 
-pub fn feature(ranker: &Ranker, term: Term) -> Feature {
+pub fn feature(ranker: &Ranker, term: Term) -> TermName {
     let (channel, indicator, target) = ranker.weights().names_of(term);
     let seed = NUMBERED_CHANNELS.iter().position(|name| *name == channel).map(|number| number as u64);
     let kind = xxh3_64_with_seed(indicator.as_bytes(), seed.unwrap_or_else(|| xxh3_64(channel.as_bytes())));
-    Feature(xxh3_64_with_seed(target.as_bytes(), kind))
+    TermName(xxh3_64_with_seed(target.as_bytes(), kind))
 }
 
 /// A term's name in the index. A model has millions, so one becomes text only as it is written.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Feature(u64);
+pub struct TermName(u64);
 
-impl fmt::Display for Feature {
+impl fmt::Display for TermName {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let mut text = [0; 11];
         BASE64_URL_SAFE_NO_PAD.encode_slice(self.0.to_le_bytes(), &mut text).map_err(|_| fmt::Error)?;
@@ -102,22 +102,22 @@ impl fmt::Display for Feature {
     }
 }
 
-impl Serialize for Feature {
+impl Serialize for TermName {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
 #[derive(Serialize)]
-struct Document {
+struct ItemDocument {
     #[serde(flatten)]
     fields: Value,
-    correlators: Vec<Feature>,
+    correlators: Vec<TermName>,
     #[serde(serialize_with = "as_map")]
-    weights: Vec<(Feature, f32)>,
+    weights: Vec<(TermName, f32)>,
 }
 
-fn as_map<S: Serializer>(weights: &[(Feature, f32)], serializer: S) -> Result<S::Ok, S::Error> {
+fn as_map<S: Serializer>(weights: &[(TermName, f32)], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.collect_map(weights.iter().copied())
 }
 
@@ -137,15 +137,15 @@ pub fn measure(name: &str, scale: Scale, value: f64) -> String {
 
 /// One item's part of a bulk request: its document, or its removal.
 pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<Vec<u8>> {
-    let catalog = &ranker.catalog;
+    let catalogue = &ranker.catalogue;
     let mut out = Vec::new();
     // An id may be longer than the server allows.
-    let id = catalog.id(item);
-    let key = tag("", catalog.id(item));
-    if !catalog.is_present(item) {
+    let id = catalogue.id(item);
+    let key = tag("", catalogue.id(item));
+    if !catalogue.is_present(item) {
         return writeln!(out, r#"{{"delete":{{"_id":"{key}"}}}}"#).map(|()| out);
     }
-    let state = catalog.state(item).into_iter();
+    let state = catalogue.state(item).into_iter();
     let tags: Vec<_> = state.clone().flat_map(crossrec_ranker::tags).map(|(name, value)| tag(name, &value)).collect();
     let measures: Vec<_> =
         state.flat_map(crossrec_ranker::measures).map(|(name, (scale, value))| measure(name, scale, value)).collect();
@@ -158,7 +158,7 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
     let correlators =
         if ranker.can_search_in_memory() { Vec::new() } else { weights.iter().map(|(name, _)| *name).collect() };
     let mut fields = json!({"id": id, "tags": tags, "measures": measures});
-    catalog
+    catalogue
         .ranks(item)
         .iter()
         .enumerate()
@@ -172,7 +172,7 @@ pub fn action(ranker: &Ranker, item: u32, is_readable: bool) -> std::io::Result<
         readable::fields(ranker, item).for_each(|(name, value)| fields[name] = value);
     }
     writeln!(out, r#"{{"index":{{"_id":"{key}"}}}}"#)?;
-    serde_json::to_writer(&mut out, &Document { fields, correlators, weights })?;
+    serde_json::to_writer(&mut out, &ItemDocument { fields, correlators, weights })?;
     writeln!(out).map(|()| out)
 }
 

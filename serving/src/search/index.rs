@@ -1,7 +1,7 @@
 //! Keeps the search server's index up to date with one model and its live changes.
 
 use super::client::IndexInfo;
-use super::owner::Owner;
+use super::owner::IndexOwner;
 use super::{Client, bulk, publish};
 use anyhow::{Context, Result};
 use crossrec_base::error::{describe, is_bad_input};
@@ -20,10 +20,10 @@ pub(super) struct Target {
 }
 
 /// One model's view of the search server.
-pub struct Index {
+pub struct SearchIndex {
     pub(super) client: Client,
     model: String,
-    owner: Owner,
+    owner: IndexOwner,
     /// The greatest weight that any item has for each term, looked up by its kind and target.
     pub(super) strongest: Vec<Vec<f32>>,
     target: Mutex<Option<Target>>,
@@ -35,10 +35,10 @@ pub struct Index {
     problem: Mutex<Option<String>>,
 }
 
-impl Index {
+impl SearchIndex {
     pub fn new(client: Client, ranker: &Ranker, models: Store) -> Self {
         let mut strongest: Vec<Vec<f32>> = Vec::new();
-        for (term, weight) in (0..ranker.catalog.len() as u32).flat_map(|item| ranker.weights().of_item(item)) {
+        for (term, weight) in (0..ranker.catalogue.len() as u32).flat_map(|item| ranker.weights().of_item(item)) {
             strongest.resize(strongest.len().max(term.kind + 1), Vec::new());
             let of_kind = &mut strongest[term.kind];
             of_kind.resize(of_kind.len().max(term.target as usize + 1), 0.0);
@@ -49,7 +49,7 @@ impl Index {
         Self {
             client,
             model,
-            owner: Owner::new(models, &ranker.model.stored.manifest),
+            owner: IndexOwner::new(models, &ranker.model.stored.manifest),
             strongest,
             target: Mutex::default(),
             pushing: Default::default(),
@@ -144,7 +144,7 @@ impl Index {
             (name, target.index.is_readable),
             live,
             &items,
-            bulk::Patience { attempts: 4, timeout },
+            bulk::RetryLimits { attempts: 4, timeout },
         )
         .await?;
         self.client.call("refresh an index", Method::Post, &format!("{name}/_refresh"), None, timeout).await?;

@@ -11,4 +11,4 @@ mod request;
 mod searching;
 
 pub use client::{Client, Unavailable, cause_of};
-pub use index::Index;
+pub use index::SearchIndex;

@@ -4,18 +4,18 @@ use super::client::IndexInfo;
 use anyhow::{Result, anyhow};
 use crossrec_base::error::{describe, quoted};
 use crossrec_base::refuse;
-use crossrec_schemas::models::{MANIFEST, Manifest, pointer};
+use crossrec_schemas::model::{MANIFEST, Manifest, pointer};
 use crossrec_store::{Store, if_found};
 use std::collections::BTreeSet;
 
 /// An index is ours if its model comes from our store. That stays true when the store is moved or restored.
-pub struct Owner {
+pub struct IndexOwner {
     pub models: Store,
     /// The model that serves, and those before it, which may have been removed since.
     known_versions: BTreeSet<String>,
 }
 
-impl Owner {
+impl IndexOwner {
     pub fn new(models: Store, manifest: &Manifest) -> Self {
         let mut known_versions = manifest.earlier_versions.clone();
         known_versions.insert(manifest.version.clone());

@@ -2,11 +2,11 @@
 
 use super::bulk::{self, WHEN_PUBLISHING};
 use super::client::{Client, IndexInfo, PATIENT};
-use super::documents::{self, Features};
-use super::owner::Owner;
+use super::documents::{self, WeightField};
+use super::owner::IndexOwner;
 use anyhow::{Result, ensure};
 use crossrec_ranker::live::Live;
-use crossrec_schemas::models::pointer;
+use crossrec_schemas::model::pointer;
 use crossrec_store::Store;
 use elasticsearch::http::Method;
 use serde_json::json;
@@ -24,13 +24,19 @@ pub fn serving<'a>(indexes: &'a [IndexInfo], model: &str) -> Option<&'a IndexInf
 /// Whether another model has become current, so that this one must not take the alias.
 pub async fn is_outdated(models: &Store, model: &str) -> Result<bool> {
     let models = models.clone();
-    let current = tokio::task::spawn_blocking(move || crossrec_schemas::models::StoredModel::current(&models)).await?;
+    let current = tokio::task::spawn_blocking(move || crossrec_schemas::model::StoredModel::current(&models)).await?;
     // A current model that cannot be read will not be published either.
     Ok(current.ok().flatten().is_some_and(|current| current.manifest.version != model))
 }
 
 /// Returns the index that serves the model: ours, or that of a publisher who finished first.
-pub async fn publish(client: &Client, live: &Live, model: &str, owner: &Owner, is_forced: bool) -> Result<IndexInfo> {
+pub async fn publish(
+    client: &Client,
+    live: &Live,
+    model: &str,
+    owner: &IndexOwner,
+    is_forced: bool,
+) -> Result<IndexInfo> {
     let indexes = client.indexes().await?;
     if !is_forced {
         owner.require_alias(&client.settings.alias, &indexes).await?;
@@ -81,7 +87,7 @@ async fn create(client: &Client, name: &str, model: &str, live: &Live) -> Result
             index[name] = count.into();
         }
     }
-    let mut features = Features::SparseVector;
+    let mut features = WeightField::SparseVector;
     let mut trims_source = true;
     loop {
         let mark = json!({"alias": settings.alias, "model": model, "readable": settings.is_readable});
@@ -94,7 +100,7 @@ async fn create(client: &Client, name: &str, model: &str, live: &Live) -> Result
             _ if reply.is_ok() => return Ok(()),
             // Elastic Serverless lets nobody choose what the source keeps.
             _ if refuses_mappings && trims_source && reply.reason().contains("source") => trims_source = false,
-            Features::SparseVector if refuses_mappings => features = Features::RankFeatures,
+            WeightField::SparseVector if refuses_mappings => features = WeightField::RankFeatures,
             _ => return Err(client.refusal("create an index", &reply)),
         }
     }
@@ -103,7 +109,7 @@ async fn create(client: &Client, name: &str, model: &str, live: &Live) -> Result
 async fn fill(client: &Client, name: &str, live: &Live) -> Result<()> {
     let (items, changes): (Vec<u32>, _) = {
         let state = live.read();
-        (state.ranker.catalog.present().collect(), state.changes)
+        (state.ranker.catalogue.present().collect(), state.changes)
     };
     bulk::write(client, (name, client.settings.is_readable), live, &items, WHEN_PUBLISHING).await?;
     client.call("refresh an index", Method::Post, &format!("{name}/_refresh"), None, PATIENT).await?;
@@ -127,7 +133,7 @@ async fn swap(
     name: &str,
     model: &str,
     before: Option<&IndexInfo>,
-    owner: &Owner,
+    owner: &IndexOwner,
     is_forced: bool,
 ) -> Result<()> {
     let alias = &client.settings.alias;

@@ -32,7 +32,7 @@ fn indicator_fields(ranker: &Ranker) -> Vec<String> {
 pub fn mappings(ranker: &Ranker) -> impl Iterator<Item = (String, Value)> {
     let parts = json!({"text": {"type": "text"}, "number": {"type": "double", "ignore_malformed": true}});
     let property = json!({"type": "keyword", "ignore_above": 1024, "fields": parts});
-    let names = ranker.catalog.commonest_properties(MOST_PROPERTIES).into_iter();
+    let names = ranker.catalogue.commonest_properties(MOST_PROPERTIES).into_iter();
     let properties: Map<String, Value> = names.map(|name| (field_name(name), property.clone())).collect();
     let indicators = indicator_fields(ranker).into_iter().map(|field| (field, json!({"type": "keyword"})));
     indicators.chain([(PROPERTIES.to_owned(), json!({"type": "object", "dynamic": false, "properties": properties}))])
@@ -46,7 +46,7 @@ pub fn fields(ranker: &Ranker, item: u32) -> impl Iterator<Item = (String, Value
         (field_name(name), if value.is_array() { json::as_list(value).iter().map(flat).collect() } else { flat(value) })
     };
     let properties: Map<String, Value> =
-        ranker.catalog.state(item).into_iter().flat_map(|state| state.iter().map(property)).collect();
+        ranker.catalogue.state(item).into_iter().flat_map(|state| state.iter().map(property)).collect();
     let correlators = move |(kind, field): (usize, String)| {
         let own = ranker.model.correlators(item).filter(|(term, _)| term.kind == kind);
         (field, own.map(|(term, _)| ranker.model.target(term)).collect())

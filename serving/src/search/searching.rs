@@ -1,8 +1,8 @@
 //! Runs a query's searches, also while the index is being swapped or lacks the latest changes.
 
-use super::client::Reply;
+use super::client::ServerReply;
 use super::request::{self, Style};
-use super::{Index, Unavailable};
+use super::{SearchIndex, Unavailable};
 use crate::pace::Pace;
 use anyhow::{Context, Result};
 use crossrec_base::effort::{self, is_exhausted};
@@ -10,8 +10,8 @@ use crossrec_base::error::describe;
 use crossrec_base::time;
 use crossrec_ranker::live::{Live, State};
 use crossrec_ranker::{Hit, SearchPlan, Term};
-use crossrec_schemas::answers::Answer;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::Answer;
+use crossrec_schemas::query::Query;
 use crossrec_schemas::signals::AGAIN;
 use elasticsearch::http::Method;
 use std::borrow::Cow;
@@ -24,9 +24,9 @@ const SEARCH_ATTEMPTS: u32 = 4;
 const CHANGES_PER_QUERY: u64 = 2000;
 
 /// The hits of a search, and the number of terms that it had to leave out.
-type Found = (Vec<Hit>, usize);
+type SearchReply = (Vec<Hit>, usize);
 
-impl Index {
+impl SearchIndex {
     pub async fn answer(&self, live: &Live, query: &Query, pace: Pace) -> Result<Answer> {
         let (mut pending, mut warnings) = pace.read(live, |state| {
             let mut request = state.request_for(query, time::now())?;
@@ -44,7 +44,7 @@ impl Index {
         }
     }
 
-    async fn search_despite_swaps(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<Found> {
+    async fn search_despite_swaps(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<SearchReply> {
         let mut attempt = 1;
         loop {
             match self.search(live, plan, pace).await {
@@ -74,7 +74,7 @@ impl Index {
         })
     }
 
-    async fn search(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<Found> {
+    async fn search(&self, live: &Live, plan: &SearchPlan, pace: Pace) -> Result<SearchReply> {
         let mut plan = Cow::Borrowed(plan);
         for item in self.catch_up(live, &plan, pace).await? {
             plan.to_mut().excluded.push(item);
@@ -90,7 +90,7 @@ impl Index {
         self.run(live, plan, true, pace).await
     }
 
-    async fn run(&self, live: &Live, plan: &SearchPlan, fill: bool, pace: Pace) -> Result<Found> {
+    async fn run(&self, live: &Live, plan: &SearchPlan, fill: bool, pace: Pace) -> Result<SearchReply> {
         let style = Style {
             features: self.target()?.index.features,
             limit_clauses: self.limits_clauses.load(Ordering::Relaxed),
@@ -134,7 +134,7 @@ impl Index {
 }
 
 /// `None` unless every shard answered.
-fn hits_of(reply: &Reply) -> Option<Vec<Hit>> {
+fn hits_of(reply: &ServerReply) -> Option<Vec<Hit>> {
     let shards = &reply.body["_shards"];
     let is_whole = reply.is_ok()
         && reply.body["timed_out"] == false

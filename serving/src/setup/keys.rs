@@ -10,7 +10,7 @@ pub enum Rights {
 
 /// Hashes are compared, in constant time, so that not even a key's length shows.
 #[derive(Clone, Default)]
-pub struct Keys {
+pub struct AppKeys {
     access: Vec<blake3::Hash>,
     query: Vec<blake3::Hash>,
     /// Other machines can reach the server, and nobody has asked for open queries.
@@ -27,7 +27,7 @@ fn hashes(keys: &[String]) -> Vec<blake3::Hash> {
     keys.flat_map(|key| [key.to_owned(), token_for(key)]).map(|secret| blake3::hash(secret.as_bytes())).collect()
 }
 
-impl Keys {
+impl AppKeys {
     pub fn new(access: &[String], query: &[String], is_exposed: bool) -> Self {
         Self { access: hashes(access), query: hashes(query), is_exposed }
     }

@@ -1,5 +1,5 @@
 //! What a server is started with: its flags, its apps and their keys.
 
+pub mod app_configs;
 pub mod keys;
 pub mod options;
-pub mod roster;

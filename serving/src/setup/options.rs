@@ -2,16 +2,16 @@
 
 use anyhow::Result;
 use crossrec_base::bad_input;
-use crossrec_schemas::configuration::{self, Config};
+use crossrec_schemas::config::{self, Config};
 use crossrec_store::scratch::Workspace;
 use std::net::{IpAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
 #[derive(Debug, clap::Args)]
-pub struct Common {
+pub struct ServingOptions {
     /// The engine's config. Several, or a folder of them, serve several apps
-    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = configuration::DEFAULT_FILE)]
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
     pub config: Vec<PathBuf>,
     /// The write-ahead log, which must outlast the process. A server on a bucket needs it [default: _wal in the event store]
     #[arg(long, global = true, value_name = "FOLDER")]
@@ -105,7 +105,7 @@ impl ServerArgs {
     }
 }
 
-impl Common {
+impl ServingOptions {
     pub fn workspace(&self) -> Result<Workspace> {
         Workspace::create(&self.temp_dir.clone().unwrap_or_else(std::env::temp_dir))
     }

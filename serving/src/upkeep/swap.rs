@@ -2,7 +2,7 @@
 
 use crate::app::App;
 use crate::memory;
-use crate::models::Problem;
+use crate::models::ModelProblem;
 use crate::models::disk_log::DiskLog;
 use crate::models::generation::Generation;
 use crate::search::Unavailable;
@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use crossrec_base::error::describe;
 use crossrec_base::require;
 use crossrec_events::{Listing, despite_compaction};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::{StoredModel, pointer};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::{StoredModel, pointer};
 use crossrec_store::is_unreachable;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -63,7 +63,7 @@ fn note_problem<T>(app: &App, result: Result<T>, success_clears: bool) -> Result
         *app.models.problem.lock() = result
             .as_ref()
             .err()
-            .map(|error| Problem { cause: describe(error), is_of_search_server: error.is::<Unavailable>() });
+            .map(|error| ModelProblem { cause: describe(error), is_of_search_server: error.is::<Unavailable>() });
     }
     result
 }

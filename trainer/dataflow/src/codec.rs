@@ -1,7 +1,7 @@
 //! Carries our table and its operator between client, scheduler and executors.
 
 use crate::functions::Extensions;
-use crate::table::{ReadExec, Source, Table};
+use crate::table::{ReadExec, RowSource, SqlTable};
 use arrow::datatypes::{Schema, SchemaRef};
 use ballista_core::serde::BallistaPhysicalExtensionCodec;
 use datafusion::catalog::TableProvider;
@@ -42,14 +42,14 @@ impl Codec {
         Arc::new(Self { ballista: Default::default(), extensions })
     }
 
-    fn source(&self, (name, job): EncodedSource) -> Result<Source> {
+    fn source(&self, (name, job): EncodedSource) -> Result<RowSource> {
         let reader =
             self.extensions.reader(&name).ok_or_else(|| exec_datafusion_err!("no table {name} is registered"))?;
-        Ok(Source { reader, job })
+        Ok(RowSource { reader, job })
     }
 }
 
-fn encoded(source: &Source) -> EncodedSource {
+fn encoded(source: &RowSource) -> EncodedSource {
     (source.reader.name.to_owned(), source.job.clone())
 }
 
@@ -70,7 +70,7 @@ impl LogicalExtensionCodec for Codec {
         _: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
         let (source, partitions): (Option<EncodedSource>, _) = decode(bytes)?;
-        Ok(Arc::new(Table { source: source.map(|source| self.source(source)).transpose()?, partitions, schema }))
+        Ok(Arc::new(SqlTable { source: source.map(|source| self.source(source)).transpose()?, partitions, schema }))
     }
 
     fn try_encode_table_provider(
@@ -79,7 +79,7 @@ impl LogicalExtensionCodec for Codec {
         table: Arc<dyn TableProvider>,
         out: &mut Vec<u8>,
     ) -> Result<()> {
-        match (table.as_ref() as &dyn Any).downcast_ref::<Table>() {
+        match (table.as_ref() as &dyn Any).downcast_ref::<SqlTable>() {
             Some(table) => encode((table.source.as_ref().map(encoded), table.partitions), out),
             None => not_impl_err!("the table {name} is not one of training's"),
         }

@@ -1,7 +1,7 @@
 //! A program's SQL functions and tables, registered the same way here, on the scheduler and on executors.
 
 use super::job::{Job, Spec};
-use crate::table::{Reader, TableSpec};
+use crate::table::{TableReader, TableSpec};
 use crate::to_datafusion;
 use anyhow::{Context, Result};
 use arrow::array::{Array, ArrayRef, AsArray, StringArray};
@@ -48,7 +48,7 @@ pub struct Arguments<'a> {
 pub struct Extensions {
     functions: Vec<Arc<ScalarUDF>>,
     aggregates: Vec<Arc<AggregateUDF>>,
-    readers: Vec<Reader>,
+    readers: Vec<TableReader>,
 }
 
 impl Extensions {
@@ -86,10 +86,10 @@ impl Extensions {
     }
 
     pub fn add_table<T: TableSpec>(&mut self) {
-        self.readers.push(Reader::of::<T>());
+        self.readers.push(TableReader::of::<T>());
     }
 
-    pub(crate) fn reader(&self, name: &str) -> Option<Reader> {
+    pub(crate) fn reader(&self, name: &str) -> Option<TableReader> {
         self.readers.iter().copied().find(|reader| reader.name == name)
     }
 

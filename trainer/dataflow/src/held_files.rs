@@ -5,27 +5,27 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 
-struct Held {
+struct HeldFiles {
     /// The files by their locations, each with the memory that it takes.
     files: BTreeMap<String, (Bytes, u64)>,
     room: u64,
 }
 
-static HELD: Mutex<Held> = Mutex::new(Held { files: BTreeMap::new(), room: 0 });
+static HELD: Mutex<HeldFiles> = Mutex::new(HeldFiles { files: BTreeMap::new(), room: 0 });
 
 /// Work files may take this much memory for as long as it lives. Only one may live at a time.
-pub struct Room(());
+pub struct MemoryForFiles(());
 
-impl Room {
+impl MemoryForFiles {
     pub fn new(bytes: u64) -> Self {
         HELD.lock().room = bytes;
         Self(())
     }
 }
 
-impl Drop for Room {
+impl Drop for MemoryForFiles {
     fn drop(&mut self) {
-        *HELD.lock() = Held { files: BTreeMap::new(), room: 0 };
+        *HELD.lock() = HeldFiles { files: BTreeMap::new(), room: 0 };
     }
 }
 
@@ -64,7 +64,7 @@ mod tests {
     #[test]
     fn a_file_that_does_not_fit_goes_to_the_disk_and_a_released_one_makes_room() {
         let folder = tempfile::tempdir().unwrap();
-        let _room = Room::new(15_000);
+        let _room = MemoryForFiles::new(15_000);
         let store = crossrec_store::Store::open(folder.path().to_str().unwrap()).unwrap();
         let write = |name: &str, byte: u8| save(&store, name, vec![byte; 10_000]).unwrap();
         let held = write("held", 1);

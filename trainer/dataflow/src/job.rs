@@ -93,21 +93,21 @@ pub fn release_idle() {
 }
 
 /// Data that a job's tasks share within a process, loaded by the first that asks.
-pub struct Shared<T>(Mutex<Option<Arc<T>>>);
+pub struct LoadedOnce<T>(Mutex<Option<Arc<T>>>);
 
-impl<T> Default for Shared<T> {
+impl<T> Default for LoadedOnce<T> {
     fn default() -> Self {
         Self(Mutex::new(None))
     }
 }
 
-impl<T> From<Arc<T>> for Shared<T> {
+impl<T> From<Arc<T>> for LoadedOnce<T> {
     fn from(loaded: Arc<T>) -> Self {
         Self(Mutex::new(Some(loaded)))
     }
 }
 
-impl<T> Shared<T> {
+impl<T> LoadedOnce<T> {
     pub fn get(&self, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
         let mut slot = self.0.lock();
         let loaded = slot.take().map_or_else(|| load().map(Arc::new), Ok)?;

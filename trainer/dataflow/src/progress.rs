@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use crossrec_base::terminal::inform;
-use crossrec_schemas::models::StageTime;
+use crossrec_schemas::model::StageTime;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};

@@ -2,7 +2,7 @@
 
 use super::functions::{Extensions, Sink, Task};
 use super::job::{Job, Spec};
-use super::table::Table;
+use super::table::SqlTable;
 use crate::cluster::supervisor::Supervisor;
 use crate::progress::Progress;
 use crate::resources::Resources;
@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub struct Statement<'a> {
     pub sql: &'a str,
-    pub tables: Vec<(&'a str, Table)>,
+    pub tables: Vec<(&'a str, SqlTable)>,
     /// Values for `$name`. They are bound, never spliced into the text.
     pub parameters: Vec<(&'a str, ScalarValue)>,
 }
@@ -80,9 +80,9 @@ impl Runner {
     }
 
     /// Calls `attempt` once here. On a cluster it is called again after a lost executor, a stall or wrong totals.
-    pub fn persist<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    pub fn with_retries<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
         match &self.supervisor {
-            Some(supervisor) => supervisor.persist(attempt, &self.progress),
+            Some(supervisor) => supervisor.with_retries(attempt, &self.progress),
             None => attempt(),
         }
     }
@@ -117,11 +117,11 @@ impl Runner {
             return Ok(Vec::new());
         }
         let for_each_block = format!("SELECT {}($job, block) FROM blocks", T::NAME);
-        self.persist(|| {
+        self.with_retries(|| {
             let job = self.job(T::NAME, spec())?;
             let statement = Statement {
                 sql: &for_each_block,
-                tables: vec![("blocks", Table::blocks(blocks))],
+                tables: vec![("blocks", SqlTable::blocks(blocks))],
                 parameters: vec![job_parameter(&job)],
             };
             let mut receipts: Vec<(usize, T::Receipt)> = Vec::new();

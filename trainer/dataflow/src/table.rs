@@ -25,23 +25,23 @@ use futures::{StreamExt, TryStreamExt};
 
 use std::sync::Arc;
 
-pub type Batches = Box<dyn Iterator<Item = anyhow::Result<RecordBatch>> + Send>;
+pub type BatchStream = Box<dyn Iterator<Item = anyhow::Result<RecordBatch>> + Send>;
 
 /// The settings of a kind of table, and how one of its partitions is read.
 pub trait TableSpec: Spec {
     const NAME: &str;
 
     /// `schema` holds the columns that the statement uses.
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> anyhow::Result<Batches>;
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> anyhow::Result<BatchStream>;
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Reader {
+pub(crate) struct TableReader {
     pub name: &'static str,
-    read: fn(&str, usize, SchemaRef) -> anyhow::Result<Batches>,
+    read: fn(&str, usize, SchemaRef) -> anyhow::Result<BatchStream>,
 }
 
-impl Reader {
+impl TableReader {
     pub fn of<T: TableSpec>() -> Self {
         Self { name: T::NAME, read: |job, partition, schema| T::read(Job::find(job)?, partition, schema) }
     }
@@ -49,22 +49,22 @@ impl Reader {
 
 /// Where rows come from.
 #[derive(Debug, Clone)]
-pub(crate) struct Source {
-    pub reader: Reader,
+pub(crate) struct RowSource {
+    pub reader: TableReader,
     /// The location of the job that describes the rows.
     pub job: String,
 }
 
-impl Source {
-    fn read(&self, partition: usize, schema: SchemaRef) -> anyhow::Result<Batches> {
+impl RowSource {
+    fn read(&self, partition: usize, schema: SchemaRef) -> anyhow::Result<BatchStream> {
         (self.reader.read)(&self.job, partition, schema)
     }
 }
 
 #[derive(Debug, Clone)]
-pub struct Table {
+pub struct SqlTable {
     /// Without one, the rows are the partition numbers themselves.
-    pub(crate) source: Option<Source>,
+    pub(crate) source: Option<RowSource>,
     pub partitions: usize,
     pub schema: SchemaRef,
 }
@@ -73,10 +73,14 @@ fn numbers_schema() -> SchemaRef {
     Arc::new(Schema::new(vec![Field::new("block", DataType::UInt32, false)]))
 }
 
-impl Table {
+impl SqlTable {
     /// The job must be held for as long as the table is read.
     pub fn of<T: TableSpec>(job: &Job<T>, partitions: usize, schema: SchemaRef) -> Self {
-        Self { source: Some(Source { reader: Reader::of::<T>(), job: job.location().to_owned() }), partitions, schema }
+        Self {
+            source: Some(RowSource { reader: TableReader::of::<T>(), job: job.location().to_owned() }),
+            partitions,
+            schema,
+        }
     }
 
     /// The numbers below `count`, each a partition of its own, so that any free thread or executor takes the next.
@@ -86,7 +90,7 @@ impl Table {
 }
 
 #[async_trait]
-impl TableProvider for Table {
+impl TableProvider for SqlTable {
     fn schema(&self) -> SchemaRef {
         self.schema.clone()
     }
@@ -118,12 +122,12 @@ impl TableProvider for Table {
 #[derive(Debug)]
 pub(crate) struct ReadExec {
     input: Arc<dyn ExecutionPlan>,
-    pub source: Source,
+    pub source: RowSource,
     properties: Arc<PlanProperties>,
 }
 
 impl ReadExec {
-    pub fn new(input: Arc<dyn ExecutionPlan>, source: Source, schema: SchemaRef) -> Self {
+    pub fn new(input: Arc<dyn ExecutionPlan>, source: RowSource, schema: SchemaRef) -> Self {
         let partitioning = Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),

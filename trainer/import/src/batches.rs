@@ -1,7 +1,7 @@
 //! Arrow's batches as the rows of a table, for Parquet and Arrow files alike.
 
 use crate::nested::{Path, cell_at};
-use crate::rows::{Cell, Chunk, Chunks, Cursor, Kind, Row};
+use crate::rows::{Cell, CellKind, Chunk, Chunks, Cursor, Row};
 use crate::table::RawTable;
 use anyhow::Result;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, StringViewArray, TimestampMillisecondArray};
@@ -51,21 +51,24 @@ fn most_elements(field: &Field, array: &ArrayRef) -> usize {
 }
 
 /// One column of a batch, ready to be copied into cells.
-enum Values {
+enum ColumnValues {
     Times(TimestampMillisecondArray),
-    Texts(StringViewArray, Kind),
+    Texts(StringViewArray, CellKind),
     /// Some value cannot be read, which matters only to a row that uses it.
     Cells(Vec<Cell>),
 }
 
-impl Values {
+impl ColumnValues {
     fn of(field: &Field, array: &ArrayRef) -> Self {
         let one = |row: usize| {
             let mut cell = Cell::default();
             match Self::if_readable(field, &array.slice(row, 1)) {
                 Ok(values) => values.copy(0, &mut cell),
                 Err(error) => {
-                    cell = Cell { bytes: describe(&error).trim_start_matches("row 1: ").into(), kind: Kind::Unreadable }
+                    cell = Cell {
+                        bytes: describe(&error).trim_start_matches("row 1: ").into(),
+                        kind: CellKind::Unreadable,
+                    }
                 }
             }
             cell
@@ -88,17 +91,17 @@ impl Values {
         let is_typed =
             is_json(field) || data_type.is_nested() || data_type.is_numeric() || data_type == &DataType::Boolean;
         let texts = crossrec_events::json_text(array)?.as_string_view().clone();
-        Ok(Self::Texts(texts, if is_typed { Kind::Json } else { Kind::Text }))
+        Ok(Self::Texts(texts, if is_typed { CellKind::Json } else { CellKind::Text }))
     }
 
     #[inline]
     fn copy(&self, row: usize, cell: &mut Cell) {
         cell.bytes.clear();
-        cell.kind = Kind::Text;
+        cell.kind = CellKind::Text;
         match self {
             Self::Times(times) if times.is_valid(row) => time::append(times.value(row), &mut cell.bytes),
             Self::Texts(texts, kind) if texts.is_valid(row) => match texts.value(row) {
-                text if *kind == Kind::Json && (text.starts_with('"') || text == "null") => {
+                text if *kind == CellKind::Json && (text.starts_with('"') || text == "null") => {
                     *cell = Cell::of_json(&json::parse(text.as_bytes()).unwrap_or_default());
                 }
                 text => {
@@ -113,14 +116,14 @@ impl Values {
 }
 
 /// Some batches whose cells are made only when they are read, and so on the reader's thread.
-struct Part {
+struct LazyBatches {
     batches: Vec<RecordBatch>,
     first_line: u64,
     paths: Arc<Vec<Path>>,
     needed: Arc<Vec<usize>>,
 }
 
-impl Chunk for Part {
+impl Chunk for LazyBatches {
     fn rows(&self) -> usize {
         self.batches.iter().map(RecordBatch::num_rows).sum()
     }
@@ -140,7 +143,9 @@ impl Chunk for Part {
             passed -= start;
             let fields = batch.schema_ref().fields().iter().zip(batch.columns()).filter_map(|(field, array)| {
                 let columns = self.needed.iter().copied().filter(|&column| self.paths[column][0] == *field.name());
-                Some(columns.collect_vec()).filter(|all| !all.is_empty()).map(|all| (Values::of(field, array), all))
+                Some(columns.collect_vec())
+                    .filter(|all| !all.is_empty())
+                    .map(|all| (ColumnValues::of(field, array), all))
             });
             let fields = fields.collect_vec();
             for at in 0..batch.num_rows() {
@@ -157,7 +162,7 @@ impl Chunk for Part {
                             json::parse(&whole.bytes).unwrap_or(Value::Null)
                         });
                         row.cells[column] =
-                            if whole.kind == Kind::Unreadable { whole.clone() } else { cell_at(value, inner) };
+                            if whole.kind == CellKind::Unreadable { whole.clone() } else { cell_at(value, inner) };
                     }
                 }
                 row.line = self.first_line + cursor.place as u64;
@@ -206,7 +211,8 @@ fn parts(batches: Batches, paths: Arc<Vec<Path>>, needed: Arc<Vec<usize>>) -> Ch
     let mut slices = batches.map_ok(slices).flatten_ok();
     let mut line = 1;
     let mut next = move || {
-        let mut part = Part { batches: Vec::new(), first_line: line, paths: paths.clone(), needed: needed.clone() };
+        let mut part =
+            LazyBatches { batches: Vec::new(), first_line: line, paths: paths.clone(), needed: needed.clone() };
         let most_rows = if line == 1 { 1 } else { CHUNK_ROWS };
         let mut bytes = 0;
         while part.rows() < most_rows

@@ -64,14 +64,14 @@ impl Candidates {
     }
 }
 
-pub struct CatalogueItem {
+pub struct ImportedItem {
     pub id: String,
     /// Null for an empty cell.
     pub properties: Map<String, Value>,
     pub time: Option<Millis>,
 }
 
-pub struct Catalogue(pub Vec<CatalogueItem>);
+pub struct ImportedItems(pub Vec<ImportedItem>);
 
 /// What an import changes.
 #[derive(Default)]
@@ -112,7 +112,7 @@ impl Differences {
     }
 
     /// Adds the events that bring the item's state in line with its row. With `unsets`, an empty cell unsets.
-    pub fn add(&mut self, item: CatalogueItem, states: &mut BTreeMap<String, ItemState>, unsets: bool) {
+    pub fn add(&mut self, item: ImportedItem, states: &mut BTreeMap<String, ItemState>, unsets: bool) {
         let state = states.entry(item.id.clone()).or_default();
         let events_before = self.events.len();
         let is_new = !state.is_set();

@@ -2,7 +2,7 @@
 
 use crate::NoUserColumn;
 use crate::names::{self, Meaning, Role, same_name};
-use crate::options::Setting;
+use crate::options::ReadSetting;
 use crate::table::Table;
 use crate::{line_numbers, times};
 use anyhow::Result;
@@ -140,7 +140,7 @@ impl Finder<'_> {
         Ok(())
     }
 
-    fn by_names(&mut self, setting: &Setting) -> Result<()> {
+    fn by_names(&mut self, setting: &ReadSetting) -> Result<()> {
         let table = self.table;
         let is_event_given = self.found.contains_key(&Role::Event);
         let holds_clock = |column: usize| mostly(table, column, |text| times::clock(text).is_some());
@@ -203,7 +203,7 @@ impl Finder<'_> {
         Ok(())
     }
 
-    fn by_content(&mut self, setting: &Setting) -> Result<()> {
+    fn by_content(&mut self, setting: &ReadSetting) -> Result<()> {
         let table = self.table;
         let is_event = |text: &str| {
             let mut named = setting
@@ -249,7 +249,7 @@ impl Finder<'_> {
 }
 
 /// With `takes_keys`, a column `key` holds each row's id.
-pub fn of_events(table: &Table, setting: &Setting, takes_keys: bool) -> Result<Columns> {
+pub fn of_events(table: &Table, setting: &ReadSetting, takes_keys: bool) -> Result<Columns> {
     let options = setting.options;
     let mut finder = Finder { table, found: BTreeMap::new() };
     let flags = [

@@ -11,7 +11,7 @@ fn continues(head: &Row, row: &Row) -> bool {
 }
 
 /// Finds the columns that only the first row of each group fills.
-pub struct Survey {
+pub struct GroupSurvey {
     head: Row,
     head_has_more: bool,
     groups: u64,
@@ -19,7 +19,7 @@ pub struct Survey {
     filled: Vec<(u64, u64)>,
 }
 
-impl Survey {
+impl GroupSurvey {
     pub fn new(width: usize) -> Self {
         Self { head: Row::default(), head_has_more: false, groups: 0, filled: vec![(0, 0); width] }
     }

@@ -1,13 +1,13 @@
 //! A table with one event per row, or one per element of a row's list of items.
 
 use crate::columns::{self, Columns};
-use crate::doubts::{Doubts, Signs};
-use crate::events::{EventCells, Events, Gatherer};
-use crate::filter::{Filter, LeftOut};
+use crate::events::{EventBatch, EventCells, Gatherer};
+use crate::filter::{LeftOut, RowFilter};
 use crate::lines::NOT_UTF8;
 use crate::mismatches::{self, Rescued, Spares};
 use crate::names::{Role, is_placeholder};
-use crate::options::Setting;
+use crate::options::ReadSetting;
+use crate::row_warnings::{RowWarnings, Signs};
 use crate::rows::{Cell, Chunk, Row, in_chunks};
 use crate::table::{RowLayout, Table};
 use crate::times::{self, TimeStyle};
@@ -25,10 +25,10 @@ use std::collections::BTreeSet;
 
 /// Turns rows into events. All threads share it.
 struct Converter<'a> {
-    setting: &'a Setting<'a>,
+    setting: &'a ReadSetting<'a>,
     row_layout: &'a RowLayout,
     least_width: usize,
-    /// Each with whether `101.0` in it means 101.
+    /// The flag is true if the column holds floats, so that `101.0` is the id `101`.
     users: Vec<(usize, bool)>,
     items: Vec<(usize, bool)>,
     /// The column of each other [`Role`], if the table has one.
@@ -39,7 +39,7 @@ struct Converter<'a> {
     event: String,
     times: TimeStyle,
     decimal: char,
-    filter: Filter,
+    filter: RowFilter,
     signs: Signs,
     spares: Spares,
 }
@@ -49,7 +49,7 @@ struct Converter<'a> {
 struct Findings {
     bad_rows: Vec<BadRow>,
     left_out: LeftOut,
-    doubts: Doubts,
+    row_warnings: RowWarnings,
     rescued: Rescued,
     respelled: BTreeSet<String>,
     without_time: u64,
@@ -59,7 +59,7 @@ struct Findings {
 impl Findings {
     fn add(&mut self, other: Self) {
         self.left_out.add(other.left_out);
-        self.doubts.add(other.doubts);
+        self.row_warnings.add(other.row_warnings);
         self.rescued.add(other.rescued);
         self.respelled.extend(other.respelled);
         self.without_time += other.without_time;
@@ -67,7 +67,7 @@ impl Findings {
     }
 }
 
-pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
+pub fn read(table: &Table, setting: &ReadSetting, visitor: &mut dyn Visitor) -> Result<()> {
     let columns = columns::of_events(table, setting, visitor.takes_keys())?;
     let converter = Converter::new(table, setting, &columns)?;
     describe_table(table, &columns, &converter, visitor);
@@ -91,7 +91,7 @@ pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
     let convert =
         |chunk: Result<(i64, Box<dyn Chunk>)>| chunk.and_then(|(arrival, chunk)| converter.chunk(&*chunk, arrival));
     let mut wave = next_wave();
-    let mut converted = Vec::<Result<(Events, Findings)>>::new();
+    let mut converted = Vec::<Result<(EventBatch, Findings)>>::new();
     while !(wave.is_empty() && converted.is_empty()) {
         let previous = std::mem::take(&mut converted);
         // While one wave is converted, this thread hands on the one before it and reads the one after it.
@@ -118,7 +118,7 @@ pub fn read(table: &Table, setting: &Setting, visitor: &mut dyn Visitor) -> Resu
         }
     }
     converter.spares.mismatches(&all.rescued, table, &columns).into_iter().for_each(|one| visitor.mismatch(one));
-    all.doubts.into_list(table, &columns).into_iter().for_each(|doubt| visitor.doubt(doubt));
+    all.row_warnings.into_list(table, &columns).into_iter().for_each(|warning| visitor.warning(warning));
     Ok(())
 }
 
@@ -128,7 +128,7 @@ pub fn shared_columns(table: &Table, columns: &Columns, filtered: &[usize]) -> V
         [Role::User, Role::Time, Role::Clock, Role::Status].into_iter().filter_map(|role| columns.get(&role)).flatten();
     let wanted = of_orders.chain(filtered).copied().collect_vec();
     let is_keyed_by_order = columns.get(&Role::Order).is_some_and(|order| order[0] == continuation::KEY);
-    let mut survey = continuation::Survey::new(table.width);
+    let mut survey = continuation::GroupSurvey::new(table.width);
     table
         .sample
         .iter()
@@ -162,7 +162,7 @@ fn describe_table(table: &Table, columns: &Columns, converter: &Converter, visit
     });
 }
 
-fn event_of_every_row(table: &Table, setting: &Setting, is_rated: bool) -> Result<String> {
+fn event_of_every_row(table: &Table, setting: &ReadSetting, is_rated: bool) -> Result<String> {
     let settled = match setting.reading {
         Some(reading) if reading.events.len() == 1 => reading.events.keys().next().map(String::as_str),
         Some(reading) if is_rated && reading.kind_of("rate").is_some() => Some("rate"),
@@ -179,12 +179,12 @@ fn event_of_every_row(table: &Table, setting: &Setting, is_rated: bool) -> Resul
 }
 
 impl<'a> Converter<'a> {
-    fn new(table: &'a Table, setting: &'a Setting<'a>, columns: &Columns) -> Result<Self> {
+    fn new(table: &'a Table, setting: &'a ReadSetting<'a>, columns: &Columns) -> Result<Self> {
         let options = setting.options;
         let mut others = [None; Role::Title as usize];
         columns.range(..Role::Title).for_each(|(role, columns)| others[*role as usize] = Some(columns[0]));
         let rating = others[Role::Rating as usize];
-        let mut evidence = numbers::Evidence::default();
+        let mut evidence = numbers::DecimalEvidence::default();
         for (row, column) in table.sample.iter().cartesian_product(rating) {
             evidence.add(row.line, row.text(column).unwrap_or_default());
         }
@@ -209,13 +209,13 @@ impl<'a> Converter<'a> {
                 None => TimeStyle::default(),
             },
             decimal: evidence.mark(options.decimal.as_deref(), table.delimiter()).context("the ratings")?,
-            filter: Filter::new(table, options)?,
+            filter: RowFilter::new(table, options)?,
             signs: Signs::new(columns, setting),
             spares: Spares::new(table, columns),
         })
     }
 
-    fn chunk(&self, chunk: &dyn Chunk, mut arrival: i64) -> Result<(Events, Findings)> {
+    fn chunk(&self, chunk: &dyn Chunk, mut arrival: i64) -> Result<(EventBatch, Findings)> {
         let mut gatherer = Gatherer::new(self.setting, chunk.rows());
         let mut findings = Findings::default();
         let mut add = |row: &Row, element: usize, findings: &mut Findings| {
@@ -310,7 +310,7 @@ impl<'a> Converter<'a> {
         if !self.users.iter().any(|user| row.has(user.0)) {
             let has_spare = self.spares.note(Role::User, row, &mut findings.rescued);
             require!(!has_spare, "the user is empty, and another column names one; --user takes several columns");
-            findings.doubts.add_row_without_user(row);
+            findings.row_warnings.add_row_without_user(row);
         }
         let user = Self::id(row, &self.users, Role::User)?;
         require!(
@@ -342,7 +342,7 @@ impl<'a> Converter<'a> {
             gatherer.add(&cells, (row.line, element));
         }
         findings.without_time += u64::from(time.is_none() && self.others[Role::Time as usize].is_some());
-        findings.doubts.add_row(row, &self.signs, name, user, item.unwrap_or_default());
+        findings.row_warnings.add_row(row, &self.signs, name, user, item.unwrap_or_default());
         Ok(())
     }
 

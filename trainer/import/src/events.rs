@@ -1,6 +1,6 @@
 //! Events as columns, gathered without an allocation for each.
 
-use crate::options::Setting;
+use crate::options::ReadSetting;
 use anyhow::Result;
 use arrow::array::{ArrayRef, RecordBatch, StringViewBuilder, TimestampMillisecondBuilder, TimestampNanosecondArray};
 use crossrec_base::time::Millis;
@@ -15,7 +15,7 @@ const FULL_ROWS: usize = 64 << 10;
 const FULL_BYTES: usize = 16 << 20;
 
 /// Some events of one file, in their order.
-pub struct Events {
+pub struct EventBatch {
     pub batch: RecordBatch,
     /// The same, if they are many and are to be stored.
     pub encoded: Option<EncodedGroup>,
@@ -43,7 +43,7 @@ pub struct EventCells<'a> {
 }
 
 pub struct Gatherer<'a> {
-    setting: &'a Setting<'a>,
+    setting: &'a ReadSetting<'a>,
     texts: [StringViewBuilder; 7],
     times: TimestampMillisecondBuilder,
     arrivals: Vec<i64>,
@@ -66,7 +66,7 @@ fn push_number(text: &mut String, mut number: u64) {
 }
 
 impl<'a> Gatherer<'a> {
-    pub fn new(setting: &'a Setting<'a>, rows: usize) -> Self {
+    pub fn new(setting: &'a ReadSetting<'a>, rows: usize) -> Self {
         Self {
             setting,
             texts: std::array::from_fn(|_| StringViewBuilder::with_capacity(rows)),
@@ -137,7 +137,7 @@ impl<'a> Gatherer<'a> {
     }
 
     /// The events so far. It then starts afresh.
-    pub fn take(&mut self) -> Result<Events> {
+    pub fn take(&mut self) -> Result<EventBatch> {
         let mut done = std::mem::replace(self, Self::new(self.setting, 0));
         let mut arrays: Vec<ArrayRef> =
             done.texts.iter_mut().map(|column| Arc::new(column.finish()) as ArrayRef).collect();
@@ -148,6 +148,6 @@ impl<'a> Gatherer<'a> {
         done.by_name.into_iter().for_each(|(name, count)| *by_name.entry(name).or_default() += count);
         let encodes = self.setting.id_prefix.is_some() && batch.num_rows() >= LEAST_GROUP_ROWS;
         let encoded = encodes.then(|| EncodedGroup::of(&batch)).transpose()?;
-        Ok(Events { batch, encoded, by_name, contents: done.contents })
+        Ok(EventBatch { batch, encoded, by_name, contents: done.contents })
     }
 }

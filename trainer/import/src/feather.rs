@@ -16,7 +16,7 @@ use std::io::{BufReader, Read, Seek};
 
 const LEAST_ALLOWANCE: u64 = 256 << 20;
 
-type Reader = Box<dyn RecordBatchReader + Send>;
+type ArrowReader = Box<dyn RecordBatchReader + Send>;
 
 /// Arrow trusts the lengths in a file, so a damaged one could make it panic or ask for any amount of memory.
 fn guarded<T: Send + 'static>(size: u64, step: impl FnOnce() -> Result<T, ArrowError> + Send + 'static) -> Result<T> {
@@ -39,7 +39,7 @@ pub fn open(input: &Input, fields: Option<Vec<usize>>) -> Result<(SchemaRef, Bat
     let reader = guarded(size, move || {
         let file = BufReader::new(file);
         Ok(match start == ARROW_STREAM_START {
-            true => Box::new(StreamReader::try_new(file, fields)?) as Reader,
+            true => Box::new(StreamReader::try_new(file, fields)?) as ArrowReader,
             false => Box::new(FileReader::try_new(file, fields)?),
         })
     })?;

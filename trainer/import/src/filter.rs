@@ -78,7 +78,7 @@ impl Condition {
         {
             refuse!("a condition has one column; give --where once for each");
         }
-        let mut evidence = numbers::Evidence::default();
+        let mut evidence = numbers::DecimalEvidence::default();
         let operand = if let Some(number) = numbers::parse(value, '.').or(numbers::parse(value, ',')) {
             table.sampled(column).iter().for_each(|text| _ = evidence.add(0, text));
             Operand::Number(
@@ -119,7 +119,7 @@ impl Condition {
     }
 }
 
-pub struct Filter(Vec<Condition>);
+pub struct RowFilter(Vec<Condition>);
 
 /// For each condition, this counts the rows that it was the first to leave out, and those of them that it could not
 /// compare. It also keeps an example of the latter.
@@ -128,7 +128,7 @@ pub struct LeftOut(Vec<(u64, u64, Option<LineAndCell>)>);
 
 type LineAndCell = (u64, String);
 
-impl Filter {
+impl RowFilter {
     pub fn new(table: &Table, options: &ReadOptions) -> Result<Self> {
         let parse =
             |text: &String| Condition::parse(text, table, options).with_context(|| format!("--where {}", quoted(text)));

@@ -5,7 +5,7 @@
 use crate::batches::DELIMITER_KEY;
 use crate::input::{FileKind, Input};
 use crate::lines::NOT_UTF8;
-use crate::options::{ReadOptions, Setting};
+use crate::options::{ReadOptions, ReadSetting};
 use crate::table::Table;
 use crate::visitor::BadRow;
 use crate::{columns, continuation, delimited, event_table, feather, json_shape, nested, spreadsheet};
@@ -190,7 +190,7 @@ impl Files {
         let names = table.distinct_names();
         let all = (0..table.width).collect_vec();
         let wanted = all.iter().copied().filter(|&column| schema.index_of(&names[column]).is_ok()).collect_vec();
-        let roles = columns::of_events(table, &Setting::new(&self.options, None), false).ok();
+        let roles = columns::of_events(table, &ReadSetting::new(&self.options, None), false).ok();
         let of_events = roles.as_ref().filter(|_| !table.names.is_empty());
         let shared = of_events.map_or(Vec::new(), |roles| event_table::shared_columns(table, roles, &[]));
         // A row may leave out empty cells at its end, but one that stops before a column of events was cut short.

@@ -13,7 +13,7 @@ use itertools::Itertools;
 
 const MOVIELENS_COLUMNS: [&str; 3] = ["movieId", "title", "genres"];
 
-pub struct Property {
+pub struct PropertyColumn {
     pub column: usize,
     /// Its name in the file, and the one that it gets.
     pub source: String,
@@ -23,7 +23,7 @@ pub struct Property {
 pub struct ItemColumns {
     pub id: usize,
     pub time: Option<usize>,
-    pub properties: Vec<Property>,
+    pub properties: Vec<PropertyColumn>,
     /// A table of item, property and value has the last two in these columns.
     pub name_and_value: Option<(usize, usize)>,
     /// Where a variant names its product, and where a product has the number that it may be named by.
@@ -64,7 +64,7 @@ impl ItemColumns {
             .zip(named(&["value", "propertyvalue", "attributevalue", "metavalue"]));
         let name_and_value = name_and_value.filter(|_| names.len() <= 4);
         let mut properties = Vec::new();
-        let property = |column: usize, name: Option<&str>| Property {
+        let property = |column: usize, name: Option<&str>| PropertyColumn {
             column,
             source: names[column].clone(),
             name: name.unwrap_or(&names[column]).to_owned(),

@@ -1,12 +1,12 @@
 //! A table of items and their properties: a row for each item, for each variant, or for each item and property.
 
-use crate::catalogue::{Candidates, Catalogue, CatalogueItem};
-use crate::filter::{Filter, LeftOut};
+use crate::catalogue::{Candidates, ImportedItem, ImportedItems};
+use crate::filter::{LeftOut, RowFilter};
 use crate::item_columns::ItemColumns;
 use crate::lines::NOT_UTF8;
 use crate::options::ReadOptions;
-use crate::property_types::{Survey, Type, types_of};
-use crate::rows::{Kind, Row};
+use crate::property_types::{PropertySurvey, Type, types_of};
+use crate::rows::{CellKind, Row};
 use crate::table::Table;
 use crate::times::TimeStyle;
 use crate::visitor::{BadRow, Visitor};
@@ -27,7 +27,7 @@ const BYTES_PER_ITEM: u64 = 700;
 const BYTES_PER_PROPERTY: u64 = 200;
 
 #[derive(Default)]
-struct Item {
+struct ParsedItem {
     id: String,
     line: u64,
     rows: u64,
@@ -38,11 +38,11 @@ struct Item {
     parent: String,
 }
 
-struct Reader<'a> {
+struct ItemTableReader<'a> {
     table: &'a Table<'a>,
     options: &'a ReadOptions,
     columns: ItemColumns,
-    filter: Filter,
+    filter: RowFilter,
     /// The columns that continuing rows leave out.
     shared: Vec<usize>,
     /// The properties' names in the file, which a table of item, property and value holds in its cells.
@@ -53,17 +53,17 @@ struct Reader<'a> {
 pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> Result<()> {
     let columns = ItemColumns::find(table, options, visitor)?;
     let names = columns.properties.iter().map(|property| property.source.clone()).collect();
-    let mut reader = Reader {
+    let mut reader = ItemTableReader {
         table,
         options,
-        filter: Filter::new(table, options)?,
+        filter: RowFilter::new(table, options)?,
         columns,
         shared: Vec::new(),
         names,
         numbers: HashMap::default(),
     };
     if table.delimiter().is_some() || !table.sample.iter().any(|row| row.cells.iter().any(|cell| cell.is_list())) {
-        let mut survey = continuation::Survey::new(table.width);
+        let mut survey = continuation::GroupSurvey::new(table.width);
         table.rows(&(0..table.width).collect_vec())?.try_for_each(|row| row.map(|row| survey.add(&row)))?;
         reader.shared = survey.shared_columns();
         // A variant has an id of its own, or else it is only a further picture of its product.
@@ -87,7 +87,7 @@ pub fn read(table: &Table, options: &ReadOptions, visitor: &mut dyn Visitor) -> 
     Ok(())
 }
 
-impl<'a> Reader<'a> {
+impl<'a> ItemTableReader<'a> {
     /// Returns each row with whether it continues another. A row with a list of items becomes one row for each.
     fn rows(&self) -> Result<impl Iterator<Item = Result<(Row, bool)>> + use<'a>> {
         let id = self.columns.id;
@@ -118,7 +118,7 @@ impl<'a> Reader<'a> {
     }
 
     fn types(&mut self, visitor: &mut dyn Visitor) -> Result<Vec<Type>> {
-        let mut surveys: Vec<Survey> = Vec::new();
+        let mut surveys: Vec<PropertySurvey> = Vec::new();
         for row in self.rows()? {
             let (row, _) = row?;
             // A row that does not fit is reported later, and must not sway the types.
@@ -126,7 +126,7 @@ impl<'a> Reader<'a> {
                 && self.filter.passes(&row, &mut LeftOut::default()).unwrap_or(false)
             {
                 let cells = self.cells_of(&row).unwrap_or_default();
-                surveys.resize_with(self.names.len(), Survey::default);
+                surveys.resize_with(self.names.len(), PropertySurvey::default);
                 for (number, cell) in
                     cells.into_iter().filter_map(|(number, column)| Some((number, row.cells.get(column)?)))
                 {
@@ -134,7 +134,7 @@ impl<'a> Reader<'a> {
                 }
             }
         }
-        surveys.resize_with(self.names.len(), Survey::default);
+        surveys.resize_with(self.names.len(), PropertySurvey::default);
         types_of(
             self.names.iter().map(String::as_str).zip(surveys).collect(),
             self.table.delimiter(),
@@ -143,7 +143,7 @@ impl<'a> Reader<'a> {
         )
     }
 
-    fn items(&mut self, types: &[Type], visitor: &mut dyn Visitor) -> Result<Vec<Item>> {
+    fn items(&mut self, types: &[Type], visitor: &mut dyn Visitor) -> Result<Vec<ParsedItem>> {
         let table = self.table;
         let id_column = self.columns.id;
         let mut left_out = LeftOut::default();
@@ -154,7 +154,7 @@ impl<'a> Reader<'a> {
         let has_float_ids = table.has_float_ids(id_column);
         // A row may leave out empty cells at its end, but a lone cell is a note below the table.
         let least_width = (id_column + 1).max(table.width.min(2));
-        let mut items = Vec::<Item>::new();
+        let mut items = Vec::<ParsedItem>::new();
         let mut places = HashMap::<String, usize>::default();
         let mut without_id = 0;
         let mut gauge = Gauge::default();
@@ -182,7 +182,7 @@ impl<'a> Reader<'a> {
                     .cells_of(&row)?
                     .into_iter()
                     .filter(|&(number, _)| types.get(number).is_some_and(|kind| !matches!(kind, Type::Unreadable)));
-                let kind = |column: usize| row.cells.get(column).map_or(Kind::Text, |cell| cell.kind);
+                let kind = |column: usize| row.cells.get(column).map_or(CellKind::Text, |cell| cell.kind);
                 let values: Vec<_> = cells
                     .map(|(number, column)| anyhow::Ok((number, types[number].read(row.text(column)?, kind(column))?)))
                     .try_collect()?;
@@ -202,7 +202,7 @@ impl<'a> Reader<'a> {
                 if place == items.len() {
                     let parent =
                         self.columns.parent.and_then(|column| row.text(column).ok()).unwrap_or_default().to_owned();
-                    items.push(Item { id: id.to_owned(), line: row.line, parent, ..Item::default() });
+                    items.push(ParsedItem { id: id.to_owned(), line: row.line, parent, ..ParsedItem::default() });
                     let own_number = self.columns.own_number.and_then(|column| row.text(column).ok());
                     places.extend(own_number.map(|number| (format!("\0{number}"), place)));
                 }
@@ -231,7 +231,7 @@ impl<'a> Reader<'a> {
         Ok(if fits { items } else { Vec::new() })
     }
 
-    fn merge(&self, items: Vec<Item>, types: &[Type], visitor: &mut dyn Visitor) -> Result<Catalogue> {
+    fn merge(&self, items: Vec<ParsedItem>, types: &[Type], visitor: &mut dyn Visitor) -> Result<ImportedItems> {
         let mut catalogue = Vec::new();
         let mut disagreeing = 0;
         let mut example = None;
@@ -257,7 +257,7 @@ impl<'a> Reader<'a> {
             };
             match event.check() {
                 Ok(()) => {
-                    catalogue.push(CatalogueItem { id: event.entity_id, properties: event.properties, time: item.time })
+                    catalogue.push(ImportedItem { id: event.entity_id, properties: event.properties, time: item.time })
                 }
                 Err(error) => {
                     visitor.bad_row(BadRow { line: item.line, cause: describe(&error), text: event.entity_id })?
@@ -272,12 +272,12 @@ impl<'a> Reader<'a> {
             };
             visitor.warn(format!("{} items have rows that disagree, such as on {example}. {rule}; --item, --where and --time choose otherwise", count(disagreeing)));
         }
-        Ok(Catalogue(catalogue))
+        Ok(ImportedItems(catalogue))
     }
 }
 
 /// A variant that names its product gets what its own row leaves empty. The product is named by its id, or as `id:40`.
-fn inherit_from_parents(items: &mut [Item], places: &HashMap<String, usize>) {
+fn inherit_from_parents(items: &mut [ParsedItem], places: &HashMap<String, usize>) {
     for place in 0..items.len() {
         let parent = &items[place].parent;
         let Some(&parent) = places

@@ -5,7 +5,7 @@ use crate::input::Input;
 use crate::json_values::values;
 use crate::lines::{NOT_UTF8, too_long};
 use crate::mongo;
-use crate::options::{ReadOptions, Setting};
+use crate::options::{ReadOptions, ReadSetting};
 use crate::visitor::{BadRow, Visitor};
 use anyhow::Result;
 use crossrec_base::error::describe;
@@ -23,7 +23,7 @@ pub fn has_event_layout(input: &Input, options: &ReadOptions) -> Result<bool> {
         || objects.iter().any(|object| object.get("entityType").is_some() || mongo::is_document(object)))
 }
 
-pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
+pub fn read(input: &Input, setting: &ReadSetting, visitor: &mut dyn Visitor) -> Result<()> {
     let mut gatherer = Gatherer::new(setting, 0);
     for (value, number) in values(input, setting.options)?.zip(1..) {
         let (line, text) = value?;

@@ -9,9 +9,9 @@ use crossrec_base::{refuse, require};
 use std::io::{BufRead, Read};
 
 /// Each object's first line and its text. One that is too long has a byte more than the limit.
-pub type Values = Box<dyn Iterator<Item = Result<(u64, Vec<u8>)>>>;
+pub type JsonObjects = Box<dyn Iterator<Item = Result<(u64, Vec<u8>)>>>;
 
-pub fn values(input: &Input, options: &ReadOptions) -> Result<Values> {
+pub fn values(input: &Input, options: &ReadOptions) -> Result<JsonObjects> {
     let mut first = Lines::new(input.text(options)?);
     while first.advance()? && first.line.trim_ascii().is_empty() {}
     let start = first.line.trim_ascii();

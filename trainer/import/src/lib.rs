@@ -10,7 +10,6 @@ mod code_pages;
 mod columns;
 mod continuation;
 mod delimited;
-mod doubts;
 mod event_table;
 mod events;
 mod feather;
@@ -34,6 +33,7 @@ mod options;
 pub mod parquet;
 mod property_types;
 mod quotes;
+mod row_warnings;
 mod rows;
 mod spreadsheet;
 mod table;
@@ -43,21 +43,21 @@ mod within_cells;
 
 pub use bad_rows::BadRows;
 pub use batches::{DELIMITER_KEY, JSON_MARK};
-pub use catalogue::{Catalogue, CatalogueItem, Differences};
-pub use events::{Events, content_hash};
+pub use catalogue::{Differences, ImportedItem, ImportedItems};
+pub use events::{EventBatch, content_hash};
 pub use filter::{condition, split_condition};
 pub use names::{Meaning, Role, is_placeholder, same_name};
-pub use options::{ReadOptions, Setting, shell_word};
-pub use visitor::{BadRow, Doubt, Mismatch, NoUserColumn, Remedy, Roles, Visitor};
+pub use options::{ReadOptions, ReadSetting, shell_word};
+pub use visitor::{BadRow, Mismatch, NoUserColumn, Remedy, Roles, RowWarning, Visitor};
 
 use anyhow::{Context, Result};
 use input::{FileKind, Input};
 
-pub fn read(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
+pub fn read(input: &Input, setting: &ReadSetting, visitor: &mut dyn Visitor) -> Result<()> {
     read_as_its_format(input, setting, visitor).with_context(|| input.name.clone())
 }
 
-fn read_as_its_format(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
+fn read_as_its_format(input: &Input, setting: &ReadSetting, visitor: &mut dyn Visitor) -> Result<()> {
     let options = setting.options;
     let kind = input.kind(setting.options)?;
     if matches!(kind, FileKind::Json | FileKind::Delimited)

@@ -3,7 +3,7 @@
 use crate::columns::{self, Columns};
 use crate::line_numbers::drop_line_numbers;
 use crate::names::{Role, is_placeholder};
-use crate::rows::{Kind, Row};
+use crate::rows::{CellKind, Row};
 use crate::table::Table;
 use crate::visitor::Mismatch;
 use crate::{bracketed, options::shell_word};
@@ -15,7 +15,8 @@ use std::collections::BTreeMap;
 
 /// For a column of items whose cells each seem to hold a whole order.
 pub fn several_items_in_a_cell(table: &Table, column: usize) -> Option<Mismatch> {
-    let is_text = |row: &&Row| row.cells.get(column).is_some_and(|cell| cell.kind == Kind::Text && !cell.is_empty());
+    let is_text =
+        |row: &&Row| row.cells.get(column).is_some_and(|cell| cell.kind == CellKind::Text && !cell.is_empty());
     let cells = table.sample.iter().filter(is_text).filter_map(|row| row.text(column).ok()).collect_vec();
     let is_record = |text: &&str| {
         let labelled = text.split([',', '|', ';', '\n']).filter(|part| part.contains([':', '='])).count();

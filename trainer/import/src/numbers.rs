@@ -74,7 +74,7 @@ pub fn to_json(number: f64) -> Value {
 
 /// What a column's cells say about its decimal mark.
 #[derive(Default)]
-pub struct Evidence {
+pub struct DecimalEvidence {
     needs_point: bool,
     needs_comma: bool,
     /// A cell such as `1,234`, which reads differently with each mark.
@@ -82,7 +82,7 @@ pub struct Evidence {
     pub has_text: bool,
 }
 
-impl Evidence {
+impl DecimalEvidence {
     /// Returns whether the cell is a number with either mark.
     pub fn add(&mut self, line: u64, text: &str) -> bool {
         let readings = (parse(text, '.'), parse(text, ','));
@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn another_cell_settles_what_one_leaves_open() {
-        let mut evidence = Evidence::default();
+        let mut evidence = DecimalEvidence::default();
         evidence.add(2, "1,234");
         assert!(evidence.mark(None, Some(";")).unwrap_err().to_string().contains("--decimal"));
         evidence.add(3, "2,5");

@@ -127,7 +127,7 @@ pub fn shell_word(word: &str) -> String {
 
 /// What a reader needs to know beside the file.
 #[derive(Clone, Copy)]
-pub struct Setting<'a> {
+pub struct ReadSetting<'a> {
     pub options: &'a ReadOptions,
     /// Absent when there is no config yet.
     pub reading: Option<&'a Reading>,
@@ -139,7 +139,7 @@ pub struct Setting<'a> {
     pub hashes_contents: bool,
 }
 
-impl<'a> Setting<'a> {
+impl<'a> ReadSetting<'a> {
     pub fn new(options: &'a ReadOptions, reading: Option<&'a Reading>) -> Self {
         Self { options, reading, default_event: None, id_prefix: None, hashes_contents: false }
     }

@@ -3,7 +3,7 @@
 use crate::batches;
 use crate::events::Gatherer;
 use crate::input::Input;
-use crate::options::Setting;
+use crate::options::ReadSetting;
 use crate::table::RawTable;
 use crate::visitor::{BadRow, Visitor};
 use anyhow::Result;
@@ -17,7 +17,7 @@ pub fn has_event_layout(input: &Input) -> bool {
     EventFile::open(&input.store, &input.file).is_ok()
 }
 
-pub fn read_events(input: &Input, setting: &Setting, visitor: &mut dyn Visitor) -> Result<()> {
+pub fn read_events(input: &Input, setting: &ReadSetting, visitor: &mut dyn Visitor) -> Result<()> {
     let file = EventFile::open(&input.store, &input.file)?;
     let mut line = 0;
     let mut gatherer = Gatherer::new(setting, 0);

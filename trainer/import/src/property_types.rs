@@ -2,7 +2,7 @@
 
 use crate::names::{Role, plain, same_name};
 use crate::options::ReadOptions;
-use crate::rows::{Cell, Kind};
+use crate::rows::{Cell, CellKind};
 use crate::times::{self, SERIAL_DAYS, TimeStyle};
 use crate::visitor::Visitor;
 use crate::{bracketed, numbers};
@@ -35,8 +35,8 @@ pub enum Type {
 
 /// What a property's cells have in common.
 #[derive(Default)]
-pub struct Survey {
-    numbers: numbers::Evidence,
+pub struct PropertySurvey {
+    numbers: numbers::DecimalEvidence,
     cells: u64,
     cells_like_numbers: u64,
     currency: String,
@@ -67,14 +67,14 @@ fn leaves(value: Value) -> Vec<Value> {
     }
 }
 
-impl Survey {
+impl PropertySurvey {
     pub fn add(&mut self, line: u64, cell: &Cell, options: &ReadOptions) {
         let text = &*cell.lossy();
-        if cell.kind == Kind::Unreadable {
+        if cell.kind == CellKind::Unreadable {
             self.unreadable.get_or_insert_with(|| text.to_owned());
         }
         // A typed number says nothing about decimal marks, and other typed cells stay as they are.
-        let is_typed = cell.kind != Kind::Text;
+        let is_typed = cell.kind != CellKind::Text;
         if cell.is_empty() {
             return;
         }
@@ -133,7 +133,7 @@ impl Survey {
 
 /// `delimiter` is the file's, if it is text.
 pub fn types_of(
-    surveys: Vec<(&str, Survey)>,
+    surveys: Vec<(&str, PropertySurvey)>,
     delimiter: Option<&str>,
     options: &ReadOptions,
     visitor: &mut dyn Visitor,
@@ -141,7 +141,7 @@ pub fn types_of(
     // Where one column leaves its decimal mark open, the others settle it.
     let certain = surveys.iter().filter(|(name, survey)| survey.separator(name, options).is_none());
     let usual_mark = certain.filter_map(|(_, survey)| survey.numbers.certain_mark()).all_equal_value().ok();
-    let mut type_of = |name: &str, survey: Survey| -> Result<Type> {
+    let mut type_of = |name: &str, survey: PropertySurvey| -> Result<Type> {
         let dates =
             || TimeStyle::settle(options.time_format.as_deref(), survey.dates.iter().cloned().map(Ok)).map(Type::Date);
         let is_named_as_date = DATE_WORDS.iter().any(|word| name.to_lowercase().contains(word));
@@ -192,12 +192,12 @@ impl Type {
     }
 
     /// Null for an empty cell.
-    pub fn read(&self, text: &str, kind: Kind) -> Result<Value> {
+    pub fn read(&self, text: &str, kind: CellKind) -> Result<Value> {
         Ok(match self {
             _ if text.is_empty() => Value::Null,
             Self::Date(style) => time::format(style.parse(text)?).into(),
             Self::Text if !text.starts_with(['[', '{']) => text.into(),
-            _ if kind == Kind::Json => match json::parse(text.as_bytes()) {
+            _ if kind == CellKind::Json => match json::parse(text.as_bytes()) {
                 Ok(list @ Value::Array(_)) => leaves(list).into(),
                 parsed => parsed.unwrap_or_else(|_| text.into()),
             },

@@ -17,7 +17,7 @@ const CHUNK_BYTES: usize = 8 << 20;
 const SPREAD_BYTES: usize = 128 << 20;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub enum Kind {
+pub enum CellKind {
     #[default]
     Text,
     /// A typed file said that it is a number, a boolean, a list or an object.
@@ -30,7 +30,7 @@ pub enum Kind {
 pub struct Cell {
     /// These need not be UTF-8, since a column that is not read may be damaged.
     pub bytes: Vec<u8>,
-    pub kind: Kind,
+    pub kind: CellKind,
 }
 
 /// Drops the padding, and the wrapping that keeps a spreadsheet from turning `007` into 7.
@@ -48,7 +48,7 @@ pub fn without_padding(bytes: &[u8]) -> &[u8] {
 
 impl Cell {
     pub fn exact(text: impl Into<Vec<u8>>) -> Self {
-        Self { bytes: text.into(), kind: Kind::Text }
+        Self { bytes: text.into(), kind: CellKind::Text }
     }
 
     pub fn typed_by_hand(bytes: &[u8]) -> Self {
@@ -61,11 +61,11 @@ impl Cell {
             Value::String(text) => Self::exact(text.as_str()),
             Value::Number(number) if number.is_f64() && json::id_text(value.clone()).is_err() => Self {
                 bytes: format!("{number} has too many digits to be kept exactly; put it in quotes").into(),
-                kind: Kind::Unreadable,
+                kind: CellKind::Unreadable,
             },
             _ => Self {
                 bytes: json::scalar_text(value).map_or_else(|| value.to_string(), Cow::into_owned).into(),
-                kind: Kind::Json,
+                kind: CellKind::Json,
             },
         }
     }
@@ -81,7 +81,7 @@ impl Cell {
 
     #[inline]
     pub fn is_list(&self) -> bool {
-        self.kind == Kind::Json && self.bytes.starts_with(b"[")
+        self.kind == CellKind::Json && self.bytes.starts_with(b"[")
     }
 
     /// The values within a list and within its lists, or else the cell itself.
@@ -127,7 +127,7 @@ impl Row {
     pub fn text(&self, column: usize) -> Result<&str> {
         match self.cells.get(column).filter(|cell| !cell.is_empty()) {
             None => Ok(""),
-            Some(cell) if cell.kind == Kind::Unreadable => refuse!("{}", cell.lossy()),
+            Some(cell) if cell.kind == CellKind::Unreadable => refuse!("{}", cell.lossy()),
             Some(cell) => std::str::from_utf8(&cell.bytes).map_err(|_| bad_input!("{NOT_UTF8}")),
         }
     }
@@ -137,7 +137,7 @@ impl Row {
     pub fn id(&self, column: usize, what: &str) -> Result<&str> {
         let id = self.text(column)?;
         require!(!id.is_empty(), "the {what} is empty");
-        let is_nested = self.cells[column].kind == Kind::Json && id.starts_with(['{', '[']);
+        let is_nested = self.cells[column].kind == CellKind::Json && id.starts_with(['{', '[']);
         require!(
             !is_nested,
             "the {what} {} is no id; reach into it with a dotted name, such as items.item_id, or take it apart in a source's SQL",

@@ -4,7 +4,7 @@ use crate::allowance;
 use crate::input::Input;
 use crate::lines::read_error;
 use crate::options::ReadOptions;
-use crate::rows::{Cell, Chunks, Kind, Row, in_chunks};
+use crate::rows::{Cell, CellKind, Chunks, Row, in_chunks};
 use crate::table::RawTable;
 use anyhow::Result;
 use calamine::{Data, Reader, Sheets};
@@ -31,7 +31,7 @@ struct Place {
     row: u32,
     column: u32,
     text: std::ops::Range<u32>,
-    kind: Kind,
+    kind: CellKind,
 }
 
 /// The filled cells alone, since a grid over them can have billions.
@@ -91,7 +91,7 @@ impl Sheet {
         let is_rounded = |number: &f64| {
             number.abs() >= if self.exact_columns.contains(&place.column) { LARGEST_EXACT } else { LEAST_ROUNDED }
         };
-        match (cell.kind == Kind::Json).then(|| cell.lossy().parse().ok()).flatten().filter(is_rounded) {
+        match (cell.kind == CellKind::Json).then(|| cell.lossy().parse().ok()).flatten().filter(is_rounded) {
             // Spelled as Excel shows it, the number is still a number, and no longer passes for an id.
             Some(number) => Cell { bytes: format!("{number:E}").replace('E', "E+").into(), ..cell },
             None => cell,
@@ -124,7 +124,7 @@ fn cell_of(data: &Data) -> Cell {
             Some(moment) => Cell::exact(time::format((moment.and_utc().timestamp_micros() + 500).div_euclid(1000))),
             None => Cell::exact(moment.to_string()),
         },
-        Data::Int(_) | Data::Float(_) | Data::Bool(_) => Cell { kind: Kind::Json, ..Cell::exact(data.to_string()) },
+        Data::Int(_) | Data::Float(_) | Data::Bool(_) => Cell { kind: CellKind::Json, ..Cell::exact(data.to_string()) },
         other => Cell::exact(other.to_string()),
     }
 }

@@ -243,6 +243,6 @@ impl<'a> Table<'a> {
 
 fn texts(row: &Row, column: usize) -> Vec<String> {
     let cells = row.cells.get(column).map(Cell::leaves).unwrap_or_default();
-    let is_text = |cell: &Cell| !cell.is_empty() && cell.kind != crate::rows::Kind::Unreadable;
+    let is_text = |cell: &Cell| !cell.is_empty() && cell.kind != crate::rows::CellKind::Unreadable;
     cells.into_iter().filter(is_text).filter_map(|cell| String::from_utf8(cell.bytes).ok()).collect()
 }

@@ -1,7 +1,7 @@
 //! What a reader hands to its caller.
 
-use crate::catalogue::Catalogue;
-use crate::events::Events;
+use crate::catalogue::ImportedItems;
+use crate::events::EventBatch;
 use crate::names::Role;
 use anyhow::Result;
 use std::collections::BTreeMap;
@@ -15,7 +15,7 @@ pub struct BadRow {
 
 /// Something that was read as it stands, and may not mean what it says.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Doubt {
+pub struct RowWarning {
     /// What was found, with a count and an example.
     pub finding: String,
     /// The same without today's counts and lines, for a comment in a query.
@@ -25,7 +25,7 @@ pub struct Doubt {
     pub remedy: Option<Remedy>,
 }
 
-impl Doubt {
+impl RowWarning {
     pub fn plain(message: String) -> Self {
         Self { finding: message.clone(), lasting: message, advice: None, remedy: None }
     }
@@ -43,7 +43,7 @@ impl Doubt {
 #[error("{0}")]
 pub struct NoUserColumn(#[source] pub crossrec_base::error::BadInput);
 
-/// How another import would settle a doubt.
+/// How another import would settle a warning.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Remedy {
     /// Conditions for `--where`.
@@ -82,11 +82,11 @@ pub struct Mismatch {
 
 /// Takes what a reader finds.
 pub trait Visitor {
-    fn events(&mut self, events: Events) -> Result<()>;
+    fn events(&mut self, events: EventBatch) -> Result<()>;
     fn bad_row(&mut self, row: BadRow) -> Result<()>;
     /// Says how the file was understood.
     fn note(&mut self, note: String);
-    fn doubt(&mut self, doubt: Doubt);
+    fn warning(&mut self, warning: RowWarning);
 
     fn roles(&mut self, _: Roles) {}
 
@@ -100,7 +100,7 @@ pub trait Visitor {
     }
 
     /// This is called only with `--properties`.
-    fn catalogue(&mut self, _: Catalogue) {}
+    fn catalogue(&mut self, _: ImportedItems) {}
 
     /// The memory in bytes that a workbook or a catalogue may take. A larger catalogue is measured, and not handed on.
     fn room(&self) -> u64 {
@@ -111,6 +111,6 @@ pub trait Visitor {
     fn catalogue_takes(&mut self, _bytes: u64) {}
 
     fn warn(&mut self, message: String) {
-        self.doubt(Doubt::plain(message));
+        self.warning(RowWarning::plain(message));
     }
 }

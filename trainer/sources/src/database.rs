@@ -2,7 +2,7 @@
 
 use crate::address::Address;
 use crate::urls::{fill_in, is_postgres};
-use crate::{Request, mysql, postgres};
+use crate::{FetchRequest, mysql, postgres};
 use anyhow::Result;
 use crossrec_import::input::Input;
 use std::collections::BTreeMap;
@@ -12,7 +12,7 @@ fn wait_for<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
-pub fn fetch(url: &str, sql: &str, request: &Request) -> Result<Input> {
+pub fn fetch(url: &str, sql: &str, request: &FetchRequest) -> Result<Input> {
     let address = Address::parse(url, request.folder)?;
     if is_postgres(url) {
         wait_for(postgres::fetch(address, sql, request))

@@ -1,6 +1,6 @@
 //! A source's files: which are new, and how SQL reads them.
 
-use crate::Request;
+use crate::FetchRequest;
 use crate::provider::{Emit, Provider};
 use anyhow::{Result, bail};
 use arrow::array::{BooleanArray, BooleanBufferBuilder, RecordBatch};
@@ -8,7 +8,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use crossrec_base::time;
 use crossrec_import::for_sql::{Files, Receiver};
-use crossrec_import::groups::{Entry, Groups, of_fullest_part};
+use crossrec_import::groups::{Groups, HashedRow, of_fullest_part};
 use crossrec_import::input::{Input, split_pattern};
 use crossrec_import::{BadRow, BadRows};
 use crossrec_store::Store;
@@ -24,7 +24,7 @@ use xxhash_rust::xxh3::xxh3_64;
 const SETTLED_AFTER: time::Millis = 5000;
 
 /// The files at a URL, each with its mark unless it is too young to have one.
-pub fn list(url: &str, request: &Request) -> Result<Vec<(Input, Option<u64>)>> {
+pub fn list(url: &str, request: &FetchRequest) -> Result<Vec<(Input, Option<u64>)>> {
     let found = Input::list(url, request.folder)?;
     if found.is_empty() {
         let place = split_pattern(url).map_or(url, |(folder, _)| folder);
@@ -42,7 +42,7 @@ pub fn list(url: &str, request: &Request) -> Result<Vec<(Input, Option<u64>)>> {
 }
 
 /// Unpacks those of the files that are not among `known`.
-pub fn unpack(listed: Vec<(Input, Option<u64>)>, known: &BTreeSet<u64>, request: &Request) -> Result<Vec<Input>> {
+pub fn unpack(listed: Vec<(Input, Option<u64>)>, known: &BTreeSet<u64>, request: &FetchRequest) -> Result<Vec<Input>> {
     let new = listed.into_iter().filter(|(_, mark)| !mark.is_some_and(|mark| known.contains(&mark)));
     new.map(|(input, _)| input.unpack(&request.resources.temp_dir)).flatten_ok().collect()
 }
@@ -54,13 +54,13 @@ pub struct FileTable {
     reported: Mutex<BTreeSet<(usize, u64)>>,
 }
 
-struct Reading<'a> {
+struct FileReading<'a> {
     table: &'a FileTable,
     place: usize,
     emit: Emit<'a>,
 }
 
-impl Receiver for Reading<'_> {
+impl Receiver for FileReading<'_> {
     fn batch(&mut self, batch: RecordBatch) -> Result<()> {
         (self.emit)(batch)
     }
@@ -77,7 +77,7 @@ impl Receiver for Reading<'_> {
 }
 
 impl FileTable {
-    pub fn open(inputs: Vec<Input>, request: &Request) -> Result<Arc<Self>> {
+    pub fn open(inputs: Vec<Input>, request: &FetchRequest) -> Result<Arc<Self>> {
         let files = Files::open(inputs, request.options, request.resources.memory)?;
         Ok(Arc::new(Self { files, bad_rows: request.bad_rows.clone(), reported: Mutex::default() }))
     }
@@ -88,12 +88,12 @@ impl FileTable {
         Provider::new(self.files.schema.clone(), move |schema, _, emit| {
             places
                 .clone()
-                .try_for_each(|place| table.files.read(place, schema, &mut Reading { table: &table, place, emit }))
+                .try_for_each(|place| table.files.read(place, schema, &mut FileReading { table: &table, place, emit }))
         })
     }
 
     /// The rows of all files, where those that several files share come once.
-    pub fn without_overlaps(self: &Arc<Self>, request: &Request) -> Result<Provider> {
+    pub fn without_overlaps(self: &Arc<Self>, request: &FetchRequest) -> Result<Provider> {
         let places = 0..self.files.inputs.len();
         if places.len() <= 1 {
             return Ok(self.of_some(places));
@@ -111,12 +111,12 @@ impl FileTable {
                 emit(arrow::compute::filter_record_batch(&batch.project(&columns)?, &keep)?)
             };
             places.clone().try_for_each(|place| {
-                table.files.read(place, &table.files.schema, &mut Reading { table: &table, place, emit: &mut emit })
+                table.files.read(place, &table.files.schema, &mut FileReading { table: &table, place, emit: &mut emit })
             })
         }))
     }
 
-    fn rows_to_keep(&self, request: &Request) -> Result<BooleanBuffer> {
+    fn rows_to_keep(&self, request: &FetchRequest) -> Result<BooleanBuffer> {
         let mut groups = Groups::new(request.resources.memory / 8, &request.resources.temp_dir);
         let mut rows = 0;
         let mut text = String::new();
@@ -128,12 +128,12 @@ impl FileTable {
                 for row in 0..batch.num_rows() {
                     text.clear();
                     columns.iter().try_for_each(|column| write!(text, "{}\0", column.value(row)))?;
-                    groups.add(Entry::new(xxh3_64(text.as_bytes()), place, rows + row, 0))?;
+                    groups.add(HashedRow::new(xxh3_64(text.as_bytes()), place, rows + row, 0))?;
                 }
                 rows += batch.num_rows();
                 Ok(())
             };
-            self.files.read(place, &self.files.schema, &mut Reading { table: self, place, emit: &mut emit })?;
+            self.files.read(place, &self.files.schema, &mut FileReading { table: self, place, emit: &mut emit })?;
         }
         let mut kept = BooleanBufferBuilder::new(rows);
         kept.append_n(rows, false);

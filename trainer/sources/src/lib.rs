@@ -36,7 +36,7 @@ use std::sync::Arc;
 /// `$since` is the start of 1900 when all rows are wanted. Every database can compare its times with that.
 const EARLIEST: Millis = -2_208_988_800_000;
 
-pub struct Request<'a> {
+pub struct FetchRequest<'a> {
     /// The URLs by the names that the SQL knows them by.
     pub urls: BTreeMap<String, String>,
     pub sql: Option<String>,
@@ -66,7 +66,7 @@ pub struct Fetched {
     pub files: BTreeSet<u64>,
 }
 
-impl Request<'_> {
+impl FetchRequest<'_> {
     fn since_or_earliest(&self) -> Millis {
         self.since.unwrap_or(EARLIEST).max(EARLIEST)
     }

@@ -1,9 +1,9 @@
 //! Reads a query's rows from MySQL or MariaDB.
 
-use crate::Request;
+use crate::FetchRequest;
 use crate::address::{Address, in_time};
 use crate::binding::{ONLY_READS, bind_since};
-use crate::rows::{Column, Form, Rows};
+use crate::rows::{ColumnBuilder, FetchedRows, Form};
 use crate::tls::Level;
 use crate::urls::quote_for;
 use anyhow::{Result, anyhow};
@@ -21,9 +21,9 @@ const BINARY_CHARSET: u16 = 63;
 /// The errors that say nothing about the query: a full disk, memory, a shutdown, locks, and a killed or slow query.
 const SERVER_FAILURES: [u16; 13] = [1021, 1037, 1038, 1041, 1053, 1114, 1205, 1213, 1226, 1317, 1927, 1969, 3024];
 
-type Add = fn(&mut Column, &Value);
+type AddMysqlValue = fn(&mut ColumnBuilder, &Value);
 
-fn add_plain(column: &mut Column, value: &Value) {
+fn add_plain(column: &mut ColumnBuilder, value: &Value) {
     match *value {
         Value::NULL => column.add_null(),
         Value::Bytes(ref bytes) => column.add_bytes(bytes),
@@ -43,7 +43,7 @@ fn add_plain(column: &mut Column, value: &Value) {
     }
 }
 
-fn add_truth(column: &mut Column, value: &Value) {
+fn add_truth(column: &mut ColumnBuilder, value: &Value) {
     match value {
         Value::Int(number @ (0 | 1)) => column.add_shown(*number == 1),
         Value::UInt(number @ (0 | 1)) => column.add_shown(*number == 1),
@@ -53,7 +53,7 @@ fn add_truth(column: &mut Column, value: &Value) {
 }
 
 /// MySQL's BOOLEAN is TINYINT(1). It counts as a truth in a catalogue, and as a number where it may be a rating.
-fn reading_of(column: &mysql_async::Column, is_catalogue: bool) -> (Form, Add) {
+fn reading_of(column: &mysql_async::Column, is_catalogue: bool) -> (Form, AddMysqlValue) {
     match column.column_type() {
         MYSQL_TYPE_TINY | MYSQL_TYPE_BIT if column.column_length() == 1 && is_catalogue => (Form::Json, add_truth),
         MYSQL_TYPE_BIT => (Form::Json, |column, value| match value {
@@ -134,7 +134,7 @@ fn value_of(time: Millis) -> Value {
     Value::Date(time.year() as u16, month, day, hour, minute, second, time.timestamp_subsec_micros())
 }
 
-pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result<Input> {
+pub async fn fetch(address: Address, sql: &str, request: &FetchRequest<'_>) -> Result<Input> {
     let mut connection = connect(address).await?;
     let (sql, uses) = bind_since(sql, &MySqlDialect {}, "?");
     let mut statement = connection.prep(sql.as_str()).await.map_err(explain)?;
@@ -155,7 +155,7 @@ pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result
         result.columns_ref().iter().map(|column| reading_of(column, request.options.properties)).collect_vec();
     let forms =
         result.columns_ref().iter().zip(&readings).map(|(column, reading)| (column.name_str().into_owned(), reading.0));
-    let mut rows = Rows::new(forms.collect(), &request.resources.temp_dir)?;
+    let mut rows = FetchedRows::new(forms.collect(), &request.resources.temp_dir)?;
     while let Some(row) = result.next().await.map_err(explain)? {
         for (at, column) in rows.columns.iter_mut().enumerate() {
             readings[at].1(column, row.as_ref(at).unwrap_or(&Value::NULL));

@@ -1,9 +1,9 @@
 //! Reads a query's rows from PostgreSQL.
 
-use crate::Request;
+use crate::FetchRequest;
 use crate::address::{Address, in_time};
 use crate::binding::{ONLY_READS, bind_since};
-use crate::rows::{Column, Form, Rows};
+use crate::rows::{ColumnBuilder, FetchedRows, Form};
 use crate::tls::Level;
 use anyhow::{Result, anyhow};
 use crossrec_base::time::{DAY, Millis};
@@ -25,9 +25,9 @@ const EPOCH: Millis = 946_684_800_000;
 const SERVER_FAILURES: [&str; 7] = ["08", "40", "53", "55", "57", "58", "XX"];
 
 /// A value as the server sent it.
-struct Raw<'a>(&'a [u8]);
+struct RawValue<'a>(&'a [u8]);
 
-impl<'a> FromSql<'a> for Raw<'a> {
+impl<'a> FromSql<'a> for RawValue<'a> {
     fn from_sql(_: &Type, raw: &'a [u8]) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
         Ok(Self(raw))
     }
@@ -37,7 +37,7 @@ impl<'a> FromSql<'a> for Raw<'a> {
     }
 }
 
-type Add = fn(&mut Column, &[u8]);
+type AddPostgresValue = fn(&mut ColumnBuilder, &[u8]);
 
 fn whole_number(bytes: &[u8]) -> i64 {
     let sign = if bytes.first().is_some_and(|first| *first >= 0x80) { -1 } else { 0 };
@@ -46,12 +46,12 @@ fn whole_number(bytes: &[u8]) -> i64 {
 
 /// The column's form, the SQL that converts it with `_` for the column, and how its values are then read.
 /// The server spells out every type that has no plain binary form, so no type is unknown.
-fn reading_of(kind: &Type) -> (Form, &'static str, Add) {
+fn reading_of(kind: &Type) -> (Form, &'static str, AddPostgresValue) {
     match *kind {
         Type::INT2 | Type::INT4 | Type::INT8 => (Form::Json, "_", |column, raw| column.add_shown(whole_number(raw))),
         Type::BOOL => (Form::Json, "_", |column, raw| column.add_shown(raw != [0])),
         Type::NUMERIC | Type::FLOAT4 | Type::FLOAT8 | Type::MONEY => {
-            (Form::Json, "_::numeric::text", Column::add_decimal)
+            (Form::Json, "_::numeric::text", ColumnBuilder::add_decimal)
         }
         Type::TIMESTAMP | Type::TIMESTAMPTZ => (Form::Time, "_", |column, raw| {
             let finite = Some(whole_number(raw)).filter(|micros| ![i64::MIN, i64::MAX].contains(micros));
@@ -61,12 +61,12 @@ fn reading_of(kind: &Type) -> (Form, &'static str, Add) {
             let finite = Some(whole_number(raw)).filter(|days| days.abs() < i32::MAX.into());
             column.add_time(finite.map(|days| EPOCH + days * DAY));
         }),
-        Type::BYTEA => (Form::Bytes, "_", Column::add_bytes),
-        Type::JSON | Type::JSONB => (Form::Json, "_::jsonb::text", Column::add_bytes),
+        Type::BYTEA => (Form::Bytes, "_", ColumnBuilder::add_bytes),
+        Type::JSON | Type::JSONB => (Form::Json, "_::jsonb::text", ColumnBuilder::add_bytes),
         _ => match kind.kind() {
             Kind::Domain(inner) => reading_of(inner),
-            Kind::Array(_) | Kind::Composite(_) => (Form::Json, "to_json(_)::text", Column::add_bytes),
-            _ => (Form::Text, "_::text", Column::add_bytes),
+            Kind::Array(_) | Kind::Composite(_) => (Form::Json, "to_json(_)::text", ColumnBuilder::add_bytes),
+            _ => (Form::Text, "_::text", ColumnBuilder::add_bytes),
         },
     }
 }
@@ -120,7 +120,7 @@ async fn connect(mut address: Address) -> Result<Client> {
     in_time(&address, connecting).await
 }
 
-pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result<Input> {
+pub async fn fetch(address: Address, sql: &str, request: &FetchRequest<'_>) -> Result<Input> {
     let client = connect(address).await?;
     let (sql, uses) = bind_since(sql, &PostgreSqlDialect {}, "$1");
     let own = client.prepare_typed(&sql, &[Type::TIMESTAMPTZ]).await.map_err(|error| explain(error, Some(&sql)))?;
@@ -147,7 +147,7 @@ pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result
     let forms = own.columns().iter().zip(&readings);
     let span = Duration::from_millis(since.unsigned_abs());
     let since = if since < 0 { UNIX_EPOCH - span } else { UNIX_EPOCH + span };
-    let mut rows = Rows::new(
+    let mut rows = FetchedRows::new(
         forms.map(|(column, reading)| (column.name().to_owned(), reading.0)).collect(),
         &request.resources.temp_dir,
     )?;
@@ -155,7 +155,7 @@ pub async fn fetch(address: Address, sql: &str, request: &Request<'_>) -> Result
     while let Some(row) = stream.try_next().await.map_err(|error| explain(error, None))? {
         for (at, column) in rows.columns.iter_mut().enumerate() {
             match row.try_get(at)? {
-                Some(Raw(bytes)) => readings[at].2(column, bytes),
+                Some(RawValue(bytes)) => readings[at].2(column, bytes),
                 None => column.add_null(),
             }
         }

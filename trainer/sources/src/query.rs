@@ -3,7 +3,7 @@
 use crate::files::{self, FileTable};
 use crate::provider::Provider;
 use crate::spool::{RESULT, Spool};
-use crate::{Fetched, Request, delta, functions, operators};
+use crate::{FetchRequest, Fetched, delta, functions, operators};
 use anyhow::Result;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, TimeUnit};
 use crossrec_base::error::{quoted, quoted_list};
@@ -25,15 +25,15 @@ use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-struct Query<'a> {
-    request: &'a Request<'a>,
+struct SourceQuery<'a> {
+    request: &'a FetchRequest<'a>,
     sql: String,
     session: SessionContext,
     runtime: tokio::runtime::Runtime,
     delimiter: Option<String>,
 }
 
-pub fn fetch(request: &Request, urls: &BTreeMap<&str, String>) -> Result<Fetched> {
+pub fn fetch(request: &FetchRequest, urls: &BTreeMap<&str, String>) -> Result<Fetched> {
     let mut fetched = Fetched::default();
     let mut deltas = Vec::new();
     let mut of_files = Vec::new();
@@ -52,7 +52,7 @@ pub fn fetch(request: &Request, urls: &BTreeMap<&str, String>) -> Result<Fetched
     }
     fetched.are_results = true;
     fetched.is_whole = of_files.is_empty();
-    let mut query = Query::new(request, urls)?;
+    let mut query = SourceQuery::new(request, urls)?;
     deltas.into_iter().try_for_each(|(name, table)| query.register(name, table))?;
     // Old exports need not be read again, unless the query looks at several rows at once or needs a column of theirs.
     if let ([(name, _, new)], 1) = (&mut of_files[..], urls.len())
@@ -89,8 +89,8 @@ fn is_row_by_row(plan: &LogicalPlan) -> bool {
     plan.apply_with_subqueries(visit).is_ok_and(|end| end != TreeNodeRecursion::Stop)
 }
 
-impl<'a> Query<'a> {
-    fn new(request: &'a Request<'a>, urls: &BTreeMap<&str, String>) -> Result<Self> {
+impl<'a> SourceQuery<'a> {
+    fn new(request: &'a FetchRequest<'a>, urls: &BTreeMap<&str, String>) -> Result<Self> {
         // With one partition, the rows keep the order that they have in the files.
         let resources = Resources { partitions: 1, ..request.resources.clone() };
         let mut session = session::local(&Extensions::default(), &resources, session::config_for_users())?;

@@ -24,13 +24,13 @@ pub enum Form {
     Bytes,
 }
 
-pub enum Column {
+pub enum ColumnBuilder {
     Texts(StringBuilder),
     Times(TimestampMillisecondBuilder),
     Bytes(BinaryBuilder),
 }
 
-impl Column {
+impl ColumnBuilder {
     pub fn add_null(&mut self) {
         match self {
             Self::Texts(texts) => texts.append_null(),
@@ -69,20 +69,22 @@ impl Column {
     }
 }
 
-pub struct Rows {
-    pub columns: Vec<Column>,
+pub struct FetchedRows {
+    pub columns: Vec<ColumnBuilder>,
     schema: SchemaRef,
     spool: Spool,
     waiting: usize,
 }
 
-impl Rows {
+impl FetchedRows {
     pub fn new(columns: Vec<(String, Form)>, temp_dir: &Path) -> Result<Self> {
         let column = |(name, form): (String, Form)| {
             let (data_type, column) = match form {
-                Form::Text | Form::Json => (DataType::Utf8, Column::Texts(StringBuilder::new())),
-                Form::Time => (DataType::Timestamp(TimeUnit::Millisecond, None), Column::Times(Default::default())),
-                Form::Bytes => (DataType::Binary, Column::Bytes(BinaryBuilder::new())),
+                Form::Text | Form::Json => (DataType::Utf8, ColumnBuilder::Texts(StringBuilder::new())),
+                Form::Time => {
+                    (DataType::Timestamp(TimeUnit::Millisecond, None), ColumnBuilder::Times(Default::default()))
+                }
+                Form::Bytes => (DataType::Binary, ColumnBuilder::Bytes(BinaryBuilder::new())),
             };
             let mark = (form == Form::Json).then(|| (JSON_MARK.0.to_owned(), JSON_MARK.1.to_owned()));
             (Field::new(name, data_type, true).with_metadata(mark.into_iter().collect()), column)
@@ -93,10 +95,10 @@ impl Rows {
     }
 
     pub fn end_row(&mut self) -> Result<()> {
-        let bytes = |column: &Column| match column {
-            Column::Texts(texts) => texts.values_slice().len(),
-            Column::Bytes(bytes) => bytes.values_slice().len(),
-            Column::Times(_) => 0,
+        let bytes = |column: &ColumnBuilder| match column {
+            ColumnBuilder::Texts(texts) => texts.values_slice().len(),
+            ColumnBuilder::Bytes(bytes) => bytes.values_slice().len(),
+            ColumnBuilder::Times(_) => 0,
         };
         self.waiting += 1;
         let is_full = self.waiting == BATCH_ROWS || self.columns.iter().map(bytes).sum::<usize>() > BATCH_BYTES;
@@ -104,10 +106,10 @@ impl Rows {
     }
 
     fn write(&mut self) -> Result<()> {
-        let array = |column: &mut Column| match column {
-            Column::Texts(texts) => Arc::new(texts.finish()) as ArrayRef,
-            Column::Times(times) => Arc::new(times.finish()),
-            Column::Bytes(bytes) => Arc::new(bytes.finish()),
+        let array = |column: &mut ColumnBuilder| match column {
+            ColumnBuilder::Texts(texts) => Arc::new(texts.finish()) as ArrayRef,
+            ColumnBuilder::Times(times) => Arc::new(times.finish()),
+            ColumnBuilder::Bytes(bytes) => Arc::new(bytes.finish()),
         };
         self.waiting = 0;
         self.spool.add(&RecordBatch::try_new(self.schema.clone(), self.columns.iter_mut().map(array).collect())?)

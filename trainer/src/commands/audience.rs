@@ -1,7 +1,7 @@
 //! `trainer audience`: the users who are likeliest to want an item, as Parquet.
 
-use super::Common;
-use super::batch::Batch;
+use super::ConfigArgs;
+use super::batch::BatchJob;
 use crate::audience::{Audience, has_bought};
 use anyhow::Result;
 use arrow::array::{ArrayRef, Float64Array, Int32Array, StringArray};
@@ -29,13 +29,13 @@ pub struct AudienceArgs {
     output: String,
 }
 
-pub fn run(common: &Common, args: &AudienceArgs) -> Result<()> {
-    let batch = Batch::open(common, &common.load_config()?, &args.output, "audience.parquet")?;
+pub fn run(common: &ConfigArgs, args: &AudienceArgs) -> Result<()> {
+    let batch = BatchJob::open(common, &common.load_config()?, &args.output, "audience.parquet")?;
     let state: &State = &batch.live.read();
-    let catalog = &state.ranker.catalog;
+    let catalogue = &state.ranker.catalogue;
     let wanted = args.num as usize;
     require!(
-        catalog.number(&args.item).is_some_and(|item| catalog.is_present(item)),
+        catalogue.number(&args.item).is_some_and(|item| catalogue.is_present(item)),
         "--item {} is not in the catalogue; ids are exact, and `trainer sql \"SELECT item FROM items\"` lists them",
         quoted(&args.item)
     );

@@ -1,14 +1,14 @@
 //! What `recommend` and `audience` share: the current model with the events since, and a Parquet file for the result.
 
-use super::Common;
+use super::ConfigArgs;
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use crossrec_base::time::{self, Millis};
 use crossrec_base::{require, terminal};
 use crossrec_ranker::Ranker;
 use crossrec_ranker::live::{Live, MemoryLog, State};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::StoredModel;
 use crossrec_store::{Store, lies_within};
 use itertools::Itertools;
 use parquet::arrow::ArrowWriter;
@@ -19,7 +19,7 @@ use std::io::{Seek, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub struct Batch {
+pub struct BatchJob {
     pub live: Live,
     pub now: Millis,
     log: Arc<MemoryLog>,
@@ -29,9 +29,9 @@ pub struct Batch {
     file_name: &'static str,
 }
 
-impl Batch {
+impl BatchJob {
     /// `output` is a Parquet file, or a folder in which it gets the name `usual_name`.
-    pub fn open(common: &Common, config: &Config, output: &str, usual_name: &'static str) -> Result<Self> {
+    pub fn open(common: &ConfigArgs, config: &Config, output: &str, usual_name: &'static str) -> Result<Self> {
         let has_extension = output.ends_with(".parquet");
         let output = Store::open_argument(output)?;
         let is_file = output.is_stream() || output.local_folder().is_some_and(|place| place.is_file());
@@ -59,7 +59,7 @@ impl Batch {
         let newer = self.log.users();
         let mut merged = foldhash::HashSet::default();
         let mut visit = |users: Vec<String>| {
-            let ids = |user: String| match &*state.erasures().all_ids(&user) {
+            let ids = |user: String| match &*state.erasures().ids_of(&user) {
                 [] => vec![user.clone()],
                 ids if !merged.insert(ids[0].clone()) => Vec::new(),
                 ids if under_each_id => ids.to_vec(),

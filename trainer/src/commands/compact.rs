@@ -1,6 +1,6 @@
 //! `trainer compact`.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::compact::Compaction;
 use anyhow::Result;
 use crossrec_base::error::printable;
@@ -24,7 +24,7 @@ pub struct CompactArgs {
     wal_dir: Option<PathBuf>,
 }
 
-pub fn run(common: &Common, args: &CompactArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &CompactArgs) -> Result<()> {
     let config = common.load_config()?;
     let (resources, _workspace) = common.resources_in_workspace()?;
     let store = Store::open(&config.events_location)?;

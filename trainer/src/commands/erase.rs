@@ -1,9 +1,9 @@
 //! `trainer erase`: takes users out of the events, the logs, the impressions, the bad rows and the models.
 
-use super::Common;
+use super::ConfigArgs;
 use super::train::{self, TrainArgs};
-use crate::compact::{Compaction, Outcome};
-use crate::erasing::deletions::Persons;
+use crate::compact::{Compaction, CompactionOutcome};
+use crate::erasing::deletions::PersonsToErase;
 use crate::erasing::{bad_rows, models};
 use crate::publish;
 use anyhow::{Context, Result, bail};
@@ -12,8 +12,8 @@ use crossrec_base::terminal::{self, count};
 use crossrec_base::time;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::log;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::pointer;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::pointer;
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use std::io::{Write, stdout};
@@ -42,13 +42,13 @@ pub struct EraseArgs {
     train: TrainArgs,
 }
 
-pub fn run(common: &Common, args: &EraseArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &EraseArgs) -> Result<()> {
     let config = common.load_config()?;
     let (resources, workspace) = common.resources_in_workspace()?;
     let store = Store::open(&config.events_location)?;
     store.check_clock();
     let log_folders = config.log_folders(args.wal_dir.as_deref());
-    let persons = Persons::find(&args.users, &store, &log_folders, &config.params.reading, &resources)?;
+    let persons = PersonsToErase::find(&args.users, &store, &log_folders, &config.params.reading, &resources)?;
     if !persons.unknown.is_empty() {
         terminal::warn([format!("there are no events of {}; ids are exact", quoted_list(&persons.unknown))]);
     }
@@ -85,7 +85,7 @@ pub fn run(common: &Common, args: &EraseArgs) -> Result<()> {
 }
 
 /// An erasure must remove nothing else, so this compaction leaves `eventWindow` to the scheduled ones.
-fn compact(config: &Config, store: Store, log_folders: &[PathBuf], resources: &Resources) -> Result<Outcome> {
+fn compact(config: &Config, store: Store, log_folders: &[PathBuf], resources: &Resources) -> Result<CompactionOutcome> {
     let mut config = config.clone();
     config.params.reading.window = None;
     config.params.reading.remove_duplicates = false;
@@ -95,10 +95,10 @@ fn compact(config: &Config, store: Store, log_folders: &[PathBuf], resources: &R
 
 /// Trains a new model if the current one holds the users, and removes all that do. Returns their number.
 fn replace_models(
-    common: &Common,
+    common: &ConfigArgs,
     config: &Config,
     args: &EraseArgs,
-    persons: &Persons,
+    persons: &PersonsToErase,
     models: &Store,
     workspace: &Workspace,
 ) -> Result<u64> {

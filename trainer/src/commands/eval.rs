@@ -1,6 +1,6 @@
 //! `trainer eval`.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::evaluation::trials::Trials;
 use crate::evaluation::{Depth, EvalArgs};
 use crate::reports;
@@ -10,7 +10,7 @@ use serde::Serialize;
 use std::io::Write;
 use std::path::Path;
 
-pub fn run(common: &Common, args: &EvalArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &EvalArgs) -> Result<()> {
     let config = common.load_config()?;
     let mut trials = Trials::new(&common.resources, common.now, args, &config, config.params.ranks_given_lists_only())?;
     let holdouts = trials.test_holdouts(&config)?;

@@ -1,10 +1,11 @@
 //! `trainer export`: the event store as JSON Lines, which `trainer import` and PredictionIO both read.
 
-use super::Common;
+use super::ConfigArgs;
 use anyhow::Result;
 use crossrec_base::terminal;
 use crossrec_events::{
-    Column, Copies, Erasures, EventRows, Identity, Listing, MERGE, Markers, Reader, Reading, Wanted, despite_compaction,
+    Column, Copies, Erasures, EventReader, EventRows, Identity, Listing, MERGE, Markers, Reading, Wanted,
+    despite_compaction,
 };
 use crossrec_store::Store;
 use std::io::{BufWriter, Seek, Write};
@@ -20,7 +21,7 @@ pub struct ExportArgs {
     force: bool,
 }
 
-fn copies_among(reader: &mut Reader, stands: impl Fn(&EventRows, usize) -> bool) -> Result<Copies> {
+fn copies_among(reader: &mut EventReader, stands: impl Fn(&EventRows, usize) -> bool) -> Result<Copies> {
     Copies::among(|visit| {
         reader.each_batch(&Column::ALL, Wanted::Between(Column::Id, "", "\u{10ffff}"), |rows, count| {
             (0..count)
@@ -33,7 +34,7 @@ fn copies_among(reader: &mut Reader, stands: impl Fn(&EventRows, usize) -> bool)
 }
 
 /// What an import of the standing merges would make of them. It is empty unless a merge was refused.
-fn after_import(reader: &mut Reader, erasures: &Erasures, reading: &Reading, scratch: &Path) -> Result<Erasures> {
+fn after_import(reader: &mut EventReader, erasures: &Erasures, reading: &Reading, scratch: &Path) -> Result<Erasures> {
     let mut merges = Markers::new(Some(scratch));
     if erasures.has_refusals() {
         let stands = |rows: &EventRows, row: usize| rows.name(row) == MERGE && erasures.row_stands(rows, row, reading);
@@ -45,7 +46,7 @@ fn after_import(reader: &mut Reader, erasures: &Erasures, reading: &Reading, scr
     Ok(Erasures::of(&merges, reading, Some(scratch)))
 }
 
-pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &ExportArgs) -> Result<()> {
     let config = common.load_config()?;
     let (resources, _workspace) = common.resources_in_workspace()?;
     let temp_dir = &resources.temp_dir;
@@ -56,9 +57,9 @@ pub fn run(common: &Common, args: &ExportArgs) -> Result<()> {
         let reading = &config.params.reading;
         listing.require_plain_store(&store)?;
         let erasures = crate::work::erasures::read(&store, &listing.files, reading, &resources)?;
-        let imported = after_import(&mut Reader::new(&store, &listing.files), &erasures, reading, temp_dir)?;
+        let imported = after_import(&mut EventReader::new(&store, &listing.files), &erasures, reading, temp_dir)?;
         let stands = |rows: &EventRows, row: usize| erasures.row_stands(rows, row, reading);
-        let mut reader = Reader::new(&store, &listing.files);
+        let mut reader = EventReader::new(&store, &listing.files);
         let mut copies = copies_among(&mut reader, |rows, row| stands(rows, row) && rows.fault(row).is_none())?;
         let mut lines = BufWriter::new(tempfile::tempfile_in(temp_dir)?);
         let mut events = 0;

@@ -1,9 +1,9 @@
 //! `trainer import`: files of any usual kind into the event store, all or nothing.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::compact::Compaction;
 use crate::importing::records::Record;
-use crate::importing::{Import, SKIPPING_BY_FLAG, Whole};
+use crate::importing::{CompleteCatalogue, Import, SKIPPING_BY_FLAG};
 use crate::reports::text_table;
 use anyhow::Result;
 use crossrec_base::error::printable;
@@ -13,7 +13,7 @@ use crossrec_dataflow::resources::Resources;
 use crossrec_events::despite_compaction;
 use crossrec_import::input::Input;
 use crossrec_import::{BadRows, ReadOptions};
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::Store;
 use itertools::Itertools;
 use std::io::{Write, stdout};
@@ -52,7 +52,7 @@ pub struct ImportArgs {
     read: ReadOptions,
 }
 
-pub fn run(common: &Common, args: &ImportArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &ImportArgs) -> Result<()> {
     let config = common.load_config()?;
     let (resources, _workspace) = common.resources_in_workspace()?;
     let store = Store::open(&config.events_location)?;
@@ -80,7 +80,11 @@ fn import(config: &Config, store: &Store, inputs: &[Input], args: &ImportArgs, r
     if import.record.files.is_empty() {
         return Ok(());
     }
-    let whole = args.sync.then_some(Whole { asked_by: "--sync", is_forced: args.force, way_to_force: "pass --force" });
+    let whole = args.sync.then_some(CompleteCatalogue {
+        asked_by: "--sync",
+        is_forced: args.force,
+        way_to_force: "pass --force",
+    });
     let mut lines = Vec::from_iter(args.read.properties.then(|| import.compare_catalogues(whole)).transpose()?);
     require!(args.read.properties || !import.by_name.is_empty(), "{}", import.why_nothing("events"));
     if let Some(sifted) = import.sift(false)? {

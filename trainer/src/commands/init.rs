@@ -1,9 +1,9 @@
 //! `trainer init`: looks at some events, says what they are, writes a config, and gives the sources or the imports that fit.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::reports::text_table;
 use crate::survey::sources::{Surveyor, stem_of};
-use crate::survey::{Census, EventChoice, Proposal, TableSurvey};
+use crate::survey::{EventCensus, EventChoice, Proposal, TableSurvey};
 use anyhow::{Context, Result};
 use crossrec_base::error::printable;
 use crossrec_base::require;
@@ -11,11 +11,11 @@ use crossrec_base::terminal::count;
 use crossrec_base::time::{self, Millis};
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::SET;
-use crossrec_import::Doubt;
+use crossrec_import::RowWarning;
 use crossrec_import::input::Input;
 use crossrec_import::parquet::has_event_layout;
 use crossrec_import::{BadRow, ReadOptions, Role, shell_word};
-use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
+use crossrec_schemas::config::{Config, DEFAULT_FILE};
 use crossrec_store::{Store, lies_within};
 use itertools::Itertools;
 use serde_json::{Value, json};
@@ -46,7 +46,7 @@ pub struct InitArgs {
     read: ReadOptions,
 }
 
-pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &InitArgs) -> Result<()> {
     let path = &common.config;
     let (resources, _workspace) = common.resources_in_workspace()?;
     let refuse_to_replace = |path: &Path| {
@@ -60,7 +60,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     refuse_to_replace(path)?;
     require!(!args.read.properties, "init looks at events; name a table of items after them, without --properties");
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
-    let mut census = Census::default();
+    let mut census = EventCensus::default();
     let mut proposal = Proposal::default();
     let writes_sources = args.sources || is_folder_of_events(args, &folder, &resources)?;
     if writes_sources {
@@ -117,7 +117,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
         let roles = surveys.first().and_then(|survey| survey.roles.as_ref());
         let column = |role: Role| roles.and_then(|roles| roles.first(role));
         let bad = census.first_bad_row.as_ref().map(|row| bad_rows(&census, row));
-        let notes = surveys.iter().flat_map(|survey| &survey.reasons).map(Doubt::message);
+        let notes = surveys.iter().flat_map(|survey| &survey.reasons).map(RowWarning::message);
         let notes = notes.chain(choice.reasons.clone()).chain(proposal.remarks.clone()).chain(bad);
         let found = json!({
             "config": path,
@@ -134,7 +134,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
     if !surveys.is_empty() {
         write!(out, "{}", table_of(&census))?;
     }
-    let in_words = |reason: &Doubt| match reason.advice {
+    let in_words = |reason: &RowWarning| match reason.advice {
         Some(_) if writes_sources => format!("{}; the source deals with them", reason.finding),
         _ => reason.message(),
     };
@@ -166,7 +166,7 @@ pub fn run(common: &Common, args: &InitArgs) -> Result<()> {
 }
 
 /// A stored query for each page that the data can fill.
-fn placements(census: &Census, choice: &EventChoice, surveys: &[TableSurvey]) -> Value {
+fn placements(census: &EventCensus, choice: &EventChoice, surveys: &[TableSurvey]) -> Value {
     let has_repeats = choice.blacklist.as_ref().is_some_and(|hidden| !hidden.contains(&choice.indicators[0]));
     let has_orders = census
         .kinds
@@ -201,7 +201,7 @@ fn is_folder_of_events(args: &InitArgs, config_folder: &Path, resources: &Resour
     Ok(Input::find(&args.files, &resources.temp_dir)?.iter().all(holds_events))
 }
 
-fn table_of(census: &Census) -> String {
+fn table_of(census: &EventCensus) -> String {
     let day = |time: Option<Millis>| time.map(|time| time::format(time)[..10].to_owned()).unwrap_or_default();
     let rows = census.kinds.iter().filter(|(_, kind)| kind.events > 0).map(|(name, kind)| {
         let figures = [kind.events, kind.users.len() as u64, kind.targets.len() as u64].map(count);
@@ -213,6 +213,6 @@ fn table_of(census: &Census) -> String {
         + &bad.unwrap_or_default()
 }
 
-fn bad_rows(census: &Census, first: &BadRow) -> String {
+fn bad_rows(census: &EventCensus, first: &BadRow) -> String {
     format!("{} bad rows; the first is line {}: {}", count(census.bad_rows), first.line, printable(&first.cause))
 }

@@ -1,7 +1,7 @@
 //! `trainer itemsimilarity`: Mahout's job of that name, on the stages of training.
 
-use super::Common;
-use crate::evaluation::scratch::Scratch;
+use super::ConfigArgs;
+use crate::evaluation::scratch::ScratchTrainer;
 use crate::work::events::Strictness;
 use crate::work::training::ModelSpec;
 use anyhow::Result;
@@ -9,12 +9,12 @@ use arrow::datatypes::Float64Type;
 use crossrec_base::{limits, refuse, require};
 use crossrec_events::{Event, Staging};
 use crossrec_import::input::Input;
-use crossrec_import::{self as import, BadRow, ReadOptions, Setting, Visitor};
+use crossrec_import::{self as import, BadRow, ReadOptions, ReadSetting, Visitor};
 use crossrec_kernel::names::Names;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::tables::{self, number_column, text_column};
-use crossrec_schemas::models::{CORRELATORS, StoredModel};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{CORRELATORS, StoredModel};
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use itertools::Itertools;
@@ -91,12 +91,12 @@ impl Preferences {
 }
 
 impl Visitor for Preferences {
-    fn events(&mut self, events: import::Events) -> Result<()> {
+    fn events(&mut self, events: import::EventBatch) -> Result<()> {
         let rows = crossrec_events::EventRows::new(&events.batch);
         (0..events.batch.num_rows()).try_for_each(|row| self.add(rows.event(row)?))
     }
 
-    fn doubt(&mut self, _: import::Doubt) {}
+    fn warning(&mut self, _: import::RowWarning) {}
 
     fn bad_row(&mut self, row: BadRow) -> Result<()> {
         refuse!("line {}: {}", row.line, row.cause)
@@ -105,7 +105,7 @@ impl Visitor for Preferences {
     fn note(&mut self, _: String) {}
 }
 
-pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &ItemSimilarityArgs) -> Result<()> {
     require!(args.threshold.is_none_or(f64::is_finite), "--threshold must be a number");
     let workspace = Workspace::create(&common.resources.resolve()?.temp_dir)?;
     let output = Store::open_argument(&args.output)?;
@@ -124,12 +124,12 @@ pub fn run(common: &Common, args: &ItemSimilarityArgs) -> Result<()> {
         Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
     let options = ReadOptions { time_format: Some("epoch".into()), ..ReadOptions::default() };
     for input in Input::find(std::slice::from_ref(&args.input), &workspace.path())? {
-        import::read(&input, &Setting::new(&options, Some(&config.params.reading)), &mut preferences)?;
+        import::read(&input, &ReadSetting::new(&options, Some(&config.params.reading)), &mut preferences)?;
     }
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
     preferences.staging.upload(&Store::open(&config.events_location)?, "preferences")?;
 
-    let scratch = Scratch::new(&common.resources, common.now, &config, workspace, Strictness::Strict)?;
+    let scratch = ScratchTrainer::new(&common.resources, common.now, &config, workspace, Strictness::Strict)?;
     let store = scratch.model_store()?;
     let built = scratch
         .build(&ModelSpec { mahout_job: Some(args.similarity_classname), ..ModelSpec::new(&config, "job", &store) })?;

@@ -21,15 +21,15 @@ use anyhow::Result;
 use crossrec_base::terminal;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::{ResourceArgs, Resources};
-use crossrec_schemas::configuration::{self, Config};
+use crossrec_schemas::config::{self, Config};
 use crossrec_store::scratch::Workspace;
 use std::path::PathBuf;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Common options")]
-pub struct Common {
+pub struct ConfigArgs {
     /// The engine's config
-    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = configuration::DEFAULT_FILE)]
+    #[arg(long, short = 'v', global = true, value_name = "FILE", default_value = config::DEFAULT_FILE)]
     pub config: PathBuf,
     /// The end of every time window, in ISO 8601 [default: the present]
     #[arg(long, global = true, value_name = "TIME", value_parser = crate::evaluation::parse_time)]
@@ -38,7 +38,7 @@ pub struct Common {
     pub resources: ResourceArgs,
 }
 
-impl Common {
+impl ConfigArgs {
     /// Loads the config, and prints its warnings.
     pub fn load_config(&self) -> Result<Config> {
         Config::load(&self.config).inspect(|config| terminal::warn(&config.warnings))

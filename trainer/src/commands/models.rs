@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use crossrec_base::bad_input;
-use crossrec_schemas::models::{REPORT, StoredModel, pointer};
+use crossrec_schemas::model::{REPORT, StoredModel, pointer};
 use crossrec_store::Store;
 
 pub fn list(models: &Store) -> Result<String> {

@@ -1,6 +1,6 @@
 //! `trainer outcomes`.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::{outcomes, reports};
 use anyhow::{Context, Result};
 use crossrec_base::terminal;
@@ -27,7 +27,7 @@ pub struct OutcomesArgs {
     report: PathBuf,
 }
 
-pub fn run(common: &Common, args: &OutcomesArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &OutcomesArgs) -> Result<()> {
     let config = common.load_config()?;
     let (resources, _workspace) = common.resources_in_workspace()?;
     let scope = outcomes::Scope { since: args.since, window: args.window, value: args.value.as_deref() };

@@ -1,17 +1,17 @@
 //! `trainer recommend`: the answer to a query for every user or every item, as Parquet.
 
-use super::Common;
-use super::batch::Batch;
+use super::ConfigArgs;
+use super::batch::BatchJob;
 use anyhow::{Context, Result};
 use arrow::array::{ArrayRef, Float64Array, Int32Array, RecordBatch, StringArray};
 use crossrec_base::json::{Count, Id};
 use crossrec_base::terminal::{self, count};
 use crossrec_base::{bad_input, require};
 use crossrec_ranker::live::State;
-use crossrec_schemas::answers::{ItemScore, Results};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::queries::Query;
-use crossrec_schemas::queries::placements::Resolved;
+use crossrec_schemas::answer::{ItemScore, Results};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::query::Query;
+use crossrec_schemas::query::placements::Resolved;
 use itertools::Itertools;
 use rayon::prelude::*;
 use serde_json::{Value, json};
@@ -46,9 +46,9 @@ pub struct RecommendArgs {
 }
 
 /// A column of JSON text that a query may ask for: its name, whether the query does, and its value for a result.
-type Extra = (&'static str, fn(&Query) -> bool, fn(&ItemScore) -> Option<Value>);
+type ExtraColumn = (&'static str, fn(&Query) -> bool, fn(&ItemScore) -> Option<Value>);
 
-const EXTRAS: [Extra; 4] = [
+const EXTRAS: [ExtraColumn; 4] = [
     ("properties", |query| query.with_properties.is_some(), |result| Some(json!(result.properties.as_ref()?))),
     ("because", |query| query.explain == Some(true), |result| Some(json!(result.because.as_ref()?))),
     ("factors", |query| query.explain == Some(true), |result| Some(json!(result.factors.as_ref()?))),
@@ -56,7 +56,7 @@ const EXTRAS: [Extra; 4] = [
 ];
 
 /// The extra columns that the request asks for under any of its placement's variants.
-fn extras(config: &Config, request: &Value, query: &Query) -> Result<Vec<Extra>> {
+fn extras(config: &Config, request: &Value, query: &Query) -> Result<Vec<ExtraColumn>> {
     let mut queries = vec![query.clone()];
     if let Some(placement) = query.placement.as_deref().map(|name| config.placements.get(name)).transpose()? {
         for variant in placement.variant_names() {
@@ -68,7 +68,7 @@ fn extras(config: &Config, request: &Value, query: &Query) -> Result<Vec<Extra>>
     Ok(EXTRAS.into_iter().filter(|extra| queries.iter().any(extra.1)).collect())
 }
 
-pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &RecommendArgs) -> Result<()> {
     let config = common.load_config()?;
     require!(!config.params.ranks_given_lists_only(), "only the `ur` algorithm recommends from the whole catalogue");
     let from_file = |file| std::fs::read(file).map_err(|error| bad_input!("cannot read --query {file}: {error}"));
@@ -78,7 +78,7 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
         config.placements.resolve(request.clone(), str::to_owned).context("--query")?;
     require!(query.iids.is_none(), "--query cannot hold iids");
     terminal::warn(warnings);
-    let batch = Batch::open(common, &config, &args.output, "recommendations.parquet")?;
+    let batch = BatchJob::open(common, &config, &args.output, "recommendations.parquet")?;
     let extras = extras(&config, &request, &query)?;
     let state: &State = &batch.live.read();
     let answer = |id: &str| {
@@ -107,9 +107,9 @@ pub fn run(common: &Common, args: &RecommendArgs) -> Result<()> {
             anyhow::Ok(writer.write(&table(args.subject, &extras, &ids.iter().zip(answers).collect_vec())?)?)
         })
     };
-    let catalog = &state.ranker.catalog;
+    let catalogue = &state.ranker.catalogue;
     match args.subject {
-        Subject::Items => answer_all(catalog.present().map(|item| catalog.id(item).to_owned()).sorted().collect())?,
+        Subject::Items => answer_all(catalogue.present().map(|item| catalogue.id(item).to_owned()).sorted().collect())?,
         Subject::Users => batch.each_user(state, true, answer_all)?,
     }
     terminal::warn(warnings);
@@ -129,7 +129,7 @@ fn results(state: &State, query: &Query, subject: Subject, now: i64) -> Result<(
     }
 }
 
-fn table(subject: Subject, extras: &[Extra], answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
+fn table(subject: Subject, extras: &[ExtraColumn], answers: &[(&String, Vec<ItemScore>)]) -> Result<RecordBatch> {
     let rows = answers
         .iter()
         .flat_map(|(id, results)| results.iter().zip(1..).map(move |(result, rank)| (id, rank, result)))
@@ -143,7 +143,7 @@ fn table(subject: Subject, extras: &[Extra], answers: &[(&String, Vec<ItemScore>
         ("item", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.2.item)))),
         ("score", Arc::new(Float64Array::from_iter_values(rows.iter().map(|row| row.2.score)))),
     ];
-    let extra = |&(name, _, value): &Extra| {
+    let extra = |&(name, _, value): &ExtraColumn| {
         (name, Arc::new(StringArray::from_iter(rows.iter().map(|row| Some(value(row.2)?.to_string())))) as ArrayRef)
     };
     crossrec_store::parquet::table(columns.into_iter().chain(extras.iter().map(extra)))

@@ -1,6 +1,6 @@
 //! `trainer sql`: read-only SQL over the events and the current model.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::stages::{EXTENSIONS, signals};
 use crate::work::events_table::{EventScan, Inventory};
 use crate::work::impressions_table::ImpressionScan;
@@ -13,10 +13,10 @@ use crossrec_base::{bad_input, require};
 use crossrec_dataflow::from_users_query;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::session::{self, runtime};
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
 use crossrec_events::{Listing, Skipped};
-use crossrec_schemas::models::StoredModel;
-use crossrec_schemas::models::second_stage::ITEM_STATISTICS;
+use crossrec_schemas::model::StoredModel;
+use crossrec_schemas::model::second_stage::ITEM_STATISTICS;
 use crossrec_store::parquet::ParquetFile;
 use crossrec_store::{FileInfo, Store};
 use datafusion::prelude::SessionContext;
@@ -56,7 +56,7 @@ struct ModelTable {
 impl TableSpec for ModelTable {
     const NAME: &str = "model";
 
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<BatchStream> {
         let spec = &job.spec;
         let store = Store::open(&spec.location)?;
         let files = spec.files[share(spec.files.len(), spec.partitions, partition)].to_vec();
@@ -87,7 +87,7 @@ fn model_tables() -> impl Iterator<Item = &'static str> {
         .chain(["factors", ITEM_STATISTICS])
 }
 
-pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &SqlArgs) -> Result<()> {
     let config = common.load_config()?;
     let (resources, workspace) = common.resources_in_workspace()?;
     let session = session::local(&EXTENSIONS, &resources, session::config_for_users())?;
@@ -146,7 +146,7 @@ pub fn run(common: &Common, args: &SqlArgs) -> Result<()> {
                     folder,
                 );
                 jobs.push(job.clone());
-                Table::of(&job, partitions, schema)
+                SqlTable::of(&job, partitions, schema)
             }
             _ => {
                 require!(

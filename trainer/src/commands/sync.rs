@@ -1,11 +1,11 @@
 //! `trainer sync`: brings the event store up to date with the config's sources.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::syncing::{SourceSync, SyncFlags};
 use anyhow::{Context, Result};
 use crossrec_base::error::{exit_status, printable, quoted, quoted_list};
 use crossrec_base::{require, time};
-use crossrec_schemas::configuration::{Config, Source};
+use crossrec_schemas::config::{Config, Source};
 use crossrec_store::Store;
 use itertools::Itertools;
 use std::io::{Write, stdout};
@@ -18,7 +18,7 @@ pub struct SyncArgs {
     flags: SyncFlags,
 }
 
-pub fn run(common: &Common, config: &Config, args: &SyncArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, config: &Config, args: &SyncArgs) -> Result<()> {
     require!(!config.sources.is_empty(), "the config has no sources; `trainer init --sources FILE` writes some");
     let is_chosen = |source: &&Source| args.name.as_ref().is_none_or(|name| *name == source.name);
     // A catalogue deletes the items that it lacks, so it must see this night's events.

@@ -1,23 +1,23 @@
 //! `trainer train`: from the event store to a published model.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::publish::Lease;
 use crate::reports::{self, drops, summary, warnings};
 use crate::stages::EXTENSIONS;
-use crate::work::events::{Events, Strictness};
+use crate::work::events::{EventFiles, Strictness};
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use crate::{pipeline, publish};
 use anyhow::{Result, bail, ensure};
 use crossrec_base::error::{BadFile, describe, is_bad_input};
 use crossrec_base::{bad_input, require, terminal};
 use crossrec_dataflow::cluster::supervisor::Supervisor;
-use crossrec_dataflow::held_files::Room;
+use crossrec_dataflow::held_files::MemoryForFiles;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::Resources;
 use crossrec_dataflow::runner::Runner;
 use crossrec_events::{Skipped, despite_compaction};
-use crossrec_schemas::configuration::{Config, RecsModel};
-use crossrec_schemas::models::{Manifest, REPORT, StoredModel, pointer};
+use crossrec_schemas::config::{Config, RecsModel};
+use crossrec_schemas::model::{Manifest, REPORT, StoredModel, pointer};
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use std::time::{Duration, Instant};
@@ -58,7 +58,7 @@ fn parse_drop(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("expected a share from 0 to 1, such as 0.2")
 }
 
-pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &TrainArgs) -> Result<()> {
     let config = common.load_config()?;
     if !config.sources.is_empty() && !args.no_sync {
         super::sync::run(common, &config, &Default::default())?;
@@ -67,7 +67,7 @@ pub fn run(common: &Common, args: &TrainArgs) -> Result<()> {
 }
 
 /// Trains on the store as it is. The model may have lost `erased_users` users on purpose.
-pub fn train_and_publish(common: &Common, config: &Config, args: &TrainArgs, erased_users: u64) -> Result<()> {
+pub fn train_and_publish(common: &ConfigArgs, config: &Config, args: &TrainArgs, erased_users: u64) -> Result<()> {
     let started = Instant::now();
     let mut resources = common.resources.resolve()?;
     let stall = Duration::from_secs(args.stall_timeout.unwrap_or(900).into());
@@ -95,7 +95,7 @@ pub fn train_and_publish(common: &Common, config: &Config, args: &TrainArgs, era
     summary::print(&outcome.model, &outcome.current, started.elapsed())
 }
 
-struct Outcome {
+struct TrainedModel {
     model: StoredModel,
     /// Another run's version, if that began later and finished sooner.
     current: String,
@@ -104,12 +104,12 @@ struct Outcome {
 fn train(
     config: &Config,
     skipped: Skipped,
-    common: &Common,
+    common: &ConfigArgs,
     args: &TrainArgs,
     erased_users: u64,
     mut resources: Resources,
     supervisor: Option<Supervisor>,
-) -> Result<Outcome> {
+) -> Result<TrainedModel> {
     // The version is fixed before the events are listed: a later version must have read all that this one does.
     let version = pointer::new_version();
     let models = &Store::open(&config.model_location)?;
@@ -124,9 +124,9 @@ fn train(
     };
     // An erasure that comes after the listing must find the lease, and wait for this run.
     let mut lease = Lease::take(models, &version, &workspace)?;
-    let events = Events::list(config, skipped, strictness)?;
+    let events = EventFiles::list(config, skipped, strictness)?;
     let work = if supervisor.is_some() { lease.cluster_work()? } else { workspace.store("work")? };
-    let _room = supervisor.is_none().then(|| Room::new(common.resources.spare_bytes()));
+    let _room = supervisor.is_none().then(|| MemoryForFiles::new(common.resources.spare_bytes()));
     let runner = Runner::new(&EXTENSIONS, resources, supervisor, work, Progress::default())?;
     let mut trainer = Trainer::new(runner, events, args.plan.unwrap_or_default(), common.now);
     trainer.trains_once = true;
@@ -152,7 +152,7 @@ fn train(
     if let Err(error) = publish::prune(models, &workspace, args.keep.unwrap_or(5).into(), replaced.as_deref()) {
         terminal::warn([format!("old models could not be removed, which the next run tries again: {error:#}")]);
     }
-    Ok(Outcome { model: built.model, current })
+    Ok(TrainedModel { model: built.model, current })
 }
 
 /// Stops for a model that is clearly worse than the current one. Returns a warning for each fall that the flags allow.

@@ -1,14 +1,14 @@
 //! `trainer tune`: chooses parameters on validation data, and reports on test data that the choice never saw.
 
-use super::Common;
+use super::ConfigArgs;
 use crate::evaluation::metrics::Metric;
 use crate::evaluation::trials::Trials;
-use crate::evaluation::tuning::{Candidate, Tuning, label, stage_order};
+use crate::evaluation::tuning::{ParameterSet, Tuning, label, stage_order};
 use crate::evaluation::{Depth, EvalArgs, SplitKind, grid};
 use crate::reports::{self, metrics_table, text_table};
 use anyhow::{Context, Result};
 use crossrec_base::terminal;
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use itertools::Itertools;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
@@ -35,7 +35,7 @@ pub struct TuneArgs {
     eval: EvalArgs,
 }
 
-pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
+pub fn run(common: &ConfigArgs, args: &TuneArgs) -> Result<()> {
     let config = common.load_config()?;
     let engines = grid::candidates(&config, &args.grid, &args.params)?;
     let mut trials = Trials::new(
@@ -65,7 +65,7 @@ pub fn run(common: &Common, args: &TuneArgs) -> Result<()> {
         terminal::inform(&format!("{:>4}/{}  {:.4}  {label}", scored.len() + 1, engines.len(), score.value));
         let seconds = started.elapsed().as_secs_f64();
         let stages = trials.latest_stages.clone();
-        scored.push((place, Candidate { parameters: overrides.clone(), label, score, seconds, stages }));
+        scored.push((place, ParameterSet { parameters: overrides.clone(), label, score, seconds, stages }));
     }
     // A tie goes to the config as it is, and then to the earlier candidate.
     scored.sort_by(|a, b| b.1.score.value.total_cmp(&a.1.score.value).then(a.0.cmp(&b.0)));

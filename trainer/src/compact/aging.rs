@@ -1,11 +1,11 @@
 //! Stops a compaction that would age out most of the events, since a wrong `eventWindow` is then the likelier cause.
 
 use super::plan::CompactionPlan;
-use super::rules::Rules;
+use super::rules::KeepRules;
 use anyhow::Result;
 use crossrec_base::terminal::count;
 use crossrec_base::time;
-use crossrec_events::{Column, EventRows, Reader, Wanted};
+use crossrec_events::{Column, EventReader, EventRows, Wanted};
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 
@@ -16,15 +16,19 @@ fn count_rows(
     is_counted: impl Fn(&EventRows, usize) -> bool,
 ) -> Result<u64> {
     let mut counted = 0;
-    Reader::new(store, files).each_batch(&[Column::Event, Column::Time, Column::Arrival], wanted, |rows, length| {
-        counted += (0..length).filter(|&row| is_counted(rows, row)).count() as u64;
-        Ok(())
-    })?;
+    EventReader::new(store, files).each_batch(
+        &[Column::Event, Column::Time, Column::Arrival],
+        wanted,
+        |rows, length| {
+            counted += (0..length).filter(|&row| is_counted(rows, row)).count() as u64;
+            Ok(())
+        },
+    )?;
     Ok(counted)
 }
 
 /// Says what would go, if the plan ages out over half of the usage events that we wrote.
-pub fn objection(store: &Store, plan: &CompactionPlan, rules: &Rules) -> Result<Option<String>> {
+pub fn objection(store: &Store, plan: &CompactionPlan, rules: &KeepRules) -> Result<Option<String>> {
     let Some(window_start) = rules.window_start else { return Ok(None) };
     let merges = plan.rewrites.iter().filter(|rewrite| !rewrite.in_place);
     let merged_files = merges.flat_map(|rewrite| rewrite.files.clone()).collect_vec();

@@ -1,6 +1,6 @@
 //! Reads the new files back before they count, and compares them with the old ones.
 
-use super::rules::{Removal, Rules, Selection, each_row};
+use super::rules::{KeepRules, KeptRows, Removal, each_row};
 use anyhow::{Result, anyhow, ensure};
 use arrow::buffer::BooleanBuffer;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -14,9 +14,9 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 pub fn require_same_meaning(
     store: &Store,
-    rules: &Rules,
+    rules: &KeepRules,
     old: &[EventFile],
-    selection: &Selection,
+    selection: &KeptRows,
     written: &[FileInfo],
     in_place: bool,
 ) -> Result<()> {
@@ -88,7 +88,7 @@ fn digest_of_cells(file: &EventFile, keep: Option<&BooleanBuffer>) -> Result<u64
 }
 
 /// A digest of what training and serving make of the files: the events that count, and each item's state.
-fn effect(rules: &Rules, files: &[EventFile]) -> Result<u128> {
+fn effect(rules: &KeepRules, files: &[EventFile]) -> Result<u128> {
     let counts = |rows: &EventRows, row: usize| {
         rows.name(row) != ERASE && rows.fault(row).is_none() && rules.reason_of_its_own(rows, row).is_none()
     };

@@ -1,9 +1,9 @@
 //! Merges the small files of impressions, and removes those that have aged out or whose user was deleted.
 
-use super::{Compaction, Outcome};
+use super::{Compaction, CompactionOutcome};
 use anyhow::Result;
 use crossrec_events::{Erasures, Skipped};
-use crossrec_schemas::impression_store::{self, Impression};
+use crossrec_schemas::impressions::{self, Impression};
 use crossrec_store::{FileInfo, Store, is_denied};
 
 /// A larger file is rewritten only if it loses rows.
@@ -12,13 +12,18 @@ const SMALL_FILE_BYTES: u64 = 1 << 20;
 const GATHERED_BYTES: u64 = 64 << 20;
 
 impl Compaction<'_> {
-    pub(super) fn compact_impressions(&self, erasures: &Erasures, writes: bool, outcome: &mut Outcome) -> Result<()> {
+    pub(super) fn compact_impressions(
+        &self,
+        erasures: &Erasures,
+        writes: bool,
+        outcome: &mut CompactionOutcome,
+    ) -> Result<()> {
         let store = Store::open(&self.config.impressions_location)?;
         let reading = &self.config.params.reading;
         // Keys that were cut for the folders in the config may not open one that it has no use for.
         let is_unused = self.config.placements.0.is_empty()
             && self.config.document.get("storage").is_none_or(|storage| storage["impressions"].is_null());
-        let files = match impression_store::list(&store) {
+        let files = match impressions::list(&store) {
             Err(error) if is_unused && is_denied(&error) => return Ok(()),
             files => files?,
         };
@@ -32,7 +37,7 @@ impl Compaction<'_> {
             kept.sort_by(|a, b| a.request_id.cmp(&b.request_id));
             kept.dedup_by(|a, b| a.request_id == b.request_id);
             if writes && !kept.is_empty() {
-                impression_store::write(&store, kept)?;
+                impressions::write(&store, kept)?;
             }
             kept.clear();
             let old = std::mem::take(old);
@@ -43,7 +48,7 @@ impl Compaction<'_> {
             if !is_merged && erasures.is_empty() && reading.window.is_none() {
                 continue;
             }
-            let read = impression_store::read(&store, file).and_then(|parts| parts.collect::<Result<Vec<_>>>());
+            let read = impressions::read(&store, file).and_then(|parts| parts.collect::<Result<Vec<_>>>());
             let Some(mut shown) = skipped.pass_over(read)?.map(|parts| parts.concat()) else { continue };
             let removed = shown.extract_if(.., |shown| !shown.stands(erasures, reading, self.now)).count() as u64;
             if is_merged || removed > 0 {

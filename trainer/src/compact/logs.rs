@@ -1,6 +1,6 @@
 //! Servers' logs hold accepted events too, and an erasure must reach those.
 
-use super::rules::Rules;
+use super::rules::KeepRules;
 use anyhow::Result;
 use crossrec_base::time;
 use crossrec_events::log::{self, LIVE_FOLDER, Segment};
@@ -38,7 +38,7 @@ pub fn write_out_copied_log(store: &Store, temp_dir: &Path) -> Result<()> {
 }
 
 /// Returns a warning if a running server does not write such events out.
-pub fn wait_for_erased_events(folders: &[PathBuf], rules: &Rules) -> Result<Option<String>> {
+pub fn wait_for_erased_events(folders: &[PathBuf], rules: &KeepRules) -> Result<Option<String>> {
     let started = Instant::now();
     let is_erased = |event: &Event| event.event != ERASE && !rules.erasures.stands(event, rules.reading);
     if !rules.erasures.is_empty() {

@@ -1,6 +1,6 @@
 //! Finds the rows that a compaction removes because of another owner's, since that import can then not be undone.
 
-use super::rules::{Removal, Rules, Selection, likeness};
+use super::rules::{KeepRules, KeptRows, Removal, likeness};
 use crate::importing::records::Loss;
 use crate::importing::spans::Spans;
 use anyhow::Result;
@@ -15,14 +15,14 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 /// Which imports have had a part in the deletions. Both are looked up by a deletion's arrival.
 #[derive(Default)]
-pub struct Causes {
+pub struct DeletionCauses {
     deleting: Spans,
     /// The imports whose merges have carried a deletion to another id.
     carrying: Spans,
 }
 
 /// The ids of a row that a user's deletion has removed, each with the arrival of that deletion.
-fn deletions_of<'a>(rows: &EventRows<'a>, row: usize, rules: &Rules) -> Vec<(&'a str, i64)> {
+fn deletions_of<'a>(rows: &EventRows<'a>, row: usize, rules: &KeepRules) -> Vec<(&'a str, i64)> {
     let is_merge = rows.name(row) == MERGE;
     let entity_type = if is_merge { "user" } else { rows.entity_type(row) };
     let columns = if is_merge { &[Column::EntityId, Column::TargetId][..] } else { &[Column::EntityId] };
@@ -35,7 +35,7 @@ fn deletions_of<'a>(rows: &EventRows<'a>, row: usize, rules: &Rules) -> Vec<(&'a
 }
 
 /// What a row has in common with those that it may make needless, each with the reason for their removal.
-fn shared_keys(rows: &EventRows, row: usize, rules: &Rules, is_kept: bool) -> Vec<(u128, Removal)> {
+fn shared_keys(rows: &EventRows, row: usize, rules: &KeepRules, is_kept: bool) -> Vec<(u128, Removal)> {
     let reading = rules.reading;
     let mut keys = Vec::new();
     if let Some(identity) = Identity::of_row(rows, row) {
@@ -74,7 +74,7 @@ fn note(losses: &mut BTreeSet<Loss>, cause: &Owner, sufferer: &Owner, reason: Re
 /// Calls `visit` with each row, its owner, and whether it stays.
 fn each_selected_row(
     files: &[EventFile],
-    selection: &Selection,
+    selection: &KeptRows,
     mut visit: impl FnMut(&EventRows, usize, &Owner, bool),
 ) -> Result<()> {
     files.iter().zip(&selection.keep).try_for_each(|(file, keep)| {
@@ -86,8 +86,8 @@ fn each_selected_row(
     })
 }
 
-impl Causes {
-    pub fn read(store: &Store, files: &[FileInfo], rules: &Rules) -> Result<Self> {
+impl DeletionCauses {
+    pub fn read(store: &Store, files: &[FileInfo], rules: &KeepRules) -> Result<Self> {
         let mut causes = Self::default();
         for (_, file) in open_each(store, if rules.erasures.is_empty() { &[] } else { files }) {
             Skipped::default().each_row_of(file, Wanted::Special, |rows, row, owner| {
@@ -111,8 +111,8 @@ impl Causes {
     pub fn find_losses(
         &self,
         files: &[EventFile],
-        selection: &Selection,
-        rules: &Rules,
+        selection: &KeptRows,
+        rules: &KeepRules,
         losses: &mut BTreeSet<Loss>,
     ) -> Result<()> {
         if selection.removed.0.keys().all(|reason| *reason == Removal::TooOld) {

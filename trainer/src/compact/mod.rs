@@ -7,6 +7,7 @@ mod aging;
 mod check;
 mod filter_in_place;
 mod impressions;
+mod lock;
 mod logs;
 mod losses;
 mod old_imports;
@@ -14,7 +15,6 @@ mod plan;
 mod rules;
 #[cfg(test)]
 mod tests;
-mod turn;
 mod undo;
 
 pub use plan::Rewrite;
@@ -32,15 +32,15 @@ use crossrec_events::{
     Column, Erasures, Event, EventFile, EventRows, Ledger, Listing, Owner, RunKind, Staging, Wanted,
     despite_compaction, open_each,
 };
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
-use losses::Causes;
+use lock::CompactionLock;
+use losses::DeletionCauses;
 use plan::CompactionPlan;
-use rules::{Rules, Selection};
+use rules::{KeepRules, KeptRows};
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use turn::Turn;
 
 /// After this long, an abandoned run is surely not writing any more.
 const ABANDONED_FOR: i64 = 7 * DAY;
@@ -54,7 +54,7 @@ pub struct Compaction<'a> {
 }
 
 #[derive(Default)]
-pub struct Outcome {
+pub struct CompactionOutcome {
     pub rewrites: Vec<Rewrite>,
     /// Each new file, with the oldest model that had read all its events.
     pub written: Vec<(FileInfo, Option<String>)>,
@@ -67,7 +67,7 @@ pub struct Outcome {
 }
 
 impl Compaction<'_> {
-    fn rules(&self, listing: &Listing) -> Result<Rules<'_>> {
+    fn rules(&self, listing: &Listing) -> Result<KeepRules<'_>> {
         listing.require_plain_store(&self.store)?;
         let reading = &self.config.params.reading;
         let erasures = crate::work::erasures::read_with(
@@ -77,16 +77,16 @@ impl Compaction<'_> {
             reading,
             self.resources,
         )?;
-        Ok(Rules::new(reading, erasures, self.now, self.resources.memory * 3 / 4))
+        Ok(KeepRules::new(reading, erasures, self.now, self.resources.memory * 3 / 4))
     }
 
     /// What [`Compaction::run`] would do. Writes nothing.
-    pub fn foresee(&self, is_forced: bool) -> Result<Outcome> {
+    pub fn foresee(&self, is_forced: bool) -> Result<CompactionOutcome> {
         despite_compaction(|| {
             let listing = Listing::read(&self.store)?;
             let rules = self.rules(&listing)?;
             let plan = CompactionPlan::new(self.config, &self.store, &listing, &rules)?;
-            let mut outcome = Outcome::default();
+            let mut outcome = CompactionOutcome::default();
             if !is_forced {
                 outcome.warnings.extend(aging::objection(&self.store, &plan, &rules)?);
             }
@@ -95,14 +95,14 @@ impl Compaction<'_> {
             }
             self.compact_impressions(&rules.erasures, false, &mut outcome)?;
             outcome.warnings.extend(plan.warnings);
-            Ok(Outcome { rewrites: plan.rewrites, ..outcome })
+            Ok(CompactionOutcome { rewrites: plan.rewrites, ..outcome })
         })
     }
 
     /// With `is_forced`, it may age out any share of the events.
-    pub fn run(&self, is_forced: bool) -> Result<Outcome> {
+    pub fn run(&self, is_forced: bool) -> Result<CompactionOutcome> {
         Listing::read(&self.store)?.require_plain_store(&self.store)?;
-        let _turn = Turn::wait_for(&self.store)?;
+        let _turn = CompactionLock::wait_for(&self.store)?;
         Ledger::clear_up(&self.store, |_, started| self.is_over(started))?;
         logs::write_out_orphans(&self.store, &self.log_folders)?;
         if self.store.is_remote() {
@@ -122,7 +122,7 @@ impl Compaction<'_> {
         if !is_forced && let Some(objection) = aging::objection(&self.store, &plan, &rules)? {
             refuse!("{objection}");
         }
-        let mut outcome = Outcome { waiting_log, ..Outcome::default() };
+        let mut outcome = CompactionOutcome { waiting_log, ..CompactionOutcome::default() };
         if !plan.rewrites.is_empty() {
             // What the removed markers have decided is written down first, since a file that keeps its name changes at once.
             let in_place = self.commit_merges(&plan, &listing, &rules, &mut outcome)?;
@@ -131,7 +131,7 @@ impl Compaction<'_> {
         outcome.warnings.extend(plan.notes.save(&self.store));
         self.compact_impressions(&rules.erasures, true, &mut outcome)?;
         outcome.warnings.extend(plan.warnings);
-        Ok(Outcome { rewrites: plan.rewrites, ..outcome })
+        Ok(CompactionOutcome { rewrites: plan.rewrites, ..outcome })
     }
 
     /// Whether an abandoned run that began at this time has surely stopped writing.
@@ -144,12 +144,12 @@ impl Compaction<'_> {
         &self,
         plan: &'p CompactionPlan,
         listing: &Listing,
-        rules: &Rules,
-        outcome: &mut Outcome,
-    ) -> Result<Vec<(&'p Rewrite, Selection)>> {
+        rules: &KeepRules,
+        outcome: &mut CompactionOutcome,
+    ) -> Result<Vec<(&'p Rewrite, KeptRows)>> {
         let mut in_place = Vec::new();
         Ledger::transact(&self.store, RunKind::Compaction, |run| {
-            let causes = Causes::read(&self.store, &listing.files, rules)?;
+            let causes = DeletionCauses::read(&self.store, &listing.files, rules)?;
             let mut losses = BTreeSet::new();
             let mut removes_markers = false;
             for (number, rewrite) in plan.rewrites.iter().enumerate() {
@@ -184,7 +184,12 @@ impl Compaction<'_> {
     }
 
     /// Replaces each file by a checked copy that lacks the deleted rows.
-    fn erase_in_place(&self, files: &[(&Rewrite, Selection)], rules: &Rules, outcome: &mut Outcome) -> Result<()> {
+    fn erase_in_place(
+        &self,
+        files: &[(&Rewrite, KeptRows)],
+        rules: &KeepRules,
+        outcome: &mut CompactionOutcome,
+    ) -> Result<()> {
         if files.is_empty() {
             return Ok(());
         }

@@ -9,14 +9,14 @@ use foldhash::HashMap;
 use std::collections::BTreeSet;
 
 /// The rows that one import says it has brought.
-struct Claim<'a> {
+struct ClaimedRows<'a> {
     record: &'a Record,
     /// The sorted hashes of the rows that brought their own ids.
     hashes: Vec<u64>,
     rows_found: u64,
 }
 
-impl<'a> Claim<'a> {
+impl<'a> ClaimedRows<'a> {
     fn read(store: &Store, record: &'a Record) -> Result<Self> {
         let content = if_found(store.get(&record.path_of_hashes()))?.unwrap_or_default();
         let mut hashes: Vec<u64> = content.chunks_exact(8).map(bytemuck::pod_read_unaligned).collect();
@@ -34,8 +34,8 @@ impl<'a> Claim<'a> {
 }
 
 pub struct OldImport<'a> {
-    own: Claim<'a>,
-    others: Vec<Claim<'a>>,
+    own: ClaimedRows<'a>,
+    others: Vec<ClaimedRows<'a>>,
     /// The rows of these owners belong to newer imports.
     known_owners: BTreeSet<Owner>,
     /// Overlapping exports hold the very same rows. This counts those that were left to the other imports.
@@ -46,8 +46,8 @@ impl<'a> OldImport<'a> {
     pub fn new(store: &Store, record: &'a Record, all: &'a [Record]) -> Result<Self> {
         let others = all.iter().filter(|other| other.owner().is_none() && other.id() != record.id());
         Ok(Self {
-            own: Claim::read(store, record)?,
-            others: others.map(|other| Claim::read(store, other)).collect::<Result<_>>()?,
+            own: ClaimedRows::read(store, record)?,
+            others: others.map(|other| ClaimedRows::read(store, other)).collect::<Result<_>>()?,
             known_owners: all.iter().filter_map(Record::owner).chain([Owner::Nobody]).collect(),
             left_to_others: HashMap::default(),
         })
@@ -74,7 +74,7 @@ impl<'a> OldImport<'a> {
 
     /// After all rows were seen: a later import that lacks rows, which may have been copies of this one's.
     pub fn later_import_that_lacks_rows(&self) -> Option<&Record> {
-        let lacks_rows = |other: &&Claim| {
+        let lacks_rows = |other: &&ClaimedRows| {
             !other.hashes.is_empty()
                 && other.record.time > self.own.record.time
                 && Some(other.rows_found) < other.record.events

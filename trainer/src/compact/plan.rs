@@ -1,12 +1,12 @@
 //! Which files a compaction rewrites, and with which others.
 
-use super::rules::{Removal, Rules};
+use super::rules::{KeepRules, Removal};
 use anyhow::Result;
 use crossrec_base::error::describe;
 use crossrec_base::time::{DAY, Millis};
 use crossrec_events::{EventFile, Listing, Skipped, open_each};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::{Manifest, StoredModel, pointer};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::{Manifest, StoredModel, pointer};
 use crossrec_store::{FileInfo, Store, if_found};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -58,7 +58,7 @@ pub struct CompactionPlan {
     pub warnings: Vec<String>,
 }
 
-struct Candidate {
+struct PlannedFile {
     info: FileInfo,
     memory: u64,
     /// A file without reasons would only be merged.
@@ -73,7 +73,7 @@ fn models(config: &Config) -> Vec<Manifest> {
 }
 
 impl CompactionPlan {
-    pub fn new(config: &Config, store: &Store, listing: &Listing, rules: &Rules) -> Result<Self> {
+    pub fn new(config: &Config, store: &Store, listing: &Listing, rules: &KeepRules) -> Result<Self> {
         let earlier: Notes =
             if_found(store.get(NOTES))?.and_then(|notes| serde_json::from_slice(&notes).ok()).unwrap_or_default();
         let settings = xxh3_64(&serde_json::to_vec(rules.reading)?);
@@ -85,7 +85,7 @@ impl CompactionPlan {
         let mut rewrites = Vec::new();
         let mut our_files = Vec::new();
         // What each model has read stays apart from the rest, so that no server has to read it again, even after a rollback.
-        let mut mergeable: BTreeMap<Option<String>, Vec<Candidate>> = BTreeMap::new();
+        let mut mergeable: BTreeMap<Option<String>, Vec<PlannedFile>> = BTreeMap::new();
         for (info, file) in open_each(store, &listing.files) {
             let Some(file) = skipped.pass_over(file)?.map(EventFile::lenient) else { continue };
             let known = noted.get(info).copied();
@@ -99,7 +99,7 @@ impl CompactionPlan {
             }
             let has_read = |model: &&Manifest| model.covers(info, listing) || model.covers_content(&file);
             let read_by = models.iter().find(has_read).map(|model| model.version.clone());
-            let candidate = Candidate {
+            let candidate = PlannedFile {
                 info: info.clone(),
                 memory: rules.bytes_for(&file) + info.size.min(128 << 10) + OPEN_FILE_BYTES,
                 reasons,
@@ -131,7 +131,7 @@ impl CompactionPlan {
 fn inspect(
     file: &EventFile,
     info: &FileInfo,
-    rules: &Rules,
+    rules: &KeepRules,
     known: Option<Option<Millis>>,
     has_same_erasures: bool,
 ) -> Result<(Vec<String>, Option<Millis>)> {
@@ -159,18 +159,18 @@ fn inspect(
 }
 
 /// Groups that fit in memory, of files that are worth merging.
-fn groups(mut candidates: Vec<Candidate>, memory: u64) -> Vec<Vec<Candidate>> {
+fn groups(mut candidates: Vec<PlannedFile>, memory: u64) -> Vec<Vec<PlannedFile>> {
     // Otherwise every hourly run would rewrite the sum of all the earlier ones.
     candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.info.size));
     let mut rest: u64 = candidates.iter().map(|candidate| candidate.info.size).sum();
     let mut merging = false;
-    candidates.retain(|Candidate { info, reasons, .. }| {
+    candidates.retain(|PlannedFile { info, reasons, .. }| {
         rest -= info.size;
         merging |= info.size <= TINY_FILE_BYTES.max(2 * rest) && info.size < SMALL_FILE_BYTES;
         merging || !reasons.is_empty()
     });
     candidates.sort_by(|a, b| (a.info.modified, &a.info.path).cmp(&(b.info.modified, &b.info.path)));
-    let mut groups = Vec::<Vec<Candidate>>::new();
+    let mut groups = Vec::<Vec<PlannedFile>>::new();
     let mut used = 0;
     for candidate in candidates {
         used += candidate.memory;
@@ -186,8 +186,8 @@ fn groups(mut candidates: Vec<Candidate>, memory: u64) -> Vec<Vec<Candidate>> {
     groups
 }
 
-fn rewrite_of(group: &[Candidate], in_place: bool, read_by: &Option<String>) -> Rewrite {
-    let reason = |candidate: &Candidate| match candidate.reasons[..] {
+fn rewrite_of(group: &[PlannedFile], in_place: bool, read_by: &Option<String>) -> Rewrite {
+    let reason = |candidate: &PlannedFile| match candidate.reasons[..] {
         [] => "it is small".to_owned(),
         ref reasons => format!("it has events: {}", reasons.join(", ")),
     };
@@ -205,13 +205,13 @@ mod tests {
 
     const MEGABYTE: u64 = 1 << 20;
 
-    fn file(name: &str, size: u64, reasons: &[&str]) -> Candidate {
+    fn file(name: &str, size: u64, reasons: &[&str]) -> PlannedFile {
         let info = FileInfo { path: name.into(), size, modified: 0 };
-        Candidate { info, memory: size, reasons: reasons.iter().map(ToString::to_string).collect() }
+        PlannedFile { info, memory: size, reasons: reasons.iter().map(ToString::to_string).collect() }
     }
 
-    fn grouped(files: Vec<Candidate>, memory: u64) -> Vec<String> {
-        let names = |group: Vec<Candidate>| group.into_iter().map(|file| file.info.path).join(" ");
+    fn grouped(files: Vec<PlannedFile>, memory: u64) -> Vec<String> {
+        let names = |group: Vec<PlannedFile>| group.into_iter().map(|file| file.info.path).join(" ");
         groups(files, memory).into_iter().map(names).collect()
     }
 

@@ -59,7 +59,7 @@ impl Removed {
 }
 
 /// The markers of deleted users and events stay: an older model, or an event that arrives late, needs them.
-pub struct Rules<'a> {
+pub struct KeepRules<'a> {
     pub reading: &'a Reading,
     pub erasures: Erasures,
     pub window_start: Option<Millis>,
@@ -68,7 +68,7 @@ pub struct Rules<'a> {
 }
 
 #[derive(Default)]
-pub struct Selection {
+pub struct KeptRows {
     /// Whether each row of each file stays.
     pub keep: Vec<BooleanBuffer>,
     pub removed: Removed,
@@ -80,7 +80,7 @@ pub struct Selection {
 
 /// What is known of the rows that make others needless. Every reader passes over a needless row, so it may also stay.
 #[derive(Default)]
-struct Superseding {
+struct NeedlessRows {
     copies: Copies,
     /// `removeDuplicates` keeps the newest of each set of usage events that differ only in time and id.
     newest: HashMap<u128, Stamp>,
@@ -104,7 +104,7 @@ pub fn each_row(file: &EventFile, wanted: Wanted, mut visit: impl FnMut(&EventRo
     })
 }
 
-impl<'a> Rules<'a> {
+impl<'a> KeepRules<'a> {
     pub fn new(reading: &'a Reading, erasures: Erasures, now: Millis, memory: u64) -> Self {
         let window_start = reading.window.map(|duration| now - duration);
         Self { reading, erasures, window_start, memory: memory.min(MOST_ROWS_COMPARED * BYTES_PER_ROW) }
@@ -145,8 +145,8 @@ impl<'a> Rules<'a> {
         rows.name(row) != ERASE && rows.fault(row).is_none() && self.reason_of_its_own(rows, row).is_none()
     }
 
-    fn others(&self, files: &[EventFile]) -> Result<Superseding> {
-        let mut others = Superseding::default();
+    fn others(&self, files: &[EventFile]) -> Result<NeedlessRows> {
+        let mut others = NeedlessRows::default();
         let reading = self.reading;
         for file in files.iter().filter(|file| file.has(Column::Id)) {
             each_row(file, Wanted::All, |rows, row| {
@@ -181,10 +181,10 @@ impl<'a> Rules<'a> {
         Ok(others)
     }
 
-    fn reason_among(&self, others: &mut Superseding, rows: &EventRows, row: usize) -> Option<Removal> {
+    fn reason_among(&self, others: &mut NeedlessRows, rows: &EventRows, row: usize) -> Option<Removal> {
         let name = rows.name(row);
         let stamp = rows.stamp(row);
-        let is_overwritten = |others: &Superseding| {
+        let is_overwritten = |others: &NeedlessRows| {
             let state = rows.text(Column::EntityId, row).and_then(|item| others.states.get(item));
             self.reading.is_item_type(rows.entity_type(row))
                 && state.is_some_and(|state| !state.depends_on(stamp))
@@ -208,11 +208,11 @@ impl<'a> Rules<'a> {
     /// With `compare`, the files' rows are also compared with each other, if memory allows.
     ///
     /// Another tool's file loses only what was deleted. Readers pass over the rest that would go from one of ours.
-    pub fn select(&self, files: &[EventFile], compare: bool) -> Result<Selection> {
+    pub fn select(&self, files: &[EventFile], compare: bool) -> Result<KeptRows> {
         let are_ours = files.iter().all(EventFile::is_ours);
         let fits = files.iter().map(|file| self.bytes_for(file)).sum::<u64>() <= self.memory;
         let mut others = if compare && fits && are_ours { Some(self.others(files)?) } else { None };
-        let mut selection = Selection::default();
+        let mut selection = KeptRows::default();
         for file in files {
             let mut keep = BooleanBufferBuilder::new(0);
             each_row(file, Wanted::All, |rows, row| {

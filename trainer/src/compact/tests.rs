@@ -1,10 +1,10 @@
 //! Which rows go from small files, and that the check notices when too much has gone.
 
 use super::check::require_same_meaning;
-use super::rules::{Removal, Rules, Selection};
+use super::rules::{KeepRules, KeptRows, Removal};
 use crossrec_base::time::{DAY, Millis};
 use crossrec_events::{Erasures, Event, EventFile, Reading, Staging};
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::{FileInfo, Store};
 use serde_json::{Value, json};
 
@@ -36,10 +36,10 @@ impl TestStore {
         paths.iter().map(|path| self.store.head(path).unwrap()).collect()
     }
 
-    fn select(&self, events: &[Event]) -> (Rules<'_>, Vec<EventFile>, Selection) {
+    fn select(&self, events: &[Event]) -> (KeepRules<'_>, Vec<EventFile>, KeptRows) {
         let files = self.write("old", events);
         let erasures = Erasures::read(&self.store, &files, &self.reading).unwrap();
-        let rules = Rules::new(&self.reading, erasures, NOW, u64::MAX);
+        let rules = KeepRules::new(&self.reading, erasures, NOW, u64::MAX);
         let files = super::open(&self.store, &files).unwrap();
         let selection = rules.select(&files, true).unwrap();
         (rules, files, selection)

@@ -1,7 +1,7 @@
 //! Takes an import back, so that the store is as if it had never been made. Where that cannot be, it refuses.
 
+use super::lock::CompactionLock;
 use super::old_imports::OldImport;
-use super::turn::Turn;
 use super::{Compaction, open};
 use crate::importing::records::{Loss, Record};
 use anyhow::Result;
@@ -10,7 +10,7 @@ use arrow::buffer::BooleanBuffer;
 use crossrec_base::error::quoted;
 use crossrec_base::{bad_input, refuse, time};
 use crossrec_events::{
-    Column, DELETE, ERASE, Erasures, Event, EventRows, Identity, Ledger, Listing, MERGE, Owner, Reader, RunKind,
+    Column, DELETE, ERASE, Erasures, Event, EventReader, EventRows, Identity, Ledger, Listing, MERGE, Owner, RunKind,
     Wanted, news, open_each, resent,
 };
 use crossrec_store::FileInfo;
@@ -22,7 +22,7 @@ const MOST_REFRESHED: usize = 20_000;
 
 /// The rows of the import that go.
 #[derive(Default)]
-struct Found {
+struct UndoneRows {
     /// The files that hold some, each with the rows that stay.
     files: Vec<(FileInfo, BooleanBuffer)>,
     rows: u64,
@@ -42,7 +42,7 @@ struct Found {
 impl Compaction<'_> {
     /// Returns the number of rows that went.
     pub fn undo(&self, id: &str) -> Result<u64> {
-        let _turn = Turn::wait_for(&self.store)?;
+        let _turn = CompactionLock::wait_for(&self.store)?;
         let records = Record::all(&self.store)?;
         let record = records.iter().find(|record| record.id() == id);
         let record = record
@@ -82,7 +82,7 @@ impl Compaction<'_> {
             }
             Ok(())
         };
-        Reader::new(&self.store, files).each_event(
+        EventReader::new(&self.store, files).each_event(
             Wanted::Equal(Column::Event, ERASE),
             |rows, row| rows.name(row) == ERASE,
             &mut add,
@@ -97,9 +97,9 @@ impl Compaction<'_> {
         mut old: Option<&mut OldImport>,
         receipts: &HashMap<String, i64>,
         erasures: &Erasures,
-    ) -> Result<Found> {
+    ) -> Result<UndoneRows> {
         let reading = &self.config.params.reading;
-        let mut found = Found::default();
+        let mut found = UndoneRows::default();
         let mut still_refused = Vec::new();
         let was_sent_too = |rows: &EventRows, row: usize| {
             let Some(identity) = Identity::of_row(rows, row) else { return false };
@@ -174,7 +174,7 @@ impl Compaction<'_> {
         record: &Record,
         all: &[Record],
         old: Option<&OldImport>,
-        found: &Found,
+        found: &UndoneRows,
     ) -> Result<Option<String>> {
         let relies_on_it = |later: &&Record| match later.owner() {
             Some(_) => !later.relies_on.is_disjoint(&found.owners),
@@ -218,7 +218,7 @@ impl Compaction<'_> {
     }
 
     /// Adds the rows that state what the import's own markers have decided to those that go.
-    fn drop_decisions(&self, files: &[FileInfo], found: &mut Found) -> Result<()> {
+    fn drop_decisions(&self, files: &[FileInfo], found: &mut UndoneRows) -> Result<()> {
         let is_compacted = |file: &&FileInfo| RunKind::of(&file.path) == Some(RunKind::Compaction);
         let has_decided = !found.refusals.is_empty() || !found.deletions.is_empty();
         if has_decided {
@@ -248,7 +248,7 @@ impl Compaction<'_> {
         Ok(())
     }
 
-    fn commit(&self, record: &Record, found: &Found, erasures: &Erasures) -> Result<()> {
+    fn commit(&self, record: &Record, found: &UndoneRows, erasures: &Erasures) -> Result<()> {
         let own = record.owner();
         Ledger::transact(&self.store, RunKind::Compaction, |run| {
             for (number, (info, keep)) in found.files.iter().enumerate() {

@@ -3,7 +3,7 @@
 use crate::importing::BAD_ROWS_FOLDER;
 use crate::syncing::options::SourceOptions;
 use anyhow::{Context, Result};
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::{Store, if_found};
 
 /// Removes the bad rows that hold one of the ids, and returns their number.

@@ -5,14 +5,14 @@ use anyhow::{Context, Result};
 use crossrec_base::time;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::log::{self, Segment};
-use crossrec_events::{Column, DELETE, Event, Listing, Reader, Reading, USER, Wanted, despite_compaction};
+use crossrec_events::{Column, DELETE, Event, EventReader, Listing, Reading, USER, Wanted, despite_compaction};
 use crossrec_store::Store;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 /// The persons who are to be erased.
 #[derive(Default)]
-pub struct Persons {
+pub struct PersonsToErase {
     /// The given ids, and those that were merged with them.
     pub ids: Vec<String>,
     /// The given ids of which neither the store nor a log holds anything.
@@ -23,13 +23,13 @@ pub struct Persons {
 
 /// What the rows say about the wanted ids.
 #[derive(Default)]
-struct Sightings {
+struct IdSightings {
     /// The types that usage events have anywhere in the store. A `$set` of such a type describes a user.
     acting_types: BTreeSet<String>,
     types_by_id: BTreeMap<String, BTreeSet<String>>,
 }
 
-impl Sightings {
+impl IdSightings {
     fn note(&mut self, name: &str, entity_type: &str, id: &str) {
         if !name.starts_with('$') && !self.acting_types.contains(entity_type) {
             self.acting_types.insert(entity_type.to_owned());
@@ -42,7 +42,7 @@ impl Sightings {
     }
 }
 
-impl Persons {
+impl PersonsToErase {
     pub fn find(
         given: &[String],
         store: &Store,
@@ -59,14 +59,14 @@ impl Persons {
             let listing = Listing::read(store)?;
             listing.require_plain_store(store)?;
             let merges = erasures::read_with(&logged, store, &listing.files, reading, resources)?;
-            let ids_of = |id: &String| [&merges.all_ids(id)[..], std::slice::from_ref(id)].concat();
-            let types_by_id = given.iter().flat_map(ids_of).map(|id| (id, BTreeSet::new())).collect();
-            let mut seen = Sightings { types_by_id, ..Sightings::default() };
+            let with_aliases = |id: &String| [&merges.ids_of(id)[..], std::slice::from_ref(id)].concat();
+            let types_by_id = given.iter().flat_map(with_aliases).map(|id| (id, BTreeSet::new())).collect();
+            let mut seen = IdSightings { types_by_id, ..IdSightings::default() };
             for event in logged.iter() {
                 seen.note(&event.event, &event.entity_type, &event.entity_id);
             }
             let columns = [Column::Event, Column::EntityType, Column::EntityId];
-            Reader::new(store, &listing.files).each_batch(&columns, Wanted::All, |rows, length| {
+            EventReader::new(store, &listing.files).each_batch(&columns, Wanted::All, |rows, length| {
                 for row in 0..length {
                     let id = rows.text(Column::EntityId, row).unwrap_or_default();
                     seen.note(rows.name(row), rows.entity_type(row), id);
@@ -80,7 +80,7 @@ impl Persons {
             let mut persons = Self::default();
             for (id, types) in &seen.types_by_id {
                 persons.ids.push(id.clone());
-                if !types.iter().any(|name| is_person(&name)) && merges.all_ids(id).is_empty() {
+                if !types.iter().any(|name| is_person(&name)) && merges.ids_of(id).is_empty() {
                     persons.unknown.push(id.clone());
                 }
                 let others = types.iter().filter(is_person).filter(|name| !reading.is_user_type(name));

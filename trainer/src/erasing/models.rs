@@ -4,7 +4,7 @@ use crate::publish;
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::terminal;
-use crossrec_schemas::models::{StoredModel, history, pointer};
+use crossrec_schemas::model::{StoredModel, history, pointer};
 use crossrec_store::scratch::Workspace;
 use crossrec_store::{Store, is_unreachable};
 use std::time::Duration;
@@ -43,7 +43,7 @@ fn holds(model: &StoredModel, ids: &[String], workspace: &Workspace) -> Result<b
     let merges = model.erasures(Some(&workspace.path()))?;
     for id in ids {
         let is_in_warning = model.manifest.warnings.iter().any(|warning| warning.contains(&quoted(id)));
-        if is_in_warning || !merges.all_ids(id).is_empty() || history::has_user(model, id)? {
+        if is_in_warning || !merges.ids_of(id).is_empty() || history::has_user(model, id)? {
             return Ok(true);
         }
     }

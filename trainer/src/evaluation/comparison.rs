@@ -1,6 +1,6 @@
 //! Judges a page beside its strongest plain baseline, on the same cases.
 
-use crossrec_schemas::models::mean::Mean;
+use crossrec_schemas::model::mean::Mean;
 
 use serde::Serialize;
 
@@ -8,7 +8,7 @@ use serde::Serialize;
 const LEAST_CASES: usize = 5;
 
 /// One page's measure for each case.
-pub struct Comparison {
+pub struct PageComparison {
     pub page: &'static str,
     pub measure: String,
     /// What a case is, in the plural.
@@ -56,7 +56,7 @@ pub struct Interval {
     pub high: f64,
 }
 
-impl Comparison {
+impl PageComparison {
     pub fn new(
         page: &'static str,
         measure: String,

@@ -10,7 +10,7 @@ use crossrec_dataflow::resources::Resources;
 use crossrec_events::{Erasures, Event, Listing, Reading, Wanted};
 use crossrec_import::input::Input;
 use crossrec_ranker::Action;
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::{Store, lies_within};
 use foldhash::HashMap;
 use itertools::Itertools;

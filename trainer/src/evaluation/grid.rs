@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{bad_input, json, limits, refuse, require};
-use crossrec_schemas::configuration::{AlgorithmName, Config};
+use crossrec_schemas::config::{AlgorithmName, Config};
 use itertools::Itertools;
 use serde_json::{Map, Value, json};
 

@@ -1,7 +1,7 @@
 //! Ranking metrics at k, averaged over users.
 
 use crossrec_kernel::ndcg::ndcg;
-use crossrec_schemas::models::mean::{Mean, RunningMean};
+use crossrec_schemas::model::mean::{Mean, RunningMean};
 use itertools::Itertools;
 use serde::Serialize;
 

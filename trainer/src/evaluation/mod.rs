@@ -13,14 +13,14 @@ pub mod trials;
 pub mod tuning;
 
 use anyhow::Result;
-use comparison::{Comparison, PageOutcome};
+use comparison::{PageComparison, PageOutcome};
 use crossrec_base::terminal;
 use crossrec_base::time::{self, Millis};
-use scoring::Scores;
-pub use scoring::{Depth, LineKind, Outcome};
+use scoring::LineScores;
+pub use scoring::{Depth, LineKind, ScoredLine};
 use serde::Serialize;
 use std::path::PathBuf;
-use trials::{Holdout, Trials};
+use trials::{TestSplit, Trials};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum SplitKind {
@@ -128,7 +128,7 @@ pub struct Evaluation {
     pub users: u64,
     /// Users with held-out events and no history at all, for whom every method is the same.
     pub new_users_left_out: u64,
-    pub results: Vec<Outcome>,
+    pub results: Vec<ScoredLine>,
     /// The list of `results` comes first, and then each other page that the data allows.
     pub pages: Vec<PageOutcome>,
     /// The list of `results`, beside each of `--others`.
@@ -141,11 +141,11 @@ pub struct Evaluation {
 impl Trials<'_> {
     pub fn evaluate(
         &mut self,
-        config: &crossrec_schemas::configuration::Config,
-        holdouts: &[Holdout],
+        config: &crossrec_schemas::config::Config,
+        holdouts: &[TestSplit],
         depth: Depth,
     ) -> Result<Evaluation> {
-        let mut scores = Scores::default();
+        let mut scores = LineScores::default();
         let mut new_users = 0;
         let mut other_pages = Vec::new();
         for holdout in holdouts {
@@ -184,8 +184,8 @@ impl Trials<'_> {
         };
         let main = (depth == Depth::Full).then(|| scores.comparison(main_page, self.args.k));
         Ok(Evaluation {
-            pages: main.iter().chain(&other_pages).map(Comparison::outcome).collect(),
-            others: scores.beside_others(main_page, self.args.k).iter().map(Comparison::outcome).collect(),
+            pages: main.iter().chain(&other_pages).map(PageComparison::outcome).collect(),
+            others: scores.beside_others(main_page, self.args.k).iter().map(PageComparison::outcome).collect(),
             placement: self.args.placement.clone(),
             held_out,
             query: self.query,

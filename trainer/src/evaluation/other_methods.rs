@@ -5,7 +5,7 @@ use crossrec_base::error::printable;
 use crossrec_base::{json, refuse, require};
 use crossrec_events::{Column, EventRows};
 use crossrec_import::input::Input;
-use crossrec_import::{BadRow, Doubt, Events, ReadOptions, Setting, Visitor};
+use crossrec_import::{BadRow, EventBatch, ReadOptions, ReadSetting, RowWarning, Visitor};
 use foldhash::HashMap;
 use itertools::Itertools;
 use std::path::Path;
@@ -42,7 +42,9 @@ pub fn read(named: &[(String, String)], temp_dir: &Path) -> Result<Vec<OtherMeth
     let read_one = |(name, file): &(String, String)| {
         let mut method = OtherMethod { name: name.clone(), lists: HashMap::default() };
         let read = Input::find(std::slice::from_ref(file), temp_dir).and_then(|inputs| {
-            inputs.iter().try_for_each(|input| crossrec_import::read(input, &Setting::new(&options, None), &mut method))
+            inputs
+                .iter()
+                .try_for_each(|input| crossrec_import::read(input, &ReadSetting::new(&options, None), &mut method))
         });
         read.with_context(|| format!("the lists of {name:?} need the columns user, rank and item"))?;
         method.lists.values_mut().for_each(|list| list.sort_by(|a, b| a.0.total_cmp(&b.0)));
@@ -59,7 +61,7 @@ impl OtherMethod {
 }
 
 impl Visitor for OtherMethod {
-    fn events(&mut self, events: Events) -> Result<()> {
+    fn events(&mut self, events: EventBatch) -> Result<()> {
         let rows = EventRows::new(&events.batch);
         for row in 0..events.batch.num_rows() {
             let [user, item, properties] = [Column::EntityId, Column::TargetId, Column::Properties]
@@ -77,5 +79,5 @@ impl Visitor for OtherMethod {
 
     fn note(&mut self, _: String) {}
 
-    fn doubt(&mut self, _: Doubt) {}
+    fn warning(&mut self, _: RowWarning) {}
 }

@@ -1,9 +1,9 @@
 //! Asks the ranker and the baselines for each test user's list, and scores the lists.
 
-use super::comparison::Comparison;
+use super::comparison::PageComparison;
 use super::metrics::{self, Estimate, Metric, MetricMeans};
 use super::other_methods::OtherMethod;
-use super::trials::Trial;
+use super::trials::TrialModel;
 use super::{EvalArgs, QueryKind};
 use crate::audience::has_bought;
 use crate::work::split::HeldOut;
@@ -13,7 +13,7 @@ use crossrec_base::limits;
 use crossrec_base::terminal::count;
 use crossrec_kernel::sampling::{hash_id, mix};
 use crossrec_ranker::Action;
-use crossrec_schemas::queries::{Query, Repeats};
+use crossrec_schemas::query::{Query, Repeats};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -100,7 +100,7 @@ impl Line {
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Outcome {
+pub struct ScoredLine {
     pub name: String,
     #[serde(skip)]
     pub label: String,
@@ -115,14 +115,14 @@ pub struct Outcome {
     pub coverage: Option<f64>,
 }
 
-impl Outcome {
+impl ScoredLine {
     pub fn get(&self, metric: Metric) -> Estimate {
         [self.map, self.ndcg, self.recall, self.precision, self.hit_rate][metric as usize]
     }
 }
 
 #[derive(Default)]
-pub struct Scores {
+pub struct LineScores {
     lines: std::collections::BTreeMap<Line, (MetricMeans, HashSet<String>)>,
     catalogue: usize,
     /// Each user's NDCG for the model, and then for each other method and each baseline.
@@ -131,10 +131,10 @@ pub struct Scores {
     without_list: std::collections::BTreeMap<String, u64>,
 }
 
-impl Scores {
+impl LineScores {
     pub fn add(
         &mut self,
-        trial: &Trial,
+        trial: &TrialModel,
         args: &EvalArgs,
         query: QueryKind,
         others: &[OtherMethod],
@@ -143,7 +143,7 @@ impl Scores {
         let places =
             [&trial.popular, &trial.recent_bestsellers].map(|list| list.iter().map(String::as_str).zip(0..).collect());
         let judge =
-            Judge { trial, args, query, others, depth, places, catalogue: trial.ranker.catalog.present().collect() };
+            Judge { trial, args, query, others, depth, places, catalogue: trial.ranker.catalogue.present().collect() };
         self.catalogue = self.catalogue.max(judge.catalogue.len());
         for cases in trial.cases.chunks(USERS_PER_ROUND) {
             let lists: Vec<_> = cases.par_iter().map(|case| judge.user(case)).collect::<Result<_>>()?;
@@ -167,12 +167,12 @@ impl Scores {
         Ok(())
     }
 
-    pub fn outcomes(&self) -> Vec<Outcome> {
+    pub fn outcomes(&self) -> Vec<ScoredLine> {
         let outcome = |(line, (mean, shown)): (&Line, &(MetricMeans, HashSet<String>))| {
             let [map, ndcg, recall, precision, hit_rate] = Metric::ALL.map(|metric| mean.estimate(metric));
             let coverage = (![Line::New, Line::Repeated, Line::Seen, Line::Unseen].contains(line))
                 .then(|| (shown.len() as f64 / self.catalogue.max(1) as f64).min(1.0));
-            Outcome {
+            ScoredLine {
                 name: line.name(),
                 label: line.label(),
                 kind: line.kind(),
@@ -198,20 +198,20 @@ impl Scores {
     }
 
     /// The main list beside those lines for which `name_of` gives a name.
-    fn beside(&self, page: &'static str, k: u16, name_of: impl Fn(&Line) -> Option<String>) -> Comparison {
+    fn beside(&self, page: &'static str, k: u16, name_of: impl Fn(&Line) -> Option<String>) -> PageComparison {
         let (places, baselines): (Vec<usize>, _) =
             self.lines.keys().enumerate().filter_map(|(at, line)| Some((at, name_of(line)?))).unzip();
         let cases = self.paired.iter().map(|all| [0].iter().chain(&places).map(|&at| all[at]).collect()).collect();
-        Comparison { baselines, ..Comparison::new(page, format!("NDCG@{k}"), "users", &[], cases) }
+        PageComparison { baselines, ..PageComparison::new(page, format!("NDCG@{k}"), "users", &[], cases) }
     }
 
     /// The main list beside its baselines.
-    pub fn comparison(&self, page: &'static str, k: u16) -> Comparison {
+    pub fn comparison(&self, page: &'static str, k: u16) -> PageComparison {
         let name = |line: &Line| format!("the baseline \"{}\"", line.label());
         self.beside(page, k, |line| (line.kind() == LineKind::Baseline).then(|| name(line)))
     }
 
-    pub fn beside_others(&self, page: &'static str, k: u16) -> Vec<Comparison> {
+    pub fn beside_others(&self, page: &'static str, k: u16) -> Vec<PageComparison> {
         let others = self.lines.keys().filter(|line| line.kind() == LineKind::Other);
         others.map(|other| self.beside(page, k, |line| (line == other).then(|| format!("{:?}", line.name())))).collect()
     }
@@ -224,7 +224,7 @@ impl Scores {
 }
 
 struct Judge<'a> {
-    trial: &'a Trial,
+    trial: &'a TrialModel,
     args: &'a EvalArgs,
     query: QueryKind,
     others: &'a [OtherMethod],
@@ -306,7 +306,7 @@ impl Judge<'_> {
             !hidden.contains(**item)
                 && offered
                     .as_ref()
-                    .map_or_else(|| ranker.catalog.number(item).is_some(), |ids| ids.iter().any(|id| id == **item))
+                    .map_or_else(|| ranker.catalogue.number(item).is_some(), |ids| ids.iter().any(|id| id == **item))
         };
         if indicators.len() > 1 {
             lists.push(scored(
@@ -365,7 +365,7 @@ impl Judge<'_> {
                 });
                 let is_other = |item: &&str| !hidden.contains(item) && case.items.iter().all(|(held, _)| held != item);
                 let others =
-                    draws.unique().map(|&item| self.trial.ranker.catalog.id(item)).filter(is_other).take(negatives);
+                    draws.unique().map(|&item| self.trial.ranker.catalogue.id(item)).filter(is_other).take(negatives);
                 // Unscored items keep their given order, so that must not betray the answer.
                 let shuffled =
                     relevant.iter().copied().chain(others).sorted_by_cached_key(|item| hash_id(item.as_bytes(), !user));

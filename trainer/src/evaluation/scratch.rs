@@ -1,9 +1,9 @@
 //! Training on this machine, for models that are read at once and never published.
 
-use crate::pipeline::{self, Built};
+use crate::pipeline::{self, BuiltModel};
 use crate::stages::EXTENSIONS;
 use crate::stages::prepare::properties;
-use crate::work::events::{Events, Strictness};
+use crate::work::events::{EventFiles, Strictness};
 use crate::work::events_table::EventScan;
 use crate::work::training::{ModelSpec, Trainer, TrainingPlan};
 use anyhow::Result;
@@ -14,16 +14,16 @@ use crossrec_base::time::Millis;
 use crossrec_dataflow::progress::Progress;
 use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 
-pub struct Scratch {
+pub struct ScratchTrainer {
     trainer: Trainer,
     pub workspace: Workspace,
 }
 
-impl Scratch {
+impl ScratchTrainer {
     pub fn new(
         resources: &ResourceArgs,
         now: Option<Millis>,
@@ -34,7 +34,7 @@ impl Scratch {
         let mut resources = resources.resolve()?;
         resources.temp_dir = workspace.path();
         let runner = Runner::new(&EXTENSIONS, resources, None, workspace.store("work")?, Progress::quiet())?;
-        let events = Events::list(config, Default::default(), strictness)?;
+        let events = EventFiles::list(config, Default::default(), strictness)?;
         terminal::warn(&events.warnings);
         Ok(Self { trainer: Trainer::new(runner, events, TrainingPlan::Fused, now), workspace })
     }
@@ -44,7 +44,7 @@ impl Scratch {
         self.workspace.store("model")
     }
 
-    pub fn build(&self, spec: &ModelSpec) -> Result<Built> {
+    pub fn build(&self, spec: &ModelSpec) -> Result<BuiltModel> {
         pipeline::build(&self.trainer.training(spec))
     }
 

@@ -2,9 +2,9 @@
 
 use super::given_events::GivenAs;
 use super::other_methods::{self, OtherMethod};
-use super::scratch::Scratch;
+use super::scratch::ScratchTrainer;
 use super::{EvalArgs, QueryKind, SplitKind, given_events, overlap};
-use crate::pipeline::Built;
+use crate::pipeline::BuiltModel;
 use crate::work::events::Strictness;
 use crate::work::split::{HeldOut, Split};
 use crate::work::training::ModelSpec;
@@ -16,9 +16,9 @@ use crossrec_dataflow::resources::ResourceArgs;
 use crossrec_kernel::sampling::{hash_id, mix};
 use crossrec_ranker::Request;
 use crossrec_ranker::{Action, Ranker};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::queries::Query;
-use crossrec_schemas::queries::placements::Placement;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::query::Query;
+use crossrec_schemas::query::placements::Placement;
 use crossrec_store::Store;
 use crossrec_store::scratch::Workspace;
 use foldhash::HashMap;
@@ -32,20 +32,20 @@ const LEAST_TIME_SPAN: Millis = 60_000;
 
 /// What one model is trained without, and tested on.
 #[derive(Debug, Clone, Default)]
-pub struct Holdout {
+pub struct TestSplit {
     /// These are applied in turn. The last one's events are the test, unless there is a folder.
     splits: Vec<Split>,
     folder: Option<String>,
 }
 
-impl Holdout {
+impl TestSplit {
     pub fn describe(&self) -> String {
         let last = self.splits.last().map(Split::describe);
         self.folder.as_ref().map(|folder| format!("the events in {folder}")).or(last).unwrap_or_default()
     }
 }
 
-pub struct Trial {
+pub struct TrialModel {
     pub ranker: Ranker,
     pub now: Millis,
     pub cases: Vec<HeldOut>,
@@ -58,7 +58,7 @@ pub struct Trial {
     pub properties_held_out: u64,
 }
 
-impl Trial {
+impl TrialModel {
     /// The user's history, newest first. Events of one time come in a seeded order.
     pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
         let mut history = self.ranker.model.history_of(user)?;
@@ -83,7 +83,7 @@ pub struct Trials<'a> {
     pub(super) others: Vec<OtherMethod>,
     test: Option<Store>,
     later: Option<Store>,
-    scratch: Scratch,
+    scratch: ScratchTrainer,
 }
 
 impl<'a> Trials<'a> {
@@ -128,14 +128,14 @@ impl<'a> Trials<'a> {
             others: other_methods::read(&args.others, &resolved.temp_dir)?,
             test,
             later,
-            scratch: Scratch::new(resources, now, config, workspace, strictness)?,
+            scratch: ScratchTrainer::new(resources, now, config, workspace, strictness)?,
         })
     }
 
-    pub fn test_holdouts(&mut self, config: &Config) -> Result<Vec<Holdout>> {
+    pub fn test_holdouts(&mut self, config: &Config) -> Result<Vec<TestSplit>> {
         let args = self.args;
         if args.test.is_some() {
-            return Ok(vec![Holdout { splits: Vec::new(), folder: args.test.clone() }]);
+            return Ok(vec![TestSplit { splits: Vec::new(), folder: args.test.clone() }]);
         }
         let folds = args.folds.or(config.eval_k.map(|folds| folds as u64));
         let splits = match (args.split, args.split_time) {
@@ -143,11 +143,16 @@ impl<'a> Trials<'a> {
             (Some(_), Some(_)) => return Err(bad_input!("--split-time goes with --split time")),
             (kind, None) => self.splits(config, kind.or(folds.map(|_| SplitKind::Folds)), folds, Millis::MAX)?,
         };
-        Ok(splits.into_iter().map(|split| Holdout { splits: vec![split], folder: None }).collect())
+        Ok(splits.into_iter().map(|split| TestSplit { splits: vec![split], folder: None }).collect())
     }
 
     /// A second split, of what `test` leaves for training.
-    pub fn validation_holdout(&mut self, config: &Config, test: &Holdout, kind: Option<SplitKind>) -> Result<Holdout> {
+    pub fn validation_holdout(
+        &mut self,
+        config: &Config,
+        test: &TestSplit,
+        kind: Option<SplitKind>,
+    ) -> Result<TestSplit> {
         let (like_test, folds, end) = match test.splits.last() {
             Some(Split::Time(time)) => (Some(SplitKind::Time), None, *time),
             Some(Split::Last) => (Some(SplitKind::Last), None, Millis::MAX),
@@ -155,7 +160,7 @@ impl<'a> Trials<'a> {
             _ => (None, None, Millis::MAX),
         };
         let split = self.splits(config, kind.or(like_test), folds, end)?.swap_remove(0);
-        Ok(Holdout { splits: [&test.splits[..], &[split]].concat(), folder: None })
+        Ok(TestSplit { splits: [&test.splits[..], &[split]].concat(), folder: None })
     }
 
     fn splits(
@@ -186,7 +191,7 @@ impl<'a> Trials<'a> {
         Ok(vec![Split::Time(times[place.clamp(first_later, times.len() - 1)])])
     }
 
-    pub fn train(&mut self, config: &Config, holdout: &Holdout) -> Result<Trial> {
+    pub fn train(&mut self, config: &Config, holdout: &TestSplit) -> Result<TrialModel> {
         let store = self.scratch.model_store()?;
         let spec = ModelSpec {
             splits: &holdout.splits,
@@ -228,7 +233,7 @@ impl<'a> Trials<'a> {
             }
         }
         let by_events = (0u32..).zip(&built.sampled.popularity.events).sorted_by_key(|(_, events)| Reverse(**events));
-        Ok(Trial {
+        Ok(TrialModel {
             popular: present(&built, &ranker, by_events.map(|(item, _)| item)),
             recent_bestsellers: present(
                 &built,
@@ -245,7 +250,7 @@ impl<'a> Trials<'a> {
     }
 }
 
-fn present(built: &Built, ranker: &Ranker, items: impl Iterator<Item = u32>) -> Vec<String> {
-    let is_present = |id: &&str| ranker.catalog.number(id).is_some_and(|item| ranker.catalog.is_present(item));
+fn present(built: &BuiltModel, ranker: &Ranker, items: impl Iterator<Item = u32>) -> Vec<String> {
+    let is_present = |id: &&str| ranker.catalogue.number(id).is_some_and(|item| ranker.catalogue.is_present(item));
     items.map(|item| built.targets.dictionary.name(item)).filter(is_present).map(str::to_owned).collect()
 }

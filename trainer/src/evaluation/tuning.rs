@@ -4,13 +4,13 @@ use super::Evaluation;
 use super::grid::Overrides;
 use super::metrics::{Estimate, Metric};
 use crate::stages::prepare::downsample::Settings;
-use crossrec_schemas::configuration::{Config, Scoring};
+use crossrec_schemas::config::{Config, Scoring};
 use itertools::Itertools;
 use serde::Serialize;
 use serde_json::json;
 
 #[derive(Serialize)]
-pub struct Candidate {
+pub struct ParameterSet {
     pub parameters: Overrides,
     pub label: String,
     pub score: Estimate,
@@ -25,7 +25,7 @@ pub struct Tuning {
     pub metric: Metric,
     pub validation_held_out: String,
     /// The candidates come best first.
-    pub candidates: Vec<Candidate>,
+    pub candidates: Vec<ParameterSet>,
     pub test: Evaluation,
     /// The config's own parameters on the same test data.
     pub test_before: Estimate,

@@ -11,7 +11,7 @@ use crossrec_import::{Differences, Visitor};
 use std::collections::BTreeSet;
 
 /// Says that a catalogue is complete, with the words for a refusal.
-pub struct Whole<'a> {
+pub struct CompleteCatalogue<'a> {
     pub asked_by: &'a str,
     /// More than half of the items may then be deleted.
     pub is_forced: bool,
@@ -24,7 +24,7 @@ impl Import<'_> {
     }
 
     /// Stages what the catalogues change, and says so in a sentence. With `whole`, they are all that the shop has.
-    pub fn compare_catalogues(&mut self, whole: Option<Whole>) -> Result<String> {
+    pub fn compare_catalogues(&mut self, whole: Option<CompleteCatalogue>) -> Result<String> {
         let sync = whole.is_some();
         let items: Vec<_> = self.catalogues.drain(..).flat_map(|catalogue| catalogue.0).collect();
         let reading = &self.config.params.reading;
@@ -58,7 +58,7 @@ impl Import<'_> {
             .filter(|state| sync && state.is_deleted())
             .for_each(|state| rely_on(state.presence_written_at()));
         self.record.relies_on = relies_on;
-        if let Some((first, Whole { asked_by, is_forced, way_to_force })) = present.first().zip(whole) {
+        if let Some((first, CompleteCatalogue { asked_by, is_forced, way_to_force })) = present.first().zip(whole) {
             let missing = count(present.len() as u64);
             let first = quoted(first);
             let skipped = self.bad_rows.lock().count;

@@ -1,15 +1,15 @@
 //! An import, from what the readers find to the event store: all of it or nothing.
 
 mod catalogues;
+mod deduplicator;
 mod overlap;
 pub mod records;
-mod sieve;
 pub mod spans;
 mod stored_items;
 mod stored_rows;
 pub mod window;
 
-pub use catalogues::Whole;
+pub use catalogues::CompleteCatalogue;
 
 use anyhow::Result;
 use arrow::array::{BooleanArray, RecordBatch};
@@ -22,14 +22,16 @@ use crossrec_events::{
     Column, EncodedGroup, EventFile, EventRows, IMPORT_ID_LENGTH, Ledger, Listing, RunKind, Staging, Wanted,
 };
 use crossrec_import::input::Input;
-use crossrec_import::{BadRow, BadRows, Catalogue, Doubt, Events, ReadOptions, Role, Roles, Setting, Visitor};
-use crossrec_schemas::configuration::Config;
+use crossrec_import::{
+    BadRow, BadRows, EventBatch, ImportedItems, ReadOptions, ReadSetting, Role, Roles, RowWarning, Visitor,
+};
+use crossrec_schemas::config::Config;
 use crossrec_store::{FileInfo, Store, lies_within};
+use deduplicator::{Deduplicated, Deduplicator};
 use itertools::Itertools;
-use overlap::Overlap;
+use overlap::NewHashes;
 use parking_lot::Mutex;
 use records::Record;
-use sieve::{Sieve, Sifted};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
@@ -58,12 +60,12 @@ pub struct Import<'a> {
     stored_files: Vec<FileInfo>,
     staging: Staging,
     resources: &'a Resources,
-    catalogues: Vec<Catalogue>,
+    catalogues: Vec<ImportedItems>,
     /// The memory that they take. Past the limit, the rest was only measured.
     catalogue_bytes: u64,
-    overlap: Overlap,
+    overlap: NewHashes,
     /// With one, only the rows that the store lacks are kept.
-    sieve: Option<Sieve<'a>>,
+    deduplicator: Option<Deduplicator<'a>>,
     /// The name of the file that is being read.
     file: String,
     /// A sync shows how its rows are read only when that is news.
@@ -99,9 +101,9 @@ impl<'a> Import<'a> {
             resources,
             catalogues: Vec::new(),
             catalogue_bytes: 0,
-            overlap: Overlap::default(),
+            overlap: NewHashes::default(),
             time_column: None,
-            sieve: None,
+            deduplicator: None,
             file: String::new(),
             is_quiet: false,
             has_clock: false,
@@ -125,7 +127,7 @@ impl<'a> Import<'a> {
     pub fn take_only_new(&mut self, window: Option<Window>) -> Result<()> {
         let reading = &self.config.params.reading;
         let erasures = crate::work::erasures::read(self.store, &self.stored_files, reading, self.resources)?;
-        self.sieve = Some(Sieve::new(window, erasures, reading, self.resources));
+        self.deduplicator = Some(Deduplicator::new(window, erasures, reading, self.resources));
         Ok(())
     }
 
@@ -153,23 +155,23 @@ impl<'a> Import<'a> {
 
     /// Reads a file that the record does not name. Without a prefix, the window gives the rows their ids.
     pub fn read(&mut self, input: &Input, options: &ReadOptions, id_prefix: Option<&str>) -> Result<()> {
-        let hashes_contents = !self.stored_files.is_empty() && self.sieve.is_none();
-        let setting = Setting {
+        let hashes_contents = !self.stored_files.is_empty() && self.deduplicator.is_none();
+        let setting = ReadSetting {
             id_prefix,
             hashes_contents,
             default_event: self.default_event,
-            ..Setting::new(options, Some(&self.config.params.reading))
+            ..ReadSetting::new(options, Some(&self.config.params.reading))
         };
-        self.sieve.iter_mut().for_each(Sieve::start_file);
+        self.deduplicator.iter_mut().for_each(Deduplicator::start_file);
         self.file.clone_from(&input.name);
         crossrec_import::read(input, &setting, self)
     }
 
     /// Drops the rows that the store has. With `is_whole`, it also withdraws the source's rows that did not come again.
-    pub fn sift(&mut self, is_whole: bool) -> Result<Option<Sifted>> {
-        let Some(sieve) = self.sieve.take() else { return Ok(None) };
+    pub fn sift(&mut self, is_whole: bool) -> Result<Option<Deduplicated>> {
+        let Some(deduplicator) = self.deduplicator.take() else { return Ok(None) };
         let stored = StoredRows::new(self.store, &self.stored_files)?;
-        let sifted = sieve.finish(&stored, is_whole)?;
+        let sifted = deduplicator.finish(&stored, is_whole)?;
         if sifted.is_new.count_set_bits() < sifted.is_new.len() {
             self.keep_only(&sifted.is_new)?;
         }
@@ -277,9 +279,9 @@ impl<'a> Import<'a> {
 }
 
 impl Visitor for Import<'_> {
-    fn events(&mut self, events: Events) -> Result<()> {
-        if let Some(sieve) = &mut self.sieve {
-            let batch = sieve.add(events.batch)?;
+    fn events(&mut self, events: EventBatch) -> Result<()> {
+        if let Some(deduplicator) = &mut self.deduplicator {
+            let batch = deduplicator.add(events.batch)?;
             self.count(&batch)?;
             return match events.encoded {
                 Some(group) => self.staging.add_encoded(group),
@@ -308,8 +310,8 @@ impl Visitor for Import<'_> {
         }
     }
 
-    fn doubt(&mut self, doubt: Doubt) {
-        terminal::warn([format!("{}: {}", self.file, doubt.message())]);
+    fn warning(&mut self, warning: RowWarning) {
+        terminal::warn([format!("{}: {}", self.file, warning.message())]);
     }
 
     fn roles(&mut self, roles: Roles) {
@@ -318,10 +320,10 @@ impl Visitor for Import<'_> {
     }
 
     fn takes_keys(&self) -> bool {
-        self.sieve.as_ref().is_some_and(|sieve| sieve.window.is_some())
+        self.deduplicator.as_ref().is_some_and(|deduplicator| deduplicator.window.is_some())
     }
 
-    fn catalogue(&mut self, catalogue: Catalogue) {
+    fn catalogue(&mut self, catalogue: ImportedItems) {
         self.catalogues.push(catalogue);
     }
 

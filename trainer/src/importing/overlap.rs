@@ -1,6 +1,6 @@
 //! Notices rows that an earlier export has brought already.
 
-use super::stored_rows::Span;
+use super::stored_rows::TimeSpan;
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::terminal::count;
@@ -14,14 +14,14 @@ const MOST_HASHES: usize = 1 << 20;
 
 /// The new events' hashes, or a sample of them.
 #[derive(Default)]
-pub struct Overlap {
+pub struct NewHashes {
     hashes: Vec<u64>,
     /// The sample holds the hashes with this many leading zeros.
     halvings: u32,
-    span: Span,
+    span: TimeSpan,
 }
 
-impl Overlap {
+impl NewHashes {
     pub fn add(&mut self, contents: &[(u64, Millis)]) {
         for &(hash, time) in contents {
             self.span.add(Some(time));

@@ -6,9 +6,9 @@ use crossrec_base::gauge::Gauge;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::properties::{ItemState, property_bytes};
 use crossrec_events::{
-    Column, Copies, EventRows, Identity, Listing, Reader, Reading, Skipped, Wanted, despite_compaction, open_each,
+    Column, Copies, EventReader, EventRows, Identity, Listing, Reading, Skipped, Wanted, despite_compaction, open_each,
 };
-use crossrec_import::CatalogueItem;
+use crossrec_import::ImportedItem;
 use crossrec_store::Store;
 use foldhash::{HashMap, HashSet};
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,14 +29,14 @@ pub struct StoredItems {
     pub bytes: u64,
 }
 
-struct Gathering {
+struct StoredItemsReader {
     stored: StoredItems,
     gauge: Gauge,
     rows: u64,
     room: u64,
 }
 
-impl Gathering {
+impl StoredItemsReader {
     /// Counts the item, and says whether there is room to hold it.
     fn has_room_for(&mut self, item: &str) -> bool {
         self.gauge.add(&[item], BYTES_PER_ITEM + 2 * item.len() as u64);
@@ -53,11 +53,11 @@ pub fn read(
     store: &Store,
     reading: &Reading,
     resources: &Resources,
-    catalogue: &[CatalogueItem],
+    catalogue: &[ImportedItem],
     sync: bool,
     room: u64,
 ) -> Result<StoredItems> {
-    let mut rows_of_item = HashMap::<&str, Vec<&CatalogueItem>>::default();
+    let mut rows_of_item = HashMap::<&str, Vec<&ImportedItem>>::default();
     for item in catalogue.iter() {
         rows_of_item.entry(&item.id).or_default().push(item);
     }
@@ -66,7 +66,7 @@ pub fn read(
     despite_compaction(|| {
         let files = Listing::read(store)?.files;
         let erasures = crate::work::erasures::read(store, &files, reading, resources)?;
-        let mut reader = Reader::new(store, &files);
+        let mut reader = EventReader::new(store, &files);
         let is_wanted = |rows: &EventRows, row: usize| {
             rows.name(row).starts_with('$')
                 && rows.fault(row).is_none()
@@ -85,7 +85,7 @@ pub fn read(
                 Ok(())
             })
         })?;
-        let mut found = Gathering { stored: StoredItems::default(), gauge: Gauge::default(), rows: 0, room };
+        let mut found = StoredItemsReader { stored: StoredItems::default(), gauge: Gauge::default(), rows: 0, room };
         for (_, file) in open_each(store, &files) {
             Skipped::default().each_row_of(file, Wanted::Special, |rows, row, owner| {
                 let counts =

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use arrow::buffer::BooleanBuffer;
 use crossrec_base::time::Millis;
-use crossrec_events::{Column, ERASE, Event, EventFile, EventRows, Reader, RunKind, Skipped, Wanted, open_each};
+use crossrec_events::{Column, ERASE, Event, EventFile, EventReader, EventRows, RunKind, Skipped, Wanted, open_each};
 use crossrec_store::{FileInfo, Store};
 use parquet::basic::{LogicalType, TimeUnit};
 use parquet::file::statistics::Statistics;
@@ -11,13 +11,13 @@ use rayon::prelude::*;
 
 /// The times of some rows.
 #[derive(Default, Clone, Copy)]
-pub struct Span {
+pub struct TimeSpan {
     /// The first and the last.
     pub times: Option<(Millis, Millis)>,
     pub has_timeless: bool,
 }
 
-impl Span {
+impl TimeSpan {
     #[inline]
     pub fn add(&mut self, time: Option<Millis>) {
         let Some(time) = time else { return self.has_timeless = true };
@@ -76,13 +76,13 @@ impl<'a> StoredRows<'a> {
 
     /// Calls `visit` on any thread with some rows, the number of the first, and their count.
     ///
-    /// It reads the row groups that may meet the span and may have ids that start with `tag`. With `all_ids`, it reads
+    /// It reads the row groups that may meet the span and may have ids that start with `tag`. With `ids_of`, it reads
     /// the ids alone of those that do not meet the span.
     pub fn each_batch(
         &self,
-        span: &Span,
+        span: &TimeSpan,
         tag: Option<&str>,
-        all_ids: bool,
+        ids_of: bool,
         visit: impl Fn(&EventRows, usize, usize) -> Result<()> + Sync,
     ) -> Result<()> {
         let (files, firsts) = self.files(tag.is_some());
@@ -94,7 +94,7 @@ impl<'a> StoredRows<'a> {
             file.row_groups(wanted).into_par_iter().try_for_each(|group| {
                 let columns = match span.may_meet(&file, group) {
                     true => &Column::ALL[..],
-                    false if all_ids => &[Column::Id],
+                    false if ids_of => &[Column::Id],
                     false => return Ok(()),
                 };
                 let mut first = first + file.first_row_of(group) as usize;
@@ -112,7 +112,11 @@ impl<'a> StoredRows<'a> {
     /// Visits the `$erase` markers.
     pub fn each_marker(&self, visit: impl FnMut(Event) -> Result<()>) -> Result<()> {
         let is_marker = |rows: &EventRows, row: usize| rows.name(row) == ERASE;
-        Reader::new(self.store, &self.files(false).0).each_event(Wanted::Equal(Column::Event, ERASE), is_marker, visit)
+        EventReader::new(self.store, &self.files(false).0).each_event(
+            Wanted::Equal(Column::Event, ERASE),
+            is_marker,
+            visit,
+        )
     }
 
     /// Visits the rows whose bits are set.

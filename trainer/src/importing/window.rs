@@ -1,6 +1,6 @@
 //! Which of a source's rows a sync looks at, and the ids by which it knows them again.
 
-use super::stored_rows::Span;
+use super::stored_rows::TimeSpan;
 use anyhow::Result;
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, StringViewBuilder, TimestampMillisecondArray};
 use arrow::buffer::BooleanBuffer;
@@ -33,8 +33,8 @@ fn with_column(batch: &RecordBatch, column: Column, array: ArrayRef) -> Result<R
 }
 
 impl Window {
-    pub fn span(&self) -> Span {
-        Span { times: Some((self.since.max(self.oldest).unwrap_or(Millis::MIN), Millis::MAX)), has_timeless: true }
+    pub fn span(&self) -> TimeSpan {
+        TimeSpan { times: Some((self.since.max(self.oldest).unwrap_or(Millis::MIN), Millis::MAX)), has_timeless: true }
     }
 
     /// The rows that the sync may store.

@@ -1,16 +1,16 @@
 //! Joins the impressions with what their users did next.
 
-use super::values::Values;
+use super::values::EventValues;
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::require;
 use crossrec_base::terminal::count;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
-use crossrec_events::{Column, Erasures, Identity, Listing, Reader, Skipped, Wanted};
+use crossrec_events::{Column, Erasures, EventReader, Identity, Listing, Skipped, Wanted};
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::impression_store::{self, Impression};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::impressions::{self, Impression};
 use crossrec_store::Store;
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeMap;
@@ -52,7 +52,7 @@ fn hash(id: &str) -> u64 {
 }
 
 fn person(erasures: &Erasures, user: &str) -> u64 {
-    hash(erasures.all_ids(user).first().map_or(user, String::as_str))
+    hash(erasures.ids_of(user).first().map_or(user, String::as_str))
 }
 
 /// One person's events since their first answer. Both lists end up sorted, so that an answer costs no walk over them.
@@ -75,13 +75,13 @@ impl Exposure {
         let store = Store::open(&config.impressions_location)?;
         let events = Store::open(&config.events_location)?;
         let reading = &config.params.reading;
-        let files = impression_store::list(&store)?;
+        let files = impressions::list(&store)?;
         let event_files = Listing::read(&events)?.files;
         let erasures = crate::work::erasures::read(&events, &event_files, reading, resources)?;
         let mut skipped = Skipped::default();
         let mut each_impression = |visit: &mut dyn FnMut(Impression)| {
             for file in &files {
-                for some in skipped.pass_over(impression_store::read(&store, file))?.into_iter().flatten() {
+                for some in skipped.pass_over(impressions::read(&store, file))?.into_iter().flatten() {
                     let counts = |shown: &Impression| {
                         shown.time >= since.unwrap_or(Millis::MIN) && shown.stands(&erasures, reading, now)
                     };
@@ -99,8 +99,8 @@ impl Exposure {
                 own.since = shown.time.min(own.since);
             }
         })?;
-        let mut reader = Reader::new(&events, &event_files);
-        let values = value.map(|name| Values::read(name, &mut reader, reading, &erasures)).transpose()?;
+        let mut reader = EventReader::new(&events, &event_files);
+        let values = value.map(|name| EventValues::read(name, &mut reader, reading, &erasures)).transpose()?;
         // A sum must count an event once, even if it is stored twice.
         let mut counted = HashSet::default();
         let mut with_value = 0;

@@ -4,7 +4,7 @@ mod exposure;
 mod statistics;
 mod values;
 
-pub use statistics::Estimate;
+pub use statistics::VariantEstimate;
 
 use anyhow::Result;
 use crossrec_base::error::quoted;
@@ -13,7 +13,7 @@ use crossrec_base::terminal::count;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::despite_compaction;
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use exposure::{Exposure, User};
 use itertools::Itertools;
 use serde::Serialize;
@@ -26,7 +26,7 @@ const SPLIT_LEVEL: f64 = 0.001;
 const CAUTION: &str = "Fix an experiment's length before it starts, and judge it once, at the end. Looking every day for two weeks finds a false difference in about one experiment in five.";
 
 #[derive(Default)]
-struct Variant<'a> {
+struct VariantUsers<'a> {
     users: Vec<&'a User>,
     anonymous_answers: u64,
 }
@@ -63,12 +63,12 @@ pub struct VariantOutcome {
     /// So many of `answers` had no user, and enter no share.
     pub anonymous_answers: u64,
     /// For each event, the share of answers after which the user had one on a shown item.
-    pub answers_followed: BTreeMap<String, Estimate>,
+    pub answers_followed: BTreeMap<String, VariantEstimate>,
     /// The share of users with any primary event soon after their first answer.
-    pub users_converted: Estimate,
+    pub users_converted: VariantEstimate,
     /// The mean over all users of their sum of `--value` in that time.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub value_per_user: Option<Estimate>,
+    pub value_per_user: Option<VariantEstimate>,
 }
 
 #[derive(Serialize)]
@@ -76,13 +76,13 @@ pub struct VariantOutcome {
 pub struct Difference {
     pub variant: String,
     pub against: String,
-    pub answers_followed: BTreeMap<String, Estimate>,
-    pub users_converted: Estimate,
+    pub answers_followed: BTreeMap<String, VariantEstimate>,
+    pub users_converted: VariantEstimate,
     /// Judged by `users_converted` alone: one of many measures would differ by chance far more often than stated.
     pub could_be_chance: bool,
     pub sentence: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub value_per_user: Option<Estimate>,
+    pub value_per_user: Option<VariantEstimate>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value_sentence: Option<String>,
 }
@@ -118,7 +118,7 @@ pub fn measure(config: &Config, resources: &Resources, scope: Scope, now: Millis
     };
     for (key, experiment) in experiments.iter().sorted_by_key(|(key, _)| (&key.0, has_ended(key))) {
         let placement = key.0.clone();
-        let mut variants = BTreeMap::<&str, Variant>::new();
+        let mut variants = BTreeMap::<&str, VariantUsers>::new();
         // A fixed order keeps the last digits the same on every run.
         for (_, user) in experiment.users.iter().sorted_by_key(|(id, _)| **id) {
             variants.entry(&user.first.1).or_default().users.push(user);
@@ -156,18 +156,20 @@ pub fn measure(config: &Config, resources: &Resources, scope: Scope, now: Millis
     })
 }
 
-fn of_variant(name: String, variant: &Variant, kinds: &[String], has_value: bool) -> VariantOutcome {
+fn of_variant(name: String, variant: &VariantUsers, kinds: &[String], has_value: bool) -> VariantOutcome {
     let users = &variant.users;
-    let followed =
-        |kind: usize| Estimate::of_answers(&users.iter().map(|user| (user.followed[kind], user.answers)).collect_vec());
+    let followed = |kind: usize| {
+        VariantEstimate::of_answers(&users.iter().map(|user| (user.followed[kind], user.answers)).collect_vec())
+    };
     VariantOutcome {
         variant: name,
-        value_per_user: has_value.then(|| Estimate::of_amounts(&users.iter().map(|user| user.value).collect_vec())),
+        value_per_user: has_value
+            .then(|| VariantEstimate::of_amounts(&users.iter().map(|user| user.value).collect_vec())),
         users: users.len() as u64,
         answers: users.iter().map(|user| user.answers).sum::<u64>() + variant.anonymous_answers,
         anonymous_answers: variant.anonymous_answers,
         answers_followed: kinds.iter().cloned().zip((0..).map(followed)).collect(),
-        users_converted: Estimate::of_users(
+        users_converted: VariantEstimate::of_users(
             users.iter().filter(|user| user.converted).count() as u64,
             users.len() as u64,
         ),
@@ -234,7 +236,7 @@ fn compare(
     }
 }
 
-fn split_warnings(config: &Config, placement: &str, variants: &BTreeMap<&str, Variant>) -> Vec<String> {
+fn split_warnings(config: &Config, placement: &str, variants: &BTreeMap<&str, VariantUsers>) -> Vec<String> {
     let users = variants.values().map(|variant| variant.users.len()).sum::<usize>();
     let shown = quoted(placement);
     let configured = config.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();

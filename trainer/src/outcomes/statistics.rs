@@ -1,6 +1,6 @@
 //! Shares with intervals that treat the user as the unit, since one user's answers are not independent.
 
-use crossrec_schemas::models::mean::Mean;
+use crossrec_schemas::model::mean::Mean;
 use serde::Serialize;
 
 pub const LEVEL: f64 = 0.05;
@@ -30,7 +30,7 @@ fn critical(level: f64) -> f64 {
 }
 
 #[derive(Debug, Clone, Copy, Serialize)]
-pub struct Estimate {
+pub struct VariantEstimate {
     pub value: f64,
     pub low: f64,
     pub high: f64,
@@ -44,7 +44,7 @@ pub struct Estimate {
     bound: f64,
 }
 
-impl Estimate {
+impl VariantEstimate {
     fn new(value: f64, centre: f64, variance: f64, level: f64, least: f64, bound: f64) -> Self {
         let margin = critical(level) * variance.sqrt();
         Self {

@@ -3,18 +3,18 @@
 use anyhow::Result;
 use crossrec_base::json::{self, Scale};
 use crossrec_events::properties::ItemState;
-use crossrec_events::{DELETE, Erasures, Event, Reader, Reading, Wanted};
+use crossrec_events::{DELETE, Erasures, Event, EventReader, Reading, Wanted};
 use foldhash::HashMap;
 use serde_json::Value;
 
-pub struct Values<'a> {
+pub struct EventValues<'a> {
     name: &'a str,
     /// Each item's state holds only that one property.
     items: HashMap<String, ItemState>,
 }
 
-impl<'a> Values<'a> {
-    pub fn read(name: &'a str, reader: &mut Reader, reading: &Reading, erasures: &Erasures) -> Result<Self> {
+impl<'a> EventValues<'a> {
+    pub fn read(name: &'a str, reader: &mut EventReader, reading: &Reading, erasures: &Erasures) -> Result<Self> {
         let mut items = HashMap::<String, ItemState>::default();
         reader.each_event(
             Wanted::Special,

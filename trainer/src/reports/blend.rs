@@ -4,10 +4,10 @@ use super::text_table;
 use crossrec_base::error::quoted;
 use crossrec_base::terminal::count;
 use crossrec_kernel::blend::BASES;
-use crossrec_schemas::models::Manifest;
-use crossrec_schemas::models::blend::{Blend, Decay, REVERSE};
-use crossrec_schemas::models::pages::{Goal, MeasureKey, Pages};
-use crossrec_schemas::models::second_stage::{Comparison, LEAST_USERS};
+use crossrec_schemas::model::Manifest;
+use crossrec_schemas::model::blend::{Blend, Decay, REVERSE};
+use crossrec_schemas::model::pages::{Goal, MeasureKey, Pages};
+use crossrec_schemas::model::second_stage::{BeforeAndAfter, LEAST_USERS};
 use crossrec_schemas::signals;
 use itertools::Itertools;
 use serde::Serialize;
@@ -74,7 +74,7 @@ pub fn second_stage_summary(manifest: &Manifest) -> Vec<String> {
     let line = |(goal, blend): (Goal, &Blend)| {
         let list = ["a user's list", "\"new for you\"", "\"buy it again\""][goal as usize];
         let stage = blend.second_stage.as_ref()?;
-        let Some(Comparison { users, before, after, .. }) = stage.ndcg else {
+        let Some(BeforeAndAfter { users, before, after, .. }) = stage.ndcg else {
             return Some(format!(
                 "{list} has no second stage, since that needs {LEAST_USERS} held-out users to judge by"
             ));

@@ -2,9 +2,9 @@
 
 use super::blend::name_of;
 use crossrec_base::terminal::count;
-use crossrec_schemas::models::Manifest;
-use crossrec_schemas::models::mean::Mean;
-use crossrec_schemas::models::pages::MeasureKey;
+use crossrec_schemas::model::Manifest;
+use crossrec_schemas::model::mean::Mean;
+use crossrec_schemas::model::pages::MeasureKey;
 use std::collections::BTreeMap;
 
 /// The share by which a measure may fall, unless `--max-drop` says otherwise.

@@ -2,14 +2,14 @@
 
 use super::text_table;
 use crate::evaluation::metrics::{COVERAGE, Metric};
-use crate::evaluation::{Evaluation, Outcome};
+use crate::evaluation::{Evaluation, ScoredLine};
 use crossrec_base::terminal;
 use itertools::Itertools;
 
 pub fn render(evaluation: &Evaluation) -> String {
     let labels = Metric::ALL.map(|metric| format!("{}@{}", metric.label(), evaluation.k));
     let header = ["", "users"].into_iter().chain(labels.iter().map(String::as_str)).chain(["coverage"]).collect_vec();
-    let row = |outcome: &Outcome| {
+    let row = |outcome: &ScoredLine| {
         let metrics = Metric::ALL
             .map(|metric| outcome.get(metric))
             .map(|estimate| format!("{:.4} ±{:.4}", estimate.value, estimate.margin));

@@ -1,12 +1,12 @@
 //! Self-contained HTML reports. The templates escape every value, so users' text stays text.
 
 pub mod blend;
+mod data_warnings;
 mod dates;
 mod days;
 pub mod drops;
 pub mod metrics_table;
 pub mod outcomes;
-mod spoilers;
 pub mod summary;
 pub mod text_table;
 pub mod warnings;
@@ -15,11 +15,11 @@ use crate::evaluation::Evaluation;
 use crate::evaluation::LineKind;
 use crate::evaluation::metrics::{COVERAGE, Metric};
 use crate::evaluation::tuning::Tuning;
-use crate::pipeline::Built;
+use crate::pipeline::BuiltModel;
 use anyhow::Result;
 use crossrec_base::terminal::count;
-use crossrec_schemas::models::blend::Blend;
-use crossrec_schemas::models::{Manifest, StoredModel};
+use crossrec_schemas::model::blend::Blend;
+use crossrec_schemas::model::{Manifest, StoredModel};
 use crossrec_schemas::signals;
 use itertools::Itertools;
 use minijinja::{Environment, context};
@@ -41,7 +41,7 @@ fn render(name: &str, values: minijinja::Value) -> Result<String> {
     Ok(templates.get_template(name)?.render(values)?)
 }
 
-pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Result<String> {
+pub fn training(app: &str, built: &BuiltModel, previous: Option<&StoredModel>) -> Result<String> {
     let manifest = &built.model.manifest;
     let bars = &built.correlators.totals.score_bars;
     let label = |bar: usize| match bar {
@@ -74,7 +74,7 @@ pub fn training(app: &str, built: &Built, previous: Option<&StoredModel>) -> Res
     )
 }
 
-fn samples(built: &Built) -> Vec<Value> {
+fn samples(built: &BuiltModel) -> Vec<Value> {
     let dictionary = &built.targets.dictionary;
     let kinds = &built.model.manifest.parameters.reading.kinds;
     let named = |column: u32| {

@@ -1,7 +1,7 @@
 //! The outcomes of placements, for the terminal and as a page.
 
 use super::text_table;
-use crate::outcomes::{Estimate, Outcomes, PlacementOutcome};
+use crate::outcomes::{Outcomes, PlacementOutcome, VariantEstimate};
 use anyhow::Result;
 use crossrec_base::error::{printable, quoted};
 use crossrec_base::terminal::count;
@@ -9,11 +9,11 @@ use itertools::Itertools;
 use minijinja::context;
 
 fn table(outcome: &PlacementOutcome, outcomes: &Outcomes) -> String {
-    let amount = |amount: &Estimate| format!("{:.2} ({:.2} to {:.2})", amount.value, amount.low, amount.high);
-    let share = |share: &Estimate| {
+    let amount = |amount: &VariantEstimate| format!("{:.2} ({:.2} to {:.2})", amount.value, amount.low, amount.high);
+    let share = |share: &VariantEstimate| {
         format!("{:.1}% ({:.1} to {:.1})", 100.0 * share.value, 100.0 * share.low, 100.0 * share.high)
     };
-    let points = |share: &Estimate| {
+    let points = |share: &VariantEstimate| {
         format!("{:+.1} ({:+.1} to {:+.1})", 100.0 * share.value, 100.0 * share.low, 100.0 * share.high)
     };
     let events = outcome.variants[0].answers_followed.keys().map(|event| format!("answers, then {event}"));

@@ -4,7 +4,7 @@ use super::text_table;
 use anyhow::Result;
 use crossrec_base::terminal::count;
 use crossrec_events::ERASE;
-use crossrec_schemas::models::{REPORT, StoredModel};
+use crossrec_schemas::model::{REPORT, StoredModel};
 use itertools::Itertools;
 use std::io::Write;
 use std::time::Duration;

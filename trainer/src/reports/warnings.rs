@@ -1,31 +1,31 @@
 //! Says where a model will surprise, and what to do about it.
 
-use crate::pipeline::Built;
+use crate::pipeline::BuiltModel;
 use crate::stages::prepare::encode::SkipReason;
 use crossrec_base::error::{nearest, quoted, quoted_list};
 use crossrec_base::json::{self, Scale};
 use crossrec_base::terminal::count;
 use crossrec_base::time;
 use crossrec_events::is_change;
-use crossrec_schemas::configuration::{AlgorithmName, Config, RankingType, RecsModel};
-use crossrec_schemas::models::words;
+use crossrec_schemas::config::{AlgorithmName, Config, RankingType, RecsModel};
+use crossrec_schemas::model::words;
 use std::collections::BTreeSet;
 
 const LITTLE_OVERLAP: f64 = 0.05;
 const LITTLE_COVERAGE: f64 = 0.3;
 
-pub fn of(config: &Config, built: &Built, about_files: &[String]) -> Vec<String> {
+pub fn of(config: &Config, built: &BuiltModel, about_files: &[String]) -> Vec<String> {
     let mut warnings = [about_files, &built.changes.skipped.warnings()].concat();
     about_events(config, built, &mut warnings);
     about_correlators(config, built, &mut warnings);
-    warnings.extend(super::spoilers::of(config, built));
+    warnings.extend(super::data_warnings::of(config, built));
     about_rankings(config, built, &mut warnings);
     about_properties(config, built, &mut warnings);
     about_content(config, built, &mut warnings);
     warnings
 }
 
-fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+fn about_events(config: &Config, built: &BuiltModel, warnings: &mut Vec<String>) {
     let counts = &built.model.manifest.counts;
     let reading = &config.params.reading;
     let primary = quoted(&reading.kinds[0]);
@@ -81,7 +81,7 @@ fn about_events(config: &Config, built: &Built, warnings: &mut Vec<String>) {
     }
 }
 
-fn about_correlators(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+fn about_correlators(config: &Config, built: &BuiltModel, warnings: &mut Vec<String>) {
     let params = &config.params;
     let counts = &built.model.manifest.counts;
     if ![AlgorithmName::Ur, AlgorithmName::MahoutItemBased].contains(&params.algorithm) {
@@ -116,7 +116,7 @@ fn about_correlators(config: &Config, built: &Built, warnings: &mut Vec<String>)
     }
 }
 
-fn about_rankings(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+fn about_rankings(config: &Config, built: &BuiltModel, warnings: &mut Vec<String>) {
     if config.params.ranks_given_lists_only() {
         return;
     }
@@ -139,7 +139,7 @@ fn about_rankings(config: &Config, built: &Built, warnings: &mut Vec<String>) {
     }
 }
 
-fn about_content(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+fn about_content(config: &Config, built: &BuiltModel, warnings: &mut Vec<String>) {
     for &kind in &built.item_targets.in_doubt {
         warnings.push(format!(
             "the targets of {} have ids that items have too, but their users do not favour those items, so they are not \
@@ -162,7 +162,7 @@ fn about_content(config: &Config, built: &Built, warnings: &mut Vec<String>) {
     }
 }
 
-fn about_properties(config: &Config, built: &Built, warnings: &mut Vec<String>) {
+fn about_properties(config: &Config, built: &BuiltModel, warnings: &mut Vec<String>) {
     let defaults = &config.defaults;
     let items = built.model.manifest.counts.items;
     let values = |name: &str| built.changes.states.values().filter_map(|state| state.get(name)).collect::<Vec<_>>();

@@ -1,4 +1,4 @@
-//! The stages of training, in four groups. Each stage's folder holds its SQL, its functions, and how its work is cut.
+//! The stages of training, in four groups. Each stage's folder holds its functions, any SQL, and how its work is cut.
 
 pub mod fit;
 pub mod prepare;

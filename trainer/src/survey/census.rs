@@ -5,7 +5,7 @@ use anyhow::Result;
 use crossrec_base::time::{DAY, Millis};
 use crossrec_base::{json, limits, require};
 use crossrec_events::{Column, EventRows};
-use crossrec_import::{BadRow, Doubt, Events, Mismatch, Role, Roles, Visitor};
+use crossrec_import::{BadRow, EventBatch, Mismatch, Role, Roles, RowWarning, Visitor};
 use crossrec_kernel::sampling::{hash_id, mix};
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeMap;
@@ -17,7 +17,7 @@ const REPEAT_SHARE: f64 = 0.1;
 const LEAST_REPEATS: u64 = 5;
 
 #[derive(Default)]
-pub struct Kind {
+pub struct KindCensus {
     pub events: u64,
     pub users: HashSet<u64>,
     pub targets: HashSet<u64>,
@@ -28,7 +28,7 @@ pub struct Kind {
     repeats: u64,
 }
 
-impl Kind {
+impl KindCensus {
     fn add_time(&mut self, time: Millis) {
         self.span = Some(self.span.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
     }
@@ -47,10 +47,10 @@ impl Kind {
 }
 
 #[derive(Default)]
-pub struct Census {
-    pub kinds: BTreeMap<String, Kind>,
+pub struct EventCensus {
+    pub kinds: BTreeMap<String, KindCensus>,
     pub notes: Vec<String>,
-    pub doubts: Vec<Doubt>,
+    pub row_warnings: Vec<RowWarning>,
     pub mismatches: Vec<Mismatch>,
     pub roles: Option<Roles>,
     pub bad_rows: u64,
@@ -58,7 +58,7 @@ pub struct Census {
     pub ratings: Ratings,
 }
 
-impl Census {
+impl EventCensus {
     /// Notes a kind of event whose rows were not looked at.
     pub fn expect(&mut self, name: &str) {
         self.kinds.entry(name.to_owned()).or_default().is_unseen = true;
@@ -81,8 +81,8 @@ impl Census {
     }
 }
 
-impl Visitor for Census {
-    fn events(&mut self, events: Events) -> Result<()> {
+impl Visitor for EventCensus {
+    fn events(&mut self, events: EventBatch) -> Result<()> {
         let rows = EventRows::new(&events.batch);
         let hash = |id: &str| hash_id(id.as_bytes(), 0);
         for (name, events) in events.by_name {
@@ -121,8 +121,8 @@ impl Visitor for Census {
         self.notes.push(note);
     }
 
-    fn doubt(&mut self, doubt: Doubt) {
-        self.doubts.push(doubt);
+    fn warning(&mut self, warning: RowWarning) {
+        self.row_warnings.push(warning);
     }
 
     fn roles(&mut self, roles: Roles) {

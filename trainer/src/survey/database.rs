@@ -2,7 +2,7 @@
 
 use super::joins::{key_between, likeliest};
 use super::proposal::Proposal;
-use super::{Census, DEFAULT_EVENT};
+use super::{DEFAULT_EVENT, EventCensus};
 use anyhow::Result;
 use crossrec_base::error::{printable, quoted_list};
 use crossrec_base::require;
@@ -15,12 +15,12 @@ use serde_json::json;
 const RECIPES: [(&str, &str); 2] = [("woocommerce_order_items", "woocommerce"), ("sales_order_item", "magento")];
 const MOST_LISTED: usize = 10;
 
-type Table<'a> = (&'a Vec<String>, &'a Vec<String>);
+type NamedColumns<'a> = (&'a Vec<String>, &'a Vec<String>);
 
 /// A table of events, or one of orders with the table of their lines.
-struct Candidate<'a> {
-    orders: Table<'a>,
-    lines: Option<(Table<'a>, (&'a String, &'a String))>,
+struct EventTables<'a> {
+    orders: NamedColumns<'a>,
+    lines: Option<(NamedColumns<'a>, (&'a String, &'a String))>,
 }
 
 fn time_column(columns: &[String]) -> Option<&String> {
@@ -31,7 +31,7 @@ fn time_column(columns: &[String]) -> Option<&String> {
     likeliest(Role::Time, columns).or(columns.iter().filter(sounds_like_one).find(|name| !is_an_update(name)))
 }
 
-impl Candidate<'_> {
+impl EventTables<'_> {
     fn describe(&self) -> String {
         [Some(self.orders.0), self.lines.map(|(lines, _)| lines.0)]
             .into_iter()
@@ -79,15 +79,15 @@ impl Candidate<'_> {
     }
 }
 
-pub fn propose(url: &str, proposal: &mut Proposal, census: &mut Census) -> Result<()> {
+pub fn propose(url: &str, proposal: &mut Proposal, census: &mut EventCensus) -> Result<()> {
     let tables = list_columns(url)?;
     let (plain, variable) = without_password(url);
     require!(!tables.is_empty(), "{plain} has no tables that this user may read");
-    let has = |role: Role, table: &Table| likeliest(role, table.1).is_some();
+    let has = |role: Role, table: &NamedColumns| likeliest(role, table.1).is_some();
     let alone = tables
         .iter()
         .filter(|table| has(Role::User, table) && has(Role::Item, table))
-        .map(|orders| Candidate { orders, lines: None });
+        .map(|orders| EventTables { orders, lines: None });
     let of_orders = tables.iter().filter(|table| has(Role::User, table)).collect_vec();
     let joined = tables.iter().filter(|table| has(Role::Order, table)).cartesian_product(of_orders).filter_map(
         |(lines, orders)| {
@@ -96,11 +96,11 @@ pub fn propose(url: &str, proposal: &mut Proposal, census: &mut Census) -> Resul
             if !is_named_so {
                 return None;
             }
-            Some(Candidate { orders, lines: Some((lines, key_between(orders.1, lines.1)?)) })
+            Some(EventTables { orders, lines: Some((lines, key_between(orders.1, lines.1)?)) })
         },
     );
     let rank =
-        |one: &Candidate| (Meaning::of(&one.describe()), time_column(one.orders.1).is_none(), one.describe().len());
+        |one: &EventTables| (Meaning::of(&one.describe()), time_column(one.orders.1).is_none(), one.describe().len());
     let candidates = alone.chain(joined).sorted_by_cached_key(rank).take(MOST_LISTED).collect_vec();
     let is_catalogue = |name: &&Vec<String>| {
         ["product", "catalog", "article"].iter().any(|word| name.join(".").to_lowercase().contains(word))
@@ -120,7 +120,7 @@ pub fn propose(url: &str, proposal: &mut Proposal, census: &mut Census) -> Resul
         ),
         _ => format!(
             "Likely tables of events: {}. The query reads the first.",
-            quoted_list(candidates.iter().map(Candidate::describe))
+            quoted_list(candidates.iter().map(EventTables::describe))
         ),
     });
     if !catalogues.is_empty() {

@@ -10,7 +10,7 @@ pub mod sources;
 mod sql;
 mod table;
 
-pub use census::Census;
+pub use census::EventCensus;
 pub use primary::EventChoice;
 pub use proposal::Proposal;
 pub use table::TableSurvey;

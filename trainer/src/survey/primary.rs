@@ -1,6 +1,6 @@
 //! Which event is the conversion, which others predict it, and which hide an item.
 
-use super::Census;
+use super::EventCensus;
 use anyhow::Result;
 use crossrec_base::error::{quoted, quoted_list};
 use crossrec_base::{refuse, require};
@@ -19,7 +19,7 @@ pub struct EventChoice<'a> {
 }
 
 impl<'a> EventChoice<'a> {
-    pub fn new(census: &'a Census, wanted: Option<&'a str>) -> Result<Self> {
+    pub fn new(census: &'a EventCensus, wanted: Option<&'a str>) -> Result<Self> {
         let usage = census
             .kinds
             .iter()

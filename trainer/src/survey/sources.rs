@@ -2,7 +2,7 @@
 
 use super::proposal::Proposal;
 use super::table::{Step, TableSurvey};
-use super::{Census, database, joins, sql};
+use super::{EventCensus, database, joins, sql};
 use crate::syncing::options::as_json;
 use anyhow::Result;
 use crossrec_base::require;
@@ -10,7 +10,7 @@ use crossrec_dataflow::resources::Resources;
 use crossrec_import::for_sql::Files;
 use crossrec_import::input::{FileKind, Input, split_pattern};
 use crossrec_import::{BadRows, ReadOptions};
-use crossrec_sources::{Request, is_database, is_delta_table};
+use crossrec_sources::{FetchRequest, is_database, is_delta_table};
 use crossrec_store::Store;
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -41,7 +41,7 @@ pub struct Surveyor<'a> {
 }
 
 /// One argument, or two that are joined.
-struct Table {
+struct SurveyedTable {
     /// The URLs by the names that the SQL knows them by.
     urls: BTreeMap<String, String>,
     stem: String,
@@ -52,7 +52,7 @@ struct Table {
 
 impl Surveyor<'_> {
     fn fetch(&self, urls: BTreeMap<String, String>, sql: Option<String>) -> Result<Vec<Input>> {
-        let request = Request {
+        let request = FetchRequest {
             urls,
             sql,
             folder: self.folder,
@@ -67,7 +67,7 @@ impl Surveyor<'_> {
         Ok(request.fetch()?.parts)
     }
 
-    fn open(&self, argument: &str) -> Result<Table> {
+    fn open(&self, argument: &str) -> Result<SurveyedTable> {
         let store = Store::open_argument(argument)?;
         let path = Path::new(argument);
         require!(
@@ -87,11 +87,15 @@ impl Surveyor<'_> {
         let is_text = inputs
             .iter()
             .all(|input| matches!(input.kind(self.given), Ok(FileKind::Delimited | FileKind::Spreadsheet)));
-        Ok(Table { urls, stem: stem_of(argument), inputs, joined: None, is_text })
+        Ok(SurveyedTable { urls, stem: stem_of(argument), inputs, joined: None, is_text })
     }
 
     /// The join of orders and their lines, where the orders' columns win over those of the same name.
-    fn join(&self, orders: (&Table, &[String]), lines: (&Table, &[String])) -> Result<Option<Table>> {
+    fn join(
+        &self,
+        orders: (&SurveyedTable, &[String]),
+        lines: (&SurveyedTable, &[String]),
+    ) -> Result<Option<SurveyedTable>> {
         let Some((of_orders, of_lines)) = joins::key_between(orders.1, lines.1) else { return Ok(None) };
         let is_clashing = |name: &&String| orders.1.iter().any(|own| crossrec_import::same_name(own, name));
         let hidden = lines.1.iter().filter(is_clashing).map(|name| sql::name(name)).join(", ");
@@ -106,7 +110,7 @@ impl Surveyor<'_> {
                 .map(|(name, table)| (name.to_owned(), table.urls["source"].clone())),
         );
         let inputs = self.fetch(urls.clone(), Some(format!("WITH {joined} SELECT * FROM joined")))?;
-        Ok(Some(Table {
+        Ok(Some(SurveyedTable {
             urls,
             stem: orders.0.stem.clone(),
             inputs,
@@ -115,10 +119,10 @@ impl Surveyor<'_> {
         }))
     }
 
-    fn tables(&self, arguments: &[&String]) -> Result<Vec<Table>> {
-        let mut tables: Vec<Table> = arguments.iter().map(|argument| self.open(argument)).try_collect()?;
+    fn tables(&self, arguments: &[&String]) -> Result<Vec<SurveyedTable>> {
+        let mut tables: Vec<SurveyedTable> = arguments.iter().map(|argument| self.open(argument)).try_collect()?;
         // A table that SQL cannot read is no half of a join, and the survey says what is wrong with it.
-        let names = |table: &Table| {
+        let names = |table: &SurveyedTable| {
             Files::column_names(table.inputs.get(..1).unwrap_or_default(), self.given, self.resources.memory)
                 .unwrap_or_default()
         };
@@ -133,7 +137,7 @@ impl Surveyor<'_> {
         Ok(tables)
     }
 
-    pub fn propose(&self, arguments: &[String], census: &mut Census) -> Result<Proposal> {
+    pub fn propose(&self, arguments: &[String], census: &mut EventCensus) -> Result<Proposal> {
         let mut proposal = Proposal::default();
         let (databases, files) = arguments.iter().partition::<Vec<_>, _>(|url| is_database(url));
         databases.iter().try_for_each(|url| database::propose(url, &mut proposal, census))?;
@@ -162,7 +166,14 @@ impl Surveyor<'_> {
         Ok(Proposal { surveys, ..proposal })
     }
 
-    fn add_steps(&self, proposal: &mut Proposal, name: &str, table: &Table, survey: &TableSurvey, steps: &[&Step]) {
+    fn add_steps(
+        &self,
+        proposal: &mut Proposal,
+        name: &str,
+        table: &SurveyedTable,
+        survey: &TableSurvey,
+        steps: &[&Step],
+    ) {
         let source = |options: Value| match table.urls.get("source") {
             Some(url) => json!({"url": url, "options": options}),
             None => json!({"tables": table.urls, "options": options}),

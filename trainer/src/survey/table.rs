@@ -1,12 +1,12 @@
 //! Plans the imports of one table.
 
-use super::{Census, DEFAULT_EVENT, DISLIKE};
+use super::{DEFAULT_EVENT, DISLIKE, EventCensus};
 use anyhow::Result;
-use crossrec_import::{Doubt, NoUserColumn};
+use crossrec_import::{NoUserColumn, RowWarning};
 
 use crossrec_base::refuse;
 use crossrec_import::input::Input;
-use crossrec_import::{Meaning, ReadOptions, Remedy, Role, Roles, Setting, condition};
+use crossrec_import::{Meaning, ReadOptions, ReadSetting, Remedy, Role, Roles, condition};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ pub struct Step {
 pub struct TableSurvey {
     pub steps: Vec<Step>,
     /// Why the steps are as they are.
-    pub reasons: Vec<Doubt>,
+    pub reasons: Vec<RowWarning>,
     /// The reason for each of the steps' conditions.
     pub reason_of: BTreeMap<String, String>,
     pub notes: Vec<String>,
@@ -31,9 +31,9 @@ pub struct TableSurvey {
     pub event_of_every_row: Option<String>,
 }
 
-fn read(inputs: &[Input], options: &ReadOptions) -> Result<Census> {
-    let setting = Setting { default_event: Some(DEFAULT_EVENT), ..Setting::new(options, None) };
-    let mut census = Census::default();
+fn read(inputs: &[Input], options: &ReadOptions) -> Result<EventCensus> {
+    let setting = ReadSetting { default_event: Some(DEFAULT_EVENT), ..ReadSetting::new(options, None) };
+    let mut census = EventCensus::default();
     inputs.iter().try_for_each(|input| crossrec_import::read(input, &setting, &mut census)).map(|()| census)
 }
 
@@ -43,7 +43,7 @@ fn with(options: &ReadOptions, more: &[String]) -> ReadOptions {
 
 impl TableSurvey {
     /// A table that follows another, and names no user, is one of items.
-    pub fn new(inputs: &[Input], given: &ReadOptions, may_be_items: bool, all: &mut Census) -> Result<Self> {
+    pub fn new(inputs: &[Input], given: &ReadOptions, may_be_items: bool, all: &mut EventCensus) -> Result<Self> {
         match Self::of_events(inputs, given, all) {
             Err(error) if may_be_items && error.chain().any(|cause| cause.is::<NoUserColumn>()) => {
                 Self::of_items(inputs, None)
@@ -60,7 +60,7 @@ impl TableSurvey {
         };
         let (census, options) = by(item).or_else(|error| if item.is_some() { by(None) } else { Err(error) })?;
         let steps = vec![Step { options, skips_bad_rows: census.bad_rows > 0 }];
-        let reasons = census.doubts;
+        let reasons = census.row_warnings;
         Ok(Self { steps, reasons, notes: census.notes, ..Self::default() })
     }
 
@@ -68,13 +68,13 @@ impl TableSurvey {
         self.steps.iter().all(|step| step.options.properties) && !self.steps.is_empty()
     }
 
-    fn explain(&mut self, reason: Doubt, conditions: &[String]) {
+    fn explain(&mut self, reason: RowWarning, conditions: &[String]) {
         self.reason_of.extend(conditions.iter().map(|condition| (condition.clone(), reason.lasting.clone())));
         self.reasons.push(reason);
     }
 
     /// Reads the files as they are, and again with other columns if the first ones leave rows without an id.
-    fn first_look(&mut self, inputs: &[Input], given: &mut ReadOptions) -> Result<Census> {
+    fn first_look(&mut self, inputs: &[Input], given: &mut ReadOptions) -> Result<EventCensus> {
         let mut census = read(inputs, given)?;
         let mismatches = std::mem::take(&mut census.mismatches).into_iter().unique_by(|one| one.role).collect_vec();
         for mismatch in &mismatches {
@@ -83,13 +83,13 @@ impl TableSurvey {
             }
             *(if mismatch.role == Role::User { &mut given.user } else { &mut given.item }) =
                 Some(mismatch.better.join(","));
-            self.reasons.push(Doubt::plain(mismatch.message.clone()));
+            self.reasons.push(RowWarning::plain(mismatch.message.clone()));
         }
         if mismatches.is_empty() { Ok(census) } else { read(inputs, given) }
     }
 
     /// Plans the imports, and adds to `all` what they would bring.
-    fn of_events(inputs: &[Input], given: &ReadOptions, all: &mut Census) -> Result<Self> {
+    fn of_events(inputs: &[Input], given: &ReadOptions, all: &mut EventCensus) -> Result<Self> {
         let mut survey = Self::default();
         let mut given = given.clone();
         let mut first = survey.first_look(inputs, &mut given)?;
@@ -101,25 +101,25 @@ impl TableSurvey {
         }
         let mut of_known_users = Vec::new();
         let mut guests = Vec::new();
-        for doubt in std::mem::take(&mut first.doubts) {
-            match doubt.remedy.clone() {
+        for warning in std::mem::take(&mut first.row_warnings) {
+            match warning.remedy.clone() {
                 Some(Remedy::KeepOnly(conditions)) => {
-                    survey.explain(doubt, &conditions);
+                    survey.explain(warning, &conditions);
                     kept.conditions.extend(conditions);
                 }
                 Some(Remedy::Guests { known, guests: each, order }) => {
-                    survey.explain(doubt, &[&known[..], &each].concat());
+                    survey.explain(warning, &[&known[..], &each].concat());
                     of_known_users.extend(known);
                     guests.extend(each.into_iter().map(|condition| (condition, order.clone())));
                 }
-                None => survey.reasons.push(doubt),
+                None => survey.reasons.push(warning),
             }
         }
         for (column, name) in roles.first(Role::Event).into_iter().cartesian_product(first.kinds.keys()) {
             if Meaning::of(name) == Meaning::Reversal {
                 let others = [condition(column, "!=", name)];
                 survey.explain(
-                    Doubt::plain(format!("{name:?} takes something back, so those rows are left out")),
+                    RowWarning::plain(format!("{name:?} takes something back, so those rows are left out")),
                     &others,
                 );
                 kept.conditions.extend(others);
@@ -139,7 +139,7 @@ impl TableSurvey {
             let (shares, reason) = first.ratings.shares(column, roles.has_header || given.rating.is_some())?;
             let conditions = shares.iter().flat_map(|share| share.conditions.clone()).collect_vec();
             if let Some(reason) = reason {
-                survey.explain(Doubt::plain(reason), &conditions);
+                survey.explain(RowWarning::plain(reason), &conditions);
             }
             if !shares.is_empty() {
                 let event =

@@ -7,7 +7,7 @@ pub mod options;
 
 use crate::importing::records::{Record, SyncState};
 use crate::importing::window::Window;
-use crate::importing::{Import, LostRace, Whole};
+use crate::importing::{CompleteCatalogue, Import, LostRace};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::terminal::{self, count};
@@ -16,8 +16,8 @@ use crossrec_base::{bad_input, limits, require, text};
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::{IMPORT_ID_LENGTH, Ledger, despite_compaction};
 use crossrec_import::{BadRows, shell_word};
-use crossrec_schemas::configuration::{Config, Source};
-use crossrec_sources::{Fetched, Request};
+use crossrec_schemas::config::{Config, Source};
+use crossrec_sources::{FetchRequest, Fetched};
 use crossrec_store::Store;
 use options::SourceOptions;
 use std::io::Read;
@@ -113,7 +113,7 @@ impl<'a> SourceSync<'a> {
         earlier: &SyncState,
         was_synced_before: bool,
     ) -> Result<Fetched> {
-        let request = Request {
+        let request = FetchRequest {
             urls: self.source.urls(),
             sql: self.sql.clone(),
             folder: &self.config.folder,
@@ -146,7 +146,7 @@ impl<'a> SourceSync<'a> {
         }
         let is_forced = self.flags.force;
         let way_to_force = &self.way_to_force();
-        let line = import.compare_catalogues(self.source.items.then_some(Whole {
+        let line = import.compare_catalogues(self.source.items.then_some(CompleteCatalogue {
             asked_by: "the sync",
             is_forced,
             way_to_force,

@@ -5,7 +5,7 @@ use clap::{CommandFactory, Parser};
 use crossrec_base::error::{nearest, quoted};
 use crossrec_base::{bad_input, json, refuse};
 use crossrec_import::ReadOptions;
-use crossrec_schemas::configuration::Source;
+use crossrec_schemas::config::Source;
 use heck::ToLowerCamelCase;
 use itertools::Itertools;
 use serde_json::{Map, Value};

@@ -42,7 +42,7 @@ impl<T> Serialize for Output<T> {
     }
 }
 
-struct Latest {
+struct CachedStage {
     key: String,
     output: Box<dyn Any>,
     /// The numbers of the work folders that hold its files.
@@ -51,7 +51,7 @@ struct Latest {
 
 #[derive(Default)]
 pub struct Cache {
-    by_stage: RefCell<HashMap<String, Latest>>,
+    by_stage: RefCell<HashMap<String, CachedStage>>,
     runs: Cell<u64>,
 }
 
@@ -63,14 +63,15 @@ impl Cache {
         key: String,
         compute: impl FnOnce() -> Result<T>,
     ) -> Result<Output<T>> {
-        let reusable = |latest: &Latest| if latest.key == key { latest.output.downcast_ref().cloned() } else { None };
+        let reusable =
+            |latest: &CachedStage| if latest.key == key { latest.output.downcast_ref().cloned() } else { None };
         if let Some(output) = self.by_stage.borrow().get(stage).and_then(reusable) {
             return Ok(output);
         }
         self.forget(runner, stage)?;
         let first = runner.folders_made();
         let output = Output { value: Arc::new(compute()?), run: self.runs.replace(self.runs.get() + 1) };
-        let latest = Latest { key, output: Box::new(output.clone()), folders: first..runner.folders_made() };
+        let latest = CachedStage { key, output: Box::new(output.clone()), folders: first..runner.folders_made() };
         self.by_stage.borrow_mut().insert(stage.to_owned(), latest);
         Ok(output)
     }

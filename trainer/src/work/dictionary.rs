@@ -2,7 +2,7 @@
 
 use super::pack::{Unpack, bytes, pack};
 use anyhow::{Context, Result};
-use crossrec_dataflow::job::{Shared, save};
+use crossrec_dataflow::job::{LoadedOnce, save};
 use crossrec_kernel::names::Names;
 use std::ops::Range;
 
@@ -117,7 +117,7 @@ pub fn kind_of(starts: &[u32], column: u32) -> usize {
 
 /// The dictionary as a task finds it: in this process already, or in a file that an executor loads once.
 #[derive(serde::Serialize, serde::Deserialize)]
-pub struct SharedDictionary(pub String, #[serde(skip)] pub Shared<Dictionary>);
+pub struct SharedDictionary(pub String, #[serde(skip)] pub LoadedOnce<Dictionary>);
 
 impl SharedDictionary {
     pub fn get(&self) -> Result<std::sync::Arc<Dictionary>> {

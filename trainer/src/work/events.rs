@@ -4,12 +4,12 @@ use super::events_table::Inventory;
 use anyhow::Result;
 use crossrec_base::{refuse, require};
 use crossrec_events::{Listing, Skipped, has_our_name};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::Manifest;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::Manifest;
 use crossrec_store::{FileInfo, Store};
 
 /// The event files at one moment.
-pub struct Events {
+pub struct EventFiles {
     pub listing: Listing,
     pub inventory: Inventory,
     /// These say what lies in the store and is not read.
@@ -43,7 +43,7 @@ pub fn refuse_damage(store: &Store, listing: &Listing, skipped: &Skipped, curren
     Ok(())
 }
 
-impl Events {
+impl EventFiles {
     /// `skipped` holds the files that have proved unreadable.
     pub fn list(config: &Config, mut skipped: Skipped, strictness: Strictness) -> Result<Self> {
         let store = Store::open(&config.events_location)?;

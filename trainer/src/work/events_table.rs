@@ -20,7 +20,7 @@ use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimestampMillisecondType, TimestampNanosecondType};
 use crossrec_base::json;
 use crossrec_dataflow::job::Job;
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
 use crossrec_events::{
     Column, Erasures, EventFile, EventRows, Reading, ShortIdentity, Skipped, Wanted, has_our_name, open_each,
 };
@@ -135,7 +135,7 @@ impl EventScan {
         Self { hide_deleted: true, ..self }
     }
 
-    pub fn table(job: &Job<Self>) -> Table {
+    pub fn table(job: &Job<Self>) -> SqlTable {
         let added = [
             (KIND, DataType::UInt8),
             (PERSON, DataType::Utf8View),
@@ -150,7 +150,7 @@ impl EventScan {
         let fields =
             [&crossrec_events::schema(&Column::ALL).fields()[..], if job.spec.hide_deleted { &[] } else { &added }]
                 .concat();
-        Table::of(job, job.spec.partitions.len(), Arc::new(Schema::new(fields)))
+        SqlTable::of(job, job.spec.partitions.len(), Arc::new(Schema::new(fields)))
     }
 
     fn columns_for(&self, schema: &Schema) -> Vec<Column> {
@@ -256,10 +256,10 @@ pub fn map_repeated<T: Copy>(texts: &StringViewArray, mut map: impl FnMut(&str) 
 impl TableSpec for EventScan {
     const NAME: &str = "events";
 
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<BatchStream> {
         let store = Store::open(&job.spec.location)?;
         let columns = job.spec.columns_for(&schema);
-        let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> Batches {
+        let batches = job.spec.partitions[partition].clone().into_iter().flat_map(move |piece| -> BatchStream {
             let job = job.clone();
             let schema = schema.clone();
             let name = store.describe(&piece.file.path);

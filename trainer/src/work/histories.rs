@@ -9,10 +9,10 @@ use arrow::array::{Float64Array, Int64Array};
 use arrow::datatypes::{DataType, SchemaRef};
 use crossrec_base::time::{Millis, NO_TIME};
 use crossrec_dataflow::job::Job;
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
-use crossrec_schemas::models::ModelFile;
-use crossrec_schemas::models::history::{self, Entry};
+use crossrec_schemas::model::ModelFile;
+use crossrec_schemas::model::history::{self, HistoryEntry};
 use crossrec_store::Store;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -28,7 +28,7 @@ pub enum Cut {
 }
 
 impl Cut {
-    pub fn takes(self, entry: &Entry) -> bool {
+    pub fn takes(self, entry: &HistoryEntry) -> bool {
         match self {
             Self::From(time) => entry.time >= time,
             Self::Item(item) => entry.column == item,
@@ -84,13 +84,13 @@ impl Histories {
     }
 
     /// The table `history` of the signals' SQL. It can be read for as long as the job is held.
-    pub fn table(&self, training: &Training) -> Result<(Arc<Job<Self>>, Table)> {
+    pub fn table(&self, training: &Training) -> Result<(Arc<Job<Self>>, SqlTable)> {
         let keep = training.spec.params.indicators.iter().map(|indicator| indicator.max_correlators).collect();
         let partitions = self.parts(training.runner.resources.partitions);
         let job = training.runner.job("history", Self { keep, partitions, ..self.clone() })?;
         let schema =
             schema_of(&["user_number", "place", "indicator", "target", "time", "keep"], &[("draw", DataType::Float64)]);
-        let table = Table::of(&job, partitions, schema);
+        let table = SqlTable::of(&job, partitions, schema);
         Ok((job, table))
     }
 
@@ -109,7 +109,7 @@ impl Histories {
     }
 
     /// Calls `visit` with each user of one part. The entries may include kinds that are no indicators.
-    pub fn each_user(&self, parts: usize, part: usize, mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
+    pub fn each_user(&self, parts: usize, part: usize, mut visit: impl FnMut(&str, &[HistoryEntry])) -> Result<()> {
         self.each_whole_user(parts, part, |user, entries| match self.after_cut(user, entries) {
             Some(rest) => visit(user, &rest),
             None => visit(user, entries),
@@ -121,7 +121,7 @@ impl Histories {
         &self,
         parts: usize,
         part: usize,
-        mut visit: impl FnMut(View, &[Entry]) -> Result<()>,
+        mut visit: impl FnMut(View, &[HistoryEntry]) -> Result<()>,
     ) -> Result<()> {
         let mut visited = Ok(());
         self.each_whole_user(parts, part, |user, entries| {
@@ -135,12 +135,12 @@ impl Histories {
         visited
     }
 
-    fn after_cut(&self, user: &str, entries: &[Entry]) -> Option<Vec<Entry>> {
+    fn after_cut(&self, user: &str, entries: &[HistoryEntry]) -> Option<Vec<HistoryEntry>> {
         let (_, cut) = self.cuts.as_ref()?.of(user)?;
         Some(entries.iter().copied().filter(|entry| !cut.takes(entry)).collect())
     }
 
-    fn each_whole_user(&self, parts: usize, part: usize, mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
+    fn each_whole_user(&self, parts: usize, part: usize, mut visit: impl FnMut(&str, &[HistoryEntry])) -> Result<()> {
         let store = Store::open(&self.location)?;
         let files = &self.files[share(self.files.len(), parts, part)];
         files.iter().try_for_each(|file| history::each_user(&store.get(&file.path)?, &mut visit))
@@ -148,21 +148,21 @@ impl Histories {
 }
 
 /// A repeatable number from 0 to 1 for one event of the user with this hash.
-pub fn draw(user: u64, entry: &Entry) -> f64 {
+pub fn draw(user: u64, entry: &HistoryEntry) -> f64 {
     fraction(mix(mix(user, entry.column.into()), entry.time as u64))
 }
 
 /// A user's number and hash, an event's place among that user's, and the event.
-type Row = (i64, u64, i64, Entry);
+type HistoryRow = (i64, u64, i64, HistoryEntry);
 
 impl TableSpec for Histories {
     const NAME: &str = "history";
 
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<BatchStream> {
         let files = share(job.spec.files.len(), job.spec.partitions, partition);
         let read = move |file: usize| {
             let spec = &job.spec;
-            let mut rows = Vec::<Row>::new();
+            let mut rows = Vec::<HistoryRow>::new();
             let mut number = (file as i64) << 32;
             spec.each_user(spec.files.len(), file, |user, entries| {
                 number += 1;
@@ -170,7 +170,7 @@ impl TableSpec for Histories {
                 let own = entries.iter().filter(|entry| entry.column < spec.columns());
                 rows.extend(own.zip(1..).map(|(&entry, place)| (number, hash, place, entry)));
             })?;
-            let kind = |row: &Row| kind_of(&spec.starts, row.3.column);
+            let kind = |row: &HistoryRow| kind_of(&spec.starts, row.3.column);
             batches(&rows, &schema, |rows, name| match name {
                 "user_number" => integers(rows, |row| row.0),
                 "place" => integers(rows, |row| row.2),

@@ -6,10 +6,10 @@ use arrow::datatypes::SchemaRef;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::resources::Resources;
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
 use crossrec_events::{Erasures, Listing, Reading};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::impression_store::{self, Impression};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::impressions::{self, Impression};
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -34,10 +34,10 @@ impl ImpressionScan {
         let erasures = super::erasures::read(&events, &Listing::read(&events)?.files, &reading, resources)?;
         let partitions = resources.partitions;
         let store = Store::open(&location)?;
-        let files = impression_store::list(&store)?;
+        let files = impressions::list(&store)?;
         Ok(Self {
             with_experiment: config.placements.0.values().any(|placement| placement.experiment.is_some())
-                || impression_store::name_an_experiment(&store, &files),
+                || impressions::name_an_experiment(&store, &files),
             files,
             location,
             partitions,
@@ -47,26 +47,26 @@ impl ImpressionScan {
         })
     }
 
-    pub fn table(job: &Job<Self>) -> Result<Table> {
-        Ok(Table::of(job, job.spec.partitions, impression_store::to_batch(&[], job.spec.with_experiment)?.schema()))
+    pub fn table(job: &Job<Self>) -> Result<SqlTable> {
+        Ok(SqlTable::of(job, job.spec.partitions, impressions::to_batch(&[], job.spec.with_experiment)?.schema()))
     }
 }
 
 impl TableSpec for ImpressionScan {
     const NAME: &str = "impressions";
 
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<BatchStream> {
         let store = Store::open(&job.spec.location)?;
         let files = job.spec.files[share(job.spec.files.len(), job.spec.partitions, partition)].to_vec();
         let batch = move |some: Result<Result<Vec<Impression>>>| {
             let mut some = some??;
             let spec = &job.spec;
             some.retain(|shown| shown.stands(&spec.erasures, &spec.reading, spec.now));
-            let all = impression_store::to_batch(&some, true)?;
+            let all = impressions::to_batch(&some, true)?;
             let columns: Vec<usize> =
                 schema.fields().iter().map(|field| all.schema_ref().index_of(field.name())).try_collect()?;
             Ok(all.project(&columns)?)
         };
-        Ok(Box::new(files.into_iter().map(move |file| impression_store::read(&store, &file)).flatten_ok().map(batch)))
+        Ok(Box::new(files.into_iter().map(move |file| impressions::read(&store, &file)).flatten_ok().map(batch)))
     }
 }

@@ -18,18 +18,18 @@ pub struct Correlated {
 }
 
 /// Each item's correlators, by indicator and then best first.
-pub struct Lists {
+pub struct CorrelatorLists {
     pub starts: Vec<u32>,
     pub correlators: Vec<Correlator>,
 }
 
-impl Default for Lists {
+impl Default for CorrelatorLists {
     fn default() -> Self {
         Self { starts: vec![0], correlators: Vec::new() }
     }
 }
 
-impl Lists {
+impl CorrelatorLists {
     pub fn end_item(&mut self) {
         self.starts.push(self.correlators.len() as u32);
     }
@@ -77,14 +77,14 @@ pub struct ListBlock {
 
 impl ListBlock {
     /// Merges the parts. `starts` and `keep` give each indicator's first column and the length of its lists.
-    pub fn load(&self, starts: &[u32], keep: &[usize]) -> Result<Lists> {
+    pub fn load(&self, starts: &[u32], keep: &[usize]) -> Result<CorrelatorLists> {
         let Some((first, rest)) = self.parts.split_first() else {
-            return Ok(Lists { starts: vec![0; self.items.len() + 1], correlators: Vec::new() });
+            return Ok(CorrelatorLists { starts: vec![0; self.items.len() + 1], correlators: Vec::new() });
         };
-        let mut best = Lists::load(first)?;
+        let mut best = CorrelatorLists::load(first)?;
         for part in rest {
-            let part = Lists::load(part)?;
-            let mut merged = Lists::default();
+            let part = CorrelatorLists::load(part)?;
+            let mut merged = CorrelatorLists::default();
             for index in 0..self.items.len() {
                 let kind = |correlator: &Correlator| kind_of(starts, correlator.column);
                 let mut both = [best.of(index), part.of(index)].concat();

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crossrec_dataflow::job::save;
 use crossrec_kernel::sampling::hash_id;
 use crossrec_kernel::similarity::Moments;
-use crossrec_kernel::sparse::{Rows, Transposer};
+use crossrec_kernel::sparse::{SparseRows, Transposer};
 use crossrec_store::Store;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,7 @@ pub type HiddenCells = BTreeMap<u64, Vec<u32>>;
 #[derive(Default)]
 pub struct Shard {
     pub user_hashes: Vec<u64>,
-    pub rows: Rows,
+    pub rows: SparseRows,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -80,7 +80,7 @@ impl Margins {
         }
     }
 
-    pub fn add_rows(&mut self, rows: &Rows) {
+    pub fn add_rows(&mut self, rows: &SparseRows) {
         for &column in &rows.ids {
             self.users[column as usize] += 1;
         }
@@ -152,7 +152,7 @@ impl Matrix {
         let mut shards = Vec::new();
         for number in share(self.shards.len(), parts, part) {
             let mut shard = self.shards[number].load()?;
-            let mut kept = Rows::default();
+            let mut kept = SparseRows::default();
             for (row, &user) in shard.user_hashes.iter().enumerate() {
                 let keeps = keeps(user);
                 for (column, rating) in shard.rows.cells(row).filter(|&(column, _)| keeps(column)) {
@@ -192,11 +192,16 @@ impl Matrix {
     }
 
     /// Loads, in one pass, the users of a range of items and every user's row within a range of columns.
-    pub fn load(&self, items: &Range<u32>, columns: &Range<u32>, margins: &Margins) -> Result<(Rows, Rows)> {
+    pub fn load(
+        &self,
+        items: &Range<u32>,
+        columns: &Range<u32>,
+        margins: &Margins,
+    ) -> Result<(SparseRows, SparseRows)> {
         let users_of = |columns: &Range<u32>| &margins.users[columns.start as usize..columns.end as usize];
         let cells = users_of(columns).iter().map(|&users| users as usize).sum();
         let mut transposer = Transposer::new(items.start, users_of(items), self.rated);
-        let mut rows = Rows::default();
+        let mut rows = SparseRows::default();
         rows.starts.reserve_exact(self.users() as usize);
         rows.ids.reserve_exact(cells);
         rows.values.reserve_exact(if self.rated { cells } else { 0 });

@@ -1,7 +1,7 @@
 //! What the config asks of the stages that count and weigh.
 
 use super::training::ModelSpec;
-use crossrec_schemas::configuration::{AlgorithmName, Scoring};
+use crossrec_schemas::config::{AlgorithmName, Scoring};
 use serde::{Deserialize, Serialize};
 
 /// How pairs are scored, and which are kept.
@@ -20,7 +20,7 @@ pub enum Score {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub enum Weighting {
+pub enum WeightMethod {
     /// The LLR or the similarity itself.
     Score,
     /// Needs the number of lists that hold each column.
@@ -59,7 +59,7 @@ impl Method {
     }
 }
 
-impl Weighting {
+impl WeightMethod {
     pub fn of(spec: &ModelSpec) -> Self {
         match spec.params.scoring {
             _ if spec.params.ranks_given_lists_only() => Self::Score,

@@ -4,10 +4,10 @@ use super::pack::{Unpack, arrays_of, pack};
 use anyhow::Result;
 use crossrec_dataflow::job::save;
 use crossrec_kernel::names::Names;
-use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::models::{ModelFile, tables};
+use crossrec_kernel::sparse::SparseRows;
+use crossrec_schemas::model::{ModelFile, tables};
 use crossrec_store::Store;
-use crossrec_store::pages::{self, Column, Plain};
+use crossrec_store::pages::{self, PlainColumn, PlainValues};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ const FIXED_POINT: f64 = (1u64 << 28) as f64;
 
 /// The lists of some consecutive targets.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Block {
+pub struct NeighbourBlock {
     location: String,
     pub targets: usize,
     pairs: u64,
@@ -26,8 +26,8 @@ pub struct Block {
     pub file: Option<ModelFile>,
 }
 
-impl Block {
-    pub fn save(lists: &Rows, folder: &Store, number: usize) -> Result<Self> {
+impl NeighbourBlock {
+    pub fn save(lists: &SparseRows, folder: &Store, number: usize) -> Result<Self> {
         Ok(Self {
             location: save(folder, &format!("neighbours-{number}"), pack(&arrays_of(lists)))?,
             targets: lists.len(),
@@ -37,24 +37,24 @@ impl Block {
         })
     }
 
-    pub fn load(&self) -> Result<Rows> {
+    pub fn load(&self) -> Result<SparseRows> {
         Unpack::fetch(&self.location)?.next_rows()
     }
 }
 
 /// The blocks of all targets, in order.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Neighbours {
-    pub blocks: Vec<Block>,
+pub struct NeighbourLists {
+    pub blocks: Vec<NeighbourBlock>,
     /// The ids of the items, if both the targets and the listed items are numbered by these and not as columns.
     #[serde(skip)]
     pub own_numbers: Option<Arc<Names>>,
     /// The lists without the held-out events, if those would give the fit's answers away.
     #[serde(skip)]
-    pub blind: Option<Arc<Neighbours>>,
+    pub blind: Option<Arc<NeighbourLists>>,
 }
 
-impl Neighbours {
+impl NeighbourLists {
     pub fn pairs(&self) -> u64 {
         self.blocks.iter().map(|block| block.pairs).sum()
     }
@@ -69,8 +69,8 @@ impl Neighbours {
     }
 
     /// A row for each target, which is empty unless it is wanted.
-    pub fn load(&self, is_wanted: impl Fn(usize) -> bool) -> Result<Rows> {
-        let mut all = Rows::default();
+    pub fn load(&self, is_wanted: impl Fn(usize) -> bool) -> Result<SparseRows> {
+        let mut all = SparseRows::default();
         for block in &self.blocks {
             let lists = block.load()?;
             for row in 0..lists.len() {
@@ -86,7 +86,7 @@ impl Neighbours {
 
 /// The lists as a Parquet file. `target` gives a row's name and kind; the kinds are written if they have names.
 pub fn table<'a>(
-    lists: &Rows,
+    lists: &SparseRows,
     kinds: Option<&[String]>,
     target: impl Fn(usize) -> (&'a str, usize),
     item: impl Fn(u32) -> &'a str,
@@ -102,10 +102,16 @@ pub fn table<'a>(
         lists.ids.iter().copied(),
         lists.ids.iter().max().map_or(0, |&last| last as usize + 1),
     );
-    let mut columns = vec![Column::Runs(Plain::of_texts(names()), &target_runs)];
-    columns.extend(kinds.map(|kinds| Column::Runs(Plain::of_texts(kinds.iter().map(String::as_str)), &kind_runs)));
-    columns.push(Column::Indexed(Plain::of_texts(items.values.iter().map(|&number| item(number))), &items.indexes));
-    columns
-        .push(Column::Numbers(Plain::of_numbers(lists.values.iter().map(|&weight| f64::from(weight).to_le_bytes()))));
+    let mut columns = vec![PlainColumn::Runs(PlainValues::of_texts(names()), &target_runs)];
+    columns.extend(
+        kinds.map(|kinds| PlainColumn::Runs(PlainValues::of_texts(kinds.iter().map(String::as_str)), &kind_runs)),
+    );
+    columns.push(PlainColumn::Indexed(
+        PlainValues::of_texts(items.values.iter().map(|&number| item(number))),
+        &items.indexes,
+    ));
+    columns.push(PlainColumn::Numbers(PlainValues::of_numbers(
+        lists.values.iter().map(|&weight| f64::from(weight).to_le_bytes()),
+    )));
     pages::file(&schema, columns, bounds)
 }

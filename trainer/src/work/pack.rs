@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use bytemuck::Pod;
 use bytes::{Buf, Bytes};
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::sparse::SparseRows;
 
 pub fn pack(arrays: &[&[u8]]) -> Vec<u8> {
     let mut content = Vec::with_capacity(arrays.iter().map(|array| 8 + array.len()).sum());
@@ -19,7 +19,7 @@ pub fn bytes<T: Pod>(array: &[T]) -> &[u8] {
 }
 
 /// The arrays that [`Unpack::next_rows`] reads.
-pub fn arrays_of(rows: &Rows) -> [&[u8]; 3] {
+pub fn arrays_of(rows: &SparseRows) -> [&[u8]; 3] {
     [bytes(&rows.starts), bytes(&rows.ids), bytes(&rows.values)]
 }
 
@@ -39,8 +39,8 @@ impl Unpack {
         std::iter::from_fn(|| (!self.is_at_end()).then(|| read(&mut self))).collect()
     }
 
-    pub fn next_rows(&mut self) -> Result<Rows> {
-        Ok(Rows { starts: self.next()?, ids: self.next()?, values: self.next()? })
+    pub fn next_rows(&mut self) -> Result<SparseRows> {
+        Ok(SparseRows { starts: self.next()?, ids: self.next()?, values: self.next()? })
     }
 
     pub fn next_bytes(&mut self) -> Result<Bytes> {

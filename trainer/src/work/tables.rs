@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use arrow::array::RecordBatch;
-use crossrec_schemas::models::ModelFile;
+use crossrec_schemas::model::ModelFile;
 use crossrec_store::{Store, parquet};
 
 const FILE_ROWS: usize = 100_000;

@@ -1,7 +1,7 @@
 //! What every stage is given: the model that is wanted, the events, and the means to run SQL.
 
 use super::cache::{Cache, Output};
-use super::events::Events;
+use super::events::EventFiles;
 use super::events_table::EventScan;
 use super::matrix::HiddenCells;
 use super::split::Split;
@@ -12,8 +12,8 @@ use crossrec_dataflow::runner::Runner;
 use crossrec_events::Erasures;
 use crossrec_kernel::second_stage::statistics;
 use crossrec_kernel::similarity::Formula;
-use crossrec_schemas::configuration::{Config, Params, QueryDefaults, Scoring};
-use crossrec_schemas::models::StoredModel;
+use crossrec_schemas::config::{Config, Params, QueryDefaults, Scoring};
+use crossrec_schemas::model::StoredModel;
 use crossrec_store::Store;
 use datafusion::common::ScalarValue;
 use serde::Serialize;
@@ -24,7 +24,7 @@ pub enum TrainingPlan {
     /// One function counts, scores and selects, an item at a time
     #[default]
     Fused,
-    /// The whole method in plain SQL: the same model, far slower
+    /// Count each signal by its definition in plain SQL, which is far slower
     Join,
 }
 
@@ -48,7 +48,7 @@ pub struct ModelSpec<'a> {
 }
 
 impl<'a> ModelSpec<'a> {
-    /// That of the correlators, which may be kept from an earlier model.
+    /// The scoring that the correlators were trained with. A backfill keeps the previous model's.
     pub fn trained_scoring(&self) -> Scoring {
         self.correlators_from.map_or(self.params.scoring, |kept| kept.manifest.parameters.scoring)
     }
@@ -77,7 +77,7 @@ impl<'a> ModelSpec<'a> {
     }
 
     /// The statistics that are worked out for each item.
-    pub fn statistics(&self) -> Vec<statistics::Column> {
+    pub fn statistics(&self) -> Vec<statistics::StatisticColumn> {
         statistics::columns(&self.params.reading.kinds[..self.params.indicators.len()])
     }
 
@@ -89,7 +89,7 @@ impl<'a> ModelSpec<'a> {
 /// Trains any number of models on one listing of the events.
 pub struct Trainer {
     pub runner: Runner,
-    pub events: Events,
+    pub events: EventFiles,
     pub plan: TrainingPlan,
     /// No further model will be trained, so work files may go as soon as this one is done with them.
     pub trains_once: bool,
@@ -100,7 +100,7 @@ pub struct Trainer {
 }
 
 impl Trainer {
-    pub fn new(runner: Runner, events: Events, plan: TrainingPlan, now: Option<Millis>) -> Self {
+    pub fn new(runner: Runner, events: EventFiles, plan: TrainingPlan, now: Option<Millis>) -> Self {
         let now_is_given = now.is_some();
         let now = now.unwrap_or_else(time::now);
         Self { runner, events, plan, trains_once: false, now, now_is_given, cache: Cache::default() }

@@ -108,13 +108,13 @@ pub fn drop_duplicates(events: &mut Vec<Usage>, remove_repeats: bool, mut note: 
 
 /// The events of one bucket of users. Its buffers serve one bucket after another.
 #[derive(Default)]
-pub struct Bucket {
+pub struct UserBucket {
     pub users: Names,
     pub events: Vec<Usage>,
     owners: Vec<u32>,
 }
 
-impl Bucket {
+impl UserBucket {
     /// Replaces the content by the runs' stretches for one bucket.
     pub fn load(&mut self, runs: &[Run], number: usize) -> Result<()> {
         self.users.clear();

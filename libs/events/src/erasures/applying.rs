@@ -5,8 +5,8 @@
 //! 3. A merge that is deleted by its id was in force until then, so the refusals of that time stand.
 
 use super::decisions::{asks_for_replay, merge_key};
-use super::{Erasures, Refusal};
-use crate::deletion::{Deletion, Key, USER};
+use super::{Erasures, RefusedMerge};
+use crate::deletion::{Deletion, HashedName, USER};
 use crate::persons::Merge;
 use crate::{DELETE, ERASE, Event, Identity, MERGE, Markers, Reading, resent};
 use crossrec_base::limits::ID_BYTES;
@@ -79,7 +79,7 @@ impl Erasures {
         let arrival = event.arrival;
         let listed = if will_be_erased { None } else { Some((merge.ids.clone(), merge.stamp)) };
         if let Some(refusal) = self.refusals.cloned(key.text()) {
-            self.refusals.insert(key.text(), Refusal { merge: listed, ..refusal });
+            self.refusals.insert(key.text(), RefusedMerge { merge: listed, ..refusal });
             return false;
         }
         let deletions =
@@ -88,12 +88,12 @@ impl Erasures {
             [Some(_), Some(_)] => false,
             [Some(deletion), None] | [None, Some(deletion)] => arrival < deletion.latest_arrival(),
             _ if self.persons.has_room_for(&merge.ids) => {
-                let is_new = self.all_ids(&merge.ids[0]).binary_search(&merge.ids[1]).is_err();
+                let is_new = self.ids_of(&merge.ids[0]).binary_search(&merge.ids[1]).is_err();
                 self.persons.join(merge, will_be_erased);
                 is_new && Some(arrival) < self.parted_at
             }
             _ => {
-                self.refusals.insert(key.text(), Refusal { merge: listed, is_stated_by_row: false });
+                self.refusals.insert(key.text(), RefusedMerge { merge: listed, is_stated_by_row: false });
                 self.persons.note_refusal(&merge);
                 merge.ids.iter().filter_map(|id| self.persons.of(id)).any(|person| arrival < person.joined_at)
             }
@@ -103,13 +103,13 @@ impl Erasures {
     fn delete(&mut self, event: &Event, reading: &Reading) -> Consequences {
         let mut done = Consequences::default();
         if let Some(identity) = Identity::of(event) {
-            let earliest = self.deletes.cloned(Key::new(identity.key()).text());
+            let earliest = self.deletes.cloned(HashedName::new(identity.key()).text());
             if earliest.is_some_and(|earliest| earliest <= event.arrival) {
                 return done;
             }
             done.needs_replay = earliest > Some(event.arrival);
             for key in identity.keys() {
-                self.deletes.insert(Key::new(key).text(), event.arrival);
+                self.deletes.insert(HashedName::new(key).text(), event.arrival);
             }
         }
         let plain_type = reading.plain_type(&event.entity_type);
@@ -139,7 +139,7 @@ impl Erasures {
         }
         for id in &reached[1..] {
             if self.add_deletion(USER, id, deletion, &mut done) {
-                self.inherited.insert(Key::of(USER, id).text(), ());
+                self.inherited.insert(HashedName::of(USER, id).text(), ());
             }
         }
         if self.persons.end_merges(&person, &ended, &remaining) {
@@ -153,7 +153,7 @@ impl Erasures {
         let before = self.deletion_of(plain_type, id);
         let after = deletion.with(before);
         if before != Some(after) {
-            self.entities.insert(Key::of(plain_type, id).text(), after);
+            self.entities.insert(HashedName::of(plain_type, id).text(), after);
             done.deleted.push((id.to_owned(), after));
         }
         before != Some(after)

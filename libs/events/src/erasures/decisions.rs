@@ -2,8 +2,8 @@
 //!
 //! Each is an `$erase` without an entity. It deletes no event, and it names nobody, since its id holds only a hash.
 
-use super::{Erasures, Refusal};
-use crate::deletion::{Deletion, Key, USER};
+use super::{Erasures, RefusedMerge};
+use crate::deletion::{Deletion, HashedName, USER};
 use crate::{ERASE, Event, Identity, MERGE};
 use crossrec_base::time;
 use xxhash_rust::xxh3::xxh3_128;
@@ -16,10 +16,10 @@ const DELETED: &str = "deleted-";
 const MARKERS_REMOVED: &str = "undo-";
 
 /// A retry has the same key, and so the same fate.
-pub(super) fn merge_key(event: &Event) -> Key {
+pub(super) fn merge_key(event: &Event) -> HashedName {
     let without_id =
         || xxh3_128(&serde_json::to_vec(&(&event.entity_id, &event.target_id, event.stamp())).unwrap_or_default());
-    Key::new(Identity::of(event).map_or_else(without_id, |identity| identity.content))
+    HashedName::new(Identity::of(event).map_or_else(without_id, |identity| identity.content))
 }
 
 pub(super) fn asks_for_replay(event: &Event) -> bool {
@@ -60,7 +60,7 @@ impl Erasures {
         let id = event.id.as_deref().unwrap_or_default();
         if let Some(key) = id.strip_prefix(REFUSED) {
             self.refusals
-                .insert(key, Refusal { is_stated_by_row: true, ..self.refusals.cloned(key).unwrap_or_default() });
+                .insert(key, RefusedMerge { is_stated_by_row: true, ..self.refusals.cloned(key).unwrap_or_default() });
         } else if let Some((key, deletion)) = stated_deletion(event) {
             self.entities.insert(key, deletion.with(self.entities.cloned(key)));
         } else {
@@ -80,7 +80,7 @@ impl Erasures {
 
     /// Whether the user's deletion came from another id of theirs, along a merge that is still stored.
     pub fn has_inherited_deletion(&self, user: &str) -> bool {
-        !self.inherited.is_unused() && self.inherited.get(Key::of(USER, user).text()).is_some()
+        !self.inherited.is_unused() && self.inherited.get(HashedName::of(USER, user).text()).is_some()
     }
 
     /// The id of the row that would state the refusal of this merge.

@@ -9,13 +9,13 @@ mod stored;
 
 pub use applying::Consequences;
 
-use super::deletion::{Deletion, Key, USER};
+use super::deletion::{Deletion, HashedName, USER};
 use super::markers::{self, Markers};
 use super::persons::Persons;
 use super::{Column, DELETE, ERASE, Event, EventRows, MERGE, Reading, Stamp};
 use anyhow::Result;
-use crossrec_store::shelf::Map;
 use crossrec_store::spill_map::SpillMap;
+use crossrec_store::text_map::TextMap;
 use crossrec_store::{FileInfo, Store};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -26,22 +26,22 @@ use xxhash_rust::xxh3::xxh3_64;
 #[derive(Debug, Clone, Default)]
 pub struct Erasures {
     /// The key is a hash of the type and the id, so that a model does not name those who were erased from it.
-    entities: Map<Deletion>,
+    entities: TextMap<Deletion>,
     /// When each event id was last deleted. An event that is sent again after that stands.
-    events: Map<i64>,
+    events: TextMap<i64>,
     persons: Persons,
     /// The merges that would have given a person too many ids, by a hash of their content.
-    refusals: Map<Refusal>,
+    refusals: TextMap<RefusedMerge>,
     /// The keys of `entities` whose deletion came from another id of their person, and which no row states.
-    inherited: Map<()>,
+    inherited: TextMap<()>,
     /// The earliest arrival of each `$delete`, by its identity, so that a retry deletes nothing more.
-    deletes: Map<i64>,
+    deletes: TextMap<i64>,
     /// The latest arrival of an `$erase` that parted a person.
     parted_at: Option<i64>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
-struct Refusal {
+struct RefusedMerge {
     /// The merge's ids and stamp, if its row was read.
     merge: Option<([String; 2], Stamp)>,
     is_stated_by_row: bool,
@@ -53,12 +53,12 @@ impl Erasures {
         let spill = scratch.map(|_| Arc::new(SpillMap::new(scratch)));
         let spill = spill.as_ref();
         Self {
-            entities: Map::new(spill, b'u'),
-            events: Map::new(spill, b'e'),
+            entities: TextMap::new(spill, b'u'),
+            events: TextMap::new(spill, b'e'),
             persons: Persons::new(spill),
-            refusals: Map::new(spill, b'r'),
-            inherited: Map::new(spill, b'i'),
-            deletes: Map::new(spill, b'd'),
+            refusals: TextMap::new(spill, b'r'),
+            inherited: TextMap::new(spill, b'i'),
+            deletes: TextMap::new(spill, b'd'),
             parted_at: None,
         }
     }
@@ -85,7 +85,7 @@ impl Erasures {
 
     /// All ids of the person with this id, sorted. There are none if it is their only one.
     #[inline]
-    pub fn all_ids(&self, user: &str) -> Cow<'_, [String]> {
+    pub fn ids_of(&self, user: &str) -> Cow<'_, [String]> {
         match self.persons.of(user) {
             Some(Cow::Borrowed(person)) => Cow::Borrowed(&person.ids),
             Some(Cow::Owned(person)) => Cow::Owned(person.ids),
@@ -150,7 +150,7 @@ impl Erasures {
 
     /// `plain_type` is as [`Reading::plain_type`] gives it.
     pub fn deletion_of(&self, plain_type: &str, id: &str) -> Option<Deletion> {
-        if self.entities.is_unused() { None } else { self.entities.cloned(Key::of(plain_type, id).text()) }
+        if self.entities.is_unused() { None } else { self.entities.cloned(HashedName::of(plain_type, id).text()) }
     }
 
     /// What is deleted of the entity that an event with this name and type is about.

@@ -2,20 +2,20 @@
 //!
 //! It is read and written an entry at a time, so that it is never in memory twice.
 
-use super::{Erasures, Refusal};
+use super::{Erasures, RefusedMerge};
 use crate::Stamp;
-use crate::deletion::{Deletion, Key, USER};
+use crate::deletion::{Deletion, HashedName, USER};
 use crate::persons::Merge;
-use crossrec_store::shelf::Map;
+use crossrec_store::text_map::TextMap;
 use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::marker::PhantomData;
 use std::path::Path;
 
-struct Entries<'a, V>(&'a Map<V>);
+struct MapEntries<'a, V>(&'a TextMap<V>);
 
-impl<V: Clone + Serialize + serde::de::DeserializeOwned> Serialize for Entries<'_, V> {
+impl<V: Clone + Serialize + serde::de::DeserializeOwned> Serialize for MapEntries<'_, V> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter())
     }
@@ -32,8 +32,8 @@ impl<I: Iterator<Item: Serialize>, F: Fn() -> I> Serialize for Elements<F> {
 impl Serialize for Erasures {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut object = serializer.serialize_map(None)?;
-        object.serialize_entry("entities", &Entries(&self.entities))?;
-        object.serialize_entry("events", &Entries(&self.events))?;
+        object.serialize_entry("entities", &MapEntries(&self.entities))?;
+        object.serialize_entry("events", &MapEntries(&self.events))?;
         object.serialize_entry("merges", &Elements(|| self.persons.merges()))?;
         object.serialize_entry("refused", &Elements(|| self.refusals.iter().map(|(key, _)| key)))?;
         object.end()
@@ -47,13 +47,13 @@ impl PartialEq for Erasures {
 }
 
 /// Hands on each entry of an object, or each element of a list with an empty key.
-struct Each<V, F>(F, PhantomData<V>);
+struct EachEntry<V, F>(F, PhantomData<V>);
 
-fn each<V, F: FnMut(&str, V)>(take: F) -> Each<V, F> {
-    Each(take, PhantomData)
+fn each<V, F: FnMut(&str, V)>(take: F) -> EachEntry<V, F> {
+    EachEntry(take, PhantomData)
 }
 
-impl<'de, V: Deserialize<'de>, F: FnMut(&str, V)> DeserializeSeed<'de> for Each<V, F> {
+impl<'de, V: Deserialize<'de>, F: FnMut(&str, V)> DeserializeSeed<'de> for EachEntry<V, F> {
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
@@ -61,7 +61,7 @@ impl<'de, V: Deserialize<'de>, F: FnMut(&str, V)> DeserializeSeed<'de> for Each<
     }
 }
 
-impl<'de, V: Deserialize<'de>, F: FnMut(&str, V)> Visitor<'de> for Each<V, F> {
+impl<'de, V: Deserialize<'de>, F: FnMut(&str, V)> Visitor<'de> for EachEntry<V, F> {
     type Value = ();
 
     fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -83,9 +83,9 @@ impl<'de, V: Deserialize<'de>, F: FnMut(&str, V)> Visitor<'de> for Each<V, F> {
     }
 }
 
-struct Filling(Erasures);
+struct ErasuresBeingRead(Erasures);
 
-impl<'de> Visitor<'de> for Filling {
+impl<'de> Visitor<'de> for ErasuresBeingRead {
     type Value = Erasures;
 
     fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -99,7 +99,7 @@ impl<'de> Visitor<'de> for Filling {
                 "entities" => object.next_value_seed(each(|key, deletion| entities.insert(key, deletion)))?,
                 // Models of the first release hold their deletions by name.
                 "users" => object.next_value_seed(each(|user, stamp: Stamp| {
-                    entities.insert(Key::of(USER, user).text(), Deletion { stamp, arrived_before: None });
+                    entities.insert(HashedName::of(USER, user).text(), Deletion { stamp, arrived_before: None });
                 }))?,
                 "events" => object.next_value_seed(each(|id, arrival| events.insert(id, arrival)))?,
                 // Models of the second release also list the refused merges, after those that they lost to.
@@ -109,7 +109,7 @@ impl<'de> Visitor<'de> for Filling {
                     }
                 }))?,
                 "refused" => {
-                    object.next_value_seed(each(|_, key: String| refusals.insert(&key, Refusal::default())))?
+                    object.next_value_seed(each(|_, key: String| refusals.insert(&key, RefusedMerge::default())))?
                 }
                 _ => drop(object.next_value::<IgnoredAny>()?),
             }
@@ -120,7 +120,7 @@ impl<'de> Visitor<'de> for Filling {
 
 impl<'de> Deserialize<'de> for Erasures {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Filling(Self::default()))
+        deserializer.deserialize_map(ErasuresBeingRead(Self::default()))
     }
 }
 
@@ -128,7 +128,7 @@ impl Erasures {
     /// Reads the JSON form into a scratch folder, if one is given.
     pub fn from_json(content: impl std::io::Read, scratch: Option<&Path>) -> serde_json::Result<Self> {
         serde_json::Deserializer::from_reader(std::io::BufReader::new(content))
-            .deserialize_map(Filling(Self::new(scratch)))
+            .deserialize_map(ErasuresBeingRead(Self::new(scratch)))
     }
 
     /// A copy that knows only which events were deleted by their id.

@@ -51,13 +51,13 @@ fn random_markers(seed: u64) -> Vec<Event> {
 }
 
 /// Each id's person, and when the id was deleted.
-type Outcome = BTreeMap<String, (Vec<String>, Option<i64>)>;
+type PersonsAndDeletions = BTreeMap<String, (Vec<String>, Option<i64>)>;
 
 fn every_id() -> impl Iterator<Item = String> {
     (0..IDS).map(|number| format!("u{number}")).chain(["device".to_owned()])
 }
 
-fn naive(events: &[Event]) -> Outcome {
+fn naive(events: &[Event]) -> PersonsAndDeletions {
     let mut in_force = Vec::<&Event>::new();
     let mut deleted = BTreeMap::new();
     let person = |in_force: &[&Event], id: &str| {
@@ -91,9 +91,8 @@ fn naive(events: &[Event]) -> Outcome {
     every_id().map(|id| (id.clone(), (several(&id).unwrap_or_default(), deleted.get(&id).copied()))).collect()
 }
 
-fn outcome(erasures: &Erasures) -> Outcome {
-    let of =
-        |id: &str| (erasures.all_ids(id).into_owned(), erasures.user_deletion(id).map(|deletion| deletion.stamp.1));
+fn outcome(erasures: &Erasures) -> PersonsAndDeletions {
+    let of = |id: &str| (erasures.ids_of(id).into_owned(), erasures.user_deletion(id).map(|deletion| deletion.stamp.1));
     every_id().map(|id| (id.clone(), of(&id))).collect()
 }
 

@@ -1,9 +1,11 @@
 //! The numbers that the net sees. To add one, add a line to [`COMPUTED`] or to the list in `statistics.rs`.
+//!
+//! There are no low-rank factors among them, since even 128 of those gain under 1%.
 
 use super::numbers::ln;
-use super::statistics::Column;
-use super::{CANDIDATES, Evidence, Row};
-use crate::blend::Presence;
+use super::statistics::StatisticColumn;
+use super::{CANDIDATES, Evidence, PerCandidate};
+use crate::blend::HistoryTarget;
 
 /// These features only restate the blend's score, which an answer explains already, so they have no name.
 const BLEND: Option<&str> = None;
@@ -11,13 +13,13 @@ const HISTORY: Option<&str> = Some("the user's history as a whole");
 
 /// A feature's key in a stored net, the name that a merchandiser reads, and its values. A stored net depends on the
 /// meaning of its keys, so a changed feature needs a new one.
-type Computed = (&'static str, Option<&'static str>, fn(&Evidence) -> Row);
+type Computed = (&'static str, Option<&'static str>, fn(&Evidence) -> PerCandidate);
 
 const COMPUTED: &[Computed] = &[
     ("blend", BLEND, |known| logs(&known.blend, 1e-4)),
     ("share of the best", BLEND, |known| logs(&known.blend.map(|score| score / known.blend[0].max(1e-20)), 1e-4)),
     ("rank", BLEND, |_| logs(&std::array::from_fn(|place| place as f32), 1.0)),
-    ("leads", Some("how many of the user's events point to it"), |known| logs(&known.leads, 1.0)),
+    ("leads", Some("how many of the user's events point to it"), |known| logs(&known.lists, 1.0)),
     ("strongest lead", Some("how many of the user's events point to it"), |known| known.strongest_share),
     ("newest step", Some("the user's very latest events"), |known| known.newest_share),
     ("second hop", Some("how well its related items suit the user"), |known| logs(&known.second_hop, 0.01)),
@@ -38,7 +40,7 @@ const COMPUTED: &[Computed] = &[
     ("user's reach", HISTORY, |known| [ln(1.0 + known.scores.len() as f32); CANDIDATES]),
 ];
 
-fn logs(row: &Row, prior: f32) -> Row {
+fn logs(row: &PerCandidate, prior: f32) -> PerCandidate {
     std::array::from_fn(|place| ln(row[place] + prior))
 }
 
@@ -48,7 +50,7 @@ fn log_steps(recency: f32) -> f32 {
     ln(1.0 + ln(recency.min(1.0) + 1e-9) / ln(0.9))
 }
 
-fn log_sum(known: &Evidence, value: fn(&Presence<u32>) -> f32) -> Row {
+fn log_sum(known: &Evidence, value: fn(&HistoryTarget<u32>) -> f32) -> PerCandidate {
     [ln(1.0 + known.history.iter().map(value).sum::<f32>()); CANDIDATES]
 }
 
@@ -63,8 +65,8 @@ pub struct DecayName<'a> {
 }
 
 #[derive(Clone, Copy)]
-enum Source {
-    Computed(fn(&Evidence) -> Row),
+enum FeatureSource {
+    Computed(fn(&Evidence) -> PerCandidate),
     /// A decay's number, and its typical part of a score.
     Decay(usize, f32),
     Statistic(usize),
@@ -74,21 +76,22 @@ enum Source {
 pub(super) struct Feature {
     pub key: String,
     name: Option<String>,
-    source: Source,
+    source: FeatureSource,
 }
 
 /// The features of one blend. The blend's own score comes first.
 pub struct Features(pub(super) Vec<Feature>);
 
 impl Features {
-    pub fn all<'a>(decays: impl Iterator<Item = DecayName<'a>>, statistics: &[Column]) -> Self {
+    pub fn all<'a>(decays: impl Iterator<Item = DecayName<'a>>, statistics: &[StatisticColumn]) -> Self {
         let computed =
-            |&(key, name, value): &Computed| (key.to_owned(), name.map(str::to_owned), Source::Computed(value));
+            |&(key, name, value): &Computed| (key.to_owned(), name.map(str::to_owned), FeatureSource::Computed(value));
         let of_decay = |(at, DecayName { indicator, channel, name, typical })| {
-            (format!("{channel} of {indicator}"), Some(name), Source::Decay(at, f32::max(typical, 1e-12)))
+            (format!("{channel} of {indicator}"), Some(name), FeatureSource::Decay(at, f32::max(typical, 1e-12)))
         };
-        let of_column =
-            |(at, column): (usize, &Column)| (column.key.clone(), Some(column.name.clone()), Source::Statistic(at));
+        let of_column = |(at, column): (usize, &StatisticColumn)| {
+            (column.key.clone(), Some(column.name.clone()), FeatureSource::Statistic(at))
+        };
         let all = COMPUTED.iter().map(computed).chain(decays.enumerate().map(of_decay));
         let all = all.chain(statistics.iter().enumerate().map(of_column));
         Self(all.map(|(key, name, source)| Feature { key, name, source }).collect())
@@ -108,11 +111,11 @@ impl Features {
     }
 
     /// Gives a row for each feature.
-    pub fn values(&self, known: &Evidence) -> Vec<Row> {
+    pub fn values(&self, known: &Evidence) -> Vec<PerCandidate> {
         let value = |feature: &Feature| match feature.source {
-            Source::Computed(value) => value(known),
-            Source::Decay(at, typical) => logs(&known.by_decay[at].map(|part| part * (3.3 / typical)), 1.0),
-            Source::Statistic(at) => known.statistics[at],
+            FeatureSource::Computed(value) => value(known),
+            FeatureSource::Decay(at, typical) => logs(&known.by_decay[at].map(|part| part * (3.3 / typical)), 1.0),
+            FeatureSource::Statistic(at) => known.statistics[at],
         };
         self.0.iter().map(value).collect()
     }

@@ -1,8 +1,8 @@
 //! Fits the net by Adam, on the softmax over each held-out user's candidates.
 
-use super::net::{HIDDEN, Input, Units, Weights, vector};
+use super::net::{HIDDEN, NetInput, NetWeights, Units, vector};
 use super::numbers::exp;
-use super::{CANDIDATES, Features, Net, Row};
+use super::{CANDIDATES, Features, Net, PerCandidate};
 use crate::ndcg::ndcg;
 use crate::sampling::{fraction, mix};
 use fearless_simd::prelude::*;
@@ -22,7 +22,7 @@ const SAMPLE: usize = 1000;
 
 /// A held-out user who has a wanted item among the candidates.
 pub struct Example {
-    pub features: Vec<Row>,
+    pub features: Vec<PerCandidate>,
     /// The number of candidates.
     pub count: usize,
     /// The wanted candidates' places.
@@ -37,7 +37,7 @@ impl Example {
         ndcg([0].into_iter(), self.wanted, 10)
     }
 
-    fn ndcg(&self, scores: &Row, k: usize) -> f32 {
+    fn ndcg(&self, scores: &PerCandidate, k: usize) -> f32 {
         let rank = |&hit: &u32| {
             let hit = hit as usize;
             let scores = &scores[..self.count];
@@ -53,7 +53,7 @@ impl Example {
 
 /// Examples whose features are standardised, without those that never vary.
 pub struct Examples {
-    inputs: Vec<Input>,
+    inputs: Vec<NetInput>,
     all: Vec<Example>,
 }
 
@@ -73,9 +73,9 @@ impl Examples {
             }
             let mean = moments[1] / moments[0];
             let spread = (moments[2] / moments[0] - mean * mean).max(0.0).sqrt() as f32 + 1e-3;
-            Input { key: feature.key.clone(), low, high, mean: mean as f32, scale: 1.0 / spread }
+            NetInput { key: feature.key.clone(), low, high, mean: mean as f32, scale: 1.0 / spread }
         };
-        let mut inputs: Vec<Input> = features.0.iter().enumerate().map(input).collect();
+        let mut inputs: Vec<NetInput> = features.0.iter().enumerate().map(input).collect();
         let is_used: Vec<bool> =
             inputs.iter().enumerate().map(|(at, input)| at == 0 || input.low < input.high).collect();
         let mut used = is_used.iter();
@@ -154,11 +154,11 @@ impl Examples {
     }
 }
 
-fn zeros(inputs: usize) -> Weights {
-    Weights { inner: vec![[0.0; HIDDEN]; inputs], direct: vec![0.0; inputs], ..Weights::default() }
+fn zeros(inputs: usize) -> NetWeights {
+    NetWeights { inner: vec![[0.0; HIDDEN]; inputs], direct: vec![0.0; inputs], ..NetWeights::default() }
 }
 
-impl Weights {
+impl NetWeights {
     fn each(&mut self) -> impl Iterator<Item = &mut f32> {
         self.inner.as_flattened_mut().iter_mut().chain(&mut self.direct).chain(&mut self.bias).chain(&mut self.outer)
     }
@@ -166,7 +166,7 @@ impl Weights {
 
 /// Adds the gradient of one example's loss, which is `worth` times minus the log chance of each of its hits.
 #[inline(always)]
-fn add_slopes<S: Simd>(simd: S, weights: &Weights, example: &Example, worth: f32, slopes: &mut Weights) {
+fn add_slopes<S: Simd>(simd: S, weights: &NetWeights, example: &Example, worth: f32, slopes: &mut NetWeights) {
     let mut hidden = [[0.0; HIDDEN]; CANDIDATES];
     let mut errors = weights.forward(simd, &example.features, &mut hidden);
     let best = errors[..example.count].iter().fold(f32::MIN, |best, &score| if score > best { score } else { best });
@@ -225,7 +225,7 @@ mod tests {
         Example { features: (0..3).map(row).collect(), count, wanted: hits.len(), hits }
     }
 
-    fn random_weights() -> Weights {
+    fn random_weights() -> NetWeights {
         let mut weights = zeros(3);
         weights.each().enumerate().for_each(|(at, weight)| *weight = 0.5 * random(7, at));
         weights
@@ -268,8 +268,8 @@ mod tests {
         }
     }
 
-    fn plain_inputs() -> Vec<Input> {
-        vec![Input { key: String::new(), low: -1.0, high: 1.0, mean: 0.0, scale: 1.0 }; 3]
+    fn plain_inputs() -> Vec<NetInput> {
+        vec![NetInput { key: String::new(), low: -1.0, high: 1.0, mean: 0.0, scale: 1.0 }; 3]
     }
 
     #[test]

@@ -10,7 +10,9 @@ mod net;
 mod numbers;
 pub mod statistics;
 
-pub use evidence::{Evidence, ItemTable, Items, Lead, Neighbours, Visitor, Workspace, strongest};
+pub use evidence::{
+    Evidence, EvidenceGatherer, ItemTable, Items, StrongestCorrelators, UserQuery, WeightedList, strongest,
+};
 pub use features::{DecayName, Features};
 pub use fitting::{Example, Examples};
 pub use net::Net;
@@ -20,4 +22,4 @@ pub use numbers::exp;
 pub const CANDIDATES: usize = 64;
 
 /// One number for each candidate, in the blend's order.
-pub type Row = [f32; CANDIDATES];
+pub type PerCandidate = [f32; CANDIDATES];

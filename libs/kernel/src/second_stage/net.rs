@@ -1,6 +1,6 @@
 //! A candidate's score is `direct · x + outer · relu(inner x + bias)`, where x holds its standardised features.
 
-use super::{CANDIDATES, Row};
+use super::{CANDIDATES, PerCandidate};
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x16};
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,7 @@ pub(super) type Units = [f32; HIDDEN];
 
 /// How a feature is standardised. Values outside the range that the fit saw count as its ends.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Input {
+pub(super) struct NetInput {
     pub key: String,
     pub low: f32,
     pub high: f32,
@@ -20,10 +20,10 @@ pub(super) struct Input {
     pub scale: f32,
 }
 
-impl Input {
+impl NetInput {
     // Unlike `clamp`, these comparisons also turn a NaN into a number.
     #[allow(clippy::neg_cmp_op_on_partial_ord)]
-    pub fn standardise(&self, row: &mut Row) {
+    pub fn standardise(&self, row: &mut PerCandidate) {
         for value in row {
             let above_low = if *value > self.low { *value } else { self.low };
             *value = (if above_low < self.high { above_low } else { self.high } - self.mean) * self.scale;
@@ -32,7 +32,7 @@ impl Input {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Weights {
+pub(super) struct NetWeights {
     /// These two have an entry for each input.
     pub inner: Vec<Units>,
     pub direct: Vec<f32>,
@@ -42,21 +42,21 @@ pub(super) struct Weights {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Net {
-    pub(super) inputs: Vec<Input>,
-    pub(super) weights: Weights,
+    pub(super) inputs: Vec<NetInput>,
+    pub(super) weights: NetWeights,
 }
 
 impl Net {
     /// Standardises the features in place, and scores each candidate. A score is the logarithm of a chance, plus a constant.
-    pub fn scores(&self, features: &mut [Row]) -> Row {
+    pub fn scores(&self, features: &mut [PerCandidate]) -> PerCandidate {
         self.inputs.iter().zip(&mut *features).for_each(|(input, row)| input.standardise(row));
         self.weights.scores(features)
     }
 
     /// Gives each feature's part in one candidate's lead over the average of the first `count`, by integrated
     /// gradients. The features are those that [`Net::scores`] has standardised.
-    pub fn parts_of_lead(&self, features: &[Row], count: usize, place: usize) -> Vec<f32> {
-        let Weights { inner, direct, bias, outer } = &self.weights;
+    pub fn parts_of_lead(&self, features: &[PerCandidate], count: usize, place: usize) -> Vec<f32> {
+        let NetWeights { inner, direct, bias, outer } = &self.weights;
         let means: Vec<f32> = features.iter().map(|row| row[..count].iter().sum::<f32>() / count as f32).collect();
         let slopes: Units = std::array::from_fn(|unit| {
             let mut before = bias[unit];
@@ -81,14 +81,19 @@ pub(super) fn vector<S: Simd>(simd: S, lanes: &Units) -> f32x16<S> {
     (*lanes).simd_into(simd)
 }
 
-impl Weights {
-    pub fn scores(&self, features: &[Row]) -> Row {
+impl NetWeights {
+    pub fn scores(&self, features: &[PerCandidate]) -> PerCandidate {
         dispatch!(Level::new(), simd => self.forward(simd, features, &mut [[0.0; HIDDEN]; CANDIDATES]))
     }
 
     /// Also fills in each candidate's hidden units. Four candidates at a time keep their sums in registers.
     #[inline(always)]
-    pub fn forward<S: Simd>(&self, simd: S, features: &[Row], hidden: &mut [Units; CANDIDATES]) -> Row {
+    pub fn forward<S: Simd>(
+        &self,
+        simd: S,
+        features: &[PerCandidate],
+        hidden: &mut [Units; CANDIDATES],
+    ) -> PerCandidate {
         let mut scores = [0.0; CANDIDATES];
         let zeros = f32x16::splat(simd, 0.0);
         let outer = vector(simd, &self.outer);

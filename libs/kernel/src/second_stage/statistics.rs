@@ -8,7 +8,7 @@ pub const WINDOWS: [f64; 3] = [0.02, 0.1, 0.3];
 
 /// What was counted for one item, or summed over all items.
 #[derive(Clone, Copy, Default)]
-pub struct Counts {
+pub struct ItemCounts {
     pub users: f64,
     pub events: f64,
     pub recent: [f64; 3],
@@ -22,7 +22,7 @@ pub struct Counts {
     pub seen_and_bought: f64,
 }
 
-impl Counts {
+impl ItemCounts {
     pub fn plus(self, other: Self) -> Self {
         Self {
             users: self.users + other.users,
@@ -43,7 +43,7 @@ struct Statistic {
     /// This is added before the logarithm is taken.
     prior: f32,
     /// The value for one item, given the sums over all items. Ratios are 1 for an item without events.
-    value: fn(&Counts, &Counts) -> f64,
+    value: fn(&ItemCounts, &ItemCounts) -> f64,
 }
 
 const STATISTICS: &[Statistic] = &[
@@ -81,7 +81,7 @@ const STATISTICS: &[Statistic] = &[
     },
 ];
 
-fn trend<const WINDOW: usize>(item: &Counts, all: &Counts) -> f64 {
+fn trend<const WINDOW: usize>(item: &ItemCounts, all: &ItemCounts) -> f64 {
     blend::trend(item.recent[WINDOW] as u64, item.events as u64, all.recent[WINDOW] / all.events.max(1.0))
 }
 
@@ -91,16 +91,16 @@ fn relative(part: f64, whole: f64, usual: f64, more: f64) -> f64 {
 }
 
 /// One statistic, for one secondary event if it is about such events.
-pub struct Column {
+pub struct StatisticColumn {
     pub key: String,
     pub(super) name: String,
-    /// The number of the secondary event whose users fill [`Counts::seen`].
+    /// The number of the secondary event whose users fill [`ItemCounts::seen`].
     pub indicator: usize,
     statistic: &'static Statistic,
 }
 
-impl Column {
-    pub fn value(&self, item: &Counts, all: &Counts) -> f64 {
+impl StatisticColumn {
+    pub fn value(&self, item: &ItemCounts, all: &ItemCounts) -> f64 {
         (self.statistic.value)(item, all)
     }
 
@@ -111,15 +111,15 @@ impl Column {
 
     /// The feature of an item that came after training.
     pub fn without_events(&self) -> f32 {
-        self.feature(self.value(&Counts::default(), &Counts::default()))
+        self.feature(self.value(&ItemCounts::default(), &ItemCounts::default()))
     }
 }
 
 /// The columns of a model with these indicators. Popularity comes first.
-pub fn columns(indicators: &[String]) -> Vec<Column> {
+pub fn columns(indicators: &[String]) -> Vec<StatisticColumn> {
     let of_statistic = |statistic: &'static Statistic| {
         let meant = if statistic.column.contains("{}") { 1..indicators.len() } else { 0..1 };
-        meant.map(move |indicator| Column {
+        meant.map(move |indicator| StatisticColumn {
             key: statistic.column.replace("{}", &indicators[indicator]),
             name: statistic.name.replace("{}", &indicators[indicator]),
             indicator,

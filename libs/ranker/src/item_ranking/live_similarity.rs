@@ -3,9 +3,9 @@
 use crate::Model;
 use anyhow::Result;
 use crossrec_base::effort;
-use crossrec_kernel::similarity::{Formula, Moments, Overlap, Similarity};
-use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::configuration::{ItemRanking, Measure, Params};
+use crossrec_kernel::similarity::{CommonRatings, Formula, Moments, Similarity};
+use crossrec_kernel::sparse::SparseRows;
+use crossrec_schemas::config::{ItemRanking, Measure, Params};
 
 pub fn formula_of(measure: Measure) -> Formula {
     match measure {
@@ -21,14 +21,14 @@ pub fn formula_of(measure: Measure) -> Formula {
 pub struct LiveSimilarity {
     similarity: Similarity,
     /// Each item has a row of its users with their ratings.
-    raters: Rows,
+    raters: SparseRows,
     moments: Vec<Moments>,
 }
 
 impl LiveSimilarity {
     pub fn load(params: &Params, model: &Model) -> Result<Self> {
         let settings = &params.item_ranking;
-        let mut users = Rows::default();
+        let mut users = SparseRows::default();
         let mut moments = vec![Moments::default(); model.target_count(0)];
         for bucket in 0..model.history.buckets() {
             for user in model.history.users_in(bucket)? {
@@ -70,7 +70,7 @@ impl LiveSimilarity {
                     keep_nearest(near, settings);
                 }
                 let Some(item) = item.filter(|&item| item != own && is_counted(item)) else { continue };
-                let mut overlap = Overlap::default();
+                let mut overlap = CommonRatings::default();
                 let pairs =
                     self.raters.cells(item as usize).map(|(user, rating)| (rating, rating_by_user[user as usize]));
                 pairs.filter(|pair| !pair.1.is_nan()).for_each(|(a, b)| overlap.add(a, b));

@@ -6,18 +6,18 @@ use crate::Request;
 use crate::hidden::hidden_items;
 use crate::history::Action;
 use crate::query_terms::QueryTerms;
-use crate::weighting::Weighting;
+use crate::weighting::PropertyWeighting;
 use crate::{Model, Ranker};
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
 use crossrec_base::json::{self, Scale};
 use crossrec_base::time::{self, Millis};
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
-use crossrec_schemas::answers::Results;
-use crossrec_schemas::configuration::{AlgorithmName, Config, Conflict};
-use crossrec_schemas::models::pages::Goal;
-use crossrec_schemas::models::tables::{self, number_column, text_column};
-use crossrec_schemas::models::{CORRELATORS, StoredModel};
+use crossrec_schemas::answer::Results;
+use crossrec_schemas::config::{AlgorithmName, Config, Conflict};
+use crossrec_schemas::model::pages::Goal;
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{CORRELATORS, StoredModel};
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -78,12 +78,12 @@ fn ratings<'a>(history: &'a [Action], conflict: Conflict) -> Vec<(&'a str, f32)>
 
 pub fn rank(ranker: &Ranker, request: &mut Request) -> Result<Results> {
     let ids: Vec<&str> = request.query.iids.iter().flatten().map(|id| id.as_str()).unique().collect();
-    let weighting = Weighting::new(&ranker.catalog, request)?;
+    let weighting = PropertyWeighting::new(&ranker.catalogue, request)?;
     let scores = ids.iter().zip(scores(ranker, request, &ids)?).map(|(id, score)| {
-        let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
+        let state = ranker.catalogue.number(id).and_then(|item| ranker.catalogue.state(item));
         let start = state.and_then(|state| state.get(&ranker.config.params.item_ranking.start_property));
         let score = if state.is_some_and(|state| state.is_deleted()) { None } else { score };
-        let weight = ranker.catalog.number(id).map_or(1.0, |item| weighting.of(&ranker.catalog, item));
+        let weight = ranker.catalogue.number(id).map_or(1.0, |item| weighting.of(&ranker.catalogue, item));
         (
             *id,
             score.map(|score| weight * score * freshness(ranker, start, request.now)).filter(|score| score.is_finite()),
@@ -121,8 +121,8 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
     let conflict = params.item_ranking.conflict;
     Ok(match &ranker.lists {
         ListRanker::Correlators => {
-            let items = ids.iter().map(|id| ranker.catalog.number(id)).collect_vec();
-            let hidden = hidden_items(&ranker.catalog, request, None);
+            let items = ids.iter().map(|id| ranker.catalogue.number(id)).collect_vec();
+            let hidden = hidden_items(&ranker.catalogue, request, None);
             let (terms, reordered) = QueryTerms::new(ranker).of_history(request, Goal::Any, 1.0, &hidden);
             let rescored = |item: &Option<u32>| Some(reordered.as_ref()?.find((*item)?)?.score);
             ranker
@@ -172,7 +172,7 @@ fn scores(ranker: &Ranker, request: &mut Request, ids: &[&str]) -> Result<Vec<Op
 
 /// An item's types, each with an equal share of 1.
 fn features(ranker: &Ranker, id: &str) -> impl Iterator<Item = (String, f64)> + use<> {
-    let state = ranker.catalog.number(id).and_then(|item| ranker.catalog.state(item));
+    let state = ranker.catalogue.number(id).and_then(|item| ranker.catalogue.state(item));
     let types = state
         .and_then(|state| state.get(&ranker.config.params.item_ranking.types_property))
         .map_or(&[][..], json::as_list);

@@ -3,7 +3,7 @@
 use super::{Live, State};
 use anyhow::Result;
 use crossrec_events::{
-    Column, Copies, Deletion, Event, EventRows, Identity, Listing, Markers, Reader, Wanted, despite_compaction,
+    Column, Copies, Deletion, Event, EventReader, EventRows, Identity, Listing, Markers, Wanted, despite_compaction,
 };
 use crossrec_store::Store;
 use foldhash::{HashMap, HashSet};
@@ -85,7 +85,7 @@ impl Live {
 /// A model holds all of a person's history under one of their ids, so all are read again or none.
 fn take_stale(state: &mut State) -> Entities {
     let stale = Vec::from_iter(state.stale.iter().take(ENTITIES_PER_READING).map(|(id, _)| id.into_owned()));
-    let ids = stale.iter().flat_map(|id| state.erasures.all_ids(id).into_owned()).chain(stale.iter().cloned());
+    let ids = stale.iter().flat_map(|id| state.erasures.ids_of(id).into_owned()).chain(stale.iter().cloned());
     let entities: Entities = ids.map(|id| (id.clone(), state.hidden.cloned(&id))).collect();
     for id in entities.keys() {
         state.stale.remove(id);
@@ -106,5 +106,5 @@ fn events_of(store: &Store, entities: &Entities) -> Result<Vec<Event>> {
     let high = entities.keys().max().map_or("", String::as_str);
     let is_theirs =
         |rows: &EventRows, row: usize| rows.text(Column::EntityId, row).is_some_and(|id| entities.contains_key(id));
-    Reader::new(store, &Listing::read(store)?.files).find(Wanted::Between(Column::EntityId, low, high), is_theirs)
+    EventReader::new(store, &Listing::read(store)?.files).find(Wanted::Between(Column::EntityId, low, high), is_theirs)
 }

@@ -38,7 +38,7 @@ impl Live {
         let new = Erasures::of(&markers, &reading, scratch);
         let old = self.read().erasures.clone();
         for ids in old.persons() {
-            let now = new.all_ids(&ids[0]);
+            let now = new.ids_of(&ids[0]);
             if !ids.iter().all(|id| now.binary_search(id).is_ok()) {
                 self.write(|state| ids.iter().for_each(|id| state.stale.insert(id, ())));
             }

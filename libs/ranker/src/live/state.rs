@@ -7,11 +7,11 @@ use anyhow::Result;
 use crossrec_base::limits;
 use crossrec_base::time::{self, Millis};
 use crossrec_events::{Deletion, ERASE, Erasures, Event, Markers, Reading};
-use crossrec_schemas::answers::Answer;
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::answer::Answer;
+use crossrec_schemas::query::Query;
 use crossrec_store::scratch_failures::ScratchWatch;
-use crossrec_store::shelf::Map;
 use crossrec_store::spill_map::SpillMap;
+use crossrec_store::text_map::TextMap;
 use foldhash::{HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
@@ -28,15 +28,15 @@ pub struct State {
     /// The deleted events that training has left out.
     trained_erasures: Erasures,
     /// What to leave out of each user's history, if it was gathered before their `$delete` was known.
-    pub(super) hidden: Map<Deletion>,
+    pub(super) hidden: TextMap<Deletion>,
     /// This does the same for deletions whose rows give only a hash of the user, since a compaction has removed the merge.
     hidden_by_hash: Erasures,
     /// Histories do not hold types, so they tell whom a `$delete` means only while all events are of users.
     has_only_users: AtomicBool,
     /// Users whose history was read again from the files, and so replaces the model's.
-    epochs: Map<u32>,
+    epochs: TextMap<u32>,
     /// Entities whose state may be wrong, which only reading their events again can mend.
-    pub(super) stale: Map<()>,
+    pub(super) stale: TextMap<()>,
     /// Items changed since the model was loaded, each with the number of its latest change.
     changed_items: HashMap<u32, u64>,
     pub changes: u64,
@@ -63,10 +63,10 @@ impl State {
             erasures,
             needs_replay: false,
             markers_during_replay: None,
-            hidden: Map::new(Some(&spill), b'h'),
+            hidden: TextMap::new(Some(&spill), b'h'),
             hidden_by_hash: Erasures::new(scratch),
-            epochs: Map::new(Some(&spill), b'e'),
-            stale: Map::new(Some(&spill), b's'),
+            epochs: TextMap::new(Some(&spill), b'e'),
+            stale: TextMap::new(Some(&spill), b's'),
             changed_items: HashMap::default(),
             changes: 0,
             deleted_users: 0,
@@ -169,10 +169,10 @@ impl State {
         if self.hidden.cloned(entity) == was_hidden {
             self.hidden.remove(entity);
         }
-        let Ranker { catalog, model, content, .. } = &mut self.ranker;
-        if let Some(item) = catalog.number(entity).filter(|&item| catalog.state(item).is_some()) {
-            catalog.reset(item, model.term(0, entity).is_some());
-            content.update(catalog, item);
+        let Ranker { catalogue, model, content, .. } = &mut self.ranker;
+        if let Some(item) = catalogue.number(entity).filter(|&item| catalogue.state(item).is_some()) {
+            catalogue.reset(item, model.term(0, entity).is_some());
+            content.update(catalogue, item);
             self.note_change(item);
         }
     }
@@ -184,7 +184,7 @@ impl State {
 
     /// Under all of the user's ids.
     pub fn history_of(&self, user: &str) -> Result<Vec<Action<'_>>> {
-        let history = match &*self.erasures.all_ids(user) {
+        let history = match &*self.erasures.ids_of(user) {
             [] => self.history_under(user)?,
             ids => ids.iter().map(|id| self.history_under(id)).collect::<Result<Vec<_>>>()?.concat(),
         };

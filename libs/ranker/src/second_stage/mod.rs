@@ -5,7 +5,7 @@ mod model;
 
 pub use model::SecondStages;
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Model;
 use crate::Ranker;
 use crate::Request;
@@ -13,11 +13,13 @@ use crate::content_indexes::ContentIndexes;
 use crate::rescored::{Reordered, Rescored};
 use crate::signals::Signals;
 use crate::signals::{Mix, WeightedTerm};
-use crossrec_kernel::blend::Presence;
-use crossrec_kernel::second_stage::{Evidence, ItemTable, Items, Lead, Row, Visitor, Workspace, exp};
+use crossrec_kernel::blend::HistoryTarget;
+use crossrec_kernel::second_stage::{
+    Evidence, EvidenceGatherer, ItemTable, Items, PerCandidate, UserQuery, WeightedList, exp,
+};
 use crossrec_kernel::top::{rank_key, score_and_tie};
-use crossrec_schemas::answers::Factor;
-use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::answer::Factor;
+use crossrec_schemas::model::pages::Goal;
 use itertools::Itertools;
 use model::Stage;
 use std::cell::Cell;
@@ -28,13 +30,13 @@ const FACTORS_SHOWN: usize = 5;
 /// A feature that moves a result's chance by less than about this share is not named.
 const LEAST_MOVE: f32 = 0.02;
 
-thread_local!(static WORKSPACE: Cell<Option<Workspace>> = const { Cell::new(None) });
+thread_local!(static WORKSPACE: Cell<Option<EvidenceGatherer>> = const { Cell::new(None) });
 
 /// A user's history and its terms.
 pub(crate) struct UserPart<'a> {
     pub goal: Goal,
     pub bias: f64,
-    pub history: &'a [Presence<&'a str>],
+    pub history: &'a [HistoryTarget<&'a str>],
     pub terms: &'a [WeightedTerm<'a>],
 }
 
@@ -45,7 +47,7 @@ struct LiveItems<'a> {
 
 impl Items for LiveItems<'_> {
     fn count(&self) -> usize {
-        self.parts.catalog.len()
+        self.parts.catalogue.len()
     }
 
     fn table(&self) -> &ItemTable {
@@ -59,7 +61,7 @@ impl Items for LiveItems<'_> {
 
     #[inline]
     fn place_among_equals(&self, item: u32) -> Option<u32> {
-        self.parts.catalog.is_present(item).then_some(item)
+        self.parts.catalogue.is_present(item).then_some(item)
     }
 
     fn tags(&self, item: u32) -> (&[u32], &[f32]) {
@@ -73,7 +75,7 @@ pub struct Reorderer<'a> {
     stages: &'a SecondStages,
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     content: &'a ContentIndexes,
 }
 
@@ -83,7 +85,7 @@ impl<'a> Reorderer<'a> {
             stages: &ranker.second_stages,
             model: &ranker.model,
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             content: &ranker.content,
         }
     }
@@ -104,31 +106,31 @@ impl<'a> Reorderer<'a> {
         }
         let stage = self.second_stage(request, user.goal)?;
         let mix = self.signals.mix(user.goal)?;
-        let as_item = |presence: &Presence<&str>| Presence {
-            kind: presence.kind,
-            target: self.model.item_of(presence.kind, presence.target, self.catalog).unwrap_or(u32::MAX),
-            newest: presence.newest,
-            every: presence.every,
+        let as_item = |past: &HistoryTarget<&str>| HistoryTarget {
+            kind: past.kind,
+            target: self.model.item_of(past.kind, past.target, self.catalogue).unwrap_or(u32::MAX),
+            newest: past.newest,
+            every: past.every,
         };
-        let leads = user.terms.iter().map(|term| {
+        let lists = user.terms.iter().map(|term| {
             let (items, weights) = self.signals.postings(&term.term);
             let decay = stage.decay_of[term.channel][term.kind];
-            Lead { decay, strength: term.weight as f32, is_newest: term.is_newest, items, weights }
+            WeightedList { decay, strength: term.weight as f32, is_newest: term.is_newest, items, weights }
         });
         let own = (user.goal == Goal::Repeated).then(|| {
             let hidden: foldhash::HashSet<u32> = hidden.iter().copied().collect();
-            let had = request.own_items().filter_map(|id| self.catalog.number(id));
+            let had = request.own_items().filter_map(|id| self.catalogue.number(id));
             had.filter(|item| !hidden.contains(item)).collect_vec()
         });
-        let visitor = Visitor {
+        let query = UserQuery {
             history: &user.history.iter().map(as_item).collect_vec(),
-            leads: &leads.collect_vec(),
+            lists: &lists.collect_vec(),
             named: own.as_deref().unwrap_or(hidden),
             wants_named: own.is_some(),
         };
         // The buffers are taken out meanwhile, so that a failure cannot leave scores behind for the next query.
         let mut workspace = WORKSPACE.take().unwrap_or_default();
-        let evidence = workspace.gather(&visitor, &LiveItems { parts: *self, mix }, stage.decays);
+        let evidence = workspace.gather(&query, &LiveItems { parts: *self, mix }, stage.decays);
         WORKSPACE.set(Some(workspace));
         let best = rescore(stage, &evidence, user.bias, request.explains());
         Some(Reordered { best, blend_scores: evidence.scores, bias: user.bias })
@@ -161,7 +163,7 @@ fn rescore(stage: &Stage, evidence: &Evidence, bias: f64, explains: bool) -> Vec
 
 /// Spreads the candidates over the range that the blend gave them, in proportion to their chances. Biases and boosts
 /// then weigh as they do without the second stage.
-fn in_range_of_blend(log_chances: &Row, blend: &[f32]) -> Row {
+fn in_range_of_blend(log_chances: &PerCandidate, blend: &[f32]) -> PerCandidate {
     let greatest = log_chances[..blend.len()].iter().copied().fold(f32::MIN, f32::max);
     let lowest = MARGIN * blend[blend.len() - 1];
     let range = (blend[0] - lowest).max(lowest / 2.0);

@@ -1,15 +1,15 @@
 //! Loads the second stage's nets, and what they need to know about the items.
 
 use crate::signals::Signals;
-use crate::{Catalog, Model};
+use crate::{Catalogue, Model};
 use anyhow::{Context, Result, anyhow};
 use arrow::datatypes::Float32Type;
-use crossrec_kernel::second_stage::{DecayName, Features, ItemTable, Neighbours, Net, statistics, strongest};
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::blend::Blend;
-use crossrec_schemas::models::pages::Goal;
-use crossrec_schemas::models::second_stage::{ITEM_STATISTICS, NETS};
-use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_kernel::second_stage::{DecayName, Features, ItemTable, Net, StrongestCorrelators, statistics, strongest};
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::blend::Blend;
+use crossrec_schemas::model::pages::Goal;
+use crossrec_schemas::model::second_stage::{ITEM_STATISTICS, NETS};
+use crossrec_schemas::model::tables::{self, number_column, text_column};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 
@@ -29,7 +29,7 @@ pub struct SecondStages {
 }
 
 impl SecondStages {
-    pub fn load(config: &Config, model: &Model, catalog: &Catalog, signals: &Signals) -> Result<Self> {
+    pub fn load(config: &Config, model: &Model, catalogue: &Catalogue, signals: &Signals) -> Result<Self> {
         let stored = &model.stored;
         let manifest = &model.stored.manifest;
         let Some(file) = stored.files(NETS).next() else { return Ok(Self::default()) };
@@ -57,9 +57,9 @@ impl SecondStages {
             Ok((goal, Stage { net, features, decay_of, decays: decays.len() }))
         };
         let without_events = columns.iter().map(|column| column.without_events()).collect_vec();
-        let mut statistics = without_events.repeat(catalog.len());
+        let mut statistics = without_events.repeat(catalogue.len());
         stored.each_batch(&format!("{ITEM_STATISTICS}/"), |batch| {
-            let items = text_column(batch, tables::ITEM)?.iter().map(|id| catalog.number(id?)).collect_vec();
+            let items = text_column(batch, tables::ITEM)?.iter().map(|id| catalogue.number(id?)).collect_vec();
             for (at, column) in columns.iter().enumerate() {
                 // A model from before a statistic was added lacks it, and its nets do not ask for it.
                 let Ok(values) = number_column::<Float32Type>(batch, &column.key) else { continue };
@@ -73,15 +73,15 @@ impl SecondStages {
         })?;
         Ok(Self {
             by_goal: nets.into_iter().map(stage).collect::<Result<_>>()?,
-            table: ItemTable { statistics, without_events, neighbours: neighbours(model, catalog, indicators.len()) },
+            table: ItemTable { statistics, without_events, neighbours: neighbours(model, catalogue, indicators.len()) },
         })
     }
 }
 
-fn neighbours(model: &Model, catalog: &Catalog, indicators: usize) -> Vec<Neighbours> {
-    let items_of_targets = model.items_of_targets(indicators, catalog);
+fn neighbours(model: &Model, catalogue: &Catalogue, indicators: usize) -> Vec<StrongestCorrelators> {
+    let items_of_targets = model.items_of_targets(indicators, catalogue);
     let mut others = Vec::new();
-    let mut all = vec![Neighbours::default(); catalog.len()];
+    let mut all = vec![StrongestCorrelators::default(); catalogue.len()];
     model.lists.each(|item, list| {
         let as_items =
             list.iter().filter_map(|own| Some((items_of_targets[own.term().kind][own.target as usize]?, own.weight)));

@@ -6,10 +6,10 @@
 mod new_items;
 pub mod quotas;
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::ItemWeights;
 use crate::Request;
-use crate::embedded::Filter;
+use crate::embedded::ItemFilter;
 use crate::planner::Planner;
 use crate::rules::Rules;
 use crate::signals::Signals;
@@ -17,8 +17,8 @@ use crate::{Hit, Ranker, SearchPlan, dither};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{effort, limits};
-use crossrec_schemas::answers::Placed;
-use crossrec_schemas::queries::{Query, Repeats};
+use crossrec_schemas::answer::Placed;
+use crossrec_schemas::query::{Query, Repeats};
 use foldhash::HashSet;
 use new_items::NewItems;
 use quotas::Quotas;
@@ -46,7 +46,7 @@ fn places_for(share: f64, places: usize) -> usize {
 }
 
 /// The rules by which the places of an answer are filled.
-pub(crate) struct Places {
+pub(crate) struct ShapingRules {
     /// The searches of promotions, and the one for new items under a share of repeats.
     pub narrowed: Vec<SearchPlan>,
     /// Properties, each with the most results for one of its values.
@@ -60,7 +60,7 @@ pub(crate) struct Places {
 }
 
 /// The results of one page, each with the reason for its place if that is not its score.
-type Page = Vec<(Candidate, Option<Placed>)>;
+type PlacedResults = Vec<(Candidate, Option<Placed>)>;
 
 /// Most get no place, so their ids are looked up last.
 #[derive(Clone)]
@@ -95,7 +95,7 @@ impl Candidate {
 
 /// The hits of one search, best first.
 #[derive(Default)]
-pub(crate) struct Found {
+pub(crate) struct SearchHits {
     pub candidates: Vec<Candidate>,
     /// A longer search would bring more.
     pub is_cut: bool,
@@ -131,7 +131,7 @@ impl Queue<'_> {
 #[derive(Clone, Copy)]
 pub struct Shaper<'a> {
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     weights: ItemWeights<'a>,
     rules: Rules<'a>,
     planner: Planner<'a>,
@@ -142,7 +142,7 @@ impl<'a> Shaper<'a> {
     pub fn new(ranker: &'a Ranker) -> Self {
         Self {
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             weights: ranker.weights(),
             rules: Rules::new(ranker),
             planner: Planner::new(ranker),
@@ -151,7 +151,7 @@ impl<'a> Shaper<'a> {
     }
 
     /// Returns `None` if the plan's own hits are the answer.
-    pub fn places(&self, request: &mut Request, plan: &SearchPlan) -> Result<Option<Places>> {
+    pub fn places(&self, request: &mut Request, plan: &SearchPlan) -> Result<Option<ShapingRules>> {
         let query = request.query;
         let pins = query.pins.as_deref().unwrap_or_default();
         let promotions = query.promote.as_deref().unwrap_or_default();
@@ -166,7 +166,7 @@ impl<'a> Shaper<'a> {
         {
             return Ok(None);
         }
-        let mut places = Places {
+        let mut places = ShapingRules {
             narrowed: Vec::new(),
             quotas: rules.clone(),
             promotions: Vec::new(),
@@ -174,11 +174,11 @@ impl<'a> Shaper<'a> {
             repeats: None,
             seed: query.dither.as_ref().map_or(0, dither::seed_of),
         };
-        let mut quotas = Quotas::new(self.catalog, &rules);
+        let mut quotas = Quotas::new(self.catalogue, &rules);
         let passes = self.passes(plan, pins.len());
         for pin in itertools::Itertools::sorted_by_key(pins.iter(), |pin| *pin.position) {
             effort::check()?;
-            let refusal = match self.catalog.number(&pin.item).filter(|&item| self.catalog.is_present(item)) {
+            let refusal = match self.catalogue.number(&pin.item).filter(|&item| self.catalogue.is_present(item)) {
                 None => "it is not in the catalogue",
                 Some(item) if !passes(item) => "a filter, a date or a blacklist keeps it out",
                 Some(item) if !quotas.take(item) => "earlier pins have the places of its kind",
@@ -203,7 +203,7 @@ impl<'a> Shaper<'a> {
             places.promotions.push((promotion.share, supply));
         }
         if let Some(share) = share {
-            let had = request.own_items().filter_map(|id| self.catalog.number(id)).collect();
+            let had = request.own_items().filter_map(|id| self.catalogue.number(id)).collect();
             // The ordinary plan has given these warnings already.
             let warnings = request.warnings.len();
             places.narrowed.push(self.planner.plan_with(request, Some(Repeats::Never))?);
@@ -217,7 +217,7 @@ impl<'a> Shaper<'a> {
     fn passes(self, plan: &'a SearchPlan, items: usize) -> impl Fn(u32) -> bool + 'a {
         // For many items, it is quicker to mark all that the required terms lead to than to look up each item's.
         let index = (self.signals.holds_postings() && items > limits::PINS).then_some(self.signals);
-        let filter = Filter::new(index, plan, self.catalog);
+        let filter = ItemFilter::new(index, plan, self.catalogue);
         let looks_up_terms = index.is_none() && !plan.required_terms.is_empty();
         move |item| {
             let has_terms = || {
@@ -232,10 +232,10 @@ impl<'a> Shaper<'a> {
     pub fn shaped_page(
         &self,
         query: &Query,
-        places: &Places,
+        places: &ShapingRules,
         page: &Range<usize>,
-        lists: Vec<Found>,
-    ) -> Result<Option<Page>> {
+        lists: Vec<SearchHits>,
+    ) -> Result<Option<PlacedResults>> {
         effort::check()?;
         match self.fill_places(query, places, page.end, lists) {
             Err(error) if error.is::<TooShort>() => Ok(None),
@@ -244,8 +244,14 @@ impl<'a> Shaper<'a> {
     }
 
     /// Fills the places before `end`.
-    fn fill_places(&self, query: &Query, places: &Places, end: usize, mut lists: Vec<Found>) -> Result<Page> {
-        let mut quotas = Quotas::new(self.catalog, &places.quotas);
+    fn fill_places(
+        &self,
+        query: &Query,
+        places: &ShapingRules,
+        end: usize,
+        mut lists: Vec<SearchHits>,
+    ) -> Result<PlacedResults> {
+        let mut quotas = Quotas::new(self.catalogue, &places.quotas);
         let mut placed = Vec::with_capacity(end);
         for search in [0].into_iter().chain(places.repeats.as_ref().map(|repeats| repeats.search)) {
             let Some((dither, found)) = query.dither.as_ref().zip(lists.get_mut(search)) else { break };
@@ -258,7 +264,7 @@ impl<'a> Shaper<'a> {
         }
         lists[0].candidates.iter().take(2 * end).filter_map(Candidate::item).for_each(|item| quotas.prefetch(item));
         let mut of_search = |number: usize| {
-            let Found { candidates, is_cut } = std::mem::take(&mut lists[number]);
+            let SearchHits { candidates, is_cut } = std::mem::take(&mut lists[number]);
             Queue { is_cut, candidates: Box::new(candidates.into_iter().map(Some)) }
         };
         let mut only_new = places.repeats.as_ref().map(|repeats| (repeats, of_search(repeats.search)));

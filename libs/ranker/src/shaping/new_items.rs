@@ -1,6 +1,6 @@
 //! The items that have few or no events, by how alike they are to what a query is about.
 
-use crate::Catalog;
+use crate::Catalogue;
 use crate::Model;
 use crate::Ranker;
 use crate::Request;
@@ -10,7 +10,7 @@ use crate::query_terms::QueryTerms;
 use crate::signals::Signals;
 use anyhow::Result;
 use crossrec_base::effort;
-use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::model::pages::Goal;
 use foldhash::HashMap;
 use itertools::Itertools;
 
@@ -24,7 +24,7 @@ const SOURCES: usize = 20;
 pub struct NewItems<'a> {
     model: &'a Model,
     signals: &'a Signals,
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     content: &'a ContentIndexes,
     terms: QueryTerms<'a>,
 }
@@ -34,7 +34,7 @@ impl<'a> NewItems<'a> {
         Self {
             model: &ranker.model,
             signals: &ranker.signals,
-            catalog: &ranker.catalog,
+            catalogue: &ranker.catalogue,
             content: &ranker.content,
             terms: QueryTerms::new(ranker),
         }
@@ -43,13 +43,13 @@ impl<'a> NewItems<'a> {
     pub fn is_new(&self, item: u32) -> bool {
         match self.signals.are_blended() {
             true => self.signals.users.get(item as usize).is_none_or(|&users| users < USERS_OF_A_KNOWN_ITEM),
-            false => self.model.term(0, self.catalog.id(item)).is_none(),
+            false => self.model.term(0, self.catalogue.id(item)).is_none(),
         }
     }
 
     /// All new items, the latest first.
     pub fn all(self) -> impl Iterator<Item = u32> + 'a {
-        self.content.for_likeness(self.catalog).all_new_items(self.catalog.len(), move |item| self.is_new(item))
+        self.content.for_likeness(self.catalogue).all_new_items(self.catalogue.len(), move |item| self.is_new(item))
     }
 
     /// Returns the new items that resemble the query's items and history, best first.
@@ -61,23 +61,24 @@ impl<'a> NewItems<'a> {
         let mut history = Vec::new();
         if request.user_bias() != 0.0 {
             let choice = self.terms.history_choice(query, &mut Vec::new());
-            history = self.terms.presences(&request.history, &choice, Goal::Any);
+            history = self.terms.history_targets(&request.history, &choice, Goal::Any);
         }
-        let history = history.into_iter().filter(|presence| self.model.targets_are_items(presence.kind));
+        let history = history.into_iter().filter(|past| self.model.targets_are_items(past.kind));
         // The weight is 0.9 to the power of the steps back.
         let named = query.items().map(|id| (id, 1.0));
-        let sources = named.chain(history.map(|presence| (presence.target, presence.newest[2])));
+        let sources = named.chain(history.map(|past| (past.target, past.newest[2])));
         let mut scores: HashMap<u32, f32> = HashMap::default();
-        for (item, weight) in sources.filter_map(|(id, weight)| Some((self.catalog.number(id)?, weight))).take(SOURCES)
+        for (item, weight) in
+            sources.filter_map(|(id, weight)| Some((self.catalogue.number(id)?, weight))).take(SOURCES)
         {
             effort::check()?;
             for (other, likeness) in
-                self.content.for_likeness(self.catalog).new_items_like(item, |item| self.is_new(item))
+                self.content.for_likeness(self.catalogue).new_items_like(item, |item| self.is_new(item))
             {
                 *scores.entry(other).or_default() += weight * likeness;
             }
         }
-        let best_first = scores.into_iter().sorted_by(|a, b| b.1.total_cmp(&a.1).then(self.catalog.order(a.0, b.0)));
+        let best_first = scores.into_iter().sorted_by(|a, b| b.1.total_cmp(&a.1).then(self.catalogue.order(a.0, b.0)));
         Ok(best_first.map(|(item, _)| item).collect())
     }
 }

@@ -1,7 +1,7 @@
 //! How many results each value of a property has had.
 
-use crate::Catalog;
-use crate::catalog::{PropertyIndex, value_key};
+use crate::Catalogue;
+use crate::catalogue::{PropertyIndex, value_key};
 use crossrec_base::json;
 use crossrec_kernel::sparse::prefetch;
 use foldhash::{HashMap, HashSet};
@@ -9,26 +9,26 @@ use itertools::Itertools;
 use std::num::NonZeroU64;
 
 /// A rule's number, and a value of its property.
-type Key = (usize, NonZeroU64);
+type QuotaKey = (usize, NonZeroU64);
 
 /// Room for a usual page, so that the tables need not grow.
 const USUAL_RESULTS: usize = 24;
 
 pub struct Quotas<'a> {
-    catalog: &'a Catalog,
+    catalogue: &'a Catalogue,
     /// Properties, each with the most results for one of its values. A product's variants have 1.
     rules: Vec<(&'a str, Option<&'a PropertyIndex>, usize)>,
-    counts: HashMap<Key, usize>,
+    counts: HashMap<QuotaKey, usize>,
     taken: HashSet<u32>,
-    wanted: Vec<Key>,
+    wanted: Vec<QuotaKey>,
 }
 
 impl<'a> Quotas<'a> {
-    pub fn new(catalog: &'a Catalog, rules: &'a [(String, usize)]) -> Self {
-        let rules = rules.iter().map(|(name, most)| (name.as_str(), catalog.property(name), *most)).collect_vec();
+    pub fn new(catalogue: &'a Catalogue, rules: &'a [(String, usize)]) -> Self {
+        let rules = rules.iter().map(|(name, most)| (name.as_str(), catalogue.property(name), *most)).collect_vec();
         let room = USUAL_RESULTS * rules.len();
         Self {
-            catalog,
+            catalogue,
             rules,
             counts: HashMap::with_capacity_and_hasher(room, Default::default()),
             taken: HashSet::with_capacity_and_hasher(room, Default::default()),
@@ -50,13 +50,13 @@ impl<'a> Quotas<'a> {
                 Some(only) => self.wanted.push((rule, only)),
                 None => {
                     let values =
-                        self.catalog.state(item).and_then(|state| state.get(name)).map_or(&[][..], json::as_list);
+                        self.catalogue.state(item).and_then(|state| state.get(name)).map_or(&[][..], json::as_list);
                     let texts = values.iter().filter_map(json::scalar_text).filter(|value| !value.is_empty());
                     self.wanted.extend(texts.map(|value| (rule, value_key(&value))).unique());
                 }
             }
         }
-        let is_full = |key: &Key| self.counts.get(key).is_some_and(|&count| count >= self.rules[key.0].2);
+        let is_full = |key: &QuotaKey| self.counts.get(key).is_some_and(|&count| count >= self.rules[key.0].2);
         if self.wanted.iter().any(is_full) || !self.taken.insert(item) {
             return false;
         }

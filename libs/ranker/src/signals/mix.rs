@@ -1,7 +1,7 @@
 //! One fitted blend: how much each event counts in each channel, and each item's factor.
 
 use crossrec_kernel::blend::{ByBase, popularity};
-use crossrec_schemas::models::blend::Blend;
+use crossrec_schemas::model::blend::Blend;
 
 pub struct Mix {
     /// Each channel has a decay for each indicator.

@@ -11,19 +11,19 @@ pub use mix::Mix;
 pub use terms::WeightedTerm;
 
 use crate::filed_lists::FiledLists;
-use crate::{Catalog, Model, Term};
+use crate::{Catalogue, Model, Term};
 use anyhow::Result;
 use arrow::datatypes::{Float64Type, Int64Type};
-use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::configuration::Config;
-use crossrec_schemas::models::blend::Blend;
-use crossrec_schemas::models::blend::Keys;
-use crossrec_schemas::models::blend::REVERSE;
-use crossrec_schemas::models::blend::Signal;
-use crossrec_schemas::models::blend::channels;
-use crossrec_schemas::models::pages::{self, Goal};
-use crossrec_schemas::models::tables::{self, number_column, text_column};
-use crossrec_schemas::models::{FACTORS, StoredModel};
+use crossrec_kernel::sparse::SparseRows;
+use crossrec_schemas::config::Config;
+use crossrec_schemas::model::blend::Blend;
+use crossrec_schemas::model::blend::ListKeys;
+use crossrec_schemas::model::blend::REVERSE;
+use crossrec_schemas::model::blend::Signal;
+use crossrec_schemas::model::blend::channels;
+use crossrec_schemas::model::pages::{self, Goal};
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{FACTORS, StoredModel};
 use crossrec_schemas::signals::AGAIN;
 use crossrec_schemas::signals::TOGETHER;
 use postings::Postings;
@@ -34,14 +34,14 @@ use std::sync::OnceLock;
 /// One way in which an event leads to items.
 pub struct Channel {
     pub name: String,
-    pub keys: Keys,
+    pub keys: ListKeys,
     /// The numbers of its tables. It has one for each indicator if its keys are targets, and otherwise one.
     tables: Range<usize>,
 }
 
 impl Channel {
     pub fn term(&self, indicator: usize, target: u32) -> Term {
-        Term { kind: self.tables.start + if self.keys == Keys::Targets { indicator } else { 0 }, target }
+        Term { kind: self.tables.start + if self.keys == ListKeys::Targets { indicator } else { 0 }, target }
     }
 }
 
@@ -50,7 +50,7 @@ pub struct Signals {
     pub channels: Vec<Channel>,
     postings: Vec<Postings>,
     /// The transposes of the tables past the correlators. Only a search server's documents need them.
-    by_item: OnceLock<Vec<Rows>>,
+    by_item: OnceLock<Vec<SparseRows>>,
     holds_postings: bool,
     /// The main mix, and those of the goals that have a fit of their own.
     mixes: [Option<Mix>; 3],
@@ -67,7 +67,7 @@ impl Signals {
     pub fn load(
         config: &Config,
         model: &mut Model,
-        catalog: &Catalog,
+        catalogue: &Catalogue,
         scratch: &Path,
         is_embedded: bool,
     ) -> Result<Self> {
@@ -77,17 +77,19 @@ impl Signals {
         let indicators = &kinds[..config.params.indicators.len()];
         let pages = stored.manifest.pages.as_ref();
         let mut signals = Self::default();
-        let factors = blend.map(|blend| signals.read_factors(&stored, blend, catalog)).transpose()?;
+        let factors = blend.map(|blend| signals.read_factors(&stored, blend, catalogue)).transpose()?;
         signals.holds_postings = is_embedded || blend.is_some();
         for (name, keys) in channels(&stored.manifest.signals).filter(|(name, _)| blend.is_some() || *name == TOGETHER)
         {
             let tables = match name {
                 TOGETHER if signals.holds_postings => postings::of_correlators(model, kinds.len()),
                 TOGETHER => kinds.iter().map(|_| Postings::default()).collect(),
-                REVERSE => vec![postings::reversed(model, &signals.postings[0], catalog, &signals.users)],
+                REVERSE => vec![postings::reversed(model, &signals.postings[0], catalogue, &signals.users)],
                 // An item leads to itself even if it came after training, so no table could hold this channel.
                 AGAIN => Vec::new(),
-                _ => postings::of_signal(&stored, &Signal { name: name.to_owned(), keys }, indicators, model, catalog)?,
+                _ => {
+                    postings::of_signal(&stored, &Signal { name: name.to_owned(), keys }, indicators, model, catalogue)?
+                }
             };
             let first = signals.postings.len();
             signals.channels.push(Channel { name: name.to_owned(), keys, tables: first..first + tables.len().max(1) });
@@ -102,10 +104,10 @@ impl Signals {
                 Some(mix(blend, mix::factors(blend, &signals.users, &signals.trends, &signals.repeat_rates)));
         }
         for name in pages.iter().flat_map(|_| pages::TABLES) {
-            let table = Signal { name: name.to_owned(), keys: Keys::Items };
-            let lists = FiledLists::write(scratch, catalog.len(), |add| {
+            let table = Signal { name: name.to_owned(), keys: ListKeys::Items };
+            let lists = FiledLists::write(scratch, catalogue.len(), |add| {
                 let add = |own: Term, other, weight: f32| add(own.target, [other, weight.to_bits()]);
-                postings::each_pair(&stored, &table, indicators, model, catalog, add)
+                postings::each_pair(&stored, &table, indicators, model, catalogue, add)
             });
             signals.page_lists.push((name, lists?));
         }
@@ -113,10 +115,10 @@ impl Signals {
     }
 
     /// Takes note of the items' users, trends and repeat rates, and returns their factors.
-    fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalog: &Catalog) -> Result<Vec<f32>> {
-        let mut factors = vec![blend.factor_without_events; catalog.len()];
-        self.users = vec![0; catalog.len()];
-        self.trends = vec![1.0; catalog.len()];
+    fn read_factors(&mut self, stored: &StoredModel, blend: &Blend, catalogue: &Catalogue) -> Result<Vec<f32>> {
+        let mut factors = vec![blend.factor_without_events; catalogue.len()];
+        self.users = vec![0; catalogue.len()];
+        self.trends = vec![1.0; catalogue.len()];
         self.repeat_rates = self.trends.clone();
         stored.each_batch(FACTORS, |batch| {
             // An older model has no such column.
@@ -125,7 +127,7 @@ impl Signals {
             let users = number_column::<Int64Type>(batch, tables::USERS)?;
             let trends = number_column::<Float64Type>(batch, tables::TREND)?;
             for (row, &factor) in number_column::<Float64Type>(batch, tables::FACTOR)?.values().iter().enumerate() {
-                if let Some(item) = catalog.number(ids.value(row)).map(|item| item as usize) {
+                if let Some(item) = catalogue.number(ids.value(row)).map(|item| item as usize) {
                     factors[item] = factor as f32;
                     self.users[item] = users.value(row) as u32;
                     self.trends[item] = trends.value(row) as f32;

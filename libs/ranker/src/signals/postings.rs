@@ -1,13 +1,13 @@
 //! The lists that lead from a target to items, and how they are built from a model's tables.
 
-use crate::{Catalog, Model, Term};
+use crate::{Catalogue, Model, Term};
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
 use crossrec_kernel::blend;
-use crossrec_kernel::sparse::{Rows, Transposer, prefetch};
-use crossrec_schemas::models::StoredModel;
-use crossrec_schemas::models::blend::{Keys, Signal};
-use crossrec_schemas::models::tables::{self, number_column, text_column};
+use crossrec_kernel::sparse::{SparseRows, Transposer, prefetch};
+use crossrec_schemas::model::StoredModel;
+use crossrec_schemas::model::blend::{ListKeys, Signal};
+use crossrec_schemas::model::tables::{self, number_column, text_column};
 use itertools::Itertools;
 
 /// Each target's items, ascending, with their weights.
@@ -33,7 +33,7 @@ impl Postings {
     }
 
     /// Gives a row of targets for each of so many items.
-    pub fn by_item(&self, items: usize) -> Rows {
+    pub fn by_item(&self, items: usize) -> SparseRows {
         let targets = 0..self.spans.len() as u32;
         let mut lengths = vec![0; items];
         targets.clone().flat_map(|target| self.of(target).0).for_each(|&item| lengths[item as usize] += 1);
@@ -87,7 +87,7 @@ pub fn of_correlators(model: &Model, kinds: usize) -> Vec<Postings> {
     model
         .lists
         .each(|item, list| list.iter().for_each(|own| tables[own.term().kind].put(own.target, item, own.weight)));
-    let postings = |rows: Rows| {
+    let postings = |rows: SparseRows| {
         let mut lists = Builder::default();
         lists.done.words.reserve_exact(2 * rows.ids.len());
         (0..rows.len()).for_each(|row| rows.cells(row).for_each(|(item, weight)| lists.add(row as u32, item, weight)));
@@ -97,11 +97,11 @@ pub fn of_correlators(model: &Model, kinds: usize) -> Vec<Postings> {
 }
 
 /// Gives the primary correlators in the other direction, by catalogue number. `primary` holds their postings.
-pub fn reversed(model: &Model, primary: &Postings, catalog: &Catalog, users: &[u32]) -> Postings {
-    let item_of_target = model.items_of_targets(1, catalog).remove(0);
+pub fn reversed(model: &Model, primary: &Postings, catalogue: &Catalogue, users: &[u32]) -> Postings {
+    let item_of_target = model.items_of_targets(1, catalogue).remove(0);
     let mut lists = Builder::default();
     model.lists.each(|item, list| {
-        let holders = model.term(0, catalog.id(item)).map_or(&[][..], |own| primary.of(own.target).0);
+        let holders = model.term(0, catalogue.id(item)).map_or(&[][..], |own| primary.of(own.target).0);
         let own = list.iter().filter(|own| own.term().kind == 0);
         let own = own.filter_map(|own| Some((item_of_target[own.target as usize]?, own.weight)));
         blend::reversed(item, own, holders, users).for_each(|(other, weight)| lists.add(item, other, weight));
@@ -115,11 +115,11 @@ pub fn of_signal(
     signal: &Signal,
     kinds: &[String],
     model: &mut Model,
-    catalog: &Catalog,
+    catalogue: &Catalogue,
 ) -> Result<Vec<Postings>> {
-    let tables = if signal.keys == Keys::Targets { kinds.len() } else { 1 };
+    let tables = if signal.keys == ListKeys::Targets { kinds.len() } else { 1 };
     let mut lists = (0..tables).map(|_| Builder::default()).collect_vec();
-    each_pair(stored, signal, kinds, model, catalog, |term, item, weight| {
+    each_pair(stored, signal, kinds, model, catalogue, |term, item, weight| {
         lists[term.kind].add(term.target, item, weight);
         Ok(())
     })?;
@@ -132,12 +132,12 @@ pub fn each_pair(
     signal: &Signal,
     kinds: &[String],
     model: &mut Model,
-    catalog: &Catalog,
+    catalogue: &Catalogue,
     mut visit: impl FnMut(Term, u32, f32) -> Result<()>,
 ) -> Result<()> {
-    let mut term = |indicator: &str, target: &str| match signal.keys == Keys::Targets {
+    let mut term = |indicator: &str, target: &str| match signal.keys == ListKeys::Targets {
         true => kinds.iter().position(|name| name == indicator).map(|kind| model.intern(kind, target)),
-        false => Some(Term { kind: 0, target: catalog.number(target)? }),
+        false => Some(Term { kind: 0, target: catalogue.number(target)? }),
     };
     stored.each_batch(&signal.folder(), |batch| {
         let targets = text_column(batch, tables::TARGET)?;
@@ -151,7 +151,7 @@ pub fn each_pair(
             if std::mem::replace(&mut previous, key) != key {
                 open = term(indicators.value(row), targets.value(row));
             }
-            if let Some((open, item)) = open.zip(catalog.number(items.value(row))) {
+            if let Some((open, item)) = open.zip(catalogue.number(items.value(row))) {
                 visit(open, item, weight as f32)?;
             }
         }

@@ -1,12 +1,12 @@
 //! Turns the targets of a history into the weighted terms of every signal.
 
 use super::{Mix, Signals};
-use crate::content::Content;
-use crate::{Catalog, Model, Term};
-use crossrec_kernel::blend::{Presence, dot};
+use crate::content::ContentIndex;
+use crate::{Catalogue, Model, Term};
+use crossrec_kernel::blend::{HistoryTarget, dot};
 use crossrec_kernel::content::NEIGHBOURS;
-use crossrec_schemas::models::blend::Keys;
-use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::model::blend::ListKeys;
+use crossrec_schemas::model::blend::signal_of;
 use crossrec_schemas::signals::AGAIN;
 use crossrec_schemas::signals::ALIKE;
 
@@ -34,25 +34,25 @@ impl Signals {
     pub fn terms<'a>(
         &'a self,
         mix: &Mix,
-        history: &[Presence<&'a str>],
+        history: &[HistoryTarget<&'a str>],
         model: &Model,
-        catalog: &Catalog,
-        content: Option<&Content>,
+        catalogue: &Catalogue,
+        content: Option<&ContentIndex>,
     ) -> Vec<WeightedTerm<'a>> {
         let mut terms = Vec::with_capacity(4 * history.len());
         let mut newcomers = Vec::new();
         let mut sources = 0;
         let mut changed_sources = 0;
-        for presence in history {
-            model.prefetch(presence.kind, presence.target);
-            catalog.prefetch(presence.target);
+        for past in history {
+            model.prefetch(past.kind, past.target);
+            catalogue.prefetch(past.target);
         }
-        for &Presence { kind, target, newest, every } in history {
+        for &HistoryTarget { kind, target, newest, every } in history {
             let known = model.term(kind, target).map(|term| term.target);
-            let item = model.item_of(kind, target, catalog);
+            let item = model.item_of(kind, target, catalogue);
             for (channel_number, (channel, decays)) in self.channels.iter().zip(&mix.decays).enumerate() {
                 let weight = f64::from(dot(&decays[kind], if channel.name == AGAIN { &every } else { &newest }));
-                let number = if channel.keys == Keys::Targets { known } else { item };
+                let number = if channel.keys == ListKeys::Targets { known } else { item };
                 let Some(number) = number else { continue };
                 if weight <= LEAST_WEIGHT {
                     continue;

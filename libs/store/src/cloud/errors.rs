@@ -72,7 +72,7 @@ const AZURE_DENIED: &str =
 /// The cloud would not serve us. A person can mend that, and it says nothing about any file's content.
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
-pub struct Refusal {
+pub struct CloudRefusal {
     #[source]
     cause: BadInput,
     /// The keys are known, and lack the right to what was asked.
@@ -102,7 +102,7 @@ pub fn explain(cloud: Option<Cloud>, error: object_store::Error) -> anyhow::Erro
         }
         // Some S3 servers answer 401 where Amazon answers 403.
         let is_denied = *sign == FORBIDDEN || (*sign == UNAUTHORIZED && cloud == Some(Cloud::S3));
-        return Refusal { cause: BadInput(message), is_denied }.into();
+        return CloudRefusal { cause: BadInput(message), is_denied }.into();
     }
     let source = without_secrets(&text).into();
     match is_missing {
@@ -113,7 +113,7 @@ pub fn explain(cloud: Option<Cloud>, error: object_store::Error) -> anyhow::Erro
 
 /// Whether the keys lack the right to what was asked.
 pub fn is_denied(error: &anyhow::Error) -> bool {
-    let mut refusals = error.chain().filter_map(|cause| cause.downcast_ref::<Refusal>());
+    let mut refusals = error.chain().filter_map(|cause| cause.downcast_ref::<CloudRefusal>());
     refusals.any(|refusal| refusal.is_denied)
 }
 

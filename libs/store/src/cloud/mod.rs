@@ -12,7 +12,7 @@ mod requests;
 mod s3;
 mod signing;
 
-pub use errors::{Refusal, explain, is_denied};
+pub use errors::{CloudRefusal, explain, is_denied};
 pub use requests::stand_in;
 pub use signing::AwsSigner;
 

@@ -1,12 +1,12 @@
 //! What the console asks about items.
 
 use crate::http::auth::MayQuery;
-use crate::http::{Failure, Reply, Shared, parameters};
+use crate::http::{AppState, Failure, Reply, parameters};
 use axum::Json;
 use axum::extract::State;
 use axum::http::Uri;
 use crossrec_base::{bad_input, effort, json, require};
-use crossrec_ranker::Catalog;
+use crossrec_ranker::Catalogue;
 use serde_json::{Value, json};
 
 const SUGGESTIONS: usize = 20;
@@ -35,8 +35,8 @@ fn squashed(text: &str) -> String {
 }
 
 /// An item's id, with its title, price and category where it has them.
-pub fn card(catalog: &Catalog, id: &str) -> Value {
-    let state = catalog.number(id).and_then(|item| catalog.state(item));
+pub fn card(catalogue: &Catalogue, id: &str) -> Value {
+    let state = catalogue.number(id).and_then(|item| catalogue.state(item));
     let first_of = |names: &[&str]| {
         let place = |name: &str| names.iter().position(|known| name.len() < 30 && *known == squashed(name));
         state?
@@ -49,18 +49,18 @@ pub fn card(catalog: &Catalog, id: &str) -> Value {
 }
 
 /// The items that hold all of the text's words, in any order and in any property. The closest match comes first.
-fn search<'a>(catalog: &'a Catalog, text: &str) -> anyhow::Result<Vec<&'a str>> {
+fn search<'a>(catalogue: &'a Catalogue, text: &str) -> anyhow::Result<Vec<&'a str>> {
     require!(text.len() <= SEARCH_BYTES, "the search is past the limit of {SEARCH_BYTES} bytes");
     let words = Vec::from_iter(text.split_whitespace().map(squashed).filter(|word| !word.is_empty()));
     let whole = words.concat();
     let mut found = Vec::new();
     let holds_all = |held: &str| !words.is_empty() && words.iter().all(|word| held.contains(word));
     for (step, item) in
-        catalog.present().enumerate().take(if text.trim().is_empty() { SUGGESTIONS } else { usize::MAX })
+        catalogue.present().enumerate().take(if text.trim().is_empty() { SUGGESTIONS } else { usize::MAX })
     {
         effort::check_step(step)?;
-        let id = catalog.id(item);
-        let state = catalog.state(item);
+        let id = catalogue.id(item);
+        let state = catalogue.state(item);
         let title = state.and_then(|state| state.title()).unwrap_or_default();
         let plain_id = squashed(id);
         let plain_title = squashed(title);
@@ -82,50 +82,50 @@ fn search<'a>(catalog: &'a Catalog, text: &str) -> anyhow::Result<Vec<&'a str>> 
     }
     // Among equal matches, a lower number means a better seller.
     found.sort_unstable();
-    Ok(found.into_iter().take(SUGGESTIONS).map(|(_, item)| catalog.id(item)).collect())
+    Ok(found.into_iter().take(SUGGESTIONS).map(|(_, item)| catalogue.id(item)).collect())
 }
 
 /// `q` finds items, `ids` describes them, and `property` lists that property's values, or those that hold `q`.
-pub async fn catalog(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
+pub async fn catalogue(State(context): AppState, _: MayQuery, uri: Uri) -> Reply {
     let generation = context.generation().await?;
     let given = parameters(&uri);
     let look_up = move |state: &crossrec_ranker::live::State| {
-        let catalog = &state.ranker.catalog;
+        let catalogue = &state.ranker.catalogue;
         let wanted = given.get("q").map_or("", String::as_str);
         if let Some(ids) = given.get("ids") {
             let ids: Vec<String> =
                 serde_json::from_str(ids).map_err(|_| bad_input!("ids must be a JSON list of texts"))?;
-            return Ok(json!({"items": Value::from_iter(ids.iter().map(|id| card(catalog, id)))}));
+            return Ok(json!({"items": Value::from_iter(ids.iter().map(|id| card(catalogue, id)))}));
         }
         if let Some(name) = given.get("property") {
-            let all = catalog.commonest_values(name, VALUES_SEARCHED);
+            let all = catalogue.commonest_values(name, VALUES_SEARCHED);
             let part = wanted.to_lowercase();
             let values = all.into_iter().filter(|value| value.to_lowercase().contains(&part)).take(VALUES_SHOWN);
-            return Ok(json!({"values": Value::from_iter(values), "exists": catalog.has_value(name, wanted)}));
+            return Ok(json!({"values": Value::from_iter(values), "exists": catalogue.has_value(name, wanted)}));
         }
-        let items = search(catalog, wanted)?.into_iter().map(|id| card(catalog, id));
-        Ok(json!({"items": Value::from_iter(items), "properties": catalog.commonest_properties(VALUES_SHOWN)}))
+        let items = search(catalogue, wanted)?.into_iter().map(|id| card(catalogue, id));
+        Ok(json!({"items": Value::from_iter(items), "properties": catalogue.commonest_properties(VALUES_SHOWN)}))
     };
     Ok(Json(context.heavy_queries.run(move || generation.live.read_at_length(look_up)).await?))
 }
 
 /// An item's properties, and its neighbours by signal.
-pub async fn item(State(context): Shared, _: MayQuery, uri: Uri) -> Reply {
+pub async fn item(State(context): AppState, _: MayQuery, uri: Uri) -> Reply {
     let generation = context.generation().await?;
     let id = parameters(&uri).remove("id").unwrap_or_default();
     let look_up = move |state: &crossrec_ranker::live::State| {
         let ranker = &state.ranker;
-        let catalog = &state.ranker.catalog;
-        let Some(item) = catalog.number(&id).filter(|&item| catalog.is_present(item)) else { return Ok(None) };
-        let named = |(other, weight): (u32, f32)| json!({"id": catalog.id(other), "title": card(catalog, catalog.id(other))["title"], "weight": weight});
+        let catalogue = &state.ranker.catalogue;
+        let Some(item) = catalogue.number(&id).filter(|&item| catalogue.is_present(item)) else { return Ok(None) };
+        let named = |(other, weight): (u32, f32)| json!({"id": catalogue.id(other), "title": card(catalogue, catalogue.id(other))["title"], "weight": weight});
         let lists = ranker
             .weights()
             .neighbours_by_signal(item, NEIGHBOURS_SHOWN)
             .into_iter()
             .map(|(signal, list)| (signal.to_owned(), Value::from_iter(list.into_iter().map(named))));
-        let properties = catalog.state(item).map(|state| state.to_map()).unwrap_or_default();
+        let properties = catalogue.state(item).map(|state| state.to_map()).unwrap_or_default();
         Ok(Some(
-            json!({"id": id, "title": card(catalog, &id)["title"], "properties": properties, "factor": ranker.weights().factor(item), "neighbours": Value::from_iter(lists)}),
+            json!({"id": id, "title": card(catalogue, &id)["title"], "properties": properties, "factor": ranker.weights().factor(item), "neighbours": Value::from_iter(lists)}),
         ))
     };
     context

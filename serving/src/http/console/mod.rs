@@ -3,11 +3,11 @@
 mod catalogue;
 mod page;
 
-pub use catalogue::{catalog, item};
+pub use catalogue::{catalogue, item};
 
 use super::auth::{self, Authorised, MayQuery, MaySeeStatus};
 use super::body::Purpose;
-use super::{Failure, Reply, Shared, parameters};
+use super::{AppState, Failure, Reply, parameters};
 use crate::pace::Pace;
 use axum::Json;
 use axum::body::Body;
@@ -18,7 +18,7 @@ use axum::response::{Html, IntoResponse, Response};
 use base64::Engine;
 use crossrec_base::limits;
 use crossrec_base::time::{self, NO_TIME};
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::query::Query;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering;
 
@@ -27,7 +27,7 @@ const HISTORY_SHOWN: usize = 100;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline' data:; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 
 /// The page for a browser, and the status for anything else. The page holds no data, and is where a key is entered.
-pub async fn home(State(context): Shared, may_see: Reply<MaySeeStatus>, uri: Uri, headers: HeaderMap) -> Response {
+pub async fn home(State(context): AppState, may_see: Reply<MaySeeStatus>, uri: Uri, headers: HeaderMap) -> Response {
     if headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
         return ([(CONTENT_SECURITY_POLICY, POLICY), (VARY, "accept")], Html(page::PAGE.as_str())).into_response();
     }
@@ -54,7 +54,7 @@ pub async fn home(State(context): Shared, may_see: Reply<MaySeeStatus>, uri: Uri
 }
 
 /// Returns the history of `user`, newest first and paged by `from` and `num`, or some users to try if none is named.
-pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
+pub async fn users(State(context): AppState, _: Authorised, uri: Uri) -> Reply {
     let generation = context.generation().await?;
     let mut given = parameters(&uri);
     let [from, num] = ["from", "num"].map(|name| given.get(name).and_then(|number| number.parse::<usize>().ok()));
@@ -78,7 +78,7 @@ pub async fn users(State(context): Shared, _: Authorised, uri: Uri) -> Reply {
         let shown = history.iter().skip(from.unwrap_or(0)).take(num.unwrap_or(HISTORY_SHOWN).min(HISTORY_SHOWN)).map(|action| {
             let event = &ranker.config.params.reading.kinds[action.kind];
 let time = (action.time != NO_TIME).then(|| time::format(action.time));
-            json!({"event": event, "id": action.target, "title": catalogue::card(&ranker.catalog, &action.target)["title"], "time": time})
+            json!({"event": event, "id": action.target, "title": catalogue::card(&ranker.catalogue, &action.target)["title"], "time": time})
         });
         Ok(json!({"total": history.len(), "history": Value::from_iter(shown)}))
     };
@@ -86,7 +86,7 @@ let time = (action.time != NO_TIME).then(|| time::format(action.time));
 }
 
 /// It takes the key, since a warning may name a user.
-pub async fn model(State(context): Shared, _: Authorised) -> Reply {
+pub async fn model(State(context): AppState, _: Authorised) -> Reply {
     let app = &context.app;
     let generation = context.app.models.serving.load_full();
     let model = generation.as_ref().map(|generation| {
@@ -110,7 +110,7 @@ pub async fn model(State(context): Shared, _: Authorised) -> Reply {
 }
 
 /// The answer of each variant of the query's placement.
-pub async fn variants(State(context): Shared, _: Authorised, _: MayQuery, body: Body) -> Reply {
+pub async fn variants(State(context): AppState, _: Authorised, _: MayQuery, body: Body) -> Reply {
     let body = context.read_body(body, limits::LINE_BYTES, Purpose::Query).await?;
     let generation = context.generation().await?;
     let runtime = context.app.runtime.clone();

@@ -65,7 +65,7 @@ impl Supervisor {
         }
     }
 
-    pub fn persist<T>(&self, mut attempt: impl FnMut() -> Result<T>, progress: &Progress) -> Result<T> {
+    pub fn with_retries<T>(&self, mut attempt: impl FnMut() -> Result<T>, progress: &Progress) -> Result<T> {
         for number in 1..ATTEMPTS {
             match attempt() {
                 Err(error) if !(is_bad_input(&error) || is_not_found(&error) || error.is::<ClusterDown>()) => {

@@ -1,8 +1,8 @@
 //! `trainer audience`: how many of an item's likeliest users went on to buy it.
 
 use crate::audience::Audience;
-use crate::evaluation::comparison::Comparison;
-use crate::evaluation::trials::Trial;
+use crate::evaluation::comparison::PageComparison;
+use crate::evaluation::trials::TrialModel;
 use anyhow::Result;
 use crossrec_kernel::page_recall::PAGES;
 use crossrec_kernel::sampling::hash_id;
@@ -17,7 +17,7 @@ const AUDIENCE: usize = 200;
 /// A user's score, their hash, and whether they went on to buy the item.
 type Member = (f64, u64, bool);
 
-pub fn compare(trial: &Trial, max_users: usize) -> Result<Comparison> {
+pub fn compare(trial: &TrialModel, max_users: usize) -> Result<PageComparison> {
     let ranker = &trial.ranker;
     let best_sellers = &trial.popular[..trial.popular.len().min(PAGES)];
     let items =
@@ -70,7 +70,7 @@ pub fn compare(trial: &Trial, max_users: usize) -> Result<Comparison> {
     let size = AUDIENCE.min(users / 10).max(1);
     let share = |list: &Vec<Member>| list.iter().take(size).filter(|member| member.2).count() as f64 / size as f64;
     let cases = best.iter().map(|lists| lists.iter().map(share).collect()).collect();
-    Ok(Comparison::new(
+    Ok(PageComparison::new(
         "Audience",
         format!("the share of buyers among {size} users"),
         "items",

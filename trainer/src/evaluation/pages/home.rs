@@ -1,18 +1,18 @@
 //! The home page's two lists: "new for you" and "buy it again".
 
-use crate::evaluation::comparison::Comparison;
-use crate::evaluation::trials::Trial;
+use crate::evaluation::comparison::PageComparison;
+use crate::evaluation::trials::TrialModel;
 use crate::work::split::HeldOut;
 use anyhow::Result;
 use crossrec_base::json::Id;
 use crossrec_kernel::ndcg::ndcg;
-use crossrec_schemas::queries::{Query, Repeats};
+use crossrec_schemas::query::{Query, Repeats};
 use foldhash::HashSet;
 use itertools::Itertools;
 use rayon::prelude::*;
 use std::cmp::Reverse;
 
-pub fn compare(trial: &Trial, k: usize) -> Result<Vec<Comparison>> {
+pub fn compare(trial: &TrialModel, k: usize) -> Result<Vec<PageComparison>> {
     let defaults = &trial.ranker.config.defaults;
     let pages = [
         (Repeats::Never, "New for you", ["recent bestsellers", "popular items"]),
@@ -23,12 +23,12 @@ pub fn compare(trial: &Trial, k: usize) -> Result<Vec<Comparison>> {
     let compare = |(repeats, page, baselines): (Repeats, &'static str, [&str; 2])| {
         let cases: Vec<_> =
             trial.cases.par_iter().map(|case| of_user(trial, case, repeats, k)).collect::<Result<_>>()?;
-        Ok(Comparison::new(page, format!("NDCG@{k}"), "users", &baselines, cases.into_iter().flatten().collect()))
+        Ok(PageComparison::new(page, format!("NDCG@{k}"), "users", &baselines, cases.into_iter().flatten().collect()))
     };
     pages.map(compare).collect()
 }
 
-fn of_user(trial: &Trial, case: &HeldOut, repeats: Repeats, k: usize) -> Result<Option<Vec<f64>>> {
+fn of_user(trial: &TrialModel, case: &HeldOut, repeats: Repeats, k: usize) -> Result<Option<Vec<f64>>> {
     let history = trial.history_of(&case.user)?;
     let hides = |kind: usize| trial.ranker.config.defaults.hides(kind, Some(repeats));
     let hidden: HashSet<&str> =

@@ -7,11 +7,11 @@ mod product;
 mod substitute;
 
 use super::EvalArgs;
-use super::comparison::Comparison;
-use super::trials::Trial;
+use super::comparison::PageComparison;
+use super::trials::TrialModel;
 use anyhow::Result;
 
-pub fn compare(trial: &Trial, args: &EvalArgs) -> Result<Vec<Comparison>> {
+pub fn compare(trial: &TrialModel, args: &EvalArgs) -> Result<Vec<PageComparison>> {
     let k = usize::from(args.k);
     let mut all = Vec::new();
     all.extend(home::compare(trial, k)?);

@@ -4,7 +4,7 @@ use anyhow::Result;
 use crossrec_base::time::NO_TIME;
 use crossrec_kernel::llr::llr;
 use crossrec_kernel::orders::Orders;
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::sparse::SparseRows;
 use crossrec_ranker::Model;
 use itertools::Itertools;
 
@@ -13,14 +13,14 @@ const MOST_LINES: usize = 20_000_000;
 
 /// Items are numbered as the model's primary targets.
 pub struct TrainingOrders {
-    orders: Rows,
-    orders_of_item: Rows,
+    orders: SparseRows,
+    orders_of_item: SparseRows,
 }
 
 impl TrainingOrders {
     pub fn read(model: &Model) -> Result<Self> {
         let items = model.target_count(0);
-        let mut orders = Rows::default();
+        let mut orders = SparseRows::default();
         let mut splitter = Orders::default();
         for bucket in 0..model.history.buckets() {
             for user in model.history.users_in(bucket)? {

@@ -1,14 +1,14 @@
 //! The product page's related items and "bought together", and the cart, against the held-out orders.
 
 use super::orders::TrainingOrders;
-use crate::evaluation::comparison::Comparison;
-use crate::evaluation::trials::Trial;
+use crate::evaluation::comparison::PageComparison;
+use crate::evaluation::trials::TrialModel;
 use crate::stages::fit::product_pages::PLACES_SEEN;
 use anyhow::Result;
 use crossrec_base::json::Id;
 use crossrec_kernel::page_recall::{self, PageCase};
 use crossrec_ranker::Term;
-use crossrec_schemas::queries::{Query, Relation};
+use crossrec_schemas::query::{Query, Relation};
 use itertools::Itertools;
 use rayon::prelude::*;
 use std::cmp::Reverse;
@@ -23,14 +23,14 @@ const CART_ITEMS: usize = 3;
 const BASELINE_LIST: usize = 50;
 
 struct Shop<'a> {
-    trial: &'a Trial,
+    trial: &'a TrialModel,
     training: TrainingOrders,
     /// The number of orders that each item had in training.
     sales: Vec<u64>,
     k: usize,
 }
 
-pub fn compare(trial: &Trial, k: usize) -> Result<Vec<Comparison>> {
+pub fn compare(trial: &TrialModel, k: usize) -> Result<Vec<PageComparison>> {
     if trial.cases.iter().all(|case| case.orders.is_empty()) {
         return Ok(Vec::new());
     }
@@ -63,7 +63,7 @@ impl Shop<'_> {
         unit: &'static str,
         cases: &[PageCase],
         relation: Option<Relation>,
-    ) -> Result<Comparison> {
+    ) -> Result<PageComparison> {
         let model = &self.trial.ranker.model;
         let k = self.k;
         let number = |id: &String| model.term(0, id).map(|term| term.target);
@@ -101,10 +101,10 @@ impl Shop<'_> {
             .into_iter()
             .max_by_key(|&(item, pages)| (pages, Reverse(item)));
         let most_shown = most_shown.map(|(item, pages)| (item.clone(), pages as f64 / lists.len() as f64));
-        Ok(Comparison {
+        Ok(PageComparison {
             most_shown,
             explanation: EXPLANATION,
-            ..Comparison::new(page, format!("weighted recall@{k}"), unit, &BASELINES, values)
+            ..PageComparison::new(page, format!("weighted recall@{k}"), unit, &BASELINES, values)
         })
     }
 }

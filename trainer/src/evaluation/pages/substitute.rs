@@ -1,14 +1,14 @@
 //! Substitutes: when a user turns to a new item, was it on the page of the last one of its category that they had?
 
-use crate::evaluation::comparison::Comparison;
-use crate::evaluation::trials::Trial;
+use crate::evaluation::comparison::PageComparison;
+use crate::evaluation::trials::TrialModel;
 use crate::work::split::HeldOut;
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::json::{self, Id};
 use crossrec_base::require;
-use crossrec_ranker::Catalog;
-use crossrec_schemas::queries::{Query, Relation};
+use crossrec_ranker::Catalogue;
+use crossrec_schemas::query::{Query, Relation};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -19,26 +19,26 @@ const CASES: usize = 5000;
 const CATEGORY_WORDS: [&str; 4] = ["categor", "type", "genre", "class"];
 
 /// Of the properties that are named like a category, this takes the finest whose values still have several items.
-fn likely_category(catalog: &Catalog) -> Option<&str> {
+fn likely_category(catalogue: &Catalogue) -> Option<&str> {
     let is_named_so = |name: &&str| CATEGORY_WORDS.iter().any(|word| name.to_lowercase().contains(word));
-    let sized = catalog
+    let sized = catalogue
         .commonest_properties(100)
         .into_iter()
         .filter(is_named_so)
-        .map(|name| (catalog.commonest_values(name, catalog.len()).len(), name));
-    sized.filter(|(values, _)| 2 * values <= catalog.len()).max().map(|(_, name)| name)
+        .map(|name| (catalogue.commonest_values(name, catalogue.len()).len(), name));
+    sized.filter(|(values, _)| 2 * values <= catalogue.len()).max().map(|(_, name)| name)
 }
 
-pub fn compare(trial: &Trial, k: usize, given: Option<&str>) -> Result<Option<Comparison>> {
-    let catalog = &trial.ranker.catalog;
-    let Some(name) = given.or_else(|| likely_category(catalog)) else { return Ok(None) };
+pub fn compare(trial: &TrialModel, k: usize, given: Option<&str>) -> Result<Option<PageComparison>> {
+    let catalogue = &trial.ranker.catalogue;
+    let Some(name) = given.or_else(|| likely_category(catalogue)) else { return Ok(None) };
     require!(
-        !catalog.commonest_values(name, 1).is_empty(),
+        !catalogue.commonest_values(name, 1).is_empty(),
         "--category {} is no property of any item in the training data; see --keep-properties",
         quoted(name)
     );
     let category = |id: &str| {
-        Some(json::scalar_text(json::as_list(catalog.state(catalog.number(id)?)?.get(name)?).last()?)?.into_owned())
+        Some(json::scalar_text(json::as_list(catalogue.state(catalogue.number(id)?)?.get(name)?).last()?)?.into_owned())
     };
     let by_category =
         |list: &[String]| list.iter().filter_map(|item| Some((category(item)?, item.clone()))).into_group_map();
@@ -72,6 +72,6 @@ pub fn compare(trial: &Trial, k: usize, given: Option<&str>) -> Result<Option<Co
     let names = ["bestsellers", "recent bestsellers"].map(|kind| format!("the {kind} of the same {}", quoted(name)));
     let cases = cases.par_iter().map(measure).collect::<Result<_>>()?;
     let comparison =
-        Comparison::new("Substitutes", format!("hit rate@{k}"), "switches", &[&names[0], &names[1]], cases);
-    Ok(Some(Comparison { explanation: EXPLANATION, ..comparison }))
+        PageComparison::new("Substitutes", format!("hit rate@{k}"), "switches", &[&names[0], &names[1]], cases);
+    Ok(Some(PageComparison { explanation: EXPLANATION, ..comparison }))
 }

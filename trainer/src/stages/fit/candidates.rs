@@ -1,10 +1,10 @@
 //! Finds a held-out user's best candidates, and what each decay gives each of them.
 
-use super::case::{CANDIDATES, Case};
+use super::blend_weights::BlendWeights;
+use super::case::{CANDIDATES, FitCase};
+use super::held_out_query::HeldOutQuery;
 use super::item_facts::{ItemFacts, NONE};
-use super::lists::{Lists, Reached};
-use super::setting::Setting;
-use super::trial::Trial;
+use super::lists::{HeldOutLists, ReachedList};
 use crossrec_kernel::blend;
 use crossrec_kernel::marks::Marks;
 use crossrec_kernel::ndcg::ndcg;
@@ -13,8 +13,8 @@ use itertools::Itertools;
 
 /// Finds one user's candidates after another.
 pub struct Scorer<'a> {
-    setting: &'a Setting,
-    lists: &'a Lists,
+    blend_weights: &'a BlendWeights,
+    lists: &'a HeldOutLists,
     facts: &'a ItemFacts,
     tables: Vec<(usize, Option<usize>)>,
     /// These have an entry for each item: its factor, and two buffers.
@@ -25,16 +25,16 @@ pub struct Scorer<'a> {
 }
 
 impl<'a> Scorer<'a> {
-    pub fn new(setting: &'a Setting, lists: &'a Lists, facts: &'a ItemFacts) -> Self {
+    pub fn new(blend_weights: &'a BlendWeights, lists: &'a HeldOutLists, facts: &'a ItemFacts) -> Self {
         let items = facts.users.len();
         let mut marks = Marks::default();
         marks.grow(items);
         Self {
-            setting,
+            blend_weights,
             lists,
             facts,
-            tables: setting.tables(&facts.keying),
-            factors: facts.logs.iter().map(|&logs| setting.factor(logs)).collect(),
+            tables: blend_weights.tables(&facts.numbering),
+            factors: facts.logs.iter().map(|&logs| blend_weights.factor(logs)).collect(),
             sums: vec![0.0; items],
             scored: vec![0; items + 1],
             marks,
@@ -42,7 +42,7 @@ impl<'a> Scorer<'a> {
     }
 
     /// The bestsellers that the user may be shown, in order.
-    fn fill(&self, user: &Trial, most: usize) -> Vec<u32> {
+    fn fill(&self, user: &HeldOutQuery, most: usize) -> Vec<u32> {
         let places = &self.facts.fill_places;
         match user.wants_named {
             true => {
@@ -54,17 +54,17 @@ impl<'a> Scorer<'a> {
     }
 
     /// The ten items that the user has had events on most often, filled up with the bestsellers.
-    fn own_items(&self, user: &Trial, bestsellers: &[u32]) -> Vec<u32> {
+    fn own_items(&self, user: &HeldOutQuery, bestsellers: &[u32]) -> Vec<u32> {
         let own =
             user.history.iter().map(|target| (target.every[3], self.facts.item_of_column[target.target as usize]));
         let own = own.filter(|&(_, item)| item != NONE && user.may_see(item)).sorted_by(|a, b| b.0.total_cmp(&a.0));
         own.map(|(_, item)| item).chain(bestsellers.iter().copied()).unique().take(10).collect()
     }
 
-    fn candidates(&mut self, user: &Trial, reached: &[Reached]) -> Vec<u32> {
+    fn candidates(&mut self, user: &HeldOutQuery, reached: &[ReachedList]) -> Vec<u32> {
         let mut count = 0;
         for list in reached {
-            let strength = self.setting.strength(list.decay, list.powers);
+            let strength = self.blend_weights.strength(list.decay, list.powers);
             if strength > 0.0 {
                 count = blend::add_list(&mut self.sums, &mut self.scored, count, strength, list.items, list.weights);
             }
@@ -82,13 +82,13 @@ impl<'a> Scorer<'a> {
         items
     }
 
-    pub fn case(&mut self, user: &Trial) -> Case {
+    pub fn case(&mut self, user: &HeldOutQuery) -> FitCase {
         let reached = self.lists.reached(&user.history, &self.tables, self.facts);
         let items = self.candidates(user, &reached);
         let bestsellers = self.fill(user, 10);
         let score =
             |list: &[u32]| ndcg(user.hits(list.iter()).into_iter().map(|place| place as usize), user.wanted.len(), 10);
-        let mut case = Case {
+        let mut case = FitCase {
             wanted: user.wanted.len() as u32,
             baselines: [score(&bestsellers), score(&self.own_items(user, &bestsellers))],
             hits: user.hits(items.iter()),
@@ -96,11 +96,11 @@ impl<'a> Scorer<'a> {
             features: Vec::new(),
         };
         if !case.hits.is_empty() {
-            case.features = vec![[0.0; CANDIDATES]; self.setting.weights.len()];
+            case.features = vec![[0.0; CANDIDATES]; self.blend_weights.weights.len()];
             self.marks.set(&items);
             for list in &reached {
-                let features = &mut case.features[self.setting.span(list.decay)];
-                let powers = self.setting.used(list.powers);
+                let features = &mut case.features[self.blend_weights.span(list.decay)];
+                let powers = self.blend_weights.used(list.powers);
                 self.marks.each_in(list.items, list.weights, |place, weight| {
                     features.iter_mut().zip(powers).for_each(|(feature, power)| feature[place] += power * weight);
                 });

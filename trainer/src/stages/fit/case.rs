@@ -5,9 +5,9 @@ use anyhow::Result;
 
 pub const CANDIDATES: usize = 128;
 /// One number for each candidate.
-pub type Scores = [f32; CANDIDATES];
+pub type CandidateScores = [f32; CANDIDATES];
 
-pub struct Case {
+pub struct FitCase {
     /// The held-out items that the user may be shown.
     pub wanted: u32,
     /// NDCG@10 of recent bestsellers, and of the user's own items.
@@ -17,11 +17,11 @@ pub struct Case {
     /// The candidates come in the order of recent bestsellers, which settles ties.
     pub items: Vec<u32>,
     /// Each of a setting's weights has one feature.
-    pub features: Vec<Scores>,
+    pub features: Vec<CandidateScores>,
 }
 
-impl Case {
-    pub fn ranks<'a>(&'a self, scores: &'a Scores) -> impl Iterator<Item = usize> + 'a {
+impl FitCase {
+    pub fn ranks<'a>(&'a self, scores: &'a CandidateScores) -> impl Iterator<Item = usize> + 'a {
         self.hits.iter().map(|&hit| {
             let before = &scores[..hit as usize];
             let own = scores[hit as usize];
@@ -54,7 +54,7 @@ mod tests {
     #[test]
     fn of_equal_scores_the_earlier_candidate_ranks_first() {
         let case =
-            Case { wanted: 3, baselines: [0.0; 2], hits: vec![0, 2, 4], items: Vec::new(), features: Vec::new() };
+            FitCase { wanted: 3, baselines: [0.0; 2], hits: vec![0, 2, 4], items: Vec::new(), features: Vec::new() };
         let mut scores = [0.0; CANDIDATES];
         scores[..4].copy_from_slice(&[1.0, 2.0, 1.0, 1.0]);
         assert_eq!(Vec::from_iter(case.ranks(&scores)), [1, 2, 4]);

@@ -1,32 +1,32 @@
 //! The blend that a fit starts from, and that stays if there are too few users to fit on.
 
-use crate::stages::signals::{Counted, Role};
+use crate::stages::signals::{CountedSignal, SignalRole};
 use crate::work::item_targets::ItemTargets;
 use crate::work::training::Training;
 use crossrec_kernel::blend::ByBase;
-use crossrec_schemas::models::blend::Blend;
-use crossrec_schemas::models::blend::Decay;
-use crossrec_schemas::models::blend::Keys;
-use crossrec_schemas::models::blend::REVERSE;
-use crossrec_schemas::models::blend::channels;
-use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::model::blend::Blend;
+use crossrec_schemas::model::blend::Decay;
+use crossrec_schemas::model::blend::ListKeys;
+use crossrec_schemas::model::blend::REVERSE;
+use crossrec_schemas::model::blend::channels;
+use crossrec_schemas::model::blend::signal_of;
 use crossrec_schemas::signals::AGAIN;
 
 const USUAL_CORRELATOR_MIX: ByBase = [0.0, 0.3, 0.3, 0.4];
 const USUAL_AGAIN_MIX: ByBase = [0.0, 1.0, 1.0, 1.0];
 const REPEATED_AGAIN_MIX: ByBase = [0.0, 0.0, 3.0, 3.0];
 
-pub fn defaults(training: &Training, item_targets: &ItemTargets, counted: &[Counted]) -> Blend {
+pub fn defaults(training: &Training, item_targets: &ItemTargets, counted: &[CountedSignal]) -> Blend {
     let signals = Vec::from_iter(counted.iter().map(|one| one.signal.clone()));
     let spec = training.spec;
     let mut decays = Vec::new();
     for (kind, indicator) in spec.params.reading.kinds[..spec.params.indicators.len()].iter().enumerate() {
         for (channel, keys) in channels(&signals).filter(|(channel, _)| spec.params.blending.uses(signal_of(channel))) {
-            if (channel == REVERSE && kind > 0) || (keys == Keys::Items && !item_targets.are_items[kind]) {
+            if (channel == REVERSE && kind > 0) || (keys == ListKeys::Items && !item_targets.are_items[kind]) {
                 continue;
             }
             let (usual_mix, typical_weight) = match counted.iter().find(|one| one.signal.name == channel) {
-                Some(Counted { role: Role::Blended { usual_mix }, lists, .. }) => {
+                Some(CountedSignal { role: SignalRole::Blended { usual_mix }, lists, .. }) => {
                     (*usual_mix, lists.mean_weight().unwrap_or(1.0))
                 }
                 _ => (if channel == AGAIN { USUAL_AGAIN_MIX } else { USUAL_CORRELATOR_MIX }, 1.0),

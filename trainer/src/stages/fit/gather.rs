@@ -1,16 +1,16 @@
 //! Runs each held-out user's query under each goal's blend, and notes what a fit needs of the answer.
 
 use super::candidates::Scorer;
+use super::held_out_query::{FitTarget, HeldOutQuery};
 use super::holdout::HeldOutUser;
 use super::item_facts::{ItemFacts, SharedFacts};
-use super::lists::Lists;
-use super::routing::Part;
-use super::trial::{Aim, Trial};
+use super::lists::HeldOutLists;
+use super::routing::UserPartFiles;
 use crate::work::pack::Unpack;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, save};
-use crossrec_schemas::models::pages::Goal;
+use crossrec_schemas::model::pages::Goal;
 use crossrec_store::Store;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -18,13 +18,13 @@ use serde::{Deserialize, Serialize};
 /// A part's notes are written in files of about this size, so that no task holds them all.
 const FILE_BYTES: usize = 4 << 20;
 
-/// The files of one part's notes, for each aim.
+/// The files of one part's notes, for each fit target.
 pub type NoteFiles = Vec<Vec<String>>;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Queries {
-    pub aims: Vec<Aim>,
-    pub parts: Vec<Part>,
+    pub fit_targets: Vec<FitTarget>,
+    pub parts: Vec<UserPartFiles>,
     /// The most targets of each indicator that a query uses.
     pub caps: Vec<usize>,
     pub facts: SharedFacts,
@@ -33,21 +33,22 @@ pub struct Queries {
 }
 
 impl Queries {
-    /// Runs the queries of one part. For each aim, `start` gives the function that turns a user into a note.
-    pub fn run<'a, Note: FnMut(&Trial) -> Vec<u8>>(
+    /// Runs the queries of one part. For each fit target, `start` gives the function that turns a user into a note.
+    pub fn run<'a, Note: FnMut(&HeldOutQuery) -> Vec<u8>>(
         &'a self,
         part: usize,
         folder: &Store,
-        start: impl Fn(usize, &'a Aim) -> Note,
+        start: impl Fn(usize, &'a FitTarget) -> Note,
     ) -> Result<NoteFiles> {
         let users = HeldOutUser::load_all(&self.parts[part].users)?;
         let facts = self.facts.get()?;
-        let of_aim = |(number, aim): (usize, &'a Aim)| {
-            let mut note = start(number, aim);
+        let of_target = |(number, fit_target): (usize, &'a FitTarget)| {
+            let mut note = start(number, fit_target);
             let mut content = Vec::new();
             let mut files = Vec::new();
-            let asked = users.iter().filter(|user| aim.goal != Goal::Any || user.hash % self.thinning == 0);
-            let mut trials = asked.filter_map(|user| Trial::new(user, aim, &facts, &self.caps)).peekable();
+            let asked = users.iter().filter(|user| fit_target.goal != Goal::Any || user.hash % self.thinning == 0);
+            let mut trials =
+                asked.filter_map(|user| HeldOutQuery::new(user, fit_target, &facts, &self.caps)).peekable();
             while let Some(trial) = trials.next() {
                 content.extend(note(&trial));
                 if content.len() >= FILE_BYTES || trials.peek().is_none() {
@@ -60,17 +61,21 @@ impl Queries {
             }
             Ok(files)
         };
-        self.aims.iter().enumerate().map(of_aim).collect()
+        self.fit_targets.iter().enumerate().map(of_target).collect()
     }
 
-    pub fn lists(&self, part: usize, facts: &ItemFacts) -> Result<Lists> {
-        Lists::load(&self.parts[part].lists, &facts.keying)
+    pub fn lists(&self, part: usize, facts: &ItemFacts) -> Result<HeldOutLists> {
+        HeldOutLists::load(&self.parts[part].lists, &facts.numbering)
     }
 }
 
-/// Reads one aim's notes from all parts, in the order of the users.
-pub fn load_notes<T: Send>(parts: &[NoteFiles], aim: usize, read: fn(&mut Unpack) -> Result<T>) -> Result<Vec<T>> {
-    let files = Vec::from_iter(parts.iter().flat_map(|files| &files[aim]));
+/// Reads one fit target's notes from all parts, in the order of the users.
+pub fn load_notes<T: Send>(
+    parts: &[NoteFiles],
+    fit_target: usize,
+    read: fn(&mut Unpack) -> Result<T>,
+) -> Result<Vec<T>> {
+    let files = Vec::from_iter(parts.iter().flat_map(|files| &files[fit_target]));
     let notes: Vec<Vec<T>> = files.par_iter().map(|file| Unpack::fetch(file)?.records(read)).collect::<Result<_>>()?;
     Ok(notes.into_iter().flatten().collect())
 }
@@ -87,9 +92,9 @@ impl Task for GatherCases {
         let Self(queries) = &job.spec;
         let facts = &*job.spec.0.facts.get()?;
         let lists = &queries.lists(part, facts)?;
-        queries.run(part, &job.folder, |_, aim| {
-            let mut scorer = Scorer::new(&aim.setting, lists, facts);
-            move |user: &Trial| scorer.case(user).pack()
+        queries.run(part, &job.folder, |_, fit_target| {
+            let mut scorer = Scorer::new(&fit_target.blend_weights, lists, facts);
+            move |user: &HeldOutQuery| scorer.case(user).pack()
         })
     }
 }

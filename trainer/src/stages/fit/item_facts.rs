@@ -1,15 +1,15 @@
 //! What the fit must know of each column, beside the lists. An item is its primary column.
 
 use super::BlindModel;
-use super::keying::Keying;
+use super::list_numbering::ListNumbering;
 use crate::stages::prepare::properties::Changes;
-use crate::stages::signals::Counted;
+use crate::stages::signals::CountedSignal;
 use crate::work::dictionary::Dictionary;
 use crate::work::pack::{Unpack, bytes, pack};
 use anyhow::Result;
-use crossrec_dataflow::job::{Shared, save};
+use crossrec_dataflow::job::{LoadedOnce, save};
 use crossrec_dataflow::runner::Runner;
-use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::model::blend::ListKeys;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -32,7 +32,7 @@ pub struct ItemFacts {
     pub fill_places: Vec<u32>,
     /// The logarithms of popularity, trend and repeat rate.
     pub logs: Vec<[f32; 3]>,
-    pub keying: Keying,
+    pub numbering: ListNumbering,
     /// For each signal that has numbers of its own, the item of each number.
     pub items_of_signals: Vec<Vec<u32>>,
 }
@@ -48,16 +48,16 @@ impl ItemFacts {
         };
         let item_ids = || (0..dictionary.columns() as u32).map(|column| model.item_targets.id(dictionary, column));
         let item_of_column = item_ids().map(|id| id.map_or(NONE, item)).collect_vec();
-        let table = |Counted { signal, lists, .. }: &Counted| {
+        let table = |CountedSignal { signal, lists, .. }: &CountedSignal| {
             let row_of_column = match &lists.own_numbers {
                 Some(ids) => item_ids().map(|id| id.and_then(|id| ids.number(id)).unwrap_or(NONE)).collect(),
-                None if signal.keys == Keys::Items => item_of_column.clone(),
+                None if signal.keys == ListKeys::Items => item_of_column.clone(),
                 None => Vec::new(),
             };
             (signal.name.clone(), lists.blocks.iter().map(|block| block.targets as u32).sum(), row_of_column)
         };
         let own_items =
-            |signal: &Counted| signal.lists.own_numbers.iter().flat_map(|ids| ids.iter().map(item)).collect();
+            |signal: &CountedSignal| signal.lists.own_numbers.iter().flat_map(|ids| ids.iter().map(item)).collect();
         let mut bestsellers = trend.recent_bestsellers();
         let mut fill_places = vec![NONE; trend.users.len()];
         let deleted = changes.set_or_deleted().filter(|(_, is_set)| !is_set);
@@ -67,7 +67,7 @@ impl ItemFacts {
         Self {
             starts: histories.starts.clone(),
             kind_starts: dictionary.starts().to_vec(),
-            keying: Keying::new(histories.columns(), histories.items(), model.signals.iter().map(table)),
+            numbering: ListNumbering::new(histories.columns(), histories.items(), model.signals.iter().map(table)),
             items_of_signals: model.signals.iter().map(own_items).collect(),
             item_of_column,
             users: trend.users.clone(),
@@ -84,17 +84,19 @@ impl ItemFacts {
     }
 
     fn pack(&self) -> Result<Vec<u8>> {
-        let keying = serde_json::to_vec(&self.keying)?;
+        let numbering = serde_json::to_vec(&self.numbering)?;
         let numbers =
             [&self.starts, &self.kind_starts, &self.item_of_column, &self.users, &self.bestsellers, &self.fill_places];
-        let numbers = numbers.into_iter().chain(&self.keying.rows_of_columns).chain(&self.items_of_signals);
-        Ok(pack(&[&keying, bytes(&self.logs)].into_iter().chain(numbers.map(|numbers| bytes(numbers))).collect_vec()))
+        let numbers = numbers.into_iter().chain(&self.numbering.rows_of_columns).chain(&self.items_of_signals);
+        Ok(pack(
+            &[&numbering, bytes(&self.logs)].into_iter().chain(numbers.map(|numbers| bytes(numbers))).collect_vec(),
+        ))
     }
 
     fn load(location: &str) -> Result<Self> {
         let mut file = Unpack::fetch(location)?;
         let mut facts = Self {
-            keying: serde_json::from_slice(&file.next_bytes()?)?,
+            numbering: serde_json::from_slice(&file.next_bytes()?)?,
             logs: file.next()?,
             starts: file.next()?,
             kind_starts: file.next()?,
@@ -104,15 +106,15 @@ impl ItemFacts {
             fill_places: file.next()?,
             items_of_signals: Vec::new(),
         };
-        facts.keying.rows_of_columns = file.records(Unpack::next)?;
-        facts.items_of_signals = facts.keying.rows_of_columns.split_off(facts.keying.tables());
+        facts.numbering.rows_of_columns = file.records(Unpack::next)?;
+        facts.items_of_signals = facts.numbering.rows_of_columns.split_off(facts.numbering.tables());
         Ok(facts)
     }
 }
 
 /// The facts as a task finds them: in this process already, or in a file that an executor loads once.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct SharedFacts(String, #[serde(skip)] Arc<Shared<ItemFacts>>);
+pub struct SharedFacts(String, #[serde(skip)] Arc<LoadedOnce<ItemFacts>>);
 
 impl SharedFacts {
     pub fn get(&self) -> Result<Arc<ItemFacts>> {

@@ -1,24 +1,24 @@
 //! Chooses the decays and the powers of `blended` for the best NDCG on held-out events, and then fits its second stage.
 
 mod ascent;
+mod blend_weights;
 mod candidates;
 mod case;
 mod defaults;
 mod gather;
+mod held_out_query;
 pub mod holdout;
 mod item_facts;
-mod keying;
+mod list_numbering;
 mod lists;
 pub mod product_pages;
 mod routing;
 mod second_stage;
-mod setting;
-mod trial;
 
 use crate::stages::prepare::properties::Changes;
 use crate::stages::prepare::targets::Targets;
-use crate::stages::signals::Counted;
-use crate::stages::signals::tags::Tags;
+use crate::stages::signals::CountedSignal;
+use crate::stages::signals::tags::ItemTags;
 use crate::stages::signals::together::weigh::Weighed;
 use crate::stages::signals::trend::Trend;
 use crate::work::cache::Output;
@@ -27,20 +27,20 @@ use crate::work::lists::Correlated;
 use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
 use ascent::Ascent;
-use case::Case;
+use blend_weights::BlendWeights;
+use case::FitCase;
 use crossrec_dataflow::functions::Extensions;
 use crossrec_kernel::second_stage::Net;
-use crossrec_schemas::models::blend::{Blend, Fit};
-use crossrec_schemas::models::mean::Mean;
-use crossrec_schemas::models::pages::Goal;
-use crossrec_schemas::queries::Repeats;
+use crossrec_schemas::model::blend::{Blend, Fit};
+use crossrec_schemas::model::mean::Mean;
+use crossrec_schemas::model::pages::Goal;
+use crossrec_schemas::query::Repeats;
 use gather::{GatherCases, Queries, load_notes};
+use held_out_query::FitTarget;
 use holdout::Holdout;
 use item_facts::ItemFacts;
 use itertools::Itertools;
-use setting::Setting;
 use std::collections::BTreeMap;
-use trial::Aim;
 
 /// Better decays bring other candidates, so they are gathered again. A user's own items stay the same, and take one round.
 const ROUNDS: usize = 2;
@@ -52,10 +52,10 @@ const BYTES_PER_PAIR: u64 = 24;
 /// The parts of a model that has not seen the held-out events.
 pub struct BlindModel {
     pub holdout: Output<Holdout>,
-    pub tags: Output<Tags>,
+    pub tags: Output<ItemTags>,
     pub lists: Output<Correlated>,
     pub weighed: Output<Weighed>,
-    pub signals: Vec<Counted>,
+    pub signals: Vec<CountedSignal>,
     pub trend: Output<Trend>,
     pub item_targets: ItemTargets,
 }
@@ -78,7 +78,7 @@ pub struct Fitted {
 }
 
 /// What stays if there are too few users to fit on.
-pub fn unfitted(training: &Training, item_targets: &ItemTargets, counted: &[Counted]) -> Fitted {
+pub fn unfitted(training: &Training, item_targets: &ItemTargets, counted: &[CountedSignal]) -> Fitted {
     let usual = defaults::defaults(training, item_targets, counted);
     Fitted {
         blends: [(Goal::Repeated, defaults::for_repeated_items(&usual)), (Goal::Any, usual)].into(),
@@ -121,8 +121,8 @@ pub fn run(
         let parts = for_memory.max(1).next_multiple_of(runner.resources.partitions).min(routing::MOST_PARTS);
         Ok((routing::run(runner, model, &facts, &caps, parts)?, facts))
     })?;
-    let queries = |aims: Vec<Aim>| Queries {
-        aims,
+    let queries = |fit_targets: Vec<FitTarget>| Queries {
+        fit_targets,
         parts: routed.0.parts.clone(),
         caps: caps.clone(),
         facts: routed.1.clone(),
@@ -136,11 +136,15 @@ pub fn run(
     }
     let fitted = training.stage("second stage", &blends, || {
         let mut fitted = Fitted::clone(&blends);
-        let aim = |(goal, hidden_kinds): (Goal, Vec<usize>)| {
+        let fit_target = |(goal, hidden_kinds): (Goal, Vec<usize>)| {
             let blend = blends.blends.get(&goal).filter(|blend| blend.fit.is_some())?;
-            Some(Aim { goal, hidden_kinds, setting: Setting::new(blend, &spec.params.reading.kinds, true) })
+            Some(FitTarget {
+                goal,
+                hidden_kinds,
+                blend_weights: BlendWeights::new(blend, &spec.params.reading.kinds, true),
+            })
         };
-        let queries = queries(goals(spec).into_iter().filter_map(aim).collect());
+        let queries = queries(goals(spec).into_iter().filter_map(fit_target).collect());
         second_stage::run(training, &targets.dictionary, model, (queries, &routed.0.neighbours), &mut fitted)?;
         Ok(fitted)
     })?;
@@ -149,7 +153,7 @@ pub fn run(
 
 fn fit_blends(
     training: &Training,
-    queries: impl Fn(Vec<Aim>) -> Queries,
+    queries: impl Fn(Vec<FitTarget>) -> Queries,
     holdout: &Holdout,
     unfitted: &Fitted,
 ) -> Result<Fitted> {
@@ -157,13 +161,13 @@ fn fit_blends(
     let by_time = holdout.by_time;
     let mut fitted = unfitted.clone();
     let defaults = |goal: Goal| unfitted.blends.get(&goal).unwrap_or(&unfitted.blends[&Goal::Any]);
-    let start = |goal: Goal| Setting::new(defaults(goal), &spec.params.reading.kinds, by_time);
-    let mut aims = goals(spec)
+    let start = |goal: Goal| BlendWeights::new(defaults(goal), &spec.params.reading.kinds, by_time);
+    let mut fit_targets = goals(spec)
         .into_iter()
-        .map(|(goal, hidden_kinds)| Aim { goal, hidden_kinds, setting: start(goal) })
+        .map(|(goal, hidden_kinds)| FitTarget { goal, hidden_kinds, blend_weights: start(goal) })
         .collect_vec();
     for round in 1..=ROUNDS {
-        let mut queries = queries(std::mem::take(&mut aims));
+        let mut queries = queries(std::mem::take(&mut fit_targets));
         if round < ROUNDS && holdout.counts_once {
             queries.thinning = (holdout.users.len() / USERS_OF_ROUGH_ROUND).max(1) as u64;
         }
@@ -171,32 +175,32 @@ fn fit_blends(
         let files = training.runner.tasks(|| GatherCases(queries.clone()), queries.parts.len())?;
         let facts = queries.facts.get()?;
         // The goals take turns, so that only one goal's cases are in memory.
-        for (at, mut aim) in queries.aims.into_iter().enumerate() {
-            let cases = load_notes(&files, at, Case::read)?;
+        for (at, mut fit_target) in queries.fit_targets.into_iter().enumerate() {
+            let cases = load_notes(&files, at, FitCase::read)?;
             if cases.len() < holdout::LEAST_USERS / 2 {
-                if queries.thinning > 1 && aim.goal == Goal::Any {
-                    aims.push(aim);
+                if queries.thinning > 1 && fit_target.goal == Goal::Any {
+                    fit_targets.push(fit_target);
                 }
                 continue;
             }
-            let start = start(aim.goal);
-            let mut ascent = Ascent::new(&start, aim.setting, cases, &facts.logs);
-            ascent.climb(aim.goal);
-            if round == ROUNDS || aim.goal == Goal::Repeated {
-                fitted.ndcg.insert(aim.goal, ascent.measure(&ascent.setting));
+            let start = start(fit_target.goal);
+            let mut ascent = Ascent::new(&start, fit_target.blend_weights, cases, &facts.logs);
+            ascent.climb(fit_target.goal);
+            if round == ROUNDS || fit_target.goal == Goal::Repeated {
+                fitted.ndcg.insert(fit_target.goal, ascent.measure(&ascent.blend_weights));
                 let fit = Some(judge(&ascent, &spec.params.blending.signals, by_time));
                 let own_items_ndcg = Some(ascent.baselines()[1]);
                 fitted.blends.insert(
-                    aim.goal,
-                    Blend { fit, own_items_ndcg, ..ascent.finish().into_blend(&start, defaults(aim.goal)) },
+                    fit_target.goal,
+                    Blend { fit, own_items_ndcg, ..ascent.finish().into_blend(&start, defaults(fit_target.goal)) },
                 );
             } else {
-                aim.setting = ascent.finish();
-                aims.push(aim);
+                fit_target.blend_weights = ascent.finish();
+                fit_targets.push(fit_target);
             }
         }
         training.runner.remove_folders(first_folder..training.runner.folders_made())?;
-        if aims.is_empty() {
+        if fit_targets.is_empty() {
             break;
         }
     }
@@ -204,12 +208,12 @@ fn fit_blends(
 }
 
 fn judge(ascent: &Ascent, signals: &[String], by_time: bool) -> Fit {
-    let without = |signal: &String| (signal.clone(), ascent.ndcg(&ascent.setting.without(signal)));
-    let flat = ("factor".to_owned(), ascent.ndcg(&Setting { powers: [0.0; 3], ..ascent.setting.clone() }));
+    let without = |signal: &String| (signal.clone(), ascent.ndcg(&ascent.blend_weights.without(signal)));
+    let flat = ("factor".to_owned(), ascent.ndcg(&BlendWeights { powers: [0.0; 3], ..ascent.blend_weights.clone() }));
     Fit {
         users: ascent.users() as u64,
         by_time,
-        ndcg: ascent.ndcg(&ascent.setting),
+        ndcg: ascent.ndcg(&ascent.blend_weights),
         recent_bestsellers: ascent.baselines()[0],
         without: signals.iter().map(without).chain([flat]).collect(),
     }

@@ -2,7 +2,7 @@
 
 use super::holdout::HeldOutUser;
 use crate::stages::prepare::properties::Changes;
-use crate::stages::signals::Counted;
+use crate::stages::signals::CountedSignal;
 use crate::stages::signals::together::weigh::Weighed;
 use crate::stages::signals::trend::Trend;
 use crate::work::dictionary::Dictionary;
@@ -14,13 +14,13 @@ use anyhow::Result;
 use crossrec_kernel::page_recall::{self, PAGES, PageCase};
 use crossrec_kernel::related;
 use crossrec_kernel::related::{PageKind, ProductPage, Relations};
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::models::mean::Mean;
-use crossrec_schemas::models::pages::BOUGHT_TOGETHER;
-use crossrec_schemas::models::pages::MeasureKey;
-use crossrec_schemas::models::pages::MostShown;
-use crossrec_schemas::models::pages::Pages;
-use crossrec_schemas::models::pages::SUBSTITUTES;
+use crossrec_schemas::config::Params;
+use crossrec_schemas::model::mean::Mean;
+use crossrec_schemas::model::pages::BOUGHT_TOGETHER;
+use crossrec_schemas::model::pages::MeasureKey;
+use crossrec_schemas::model::pages::MostShown;
+use crossrec_schemas::model::pages::Pages;
+use crossrec_schemas::model::pages::SUBSTITUTES;
 use crossrec_schemas::signals::ALIKE;
 use crossrec_schemas::signals::TOGETHER;
 use foldhash::{HashMap, HashSet};
@@ -40,7 +40,7 @@ pub struct ProductLists<'a> {
     pub item_targets: &'a ItemTargets,
     pub lists: &'a Correlated,
     pub weighed: &'a Weighed,
-    pub counted: &'a [Counted],
+    pub counted: &'a [CountedSignal],
     pub trend: &'a Trend,
     /// The items that are set or deleted, each with whether it is set. This is far quicker to ask than `changes`.
     pub is_set: &'a HashMap<&'a str, bool>,

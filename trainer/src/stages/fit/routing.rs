@@ -4,21 +4,21 @@
 use super::BlindModel;
 use super::holdout::HeldOutUser;
 use super::item_facts::{ItemFacts, SharedFacts};
-use super::keying::Keying;
-use super::lists::{Cell, Lists};
+use super::list_numbering::ListNumbering;
+use super::lists::{HeldOutLists, ListCell};
 use crate::work::dictionary::kind_of;
 use crate::work::lists::ListBlock;
-use crate::work::neighbours::Block;
+use crate::work::neighbours::NeighbourBlock;
 use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::run::Run;
 use crate::work::share;
 use anyhow::Result;
 use bytemuck::Zeroable;
 use crossrec_dataflow::functions::{Extensions, Task};
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, LoadedOnce, save};
 use crossrec_dataflow::runner::Runner;
 use crossrec_kernel::blend;
-use crossrec_kernel::second_stage::{Neighbours, strongest};
+use crossrec_kernel::second_stage::{StrongestCorrelators, strongest};
 use crossrec_kernel::top::{BATCH, sift};
 use crossrec_store::Store;
 use foldhash::HashSet;
@@ -38,13 +38,13 @@ pub fn register(extensions: &mut Extensions) {
 
 /// The files of one part of the held-out users.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Part {
+pub struct UserPartFiles {
     pub users: String,
     pub lists: String,
 }
 
 pub struct Routed {
-    pub parts: Vec<Part>,
+    pub parts: Vec<UserPartFiles>,
     /// These files hold each item's strongest correlators, in the order of the items.
     pub neighbours: Vec<String>,
 }
@@ -62,57 +62,59 @@ pub fn run(runner: &Runner, model: &BlindModel, facts: &SharedFacts, caps: &[usi
     };
     let (files, keys): (Vec<(String, String)>, Vec<Vec<u32>>) =
         (0..parts).into_par_iter().map(prepare).collect::<Result<_>>()?;
-    let mut parts_of_key: Vec<Parts> = vec![0; known.keying.len()];
+    let mut parts_of_key: Vec<Parts> = vec![0; known.numbering.len()];
     keys.iter().zip(0..).for_each(|(keys, part)| keys.iter().for_each(|&key| parts_of_key[key as usize] |= 1 << part));
     let parts_file = save(&folder, "parts", pack(&[bytes(&parts_of_key)]))?;
     let route = || Route {
-        sources: sources(model, &known.keying),
+        sources: sources(model, &known.numbering),
         keep: model.lists.method.keep.clone(),
         scale: model.weighed.totals.scale(),
         parts,
         parts_file: parts_file.clone(),
         lasting_folder: folder.location().to_owned(),
-        parts_of_key: Shared::default(),
+        parts_of_key: LoadedOnce::default(),
         facts: facts.clone(),
     };
     let dealt_from = runner.folders_made();
     let (runs, neighbours): (Vec<Run>, Vec<_>) =
-        runner.tasks(route, sources(model, &known.keying).len())?.into_iter().unzip();
+        runner.tasks(route, sources(model, &known.numbering).len())?.into_iter().unzip();
     let dealt = dealt_from..runner.folders_made();
     let (users, key_files): (Vec<_>, Vec<_>) = files.into_iter().unzip();
     let lists =
         runner.tasks(|| Assemble { runs: runs.clone(), key_files: key_files.clone(), facts: facts.clone() }, parts)?;
     runner.remove_folders(dealt)?;
-    let parts = users.into_iter().zip(lists).map(|(users, lists)| Part { users, lists }).collect();
+    let parts = users.into_iter().zip(lists).map(|(users, lists)| UserPartFiles { users, lists }).collect();
     Ok(Routed { parts, neighbours: neighbours.into_iter().flatten().collect() })
 }
 
 /// The sorted keys of all lists that these users' queries reach.
 fn keys_of(users: &[HeldOutUser], facts: &ItemFacts, caps: &[usize]) -> Vec<u32> {
-    let used = users.iter().flat_map(|user| blend::presences(user.events(&facts.starts), caps));
-    let columns: HashSet<u32> = used.map(|presence| presence.target).collect();
-    let tables = |column: u32| 0..if kind_of(&facts.starts, column) == 0 { usize::MAX } else { facts.keying.reverse() };
+    let used = users.iter().flat_map(|user| blend::history_targets(user.events(&facts.starts), caps));
+    let columns: HashSet<u32> = used.map(|past| past.target).collect();
+    let tables =
+        |column: u32| 0..if kind_of(&facts.starts, column) == 0 { usize::MAX } else { facts.numbering.reverse() };
     let keys = columns
         .into_iter()
-        .flat_map(|column| tables(column).take(facts.keying.tables()).map(move |table| (table, column)));
-    keys.filter_map(|(table, column)| facts.keying.key(table, column)).sorted_unstable().dedup().collect()
+        .flat_map(|column| tables(column).take(facts.numbering.tables()).map(move |table| (table, column)));
+    keys.filter_map(|(table, column)| facts.numbering.key(table, column)).sorted_unstable().dedup().collect()
 }
 
 #[derive(Serialize, Deserialize)]
-enum Source {
+enum ListSource {
     /// A block of items' correlators, and the file of their weights.
     Correlators(ListBlock, String),
     /// A signal's number, the key of a block's first list, and that block.
-    Signal(usize, u32, Block),
+    Signal(usize, u32, NeighbourBlock),
 }
 
-fn sources(model: &BlindModel, keying: &Keying) -> Vec<Source> {
+fn sources(model: &BlindModel, numbering: &ListNumbering) -> Vec<ListSource> {
     let weighed = model.lists.blocks.iter().zip(&model.weighed.files);
-    let mut sources = weighed.map(|(block, weights)| Source::Correlators(block.clone(), weights.clone())).collect_vec();
+    let mut sources =
+        weighed.map(|(block, weights)| ListSource::Correlators(block.clone(), weights.clone())).collect_vec();
     for (number, signal) in model.signals.iter().enumerate() {
-        let mut first = keying.first_key(1 + number);
+        let mut first = numbering.first_key(1 + number);
         for block in &signal.lists.blocks {
-            sources.push(Source::Signal(number, first, block.clone()));
+            sources.push(ListSource::Signal(number, first, block.clone()));
             first += block.targets as u32;
         }
     }
@@ -122,7 +124,7 @@ fn sources(model: &BlindModel, keying: &Keying) -> Vec<Source> {
 /// This deals one block of lists out to the parts that need them.
 #[derive(Serialize, Deserialize)]
 struct Route {
-    sources: Vec<Source>,
+    sources: Vec<ListSource>,
     keep: Vec<usize>,
     scale: f64,
     parts: usize,
@@ -130,7 +132,7 @@ struct Route {
     /// The neighbours go here, since they outlive the cells. Their bytes do not depend on the attempt.
     lasting_folder: String,
     #[serde(skip)]
-    parts_of_key: Shared<Vec<Parts>>,
+    parts_of_key: LoadedOnce<Vec<Parts>>,
     facts: SharedFacts,
 }
 
@@ -143,22 +145,22 @@ impl Task for Route {
         let spec = &job.spec;
         let facts = job.spec.facts.get()?;
         let parts_of_key = spec.parts_of_key.get(|| Unpack::fetch(&spec.parts_file)?.next())?;
-        let mut all = Vec::<Cell>::new();
+        let mut all = Vec::<ListCell>::new();
         let mut neighbours_file = None;
         match &spec.sources[number] {
-            Source::Correlators(block, weights) => {
+            ListSource::Correlators(block, weights) => {
                 let lists = block.load(&facts.starts, &spec.keep)?;
                 let weights = Unpack::fetch(weights)?.next::<f32>()?;
-                let mut neighbours = Vec::<Neighbours>::new();
+                let mut neighbours = Vec::<StrongestCorrelators>::new();
                 let mut others = Vec::new();
-                let first_own = facts.keying.first_key(facts.keying.reverse());
+                let first_own = facts.numbering.first_key(facts.numbering.reverse());
                 for (index, item) in block.items.clone().enumerate() {
                     for at in lists.span(index).filter(|&at| weights[at] > 0.0) {
                         let column = lists.correlators[at].column;
                         let weight = (f64::from(weights[at]) * spec.scale) as f32;
-                        all.push(Cell { key: column, item, weight });
+                        all.push(ListCell { key: column, item, weight });
                         if column < facts.starts[1] {
-                            all.push(Cell { key: first_own + item, item: column, weight });
+                            all.push(ListCell { key: first_own + item, item: column, weight });
                         }
                         let other = facts.item_of_column[column as usize];
                         if other != item && other < facts.starts[1] {
@@ -173,17 +175,21 @@ impl Task for Route {
                     pack(&[bytes(&neighbours)]),
                 )?);
             }
-            Source::Signal(signal, first, block) => {
+            ListSource::Signal(signal, first, block) => {
                 let lists = block.load()?;
                 let own_items = &facts.items_of_signals[*signal];
                 for (row, key) in (0..lists.len()).zip(*first..).filter(|(_, key)| parts_of_key[*key as usize] != 0) {
                     let item_of = |number: u32| own_items.get(number as usize).copied().unwrap_or(number);
-                    all.extend(lists.cells(row).map(|(number, weight)| Cell { key, item: item_of(number), weight }));
+                    all.extend(lists.cells(row).map(|(number, weight)| ListCell {
+                        key,
+                        item: item_of(number),
+                        weight,
+                    }));
                 }
             }
         }
         let mut cells = vec![Vec::new(); spec.parts];
-        let mut passed = [Cell::zeroed(); BATCH];
+        let mut passed = [ListCell::zeroed(); BATCH];
         for batch in all.chunks(BATCH) {
             for (part, cells) in cells.iter_mut().enumerate() {
                 let tested = batch.iter().map(|&cell| (cell, parts_of_key[cell.key as usize] >> part & 1 == 1));
@@ -204,13 +210,13 @@ struct Assemble {
 
 impl Task for Assemble {
     const NAME: &str = "assemble_lists";
-    /// A file of [`Lists`].
+    /// A file of [`HeldOutLists`].
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
         let spec = &job.spec;
         let facts = job.spec.facts.get()?;
-        let mut lists = Lists::new(Unpack::fetch(&spec.key_files[part])?.next()?, &facts.keying);
+        let mut lists = HeldOutLists::new(Unpack::fetch(&spec.key_files[part])?.next()?, &facts.numbering);
         let stretches: Vec<_> = spec.runs.iter().map(|run| run.read(part)).try_collect()?;
         lists.fill(&stretches);
         drop(stretches);

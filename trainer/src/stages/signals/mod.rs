@@ -13,12 +13,12 @@ pub mod trend;
 use super::prepare::downsample::Sampled;
 use super::prepare::targets::Targets;
 use crate::work::cache::Output;
-use crate::work::neighbours::Neighbours;
+use crate::work::neighbours::NeighbourLists;
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Extensions;
 use crossrec_kernel::blend::ByBase;
-use crossrec_schemas::models::blend::{Keys, Signal};
+use crossrec_schemas::model::blend::{ListKeys, Signal};
 use serde::Serialize;
 
 /// The lists that `blended` adds to `together`. The fit, the model's tables and the ranker all follow from this list.
@@ -26,14 +26,14 @@ pub const ADDED: &[Definition] = &[follows::SIGNAL, alike::SIGNAL, bought_togeth
 
 pub struct Definition {
     pub name: &'static str,
-    keys: Keys,
-    role: Role,
+    keys: ListKeys,
+    role: SignalRole,
     register: fn(&mut Extensions),
-    count: fn(&Training, Inputs) -> Result<Output<Neighbours>>,
+    count: fn(&Training, Inputs) -> Result<Output<NeighbourLists>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
-pub enum Role {
+pub enum SignalRole {
     /// A signal of a user's list. The fit starts from this decay, for a weight of the signal's mean size.
     Blended { usual_mix: ByBase },
     /// Lists for product pages, which no user's list draws on.
@@ -43,7 +43,7 @@ pub enum Role {
 /// What signals are counted from.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
-    pub tags: &'a Output<tags::Tags>,
+    pub tags: &'a Output<tags::ItemTags>,
     pub trend: &'a trend::Trend,
     pub targets: &'a Targets,
     pub sampled: &'a Output<Sampled>,
@@ -53,10 +53,10 @@ pub struct Inputs<'a> {
 
 /// A signal with its lists, which are empty if the config leaves it out.
 #[derive(Clone, Serialize)]
-pub struct Counted {
+pub struct CountedSignal {
     pub signal: Signal,
-    pub role: Role,
-    pub lists: Output<Neighbours>,
+    pub role: SignalRole,
+    pub lists: Output<NeighbourLists>,
 }
 
 pub fn register(extensions: &mut Extensions) {
@@ -69,27 +69,27 @@ pub fn register(extensions: &mut Extensions) {
 }
 
 impl Definition {
-    fn run(&self, training: &Training, inputs: Inputs) -> Result<Counted> {
-        let lists = match self.role == Role::Page || training.spec.params.blending.uses(self.name) {
+    fn run(&self, training: &Training, inputs: Inputs) -> Result<CountedSignal> {
+        let lists = match self.role == SignalRole::Page || training.spec.params.blending.uses(self.name) {
             true => (self.count)(training, inputs)?,
-            false => training.stage(self.name, (), || Ok(Neighbours::default()))?,
+            false => training.stage(self.name, (), || Ok(NeighbourLists::default()))?,
         };
-        Ok(Counted { signal: Signal { name: self.name.into(), keys: self.keys }, role: self.role, lists })
+        Ok(CountedSignal { signal: Signal { name: self.name.into(), keys: self.keys }, role: self.role, lists })
     }
 }
 
 /// Counts each of [`ADDED`].
-pub fn count(training: &Training, inputs: Inputs) -> Result<Vec<Counted>> {
+pub fn count(training: &Training, inputs: Inputs) -> Result<Vec<CountedSignal>> {
     ADDED.iter().map(|definition| definition.run(training, inputs)).collect()
 }
 
 /// Gives the signals as the fit may see them.
-pub fn blind(counted: &[Counted]) -> Vec<Counted> {
-    let blind = |one: &Counted| one.lists.blind.as_ref().map_or(one.lists.clone(), |blind| one.lists.part(blind));
-    counted.iter().map(|one| Counted { lists: blind(one), ..one.clone() }).collect()
+pub fn blind(counted: &[CountedSignal]) -> Vec<CountedSignal> {
+    let blind = |one: &CountedSignal| one.lists.blind.as_ref().map_or(one.lists.clone(), |blind| one.lists.part(blind));
+    counted.iter().map(|one| CountedSignal { lists: blind(one), ..one.clone() }).collect()
 }
 
 /// Those that users' lists are blended from.
-pub fn blended(counted: &[Counted]) -> Vec<Counted> {
-    counted.iter().filter(|one| one.role != Role::Page).cloned().collect()
+pub fn blended(counted: &[CountedSignal]) -> Vec<CountedSignal> {
+    counted.iter().filter(|one| one.role != SignalRole::Page).cloned().collect()
 }

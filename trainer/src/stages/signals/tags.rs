@@ -3,7 +3,7 @@
 use super::plain_sql;
 use crate::stages::prepare::properties::Changes;
 use crate::work::cache::Output;
-use crate::work::neighbours::{self, Block};
+use crate::work::neighbours::{self, NeighbourBlock};
 use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::row_tables::{batches, integers, schema_of};
 use crate::work::share;
@@ -11,13 +11,13 @@ use crate::work::training::Training;
 use anyhow::Result;
 use arrow::array::Float32Array;
 use arrow::datatypes::{DataType, SchemaRef};
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, LoadedOnce, save};
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
-use crossrec_kernel::content::{Index, Vocabulary, salt};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
+use crossrec_kernel::content::{TagIndex, Vocabulary, salt};
 use crossrec_kernel::names::Names;
-use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::models::{ModelFile, words};
+use crossrec_kernel::sparse::SparseRows;
+use crossrec_schemas::model::{ModelFile, words};
 use crossrec_store::Store;
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -32,7 +32,7 @@ pub const USUAL_BLOCK_BYTES: u64 = 64 << 20;
 /// The items that have tags. An item's place in the index is its number.
 pub struct Tagged {
     pub ids: Arc<Names>,
-    pub index: Index,
+    pub index: TagIndex,
 }
 
 impl Tagged {
@@ -41,36 +41,36 @@ impl Tagged {
         let tags: Vec<_> = described.par_iter().map(|(_, state)| words::of_item(state, properties)).collect();
         let vocabulary = Vocabulary::new(&tags);
         let (index, order) =
-            Index::build(&tags.into_par_iter().map(|tags| vocabulary.vector(&tags)).collect::<Vec<_>>());
+            TagIndex::build(&tags.into_par_iter().map(|tags| vocabulary.vector(&tags)).collect::<Vec<_>>());
         Self { ids: Arc::new(order.iter().map(|&at| described[at as usize].0.as_str()).collect()), index }
     }
 
     fn save(&self, folder: &Store) -> Result<String> {
         let ids = serde_json::to_vec(&self.ids.iter().collect_vec())?;
-        let Rows { starts, ids: tags, values } = &self.index.vectors;
+        let SparseRows { starts, ids: tags, values } = &self.index.vectors;
         save(folder, "content", pack(&[&ids, bytes(starts), bytes(tags), bytes(values)]))
     }
 
     fn load(location: &str) -> Result<Self> {
         let mut file = Unpack::fetch(location)?;
         let ids: Vec<String> = serde_json::from_slice(&file.next_bytes()?)?;
-        let index = Index::new(file.next_rows()?);
+        let index = TagIndex::new(file.next_rows()?);
         Ok(Self { ids: Arc::new(ids.iter().map(String::as_str).collect()), index })
     }
 }
 
-pub struct Tags {
+pub struct ItemTags {
     pub tagged: Arc<Tagged>,
     /// This is empty on one machine, where the tasks share this process's copy.
     file: String,
 }
 
-pub fn run(training: &Training, changes: &Output<Changes>) -> Result<Output<Tags>> {
+pub fn run(training: &Training, changes: &Output<Changes>) -> Result<Output<ItemTags>> {
     let runner = &training.runner;
     let properties = training.spec.params.blending.content_properties.as_deref();
     training.stage("tags", (changes, properties), || {
         let tagged = Arc::new(Tagged::of(changes, properties));
-        Ok(Tags {
+        Ok(ItemTags {
             file: if runner.is_on_cluster() { tagged.save(&runner.folder("tags")?)? } else { String::new() },
             tagged,
         })
@@ -87,12 +87,12 @@ pub struct ItemBlocks {
     /// For SQL, this file holds each item's column and its recent sales.
     pub sales_file: Option<String>,
     #[serde(skip)]
-    tagged: Shared<Tagged>,
+    tagged: LoadedOnce<Tagged>,
 }
 
 impl ItemBlocks {
     /// A block holds up to `neighbours` others for each of its items, within `memory`.
-    pub fn new(training: &Training, tags: &Tags, table: &str, neighbours: usize, memory: u64) -> Self {
+    pub fn new(training: &Training, tags: &ItemTags, table: &str, neighbours: usize, memory: u64) -> Self {
         let items = tags.tagged.ids.len();
         let largest = memory.max(1) as usize;
         let for_memory = (items * neighbours * BYTES_PER_NEIGHBOUR).div_ceil(largest);
@@ -116,10 +116,10 @@ impl ItemBlocks {
     }
 
     /// Writes a block's lists to the model's table, and to a work file in `folder`.
-    pub fn write(&self, folder: &Store, number: usize, lists: &Rows) -> Result<Block> {
+    pub fn write(&self, folder: &Store, number: usize, lists: &SparseRows) -> Result<NeighbourBlock> {
         let ids = &self.tagged()?.ids;
         let first = self.places(number)?.start;
-        let mut block = Block::save(lists, folder, number)?;
+        let mut block = NeighbourBlock::save(lists, folder, number)?;
         let content = neighbours::table(lists, None, |row| (ids.name(first + row as u32), 0), |item| ids.name(item))?;
         block.file = Some(ModelFile::write(
             &Store::open(&self.table_location)?,
@@ -130,9 +130,9 @@ impl ItemBlocks {
     }
 
     /// Makes the lists by a statement that reads the table `tags`, and the `others`.
-    pub fn by_plain_sql(self, runner: &Runner, sql: &str, others: &[(&str, Table)]) -> Result<Vec<Block>> {
+    pub fn by_plain_sql(self, runner: &Runner, sql: &str, others: &[(&str, SqlTable)]) -> Result<Vec<NeighbourBlock>> {
         let job = runner.job("tags", self)?;
-        let tags = Table::of(
+        let tags = SqlTable::of(
             &job,
             1,
             schema_of(&["item", "tag", "salt", "target", "recent_sales"], &[("weight", DataType::Float32)]),
@@ -154,7 +154,7 @@ impl ItemBlocks {
 impl TableSpec for ItemBlocks {
     const NAME: &str = "tags";
 
-    fn read(job: Arc<Job<Self>>, _: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, _: usize, schema: SchemaRef) -> Result<BatchStream> {
         let vectors = &job.spec.tagged()?.index.vectors;
         let sales = job.spec.sales()?;
         let rows = (0..vectors.len())

@@ -46,12 +46,12 @@ pub fn choose(training: &Training, sampled: &Sampled) -> Result<Option<Cuts>> {
 
 /// A count of users, and the first of them by a time and then by their hash.
 #[derive(Default, Serialize, Deserialize)]
-struct Users {
+struct ChosenUsers {
     count: usize,
     first: Vec<(Reverse<Millis>, u64, Cut)>,
 }
 
-impl Users {
+impl ChosenUsers {
     fn add(&mut self, time: Millis, user: u64, cut: Cut, most: usize) {
         self.count += 1;
         self.first.push((Reverse(time), user, cut));
@@ -71,8 +71,8 @@ impl Users {
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Eligible {
-    with_steps: Users,
-    with_others: Users,
+    with_steps: ChosenUsers,
+    with_others: ChosenUsers,
 }
 
 /// This finds the users whom the fit may judge by: those with a step before their newest primary event, the most recent

@@ -10,7 +10,7 @@ use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::blend::number_steps;
 use crossrec_kernel::orders::LONGEST_GAP;
-use crossrec_schemas::models::history::Entry;
+use crossrec_schemas::model::history::HistoryEntry;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -27,15 +27,15 @@ pub struct HeldOutUser {
 }
 
 impl HeldOutUser {
-    fn new((hash, cut): (u64, Cut), entries: &[Entry], histories: &Histories) -> Self {
-        let (taken, kept): (Vec<&Entry>, Vec<_>) = entries.iter().partition(|entry| cut.takes(entry));
+    fn new((hash, cut): (u64, Cut), entries: &[HistoryEntry], histories: &Histories) -> Self {
+        let (taken, kept): (Vec<&HistoryEntry>, Vec<_>) = entries.iter().partition(|entry| cut.takes(entry));
         // A kind that is no indicator may hide items, but it makes no step.
-        let (indicators, others): (Vec<&Entry>, Vec<_>) =
+        let (indicators, others): (Vec<&HistoryEntry>, Vec<_>) =
             kept.iter().partition(|entry| entry.column < histories.columns());
         let steps = number_steps(indicators.iter().map(|entry| (entry.column, entry.time)), 0);
         let earlier = kept.iter().find(|entry| entry.column < histories.items());
         let is_same_order =
-            |entry: &&&Entry| matches!(cut, Cut::From(time) if entry.time >= time.saturating_sub(LONGEST_GAP));
+            |entry: &&&HistoryEntry| matches!(cut, Cut::From(time) if entry.time >= time.saturating_sub(LONGEST_GAP));
         Self {
             hash,
             known: steps.map(Into::into).chain(others.iter().map(|entry| [entry.column, 0])).collect(),
@@ -45,7 +45,7 @@ impl HeldOutUser {
         }
     }
 
-    /// The known events of the indicators that start at these columns, as [`crossrec_kernel::blend::presences`] takes them.
+    /// The known events of the indicators that start at these columns, as [`crossrec_kernel::blend::history_targets`] takes them.
     pub fn events(&self, starts: &[u32]) -> impl Iterator<Item = ((usize, u32), u32)> {
         let of_indicators = self.known.iter().filter(|event| event[0] < starts[starts.len() - 1]);
         of_indicators.map(|&[column, step]| ((kind_of(starts, column), column), step))

@@ -1,36 +1,36 @@
 //! Turns held-out users into the second stage's examples, with the code that answers queries.
 
 use crate::stages::fit::gather::{NoteFiles, Queries};
+use crate::stages::fit::held_out_query::{FitTarget, HeldOutQuery};
 use crate::stages::fit::item_facts::{ItemFacts, NONE};
-use crate::stages::fit::lists::Reached;
-use crate::stages::fit::trial::{Aim, Trial};
+use crate::stages::fit::lists::ReachedList;
 use crate::work::pack::{Unpack, bytes, pack};
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared};
-use crossrec_kernel::blend::Presence;
+use crossrec_dataflow::job::{Job, LoadedOnce};
+use crossrec_kernel::blend::HistoryTarget;
 use crossrec_kernel::second_stage::{
-    DecayName, Example, Features, ItemTable, Items, Lead, Visitor, Workspace, statistics,
+    DecayName, EvidenceGatherer, Example, Features, ItemTable, Items, UserQuery, WeightedList, statistics,
 };
-use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::models::blend::Blend;
+use crossrec_kernel::sparse::SparseRows;
+use crossrec_schemas::model::blend::Blend;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
 pub struct GatherExamples {
     pub queries: Queries,
-    /// Each aim has its final blend here.
+    /// Each fit target has its final blend here.
     pub blends: Vec<Blend>,
     pub indicators: Vec<String>,
     /// This file holds the items' statistics and their tags.
     pub items_file: String,
     pub neighbour_files: Vec<String>,
     #[serde(skip)]
-    pub items: Shared<(ItemTable, Rows)>,
+    pub items: LoadedOnce<(ItemTable, SparseRows)>,
 }
 
-pub fn features_of(aim: &Aim, blend: &Blend, indicators: &[String]) -> Features {
+pub fn features_of(fit_target: &FitTarget, blend: &Blend, indicators: &[String]) -> Features {
     let decays = blend.decays.iter().map(|decay| DecayName {
         indicator: &decay.indicator,
         channel: &decay.channel,
@@ -38,7 +38,7 @@ pub fn features_of(aim: &Aim, blend: &Blend, indicators: &[String]) -> Features 
         typical: decay.typical_part(),
     });
     let all = Features::all(decays, &statistics::columns(indicators));
-    if aim.hidden_kinds.contains(&0) { all.for_new_items() } else { all }
+    if fit_target.hidden_kinds.contains(&0) { all.for_new_items() } else { all }
 }
 
 /// Reads one user's note. A user with no wanted item among the candidates has no features.
@@ -51,7 +51,7 @@ struct BlindItems<'a> {
     facts: &'a ItemFacts,
     factors: Vec<f32>,
     table: &'a ItemTable,
-    tags: &'a Rows,
+    tags: &'a SparseRows,
 }
 
 impl Items for BlindItems<'_> {
@@ -77,7 +77,7 @@ impl Items for BlindItems<'_> {
 }
 
 impl GatherExamples {
-    fn load_items(&self) -> Result<(ItemTable, Rows)> {
+    fn load_items(&self) -> Result<(ItemTable, SparseRows)> {
         let mut file = Unpack::fetch(&self.items_file)?;
         let without_events =
             statistics::columns(&self.indicators).iter().map(|column| column.without_events()).collect();
@@ -98,37 +98,37 @@ impl Task for GatherExamples {
         let facts = &*job.spec.queries.facts.get()?;
         let (table, tags) = &*spec.items.get(|| spec.load_items())?;
         let lists = &spec.queries.lists(part, facts)?;
-        spec.queries.run(part, &job.folder, |number, aim| {
-            let setting = &aim.setting;
-            let mut workspace = Workspace::default();
-            let features = features_of(aim, &spec.blends[number], &spec.indicators);
-            let tables = setting.tables(&facts.keying);
+        spec.queries.run(part, &job.folder, |number, fit_target| {
+            let blend_weights = &fit_target.blend_weights;
+            let mut workspace = EvidenceGatherer::default();
+            let features = features_of(fit_target, &spec.blends[number], &spec.indicators);
+            let tables = blend_weights.tables(&facts.numbering);
             let items = BlindItems {
                 facts,
-                factors: facts.logs.iter().map(|&logs| setting.factor(logs)).collect(),
+                factors: facts.logs.iter().map(|&logs| blend_weights.factor(logs)).collect(),
                 table,
                 tags,
             };
-            move |user: &Trial| {
-                let leads = lists.reached(&user.history, &tables, facts).into_iter();
-                let leads = leads.map(|Reached { decay, presence, powers, items, weights }| Lead {
+            move |user: &HeldOutQuery| {
+                let reached = lists.reached(&user.history, &tables, facts).into_iter();
+                let weighted = reached.map(|ReachedList { decay, past, powers, items, weights }| WeightedList {
                     decay,
-                    strength: setting.strength(decay, powers),
-                    is_newest: presence.newest[0] > 0.0,
+                    strength: blend_weights.strength(decay, powers),
+                    is_newest: past.newest[0] > 0.0,
                     items,
                     weights,
                 });
-                let as_item = |presence: &Presence<u32>| Presence {
-                    target: facts.item_of_column[presence.target as usize],
-                    ..*presence
+                let as_item = |past: &HistoryTarget<u32>| HistoryTarget {
+                    target: facts.item_of_column[past.target as usize],
+                    ..*past
                 };
-                let visitor = Visitor {
+                let query = UserQuery {
                     history: &user.history.iter().map(as_item).collect_vec(),
-                    leads: &leads.filter(|lead| lead.strength > 1e-12).collect_vec(),
+                    lists: &weighted.filter(|list| list.strength > 1e-12).collect_vec(),
                     named: &user.named,
                     wants_named: user.wants_named,
                 };
-                let evidence = workspace.gather(&visitor, &items, tables.len());
+                let evidence = workspace.gather(&query, &items, tables.len());
                 let hits = user.hits(evidence.items.iter());
                 let values = if hits.is_empty() { Vec::new() } else { features.values(&evidence) };
                 pack(&[bytes(&[evidence.items.len(), user.wanted.len()]), bytes(&hits), bytes(&values)])

@@ -13,8 +13,8 @@ use crate::work::training::Training;
 use anyhow::{Result, anyhow};
 use crossrec_dataflow::job::save;
 use crossrec_kernel::second_stage::{CANDIDATES, Example, Examples, Features, Net};
-use crossrec_kernel::sparse::Rows;
-use crossrec_schemas::models::second_stage::{Comparison, LEAST_USERS, SecondStage};
+use crossrec_kernel::sparse::SparseRows;
+use crossrec_schemas::model::second_stage::{BeforeAndAfter, LEAST_USERS, SecondStage};
 use crossrec_schemas::signals::ALIKE;
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -40,31 +40,32 @@ pub fn run(
         columns.iter().zip(&model.trend.statistics).map(move |(column, values)| column.feature(values[item].into()))
     };
     let statistics = (0..model.trend.users.len()).flat_map(of_item).collect_vec();
-    let tags = if params.blending.uses(ALIKE) { tags_by_item(&model.tags.tagged, dictionary) } else { Rows::default() };
+    let tags =
+        if params.blending.uses(ALIKE) { tags_by_item(&model.tags.tagged, dictionary) } else { SparseRows::default() };
     let items_file =
         save(&runner.folder("items")?, "items", pack(&[&[bytes(&statistics)], &arrays_of(&tags)[..]].concat()))?;
     drop((statistics, tags));
     let gather = || GatherExamples {
         queries: queries.clone(),
-        blends: queries.aims.iter().map(|aim| fitted.blends[&aim.goal].clone()).collect(),
+        blends: queries.fit_targets.iter().map(|fit_target| fitted.blends[&fit_target.goal].clone()).collect(),
         indicators: indicators.to_vec(),
         items_file: items_file.clone(),
         neighbour_files: neighbour_files.to_vec(),
         items: Default::default(),
     };
     let files = runner.tasks(gather, queries.parts.len())?;
-    for (at, aim) in queries.aims.iter().enumerate() {
-        let Some(blend) = fitted.blends.get_mut(&aim.goal) else { continue };
+    for (at, fit_target) in queries.fit_targets.iter().enumerate() {
+        let Some(blend) = fitted.blends.get_mut(&fit_target.goal) else { continue };
         let (found, net) =
-            fit(&examples::features_of(aim, blend, indicators), load_notes(&files, at, examples::read)?)?;
+            fit(&examples::features_of(fit_target, blend, indicators), load_notes(&files, at, examples::read)?)?;
         blend.second_stage = Some(found);
-        fitted.nets.extend(net.map(|net| (aim.goal, net)));
+        fitted.nets.extend(net.map(|net| (fit_target.goal, net)));
     }
     Ok(())
 }
 
-fn tags_by_item(tagged: &Tagged, dictionary: &Dictionary) -> Rows {
-    let mut tags = Rows::default();
+fn tags_by_item(tagged: &Tagged, dictionary: &Dictionary) -> SparseRows {
+    let mut tags = SparseRows::default();
     if !tagged.ids.is_empty() {
         for item in dictionary.range(0) {
             let own = tagged
@@ -94,8 +95,9 @@ fn fit(features: &Features, mut users: Vec<Example>) -> Result<(SecondStage, Opt
     };
     let (net, judged) =
         rayon::join(|| examples.fit(|_| true), || (0..folds).into_par_iter().map(judge).collect::<Vec<_>>());
-    let [first_ten, whole_list] = [0, 1]
-        .map(|which| Comparison::of(judged.iter().flat_map(|fold| fold[which].clone()).collect(), all * folds / FOLDS));
+    let [first_ten, whole_list] = [0, 1].map(|which| {
+        BeforeAndAfter::of(judged.iter().flat_map(|fold| fold[which].clone()).collect(), all * folds / FOLDS)
+    });
     // People see the first ten, but the whole list tells more surely whether a gain is luck.
     let is_kept =
         first_ten.after > first_ten.before && whole_list.after - whole_list.before > whole_list.standard_error;

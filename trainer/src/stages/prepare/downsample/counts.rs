@@ -4,7 +4,7 @@ use crate::work::add_into;
 use crate::work::dictionary::Dictionary;
 use crate::work::pack::{Unpack, bytes, pack};
 use anyhow::Result;
-use crossrec_schemas::configuration::Ranking;
+use crossrec_schemas::config::RankingParams;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -66,8 +66,8 @@ pub struct Popularity {
 }
 
 impl Popularity {
-    pub fn new(dictionary: &Dictionary, rankings: &[Ranking]) -> Self {
-        let columns = |ranking: &Ranking| match ranking.kinds.last() {
+    pub fn new(dictionary: &Dictionary, rankings: &[RankingParams]) -> Self {
+        let columns = |ranking: &RankingParams| match ranking.kinds.last() {
             Some(&kind) if ranking.counts_events() => dictionary.range(kind).end,
             _ => 0,
         };

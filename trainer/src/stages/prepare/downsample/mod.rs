@@ -16,18 +16,18 @@ use crate::work::run::Run;
 use crate::work::share;
 use crate::work::split::Split;
 use crate::work::training::Training;
-use crate::work::usage::Bucket;
+use crate::work::usage::UserBucket;
 use anyhow::{Result, ensure};
 use counts::{EventCounts, Popularity};
 use crossrec_base::error::quoted;
 use crossrec_base::require;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, LoadedOnce, save};
 use crossrec_kernel::repeats::COUNTED_REPEATS;
-use crossrec_schemas::configuration::{Conflict, Params, Ranking};
-use crossrec_schemas::models::ModelFile;
-use crossrec_schemas::models::history::{HistoryWriter, path_of};
+use crossrec_schemas::config::{Conflict, Params, RankingParams};
+use crossrec_schemas::model::ModelFile;
+use crossrec_schemas::model::history::{HistoryWriter, path_of};
 use crossrec_store::Store;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -106,7 +106,7 @@ pub struct Settings {
     keeps_steps: bool,
     /// Only item ranking settles conflicts between ratings.
     pub conflict: Option<Conflict>,
-    rankings: Vec<Ranking>,
+    rankings: Vec<RankingParams>,
     /// The rankings count this many of one user's events on a target.
     ranked_repeats: usize,
     now: Millis,
@@ -143,11 +143,11 @@ pub struct Downsample {
     pub model_location: String,
     pub dictionary: SharedDictionary,
     #[serde(skip)]
-    pub target_hashes: Shared<Vec<u64>>,
+    pub target_hashes: LoadedOnce<Vec<u64>>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Receipt {
+pub struct DownsampleReceipt {
     pub shards: Vec<ShardFile>,
     pub margins_file: String,
     pub popularity_file: String,
@@ -158,9 +158,9 @@ pub struct Receipt {
 
 impl Task for Downsample {
     const NAME: &str = "downsample";
-    type Receipt = Receipt;
+    type Receipt = DownsampleReceipt;
 
-    fn run(job: &Job<Self>, block: usize) -> Result<Receipt> {
+    fn run(job: &Job<Self>, block: usize) -> Result<DownsampleReceipt> {
         let spec = &job.spec;
         let settings = &job.spec.settings;
         let dictionary = spec.dictionary.get()?;
@@ -169,7 +169,7 @@ impl Task for Downsample {
         let rated = settings.conflict.is_some();
         let mut worker = Worker::new(settings, &dictionary, &target_hashes);
         let mut margins = Margins::new(&dictionary.starts()[..=settings.caps.len()], rated);
-        let mut bucket = Bucket::default();
+        let mut bucket = UserBucket::default();
         let mut shards = Vec::new();
         let mut histories = Vec::new();
         for number in share(spec.buckets, spec.blocks, block) {
@@ -182,7 +182,7 @@ impl Task for Downsample {
             histories.push(ModelFile::write(&model, &path_of(number), history.finish())?);
         }
         let (event_counts, popularity) = worker.tally.finish();
-        Ok(Receipt {
+        Ok(DownsampleReceipt {
             shards,
             margins_file: margins.save(&job.folder, block)?,
             popularity_file: save(&job.folder, &format!("popularity-{block}"), popularity.pack())?,

@@ -9,14 +9,14 @@ use crossrec_base::time::{DAY, NO_TIME};
 /// Days from 1970 that the report's chart can show.
 const DAYS: usize = 1 << 15;
 
-pub struct Tally<'a> {
+pub struct EventTally<'a> {
     settings: &'a Settings,
     pub event_counts: EventCounts,
     days: Vec<Vec<u64>>,
     popularity: Popularity,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> EventTally<'a> {
     pub fn new(settings: &'a Settings, dictionary: &Dictionary) -> Self {
         let kinds = dictionary.starts().len() - 1;
         Self {

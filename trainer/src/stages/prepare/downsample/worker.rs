@@ -1,21 +1,21 @@
 //! Takes one user at a time through downsampling, and makes their row of the matrix.
 
 use super::Settings;
-use super::tally::Tally;
+use super::tally::EventTally;
 use crate::work::dictionary::{Dictionary, kind_of};
 use crate::work::matrix::Shard;
 use crate::work::split::HeldOut;
 use crate::work::usage::{Usage, drop_duplicates};
 use anyhow::Result;
 use crossrec_kernel::sampling::{hash_id, mix};
-use crossrec_schemas::models::history::{Entry, HistoryWriter};
+use crossrec_schemas::model::history::{HistoryEntry, HistoryWriter};
 use std::cmp::Reverse;
 
 pub struct Worker<'a> {
     settings: &'a Settings,
     dictionary: &'a Dictionary,
     target_hashes: &'a [u64],
-    pub tally: Tally<'a>,
+    pub tally: EventTally<'a>,
     pub held_out: Vec<HeldOut>,
     /// The newest event on each target, with the rating that stands.
     distinct: Vec<Usage>,
@@ -27,7 +27,7 @@ impl<'a> Worker<'a> {
             settings,
             dictionary,
             target_hashes,
-            tally: Tally::new(settings, dictionary),
+            tally: EventTally::new(settings, dictionary),
             held_out: Vec::new(),
             distinct: Vec::new(),
         }
@@ -75,7 +75,12 @@ impl<'a> Worker<'a> {
         super::history::trim(events, settings, self.dictionary, self.target_hashes);
         history.add(
             user,
-            events.iter().map(|&Usage { column, time, rating, arrival, .. }| Entry { column, time, rating, arrival }),
+            events.iter().map(|&Usage { column, time, rating, arrival, .. }| HistoryEntry {
+                column,
+                time,
+                rating,
+                arrival,
+            }),
         )
     }
 

@@ -24,12 +24,12 @@ use crossrec_base::time::NO_TIME;
 use crossrec_dataflow::functions::{Arguments, Extensions, Sink, job_of};
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::runner::Statement;
-use crossrec_dataflow::table::Table;
+use crossrec_dataflow::table::SqlTable;
 use crossrec_events::{Reading, ShortIdentity, is_change};
 use crossrec_kernel::names::Names;
 use serde::de::value::{Error as NameError, StrDeserializer};
 
-use crossrec_schemas::models::history::{bucket_of, user_hash};
+use crossrec_schemas::model::history::{bucket_of, user_hash};
 use datafusion::logical_expr::Volatility;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -78,7 +78,7 @@ pub fn register(extensions: &mut Extensions) {
 pub fn run(training: &Training, changes: &Changes, targets: &Output<Targets>) -> Result<Output<Encoded>> {
     training.stage(STAGE, targets, || {
         let scan = training.scan(&changes.erasures)?;
-        let encoded = training.runner.persist(|| encode(training, &EventScan::table(&scan), targets))?;
+        let encoded = training.runner.with_retries(|| encode(training, &EventScan::table(&scan), targets))?;
         let special: u64 = encoded.census.iter().filter(|(name, _)| is_change(name)).map(|(_, count)| count.read).sum();
         ensure!(
             special == changes.rows,
@@ -91,7 +91,7 @@ pub fn run(training: &Training, changes: &Changes, targets: &Output<Targets>) ->
 }
 
 /// Runs `encode.sql`, and checks that every row came through once.
-fn encode(training: &Training, events: &Table, targets: &Targets) -> Result<Encoded> {
+fn encode(training: &Training, events: &SqlTable, targets: &Targets) -> Result<Encoded> {
     let runner = &training.runner;
     let budget = targets.budget;
     let rows = training.events.inventory.rows();

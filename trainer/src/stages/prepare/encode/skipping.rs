@@ -1,6 +1,6 @@
 //! Why training leaves events out, and how many.
 
-use crossrec_schemas::models::EventCount;
+use crossrec_schemas::model::EventCount;
 use serde::{Deserialize, Serialize};
 
 /// `encode.sql` names most of these.

@@ -10,9 +10,9 @@ use crossrec_base::time::Millis;
 use crossrec_dataflow::runner::{Runner, Statement};
 use crossrec_events::properties::{ItemState, property_bytes};
 use crossrec_events::{
-    Column, Copies, Erasures, Event, EventRows, Identity, MERGE, Markers, Reading, SET, Skipped, Suspects,
+    Column, Copies, Erasures, Event, EventRows, Identity, MERGE, Markers, PossibleCopies, Reading, SET, Skipped,
 };
-use crossrec_schemas::models::tables::text_column;
+use crossrec_schemas::model::tables::text_column;
 use std::collections::BTreeMap;
 
 /// These cover an item's state, and its place in the lists that later stages make.
@@ -53,11 +53,12 @@ pub fn run(training: &Training) -> Result<Output<Changes>> {
     let reading = &training.spec.params.reading;
     let until = if spec.keep_properties { None } else { spec.cut_off() };
     training.stage("properties", (reading, until), || {
-        let folding = Folding { runner: &training.runner, special: training.events.inventory.special(), reading };
+        let folding =
+            PropertyPasses { runner: &training.runner, special: training.events.inventory.special(), reading };
         if folding.special.rows() == 0 {
             return Ok(Changes::default());
         }
-        training.runner.persist(|| {
+        training.runner.with_retries(|| {
             let (mut changes, suspects) = folding.read_markers()?;
             let copies = folding.find_copies(&suspects, &mut changes)?;
             folding.fold_items(&copies, until, &mut changes).map(|()| changes)
@@ -66,13 +67,13 @@ pub fn run(training: &Training) -> Result<Output<Changes>> {
 }
 
 /// The passes over the rows of `properties.sql`.
-struct Folding<'a> {
+struct PropertyPasses<'a> {
     runner: &'a Runner,
     special: Inventory,
     reading: &'a Reading,
 }
 
-impl Folding<'_> {
+impl PropertyPasses<'_> {
     /// `visit` gets each row with the name of its file.
     fn each_row(&self, mut visit: impl FnMut(&EventRows, usize, &str) -> Result<()>) -> Result<()> {
         let scan = self.special.scan(self.runner.resources.partitions, self.reading, &Erasures::default());
@@ -107,9 +108,9 @@ impl Folding<'_> {
     }
 
     /// Reads the merges and deletions, and finds the items' events that may be stored twice.
-    fn read_markers(&self) -> Result<(Changes, Suspects)> {
+    fn read_markers(&self) -> Result<(Changes, PossibleCopies)> {
         let mut changes = Changes::default();
-        let mut suspects = Suspects::default();
+        let mut suspects = PossibleCopies::default();
         let mut markers = Markers::new(Some(&self.runner.resources.temp_dir));
         self.each_row(|rows, row, file| {
             changes.rows += 1;
@@ -131,7 +132,7 @@ impl Folding<'_> {
             Ok(())
         })?;
         suspects.keep_repeated();
-        changes.footprint += markers.bytes_of_effect() + suspects.count() * Suspects::BYTES_PER_SUSPECT;
+        changes.footprint += markers.bytes_of_effect() + suspects.count() * PossibleCopies::BYTES_PER_SUSPECT;
         if self.fits(changes.footprint) {
             changes.erasures = Erasures::of(&markers, self.reading, None);
         }
@@ -139,7 +140,7 @@ impl Folding<'_> {
     }
 
     /// A deleted `$set` is no original, so the copies are known only after the deletions.
-    fn find_copies(&self, suspects: &Suspects, changes: &mut Changes) -> Result<Copies> {
+    fn find_copies(&self, suspects: &PossibleCopies, changes: &mut Changes) -> Result<Copies> {
         let mut copies = Copies::default();
         if suspects.count() > 0 && self.fits(changes.footprint) {
             self.each_row(|rows, row, _| {

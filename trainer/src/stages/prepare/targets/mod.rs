@@ -12,7 +12,7 @@ use crossrec_base::gauge::Gauge;
 use crossrec_base::limits;
 use crossrec_dataflow::resources::Budget;
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_dataflow::table::Table;
+use crossrec_dataflow::table::SqlTable;
 use crossrec_kernel::names::Names;
 use rayon::prelude::*;
 use std::sync::Arc;
@@ -37,7 +37,7 @@ pub fn run(training: &Training, changes: &Changes) -> Result<Output<Targets>> {
     training.stage("targets", reading, || {
         let scan = training.scan(&changes.erasures)?;
         let dictionary =
-            runner.persist(|| gather(runner, EventScan::table(&scan), &reading.kinds, changes.footprint))?;
+            runner.with_retries(|| gather(runner, EventScan::table(&scan), &reading.kinds, changes.footprint))?;
         Ok(Targets {
             file: if runner.is_on_cluster() { dictionary.save(&runner.folder("targets")?)? } else { String::new() },
             budget: runner.resources.budget(dictionary.footprint(runner.resources.threads) + changes.footprint)?,
@@ -47,7 +47,7 @@ pub fn run(training: &Training, changes: &Changes) -> Result<Output<Targets>> {
 }
 
 /// A repeated row is harmless, and a missing one fails the next stage. `taken` is the memory that is in use already.
-fn gather(runner: &Runner, events: Table, kinds: &[String], taken: u64) -> Result<Dictionary> {
+fn gather(runner: &Runner, events: SqlTable, kinds: &[String], taken: u64) -> Result<Dictionary> {
     let resources = &runner.resources;
     let mut found = vec![Names::default(); kinds.len()];
     let mut gauge = Gauge::default();

@@ -9,13 +9,13 @@ use crate::work::dictionary::Dictionary;
 use crate::work::tables::write_table;
 use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
-use crossrec_schemas::configuration::Ranking;
-use crossrec_schemas::models::blend::RECENT_RANK;
-use crossrec_schemas::models::tables::{self, ItemRow};
-use crossrec_schemas::models::{ERASURES, ITEMS, ModelFile, STATES, TARGETS};
+use crossrec_schemas::config::RankingParams;
+use crossrec_schemas::model::blend::RECENT_RANK;
+use crossrec_schemas::model::tables::{self, ItemRow};
+use crossrec_schemas::model::{ERASURES, ITEMS, ModelFile, STATES, TARGETS};
 use itertools::Itertools;
 
-pub struct Catalogue {
+pub struct ItemFiles {
     pub items: u64,
     pub files: Vec<ModelFile>,
 }
@@ -26,7 +26,7 @@ pub fn run(
     targets: &Targets,
     sampled: &Sampled,
     trend: Option<&Trend>,
-) -> Result<Catalogue> {
+) -> Result<ItemFiles> {
     let recent = if training.spec.is_blended() && training.spec.params.blending.fills_by_recent { trend } else { None };
     let write = || write(training.spec, &targets.dictionary, &sampled.popularity, recent, changes);
     training.runner.progress.stage("catalogue", write)
@@ -38,10 +38,10 @@ fn write(
     popularity: &Popularity,
     recent: Option<&Trend>,
     changes: &Changes,
-) -> Result<Catalogue> {
+) -> Result<ItemFiles> {
     let params = spec.params;
     let store = spec.store;
-    let rank = |item: &str, ranking: &Ranking, counts: &[i64]| match ranking.counts_events() {
+    let rank = |item: &str, ranking: &RankingParams, counts: &[i64]| match ranking.counts_events() {
         true => Some(
             ranking.kinds.iter().filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize])).sum::<i64>()
                 as f64,
@@ -85,5 +85,5 @@ fn write(
     );
     let mut files = [item_files?, target_files?, state_files?].concat();
     files.push(ModelFile::write(store, ERASURES, serde_json::to_vec(&changes.erasures)?)?);
-    Ok(Catalogue { items, files })
+    Ok(ItemFiles { items, files })
 }

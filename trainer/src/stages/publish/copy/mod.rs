@@ -6,9 +6,9 @@ use crate::stages::signals::together::write::Correlators;
 use crate::work::cache::Output;
 use crate::work::training::Training;
 use anyhow::Result;
-use crossrec_schemas::models::blend::Signal;
-use crossrec_schemas::models::second_stage::NETS;
-use crossrec_schemas::models::{CORRELATORS, ModelFile, StoredModel, pages};
+use crossrec_schemas::model::blend::Signal;
+use crossrec_schemas::model::second_stage::NETS;
+use crossrec_schemas::model::{CORRELATORS, ModelFile, StoredModel, pages};
 
 pub fn run(training: &Training, kept: &StoredModel) -> Result<Output<Correlators>> {
     training.stage("copy", &kept.manifest.version, || {

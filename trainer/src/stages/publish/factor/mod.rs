@@ -3,15 +3,15 @@
 use crate::stages::fit::Fitted;
 use crate::stages::prepare::targets::Targets;
 use crate::stages::signals::trend::Trend;
-use crate::stages::signals::{self, Counted};
+use crate::stages::signals::{self, CountedSignal};
 use crate::work::tables::write_table;
 use crate::work::training::{ModelSpec, Training};
 use anyhow::{Context, Result};
-use crossrec_schemas::models::blend::{Blend, Signal};
-use crossrec_schemas::models::pages::{Goal, Pages};
-use crossrec_schemas::models::second_stage::{ITEM_STATISTICS, NETS};
-use crossrec_schemas::models::tables::{self, FactorRow};
-use crossrec_schemas::models::{FACTORS, ModelFile};
+use crossrec_schemas::model::blend::{Blend, Signal};
+use crossrec_schemas::model::pages::{Goal, Pages};
+use crossrec_schemas::model::second_stage::{ITEM_STATISTICS, NETS};
+use crossrec_schemas::model::tables::{self, FactorRow};
+use crossrec_schemas::model::{FACTORS, ModelFile};
 
 /// What `blended` adds to a model.
 pub struct Blended {
@@ -26,7 +26,7 @@ impl Blended {
         spec: &ModelSpec,
         Fitted { blends, ndcg, nets }: Fitted,
         mut pages: Pages,
-        counted: &[Counted],
+        counted: &[CountedSignal],
     ) -> Result<Self> {
         pages.measures.extend(ndcg.into_iter().map(|(goal, ndcg)| (goal.measure_key(), ndcg)));
         let blend = blends[&Goal::Any].clone();

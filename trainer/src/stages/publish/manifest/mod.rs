@@ -3,12 +3,12 @@
 use crate::stages::prepare::downsample::Sampled;
 use crate::stages::prepare::encode::Encoded;
 use crate::stages::prepare::targets::Targets;
-use crate::stages::publish::catalogue::Catalogue;
+use crate::stages::publish::catalogue::ItemFiles;
 use crate::stages::publish::factor::Blended;
 use crate::stages::signals::together::write::Correlators;
 use crate::work::training::Training;
-use crossrec_schemas::configuration::Params;
-use crossrec_schemas::models::{Counts, IndicatorCounts, Manifest, StoredModel};
+use crossrec_schemas::config::Params;
+use crossrec_schemas::model::{IndicatorCounts, Manifest, ModelCounts, StoredModel};
 use std::collections::BTreeMap;
 
 pub fn describe(
@@ -18,7 +18,7 @@ pub fn describe(
     sampled: &Sampled,
     correlators: &Correlators,
     blended: Option<Blended>,
-    catalogue: Catalogue,
+    catalogue: ItemFiles,
 ) -> StoredModel {
     let spec = training.spec;
     let mut manifest = Manifest::new(spec.version, training.now(), spec.params.clone());
@@ -45,7 +45,7 @@ fn counts(
     sampled: &Sampled,
     correlators: &Correlators,
     items: u64,
-) -> Counts {
+) -> ModelCounts {
     let mut events: BTreeMap<_, _> =
         encoded.census.iter().map(|(name, tally)| (name.clone(), tally.for_manifest())).collect();
     for (name, event_counts) in params
@@ -74,7 +74,7 @@ fn counts(
             items_with_correlators: correlators.totals.items[kind],
         }
     };
-    Counts {
+    ModelCounts {
         events,
         items,
         has_only_users: !encoded.has_other_types,

@@ -13,7 +13,7 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Default)]
-pub struct Counts {
+pub struct PartnerCounts {
     /// Each column's events, and the partners of those events.
     pub of_columns: Vec<[u64; 2]>,
     /// The number of groups of events that share their partners, such as orders, and the number of all events.
@@ -21,16 +21,16 @@ pub struct Counts {
 }
 
 #[derive(Default)]
-pub struct Census {
-    pub whole: Counts,
+pub struct PartnerCensus {
+    pub whole: PartnerCounts,
     /// What hiding the held-out events adds to the counts. Every column of a held-out user has an entry.
     changes: HashMap<u32, [i64; 2]>,
     blind_totals: [u64; 2],
 }
 
-impl Census {
+impl PartnerCensus {
     pub fn new(histories: &Histories) -> Self {
-        let whole = Counts { of_columns: vec![[0; 2]; histories.columns() as usize], totals: [0; 2] };
+        let whole = PartnerCounts { of_columns: vec![[0; 2]; histories.columns() as usize], totals: [0; 2] };
         Self { whole, ..Self::default() }
     }
 
@@ -39,13 +39,13 @@ impl Census {
     }
 
     /// The counts without the held-out events.
-    pub fn blind(&self) -> Counts {
+    pub fn blind(&self) -> PartnerCounts {
         let mut of_columns = self.whole.of_columns.clone();
         for (&column, change) in &self.changes {
             let own = &mut of_columns[column as usize];
             *own = [0, 1].map(|at| own[at].saturating_add_signed(change[at]));
         }
-        Counts { of_columns, totals: self.blind_totals }
+        PartnerCounts { of_columns, totals: self.blind_totals }
     }
 
     fn change(&mut self, column: u32, [events, partners]: [i64; 2]) {
@@ -76,7 +76,7 @@ impl Census {
     pub fn save(&self, folder: &Store, part: usize) -> Result<String> {
         let (columns, changes): (Vec<u32>, Vec<[i64; 2]>) =
             self.changes.iter().map(|(&column, &change)| (column, change)).unzip();
-        let Self { whole: Counts { of_columns, totals }, blind_totals, .. } = self;
+        let Self { whole: PartnerCounts { of_columns, totals }, blind_totals, .. } = self;
         let arrays = [bytes(of_columns), bytes(totals), bytes(blind_totals), bytes(&columns), bytes(&changes)];
         save(folder, &format!("counts-{part}"), pack(&arrays))
     }
@@ -100,12 +100,12 @@ pub struct CountPartners<P> {
 
 impl<P: Pairing> Task for CountPartners<P> {
     const NAME: &str = P::FUNCTIONS[0];
-    /// A file of a [`Census`].
+    /// A file of a [`PartnerCensus`].
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
         let Self { histories, parts, .. } = &job.spec;
-        let mut census = Census::new(histories);
+        let mut census = PartnerCensus::new(histories);
         let mut walker = P::Buffers::default();
         histories.each_view(*parts, part, |view, entries| {
             if view == View::Whole {

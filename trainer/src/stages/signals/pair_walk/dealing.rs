@@ -9,7 +9,7 @@ use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::Job;
 use crossrec_kernel::follows::Successor;
-use crossrec_kernel::sparse::{Rows, Transposer, prefetch};
+use crossrec_kernel::sparse::{SparseRows, Transposer, prefetch};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -72,10 +72,10 @@ impl<P: Pairing> Task for DealPartners<P> {
 }
 
 /// What one block was dealt.
-pub struct Dealt {
+pub struct DealtPartners {
     words: Vec<u32>,
     /// Each target of the block has a row with the places where its records start.
-    records: Rows,
+    records: SparseRows,
 }
 
 #[inline]
@@ -100,7 +100,7 @@ fn each_event(words: &[u32], mut visit: impl FnMut(u32, u32)) {
     }
 }
 
-impl Dealt {
+impl DealtPartners {
     pub fn load(runs: &[Run], number: usize, targets: &Range<u32>) -> Result<Self> {
         let mut words = Vec::with_capacity(runs.iter().map(|run| run.stretch(number).count()).sum::<usize>() / 4);
         for run in runs {

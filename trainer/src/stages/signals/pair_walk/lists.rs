@@ -1,20 +1,20 @@
 //! Adds up the partners that a block of targets was dealt, and keeps each target's best.
 
 use super::Pairing;
-use super::counts::{Census, Counts};
-use super::dealing::Dealt;
+use super::counts::{PartnerCensus, PartnerCounts};
+use super::dealing::DealtPartners;
 use crate::work::dictionary::{SharedDictionary, kind_of};
 use crate::work::histories::{Histories, View};
-use crate::work::neighbours::{self, Block};
+use crate::work::neighbours::{self, NeighbourBlock};
 use crate::work::run::Run;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared};
+use crossrec_dataflow::job::{Job, LoadedOnce};
 use crossrec_kernel::follows::Successor;
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::sparse::SparseRows;
 use crossrec_kernel::top::{BATCH, Correlator, Top, sift};
-use crossrec_schemas::models::ModelFile;
-use crossrec_schemas::models::blend::Keys;
+use crossrec_schemas::model::ModelFile;
+use crossrec_schemas::model::blend::ListKeys;
 use crossrec_store::Store;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -32,7 +32,7 @@ pub struct TopPartners<P> {
     pub census_file: String,
     /// The census comes with the counts that lack the held-out events.
     #[serde(skip)]
-    pub census: Shared<(Census, Counts)>,
+    pub census: LoadedOnce<(PartnerCensus, PartnerCounts)>,
     pub indicator_names: Vec<String>,
     pub dictionary: SharedDictionary,
 }
@@ -61,7 +61,7 @@ impl Sums {
         self.count = count;
     }
 
-    fn keep_best<P: Pairing>(&mut self, target: u32, counts: &Counts, top: &mut Top, lists: &mut Rows) {
+    fn keep_best<P: Pairing>(&mut self, target: u32, counts: &PartnerCounts, top: &mut Top, lists: &mut SparseRows) {
         let shares = &self.shares[..];
         let mut passed = [0; BATCH];
         let mut least = (f64::NAN, 0);
@@ -90,19 +90,19 @@ impl Sums {
 
 impl<P: Pairing> TopPartners<P> {
     /// Gives the model's lists, and the fit's. Of the fit's, only those that a held-out user leads to are filled.
-    fn lists(&self, number: usize) -> Result<[Rows; 2]> {
+    fn lists(&self, number: usize) -> Result<[SparseRows; 2]> {
         let (census, blind_counts) = &*self.census.get(|| {
-            let mut census = Census::new(&self.histories);
+            let mut census = PartnerCensus::new(&self.histories);
             census.add_file(&self.census_file)?;
             let blind = census.blind();
             Ok((census, blind))
         })?;
-        let dealt = Dealt::load(&self.runs, number, &self.blocks[number])?;
+        let dealt = DealtPartners::load(&self.runs, number, &self.blocks[number])?;
         let items = self.histories.items() as usize;
         let mut sums = Sums { shares: vec![0; items], items: vec![0; items + 1], count: 0, best: Vec::new() };
         let mut tops = self.keep.iter().map(|&keep| Top::new(keep, 0.0)).collect_vec();
-        let mut whole = Rows::default();
-        let mut blind = Rows::default();
+        let mut whole = SparseRows::default();
+        let mut blind = SparseRows::default();
         let mut only_whole = Vec::new();
         let mut only_blind = Vec::new();
         for (row, target) in self.blocks[number].clone().enumerate() {
@@ -137,9 +137,9 @@ impl<P: Pairing> TopPartners<P> {
 impl<P: Pairing> Task for TopPartners<P> {
     const NAME: &str = P::FUNCTIONS[2];
     /// The model's lists, and the fit's.
-    type Receipt = (Block, Block);
+    type Receipt = (NeighbourBlock, NeighbourBlock);
 
-    fn run(job: &Job<Self>, number: usize) -> Result<(Block, Block)> {
+    fn run(job: &Job<Self>, number: usize) -> Result<(NeighbourBlock, NeighbourBlock)> {
         write(job, number, job.spec.lists(number)?)
     }
 }
@@ -148,18 +148,18 @@ impl<P: Pairing> Task for TopPartners<P> {
 pub fn write<P: Pairing>(
     job: &Job<TopPartners<P>>,
     number: usize,
-    [lists, blind]: [Rows; 2],
-) -> Result<(Block, Block)> {
+    [lists, blind]: [SparseRows; 2],
+) -> Result<(NeighbourBlock, NeighbourBlock)> {
     let spec = &job.spec;
-    let mut block = Block::save(&lists, &job.folder, number)?;
+    let mut block = NeighbourBlock::save(&lists, &job.folder, number)?;
     if number == 0 || !lists.ids.is_empty() {
         let dictionary = spec.dictionary.get()?;
         let target = |row: usize| spec.blocks[number].start + row as u32;
         let named = |row: usize| (dictionary.name(target(row)), dictionary.kind(target(row)));
-        let kinds = (P::SIGNAL.1 == Keys::Targets).then_some(&spec.indicator_names[..]);
+        let kinds = (P::SIGNAL.1 == ListKeys::Targets).then_some(&spec.indicator_names[..]);
         let content = neighbours::table(&lists, kinds, named, |item| dictionary.name(item))?;
         let model = Store::open(&spec.histories.location)?;
         block.file = Some(ModelFile::write(&model, &format!("{}/{number:06}.parquet", P::SIGNAL.0), content)?);
     }
-    Ok((block, Block::save(&blind, &job.folder, spec.blocks.len() + number)?))
+    Ok((block, NeighbourBlock::save(&blind, &job.folder, spec.blocks.len() + number)?))
 }

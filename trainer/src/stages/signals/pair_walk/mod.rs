@@ -7,23 +7,23 @@ mod counts;
 mod dealing;
 mod lists;
 
-pub use counts::Counts;
+pub use counts::PartnerCounts;
 
 use super::{Inputs, plain_sql};
 use crate::work::cache::Output;
 use crate::work::dictionary::kind_of;
 use crate::work::histories::Histories;
-use crate::work::neighbours::{Block, Neighbours};
+use crate::work::neighbours::{NeighbourBlock, NeighbourLists};
 use crate::work::training::Training;
 use anyhow::Result;
-use counts::{Census, CountPartners};
+use counts::{CountPartners, PartnerCensus};
 use crossrec_dataflow::functions::Extensions;
 use crossrec_dataflow::job::Spec;
 use crossrec_dataflow::runner::Statement;
 use crossrec_kernel::follows::Successor;
 use crossrec_kernel::sparse::ranges_within;
-use crossrec_schemas::models::blend::Keys;
-use crossrec_schemas::models::history::Entry;
+use crossrec_schemas::model::blend::ListKeys;
+use crossrec_schemas::model::history::HistoryEntry;
 use dealing::DealPartners;
 use itertools::Itertools;
 use lists::TopPartners;
@@ -39,7 +39,7 @@ const RUN_BYTES_PER_BLOCK: u64 = 4 << 20;
 
 /// A way to pair each of a user's events with some of their items.
 pub trait Pairing: Spec + Default {
-    const SIGNAL: (&str, Keys);
+    const SIGNAL: (&str, ListKeys);
     /// The names of its SQL functions, which count, deal and list.
     const FUNCTIONS: [&str; 3];
     /// The same lists in plain SQL.
@@ -50,13 +50,13 @@ pub trait Pairing: Spec + Default {
     fn walk(
         buffers: &mut Self::Buffers,
         histories: &Histories,
-        entries: &[Entry],
+        entries: &[HistoryEntry],
         visit: impl FnMut(&[u32], &[Successor]),
     );
     /// The weight of a pair with this sum of shares, or `None` if it is not to be listed.
-    fn weight(counts: &Counts, target: u32, item: u32, shares: u64) -> Option<f64>;
+    fn weight(counts: &PartnerCounts, target: u32, item: u32, shares: u64) -> Option<f64>;
     /// A pair needs at least this sum of shares to be listed with this weight or more. It is above 0.
-    fn least_shares(counts: &Counts, target: u32, weight: f64) -> u64;
+    fn least_shares(counts: &PartnerCounts, target: u32, weight: f64) -> u64;
 }
 
 pub fn register<P: Pairing>(extensions: &mut Extensions) {
@@ -70,13 +70,13 @@ pub fn count<P: Pairing>(
     training: &Training,
     Inputs { targets, sampled, blind, .. }: Inputs,
     keep: Vec<usize>,
-) -> Result<Output<Neighbours>> {
+) -> Result<Output<NeighbourLists>> {
     let runner = &training.runner;
     let histories = &blind.histories;
     let budget = targets.budget.per_task;
     training.stage(P::SIGNAL.0, (sampled, blind, &keep), || {
         let parts = histories.parts(runner.resources.partitions);
-        let mut census = Census::new(histories);
+        let mut census = PartnerCensus::new(histories);
         let count = || CountPartners { pairing: P::default(), histories: histories.clone(), parts };
         runner.tasks(count, parts)?.iter().try_for_each(|file| census.add_file(file))?;
         let cost = |(&[events, partners], column): (&[u64; 2], u32)| {
@@ -116,8 +116,8 @@ pub fn count<P: Pairing>(
         };
         runner.remove_folders(dealt)?;
         let (blocks, blind) = made.into_iter().unzip();
-        let blind = Neighbours { blocks: blind, ..Neighbours::default() };
-        Ok(Neighbours { blocks, own_numbers: None, blind: Some(Arc::new(blind)) })
+        let blind = NeighbourLists { blocks: blind, ..NeighbourLists::default() };
+        Ok(NeighbourLists { blocks, own_numbers: None, blind: Some(Arc::new(blind)) })
     })
 }
 
@@ -125,7 +125,7 @@ fn by_plain_sql<P: Pairing>(
     training: &Training,
     task: TopPartners<P>,
     views: [&Histories; 2],
-) -> Result<Vec<(Block, Block)>> {
+) -> Result<Vec<(NeighbourBlock, NeighbourBlock)>> {
     let job = training.runner.job(P::SIGNAL.0, task)?;
     let [whole, blind] = views;
     let (_held, whole) = whole.table(training)?;

@@ -1,21 +1,21 @@
 //! The table `substitutes`: what could be bought in each item's place.
 
 use super::tags::{ItemBlocks, USUAL_BLOCK_BYTES};
-use super::{Definition, Inputs, Role};
+use super::{Definition, Inputs, SignalRole};
 use crate::work::cache::Output;
 use crate::work::histories::Histories;
-use crate::work::neighbours::{Block, Neighbours};
+use crate::work::neighbours::{NeighbourBlock, NeighbourLists};
 use crate::work::pack::{bytes, pack};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::Job;
 use crossrec_dataflow::job::save;
-use crossrec_kernel::content::Search;
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::content::NeighbourSearch;
+use crossrec_kernel::sparse::SparseRows;
 use crossrec_kernel::top::{rank_key, score_and_tie};
-use crossrec_schemas::models::blend::Keys;
-use crossrec_schemas::models::pages::SUBSTITUTES;
+use crossrec_schemas::model::blend::ListKeys;
+use crossrec_schemas::model::pages::SUBSTITUTES;
 use itertools::{Itertools, izip};
 use serde::{Deserialize, Serialize};
 use std::sync::LazyLock;
@@ -31,13 +31,13 @@ const SMALL_COUNTS: u32 = 1024;
 
 pub const SIGNAL: Definition = Definition {
     name: SUBSTITUTES,
-    keys: Keys::Items,
-    role: Role::Page,
+    keys: ListKeys::Items,
+    role: SignalRole::Page,
     register: |extensions| extensions.add_task::<BestSubstitutes>(),
     count,
 };
 
-fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inputs) -> Result<Output<Neighbours>> {
+fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inputs) -> Result<Output<NeighbourLists>> {
     let runner = &training.runner;
     let histories = &sampled.histories;
     training.stage(SUBSTITUTES, (tags, sampled), || {
@@ -60,7 +60,7 @@ fn count(training: &Training, Inputs { tags, targets, sampled, trend, .. }: Inpu
         } else {
             runner.tasks(|| BestSubstitutes { blocks: blocks(), histories: histories.clone() }, blocks().count)?
         };
-        Ok(Neighbours { blocks, own_numbers: Some(tags.tagged.ids.clone()), blind: None })
+        Ok(NeighbourLists { blocks, own_numbers: Some(tags.tagged.ids.clone()), blind: None })
     })
 }
 
@@ -81,7 +81,7 @@ struct BestSubstitutes {
 
 impl BestSubstitutes {
     /// Counts the users who have both items, for each cell of `candidates`. Its first row is the item at `first`.
-    fn shared_customers(&self, candidates: &Rows, first: usize, sales: &[[u32; 2]]) -> Result<Vec<u32>> {
+    fn shared_customers(&self, candidates: &SparseRows, first: usize, sales: &[[u32; 2]]) -> Result<Vec<u32>> {
         let items = self.histories.items() as usize;
         let mut shared = vec![0; candidates.ids.len()];
         let mut row_of_column = vec![usize::MAX; items];
@@ -108,16 +108,16 @@ impl BestSubstitutes {
 
 impl Task for BestSubstitutes {
     const NAME: &str = "best_substitutes";
-    type Receipt = Block;
+    type Receipt = NeighbourBlock;
 
-    fn run(job: &Job<Self>, number: usize) -> Result<Block> {
+    fn run(job: &Job<Self>, number: usize) -> Result<NeighbourBlock> {
         let blocks = &job.spec.blocks;
         let index = &blocks.tagged()?.index;
         let sales = blocks.sales()?;
         let places = blocks.places(number)?;
         let priors = sales.iter().map(|&[_, recent]| raised(recent)).collect_vec();
-        let candidates = index.lists(places.clone(), Search::with_priors(CANDIDATES, &priors));
-        let mut lists = Rows::default();
+        let candidates = index.lists(places.clone(), NeighbourSearch::with_priors(CANDIDATES, &priors));
+        let mut lists = SparseRows::default();
         let mut keys = Vec::new();
         let shared = if places.is_empty() {
             Vec::new()

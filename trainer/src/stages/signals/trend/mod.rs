@@ -21,7 +21,7 @@ use crossrec_kernel::second_stage::statistics::WINDOWS;
 use itertools::{Itertools, izip};
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
-use tally::Tally;
+use tally::ItemTally;
 
 const SAMPLED_TIMES: f64 = 20_000.0;
 const RECENT_WINDOW: usize = 1;
@@ -94,7 +94,7 @@ pub fn run(
         let rate = SAMPLED_TIMES / sampled.event_counts.kinds[0].events.max(1) as f64;
         let mut times = runner.tasks(|| SampleTimes { histories: histories.clone(), parts, rate }, parts)?.concat();
         times.sort_unstable();
-        let tally = Tally::count(training, targets, item_targets, histories, times)?;
+        let tally = ItemTally::count(training, targets, item_targets, histories, times)?;
         let [events, recent] = if training.uses_plain_sql() {
             count_in_sql(training, histories, rate)?
         } else {
@@ -115,7 +115,7 @@ pub fn run(
 fn count_in_sql(training: &Training, histories: &Histories, rate: f64) -> Result<[Vec<u64>; 2]> {
     let (_held, history) = histories.table(training)?;
     let mut counts = [(); 2].map(|()| vec![0u64; histories.items() as usize]);
-    training.runner.persist(|| {
+    training.runner.with_retries(|| {
         let parameters = vec![("rate", rate.into()), ("recent_share", RECENT_SHARE.into())];
         let statement =
             Statement { sql: include_str!("trend.sql"), tables: vec![("history", history.clone())], parameters };

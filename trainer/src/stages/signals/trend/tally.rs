@@ -13,7 +13,7 @@ use crossrec_base::time::{DAY, Millis, NO_TIME};
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::repeats::RepeatLimit;
-use crossrec_kernel::second_stage::statistics::{Column, Counts, WINDOWS};
+use crossrec_kernel::second_stage::statistics::{ItemCounts, StatisticColumn, WINDOWS};
 use crossrec_kernel::sparse::prefetch;
 use itertools::Itertools;
 use rayon::prelude::*;
@@ -24,7 +24,7 @@ const MINUTE: Millis = 60_000;
 /// The primary events on one item. All sums are integers, so that the cut into parts cannot change them.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Sales {
+struct ItemSales {
     first: Millis,
     last: Millis,
     minutes_spanned: u64,
@@ -35,7 +35,7 @@ struct Sales {
     latest_time: Millis,
 }
 
-impl Default for Sales {
+impl Default for ItemSales {
     fn default() -> Self {
         Self { first: Millis::MAX, last: NO_TIME, ..Self::zeroed() }
     }
@@ -44,7 +44,7 @@ impl Default for Sales {
 /// The users of a secondary event on one target.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
 #[repr(C)]
-struct Sightings {
+struct SecondaryUsers {
     users: u32,
     buyers: u32,
     /// The item with the target's id, or a number past all items.
@@ -52,15 +52,15 @@ struct Sightings {
     latest_user: u32,
 }
 
-pub struct Tally {
-    sales: Vec<Sales>,
+pub struct ItemTally {
+    sales: Vec<ItemSales>,
     /// Each indicator has, for each item, its users and those of them who bought the item. The primary one has none.
     sightings: Vec<Vec<[u32; 2]>>,
     /// A sorted sample of the primary events' times.
     times: Vec<Millis>,
 }
 
-impl Tally {
+impl ItemTally {
     pub fn count(
         training: &Training,
         targets: &Targets,
@@ -73,7 +73,7 @@ impl Tally {
         let since =
             WINDOWS.map(|share| times.get((times.len() as f64 * (1.0 - share)) as usize).copied().unwrap_or(NO_TIME));
         let sightings = (0..histories.starts.len() - 1).map(|kind| vec![[0; 2]; if kind == 0 { 0 } else { items }]);
-        let mut tally = Self { sales: vec![Sales::default(); items], sightings: sightings.collect(), times };
+        let mut tally = Self { sales: vec![ItemSales::default(); items], sightings: sightings.collect(), times };
         let task = || TallyItems {
             histories: histories.clone(),
             parts,
@@ -83,7 +83,7 @@ impl Tally {
         };
         for file in training.runner.tasks(task, parts)? {
             let mut file = Unpack::fetch(&file)?;
-            for (all, part) in tally.sales.iter_mut().zip(file.next::<Sales>()?) {
+            for (all, part) in tally.sales.iter_mut().zip(file.next::<ItemSales>()?) {
                 all.first = all.first.min(part.first);
                 all.last = all.last.max(part.last);
                 all.users += part.users;
@@ -91,7 +91,7 @@ impl Tally {
                 all.minutes_spanned += part.minutes_spanned;
                 all.recent = std::array::from_fn(|at| all.recent[at].saturating_add(part.recent[at]));
             }
-            for (part, column) in file.next::<Sightings>()?.into_iter().zip(histories.items()..) {
+            for (part, column) in file.next::<SecondaryUsers>()?.into_iter().zip(histories.items()..) {
                 if let Some(all) = tally.sightings[targets.dictionary.kind(column)].get_mut(part.item as usize) {
                     *all = [all[0] + part.users, all[1] + part.buyers];
                 }
@@ -105,17 +105,17 @@ impl Tally {
     }
 
     /// Gives each column's value for each item.
-    pub fn statistics(&self, columns: &[Column]) -> Vec<Vec<f32>> {
+    pub fn statistics(&self, columns: &[StatisticColumn]) -> Vec<Vec<f32>> {
         let share_after = |time: Millis| {
             (self.times.len() - self.times.partition_point(|&other| other <= time)) as f32
                 / self.times.len().max(1) as f32
         };
         let since: Vec<[f32; 2]> =
             self.sales.par_iter().map(|sales| [sales.first, sales.last].map(share_after)).collect();
-        let of_column = |column: &Column| {
+        let of_column = |column: &StatisticColumn| {
             let counts = self.sales.iter().zip(&since).enumerate().map(|(item, (sales, since))| {
                 let [seen, seen_and_bought] = self.sightings[column.indicator].get(item).copied().unwrap_or_default();
-                Counts {
+                ItemCounts {
                     users: sales.users.into(),
                     events: sales.events as f64,
                     recent: sales.recent.map(f64::from),
@@ -126,7 +126,7 @@ impl Tally {
                     seen_and_bought: seen_and_bought.into(),
                 }
             });
-            let all = counts.clone().fold(Counts::default(), Counts::plus);
+            let all = counts.clone().fold(ItemCounts::default(), ItemCounts::plus);
             counts.map(|item| column.value(&item, &all) as f32).collect_vec()
         };
         columns.par_iter().map(of_column).collect()
@@ -145,7 +145,7 @@ pub struct TallyItems {
 
 impl Task for TallyItems {
     const NAME: &str = "count_recent_events";
-    /// A file of each item's [`Sales`], and each secondary target's [`Sightings`].
+    /// A file of each item's [`ItemSales`], and each secondary target's [`SecondaryUsers`].
     type Receipt = String;
 
     fn run(job: &Job<Self>, part: usize) -> Result<String> {
@@ -156,9 +156,9 @@ impl Task for TallyItems {
         // These lie apart from the sales, so that the many secondary events find them in the processor's cache.
         let mut latest_buyers = vec![0; items as usize + 1];
         let item_of = |column: u32| job.spec.item_targets.item(&dictionary, column).unwrap_or(items);
-        let sightings =
-            (items..histories.columns()).map(|column| Sightings { item: item_of(column), ..Sightings::default() });
-        let mut sales = vec![Sales::default(); items as usize];
+        let sightings = (items..histories.columns())
+            .map(|column| SecondaryUsers { item: item_of(column), ..SecondaryUsers::default() });
+        let mut sales = vec![ItemSales::default(); items as usize];
         let mut sightings = sightings.collect_vec();
         let mut repeats = RepeatLimit::default();
         histories.each_user(*parts, part, |_, entries| {

@@ -3,19 +3,19 @@
 //! If the matrix fits, each process reads it once, and any thread takes the next block of items. If not, each round
 //! is one task, so that only one executor reads for it, and more executors each read less.
 
-use crate::work::lists::{ListBlock, Lists};
+use crate::work::lists::{CorrelatorLists, ListBlock};
 use crate::work::matrix::{Cells, Margins, Matrix};
 use crate::work::method::{Method, Score};
 use crate::work::share;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, LoadedOnce, save};
 use crossrec_dataflow::resources::Budget;
 use crossrec_dataflow::runner::Runner;
-use crossrec_kernel::correlate::{self, Selection};
+use crossrec_kernel::correlate::{self, IndicatorLimits};
 use crossrec_kernel::llr::LlrTable;
-use crossrec_kernel::similarity::{Neighbours, Similarity};
-use crossrec_kernel::sparse::{Rows, ranges_within};
+use crossrec_kernel::similarity::{Similarity, SimilarityFinder};
+use crossrec_kernel::sparse::{SparseRows, ranges_within};
 use itertools::{Itertools, iproduct};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -37,19 +37,19 @@ pub struct Correlate {
     blocks: Vec<Range<u32>>,
     rounds: Vec<Round>,
     #[serde(skip)]
-    only_round: Shared<Loaded>,
+    only_round: LoadedOnce<LoadedMatrix>,
     /// One of several rounds takes all of its process's threads and memory.
     #[serde(skip)]
     turn: parking_lot::Mutex<()>,
 }
 
 /// What a round holds of the matrix.
-struct Loaded {
+struct LoadedMatrix {
     margins: Margins,
     first_item: u32,
-    users_of_items: Rows,
+    users_of_items: SparseRows,
     columns: Range<u32>,
-    rows: Rows,
+    rows: SparseRows,
     table: LlrTable,
 }
 
@@ -66,7 +66,7 @@ pub fn correlate(
         method: method.clone(),
         blocks: blocks.to_vec(),
         rounds: rounds.clone(),
-        only_round: Shared::default(),
+        only_round: LoadedOnce::default(),
         turn: Default::default(),
     };
     let mut lists = blocks.iter().map(|items| ListBlock { items: items.clone(), parts: Vec::new() }).collect_vec();
@@ -108,7 +108,7 @@ impl Task for Correlate {
 
     fn run(job: &Job<Self>, task: usize) -> Result<Self::Receipt> {
         let spec = &job.spec;
-        let write = |loaded: &Loaded, block: usize| {
+        let write = |loaded: &LoadedMatrix, block: usize| {
             let lists = spec.lists(loaded, &spec.blocks[block]);
             Ok((block, save(&job.folder, &format!("lists-{task}-{block}"), lists.pack())?))
         };
@@ -123,30 +123,30 @@ impl Task for Correlate {
 }
 
 impl Correlate {
-    fn load(&self, Round { blocks, columns }: &Round) -> Result<Loaded> {
+    fn load(&self, Round { blocks, columns }: &Round) -> Result<LoadedMatrix> {
         let margins = Margins::load(&self.matrix.margins_file)?;
         let items = self.blocks[blocks.start].start..self.blocks[blocks.end - 1].end;
         let (users_of_items, rows) = self.matrix.load(&items, columns, &margins)?;
         let table = LlrTable::new(u32::try_from(self.matrix.users())?);
-        Ok(Loaded { margins, first_item: items.start, users_of_items, columns: columns.clone(), rows, table })
+        Ok(LoadedMatrix { margins, first_item: items.start, users_of_items, columns: columns.clone(), rows, table })
     }
 
-    fn lists(&self, loaded: &Loaded, items: &Range<u32>) -> Lists {
+    fn lists(&self, loaded: &LoadedMatrix, items: &Range<u32>) -> CorrelatorLists {
         let Self { matrix, method, .. } = self;
-        let Loaded { margins, users_of_items, rows, table, .. } = loaded;
-        let mut lists = Lists::default();
+        let LoadedMatrix { margins, users_of_items, rows, table, .. } = loaded;
+        let mut lists = CorrelatorLists::default();
         let most = items.clone().map(|item| method.list_length(margins.pairs[item as usize])).sum::<u64>();
         lists.correlators.reserve_exact(most as usize);
         let items = items.clone().map(|item| (item, (item - loaded.first_item) as usize));
         match method.score {
             Score::Llr { keep_repelled } => {
-                let selection = |kind: usize| Selection {
+                let selection = |kind: usize| IndicatorLimits {
                     end: matrix.starts[kind + 1],
                     keep: method.keep[kind],
                     min_llr: method.least[kind],
                 };
                 let selections = (0..matrix.indicators()).map(selection).collect_vec();
-                let mut counter = correlate::Correlate::new(table, &margins.users, &selections, keep_repelled);
+                let mut counter = correlate::CorrelationBuffers::new(table, &margins.users, &selections, keep_repelled);
                 for (item, index) in items {
                     counter.item(item, users_of_items.row(index), rows, &mut lists.correlators);
                     lists.end_item();
@@ -156,7 +156,7 @@ impl Correlate {
                 let similarity = Similarity { formula, weighted, users: table.users(), include_disjoint };
                 let columns = loaded.columns.clone();
                 let mut neighbours =
-                    Neighbours::new(similarity, &margins.moments, columns, method.keep[0], method.least[0]);
+                    SimilarityFinder::new(similarity, &margins.moments, columns, method.keep[0], method.least[0]);
                 for (item, index) in items {
                     neighbours.item(item, users_of_items.cells(index), rows, &mut lists.correlators);
                     lists.end_item();

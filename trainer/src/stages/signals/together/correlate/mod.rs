@@ -9,7 +9,7 @@ use crate::stages::signals::together::weigh::LearningMemory;
 use crate::work::cache::Output;
 use crate::work::lists::Correlated;
 use crate::work::matrix::Cells;
-use crate::work::method::{Method, Weighting};
+use crate::work::method::{Method, WeightMethod};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Extensions;
@@ -51,7 +51,7 @@ pub fn run(
 fn item_blocks(training: &Training, method: &Method, cells: &Cells, budget: Budget) -> Vec<Range<u32>> {
     let resources = &training.runner.resources;
     let largest = budget.per_task.min(USUAL_BLOCK_BYTES);
-    let learning = LearningMemory::new(&Weighting::of(training.spec), &cells.matrix, budget, resources);
+    let learning = LearningMemory::new(&WeightMethod::of(training.spec), &cells.matrix, budget, resources);
     let bytes_of_item = |(&pairs, &users): (&u64, &u32)| {
         let length = method.list_length(pairs);
         (length * BYTES_PER_CORRELATOR).max(learning.gram_bytes(length) * largest / learning.grams)

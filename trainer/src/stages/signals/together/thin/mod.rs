@@ -5,17 +5,17 @@ use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
 use crate::work::dictionary::{SharedDictionary, kind_of};
 use crate::work::matrix::{Cells, Margins, Matrix, ShardFile, target_hashes};
-use crate::work::method::Weighting;
+use crate::work::method::WeightMethod;
 use crate::work::training::{ModelSpec, Training};
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared};
+use crossrec_dataflow::job::{Job, LoadedOnce};
 use crossrec_kernel::sampling::survives_thinning;
 use serde::{Deserialize, Serialize};
 
 /// Only `classic` and Mahout's own job sample popular targets down.
 pub fn applies(spec: &ModelSpec) -> bool {
-    Weighting::of(spec) == Weighting::Idf || spec.mahout_job.is_some()
+    WeightMethod::of(spec) == WeightMethod::Idf || spec.mahout_job.is_some()
 }
 
 pub fn run(training: &Training, targets: &Targets, sampled: &Output<Sampled>) -> Result<Output<Cells>> {
@@ -50,7 +50,7 @@ pub struct Thin {
     pub dictionary: SharedDictionary,
     /// Each column's users before thinning, and its target's hash.
     #[serde(skip)]
-    pub columns: Shared<(Vec<u32>, Vec<u64>)>,
+    pub columns: LoadedOnce<(Vec<u32>, Vec<u64>)>,
 }
 
 impl Task for Thin {

@@ -12,7 +12,7 @@ use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::gram::{self, Grams};
 use crossrec_kernel::rare_items::{self, RareItems};
 use crossrec_kernel::ridge::Ridge;
-use crossrec_kernel::sparse::Rows;
+use crossrec_kernel::sparse::SparseRows;
 use rayon::prelude::*;
 use std::ops::Range;
 
@@ -23,7 +23,7 @@ const LARGE_CATALOGUE: usize = 50_000;
 /// The shortcut overrates items a little, so those that take it may have only this share of the purchases.
 const RARE_SHARE: f64 = 0.2;
 
-/// Items with fewer users than this are rare.
+/// Items with fewer users than this are rare. Their shortcut costs at most 1% of NDCG up to 8 users, and far more beyond.
 pub fn rare_below(users_of_items: &[u32]) -> u32 {
     if users_of_items.len() <= LARGE_CATALOGUE {
         return 0;
@@ -35,10 +35,10 @@ pub fn rare_below(users_of_items: &[u32]) -> u32 {
 }
 
 /// A block's lists as [`Grams`] wants them. An item's own column joins its correlators, so that X'a comes with X'X.
-struct Block {
+struct ListsToLearn {
     items: Range<u32>,
     /// Each item has a row with the ranks of its columns, ascending. A rare item's row is empty.
-    members: Rows,
+    members: SparseRows,
     rare: RareItems,
     /// Each item's number in `rare`, if it is rare.
     rare_numbers: Vec<Option<usize>>,
@@ -48,12 +48,12 @@ struct Block {
     totals: Totals,
 }
 
-impl Block {
+impl ListsToLearn {
     fn load(spec: &Weigh, block: &ListBlock, ranks: &Ranks) -> Result<Self> {
         let lists = block.load(&spec.matrix.starts, &spec.keep)?;
         let mut totals = Totals::new(spec.matrix.indicators());
         totals.add_lists(&lists, &spec.matrix.starts);
-        let mut members = Rows::default();
+        let mut members = SparseRows::default();
         let mut sorted = Vec::new();
         let mut footprint = 0;
         let is_rare = |item: u32| ranks.users[ranks.of(item) as usize] < spec.rare_below;
@@ -87,9 +87,9 @@ pub fn learn(job: &Job<Weigh>, blocks: &[ListBlock], lambda: f32) -> Result<Weig
     let _alone = spec.turn.lock();
     let users = spec.users.get(|| UserGroups::load(&spec.matrix, spec.memory.users))?;
     let mut done = Weighed { totals: Totals::new(spec.matrix.indicators()), files: Vec::new() };
-    let mut held: Vec<Block> = Vec::new();
+    let mut held: Vec<ListsToLearn> = Vec::new();
     for some in blocks.chunks(rayon::current_num_threads()) {
-        let loaded = some.par_iter().map(|block| Block::load(spec, block, &users.ranks));
+        let loaded = some.par_iter().map(|block| ListsToLearn::load(spec, block, &users.ranks));
         for block in loaded.collect::<Result<Vec<_>>>()? {
             let footprint = held.iter().map(|block| block.footprint).sum::<u64>() + block.footprint;
             if footprint > spec.memory.grams && !held.is_empty() {
@@ -101,8 +101,14 @@ pub fn learn(job: &Job<Weigh>, blocks: &[ListBlock], lambda: f32) -> Result<Weig
     pass(job, &users, held, lambda, &mut done).map(|()| done)
 }
 
-fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f32, done: &mut Weighed) -> Result<()> {
-    let mut members = Rows::default();
+fn pass(
+    job: &Job<Weigh>,
+    users: &UserGroups,
+    mut blocks: Vec<ListsToLearn>,
+    lambda: f32,
+    done: &mut Weighed,
+) -> Result<()> {
+    let mut members = SparseRows::default();
     members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
     for block in blocks.iter_mut() {
         members.append(&std::mem::take(&mut block.members));
@@ -115,7 +121,7 @@ fn pass(job: &Job<Weigh>, users: &UserGroups, mut blocks: Vec<Block>, lambda: f3
     })?;
 
     let first_item = blocks.first().map_or(0, |block| block.items.start);
-    let solve_block = |mut block: Block| {
+    let solve_block = |mut block: ListsToLearn| {
         let first_row = (block.items.start - first_item) as usize;
         let first_member = members.starts[first_row] as usize;
         let solve = |ridge: &mut Ridge, row: usize| {

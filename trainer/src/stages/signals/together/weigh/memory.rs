@@ -1,7 +1,7 @@
 //! How weighing is cut to fit in memory.
 
 use crate::work::matrix::Matrix;
-use crate::work::method::Weighting;
+use crate::work::method::WeightMethod;
 use crossrec_dataflow::resources::{Budget, Resources};
 use crossrec_kernel::gram;
 use crossrec_kernel::sparse::ranges_within;
@@ -24,12 +24,12 @@ pub struct LearningMemory {
 }
 
 impl LearningMemory {
-    pub fn new(weighting: &Weighting, matrix: &Matrix, budget: Budget, resources: &Resources) -> Self {
+    pub fn new(weighting: &WeightMethod, matrix: &Matrix, budget: Budget, resources: &Resources) -> Self {
         let useful = (GRAM_BYTES_PER_CELL * matrix.cells()).clamp(GRAM_BYTES.start, GRAM_BYTES.end);
         Self {
             users: budget.shared,
             grams: useful.min(budget.per_task * resources.threads as u64),
-            learns: matches!(weighting, Weighting::Learned { .. }),
+            learns: matches!(weighting, WeightMethod::Learned { .. }),
         }
     }
 

@@ -12,12 +12,12 @@ use crate::stages::prepare::targets::Targets;
 use crate::work::cache::Output;
 use crate::work::lists::{Correlated, ListBlock};
 use crate::work::matrix::{Margins, Matrix};
-use crate::work::method::Weighting;
+use crate::work::method::WeightMethod;
 use crate::work::pack::{bytes, pack};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
-use crossrec_dataflow::job::{Job, Shared, save};
+use crossrec_dataflow::job::{Job, LoadedOnce, save};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -30,11 +30,11 @@ pub struct Weigh {
     blocks: Vec<ListBlock>,
     /// Each task's blocks.
     groups: Vec<Range<u32>>,
-    weighting: Weighting,
+    weighting: WeightMethod,
     rare_below: u32,
     memory: LearningMemory,
     #[serde(skip)]
-    users: Shared<users::UserGroups>,
+    users: LoadedOnce<users::UserGroups>,
     /// A task that learns takes all of its process's threads and memory.
     #[serde(skip)]
     turn: parking_lot::Mutex<()>,
@@ -50,7 +50,7 @@ pub struct Weighed {
 
 pub fn run(training: &Training, targets: &Targets, lists: &Output<Correlated>) -> Result<Output<Weighed>> {
     let runner = &training.runner;
-    let weighting = Weighting::of(training.spec);
+    let weighting = WeightMethod::of(training.spec);
     let matrix = &lists.cells.matrix;
     let memory = LearningMemory::new(&weighting, matrix, targets.budget, &runner.resources);
     let Margins { users, pairs, .. } = &lists.cells.margins;
@@ -88,12 +88,12 @@ impl Task for Weigh {
     fn run(job: &Job<Self>, group: usize) -> Result<Weighed> {
         let Self { matrix, keep, weighting, .. } = &job.spec;
         let blocks = &job.spec.blocks[job.spec.groups[group].start as usize..job.spec.groups[group].end as usize];
-        if let Weighting::Learned { lambda } = *weighting {
+        if let WeightMethod::Learned { lambda } = *weighting {
             return learn::learn(job, blocks, lambda as f32);
         }
         let mut totals = Totals::new(matrix.indicators());
         let mut files = Vec::new();
-        let mut holders = (*weighting == Weighting::Idf).then(|| vec![0u32; matrix.columns()]);
+        let mut holders = (*weighting == WeightMethod::Idf).then(|| vec![0u32; matrix.columns()]);
         for block in blocks {
             let lists = block.load(&matrix.starts, keep)?;
             totals.add_lists(&lists, &matrix.starts);

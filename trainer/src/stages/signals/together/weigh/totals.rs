@@ -1,7 +1,7 @@
 //! The totals that scale and describe a model's correlators.
 
 use crate::work::add_into;
-use crate::work::lists::Lists;
+use crate::work::lists::CorrelatorLists;
 use crossrec_kernel::top::Correlator;
 use serde::{Deserialize, Serialize};
 
@@ -40,7 +40,7 @@ impl Totals {
         self.add_to_sum((weights.sum::<f64>() * FIXED_POINT) as u128);
     }
 
-    pub fn add_lists(&mut self, lists: &Lists, starts: &[u32]) {
+    pub fn add_lists(&mut self, lists: &CorrelatorLists, starts: &[u32]) {
         let bar = |one: &Correlator| ((u32::BITS - (one.score as u32).leading_zeros()) as usize).min(SCORE_BARS - 1);
         for index in 0..lists.starts.len() - 1 {
             self.items_with_any += u64::from(!lists.of(index).is_empty());

@@ -2,8 +2,8 @@
 
 use crate::work::matrix::{Margins, Matrix, ShardFile};
 use anyhow::Result;
-use crossrec_kernel::gram::{Users, cell_width};
-use crossrec_kernel::sparse::{Rows, ranges_within};
+use crossrec_kernel::gram::{UserRows, cell_width};
+use crossrec_kernel::sparse::{SparseRows, ranges_within};
 use rayon::prelude::*;
 use std::cmp::Reverse;
 
@@ -35,7 +35,7 @@ pub struct UserGroups {
     pub ranks: Ranks,
     groups: Vec<Vec<ShardFile>>,
     /// The only group stays loaded between passes.
-    only: Option<Users>,
+    only: Option<UserRows>,
 }
 
 impl UserGroups {
@@ -55,7 +55,7 @@ impl UserGroups {
         Ok(all)
     }
 
-    pub fn each(&self, mut visit: impl FnMut(&Users)) -> Result<()> {
+    pub fn each(&self, mut visit: impl FnMut(&UserRows)) -> Result<()> {
         if let Some(only) = &self.only {
             visit(only);
             return Ok(());
@@ -63,7 +63,7 @@ impl UserGroups {
         self.groups.iter().try_for_each(|group| self.load_group(group).map(|users| visit(&users)))
     }
 
-    fn load_group(&self, shards: &[ShardFile]) -> Result<Users> {
+    fn load_group(&self, shards: &[ShardFile]) -> Result<UserRows> {
         let ranked = |shard: &ShardFile| {
             let mut rows = shard.load()?.rows;
             for column in &mut rows.ids {
@@ -72,15 +72,15 @@ impl UserGroups {
             (0..rows.len()).for_each(|row| rows.sort_row(row));
             Ok(rows)
         };
-        let mut rows = Rows::default();
+        let mut rows = SparseRows::default();
         rows.ids.reserve_exact(shards.iter().map(|shard| shard.cells as usize).sum());
         for some in shards.chunks(2 * rayon::current_num_threads()) {
-            let parts: Vec<Rows> = some.par_iter().map(ranked).collect::<Result<_>>()?;
+            let parts: Vec<SparseRows> = some.par_iter().map(ranked).collect::<Result<_>>()?;
             for part in parts.iter() {
                 rows.append(part);
             }
         }
 
-        Ok(Users { columns: rows.transposed(self.ranks.of_column.len()), rows })
+        Ok(UserRows { columns: rows.transposed(self.ranks.of_column.len()), rows })
     }
 }

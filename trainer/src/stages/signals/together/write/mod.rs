@@ -6,18 +6,18 @@ use crate::stages::signals::together::weigh::{Totals, Weighed};
 use crate::work::add_into;
 use crate::work::cache::Output;
 use crate::work::dictionary::SharedDictionary;
-use crate::work::lists::{Correlated, ListBlock, Lists};
+use crate::work::lists::{Correlated, CorrelatorLists, ListBlock};
 use crate::work::matrix::{Margins, Matrix};
-use crate::work::method::Weighting;
+use crate::work::method::WeightMethod;
 use crate::work::pack::{Unpack, bytes, pack};
 use crate::work::training::Training;
 use anyhow::Result;
 use crossrec_dataflow::functions::Task;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_kernel::llr::{idf, llr};
-use crossrec_schemas::models::{CORRELATORS, ModelFile, tables};
+use crossrec_schemas::model::{CORRELATORS, ModelFile, tables};
 use crossrec_store::Store;
-use crossrec_store::pages::{self, Column, Distinct, Plain};
+use crossrec_store::pages::{self, Distinct, PlainColumn, PlainValues};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
@@ -79,12 +79,12 @@ fn weights(
     targets: &Targets,
     matrix: &Matrix,
     Weighed { totals, files }: &Weighed,
-) -> Result<Weights> {
-    Ok(match Weighting::of(training.spec) {
-        Weighting::Score if training.spec.params.ranks_given_lists_only() => Weights::Similarity,
-        Weighting::Score => Weights::ScaledLlr(totals.scale()),
-        Weighting::Learned { .. } => Weights::Learned(files.clone(), totals.scale()),
-        Weighting::Idf => {
+) -> Result<CorrelatorWeights> {
+    Ok(match WeightMethod::of(training.spec) {
+        WeightMethod::Score if training.spec.params.ranks_given_lists_only() => CorrelatorWeights::Similarity,
+        WeightMethod::Score => CorrelatorWeights::ScaledLlr(totals.scale()),
+        WeightMethod::Learned { .. } => CorrelatorWeights::Learned(files.clone(), totals.scale()),
+        WeightMethod::Idf => {
             let mut holders = vec![0u32; matrix.columns()];
             for file in files {
                 add_into(&mut holders, &Unpack::fetch(file)?.next()?);
@@ -92,13 +92,13 @@ fn weights(
             let of_column =
                 |(&holders, column): (&u32, u32)| idf(holders.into(), totals.items[targets.dictionary.kind(column)]);
             let weights = holders.iter().zip(0..).map(of_column).collect_vec();
-            Weights::ByColumn(save(&training.runner.folder("idf")?, "idf", pack(&[bytes(&weights)]))?)
+            CorrelatorWeights::ByColumn(save(&training.runner.folder("idf")?, "idf", pack(&[bytes(&weights)]))?)
         }
     })
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Weights {
+pub enum CorrelatorWeights {
     ScaledLlr(f64),
     /// A file with a weight for each column.
     ByColumn(String),
@@ -114,7 +114,7 @@ pub struct Write {
     pub matrix: Matrix,
     pub keep: Vec<usize>,
     pub blocks: Vec<ListBlock>,
-    pub weights: Weights,
+    pub weights: CorrelatorWeights,
     pub indicator_names: Vec<String>,
     /// Items whose strongest correlators the report shows.
     pub samples: Vec<u32>,
@@ -131,8 +131,8 @@ pub struct Sample {
     pub weight: f64,
 }
 
-fn floats(values: impl IntoIterator<Item = f64>) -> Plain {
-    Plain::of_numbers(values.into_iter().map(f64::to_le_bytes))
+fn floats(values: impl IntoIterator<Item = f64>) -> PlainValues {
+    PlainValues::of_numbers(values.into_iter().map(f64::to_le_bytes))
 }
 
 /// The file of a model that has no correlators, so that the table still exists.
@@ -169,19 +169,19 @@ impl Task for Write {
         let targets = Distinct::of_small(lists.correlators.iter().map(|row| row.column), spec.matrix.columns());
         let counts = Distinct::of_small(lists.correlators.iter().map(|row| row.cooccurrences), most + 1);
         let ratios = match spec.weights {
-            Weights::Similarity => Distinct::of_floats(spec.ratios_of_neighbours(block, &lists)?.into_iter()),
+            CorrelatorWeights::Similarity => Distinct::of_floats(spec.ratios_of_neighbours(block, &lists)?.into_iter()),
             _ => Distinct::of_floats(lists.correlators.iter().map(|row| row.score)),
         };
         // Where the weight follows from another column, it shares that column's indexes.
         let (weights, weight_indexes): (Vec<f64>, _) = match &spec.weights {
-            Weights::ScaledLlr(scale) => {
+            CorrelatorWeights::ScaledLlr(scale) => {
                 (ratios.values.iter().map(|ratio| ratio * scale).collect(), Some(&ratios.indexes))
             }
-            Weights::ByColumn(file) => {
+            CorrelatorWeights::ByColumn(file) => {
                 let by_column: Vec<f64> = Unpack::fetch(file)?.next()?;
                 (targets.values.iter().map(|&column| by_column[column as usize]).collect(), Some(&targets.indexes))
             }
-            Weights::Learned(files, scale) => (
+            CorrelatorWeights::Learned(files, scale) => (
                 Unpack::fetch(&files[number])?
                     .next::<f32>()?
                     .into_iter()
@@ -189,25 +189,25 @@ impl Task for Write {
                     .collect(),
                 None,
             ),
-            Weights::Similarity => (lists.correlators.iter().map(|row| row.score).collect(), None),
+            CorrelatorWeights::Similarity => (lists.correlators.iter().map(|row| row.score).collect(), None),
         };
         let samples =
             spec.samples(block, &lists, |row| weights[weight_indexes.map_or(row, |indexes| indexes[row] as usize)]);
         let columns = vec![
-            Column::Runs(Plain::of_texts(items.iter().copied()), &item_runs),
-            Column::Runs(Plain::of_texts(spec.indicator_names.iter().map(String::as_str)), &indicator_runs),
-            Column::Indexed(
-                Plain::of_texts(targets.values.iter().map(|&column| dictionary.name(column))),
+            PlainColumn::Runs(PlainValues::of_texts(items.iter().copied()), &item_runs),
+            PlainColumn::Runs(PlainValues::of_texts(spec.indicator_names.iter().map(String::as_str)), &indicator_runs),
+            PlainColumn::Indexed(
+                PlainValues::of_texts(targets.values.iter().map(|&column| dictionary.name(column))),
                 &targets.indexes,
             ),
-            Column::Indexed(
-                Plain::of_numbers(counts.values.iter().map(|&count| i64::from(count).to_le_bytes())),
+            PlainColumn::Indexed(
+                PlainValues::of_numbers(counts.values.iter().map(|&count| i64::from(count).to_le_bytes())),
                 &counts.indexes,
             ),
-            Column::Indexed(floats(ratios.values.iter().copied()), &ratios.indexes),
+            PlainColumn::Indexed(floats(ratios.values.iter().copied()), &ratios.indexes),
             match weight_indexes {
-                Some(indexes) => Column::Indexed(floats(weights), indexes),
-                None => Column::Numbers(floats(weights)),
+                Some(indexes) => PlainColumn::Indexed(floats(weights), indexes),
+                None => PlainColumn::Numbers(floats(weights)),
             },
         ];
         let content = pages::file(&tables::correlators_schema(), columns, (items[0], items[items.len() - 1]))?;
@@ -216,7 +216,7 @@ impl Task for Write {
 }
 
 impl Write {
-    fn ratios_of_neighbours(&self, block: &ListBlock, lists: &Lists) -> Result<Vec<f64>> {
+    fn ratios_of_neighbours(&self, block: &ListBlock, lists: &CorrelatorLists) -> Result<Vec<f64>> {
         let users = &Margins::load(&self.matrix.margins_file)?.users;
         let all = self.matrix.users() as u32;
         let of_item = |(index, item): (usize, u32)| {
@@ -228,7 +228,7 @@ impl Write {
         Ok(block.items.clone().enumerate().flat_map(of_item).collect())
     }
 
-    fn samples(&self, block: &ListBlock, lists: &Lists, weight: impl Fn(usize) -> f64) -> Vec<Sample> {
+    fn samples(&self, block: &ListBlock, lists: &CorrelatorLists, weight: impl Fn(usize) -> f64) -> Vec<Sample> {
         let mut samples = Vec::new();
         for &item in self.samples.iter().filter(|item| block.items.contains(item)) {
             for (_, span) in lists.by_indicator((item - block.items.start) as usize, &self.matrix.starts) {

@@ -10,16 +10,16 @@ use crate::work::row_tables::{batches, integers, schema_of};
 use crate::work::run::Run;
 use crate::work::share;
 use crate::work::training::Training;
-use crate::work::usage::{Bucket, drop_duplicates};
+use crate::work::usage::{UserBucket, drop_duplicates};
 use anyhow::{Result, bail, ensure};
 use arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Int64Type, SchemaRef};
 use crossrec_dataflow::functions::Sink;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_dataflow::runner::Statement;
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
 use crossrec_kernel::sampling::{fraction, hash_id, mix};
-use crossrec_schemas::configuration::Params;
+use crossrec_schemas::config::Params;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -27,7 +27,7 @@ use std::sync::Arc;
 const CELLS_PER_FILE: usize = 1 << 18;
 
 /// A user's number, a target, and the target's users.
-pub type Cell = [i64; 3];
+pub type MatrixCell = [i64; 3];
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Matrices {
@@ -63,7 +63,7 @@ pub fn run(training: &Training, targets: &Targets, encoded: &Encoded, fused: &Ce
     let schema = schema_of(&["user_number", "indicator", "target", "time", "cap", "held_out"], &others);
     let statement = Statement {
         sql: include_str!("matrices.sql"),
-        tables: vec![("usage", Table::of(&job, partitions, schema))],
+        tables: vec![("usage", SqlTable::of(&job, partitions, schema))],
         parameters: vec![
             ("min_events", as_integer(params.min_events_per_user).into()),
             ("thins", thin::applies(training.spec).into()),
@@ -85,7 +85,7 @@ fn as_integer(count: usize) -> i64 {
     count.try_into().unwrap_or(i64::MAX)
 }
 
-struct Row {
+struct MatrixRow {
     user: i64,
     indicator: usize,
     target: u32,
@@ -95,9 +95,9 @@ struct Row {
 }
 
 impl UsageTable {
-    fn rows_of(&self, number: usize) -> Result<Vec<Row>> {
+    fn rows_of(&self, number: usize) -> Result<Vec<MatrixRow>> {
         let dictionary = self.dictionary.get()?;
-        let mut bucket = Bucket::default();
+        let mut bucket = UserBucket::default();
         let mut rows = Vec::new();
         let mut user = (number as i64) << 32;
         let hash = |id: &str| hash_id(id.as_bytes(), self.params.seed);
@@ -106,7 +106,7 @@ impl UsageTable {
             drop_duplicates(events, self.params.reading.remove_duplicates, |_, _| ());
             user += 1;
             let hidden = self.hidden_cells.get(&hash(id));
-            rows.extend(events.iter().map(|event| Row {
+            rows.extend(events.iter().map(|event| MatrixRow {
                 user,
                 indicator: dictionary.kind(event.column),
                 target: event.column,
@@ -120,7 +120,7 @@ impl UsageTable {
         Ok(rows)
     }
 
-    fn column(&self, rows: &[Row], name: &str) -> ArrayRef {
+    fn column(&self, rows: &[MatrixRow], name: &str) -> ArrayRef {
         match name {
             "user_number" => integers(rows, |row| row.user),
             "indicator" => integers(rows, |row| row.indicator as i64),
@@ -137,7 +137,7 @@ impl UsageTable {
 impl TableSpec for UsageTable {
     const NAME: &str = "usage";
 
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<BatchStream> {
         let buckets = share(job.spec.buckets, job.spec.partitions, partition);
         let read = move |bucket: usize| -> Result<Vec<RecordBatch>> {
             batches(&job.spec.rows_of(bucket)?, &schema, |rows, name| job.spec.column(rows, name))
@@ -149,7 +149,7 @@ impl TableSpec for UsageTable {
 /// `store_cells($job, user, target, users, kept, counts_the_user)`
 pub struct StoreCells {
     job: Arc<Job<UsageTable>>,
-    waiting: Vec<Cell>,
+    waiting: Vec<MatrixCell>,
     done: Matrices,
 }
 

@@ -1,4 +1,4 @@
-//! `--plan join`: the whole method in plain SQL, from the events on. It samples the users' targets by itself, so it
+//! `--plan join`: `together`'s counts and scores in plain SQL, from the events on. It samples the users' targets by itself, so it
 //! checks the downsample and thin stages as well as the fused function.
 
 mod matrices;
@@ -35,10 +35,10 @@ pub fn correlate(
         refuse!("--plan join states the `ur` algorithm only; leave it out")
     };
     let runner = &training.runner;
-    let matrices = runner.persist(|| matrices::run(training, targets, encoded, fused))?;
+    let matrices = runner.with_retries(|| matrices::run(training, targets, encoded, fused))?;
     let run_in_turn = |(done, items)| {
         runner.progress.advance(done, blocks.len());
-        runner.persist(|| pairs::run(runner, &matrices, method, keep_repelled, fused, items))
+        runner.with_retries(|| pairs::run(runner, &matrices, method, keep_repelled, fused, items))
     };
     blocks.iter().enumerate().map(run_in_turn).collect()
 }

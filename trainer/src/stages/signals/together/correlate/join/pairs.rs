@@ -1,8 +1,8 @@
 //! The table and the aggregate of `pairs.sql`.
 
-use super::matrices::{Cell, Matrices};
+use super::matrices::{Matrices, MatrixCell};
 use crate::work::dictionary::kind_of;
-use crate::work::lists::{ListBlock, Lists};
+use crate::work::lists::{CorrelatorLists, ListBlock};
 use crate::work::matrix::Cells;
 use crate::work::method::Method;
 use crate::work::pack::Unpack;
@@ -14,7 +14,7 @@ use arrow::datatypes::{DataType, Float64Type, Int64Type, SchemaRef};
 use crossrec_dataflow::functions::Sink;
 use crossrec_dataflow::job::{Job, save};
 use crossrec_dataflow::runner::{Runner, Statement};
-use crossrec_dataflow::table::{Batches, Table, TableSpec};
+use crossrec_dataflow::table::{BatchStream, SqlTable, TableSpec};
 use crossrec_kernel::top::{Correlator, best_first};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -47,7 +47,7 @@ pub fn run(
     let schema = schema_of(&["user_number", "indicator", "target", "users", "keep"], &[("min_llr", DataType::Float64)]);
     let statement = Statement {
         sql: include_str!("pairs.sql"),
-        tables: vec![("cells", Table::of(&job, partitions, schema))],
+        tables: vec![("cells", SqlTable::of(&job, partitions, schema))],
         parameters: vec![
             ("users", (matrices.users as i64).into()),
             ("keep_repelled", keep_repelled.into()),
@@ -64,8 +64,8 @@ pub fn run(
 }
 
 impl Join {
-    fn column(&self, cells: &[Cell], name: &str) -> ArrayRef {
-        let kind = |cell: &Cell| kind_of(&self.starts, cell[1] as u32);
+    fn column(&self, cells: &[MatrixCell], name: &str) -> ArrayRef {
+        let kind = |cell: &MatrixCell| kind_of(&self.starts, cell[1] as u32);
         match name {
             "user_number" => integers(cells, |cell| cell[0]),
             "indicator" => integers(cells, |cell| kind(cell) as i64),
@@ -80,10 +80,10 @@ impl Join {
 impl TableSpec for Join {
     const NAME: &str = "cells";
 
-    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<Batches> {
+    fn read(job: Arc<Job<Self>>, partition: usize, schema: SchemaRef) -> Result<BatchStream> {
         let files = share(job.spec.cell_files.len(), job.spec.partitions, partition);
         let read = move |file: usize| -> Result<Vec<RecordBatch>> {
-            let cells: Vec<Cell> = Unpack::fetch(&job.spec.cell_files[file])?.next()?;
+            let cells: Vec<MatrixCell> = Unpack::fetch(&job.spec.cell_files[file])?.next()?;
             batches(&cells, &schema, |cells, name| job.spec.column(cells, name))
         };
         Ok(Box::new(files.map(read).flatten_ok()))
@@ -124,7 +124,7 @@ impl Sink for StoreCorrelators {
     fn finish(mut self) -> Result<Self::Receipt> {
         let place = |(item, correlator): &(u32, Correlator)| (*item, kind_of(&self.job.spec.starts, correlator.column));
         self.kept.sort_unstable_by(|a, b| place(a).cmp(&place(b)).then(best_first(&a.1, &b.1)));
-        let mut lists = Lists::default();
+        let mut lists = CorrelatorLists::default();
         let mut rows = self.kept.into_iter().peekable();
         for item in self.job.spec.items.clone() {
             lists.correlators.extend(rows.peeking_take_while(|row| row.0 == item).map(|row| row.1));

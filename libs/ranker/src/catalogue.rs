@@ -8,11 +8,11 @@ use crossrec_events::Event;
 use crossrec_events::properties::ItemState;
 use crossrec_kernel::names::Names;
 use crossrec_kernel::sampling::hash_id;
-use crossrec_schemas::configuration::{Ranking, RankingType};
-use crossrec_schemas::models::blend::RECENT_RANK;
-use crossrec_schemas::models::tables::{self, number_column, text_column};
-use crossrec_schemas::models::{ITEMS, STATES, StoredModel};
-use crossrec_schemas::queries::Query;
+use crossrec_schemas::config::{RankingParams, RankingType};
+use crossrec_schemas::model::blend::RECENT_RANK;
+use crossrec_schemas::model::tables::{self, number_column, text_column};
+use crossrec_schemas::model::{ITEMS, STATES, StoredModel};
+use crossrec_schemas::query::Query;
 use fixedbitset::FixedBitSet;
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -121,7 +121,7 @@ impl PropertyIndex {
     }
 }
 
-struct Item {
+struct CatalogueEntry {
     state: Option<Box<ItemState>>,
     /// A primary target is in the catalogue even without a `$set`.
     trained: bool,
@@ -131,11 +131,11 @@ struct Item {
 type OrderKey = (Vec<i64>, Box<str>);
 
 /// Trained items are numbered in the order of their ranks and ids, so that most ties are settled by comparing numbers.
-pub struct Catalog {
-    rankings: Vec<Ranking>,
+pub struct Catalogue {
+    rankings: Vec<RankingParams>,
     seed: u64,
     ids: Names,
-    items: Vec<Item>,
+    items: Vec<CatalogueEntry>,
     /// These two lie apart from `items`, since a search asks them of many.
     is_present: FixedBitSet,
     /// Its number no longer tells its place in the order of ranks.
@@ -153,11 +153,11 @@ fn rank_order(rank: Option<f64>) -> i64 {
     })
 }
 
-impl Catalog {
+impl Catalogue {
     pub(crate) fn load(stored: &StoredModel) -> Result<Self> {
         let mut rankings = stored.manifest.parameters.rankings.clone();
         if stored.manifest.fills_by_recent() {
-            let recent = Ranking {
+            let recent = RankingParams {
                 name: RECENT_RANK.into(),
                 method: RankingType::Popular,
                 kinds: vec![0],
@@ -179,26 +179,26 @@ impl Catalog {
             }));
             Ok(())
         })?;
-        let mut catalog = Self::of_trained_items(rankings, stored.manifest.parameters.seed, rows);
+        let mut catalogue = Self::of_trained_items(rankings, stored.manifest.parameters.seed, rows);
         stored.each_batch(STATES, |batch| {
             let ids = text_column(batch, tables::ITEM)?;
             let states = text_column(batch, tables::STATE)?;
             for row in 0..batch.num_rows() {
-                catalog.replace(ids.value(row), serde_json::from_str(states.value(row))?);
+                catalogue.replace(ids.value(row), serde_json::from_str(states.value(row))?);
             }
             Ok(())
         })?;
-        Ok(catalog)
+        Ok(catalogue)
     }
 
     /// Each row holds an id and a rank for each ranking.
     pub(crate) fn of_trained_items(
-        rankings: Vec<Ranking>,
+        rankings: Vec<RankingParams>,
         seed: u64,
         mut rows: Vec<(Box<str>, Vec<Option<f64>>)>,
     ) -> Self {
         rows.sort_unstable_by(|a, b| compare((&a.1, &a.0), (&b.1, &b.0)));
-        let mut catalog = Self {
+        let mut catalogue = Self {
             rankings,
             seed,
             ids: Names::default(),
@@ -210,11 +210,11 @@ impl Catalog {
             properties: HashMap::default(),
         };
         for (id, ranks) in rows {
-            catalog.ids.intern(&id);
-            catalog.items.push(Item { state: None, trained: true });
-            catalog.ranks.extend(ranks);
+            catalogue.ids.intern(&id);
+            catalogue.items.push(CatalogueEntry { state: None, trained: true });
+            catalogue.ranks.extend(ranks);
         }
-        catalog
+        catalogue
     }
 
     /// The number of items ever known, deleted ones included.
@@ -230,7 +230,7 @@ impl Catalog {
         self.ids.number(id)
     }
 
-    /// Speeds up a later [`Catalog::number`].
+    /// Speeds up a later [`Catalogue::number`].
     pub(crate) fn prefetch(&self, id: &str) {
         self.ids.prefetch(id);
     }
@@ -252,7 +252,7 @@ impl Catalog {
         self.items[item as usize].state.as_deref()
     }
 
-    pub fn rankings(&self) -> &[Ranking] {
+    pub fn rankings(&self) -> &[RankingParams] {
         &self.rankings
     }
 
@@ -310,7 +310,7 @@ impl Catalog {
         let item = self.ids.intern(id);
         let is_new = item as usize == self.items.len();
         if is_new {
-            self.items.push(Item { state: None, trained: false });
+            self.items.push(CatalogueEntry { state: None, trained: false });
             self.is_present.grow(self.items.len());
             self.ranks.extend(self.rankings.iter().map(|_| Some(0.0)));
         }
@@ -359,7 +359,7 @@ impl Catalog {
     }
 
     fn rerank(&mut self, item: u32, state: &ItemState, is_new: bool) {
-        let rank = |(ranking, &old): (&Ranking, &Option<f64>)| match ranking.counts_events() {
+        let rank = |(ranking, &old): (&RankingParams, &Option<f64>)| match ranking.counts_events() {
             true => old,
             false => ranking.rank_without_events(self.id(item), state.get(&ranking.name), self.seed),
         };
@@ -386,7 +386,7 @@ impl Catalog {
         }
     }
 
-    /// Merges the ascending `numbers` with every item whose rank has changed, in the order of [`Catalog::order`].
+    /// Merges the ascending `numbers` with every item whose rank has changed, in the order of [`Catalogue::order`].
     pub(crate) fn in_order<'a>(&'a self, numbers: impl Iterator<Item = u32> + 'a) -> impl Iterator<Item = u32> + 'a {
         let in_place = numbers.filter(|&item| !self.has_moved.contains(item as usize));
         in_place.merge_by(self.moved.values().copied(), |&a, &b| self.order(a, b).is_le())

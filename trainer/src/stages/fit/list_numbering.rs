@@ -1,12 +1,12 @@
 //! Numbers the lists of all of a model's tables, so that the fit can treat them alike.
 
-use crossrec_schemas::models::blend::REVERSE;
+use crossrec_schemas::model::blend::REVERSE;
 use crossrec_schemas::signals::TOGETHER;
 use serde::{Deserialize, Serialize};
 
 /// Gives every list of a model one number, its key. The tables are `together`, each signal's, and then `reverse`.
 #[derive(Serialize, Deserialize)]
-pub struct Keying {
+pub struct ListNumbering {
     channels: Vec<String>,
     /// Each table's first key, and then the number of keys.
     first_keys: Vec<u32>,
@@ -15,17 +15,17 @@ pub struct Keying {
     pub rows_of_columns: Vec<Vec<u32>>,
 }
 
-impl Keying {
+impl ListNumbering {
     /// Each signal comes with its name, its number of rows, and the row of each column.
     pub fn new(columns: u32, items: u32, signals: impl Iterator<Item = (String, u32, Vec<u32>)>) -> Self {
         let tables = [(TOGETHER.to_owned(), columns, Vec::new())].into_iter().chain(signals);
-        let mut keying = Self { channels: Vec::new(), first_keys: vec![0], rows_of_columns: Vec::new() };
+        let mut numbering = Self { channels: Vec::new(), first_keys: vec![0], rows_of_columns: Vec::new() };
         for (name, rows, row_of_column) in tables.chain([(REVERSE.to_owned(), items, Vec::new())]) {
-            keying.first_keys.push(keying.len() as u32 + rows);
-            keying.channels.push(name);
-            keying.rows_of_columns.push(row_of_column);
+            numbering.first_keys.push(numbering.len() as u32 + rows);
+            numbering.channels.push(name);
+            numbering.rows_of_columns.push(row_of_column);
         }
-        keying
+        numbering
     }
 
     pub fn len(&self) -> usize {

@@ -1,5 +1,5 @@
 //! What a server takes in and writes out later: events and impressions.
 
+pub mod events;
 pub mod impression_log;
-pub mod intake;
 mod wakeup;

@@ -1,7 +1,7 @@
 //! The durable path of an event: into the write-ahead log, and within seconds into the event store.
 
 mod ids;
-use crate::ingest::wakeup::Wakeup;
+use crate::intake::wakeup::Wakeup;
 use anyhow::{Context, Result, anyhow, ensure};
 use crossrec_base::error::describe;
 use crossrec_events::log::{self, Segment};
@@ -19,17 +19,17 @@ const UNWRITTEN_BYTES: usize = 96 << 20;
 /// Unwritten events take several times their log's size in memory, so a burst is written out before its time.
 const BURST_BYTES: usize = 8 << 20;
 
-type Batch = Arc<Vec<Event>>;
+type SubmittedEvents = Arc<Vec<Event>>;
 
 struct Submission {
     events: Vec<Event>,
     has_given_ids: bool,
     record: Vec<u8>,
-    reply: mpsc::Sender<Result<Batch, String>>,
+    reply: mpsc::Sender<Result<SubmittedEvents, String>>,
 }
 
 /// A segment that takes no more events.
-pub struct Sealed {
+pub struct SealedSegment {
     segment: Segment,
     /// Its owner died or an attempt failed, perhaps after writing it out.
     may_be_written: bool,
@@ -38,12 +38,12 @@ pub struct Sealed {
 #[derive(Default)]
 struct Unwritten {
     /// Each batch comes with its segment's name and its size there.
-    batches: Vec<(String, usize, Batch)>,
+    batches: Vec<(String, usize, SubmittedEvents)>,
     bytes: usize,
 }
 
 impl Unwritten {
-    fn add(&mut self, segment: &str, bytes: usize, batch: Batch) {
+    fn add(&mut self, segment: &str, bytes: usize, batch: SubmittedEvents) {
         self.bytes += bytes;
         self.batches.push((segment.to_owned(), bytes, batch));
     }
@@ -57,7 +57,7 @@ impl Unwritten {
 /// Locks are taken in the order of the fields.
 pub struct Intake {
     /// This is held for the length of a flush.
-    sealed: Mutex<VecDeque<Sealed>>,
+    sealed: Mutex<VecDeque<SealedSegment>>,
     /// This is held for the length of a group commit.
     open: Mutex<Option<Segment>>,
     unwritten: Mutex<Unwritten>,
@@ -91,7 +91,7 @@ impl Intake {
     }
 
     /// Blocks until the events are on disk. Returns those that were not stored already.
-    pub fn append(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<Batch> {
+    pub fn append(&self, mut events: Vec<Event>, has_given_ids: bool) -> Result<SubmittedEvents> {
         if has_given_ids {
             self.ids_activated.call_once(|| self.activate_ids());
             self.ids.wait_a_little();
@@ -206,7 +206,7 @@ impl Intake {
     }
 
     /// No event moves to a file while the guard lives.
-    pub fn hold_flushing(&self) -> MutexGuard<'_, VecDeque<Sealed>> {
+    pub fn hold_flushing(&self) -> MutexGuard<'_, VecDeque<SealedSegment>> {
         self.sealed.lock()
     }
 
@@ -217,7 +217,7 @@ impl Intake {
             for (segment, events) in Segment::adopt_orphans(folder)? {
                 self.ids.add(&events);
                 self.unwritten.lock().add(&segment.name, segment.bytes(), Arc::new(events));
-                sealed.push_back(Sealed { segment, may_be_written: true });
+                sealed.push_back(SealedSegment { segment, may_be_written: true });
             }
         }
         Ok(())
@@ -228,13 +228,14 @@ impl Intake {
         let mut sealed = self.sealed.lock();
         // While the store is down, one segment grows rather than many piling up.
         self.write_out(&mut sealed, &on_written)?;
-        sealed.extend(self.open.lock().take().map(|segment| Sealed { segment, may_be_written: false }));
+        sealed.extend(self.open.lock().take().map(|segment| SealedSegment { segment, may_be_written: false }));
         self.write_out(&mut sealed, &on_written)
     }
 
-    fn write_out(&self, sealed: &mut VecDeque<Sealed>, on_written: &impl Fn(&FileInfo)) -> Result<()> {
-        while let Some(Sealed { segment, may_be_written }) = sealed.front_mut() {
-            let its = |(name, _, batch): &(String, usize, Batch)| (*name == segment.name).then(|| batch.clone());
+    fn write_out(&self, sealed: &mut VecDeque<SealedSegment>, on_written: &impl Fn(&FileInfo)) -> Result<()> {
+        while let Some(SealedSegment { segment, may_be_written }) = sealed.front_mut() {
+            let its =
+                |(name, _, batch): &(String, usize, SubmittedEvents)| (*name == segment.name).then(|| batch.clone());
             let batches = Vec::from_iter(self.unwritten.lock().batches.iter().filter_map(its));
             let events = Vec::from_iter(batches.iter().flat_map(|batch| batch.iter()));
             if std::mem::replace(may_be_written, true) {

@@ -1,16 +1,16 @@
 //! A blend as the plain numbers that the fit changes.
 
-use super::keying::Keying;
+use super::list_numbering::ListNumbering;
 use crossrec_kernel::blend::{BASES, ByBase};
-use crossrec_schemas::models::blend::Blend;
-use crossrec_schemas::models::blend::Decay;
-use crossrec_schemas::models::blend::signal_of;
+use crossrec_schemas::model::blend::Blend;
+use crossrec_schemas::model::blend::Decay;
+use crossrec_schemas::model::blend::signal_of;
 use crossrec_schemas::signals::AGAIN;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Setting {
+pub struct BlendWeights {
     /// The kind and the channel of each decay.
     pub decays: Vec<(usize, String)>,
     /// Weights per decay. Without steps there is one, for the base 1.
@@ -20,7 +20,7 @@ pub struct Setting {
     pub powers: [f32; 3],
 }
 
-impl Setting {
+impl BlendWeights {
     pub fn new(blend: &Blend, kinds: &[String], by_time: bool) -> Self {
         let kind = |decay: &Decay| kinds.iter().position(|name| *name == decay.indicator).unwrap_or_default();
         let weights = |decay: &Decay| if by_time { decay.mix.to_vec() } else { vec![decay.mix.iter().sum()] };
@@ -53,8 +53,8 @@ impl Setting {
     }
 
     /// Each decay's indicator, and the table of its lists.
-    pub fn tables(&self, keying: &Keying) -> Vec<(usize, Option<usize>)> {
-        self.decays.iter().map(|(kind, channel)| (*kind, keying.table_of(channel))).collect()
+    pub fn tables(&self, numbering: &ListNumbering) -> Vec<(usize, Option<usize>)> {
+        self.decays.iter().map(|(kind, channel)| (*kind, numbering.table_of(channel))).collect()
     }
 
     pub fn factor(&self, logs: [f32; 3]) -> f32 {

@@ -15,7 +15,7 @@ pub const LEAST_USERS: usize = 600;
 pub struct SecondStage {
     pub is_kept: bool,
     /// This is absent if there were too few users to try.
-    pub ndcg: Option<Comparison>,
+    pub ndcg: Option<BeforeAndAfter>,
     /// Each feature's share in how far the second stage moves the results, the largest first.
     pub importance: Vec<(String, f64)>,
 }
@@ -23,7 +23,7 @@ pub struct SecondStage {
 /// A measure without the second stage and with it, on users that it was not fitted on.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Comparison {
+pub struct BeforeAndAfter {
     pub users: u64,
     pub before: f64,
     pub after: f64,
@@ -31,7 +31,7 @@ pub struct Comparison {
     pub standard_error: f64,
 }
 
-impl Comparison {
+impl BeforeAndAfter {
     /// Each pair holds one user's measure before and after. Those of the `users` who have no pair scored 0 both times.
     pub fn of(mut pairs: Vec<[f32; 2]>, users: usize) -> Self {
         pairs.resize(pairs.len().max(users), [0.0; 2]);

@@ -1,7 +1,7 @@
 //! `engine.json` as people write it. Its JSON Schema is generated from these types, with their comments.
 
-use crate::queries::placements::Placement;
-use crate::queries::{Repeats, Rule};
+use crate::query::placements::Placement;
+use crate::query::{Repeats, Rule};
 use crossrec_base::json::{Count, Duration, Id, Seed, Window};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -370,7 +370,7 @@ pub enum Measure {
 }
 
 /// A config file as parsed, before it is checked.
-pub type Document = Map<String, Value>;
+pub type ConfigDocument = Map<String, Value>;
 
 pub fn json_schema() -> Value {
     schemars::schema_for!(EngineFile).to_value()

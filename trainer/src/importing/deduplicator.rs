@@ -2,7 +2,7 @@
 //!
 //! Rows are compared by hashes, which go to temporary files when they are many.
 
-use super::stored_rows::{Span, StoredRows};
+use super::stored_rows::{StoredRows, TimeSpan};
 use super::window::{SyncedId, Window};
 use anyhow::Result;
 use arrow::array::{BooleanBufferBuilder, RecordBatch};
@@ -11,7 +11,7 @@ use crossrec_base::time;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::{Column, ERASE, Erasures, Event, EventRows, Reading};
 use crossrec_import::content_hash;
-use crossrec_import::groups::{Entry, Groups, of_fullest_part};
+use crossrec_import::groups::{Groups, HashedRow, of_fullest_part};
 use itertools::Itertools;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -59,7 +59,7 @@ impl HashFilter {
     }
 }
 
-pub struct Sieve<'a> {
+pub struct Deduplicator<'a> {
     /// A sync has one, and `--only-new` has none.
     pub window: Option<Window>,
     reading: &'a Reading,
@@ -67,13 +67,13 @@ pub struct Sieve<'a> {
     resources: &'a Resources,
     groups: Groups,
     keys: Option<HashFilter>,
-    span: Span,
+    span: TimeSpan,
     rows: usize,
     part: usize,
 }
 
 /// What is to change.
-pub struct Sifted {
+pub struct Deduplicated {
     /// Whether each of the new rows is to be stored.
     pub is_new: BooleanBuffer,
     /// Whether each of the [`StoredRows`] is to be withdrawn.
@@ -92,7 +92,7 @@ fn bits(count: usize) -> BooleanBufferBuilder {
     bits
 }
 
-impl<'a> Sieve<'a> {
+impl<'a> Deduplicator<'a> {
     pub fn new(window: Option<Window>, erasures: Erasures, reading: &'a Reading, resources: &'a Resources) -> Self {
         let groups = Groups::new(resources.memory / 8, &resources.temp_dir);
         Self {
@@ -102,7 +102,7 @@ impl<'a> Sieve<'a> {
             resources,
             groups,
             keys: None,
-            span: Span::default(),
+            span: TimeSpan::default(),
             rows: 0,
             part: FIRST_NEW,
         }
@@ -130,7 +130,7 @@ impl<'a> Sieve<'a> {
             for ids in ids.iter_mut() {
                 ids.add(self.rows + row, key.unwrap_or(content));
             }
-            self.groups.add(Entry::new(key.unwrap_or(content), self.part, self.rows + row, content))?;
+            self.groups.add(HashedRow::new(key.unwrap_or(content), self.part, self.rows + row, content))?;
             self.span.add(rows.time(row));
         }
         self.rows += batch.num_rows();
@@ -155,12 +155,12 @@ impl<'a> Sieve<'a> {
                     let has_moved =
                         keys.is_some_and(|keys| keys.may_hold(group)) && !erasures.row_is_deleted(rows, row);
                     if has_moved {
-                        entries.push(Entry::new(group, STORED_AT_START, first + row, 0));
+                        entries.push(HashedRow::new(group, STORED_AT_START, first + row, 0));
                     }
                 } else if erasures.row_stands(rows, row, reading) {
                     let is_at_start = window.since.is_some() && rows.time(row) == window.since;
                     let part = if is_at_start { STORED_AT_START } else { STORED };
-                    entries.push(Entry::new(group, part, first + row, content_of(rows, row)));
+                    entries.push(HashedRow::new(group, part, first + row, content_of(rows, row)));
                     compared += 1;
                 }
             }
@@ -170,14 +170,16 @@ impl<'a> Sieve<'a> {
         })?;
         let (groups, compared) = found.into_inner();
         stored.each_marker(|marker| match SyncedId::group_of(marker.id.as_deref(), &window.tag) {
-            Some(group) if !marker.properties.contains_key(WITHDRAWN) => groups.add(Entry::new(group, DELETED, 0, 0)),
+            Some(group) if !marker.properties.contains_key(WITHDRAWN) => {
+                groups.add(HashedRow::new(group, DELETED, 0, 0))
+            }
             _ => Ok(()),
         })?;
         Ok(compared)
     }
 
     /// With `is_whole`, the new rows are all that the source has within the window.
-    pub fn finish(mut self, stored: &StoredRows, is_whole: bool) -> Result<Sifted> {
+    pub fn finish(mut self, stored: &StoredRows, is_whole: bool) -> Result<Deduplicated> {
         let window = self.window.take();
         let compared = window.as_ref().map(|window| self.add_own_rows(stored, window)).transpose()?.unwrap_or(0);
         let mut is_new = bits(self.rows);
@@ -200,7 +202,7 @@ impl<'a> Sieve<'a> {
                 is_new.set_bit(entry.row(), true);
                 if let Some((candidates, filter)) = &mut candidates {
                     filter.add(entry.content);
-                    candidates.add(Entry::new(entry.content, FIRST_NEW, entry.row(), 0))?;
+                    candidates.add(HashedRow::new(entry.content, FIRST_NEW, entry.row(), 0))?;
                 }
             }
             Ok(())
@@ -220,7 +222,7 @@ impl<'a> Sieve<'a> {
                 });
                 let equal = equal.collect_vec();
                 let mut candidates = candidates.lock();
-                equal.into_iter().try_for_each(|(_, content)| candidates.add(Entry::new(content, STORED, 0, 0)))
+                equal.into_iter().try_for_each(|(_, content)| candidates.add(HashedRow::new(content, STORED, 0, 0)))
             })?;
             candidates.into_inner().each(|equal| {
                 let (known, new) = equal.split_at(equal.partition_point(|entry| entry.part() == STORED));
@@ -228,15 +230,15 @@ impl<'a> Sieve<'a> {
                 Ok(())
             })?;
         }
-        Ok(Sifted { is_new: is_new.finish(), is_gone: is_gone.finish(), withdrawn, changed, compared, window })
+        Ok(Deduplicated { is_new: is_new.finish(), is_gone: is_gone.finish(), withdrawn, changed, compared, window })
     }
 }
 
 /// Settles one key, or one content of rows that have no key.
-fn decide(entries: &[Entry], is_whole: bool, added: &mut Vec<Entry>, gone: &mut Vec<Entry>) {
+fn decide(entries: &[HashedRow], is_whole: bool, added: &mut Vec<HashedRow>, gone: &mut Vec<HashedRow>) {
     let (old, new) = entries.split_at(entries.partition_point(|entry| entry.part() < FIRST_NEW));
     let (stored, deleted) = old.split_at(old.partition_point(|entry| entry.part() < DELETED));
-    let withdrawable = |entry: &&Entry| is_whole && entry.part() == STORED;
+    let withdrawable = |entry: &&HashedRow| is_whole && entry.part() == STORED;
     added.clear();
     gone.clear();
     let Some(last) = new.last().filter(|last| last.group != last.content) else {
@@ -250,14 +252,14 @@ fn decide(entries: &[Entry], is_whole: bool, added: &mut Vec<Entry>, gone: &mut 
     added.sort_by_key(|entry| entry.content);
     added.dedup_by_key(|entry| entry.content);
     let room = added.len().saturating_sub(old.len());
-    let is_wanted = |entry: &&Entry| added.binary_search_by_key(&entry.content, |one| one.content).is_ok();
+    let is_wanted = |entry: &&HashedRow| added.binary_search_by_key(&entry.content, |one| one.content).is_ok();
     gone.extend(stored.iter().filter(|entry| is_whole && !is_wanted(entry)));
     let known = stored.iter().map(|entry| entry.content).sorted_unstable().collect_vec();
     added.retain(|entry| known.binary_search(&entry.content).is_err());
     added.truncate(if is_whole && deleted.is_empty() { usize::MAX } else { room + gone.len() });
 }
 
-impl Sifted {
+impl Deduplicated {
     /// Visits the `$erase` markers that withdraw the rows which are gone.
     pub fn each_marker(&self, stored: &StoredRows, mut visit: impl FnMut(Event) -> Result<()>) -> Result<()> {
         stored.each_chosen(&self.is_gone, |event| {

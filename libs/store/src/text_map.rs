@@ -23,7 +23,7 @@ fn entries(spill: &SpillMap, prefix: Vec<u8>) -> impl Iterator<Item = (Vec<u8>, 
 
 /// A map from text to values. A clone of one in memory is a copy, and a clone of one that can spill is a view of it.
 #[derive(Debug, Clone)]
-pub enum Map<V> {
+pub enum TextMap<V> {
     InMemory(Arc<HashMap<String, V>>),
     /// The tag tells the maps within one [`SpillMap`] apart.
     Spilling {
@@ -33,7 +33,7 @@ pub enum Map<V> {
     },
 }
 
-impl<V> Default for Map<V> {
+impl<V> Default for TextMap<V> {
     fn default() -> Self {
         Self::InMemory(Arc::default())
     }
@@ -43,7 +43,7 @@ fn tagged(tag: u8, key: &str) -> Vec<u8> {
     [&[tag], key.as_bytes()].concat()
 }
 
-impl<V: Clone + Serialize + DeserializeOwned> Map<V> {
+impl<V: Clone + Serialize + DeserializeOwned> TextMap<V> {
     /// Without a [`SpillMap`], the map is in memory, where it is many times faster.
     pub fn new(spill: Option<&Arc<SpillMap>>, tag: u8) -> Self {
         spill.map_or_else(Self::default, |spill| Self::Spilling { spill: spill.clone(), tag, was_written: false })
@@ -124,8 +124,8 @@ mod tests {
     fn a_map_that_has_moved_to_disk_equals_one_in_memory() {
         let folder = tempfile::tempdir().unwrap();
         let spill = Arc::new(SpillMap::new(Some(folder.path())));
-        let mut maps = [Map::new(Some(&spill), b'a'), Map::default()];
-        Map::new(Some(&spill), b'b').insert("of another map", 0);
+        let mut maps = [TextMap::new(Some(&spill), b'a'), TextMap::default()];
+        TextMap::new(Some(&spill), b'b').insert("of another map", 0);
         for step in 0..90_000u64 {
             let key = (step.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48).to_string();
             for map in &mut maps {
@@ -142,7 +142,7 @@ mod tests {
         scratch_failures::survive();
         let folder = tempfile::tempdir().unwrap();
         let spill = Arc::new(SpillMap::new(Some(folder.path())));
-        let mut deleted = Map::new(Some(&spill), b'u');
+        let mut deleted = TextMap::new(Some(&spill), b'u');
         (0..60_000).for_each(|user| deleted.insert(&format!("user {user}"), user));
         spill.flush();
         let watch = scratch_failures::ScratchWatch::start();

@@ -1,6 +1,6 @@
 //! Reads the config's files into one JSON document, and applies overrides to it.
 
-use super::{Document, spelling};
+use super::{ConfigDocument, spelling};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{bad_input, json, limits, refuse, repeated_keys, require, text};
@@ -10,7 +10,7 @@ use std::io::Read;
 use std::path::Path;
 
 /// Reads the config, and the older layout's files beside it or in `params/`.
-pub fn read(path: &Path, folder: &Path) -> Result<Document> {
+pub fn read(path: &Path, folder: &Path) -> Result<ConfigDocument> {
     let older_file = |section: &str| {
         let name = format!("{section}.json");
         [folder.join(&name), folder.join("params").join(&name)].into_iter().find(|path| path.is_file())
@@ -20,7 +20,7 @@ pub fn read(path: &Path, folder: &Path) -> Result<Document> {
             Value::Object(document) => document,
             _ => refuse!("the config must be one JSON object, in braces"),
         },
-        false if path.ends_with(super::DEFAULT_FILE) && older_file("algorithms").is_some() => Document::new(),
+        false if path.ends_with(super::DEFAULT_FILE) && older_file("algorithms").is_some() => ConfigDocument::new(),
         false => refuse!("no such file; name the config with --config, or write one with `trainer init FILE`"),
     };
     for section in ["datasource", "preparator", "algorithms"] {
@@ -79,7 +79,7 @@ fn check_repeated_keys(value: &ast::Value, text: &str) -> Result<()> {
     }
 }
 
-pub fn with_overrides(document: &Document, overrides: &Map<String, Value>) -> Result<Document> {
+pub fn with_overrides(document: &ConfigDocument, overrides: &Map<String, Value>) -> Result<ConfigDocument> {
     let mut document = Value::Object(document.clone());
     if let Some(params) = document.as_object_mut().and_then(|document| document.shift_remove("algorithm")) {
         document["algorithms"] = json!([{"name": "ur", "params": params}]);

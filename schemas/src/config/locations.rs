@@ -1,7 +1,7 @@
 //! Where a config keeps its events, models and impressions, and which search server it names.
 
 use super::bounds::count;
-use super::{Search, file};
+use super::{SearchServer, file};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{bad_input, require};
@@ -48,7 +48,7 @@ pub fn of_impressions(given: Option<String>, [events, model]: [&str; 2], folder:
     Ok(location)
 }
 
-pub fn search(given: file::Search, index_name: Option<String>, folder: &Path) -> Result<Search> {
+pub fn search(given: file::Search, index_name: Option<String>, folder: &Path) -> Result<SearchServer> {
     let url = url::Url::parse(&given.url).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
     let url = url.ok_or_else(|| bad_input!("search.url must look like http://localhost:9200"))?;
     require!(
@@ -65,7 +65,7 @@ pub fn search(given: file::Search, index_name: Option<String>, folder: &Path) ->
     let is_region =
         |region: &String| !region.is_empty() && region.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
     require!(given.aws_region.iter().all(is_region), "search.awsRegion must look like eu-west-1");
-    Ok(Search {
+    Ok(SearchServer {
         url,
         alias,
         ca_cert: given.ca_cert.map(|path| folder.join(path)),

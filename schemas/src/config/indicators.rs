@@ -2,7 +2,7 @@
 
 use super::bounds::{count, number};
 use super::file::{self, AlgorithmParams, DatasourceParams, PreparatorParams};
-use super::{Indicator, Reading};
+use super::{IndicatorParams, Reading};
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::{limits, refuse, require};
@@ -46,7 +46,7 @@ pub fn read_indicators(
     source: &DatasourceParams,
     reading: &mut Reading,
     warnings: &mut Vec<String>,
-) -> Result<Vec<Indicator>> {
+) -> Result<Vec<IndicatorParams>> {
     let names = given.event_names.as_ref().or(source.event_names.as_ref()).into_iter().flatten();
     let plain: Vec<_> = names.map(|name| file::Indicator { name: name.clone(), ..Default::default() }).collect();
     let listed = given.indicators.as_ref().filter(|indicators| !indicators.is_empty());
@@ -74,7 +74,7 @@ pub fn read_indicators(
             "the primary event's targets are the items; take targetsAreItems out of indicators[0]"
         );
         let query_targets = indicator.max_items_per_user.as_deref().copied().unwrap_or(query_targets);
-        indicators.push(Indicator {
+        indicators.push(IndicatorParams {
             max_targets_per_user: count(&key("maxItemsPerUser"), &indicator.max_items_per_user, targets, usize::MAX)?,
             max_query_targets: count(
                 &key("maxIndicatorsPerQuery"),
@@ -100,7 +100,7 @@ pub fn read_actions(
     source: &DatasourceParams,
     preparator: &PreparatorParams,
     reading: &mut Reading,
-) -> Result<Indicator> {
+) -> Result<IndicatorParams> {
     let defaults: BTreeMap<_, _> =
         DEFAULT_RATINGS.iter().map(|&(action, rating)| (action.to_owned(), rating)).collect();
     let mapped = preparator.actions.as_ref().unwrap_or(&defaults);
@@ -120,7 +120,7 @@ pub fn read_actions(
     require!(!ratings.is_empty(), "no actions are named; list them in datasource.params.actions");
     reading.kinds.push(RATED_KIND.into());
     reading.ratings = Some(ratings);
-    Ok(Indicator {
+    Ok(IndicatorParams {
         max_targets_per_user: count(
             "maxEventsPerEventType",
             &given.max_events_per_event_type,

@@ -3,7 +3,7 @@
 use super::ModelFile;
 use super::blend::{Blend, Signal};
 use super::pages::Pages;
-use crate::configuration::Params;
+use crate::config::Params;
 use anyhow::{Context, Result};
 use crossrec_base::require;
 use crossrec_base::time::{self, Millis};
@@ -24,7 +24,7 @@ pub struct Manifest {
     /// The end of every time window.
     pub now: String,
     pub parameters: Params,
-    pub counts: Counts,
+    pub counts: ModelCounts,
     pub stages: Vec<StageTime>,
     pub warnings: Vec<String>,
     pub files: Vec<ModelFile>,
@@ -49,7 +49,7 @@ pub struct Manifest {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
-pub struct Counts {
+pub struct ModelCounts {
     /// The counts for each event name.
     pub events: BTreeMap<String, EventCount>,
     /// The N of the LLR: users with enough primary events.
@@ -106,7 +106,7 @@ impl Manifest {
             trainer_version: env!("CARGO_PKG_VERSION").into(),
             now: time::format(now),
             parameters,
-            counts: Counts::default(),
+            counts: ModelCounts::default(),
             stages: Vec::new(),
             warnings: Vec::new(),
             files: Vec::new(),

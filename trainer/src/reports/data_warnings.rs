@@ -1,9 +1,9 @@
 //! Warns of data that trains without a fault, and spoils the answers.
 
-use crate::pipeline::Built;
+use crate::pipeline::BuiltModel;
 use crossrec_base::error::quoted;
 use crossrec_base::terminal::count;
-use crossrec_schemas::configuration::Config;
+use crossrec_schemas::config::Config;
 use itertools::Itertools;
 use std::cmp::Reverse;
 
@@ -15,7 +15,7 @@ const TOP_ITEMS: usize = 10;
 /// Sales and catalogue do not meet if they share less than this of the smaller.
 const LITTLE_MEETING: f64 = 0.2;
 
-pub fn of(config: &Config, built: &Built) -> Vec<String> {
+pub fn of(config: &Config, built: &BuiltModel) -> Vec<String> {
     let ranks_by_every_event = !config.params.ranks_given_lists_only() && !config.params.limits_repeats_in_rankings();
     let found = [
         heavy_user(config, built),
@@ -32,7 +32,7 @@ fn holds_much(events: u64, all: u64, ids: u64) -> bool {
     events >= LEAST_EVENTS && events as f64 >= all as f64 * MUCH.max(TIMES_THE_MEAN / ids as f64)
 }
 
-fn heavy_user(config: &Config, built: &Built) -> Option<String> {
+fn heavy_user(config: &Config, built: &BuiltModel) -> Option<String> {
     let counts = &built.sampled.event_counts.kinds[0];
     let (events, user) = &built.sampled.event_counts.busiest_user;
     holds_much(*events, counts.events, counts.users).then(|| {
@@ -43,7 +43,7 @@ fn heavy_user(config: &Config, built: &Built) -> Option<String> {
     })
 }
 
-fn heavy_item(config: &Config, built: &Built) -> Option<String> {
+fn heavy_item(config: &Config, built: &BuiltModel) -> Option<String> {
     let by_item = &built.sampled.popularity.events;
     let dictionary = &built.targets.dictionary;
     let item = by_item.iter().position_max()?;
@@ -57,7 +57,7 @@ fn heavy_item(config: &Config, built: &Built) -> Option<String> {
     })
 }
 
-fn rank_of_one_user(built: &Built) -> Option<String> {
+fn rank_of_one_user(built: &BuiltModel) -> Option<String> {
     let popularity = &built.sampled.popularity;
     let mut top = (0..popularity.events.len()).k_smallest_by_key(TOP_ITEMS, |&item| Reverse(popularity.events[item]));
     let of_one = |item: usize| u64::from(popularity.most_of_one_user[item]);
@@ -70,7 +70,7 @@ fn rank_of_one_user(built: &Built) -> Option<String> {
     ))
 }
 
-fn unmet_ids(built: &Built) -> Option<String> {
+fn unmet_ids(built: &BuiltModel) -> Option<String> {
     let dictionary = &built.targets.dictionary;
     let states = &built.changes.states;
     let described = || states.iter().filter(|(_, state)| state.is_set()).map(|(id, _)| id.as_str());
@@ -87,7 +87,7 @@ fn unmet_ids(built: &Built) -> Option<String> {
     })
 }
 
-fn refused_merges(built: &Built) -> Option<String> {
+fn refused_merges(built: &BuiltModel) -> Option<String> {
     let refused = || built.changes.erasures.refused_merges();
     let [a, b] = refused().min()?;
     Some(format!(
@@ -99,7 +99,7 @@ fn refused_merges(built: &Built) -> Option<String> {
     ))
 }
 
-fn unused_properties(built: &Built) -> Option<String> {
+fn unused_properties(built: &BuiltModel) -> Option<String> {
     (built.changes.unused_sets > 0).then(|| {
         format!(
             "{} $set events give users properties, which nothing uses. To use one, send it as an event whose target is the value, and name that event as an indicator in eventNames",

@@ -24,9 +24,9 @@ const FILES_PER_ROUND: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(3);
 
 /// An event's content, time and arrival. For the deletion of an id: that id's hash, no time, and the arrival.
-type Key = [u8; 32];
+type EventKey = [u8; 32];
 
-fn key(identity: Identity, erased_id: Option<&str>) -> Key {
+fn key(identity: Identity, erased_id: Option<&str>) -> EventKey {
     let (head, time) = erased_id.map_or((identity.content, identity.time), |id| (xxh3_128(id.as_bytes()), 0));
     let mut key = [0; 32];
     key[..16].copy_from_slice(&head.to_be_bytes());

@@ -3,7 +3,7 @@
 use super::routes::Routes;
 use super::{Browsers, Context, Failure, Reply, auth, operations};
 use crate::app::App;
-use crate::setup::keys::{Keys, Rights};
+use crate::setup::keys::{AppKeys, Rights};
 use crate::setup::options::ServerArgs;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{OriginalUri, Path};
@@ -22,24 +22,24 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 /// An app as it has started, or failed to.
-pub struct Tenant {
+pub struct StartedApp {
     pub name: String,
-    pub keys: Keys,
+    pub keys: AppKeys,
     pub app: anyhow::Result<Arc<App>>,
 }
 
-pub(super) struct Housed {
+pub(super) struct RunningApp {
     pub name: String,
-    pub keys: Keys,
+    pub keys: AppKeys,
     /// The cause of a failure is in the log, since it may quote the config.
     pub served: Result<(Arc<Context>, Routes), ()>,
 }
 
-pub(super) struct Tenants(Vec<Housed>);
+pub(super) struct RunningApps(Vec<RunningApp>);
 
-type All = State<Arc<Tenants>>;
+type AppsState = State<Arc<RunningApps>>;
 
-impl Housed {
+impl RunningApp {
     pub fn routes(&self) -> Reply<&Routes> {
         let broken =
             |_| Failure::unavailable(format!("the app {} did not start; see the server's log", quoted(&self.name)));
@@ -47,35 +47,39 @@ impl Housed {
     }
 }
 
-impl Tenants {
+impl RunningApps {
     pub fn new(
-        tenants: Vec<Tenant>,
+        apps: Vec<StartedApp>,
         args: &ServerArgs,
         browsers: &Browsers,
         certificate: &Option<Arc<super::Certificate>>,
     ) -> Self {
-        let house = |Tenant { name, keys, app }: Tenant| {
+        let start = |StartedApp { name, keys, app }: StartedApp| {
             let context = app.map(|app| Context::new(app, keys.clone(), args, certificate.clone())).map_err(drop);
-            Housed { name, keys, served: context.map(|context| (context.clone(), Routes::of_app(&context, browsers))) }
+            RunningApp {
+                name,
+                keys,
+                served: context.map(|context| (context.clone(), Routes::of_app(&context, browsers))),
+            }
         };
-        Self(tenants.into_iter().map(house).collect())
+        Self(apps.into_iter().map(start).collect())
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Housed> {
+    pub fn all(&self) -> impl Iterator<Item = &RunningApp> {
         self.0.iter()
     }
 
     /// A key of any app opens what is said about all of them.
     pub fn require_key_for_status(&self, uri: &Uri, headers: &HeaderMap) -> Reply<()> {
         let secret = auth::secret_of(uri, headers);
-        match self.all().any(|tenant| tenant.keys.open_status(secret.as_deref())) {
+        match self.all().any(|hosted| hosted.keys.open_status(secret.as_deref())) {
             true => Ok(()),
             false => Err(auth::refusal(secret.as_deref())),
         }
     }
 
     fn contexts(&self) -> impl Iterator<Item = &Arc<Context>> {
-        self.all().filter_map(|tenant| tenant.served.as_ref().ok()).map(|(context, _)| context)
+        self.all().filter_map(|hosted| hosted.served.as_ref().ok()).map(|(context, _)| context)
     }
 }
 
@@ -95,12 +99,12 @@ pub(super) enum Port {
 }
 
 /// Puts each app's routes of one port below `/engines/{name}`.
-pub(super) fn below_their_names<S: Clone + Send + Sync + 'static>(tenants: &Arc<Tenants>, port: Port) -> Router<S> {
-    Router::new().nest_service("/engines/{name}", any(by_name).with_state((tenants.clone(), port)))
+pub(super) fn below_their_names<S: Clone + Send + Sync + 'static>(apps: &Arc<RunningApps>, port: Port) -> Router<S> {
+    Router::new().nest_service("/engines/{name}", any(by_name).with_state((apps.clone(), port)))
 }
 
 async fn by_name(
-    State((tenants, port)): State<(Arc<Tenants>, Port)>,
+    State((apps, port)): State<(Arc<RunningApps>, Port)>,
     name: Result<Path<String>, PathRejection>,
     OriginalUri(whole): OriginalUri,
     request: Request,
@@ -111,12 +115,12 @@ async fn by_name(
         return Ok(Redirect::temporary(&format!("./{name}/")).into_response());
     }
     let name = name.map(|Path(name)| name).unwrap_or_default();
-    let Some(tenant) = tenants.all().find(|tenant| tenant.name == name) else {
+    let Some(hosted) = apps.all().find(|hosted| hosted.name == name) else {
         let status = if port == Port::Harness { StatusCode::BAD_REQUEST } else { StatusCode::NOT_FOUND };
-        let names = quoted_list(tenants.all().map(|tenant| &tenant.name));
+        let names = quoted_list(apps.all().map(|hosted| &hosted.name));
         return Err(Failure::new(status, format!("there is no app {}; the apps are {names}", quoted(&name))));
     };
-    let routes = tenant.routes()?;
+    let routes = hosted.routes()?;
     let routes = match port {
         Port::Queries => &routes.queries,
         Port::Events => &routes.events,
@@ -126,13 +130,13 @@ async fn by_name(
 }
 
 /// As in PredictionIO, an event's key picks the app.
-pub(super) async fn by_key(State(tenants): All, request: Request) -> Reply<Response> {
+pub(super) async fn by_key(State(apps): AppsState, request: Request) -> Reply<Response> {
     let secret = auth::secret_of(request.uri(), request.headers());
-    let is_opened = |tenant: &&Housed| {
-        secret.as_ref().is_some_and(|secret| tenant.keys.rights_of(secret) == Some(Rights::Everything))
+    let is_opened = |hosted: &&RunningApp| {
+        secret.as_ref().is_some_and(|secret| hosted.keys.rights_of(secret) == Some(Rights::Everything))
     };
-    let tenant = tenants.all().find(is_opened).ok_or_else(|| auth::refusal(secret.as_deref()))?;
-    Ok(forward(&tenant.routes()?.events, request).await)
+    let hosted = apps.all().find(is_opened).ok_or_else(|| auth::refusal(secret.as_deref()))?;
+    Ok(forward(&hosted.routes()?.events, request).await)
 }
 
 pub(super) async fn name_is_missing() -> Failure {
@@ -142,11 +146,11 @@ pub(super) async fn name_is_missing() -> Failure {
     )
 }
 
-pub(super) async fn home(State(tenants): All, uri: Uri, headers: HeaderMap) -> Response {
-    let names = Vec::from_iter(tenants.all().map(|tenant| &tenant.name));
+pub(super) async fn home(State(apps): AppsState, uri: Uri, headers: HeaderMap) -> Response {
+    let names = Vec::from_iter(apps.all().map(|hosted| &hosted.name));
     if !headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).is_some_and(|accept| accept.contains("text/html")) {
         let status =
-            tenants.require_key_for_status(&uri, &headers).map(|()| Json(json!({"status": "alive", "apps": names})));
+            apps.require_key_for_status(&uri, &headers).map(|()| Json(json!({"status": "alive", "apps": names})));
         return ([(VARY, "accept")], status).into_response();
     }
     let link = |name: &&String| {
@@ -160,29 +164,29 @@ pub(super) async fn home(State(tenants): All, uri: Uri, headers: HeaderMap) -> R
     ([(CONTENT_SECURITY_POLICY, "default-src 'none'"), (VARY, "accept")], Html(page)).into_response()
 }
 
-pub(super) async fn metrics(State(tenants): All) -> Reply<impl IntoResponse> {
-    let texts: Result<Vec<_>, _> = tenants.contexts().map(|context| context.app.metrics.encode()).collect();
+pub(super) async fn metrics(State(apps): AppsState) -> Reply<impl IntoResponse> {
+    let texts: Result<Vec<_>, _> = apps.contexts().map(|context| context.app.metrics.encode()).collect();
     Ok(operations::as_metrics(crate::metrics::join(texts.map_err(anyhow::Error::from)?)))
 }
 
-pub(super) async fn ready_for_events(State(tenants): All) -> Reply {
-    match tenants.contexts().any(|context| context.app.stopping.load(Ordering::Relaxed)) {
+pub(super) async fn ready_for_events(State(apps): AppsState) -> Reply {
+    match apps.contexts().any(|context| context.app.stopping.load(Ordering::Relaxed)) {
         true => Err(Failure::unavailable("the server is stopping")),
         false => Ok(Json(json!({"status": "ready"}))),
     }
 }
 
 /// Ready while any app can answer, so that one without a model does not take the others out of service.
-pub(super) async fn ready_for_queries(State(tenants): All) -> Reply {
-    let Json(mut ready) = ready_for_events(State(tenants.clone())).await?;
-    let model = |tenant: &Housed| {
-        tenant
+pub(super) async fn ready_for_queries(State(apps): AppsState) -> Reply {
+    let Json(mut ready) = ready_for_events(State(apps.clone())).await?;
+    let model = |hosted: &RunningApp| {
+        hosted
             .served
             .as_ref()
             .ok()
             .and_then(|(context, _)| Some(context.app.models.serving.load().as_ref()?.version.clone()))
     };
-    let models: Map<String, Value> = tenants.all().map(|tenant| (tenant.name.clone(), model(tenant).into())).collect();
+    let models: Map<String, Value> = apps.all().map(|hosted| (hosted.name.clone(), model(hosted).into())).collect();
     if models.values().all(Value::is_null) {
         return Err(Failure::unavailable("no app has a model yet; run `trainer`"));
     }

@@ -1,41 +1,41 @@
 //! A held-out user as one goal sees them: the query that they would send, and the items that it should find.
 
+use super::blend_weights::BlendWeights;
 use super::holdout::HeldOutUser;
 use super::item_facts::ItemFacts;
-use super::setting::Setting;
 use crate::work::dictionary::kind_of;
-use crossrec_kernel::blend::{self, Presence};
-use crossrec_schemas::models::pages::Goal;
+use crossrec_kernel::blend::{self, HistoryTarget};
+use crossrec_schemas::model::pages::Goal;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 /// A goal, with the blend that has been found for it so far.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Aim {
+pub struct FitTarget {
     pub goal: Goal,
     /// A user is never shown the targets of their events of these kinds.
     pub hidden_kinds: Vec<usize>,
-    pub setting: Setting,
+    pub blend_weights: BlendWeights,
 }
 
-pub struct Trial {
+pub struct HeldOutQuery {
     /// The targets are columns.
-    pub history: Vec<Presence<u32>>,
+    pub history: Vec<HistoryTarget<u32>>,
     /// The sorted items that may not be shown, or with `wants_named` the only ones that may.
     pub named: Vec<u32>,
     pub wants_named: bool,
     pub wanted: Vec<u32>,
 }
 
-impl Trial {
-    /// Returns `None` if the user went on to nothing that the goal may show. `caps` is as for [`blend::presences`].
-    pub fn new(user: &HeldOutUser, aim: &Aim, facts: &ItemFacts, caps: &[usize]) -> Option<Self> {
+impl HeldOutQuery {
+    /// Returns `None` if the user went on to nothing that the goal may show. `caps` is as for [`blend::history_targets`].
+    pub fn new(user: &HeldOutUser, fit_target: &FitTarget, facts: &ItemFacts, caps: &[usize]) -> Option<Self> {
         let items_of = |kinds: &[usize]| {
             let meant = user.known.iter().filter(|event| kinds.contains(&kind_of(&facts.kind_starts, event[0])));
             meant.map(|event| facts.item_of_column[event[0] as usize]).sorted_unstable().dedup().collect_vec()
         };
-        let mut named = items_of(&aim.hidden_kinds);
-        let wants_named = aim.goal == Goal::Repeated;
+        let mut named = items_of(&fit_target.hidden_kinds);
+        let wants_named = fit_target.goal == Goal::Repeated;
         if wants_named {
             named = items_of(&[0]).into_iter().filter(|item| named.binary_search(item).is_err()).collect();
         }
@@ -45,8 +45,8 @@ impl Trial {
         if trial.wanted.is_empty() {
             return None;
         }
-        let presences = if wants_named { blend::presences_of_own_items } else { blend::presences };
-        Some(Self { history: presences(user.events(&facts.starts), caps), ..trial })
+        let history_targets = if wants_named { blend::history_targets_of_own_items } else { blend::history_targets };
+        Some(Self { history: history_targets(user.events(&facts.starts), caps), ..trial })
     }
 
     pub fn may_see(&self, item: u32) -> bool {

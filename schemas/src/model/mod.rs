@@ -13,7 +13,7 @@ pub mod tags;
 pub mod words;
 
 pub use file::ModelFile;
-pub use manifest::{Counts, EventCount, FORMAT_VERSION, IndicatorCounts, MANIFEST, Manifest, StageTime};
+pub use manifest::{EventCount, FORMAT_VERSION, IndicatorCounts, MANIFEST, Manifest, ModelCounts, StageTime};
 
 use anyhow::Result;
 use arrow::array::RecordBatch;

@@ -25,7 +25,7 @@ const RATED_ENTRY_BYTES: usize = 24;
 
 /// A user's newest event on a target, by column. Item ranking keeps each event, and `blended` each step, newest first.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Entry {
+pub struct HistoryEntry {
     pub column: u32,
     pub time: Millis,
     pub rating: f32,
@@ -66,7 +66,7 @@ impl HistoryWriter {
         Self { content, slots, rated }
     }
 
-    pub fn add(&mut self, user: &str, entries: impl Iterator<Item = Entry>) -> Result<()> {
+    pub fn add(&mut self, user: &str, entries: impl Iterator<Item = HistoryEntry>) -> Result<()> {
         let start = self.content.len();
         self.content.put_u16_le(user.len().try_into()?);
         self.content.put_slice(user.as_bytes());
@@ -128,16 +128,16 @@ fn parse_header(content: &[u8]) -> Result<(usize, usize)> {
 }
 
 /// Returns the record's user, and puts their entries in `entries`.
-fn parse_record<'a>(mut record: &'a [u8], entry_bytes: usize, entries: &mut Vec<Entry>) -> Result<&'a str> {
+fn parse_record<'a>(mut record: &'a [u8], entry_bytes: usize, entries: &mut Vec<HistoryEntry>) -> Result<&'a str> {
     /// With a fixed size, the loop needs no checks of bounds.
-    fn parse<const BYTES: usize>(stored: &[u8], entries: &mut Vec<Entry>) {
+    fn parse<const BYTES: usize>(stored: &[u8], entries: &mut Vec<HistoryEntry>) {
         entries.extend(stored.as_chunks::<BYTES>().0.iter().map(|bytes| {
             let mut bytes = &bytes[..];
             let column = bytes.get_u32_le();
             let time = bytes.get_i64_le();
             let (rating, arrival) =
                 if bytes.is_empty() { (1.0, i64::MIN) } else { (bytes.get_f32_le(), bytes.get_i64_le()) };
-            Entry { column, time, rating, arrival }
+            HistoryEntry { column, time, rating, arrival }
         }));
     }
     let length = record.try_get_u16_le()?;
@@ -151,7 +151,7 @@ fn parse_record<'a>(mut record: &'a [u8], entry_bytes: usize, entries: &mut Vec<
 }
 
 /// Calls `visit` with every user of one file, and their entries.
-pub fn each_user(content: &[u8], mut visit: impl FnMut(&str, &[Entry])) -> Result<()> {
+pub fn each_user(content: &[u8], mut visit: impl FnMut(&str, &[HistoryEntry])) -> Result<()> {
     let (entry_bytes, slots) = parse_header(content)?;
     let mut own = Vec::new();
     for slot in in_order_of_records(&content[HEADER_BYTES..][..slots * SLOT_BYTES]) {
@@ -171,7 +171,7 @@ pub fn has_user(model: &StoredModel, user: &str) -> Result<bool> {
     Ok(is_found)
 }
 
-struct Bucket {
+struct HistoryFile {
     start: u64,
     slots: usize,
     entry_bytes: usize,
@@ -181,7 +181,7 @@ struct Bucket {
 /// model, and vanishes with the process.
 pub struct HistoryReader {
     file: File,
-    buckets: Vec<Bucket>,
+    buckets: Vec<HistoryFile>,
 }
 
 impl HistoryReader {
@@ -195,19 +195,19 @@ impl HistoryReader {
             let content = part.fetch(&model.store)?;
             let (entry_bytes, slots) = parse_header(&content).with_context(|| part.path.clone())?;
             file.write_all(&content).with_context(no_room)?;
-            buckets.push(Bucket { start, slots, entry_bytes });
+            buckets.push(HistoryFile { start, slots, entry_bytes });
             start += part.size;
         }
         Ok(Self { file, buckets })
     }
 
-    fn read(&self, bucket: &Bucket, offset: usize, length: usize) -> Result<Vec<u8>> {
+    fn read(&self, bucket: &HistoryFile, offset: usize, length: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length];
         self.file.read_exact_at(&mut bytes, bucket.start + offset as u64).context("cannot read the users' history")?;
         Ok(bytes)
     }
 
-    fn record(&self, bucket: &Bucket, slot: &Slot) -> Result<(String, Vec<Entry>)> {
+    fn record(&self, bucket: &HistoryFile, slot: &Slot) -> Result<(String, Vec<HistoryEntry>)> {
         crossrec_base::effort::check()?;
         let record = self.read(bucket, slot.offset as usize, slot.length as usize)?;
         let mut entries = Vec::new();
@@ -215,7 +215,7 @@ impl HistoryReader {
     }
 
     /// The user's entries; none for an unknown user.
-    pub fn entries(&self, user: &str) -> Result<Vec<Entry>> {
+    pub fn entries(&self, user: &str) -> Result<Vec<HistoryEntry>> {
         let hash = user_hash(user.as_bytes());
         let Some(bucket) = self.buckets.get(bucket_of(hash, self.buckets.len())) else { return Ok(Vec::new()) };
         let mut probed = 0;
@@ -247,7 +247,7 @@ impl HistoryReader {
     }
 
     /// Every user of one bucket, with their entries.
-    pub fn users_in(&self, bucket: usize) -> Result<impl Iterator<Item = Result<(String, Vec<Entry>)>>> {
+    pub fn users_in(&self, bucket: usize) -> Result<impl Iterator<Item = Result<(String, Vec<HistoryEntry>)>>> {
         let bucket = &self.buckets[bucket];
         let table = self.read(bucket, HEADER_BYTES, bucket.slots * SLOT_BYTES)?;
         Ok(in_order_of_records(&table).into_iter().map(move |slot| self.record(bucket, &slot)))

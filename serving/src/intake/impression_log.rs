@@ -2,7 +2,7 @@
 
 use crate::metrics::Metrics;
 use anyhow::{Context, Result};
-use crossrec_schemas::impression_store::{self, Impression};
+use crossrec_schemas::impressions::{self, Impression};
 use crossrec_store::Store;
 use parking_lot::Mutex;
 
@@ -52,7 +52,7 @@ impl ImpressionLog {
         if taken.is_empty() {
             return Ok(());
         }
-        let written = Store::open(&self.location).and_then(|store| impression_store::write(&store, &taken));
+        let written = Store::open(&self.location).and_then(|store| impressions::write(&store, &taken));
         if written.is_ok() {
             let bytes: usize = taken.iter().map(Impression::bytes).sum();
             self.waiting.lock().bytes -= bytes;

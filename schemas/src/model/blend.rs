@@ -14,7 +14,7 @@ pub const REVERSE: &str = "reverse";
 /// What a signal's lists are looked up by.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub enum Keys {
+pub enum ListKeys {
     /// Each target of each indicator has a list.
     Targets,
     /// Each item has one list, whatever the event on it was.
@@ -25,7 +25,7 @@ pub enum Keys {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Signal {
     pub name: String,
-    pub keys: Keys,
+    pub keys: ListKeys,
 }
 
 impl Signal {
@@ -35,7 +35,9 @@ impl Signal {
     }
 
     pub(super) fn of_first_models() -> Vec<Self> {
-        [(FOLLOWS, Keys::Targets), (ALIKE, Keys::Items)].map(|(name, keys)| Self { name: name.into(), keys }).into()
+        [(FOLLOWS, ListKeys::Targets), (ALIKE, ListKeys::Items)]
+            .map(|(name, keys)| Self { name: name.into(), keys })
+            .into()
     }
 }
 
@@ -45,9 +47,12 @@ pub fn signal_of(channel: &str) -> &str {
 }
 
 /// Every channel of a model that has these signals, in the order in which their weights are added up.
-pub fn channels(signals: &[Signal]) -> impl Iterator<Item = (&str, Keys)> {
+pub fn channels(signals: &[Signal]) -> impl Iterator<Item = (&str, ListKeys)> {
     let listed = signals.iter().map(|signal| (signal.name.as_str(), signal.keys));
-    [(TOGETHER, Keys::Targets), (REVERSE, Keys::Items)].into_iter().chain(listed).chain([(AGAIN, Keys::Items)])
+    [(TOGETHER, ListKeys::Targets), (REVERSE, ListKeys::Items)]
+        .into_iter()
+        .chain(listed)
+        .chain([(AGAIN, ListKeys::Items)])
 }
 
 /// How much one indicator's events count in one channel, and how much less as they get older.

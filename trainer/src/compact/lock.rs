@@ -16,12 +16,12 @@ const SILENCE: Duration = Duration::from_secs(15);
 const LOOK_AGAIN: Duration = Duration::from_millis(500);
 const WAITING: &str = "waiting for the compaction that is running ...";
 
-pub enum Turn {
+pub enum CompactionLock {
     Lock(#[expect(dead_code, reason = "held for its lock")] std::fs::File),
     Lease(Option<(mpsc::Sender<()>, JoinHandle<()>)>),
 }
 
-impl Turn {
+impl CompactionLock {
     pub fn wait_for(store: &Store) -> Result<Self> {
         let Some(lock) = store.lock_file(LOCK)? else { return Self::lease(store.clone()) };
         if lock.try_lock().is_err() {
@@ -71,7 +71,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for CompactionLock {
     fn drop(&mut self) {
         if let Self::Lease(heart) = self
             && let Some((stop, heart)) = heart.take()

@@ -4,13 +4,13 @@ use super::bounds::{count, number};
 use super::file::{self, AlgorithmParams, DatasourceParams, EngineFile, PreparatorParams};
 use super::indicators::{kinds_of, read_actions, read_indicators};
 use super::*;
-use crate::queries::placements::Placements;
-use crate::queries::{check_bias, check_rules};
+use crate::query::placements::Placements;
+use crate::query::{check_bias, check_rules};
 use crossrec_base::error::quoted;
 use crossrec_base::time::{self, DAY};
 use crossrec_base::{bad_input, limits, refuse, require};
 
-pub fn resolve(document: Document, folder: &Path) -> Result<Config> {
+pub fn resolve(document: ConfigDocument, folder: &Path) -> Result<Config> {
     let mut respelled = Value::Object(document.clone());
     spelling::respell_choices("", &mut respelled);
     let (file, unknown): (EngineFile, _) = json::convert(&respelled)?;
@@ -161,12 +161,12 @@ fn blending(given: &AlgorithmParams, warnings: &mut Vec<String>) -> Result<Blend
     })
 }
 
-fn rankings(given: &AlgorithmParams, reading: &mut Reading, warnings: &mut Vec<String>) -> Result<Vec<Ranking>> {
+fn rankings(given: &AlgorithmParams, reading: &mut Reading, warnings: &mut Vec<String>) -> Result<Vec<RankingParams>> {
     let popular = file::Ranking::default();
     let single = std::slice::from_ref(given.backfill_field.as_ref().unwrap_or(&popular));
     let listed = given.rankings.as_deref().unwrap_or(single);
     require!(listed.len() <= 20, "rankings has {} entries, past the limit of 20", listed.len());
-    let mut rankings: Vec<Ranking> = Vec::new();
+    let mut rankings: Vec<RankingParams> = Vec::new();
     for (index, ranking) in listed.iter().enumerate() {
         let method = ranking.kind.unwrap_or_default();
         let usual_name = match method {
@@ -201,7 +201,7 @@ fn rankings(given: &AlgorithmParams, reading: &mut Reading, warnings: &mut Vec<S
         };
         let kinds = kinds_of(&ranking.event_names.clone().filter(|names| !names.is_empty()), reading)?;
         let duration = ranking.duration.as_deref().copied().unwrap_or(DEFAULT_RANKING_DURATION);
-        rankings.push(Ranking { name, method, kinds, duration, end });
+        rankings.push(RankingParams { name, method, kinds, duration, end });
     }
     Ok(rankings)
 }

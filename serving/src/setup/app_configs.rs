@@ -1,11 +1,11 @@
 //! The apps that one process is to serve: their configs and keys, checked against each other.
 
-use crate::setup::keys::Keys;
-use crate::setup::options::{Common, ServerArgs};
+use crate::setup::keys::AppKeys;
+use crate::setup::options::{ServerArgs, ServingOptions};
 use anyhow::{Context, Result};
 use crossrec_base::error::quoted;
 use crossrec_base::{json, limits, refuse, require, text};
-use crossrec_schemas::configuration::{Config, DEFAULT_FILE};
+use crossrec_schemas::config::{Config, DEFAULT_FILE};
 use crossrec_store::lies_within;
 use std::io::Read;
 use std::net::IpAddr;
@@ -14,16 +14,16 @@ use std::path::{Path, PathBuf};
 /// Files of the older layout, which belong to the `engine.json` beside them.
 const SECTIONS: [&str; 3] = ["algorithms.json", "datasource.json", "preparator.json"];
 
-pub struct Entry {
+pub struct AppConfig {
     pub name: String,
     pub file: PathBuf,
     /// One that cannot be read leaves the other apps serving.
     pub config: Result<Config>,
-    pub keys: Keys,
+    pub keys: AppKeys,
 }
 
-pub struct Roster {
-    pub entries: Vec<Entry>,
+pub struct AppConfigs {
+    pub entries: Vec<AppConfig>,
     /// One file was given, and its app has the servers to itself.
     pub is_single: bool,
 }
@@ -62,18 +62,18 @@ pub fn variable_suffix(name: &str) -> String {
     name.chars().map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' }).collect()
 }
 
-fn keys_of(name: &str, args: &ServerArgs, is_exposed: bool) -> Keys {
+fn keys_of(name: &str, args: &ServerArgs, is_exposed: bool) -> AppKeys {
     let own = |variable: &str| {
         let text = std::env::var(format!("{variable}_{}", variable_suffix(name))).unwrap_or_default();
         Vec::from_iter(text.split(',').filter(|key| !key.trim().is_empty()).map(str::to_owned))
     };
     let query =
         Some(own("CROSSREC_QUERY_KEY")).filter(|keys| !keys.is_empty()).unwrap_or_else(|| args.query_key.clone());
-    Keys::new(&[own("CROSSREC_ACCESS_KEY"), args.access_key.clone()].concat(), &query, is_exposed)
+    AppKeys::new(&[own("CROSSREC_ACCESS_KEY"), args.access_key.clone()].concat(), &query, is_exposed)
 }
 
 /// The access keys in variables that name no app. They may be those of an app whose name cannot be read.
-fn unclaimed_keys(entries: &[Entry]) -> impl Iterator<Item = String> {
+fn unclaimed_keys(entries: &[AppConfig]) -> impl Iterator<Item = String> {
     let is_unclaimed = |suffix: &str| entries.iter().all(|entry| variable_suffix(&entry.name) != suffix);
     let variables = std::env::vars_os().filter_map(|(name, keys)| name.into_string().ok().zip(keys.into_string().ok()));
     variables
@@ -81,15 +81,15 @@ fn unclaimed_keys(entries: &[Entry]) -> impl Iterator<Item = String> {
         .flat_map(|(_, keys)| Vec::from_iter(keys.split(',').map(str::to_owned)))
 }
 
-impl Roster {
-    pub fn read(common: &Common, args: &ServerArgs, host: IpAddr) -> Result<Self> {
+impl AppConfigs {
+    pub fn read(common: &ServingOptions, args: &ServerArgs, host: IpAddr) -> Result<Self> {
         let is_exposed = !host.is_loopback() && !args.open_queries;
         let is_single = matches!(&common.config[..], [file] if !file.is_dir());
         require!(
             is_single || args.access_key.iter().all(|key| key.trim().is_empty()),
             "one access key would open every app; give each its own in CROSSREC_ACCESS_KEY_<NAME>, and leave out --access-key and CROSSREC_ACCESS_KEY"
         );
-        let mut entries: Vec<Entry> = Vec::new();
+        let mut entries: Vec<AppConfig> = Vec::new();
         for path in &common.config {
             for file in if path.is_dir() { configs_in(path)? } else { vec![path.clone()] } {
                 let config = Config::load(&file);
@@ -105,7 +105,7 @@ impl Roster {
                     },
                     |config| config.name(),
                 );
-                let entry = Entry { keys: keys_of(&name, args, is_exposed), name, file, config };
+                let entry = AppConfig { keys: keys_of(&name, args, is_exposed), name, file, config };
                 require!(
                     !entry.keys.has_key_twice(),
                     "a query key of {} is also its access key; choose another",
@@ -129,8 +129,8 @@ impl Roster {
     }
 }
 
-impl Entry {
-    fn clash_with(&self, other: &Self, common: &Common) -> Option<String> {
+impl AppConfig {
+    fn clash_with(&self, other: &Self, common: &ServingOptions) -> Option<String> {
         let own = self.config.as_ref().ok()?;
         let theirs = other.config.as_ref().ok()?;
         let places = |config: &Config| {

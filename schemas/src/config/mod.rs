@@ -9,10 +9,10 @@ mod resolve;
 mod sources;
 mod spelling;
 
-pub use file::{AlgorithmName, Conflict, Document, Measure, RankingType, RecsModel, Scoring, Source};
+pub use file::{AlgorithmName, ConfigDocument, Conflict, Measure, RankingType, RecsModel, Scoring, Source};
 
-use crate::queries::placements::Placements;
-use crate::queries::{Repeats, Rule};
+use crate::query::placements::Placements;
+use crate::query::{Repeats, Rule};
 use anyhow::{Context, Result};
 use crossrec_base::json;
 use crossrec_base::time::{DAY, Millis};
@@ -32,7 +32,7 @@ pub struct Config {
     pub events_location: String,
     pub model_location: String,
     pub impressions_location: String,
-    pub search: Option<Search>,
+    pub search: Option<SearchServer>,
     pub params: Params,
     pub defaults: QueryDefaults,
     pub placements: Placements,
@@ -41,11 +41,11 @@ pub struct Config {
     pub warnings: Vec<String>,
     /// What relative paths start from.
     pub folder: PathBuf,
-    pub document: Document,
+    pub document: ConfigDocument,
 }
 
 #[derive(Debug, Clone)]
-pub struct Search {
+pub struct SearchServer {
     pub url: url::Url,
     pub alias: String,
     pub ca_cert: Option<PathBuf>,
@@ -64,7 +64,7 @@ pub struct Params {
     pub algorithm: AlgorithmName,
     pub reading: Reading,
     /// One for each of the first kinds; the first is the primary event.
-    pub indicators: Vec<Indicator>,
+    pub indicators: Vec<IndicatorParams>,
     pub min_events_per_user: usize,
     pub scoring: Scoring,
     #[serde(default)]
@@ -72,7 +72,7 @@ pub struct Params {
     pub lambda: f64,
     pub seed: u64,
     pub recs_model: RecsModel,
-    pub rankings: Vec<Ranking>,
+    pub rankings: Vec<RankingParams>,
     pub item_ranking: ItemRanking,
 }
 
@@ -89,7 +89,7 @@ pub struct Blending {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Indicator {
+pub struct IndicatorParams {
     pub max_targets_per_user: usize,
     pub max_correlators: usize,
     pub max_query_targets: usize,
@@ -103,7 +103,7 @@ pub struct Indicator {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Ranking {
+pub struct RankingParams {
     pub name: String,
     #[serde(rename = "type")]
     pub method: RankingType,
@@ -170,7 +170,7 @@ impl Config {
         folders
     }
 
-    pub fn from_document(document: Document, folder: &Path) -> Result<Self> {
+    pub fn from_document(document: ConfigDocument, folder: &Path) -> Result<Self> {
         resolve::resolve(document, folder)
     }
 
@@ -238,7 +238,7 @@ impl Conflict {
     }
 }
 
-impl Ranking {
+impl RankingParams {
     pub fn counts_events(&self) -> bool {
         matches!(self.method, RankingType::Popular | RankingType::Trending | RankingType::Hot)
     }
