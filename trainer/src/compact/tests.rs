@@ -27,17 +27,19 @@ impl TestStore {
         Self { store: Store::open(&config.events_location).unwrap(), reading: config.params.reading, folder }
     }
 
-    fn write(&self, name: &str, events: &[Event]) -> Vec<FileInfo> {
+    fn write(&self, events: &[Event]) -> Vec<FileInfo> {
         let mut staging = Staging::new(self.folder.path());
         for event in events {
             staging.add(event.clone()).unwrap();
         }
-        let paths = staging.upload(&self.store, name).unwrap();
+        // Only a file with such a name counts as ours.
+        let name = format!("compacted-{}", uuid::Uuid::new_v4().simple());
+        let paths = staging.upload(&self.store, &name).unwrap();
         paths.iter().map(|path| self.store.head(path).unwrap()).collect()
     }
 
     fn select(&self, events: &[Event]) -> (KeepRules<'_>, Vec<EventFile>, KeptRows) {
-        let files = self.write("old", events);
+        let files = self.write(events);
         let erasures = Erasures::read(&self.store, &files, &self.reading).unwrap();
         let rules = KeepRules::new(&self.reading, erasures, NOW, u64::MAX);
         let files = super::open(&self.store, &files).unwrap();
@@ -116,10 +118,10 @@ fn of_an_event_that_was_sent_twice_one_stays() {
 fn the_check_refuses_a_new_file_that_lacks_or_changes_a_row() {
     let store = TestStore::new(json!({"duration": "30 days"}));
     let (rules, old, selection) = store.select(&[buy("u1", "mug", 31), buy("u2", "mug", 2), buy("u3", "pot", 1)]);
-    let passes = |name: &str, events: &[Event]| {
-        require_same_meaning(&store.store, &rules, &old, &selection, &store.write(name, events), false).is_ok()
+    let passes = |events: &[Event]| {
+        require_same_meaning(&store.store, &rules, &old, &selection, &store.write(events), false).is_ok()
     };
-    assert!(passes("whole", &[buy("u3", "pot", 1), buy("u2", "mug", 2)]));
-    assert!(!passes("short", &[buy("u2", "mug", 2)]));
-    assert!(!passes("changed", &[buy("u2", "mug", 2), buy("u3", "lid", 1)]));
+    assert!(passes(&[buy("u3", "pot", 1), buy("u2", "mug", 2)]));
+    assert!(!passes(&[buy("u2", "mug", 2)]));
+    assert!(!passes(&[buy("u2", "mug", 2), buy("u3", "lid", 1)]));
 }

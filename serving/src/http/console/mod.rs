@@ -15,7 +15,7 @@ use axum::extract::State;
 use axum::http::header::{ACCEPT, CONTENT_SECURITY_POLICY, VARY};
 use axum::http::{HeaderMap, Uri};
 use axum::response::{Html, IntoResponse, Response};
-use base64::Engine;
+
 use crossrec_base::limits;
 use crossrec_base::time::{self, NO_TIME};
 use crossrec_schemas::query::Query;
