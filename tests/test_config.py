@@ -72,7 +72,7 @@ def test_a_bad_value_is_named(project, params, named):
         (b"", "empty"),
         (b"[]", "one JSON object"),
         (b"[" * 100_000, "nested"),
-        (b'{"description": "caf\xe9"}', "save the file as UTF-8"),
+        (b'\xef\xbb\xbf{"description": "caf\xe9"}', "save the file as UTF-8"),
         (b'{"engineId": "' + b"a" * 300 + b'"}', "within 255 bytes"),
         (b'{"storage": {"events": "hdfs://a"}}', "hdfs:// is not supported"),
         (b'{"storage": {"events": "a", "model": "a/b"}}', "within each other"),
@@ -107,6 +107,14 @@ def test_a_config_pasted_from_a_page_loads(project, encoding):
     (project.folder / "engine.json").write_bytes(text.encode(encoding))
     project.add(tastes()).train()
     assert len(project.items()) == 2
+
+
+def test_a_config_in_a_windows_code_page_keeps_its_accents(project):
+    text = '{"algorithm": {"eventNames": ["achat confirmé"]}}'
+    (project.folder / "engine.json").write_bytes(text.encode("cp1252"))
+    purchases = [row | {"event": "achat confirmé"} for row in tastes() if row["event"] == "purchase"]
+    project.add(purchases).train()
+    assert project.items()
 
 
 def test_the_committed_schema_is_the_generated_one_and_fits_every_example(project):
