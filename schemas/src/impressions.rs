@@ -47,7 +47,7 @@ pub fn to_batch(impressions: &[Impression], with_experiment: bool) -> Result<Rec
         Arc::new(StringArray::from_iter(impressions.iter().map(pick))) as ArrayRef
     };
     let mut items = ListBuilder::new(StringBuilder::new());
-    for shown in impressions.iter() {
+    for shown in impressions {
         items.append_value(shown.items.iter().map(Some));
     }
     let experiments = with_experiment.then(|| (EXPERIMENT, texts(|shown| shown.experiment.as_deref())));

@@ -147,9 +147,10 @@ fn blend(
     }
     if !holdout.users.is_empty() {
         let blind = training.without(&holdout.hidden_cells).for_fit();
-        let (lists, weighed) = match holdout.counts_once {
-            true => (lists.clone(), weighed.clone()),
-            false => count_together(&blind, lists.method.clone(), prepared, &blind_events)?,
+        let (lists, weighed) = if holdout.counts_once {
+            (lists.clone(), weighed.clone())
+        } else {
+            count_together(&blind, lists.method.clone(), prepared, &blind_events)?
         };
         let trend = trend::run(&blind, targets, item_targets, &blind_events)?;
         let counted = signals::blind(&counted);

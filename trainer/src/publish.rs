@@ -107,7 +107,7 @@ impl Lease {
         self.models.delete([format!("{LEASES}/{}", self.version).as_str()])?;
         if let Some(folder) = self.models.local_folder() {
             // Fails, rightly, while another run uses them.
-            for name in [LEASES, CLUSTER_WORK].iter() {
+            for name in &[LEASES, CLUSTER_WORK] {
                 drop(std::fs::remove_dir(folder.join(name)));
             }
         }
@@ -193,9 +193,10 @@ fn sort_leases(models: &Store, workspace: &Workspace) -> Result<(Vec<String>, Ve
         let holder = content.and_then(|content| serde_json::from_slice::<Holder>(&content).ok());
         let has_ended_here =
             holder.is_some_and(|holder| holder.place == place && Workspace::has_ended(&holder.workspace));
-        match has_ended_here || lease.modified / 1_000_000 + (LEASE_LIFETIME.as_millis() as i64) < time::now() {
-            true => dead.push(lease.path),
-            false => running.push(lease.path[LEASES.len() + 1..].to_owned()),
+        if has_ended_here || lease.modified / 1_000_000 + (LEASE_LIFETIME.as_millis() as i64) < time::now() {
+            dead.push(lease.path)
+        } else {
+            running.push(lease.path[LEASES.len() + 1..].to_owned())
         }
     }
     Ok((running, dead))

@@ -7,8 +7,9 @@ pub fn speaks_json() -> bool {
 
 /// Prints a message. Its JSON has the same two keys as the servers' logs.
 pub(crate) fn say(level: &str, label: &str, message: &str) {
-    match speaks_json() {
-        true => eprintln!("{}", serde_json::json!({"level": level, "message": message})),
-        false => eprintln!("{label}{message}"),
+    if speaks_json() {
+        eprintln!("{}", serde_json::json!({"level": level, "message": message}))
+    } else {
+        eprintln!("{label}{message}")
     }
 }

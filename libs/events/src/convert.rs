@@ -181,9 +181,10 @@ pub fn times(array: &ArrayRef) -> Result<Converted> {
         let valid = |time: i64| time::valid(time).ok_or_else(|| "the time is not within the years 0 to 9999".into());
         return Ok(Converted::from_rows(millis.iter().map(|time| time.map(valid).transpose()), in_utc));
     }
-    let texts = match array.data_type().is_floating() {
-        true => strict_cast(&strict_cast(array, &DataType::Utf8)?, &DataType::Utf8View)?,
-        false => ids_as_text(array)?.strictly(0)?,
+    let texts = if array.data_type().is_floating() {
+        strict_cast(&strict_cast(array, &DataType::Utf8)?, &DataType::Utf8View)?
+    } else {
+        ids_as_text(array)?.strictly(0)?
     };
     let texts = || texts.as_string_view().iter().map(|text| text.filter(|text| !["", "NaN"].contains(text)));
     // As seconds since 1970, a column of numbers such as 20250131 would all fall in August of that year.

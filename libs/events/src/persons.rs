@@ -147,7 +147,7 @@ impl Persons {
             self.heads.remove(id);
             self.persons.remove(id);
         }
-        for merge in remaining.iter() {
+        for merge in remaining {
             self.join(merge.clone(), !merge.is_summary);
         }
         self.of(&person.ids[0]).is_none_or(|now| now.ids.len() < person.ids.len())

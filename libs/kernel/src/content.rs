@@ -85,7 +85,7 @@ impl Vocabulary {
         };
         let mut vector: Vector = tags.into_iter().filter_map(&mut weigh).collect();
         let length = vector.iter().map(|(_, weight)| weight * weight).sum::<f32>().sqrt();
-        for (_, weight) in vector.iter_mut() {
+        for (_, weight) in &mut vector {
             *weight /= length;
         }
         vector

@@ -188,7 +188,7 @@ impl Grams<'_> {
     pub(crate) fn add_plain_users(&mut self, rows: &[Vec<u32>]) {
         let rows = SparseRows::from_lists(rows);
         let users = UserRows { columns: rows.transposed(self.layout.widths.len()), rows };
-        for part in self.parts(3).iter_mut() {
+        for part in &mut self.parts(3) {
             part.add_users(&users);
         }
     }

@@ -29,7 +29,7 @@ impl Marks {
 
     /// The items must be all that are marked, since others may share their slots.
     pub fn clear(&mut self, items: &[u32]) {
-        for &item in items.iter() {
+        for &item in items {
             self.write(item, UNMARKED);
         }
     }

@@ -45,7 +45,7 @@ impl RareItems {
             let own = users.columns.row(*item as usize);
             let span = self.correlators.span(index);
             users.rows.visit(own, |row| {
-                for &column in row.iter() {
+                for &column in row {
                     by_column[column as usize] |= 1 << *seen;
                 }
                 *seen += 1;

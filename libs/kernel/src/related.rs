@@ -7,6 +7,7 @@ use std::hash::Hash;
 
 /// The best related item scores about this much, so that a rule's bias of 1 is a clear but gentle push.
 pub const SCALE: f32 = 4.0;
+/// Shared customers and like words count for these shares of what shared orders do.
 const SHARE_OF_CUSTOMERS: f32 = 0.4;
 const SHARE_OF_LIKENESS: f32 = 0.3;
 /// Chance gives a pair a higher ratio than this about one time in twenty. Orders' ratios are on half this scale.
@@ -27,7 +28,7 @@ fn timeliness(trend: f32) -> f32 {
 
 fn relative_to_best<T>(mut list: Vec<(T, f32)>, prior: f32, scale: f32) -> Vec<(T, f32)> {
     let best = list.iter().map(|(_, score)| *score).fold(0.0, f32::max);
-    for (_, score) in list.iter_mut() {
+    for (_, score) in &mut list {
         *score *= scale / (best + prior);
     }
     list
@@ -121,7 +122,7 @@ impl<T: Copy + Eq + Hash> ProductPage<T> {
             && let Some(best) = scores(&rest).into_values().reduce(f64::max)
         {
             let scale = (0.9 * last / best).min(1.0);
-            for part in rest.iter_mut() {
+            for part in &mut rest {
                 part.weight *= scale;
             }
         }

@@ -112,7 +112,7 @@ impl PropertyIndex {
             let mut all = vec![None; length];
             let mut seen = FixedBitSet::with_capacity(length);
             for (value, items) in &self.by_value {
-                for item in items.iter() {
+                for item in items {
                     note_value(&mut all, item, value, !seen.put(item as usize));
                 }
             }
@@ -359,9 +359,12 @@ impl Catalogue {
     }
 
     fn rerank(&mut self, item: u32, state: &ItemState, is_new: bool) {
-        let rank = |(ranking, &old): (&RankingParams, &Option<f64>)| match ranking.counts_events() {
-            true => old,
-            false => ranking.rank_without_events(self.id(item), state.get(&ranking.name), self.seed),
+        let rank = |(ranking, &old): (&RankingParams, &Option<f64>)| {
+            if ranking.counts_events() {
+                old
+            } else {
+                ranking.rank_without_events(self.id(item), state.get(&ranking.name), self.seed)
+            }
         };
         let ranks: Vec<_> = self.rankings.iter().zip(self.ranks(item)).map(rank).collect();
         if is_new || ranks != self.ranks(item) {

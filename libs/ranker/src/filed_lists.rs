@@ -59,7 +59,7 @@ impl<T: Pod> FiledLists<T> {
     /// Calls `visit` with each item that has a list.
     pub fn each(&self, mut visit: impl FnMut(u32, &[T])) {
         for some in self.items.chunks(LISTS_HELD) {
-            for &item in some.iter() {
+            for &item in some {
                 visit(item, self.of(item));
             }
             // SAFETY: the same bytes come back from the file when they are next read. A refusal only costs memory.

@@ -67,9 +67,12 @@ impl Model {
         };
         let mut targets = vec![Names::default(); kinds.len()];
         let column_starts = load_targets(stored, kinds, &mut targets)?;
-        let lists = FiledLists::write(scratch, catalogue.len(), |add| match config.params.ranks_given_lists_only() {
-            true => Ok(()),
-            false => load_lists(stored, &kinds[..config.params.indicators.len()], catalogue, &mut targets, add),
+        let lists = FiledLists::write(scratch, catalogue.len(), |add| {
+            if config.params.ranks_given_lists_only() {
+                Ok(())
+            } else {
+                load_lists(stored, &kinds[..config.params.indicators.len()], catalogue, &mut targets, add)
+            }
         })?;
         Ok(Self {
             stored: stored.clone(),

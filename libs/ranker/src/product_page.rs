@@ -112,9 +112,10 @@ impl<'a> ProductPages<'a> {
         }
         let term = channel.term(0, item);
         let (items, weights) = self.signals.postings(&term);
-        let trained = match content.has_changed(item) {
-            true => content.neighbours(item).to_vec(),
-            false => items.iter().copied().zip(weights.iter().copied()).collect(),
+        let trained = if content.has_changed(item) {
+            content.neighbours(item).to_vec()
+        } else {
+            items.iter().copied().zip(weights.iter().copied()).collect()
         };
         trained.into_iter().chain(content.newcomers_like(item)).collect()
     }

@@ -12,6 +12,7 @@ pub struct Request<'a> {
     pub query: &'a Query,
     /// These fill in what the query leaves out.
     pub defaults: &'a QueryDefaults,
+    /// This says which kind of event each name stands for.
     reading: &'a Reading,
     /// The whole history of the query's user, in any order and with any repeats.
     pub history: Vec<Action<'a>>,

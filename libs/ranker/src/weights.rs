@@ -70,9 +70,12 @@ impl<'a> ItemWeights<'a> {
     /// Looks up the item's weight for any term, before its factor.
     pub(crate) fn weight_for(self, item: u32) -> impl Fn(Term) -> Option<f32> + 'a {
         let correlators: HashMap<Term, f32> = self.model.correlators(item).collect();
-        move |term| match self.signals.is_correlator(term) {
-            true => correlators.get(&term).copied(),
-            false => self.signals.weight(term, item),
+        move |term| {
+            if self.signals.is_correlator(term) {
+                correlators.get(&term).copied()
+            } else {
+                self.signals.weight(term, item)
+            }
         }
     }
 

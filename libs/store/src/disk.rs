@@ -117,7 +117,7 @@ impl Store {
         // The file has no name, and its time comes from whichever machine holds the folder.
         let nearest = folder.ancestors().find(|folder| folder.is_dir());
         let stamped = nearest.and_then(|folder| tempfile::tempfile_in(folder).ok()?.metadata().ok());
-        for meta in stamped.iter() {
+        if let Some(meta) = &stamped {
             crossrec_base::clock::hear_store(modified(meta));
         }
     }

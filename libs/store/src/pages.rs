@@ -54,7 +54,7 @@ impl Distinct<u32> {
     pub fn of_small(rows: impl Iterator<Item = u32>, bound: usize) -> Self {
         let mut indexes = Vec::from_iter(rows);
         let mut index_of = vec![0u32; bound];
-        for &value in indexes.iter() {
+        for &value in &indexes {
             index_of[value as usize] = 1;
         }
         let mut values = vec![0; indexes.len().min(bound) + 1];
@@ -65,7 +65,7 @@ impl Distinct<u32> {
             count += std::mem::replace(index, count);
         }
         values.truncate(count as usize);
-        for value in indexes.iter_mut() {
+        for value in &mut indexes {
             *value = index_of[*value as usize];
         }
         Self { values, indexes }

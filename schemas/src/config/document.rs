@@ -79,6 +79,7 @@ fn check_repeated_keys(value: &ast::Value, text: &str) -> Result<()> {
     }
 }
 
+/// Sets parameters, each in the section that it belongs to, as `trainer tune` does for each candidate.
 pub fn with_overrides(document: &ConfigDocument, overrides: &Map<String, Value>) -> Result<ConfigDocument> {
     let mut document = Value::Object(document.clone());
     if let Some(params) = document.as_object_mut().and_then(|document| document.shift_remove("algorithm")) {
@@ -103,9 +104,9 @@ pub fn with_overrides(document: &ConfigDocument, overrides: &Map<String, Value>)
             _ => continue,
         };
         let indicators = place.get_mut("indicators").and_then(Value::as_array_mut).into_iter().flatten();
-        indicators
-            .filter_map(Value::as_object_mut)
-            .for_each(|indicator| indicator.retain(|key, _| !own_settings.contains(&key.as_str())));
+        for indicator in indicators.filter_map(Value::as_object_mut) {
+            indicator.retain(|key, _| !own_settings.contains(&key.as_str()));
+        }
     }
     Ok(serde_json::from_value(document)?)
 }

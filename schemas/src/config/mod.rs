@@ -163,9 +163,10 @@ impl Config {
     pub fn log_folders(&self, given: Option<&Path>) -> Vec<PathBuf> {
         let own = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(self.events_location.as_bytes()));
         let mut folders = given.map_or(Vec::new(), |given| vec![given.join(&own), given.to_owned()]);
-        folders.push(match self.has_events_in_bucket() {
-            true => self.folder.join("data/wal").join(own),
-            false => Path::new(&self.events_location).join(crossrec_events::log::FOLDER_IN_STORE),
+        folders.push(if self.has_events_in_bucket() {
+            self.folder.join("data/wal").join(own)
+        } else {
+            Path::new(&self.events_location).join(crossrec_events::log::FOLDER_IN_STORE)
         });
         folders
     }

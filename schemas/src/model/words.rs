@@ -88,9 +88,10 @@ fn hash(word: &str, property: &str) -> u64 {
     let is_label = property.split(|c: char| !c.is_alphanumeric()).any(|part| part.eq_ignore_ascii_case(word));
     let needs_property =
         is_label || !word.contains(char::is_alphabetic) || ["yes", "no", "true", "false"].contains(&word);
-    match needs_property {
-        true => xxh3_64_with_seed(word.as_bytes(), xxh3_64(property.as_bytes())),
-        false => xxh3_64(stem(word).as_bytes()),
+    if needs_property {
+        xxh3_64_with_seed(word.as_bytes(), xxh3_64(property.as_bytes()))
+    } else {
+        xxh3_64(stem(word).as_bytes())
     }
 }
 

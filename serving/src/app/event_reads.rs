@@ -72,7 +72,7 @@ fn erasures(app: &App, listing: &Listing, unwritten: &[Event]) -> Result<Erasure
     let reading = &app.config.params.reading;
     let scratch = app.workspace.path();
     let mut markers = Markers::read(&app.events, &listing.files, reading, Some(&scratch))?;
-    for event in unwritten.iter() {
+    for event in unwritten {
         markers.add(event, reading);
     }
     Ok(Erasures::of(&markers, reading, Some(&scratch)))

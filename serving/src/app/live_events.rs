@@ -58,7 +58,7 @@ impl App {
         let mut skipped = Skipped::default();
         let deleted_users = generation.live.read().deleted_users;
         let followed = generation.live.apply_new_files(&self.events, listing, &mut skipped);
-        for warning in skipped.warnings().iter() {
+        for warning in &skipped.warnings() {
             tracing::warn!("{warning}");
         }
         self.metrics.files_skipped.inc_by(skipped.files.len() as u64);

@@ -30,7 +30,7 @@ fn load(config: &Config, common: &ServingOptions, workspace: &Workspace) -> Resu
     )?;
     // The log first: an event leaves it only once it is in a file.
     let logged = log::read_folders(&common.log_folders(config))?;
-    for warning in generation.live.catch_up(&events, logged)?.iter() {
+    for warning in &generation.live.catch_up(&events, logged)? {
         tracing::warn!("{warning}");
     }
     Ok(generation)

@@ -114,7 +114,7 @@ pub fn run(common: &ServingOptions, args: &ServerArgs) -> Result<()> {
         let wait_for_signal = async {
             tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
             tracing::info!("stopping");
-            for app in apps.iter() {
+            for app in &apps {
                 app.stopping.store(true, Ordering::Relaxed);
             }
             stop.cancel();

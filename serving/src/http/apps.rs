@@ -72,9 +72,10 @@ impl RunningApps {
     /// A key of any app opens what is said about all of them.
     pub fn require_key_for_status(&self, uri: &Uri, headers: &HeaderMap) -> Reply<()> {
         let secret = auth::secret_of(uri, headers);
-        match self.all().any(|hosted| hosted.keys.open_status(secret.as_deref())) {
-            true => Ok(()),
-            false => Err(auth::refusal(secret.as_deref())),
+        if self.all().any(|hosted| hosted.keys.open_status(secret.as_deref())) {
+            Ok(())
+        } else {
+            Err(auth::refusal(secret.as_deref()))
         }
     }
 
@@ -170,9 +171,10 @@ pub(super) async fn metrics(State(apps): AppsState) -> Reply<impl IntoResponse> 
 }
 
 pub(super) async fn ready_for_events(State(apps): AppsState) -> Reply {
-    match apps.contexts().any(|context| context.app.stopping.load(Ordering::Relaxed)) {
-        true => Err(Failure::unavailable("the server is stopping")),
-        false => Ok(Json(json!({"status": "ready"}))),
+    if apps.contexts().any(|context| context.app.stopping.load(Ordering::Relaxed)) {
+        Err(Failure::unavailable("the server is stopping"))
+    } else {
+        Ok(Json(json!({"status": "ready"})))
     }
 }
 

@@ -28,9 +28,10 @@ impl ReceivedBody {
     pub fn as_utf8(&self) -> Cow<'_, [u8]> {
         let is_latin1 = std::str::from_utf8(&self.bytes).is_err()
             && !self.bytes.iter().any(|&byte| byte == 0 || (0x80..0xa0).contains(&byte));
-        match is_latin1 {
-            true => String::from_iter(self.bytes.iter().copied().map(char::from)).into_bytes().into(),
-            false => self.bytes.as_ref().into(),
+        if is_latin1 {
+            String::from_iter(self.bytes.iter().copied().map(char::from)).into_bytes().into()
+        } else {
+            self.bytes.as_ref().into()
         }
     }
 }

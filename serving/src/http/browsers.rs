@@ -36,7 +36,7 @@ impl Browsers {
         let mut host_names = vec![args.host.to_lowercase()];
         let mut csrf = CsrfLayer::new();
         if !allows_any {
-            for given in args.cors.iter() {
+            for given in &args.cors {
                 let wrong = || bad_input!("--cors {} must be * or look like https://shop.example", quoted(given));
                 let url = url::Url::parse(given).map_err(|_| wrong())?;
                 let origin = url.origin().ascii_serialization();

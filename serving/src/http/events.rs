@@ -71,9 +71,10 @@ fn store_batch(app: &App, body: &[u8]) -> Result<JsonBytes> {
 pub async fn create_batch(State(context): AppState, _: Authorised, body: Body) -> Reply<JsonBytes> {
     let body = context.read_body(body, limits::BATCH_BYTES, Purpose::Events).await?;
     let app = context.app.clone();
-    match body.is_small() {
-        true => context.blocking(move |app| store_batch(app, &body.as_utf8())).await,
-        false => Ok(context.large_batches.run(move || store_batch(&app, &body.as_utf8())).await?),
+    if body.is_small() {
+        context.blocking(move |app| store_batch(app, &body.as_utf8())).await
+    } else {
+        Ok(context.large_batches.run(move || store_batch(&app, &body.as_utf8())).await?)
     }
 }
 

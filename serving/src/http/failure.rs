@@ -54,9 +54,10 @@ impl Failure {
     }
 
     pub fn of_model(problem: &ModelProblem) -> Self {
-        match problem.is_of_search_server {
-            true => Self::unavailable(&problem.cause),
-            false => Self { message: MODEL_FAILS.into(), ..Self::of_storage(problem.cause.clone()) },
+        if problem.is_of_search_server {
+            Self::unavailable(&problem.cause)
+        } else {
+            Self { message: MODEL_FAILS.into(), ..Self::of_storage(problem.cause.clone()) }
         }
     }
 

@@ -25,9 +25,10 @@ pub async fn alive() -> Json<Value> {
 }
 
 pub async fn ready_for_events(State(context): AppState) -> Reply {
-    match context.app.stopping.load(Ordering::Relaxed) {
-        true => Err(Failure::unavailable("the server is stopping")),
-        false => Ok(Json(json!({"status": "ready"}))),
+    if context.app.stopping.load(Ordering::Relaxed) {
+        Err(Failure::unavailable("the server is stopping"))
+    } else {
+        Ok(Json(json!({"status": "ready"})))
     }
 }
 

@@ -75,9 +75,10 @@ pub fn mappings(ranker: &Ranker, features: WeightField, trims_source: bool, mark
     }
     let mut mappings = json!({"dynamic": "strict", "_meta": {"crossrec": mark}, "properties": fields});
     if trims_source {
-        mappings["_source"] = match is_readable {
-            true => json!({"excludes": ["weights", "correlators", "tags", "measures"]}),
-            false => json!({"includes": ["id", "rank*"]}),
+        mappings["_source"] = if is_readable {
+            json!({"excludes": ["weights", "correlators", "tags", "measures"]})
+        } else {
+            json!({"includes": ["id", "rank*"]})
         };
     }
     mappings

@@ -26,9 +26,10 @@ impl Progress {
         if !self.quiet {
             let style = ProgressStyle::with_template("{spinner} {msg:12} {bar:30} {elapsed}")?;
             let bar = ProgressBar::no_length().with_style(style).with_message(name.to_owned());
-            match bar.is_hidden() {
-                true => inform(&format!("{name} ...")),
-                false => bar.enable_steady_tick(Duration::from_millis(120)),
+            if bar.is_hidden() {
+                inform(&format!("{name} ..."))
+            } else {
+                bar.enable_steady_tick(Duration::from_millis(120))
             }
             self.bar.replace(Some(bar));
         }

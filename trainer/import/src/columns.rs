@@ -63,9 +63,10 @@ pub fn ranked(table: &Table, role: Role, is_free: impl Fn(usize) -> bool) -> Vec
 }
 
 pub fn choices(table: &Table) -> String {
-    match table.names.is_empty() {
-        true => format!("there are {} columns and no header, so give a position from 1", table.width),
-        false => format!("the columns are {}", quoted_list(&table.names)),
+    if table.names.is_empty() {
+        format!("there are {} columns and no header, so give a position from 1", table.width)
+    } else {
+        format!("the columns are {}", quoted_list(&table.names))
     }
 }
 

@@ -78,12 +78,13 @@ pub fn read(table: &Table, setting: &ReadSetting, visitor: &mut dyn Visitor) -> 
         columns.values().flatten().copied().chain(converter.filter.columns()).chain(converter.spares.columns());
     let needed = needed.unique().collect_vec();
     let shared = shared_columns(table, &columns, &converter.filter.columns().collect_vec());
-    let mut chunks = match shared.is_empty() {
-        true => table.chunks(&needed)?,
-        false => in_chunks(
+    let mut chunks = if shared.is_empty() {
+        table.chunks(&needed)?
+    } else {
+        in_chunks(
             continuation::inherit(table.rows(&[&needed[..], &[continuation::KEY]].concat())?, shared)
                 .map_ok(|(row, _)| row),
-        ),
+        )
     };
     let mut all = Findings::default();
     let reserve = |chunk: Box<dyn Chunk>| (time::reserve_arrivals(chunk.most_events()), chunk);

@@ -38,9 +38,10 @@ pub fn open(input: &Input, fields: Option<Vec<usize>>) -> Result<(SchemaRef, Bat
     file.read_exact(&mut start).and_then(|()| file.rewind())?;
     let reader = guarded(size, move || {
         let file = BufReader::new(file);
-        Ok(match start == ARROW_STREAM_START {
-            true => Box::new(StreamReader::try_new(file, fields)?) as ArrowReader,
-            false => Box::new(FileReader::try_new(file, fields)?),
+        Ok(if start == ARROW_STREAM_START {
+            Box::new(StreamReader::try_new(file, fields)?) as ArrowReader
+        } else {
+            Box::new(FileReader::try_new(file, fields)?)
         })
     })?;
     let schema = reader.schema();

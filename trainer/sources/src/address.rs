@@ -35,9 +35,10 @@ impl Address {
             let given = others.remove(key).or_else(|| decoded(own?)).filter(|text| !text.is_empty());
             given.or_else(|| std::env::var(variable).ok().filter(|text| !text.is_empty()))
         };
-        let (port, [user, password, mode, authority]) = match is_postgres(url) {
-            true => (5432, ["PGUSER", "PGPASSWORD", "PGSSLMODE", "PGSSLROOTCERT"]),
-            false => (3306, ["", "MYSQL_PWD", "", ""]),
+        let (port, [user, password, mode, authority]) = if is_postgres(url) {
+            (5432, ["PGUSER", "PGPASSWORD", "PGSSLMODE", "PGSSLROOTCERT"])
+        } else {
+            (3306, ["", "MYSQL_PWD", "", ""])
         };
         let mode = part("ssl-mode", None, "").or(part("sslmode", None, mode));
         let authority = part("ssl-ca", None, "").or(part("sslrootcert", None, authority));

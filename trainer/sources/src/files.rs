@@ -138,7 +138,7 @@ impl FileTable {
         let mut kept = BooleanBufferBuilder::new(rows);
         kept.append_n(rows, false);
         groups.each(|equal| {
-            for entry in of_fullest_part(equal).iter() {
+            for entry in of_fullest_part(equal) {
                 kept.set_bit(entry.row(), true);
             }
             Ok(())

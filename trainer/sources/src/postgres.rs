@@ -81,9 +81,10 @@ fn explain(error: tokio_postgres::Error, sql: Option<&str>) -> anyhow::Error {
         _ => String::new(),
     };
     let words = [Some(own.message()), own.detail(), own.hint()].into_iter().flatten().join(". ");
-    match SERVER_FAILURES.iter().any(|class| own.code().code().starts_with(class)) {
-        true => anyhow!("PostgreSQL says: {words}"),
-        false => bad_input!("{line}PostgreSQL says: {words}"),
+    if SERVER_FAILURES.iter().any(|class| own.code().code().starts_with(class)) {
+        anyhow!("PostgreSQL says: {words}")
+    } else {
+        bad_input!("{line}PostgreSQL says: {words}")
     }
 }
 

@@ -51,9 +51,10 @@ pub fn fill_in(url: &str) -> Result<String> {
         filled.push_str(before);
         // A password may hold characters that mean something in a URL.
         let is_credential = is_database(&filled) && (after.contains('@') || filled.ends_with("password="));
-        match is_credential {
-            true => filled.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC)),
-            false => filled.push_str(&value),
+        if is_credential {
+            filled.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC))
+        } else {
+            filled.push_str(&value)
         }
         rest = after;
     }

@@ -87,7 +87,7 @@ fn import(config: &Config, store: &Store, inputs: &[Input], args: &ImportArgs, r
     });
     let mut lines = Vec::from_iter(args.read.properties.then(|| import.compare_catalogues(whole)).transpose()?);
     require!(args.read.properties || !import.by_name.is_empty(), "{}", import.why_nothing("events"));
-    if let Some(sifted) = import.sift(false)? {
+    if let Some(sifted) = import.drop_known_rows(false)? {
         let known = sifted.is_new.len() - sifted.is_new.count_set_bits();
         lines.push(format!("left out {} rows that the store has already", count(known as u64)));
     }

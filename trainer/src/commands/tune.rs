@@ -107,9 +107,8 @@ fn write_config(best: &Config, path: &Path) -> Result<()> {
             document["search"]["caCert"] = json!(certificate);
         }
         for (place, source) in best.sources.iter().enumerate() {
-            let from_anywhere = |path: &str| match path.contains("://") || path.starts_with("${") {
-                true => json!(path),
-                false => json!(best.folder.join(path)),
+            let from_anywhere = |path: &str| {
+                if path.contains("://") || path.starts_with("${") { json!(path) } else { json!(best.folder.join(path)) }
             };
             let written = &mut document["sources"][place];
             if let Some(url) = &source.url {

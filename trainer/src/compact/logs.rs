@@ -42,7 +42,7 @@ pub fn wait_for_erased_events(folders: &[PathBuf], rules: &KeepRules) -> Result<
     let started = Instant::now();
     let is_erased = |event: &Event| event.event != ERASE && !rules.erasures.stands(event, rules.reading);
     if !rules.erasures.is_empty() {
-        for folder in folders.iter() {
+        for folder in folders {
             while log::read_all(folder)?.iter().any(is_erased) {
                 if started.elapsed() > PATIENCE {
                     let folder = folder.display();

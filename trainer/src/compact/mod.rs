@@ -208,7 +208,7 @@ impl Compaction<'_> {
             written.push((draft, rewrite.read_by.clone()));
         }
         Ledger::update(&self.store, |ledger| {
-            for (rewrite, _) in files.iter() {
+            for (rewrite, _) in files {
                 ledger.forget_reader(&rewrite.files[0]);
             }
             note_readers(ledger, &written);

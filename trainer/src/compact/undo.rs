@@ -162,7 +162,7 @@ impl Compaction<'_> {
                 Ok(())
             })?;
         }
-        for id in still_refused.iter() {
+        for id in &still_refused {
             found.refusals.remove(id);
         }
         Ok(found)

@@ -62,7 +62,7 @@ impl PersonsToErase {
             let with_aliases = |id: &String| [&merges.ids_of(id)[..], std::slice::from_ref(id)].concat();
             let types_by_id = given.iter().flat_map(with_aliases).map(|id| (id, BTreeSet::new())).collect();
             let mut seen = IdSightings { types_by_id, ..IdSightings::default() };
-            for event in logged.iter() {
+            for event in &logged {
                 seen.note(&event.event, &event.entity_type, &event.entity_id);
             }
             let columns = [Column::Event, Column::EntityType, Column::EntityId];

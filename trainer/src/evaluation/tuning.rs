@@ -31,6 +31,7 @@ pub struct Tuning {
     pub test_before: Estimate,
 }
 
+/// Names a set of parameters for people, as in `lambda=30 scoring=learned`.
 pub fn label(overrides: &Overrides) -> String {
     let pairs = overrides
         .iter()
@@ -38,7 +39,7 @@ pub fn label(overrides: &Overrides) -> String {
     if overrides.is_empty() { "(the config as it is)".into() } else { pairs.collect_vec().join(" ") }
 }
 
-/// Sorts candidates that share the most stages next to each other.
+/// A key to sort parameter sets by. The settings of early stages come first, so that neighbours can reuse those stages.
 pub fn stage_order(config: &Config) -> String {
     let params = &config.params;
     let lists = params.indicators.iter().map(|indicator| (indicator.max_correlators, indicator.min_llr)).collect_vec();

@@ -45,7 +45,7 @@ impl Import<'_> {
             let id = item.id.clone();
             let names = Vec::from_iter(item.properties.iter().filter(is_given).map(|(name, _)| name.clone()));
             differences.add(item, &mut states, sync);
-            for name in names.iter() {
+            for name in &names {
                 rely_on(states[&id].written_at(name));
             }
             if names.iter().all(|name| states[&id].get(name).is_none()) {

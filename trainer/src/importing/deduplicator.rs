@@ -127,7 +127,7 @@ impl<'a> Deduplicator<'a> {
             if let Some(key) = key {
                 self.keys.get_or_insert_with(HashFilter::new).add(key);
             }
-            for ids in ids.iter_mut() {
+            if let Some(ids) = &mut ids {
                 ids.add(self.rows + row, key.unwrap_or(content));
             }
             self.groups.add(HashedRow::new(key.unwrap_or(content), self.part, self.rows + row, content))?;
@@ -192,7 +192,7 @@ impl<'a> Deduplicator<'a> {
         let mut gone = Vec::new();
         self.groups.each(|entries| {
             decide(entries, is_whole, &mut added, &mut gone);
-            for entry in gone.iter() {
+            for entry in &gone {
                 is_gone.set_bit(entry.row(), true);
             }
             let replaced = gone.len().min(added.len());

@@ -56,12 +56,13 @@ pub struct Import<'a> {
     config: &'a Config,
     store: &'a Store,
     options: &'a ReadOptions,
+    /// The fingerprints of the imports that stand, and of the files read so far.
     known: BTreeSet<String>,
     stored_files: Vec<FileInfo>,
     staging: Staging,
     resources: &'a Resources,
     catalogues: Vec<ImportedItems>,
-    /// The memory that they take. Past the limit, the rest was only measured.
+    /// The memory that the catalogues take. Past the limit, the rest was only measured.
     catalogue_bytes: u64,
     overlap: NewHashes,
     /// With one, only the rows that the store lacks are kept.
@@ -162,27 +163,30 @@ impl<'a> Import<'a> {
             default_event: self.default_event,
             ..ReadSetting::new(options, Some(&self.config.params.reading))
         };
-        self.deduplicator.iter_mut().for_each(Deduplicator::start_file);
+        if let Some(deduplicator) = &mut self.deduplicator {
+            deduplicator.start_file();
+        }
         self.file.clone_from(&input.name);
         crossrec_import::read(input, &setting, self)
     }
 
     /// Drops the rows that the store has. With `is_whole`, it also withdraws the source's rows that did not come again.
-    pub fn sift(&mut self, is_whole: bool) -> Result<Option<Deduplicated>> {
+    pub fn drop_known_rows(&mut self, is_whole: bool) -> Result<Option<Deduplicated>> {
         let Some(deduplicator) = self.deduplicator.take() else { return Ok(None) };
         let stored = StoredRows::new(self.store, &self.stored_files)?;
-        let sifted = deduplicator.finish(&stored, is_whole)?;
-        if sifted.is_new.count_set_bits() < sifted.is_new.len() {
-            self.keep_only(&sifted.is_new)?;
+        let compared = deduplicator.finish(&stored, is_whole)?;
+        if compared.is_new.count_set_bits() < compared.is_new.len() {
+            self.keep_only(&compared.is_new)?;
         }
         self.staging.end_row_group()?;
-        sifted.each_marker(&stored, |marker| self.staging.add(marker))?;
-        Ok(Some(sifted))
+        compared.each_marker(&stored, |marker| self.staging.add(marker))?;
+        Ok(Some(compared))
     }
 
     fn keep_only(&mut self, kept: &BooleanBuffer) -> Result<()> {
         let all = std::mem::replace(&mut self.staging, Staging::new(&self.resources.temp_dir));
-        (self.by_name, self.examples) = Default::default();
+        self.by_name.clear();
+        self.examples.clear();
         if kept.count_set_bits() == 0 {
             return Ok(());
         }

@@ -35,6 +35,7 @@ impl NewHashes {
         }
     }
 
+    /// Returns a warning if the store has some of the new events. `import` is the id by which they can be undone.
     pub fn with_store(&self, store: &Store, time_column: Option<&str>, import: &str) -> Result<Option<String>> {
         if self.span.times.is_none() {
             return Ok(None);

@@ -58,7 +58,7 @@ pub fn read(
     room: u64,
 ) -> Result<StoredItems> {
     let mut rows_of_item = HashMap::<&str, Vec<&ImportedItem>>::default();
-    for item in catalogue.iter() {
+    for item in catalogue {
         rows_of_item.entry(&item.id).or_default().push(item);
     }
     // A catalogue that did not fit was only measured. It may name any item and property, so all of them are measured.

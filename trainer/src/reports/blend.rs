@@ -85,9 +85,10 @@ pub fn second_stage_summary(manifest: &Manifest) -> Vec<String> {
             "NDCG@10 from {before:.4} to {after:.4} ({change:+.1}%) on {users} users that it was not fitted on"
         );
         let names = stage.importance.iter().take(3).map(|(name, _)| name).join("; ");
-        Some(match stage.is_kept {
-            true => format!("{list} has a second stage, which raises {measured}. It goes most by: {names}"),
-            false => format!("{list} has no second stage, since it showed no clear gain: it took {measured}"),
+        Some(if stage.is_kept {
+            format!("{list} has a second stage, which raises {measured}. It goes most by: {names}")
+        } else {
+            format!("{list} has no second stage, since it showed no clear gain: it took {measured}")
         })
     };
     manifest.blend.iter().map(|blend| (Goal::Any, blend)).chain(others).filter_map(line).collect()

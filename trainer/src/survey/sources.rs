@@ -80,9 +80,10 @@ impl Surveyor<'_> {
             .and_then(Path::to_str)
             .filter(|url| !url.is_empty());
         let urls = BTreeMap::from([("source".to_owned(), url.unwrap_or(store.location()).to_owned())]);
-        let inputs = match is_delta_table(&store)? {
-            true => self.fetch(urls.clone(), None)?,
-            false => Input::find(&[argument.to_owned()], &self.resources.temp_dir)?,
+        let inputs = if is_delta_table(&store)? {
+            self.fetch(urls.clone(), None)?
+        } else {
+            Input::find(&[argument.to_owned()], &self.resources.temp_dir)?
         };
         let is_text = inputs
             .iter()

@@ -192,7 +192,7 @@ impl<'a> SourceSync<'a> {
         }))?;
         let fetched = self.read(import, since, &earlier, was_synced_before)?;
 
-        let sifted = import.sift(fetched.is_whole)?.context("the sync has no sieve")?;
+        let sifted = import.drop_known_rows(fetched.is_whole)?.context("the sync has no sieve")?;
         let window = sifted.window.as_ref().context("the sync has no window")?;
         let has_good_rows = !sifted.is_new.is_empty() || window.before_window + window.of_erased_users > 0;
         require!(

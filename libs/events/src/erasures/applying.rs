@@ -53,7 +53,7 @@ impl Erasures {
                 _ => drop(self.apply(&event, reading)),
             }
         }
-        for (erased_at, id) in ending.iter() {
+        for (erased_at, id) in &ending {
             self.end_erased_merges(id, *erased_at);
         }
     }

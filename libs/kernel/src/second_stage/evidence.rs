@@ -182,7 +182,7 @@ impl EvidenceGatherer {
         let newest = &query.history[..query.history.len().min(TASTE_TARGETS)];
         let tagged = newest.iter().map(|past| past.target).chain(evidence.items.iter().copied());
         let tags: Vec<WeightedTags> = tagged.map(|item| items.tags(item)).collect();
-        for (tags, weights) in tags.iter() {
+        for (tags, weights) in &tags {
             prefetch(tags, 0);
             prefetch(weights, 0);
         }
@@ -198,7 +198,7 @@ impl EvidenceGatherer {
 
     fn add_up(&mut self, lists: &[WeightedList], items: &impl Items) -> Vec<(u32, f32)> {
         // The processor finds the lists' pages sooner if it is asked for them all at once.
-        for list in lists.iter() {
+        for list in lists {
             prefetch(list.items, 0);
         }
         let mut count = 0;

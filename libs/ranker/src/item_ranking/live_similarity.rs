@@ -81,7 +81,7 @@ impl LiveSimilarity {
                 );
             }
             effort::check()?;
-            for &user in self.raters.row(own as usize).iter() {
+            for &user in self.raters.row(own as usize) {
                 rating_by_user[user as usize] = f32::NAN;
             }
         }

@@ -61,7 +61,7 @@ impl Live {
             stored.iter().try_for_each(|event| state.record_in(event, epoch))
         })?;
         self.write(|state| {
-            for (entity, was_hidden) in entities.iter() {
+            for (entity, was_hidden) in entities {
                 state.restart(entity, epoch, *was_hidden);
             }
             let is_change = |event: &&Event| event.event.starts_with('$');

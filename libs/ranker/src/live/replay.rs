@@ -20,7 +20,7 @@ impl Live {
             let newer = state.markers_during_replay.take().unwrap_or_default();
             state.erasures = replayed?;
             state.needs_replay = false;
-            for marker in newer.iter() {
+            for marker in &newer {
                 state.change(marker);
             }
             Ok(())
@@ -32,7 +32,7 @@ impl Live {
         let reading = self.read().reading().clone();
         let scratch = self.scratch.as_deref();
         let mut markers = Markers::read(store, &Listing::read(store)?.files, &reading, scratch)?;
-        for event in unwritten.iter() {
+        for event in unwritten {
             markers.add(event, &reading);
         }
         let new = Erasures::of(&markers, &reading, scratch);
@@ -49,7 +49,7 @@ impl Live {
                 let deletion = new.deletion_of(plain_type, id);
                 if deletion != old.deletion_of(plain_type, id) {
                     self.write(|state| {
-                        for deletion in deletion.iter() {
+                        if let Some(deletion) = &deletion {
                             state.hide(id, *deletion);
                         }
                         state.stale.insert(id, ());

@@ -64,7 +64,7 @@ impl SecondStages {
                 // A model from before a statistic was added lacks it, and its nets do not ask for it.
                 let Ok(values) = number_column::<Float32Type>(batch, &column.key) else { continue };
                 for (item, &value) in items.iter().zip(values.values()) {
-                    for &item in item.iter() {
+                    if let Some(item) = *item {
                         statistics[item as usize * columns.len() + at] = column.feature(value.into())
                     }
                 }

@@ -41,9 +41,10 @@ impl<'a> NewItems<'a> {
     }
 
     pub fn is_new(&self, item: u32) -> bool {
-        match self.signals.are_blended() {
-            true => self.signals.users.get(item as usize).is_none_or(|&users| users < USERS_OF_A_KNOWN_ITEM),
-            false => self.model.term(0, self.catalogue.id(item)).is_none(),
+        if self.signals.are_blended() {
+            self.signals.users.get(item as usize).is_none_or(|&users| users < USERS_OF_A_KNOWN_ITEM)
+        } else {
+            self.model.term(0, self.catalogue.id(item)).is_none()
         }
     }
 

@@ -135,9 +135,12 @@ pub fn each_pair(
     catalogue: &Catalogue,
     mut visit: impl FnMut(Term, u32, f32) -> Result<()>,
 ) -> Result<()> {
-    let mut term = |indicator: &str, target: &str| match signal.keys == ListKeys::Targets {
-        true => kinds.iter().position(|name| name == indicator).map(|kind| model.intern(kind, target)),
-        false => Some(Term { kind: 0, target: catalogue.number(target)? }),
+    let mut term = |indicator: &str, target: &str| {
+        if signal.keys == ListKeys::Targets {
+            kinds.iter().position(|name| name == indicator).map(|kind| model.intern(kind, target))
+        } else {
+            Some(Term { kind: 0, target: catalogue.number(target)? })
+        }
     };
     stored.each_batch(&signal.folder(), |batch| {
         let targets = text_column(batch, tables::TARGET)?;

@@ -105,9 +105,10 @@ pub fn explain(cloud: Option<Cloud>, error: object_store::Error) -> anyhow::Erro
         return CloudRefusal { cause: BadInput(message), is_denied }.into();
     }
     let source = without_secrets(&text).into();
-    match is_missing {
-        true => object_store::Error::NotFound { path: String::new(), source }.into(),
-        false => object_store::Error::Generic { store: "storage", source }.into(),
+    if is_missing {
+        object_store::Error::NotFound { path: String::new(), source }.into()
+    } else {
+        object_store::Error::Generic { store: "storage", source }.into()
     }
 }
 

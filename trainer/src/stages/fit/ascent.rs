@@ -143,7 +143,7 @@ impl<'a> Ascent<'a> {
             // The repeat rate counts only in a blend that starts with it.
             (0..2 + usize::from(self.start.powers[2] != 0.0)).for_each(|which| self.change_power(which));
             if self.blend_weights.bases > 1 {
-                for &decay in used.iter() {
+                for &decay in &used {
                     self.reshape(decay);
                 }
             }
@@ -170,7 +170,7 @@ impl<'a> Ascent<'a> {
     fn search(&mut self, direction: &[(usize, f32)], steps: &[f32]) {
         let moved = |step: f32| {
             let mut blend_weights = self.blend_weights.clone();
-            for &(at, amount) in direction.iter() {
+            for &(at, amount) in direction {
                 blend_weights.weights[at] = (blend_weights.weights[at] + step * amount).max(0.0);
             }
             blend_weights
@@ -185,7 +185,7 @@ impl<'a> Ascent<'a> {
         let best = self.best_step(&steps, |user, note| {
             let change = combine(&user.case, direction.iter().copied());
             if change != [0.0; CANDIDATES] {
-                for step in steps.iter() {
+                for step in &steps {
                     note(user.gain(|at| (user.sums[at] + step * change[at]).max(0.0) * user.factors[at]))
                 }
             }
@@ -207,7 +207,7 @@ impl<'a> Ascent<'a> {
         let best = self.best_step(&steps, |user, note| {
             // Logarithms give the same order, and need no exponential for each step.
             let logs: CandidateScores = std::array::from_fn(|at| (user.sums[at] * user.factors[at]).ln());
-            for step in steps.iter() {
+            for step in &steps {
                 note(user.gain(|at| logs[at] + step * user.logs[which][at]));
             }
         });

@@ -44,12 +44,11 @@ impl<'a> Scorer<'a> {
     /// The bestsellers that the user may be shown, in order.
     fn fill(&self, user: &HeldOutQuery, most: usize) -> Vec<u32> {
         let places = &self.facts.fill_places;
-        match user.wants_named {
-            true => {
-                let shown = user.named.iter().copied().filter(|&item| places[item as usize] != NONE);
-                shown.k_smallest_by_key(most, |&item| places[item as usize]).collect()
-            }
-            false => self.facts.bestsellers.iter().copied().filter(|&item| user.may_see(item)).take(most).collect(),
+        if user.wants_named {
+            let shown = user.named.iter().copied().filter(|&item| places[item as usize] != NONE);
+            shown.k_smallest_by_key(most, |&item| places[item as usize]).collect()
+        } else {
+            self.facts.bestsellers.iter().copied().filter(|&item| user.may_see(item)).take(most).collect()
         }
     }
 

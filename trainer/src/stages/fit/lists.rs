@@ -49,11 +49,11 @@ impl HeldOutLists {
         };
         let row_of = |cell: &ListCell| self.row_of_key[cell.key as usize];
         let mut lengths = vec![0; self.keys.len()];
-        for stretch in stretches.iter() {
+        for stretch in stretches {
             cells(stretch).for_each(|cell| lengths[row_of(&cell) as usize] += 1);
         }
         let mut rows = Transposer::new(0, &lengths, true);
-        for stretch in stretches.iter() {
+        for stretch in stretches {
             cells(stretch).for_each(|cell| rows.put(row_of(&cell), cell.item, cell.weight));
         }
         self.rows = rows.finish();

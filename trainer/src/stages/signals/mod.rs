@@ -63,16 +63,17 @@ pub fn register(extensions: &mut Extensions) {
     together::register(extensions);
     trend::register(extensions);
     extensions.add_table::<tags::ItemBlocks>();
-    for definition in ADDED.iter() {
+    for definition in ADDED {
         (definition.register)(extensions);
     }
 }
 
 impl Definition {
     fn run(&self, training: &Training, inputs: Inputs) -> Result<CountedSignal> {
-        let lists = match self.role == SignalRole::Page || training.spec.params.blending.uses(self.name) {
-            true => (self.count)(training, inputs)?,
-            false => training.stage(self.name, (), || Ok(NeighbourLists::default()))?,
+        let lists = if self.role == SignalRole::Page || training.spec.params.blending.uses(self.name) {
+            (self.count)(training, inputs)?
+        } else {
+            training.stage(self.name, (), || Ok(NeighbourLists::default()))?
         };
         Ok(CountedSignal { signal: Signal { name: self.name.into(), keys: self.keys }, role: self.role, lists })
     }

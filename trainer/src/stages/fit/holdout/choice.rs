@@ -36,9 +36,10 @@ pub fn choose(training: &Training, sampled: &Sampled) -> Result<Option<Cuts>> {
         all.with_steps.add_all(part.with_steps, most);
         all.with_others.add_all(part.with_others, most);
     }
-    let (chosen, most) = match all.with_steps.count >= LEAST_USERS.max(all.with_others.count / LEAST_SHARE_WITH_STEPS) {
-        true => (all.with_steps, most.min((MOST_USERS_TIMES_INDICATORS / params.indicators.len()).max(LEAST_USERS))),
-        false => (all.with_others, most),
+    let (chosen, most) = if all.with_steps.count >= LEAST_USERS.max(all.with_others.count / LEAST_SHARE_WITH_STEPS) {
+        (all.with_steps, most.min((MOST_USERS_TIMES_INDICATORS / params.indicators.len()).max(LEAST_USERS)))
+    } else {
+        (all.with_others, most)
     };
     let users = foldhash::HashMap::from_iter(chosen.first.iter().take(most).map(|&(_, user, cut)| (user, cut)));
     Ok((users.len() >= LEAST_USERS).then_some(Cuts { seed: params.seed, users }))

@@ -138,14 +138,15 @@ fn require_primary_events(encoded: &Encoded, reading: &Reading, location: &str) 
         .flat_map(|count| &count.skipped)
         .map(|(reason, events)| format!("{events}: {}", reason.words()))
         .collect();
-    match reasons.is_empty() {
-        true => refuse!(
+    if reasons.is_empty() {
+        refuse!(
             "{location} holds no primary events ({wanted}); the event names found are {found}. Put the one to recommend first in eventNames"
-        ),
-        false => refuse!(
+        )
+    } else {
+        refuse!(
             "every primary event ({wanted}) was skipped ({}); the event names found are {found}",
             reasons.join("; ")
-        ),
+        )
     }
 }
 

@@ -146,7 +146,7 @@ impl PropertyPasses<'_> {
             self.each_row(|rows, row, _| {
                 let counts = self.changes_item(rows, row) && !changes.erasures.row_is_deleted(rows, row);
                 let suspect = Identity::of_row(rows, row).filter(|identity| counts && suspects.contains(identity));
-                for identity in suspect.iter() {
+                if let Some(identity) = &suspect {
                     copies.note(identity);
                 }
                 Ok(())

@@ -41,16 +41,22 @@ fn write(
 ) -> Result<ItemFiles> {
     let params = spec.params;
     let store = spec.store;
-    let rank = |item: &str, ranking: &RankingParams, counts: &[i64]| match ranking.counts_events() {
-        true => Some(
-            ranking.kinds.iter().filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize])).sum::<i64>()
-                as f64,
-        ),
-        false => ranking.rank_without_events(
-            item,
-            changes.states.get(item).and_then(|state| state.get(&ranking.name)),
-            params.seed,
-        ),
+    let rank = |item: &str, ranking: &RankingParams, counts: &[i64]| {
+        if ranking.counts_events() {
+            Some(
+                ranking
+                    .kinds
+                    .iter()
+                    .filter_map(|&kind| Some(counts[dictionary.column(kind, item)? as usize]))
+                    .sum::<i64>() as f64,
+            )
+        } else {
+            ranking.rank_without_events(
+                item,
+                changes.states.get(item).and_then(|state| state.get(&ranking.name)),
+                params.seed,
+            )
+        }
     };
     let targeted =
         dictionary.range(0).filter(|&item| popularity.events[item as usize] > 0).map(|item| dictionary.name(item));

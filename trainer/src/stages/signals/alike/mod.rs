@@ -25,9 +25,10 @@ fn count(training: &Training, Inputs { tags, targets, .. }: Inputs) -> Result<Ou
     training.stage(ALIKE, tags, || {
         let blocks =
             || ItemBlocks::new(training, tags, ALIKE, NEIGHBOURS, targets.budget.per_task.min(USUAL_BLOCK_BYTES));
-        let blocks = match training.uses_plain_sql() {
-            true => blocks().by_plain_sql(&training.runner, include_str!("alike.sql"), &[])?,
-            false => training.runner.tasks(|| MostAlike(blocks()), blocks().count)?,
+        let blocks = if training.uses_plain_sql() {
+            blocks().by_plain_sql(&training.runner, include_str!("alike.sql"), &[])?
+        } else {
+            training.runner.tasks(|| MostAlike(blocks()), blocks().count)?
         };
         Ok(NeighbourLists { blocks, own_numbers: Some(tags.tagged.ids.clone()), blind: None })
     })

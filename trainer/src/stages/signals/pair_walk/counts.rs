@@ -58,7 +58,7 @@ impl PartnerCensus {
         let added = [1, columns.len() as u64];
         if view != View::Blind {
             add_into(&mut self.whole.totals, &added);
-            for &column in columns.iter() {
+            for &column in columns {
                 add_into(&mut self.whole.of_columns[column as usize], &[1, partners as u64]);
             }
         }
@@ -67,7 +67,7 @@ impl PartnerCensus {
         }
         if view != View::Both {
             let sign = if view == View::Blind { 1 } else { -1 };
-            for &column in columns.iter() {
+            for &column in columns {
                 self.change(column, [sign, sign * partners as i64]);
             }
         }

@@ -93,7 +93,7 @@ fn each_event(words: &[u32], mut visit: impl FnMut(u32, u32)) {
         // Each header tells where the next one lies, so the processor cannot fetch ahead by itself.
         (0..4).for_each(|line| prefetch(words, start + 1024 + 16 * line));
         let (_, columns, partners) = record(words, start);
-        for &column in columns.iter() {
+        for &column in columns {
             visit(column, start as u32);
         }
         start += 1 + columns.len() + 2 * partners.len();

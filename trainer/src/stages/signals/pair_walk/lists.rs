@@ -82,7 +82,7 @@ impl Sums {
     }
 
     fn clear(&mut self) {
-        for &item in self.items[..std::mem::take(&mut self.count)].iter() {
+        for &item in &self.items[..std::mem::take(&mut self.count)] {
             self.shares[item as usize] = 0;
         }
     }

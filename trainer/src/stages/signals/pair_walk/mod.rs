@@ -110,9 +110,10 @@ pub fn count<P: Pairing>(
             indicator_names: training.spec.params.reading.kinds[..keep.len()].to_vec(),
             dictionary: targets.for_tasks(),
         };
-        let made = match training.uses_plain_sql() {
-            true => by_plain_sql(training, task(), [&sampled.histories, histories])?,
-            false => runner.tasks(task, blocks.len())?,
+        let made = if training.uses_plain_sql() {
+            by_plain_sql(training, task(), [&sampled.histories, histories])?
+        } else {
+            runner.tasks(task, blocks.len())?
         };
         runner.remove_folders(dealt)?;
         let (blocks, blind) = made.into_iter().unzip();

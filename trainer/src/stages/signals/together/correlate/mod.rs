@@ -39,9 +39,10 @@ pub fn run(
 ) -> Result<Output<Correlated>> {
     let items = item_blocks(training, &method, cells, targets.budget);
     training.stage("correlate", (cells, method.clone(), &items), || {
-        let blocks = match training.uses_plain_sql() {
-            true => join::correlate(training, &method, targets, encoded, cells, &items)?,
-            false => fused::correlate(&training.runner, cells, &method, &items, targets.budget)?,
+        let blocks = if training.uses_plain_sql() {
+            join::correlate(training, &method, targets, encoded, cells, &items)?
+        } else {
+            fused::correlate(&training.runner, cells, &method, &items, targets.budget)?
         };
         Ok(Correlated { blocks, method, cells: cells.clone() })
     })

@@ -110,7 +110,7 @@ fn pass(
 ) -> Result<()> {
     let mut members = SparseRows::default();
     members.ids.reserve_exact(blocks.iter().map(|block| block.places.len()).sum());
-    for block in blocks.iter_mut() {
+    for block in &mut blocks {
         members.append(&std::mem::take(&mut block.members));
     }
     let mut grams = Grams::new(&members, &users.ranks.cell_widths);
@@ -140,7 +140,7 @@ fn pass(
         };
         let rows = first_row..first_row + block.items.len();
         let weights: Vec<Vec<f32>> = rows.into_par_iter().map_init(Ridge::default, solve).collect();
-        for item in weights.iter() {
+        for item in &weights {
             block.totals.add_item_weights(item.iter().copied().map(f64::from));
         }
         let name = format!("weights-{}", block.items.start);

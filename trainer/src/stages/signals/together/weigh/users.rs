@@ -76,7 +76,7 @@ impl UserGroups {
         rows.ids.reserve_exact(shards.iter().map(|shard| shard.cells as usize).sum());
         for some in shards.chunks(2 * rayon::current_num_threads()) {
             let parts: Vec<SparseRows> = some.par_iter().map(ranked).collect::<Result<_>>()?;
-            for part in parts.iter() {
+            for part in &parts {
                 rows.append(part);
             }
         }
