@@ -242,7 +242,7 @@ fn split_warnings(config: &Config, placement: &str, variants: &BTreeMap<&str, Va
     let configured = config.placements.0.get(placement).into_iter().flat_map(|stored| &stored.variants).collect_vec();
     let uneven = configured.iter().find_map(|(name, variant)| {
         let found = variants.get(name.as_str()).map_or(0, |variant| variant.users.len()) as f64;
-let expected = variant.share * users as f64;
+        let expected = variant.share * users as f64;
         let z = ((found - expected).abs() - 0.5).max(0.0) / (expected * (1.0 - variant.share)).max(0.25).sqrt();
         (statistics::two_sided_tail(z) < SPLIT_LEVEL / configured.len() as f64).then(|| {
             format!(

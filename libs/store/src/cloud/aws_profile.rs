@@ -3,9 +3,8 @@
 use super::errors::NO_CREDENTIALS;
 use super::setting;
 use anyhow::Result;
-
 use crossrec_base::error::quoted;
-use crossrec_base::{bad_input, refuse, require};
+use crossrec_base::{refuse, require};
 use object_store::aws::AmazonS3ConfigKey as Key;
 
 /// These keys mean that a profile gets its credentials in a way that we do not support.
@@ -36,9 +35,12 @@ impl Profile {
             aws_config::profile::load(&Default::default(), &Default::default(), &Default::default(), None).await
         };
         // The parser's own words could quote a key.
-        let profiles = crate::block_on(loading).map_err(|_| {
-bad_input!("~/.aws/config or ~/.aws/credentials is damaged; they should hold lines such as [default] and region = eu-west-1")
-})?;
+        let Ok(profiles) = crate::block_on(loading) else {
+            refuse!(
+                "~/.aws/config or ~/.aws/credentials is damaged; they should hold lines such as [default] and \
+                 region = eu-west-1, in UTF-8 without a byte-order mark"
+            );
+        };
         let values = profiles.get_profile(&name).cloned();
         require!(
             values.is_some() || Self::chosen().is_none(),

@@ -75,10 +75,12 @@ pub async fn users(State(context): AppState, _: Authorised, uri: Uri) -> Reply {
         };
         let mut history = state.history_of(&user)?;
         history.sort_by_cached_key(|action| action.recency());
-        let shown = history.iter().skip(from.unwrap_or(0)).take(num.unwrap_or(HISTORY_SHOWN).min(HISTORY_SHOWN)).map(|action| {
+        let page = history.iter().skip(from.unwrap_or(0)).take(num.unwrap_or(HISTORY_SHOWN).min(HISTORY_SHOWN));
+        let shown = page.map(|action| {
             let event = &ranker.config.params.reading.kinds[action.kind];
-let time = (action.time != NO_TIME).then(|| time::format(action.time));
-            json!({"event": event, "id": action.target, "title": catalogue::card(&ranker.catalogue, &action.target)["title"], "time": time})
+            let time = (action.time != NO_TIME).then(|| time::format(action.time));
+            let card = catalogue::card(&ranker.catalogue, &action.target);
+            json!({"event": event, "id": action.target, "title": card["title"], "time": time})
         });
         Ok(json!({"total": history.len(), "history": Value::from_iter(shown)}))
     };
