@@ -7,7 +7,10 @@ WITH attribute AS (
 SELECT
   p.entity_id AS item_id,
   name.value AS title,
-  price.value AS price,
+  -- Magento's price index includes special prices and catalogue rules. It also has the lowest price of a configurable,
+  -- grouped or bundled product, which may have none of its own.
+  -- The index may lack a product that is sold out. Its own price is used then, where 0 often stands for none.
+  COALESCE(indexed.min_price, NULLIF(price.value, 0)) AS price,
   IF(stock.is_in_stock = 0, 'false', 'true') AS in_stock,
   (
     SELECT JSON_ARRAYAGG(category.value)
@@ -25,8 +28,12 @@ LEFT JOIN catalog_product_entity_varchar AS name ON name.entity_id = p.entity_id
   AND name.attribute_id = (SELECT attribute_id FROM attribute WHERE entity = 'catalog_product' AND code = 'name')
 LEFT JOIN catalog_product_entity_decimal AS price ON price.entity_id = p.entity_id AND price.store_id = 0
   AND price.attribute_id = (SELECT attribute_id FROM attribute WHERE entity = 'catalog_product' AND code = 'price')
+-- The customer group 0 is for visitors who have not logged in.
+LEFT JOIN catalog_product_index_price AS indexed ON indexed.entity_id = p.entity_id AND indexed.customer_group_id = 0
+  -- Websites may differ in currency, so only the first one's prices are read.
+  AND indexed.website_id = (SELECT MIN(website_id) FROM catalog_product_index_price)
 LEFT JOIN cataloginventory_stock_item AS stock ON stock.product_id = p.entity_id AND stock.stock_id = 1
 -- The status 1 means enabled.
 WHERE status.value = 1
-  -- The visibility 1 is for sizes and colours, which have no page of their own.
-  AND visibility.value > 1
+  -- Magento's related products use the same rule. A part without a page has a 1, and a product for search only a 3.
+  AND visibility.value IN (2, 4)
