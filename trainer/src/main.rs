@@ -6,7 +6,6 @@ mod commands;
 mod compact;
 mod erasing;
 mod evaluation;
-mod importing;
 mod memory;
 mod outcomes;
 mod pipeline;
@@ -14,7 +13,6 @@ mod publish;
 mod reports;
 mod stages;
 mod survey;
-mod syncing;
 mod work;
 
 use clap::Parser;

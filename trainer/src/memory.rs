@@ -1,6 +1,6 @@
 //! The allocator, set up so that a small `--memory-limit` holds for the whole process.
 
-use crossrec_import::allowance::Metered;
+use crossrec_ingest::read::allowance::Metered;
 use libmimalloc_sys::{mi_option_set, mi_option_t};
 
 #[global_allocator]

@@ -61,9 +61,9 @@ pub fn parse(text: &[u8]) -> Result<Value> {
 pub fn parse_within(text: &[u8], most_levels: usize, most_values: usize) -> Result<Value> {
     check_shape(text, most_levels, most_values)?;
     let text = without_byte_order_mark(text);
-    serde_json::from_slice(text).map_err(|error| match crate::text::evident_encoding(text) {
-        Ok(Some(encoding)) => bad_input!("the text is {}; send it as UTF-8", encoding.name()),
-        _ => bad_input!("not valid JSON: {error}"),
+    serde_json::from_slice(text).map_err(|error| match text.contains(&0) {
+        true => bad_input!("the text has zero bytes, as UTF-16 has; send it as UTF-8"),
+        false => bad_input!("not valid JSON: {error}"),
     })
 }
 

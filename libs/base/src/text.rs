@@ -3,31 +3,15 @@
 use crate::refuse;
 use anyhow::Result;
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
-
-/// The encoding that the start of a file declares by a byte-order mark, or betrays by UTF-16's zero bytes.
-pub fn evident_encoding(start: &[u8]) -> Result<Option<&'static Encoding>> {
-    if start.starts_with(&[0xff, 0xfe, 0, 0]) || start.starts_with(&[0, 0, 0xfe, 0xff]) {
-        refuse!("the text is UTF-32; save it as UTF-8");
-    }
-    if let Some((encoding, _)) = Encoding::for_bom(start) {
-        return Ok(Some(encoding));
-    }
-    let start = &start[..start.len().min(512)];
-    let zeros = |offset: usize| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count();
-    Ok(match (zeros(0), zeros(1)) {
-        (even, odd) if odd > start.len() / 4 && even < odd / 4 => Some(UTF_16LE),
-        (even, odd) if even > start.len() / 4 && odd < even / 4 => Some(UTF_16BE),
-        _ => None,
-    })
-}
 
 /// Decodes a whole config file.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     detector.feed(bytes, true);
-    let encoding = evident_encoding(bytes)?.unwrap_or(detector.guess(None, Utf8Detection::Allow));
-    let (text, _, is_malformed) = encoding.decode(bytes);
+    let (text, encoding, is_malformed) = detector.guess(None, Utf8Detection::Allow).decode(bytes);
+    if text.contains('\0') {
+        refuse!("the text has zero bytes, as UTF-32 has, or UTF-16 without a byte-order mark; save the file as UTF-8");
+    }
     if is_malformed {
         refuse!("the text is not valid {}; save the file as UTF-8", encoding.name());
     }
@@ -85,7 +69,7 @@ mod tests {
 
     #[test]
     fn decodes_a_config_as_editors_save_it() {
-        let utf16: Vec<u8> = "{\"é\": 1}".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let utf16: Vec<u8> = "\u{feff}{\"é\": 1}".encode_utf16().flat_map(u16::to_le_bytes).collect();
         assert_eq!(decode(&utf16).unwrap(), "{\"é\": 1}");
         assert_eq!(decode(b"\xef\xbb\xbf{}").unwrap(), "{}");
         assert_eq!(decode(b"\x93a\x94").unwrap(), "“a”");

@@ -165,10 +165,6 @@ pub fn json_text(array: &ArrayRef) -> Result<ArrayRef> {
 }
 
 /// Timestamps, dates, ISO text or epoch numbers as milliseconds in UTC.
-pub fn times_as_millis(array: &ArrayRef, first_row: u64) -> Result<ArrayRef> {
-    times(array)?.strictly(first_row)
-}
-
 pub fn times(array: &ArrayRef) -> Result<Converted> {
     let in_utc = |times: TimestampMillisecondArray| times.with_timezone("UTC");
     if matches!(array.data_type(), DataType::Timestamp(..) | DataType::Date32 | DataType::Date64 | DataType::Null) {

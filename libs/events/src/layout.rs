@@ -18,7 +18,6 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use serde_json::{Map, Value};
-use std::borrow::Borrow;
 use std::io::Write;
 use std::sync::Arc;
 
@@ -70,6 +69,13 @@ impl Column {
         }
     }
 
+    /// A batch of [`Column::ALL`] with another array for this column.
+    pub fn replaced_in(self, batch: &RecordBatch, array: ArrayRef) -> Result<RecordBatch> {
+        let mut arrays = batch.columns().to_vec();
+        arrays[self as usize] = array;
+        Ok(RecordBatch::try_new(batch.schema(), arrays)?)
+    }
+
     pub fn data_type(self) -> DataType {
         match self {
             Self::Time => DataType::Timestamp(TimeUnit::Millisecond, Some("UTC".into())),
@@ -83,27 +89,6 @@ pub fn schema(columns: &[Column]) -> SchemaRef {
     Arc::new(Schema::new(Vec::from_iter(
         columns.iter().map(|column| Field::new(column.name(), column.data_type(), true)),
     )))
-}
-
-pub fn to_batch(events: &[impl Borrow<Event>]) -> Result<RecordBatch> {
-    let events: Vec<&Event> = events.iter().map(Borrow::borrow).collect();
-    let texts = |pick: fn(&Event) -> Option<&str>| {
-        Arc::new(StringViewArray::from_iter(events.iter().copied().map(pick))) as ArrayRef
-    };
-    let arrays = vec![
-        texts(|event| Some(&event.event)),
-        texts(|event| Some(&event.entity_type)),
-        texts(|event| Some(&event.entity_id)),
-        texts(|event| event.target_type.as_deref()),
-        texts(|event| event.target_id.as_deref()),
-        Arc::new(StringViewArray::from_iter(events.iter().copied().map(Event::properties_text))),
-        Arc::new(TimestampMillisecondArray::from_iter(events.iter().map(|event| event.time)).with_timezone("UTC")),
-        texts(|event| event.id.as_deref()),
-        Arc::new(
-            TimestampNanosecondArray::from_iter_values(events.iter().map(|event| event.arrival)).with_timezone("UTC"),
-        ),
-    ];
-    Ok(RecordBatch::try_new(schema(&Column::ALL), arrays)?)
 }
 
 /// A batch of [`Column::ALL`] as a file holds it.

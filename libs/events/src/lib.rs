@@ -4,6 +4,7 @@
 //! count, and `erasures` which are deleted and who is one person. Training, serving, export and compaction all ask.
 
 mod arrivals;
+mod columns;
 mod convert;
 mod deletion;
 mod erasures;
@@ -23,14 +24,16 @@ mod reading;
 pub mod resent;
 mod scan;
 mod staging;
+pub mod withdrawals;
 
 pub use arrivals::ARRIVALS_KEY;
-pub use convert::{json_text, times_as_millis};
+pub use columns::{EventCells, EventColumns, to_batch};
+pub use convert::{Converted, ids_as_text, json_text, times};
 pub use deletion::{Deletion, USER};
 pub use erasures::{Consequences, Erasures};
 pub use event::{DELETE, ERASE, Event, MERGE, SET, Stamp, UNSET, is_change, stamp};
 pub use identity::{Copies, Identity, PossibleCopies, ShortIdentity};
-pub use layout::{Column, EncodedGroup, EventRows, EventWriter, schema, to_batch};
+pub use layout::{Column, EncodedGroup, EventRows, EventWriter, schema};
 pub use ledger::{Ledger, RunKind, Superseded, has_our_name};
 pub use listing::{ForeignTable, Listing};
 pub use markers::{IMPORT_ID_LENGTH, Markers};
@@ -38,7 +41,7 @@ pub use owners::{Owner, Owners};
 pub use reader::{EventFile, Wanted};
 pub use reading::Reading;
 pub use scan::{EventReader, Skipped, find, open_each, scan};
-pub use staging::Staging;
+pub use staging::{StagedFiles, Staging};
 
 use anyhow::Result;
 use crossrec_store::is_not_found;

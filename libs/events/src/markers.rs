@@ -4,6 +4,7 @@
 //! together, and follow their dates among themselves, since the lines of a file may be in any order.
 
 use super::{DELETE, ERASE, Event, EventReader, EventRows, MERGE, Reading, Wanted};
+use crate::withdrawals::{self, HashList};
 use anyhow::Result;
 use crossrec_store::spill_map::SpillMap;
 use crossrec_store::text_map::TextMap;
@@ -20,6 +21,7 @@ pub const IMPORT_ID_LENGTH: usize = 16;
 /// What it takes at most to hold a marker's effect in memory and to write it into a model, besides its ids.
 const BYTES_PER_MERGE: u64 = 1400;
 const BYTES_PER_DELETION: u64 = 500;
+const BYTES_PER_WITHDRAWAL: u64 = 50;
 const COPIES_OF_AN_ID: u64 = 8;
 
 pub(super) fn is_marker(name: &str, entity_type: &str, reading: &Reading) -> bool {
@@ -60,7 +62,9 @@ impl Markers {
     /// Whatever is unreadable in the files is reported by those who read the rest.
     pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, scratch: Option<&Path>) -> Result<Self> {
         let mut markers = Self::new(scratch);
-        let is_wanted = |rows: &EventRows, row: usize| is_marker(rows.name(row), rows.entity_type(row), reading);
+        let is_wanted = |rows: &EventRows, row: usize| {
+            is_marker(rows.name(row), rows.entity_type(row), reading) && !withdrawals::is_refreshing(rows, row)
+        };
         EventReader::new(store, files).each_event(Wanted::Special, is_wanted, |event| {
             markers.add(&event, reading);
             Ok(())
@@ -98,6 +102,7 @@ impl Markers {
         }
         let ids = [Some(&event.entity_id), event.target_id.as_ref(), event.id.as_ref()];
         self.bytes += if event.event == MERGE { BYTES_PER_MERGE } else { BYTES_PER_DELETION };
+        self.bytes += HashList::Withdrawn.read(event).map_or(0, |hashes| BYTES_PER_WITHDRAWAL * hashes.len() as u64);
         self.bytes += COPIES_OF_AN_ID * ids.into_iter().flatten().map(|id| id.len() as u64).sum::<u64>();
         true
     }

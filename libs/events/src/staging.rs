@@ -3,12 +3,12 @@
 use super::{EncodedGroup, Event, EventWriter, Owner, Owners, to_batch};
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
-use crossrec_store::Store;
 use crossrec_store::parquet::BATCH_ROWS;
+use crossrec_store::{FileInfo, Store};
 use parquet::file::writer::SerializedFileWriter;
 use std::fs::File;
-use std::io::Seek;
 use std::path::{Path, PathBuf};
+use tempfile::{NamedTempFile, TempPath};
 
 const FILE_ROWS: usize = 4 << 20;
 /// One file is copied while another waits for the disk.
@@ -20,10 +20,10 @@ pub struct Staging {
     folder: PathBuf,
     waiting: Vec<Event>,
     waiting_properties: usize,
-    open: Option<(EventWriter<File>, usize, Owners)>,
+    open: Option<(EventWriter<NamedTempFile>, usize, Owners)>,
     /// Only one of this and `open` is ever open, so that the files keep the order of the events.
-    open_for_groups: Option<(SerializedFileWriter<File>, usize)>,
-    closed: Vec<File>,
+    open_for_groups: Option<(SerializedFileWriter<NamedTempFile>, usize)>,
+    closed: Vec<NamedTempFile>,
 }
 
 impl Staging {
@@ -73,7 +73,7 @@ impl Staging {
         let (mut writer, rows, mut owners) = match self.open.take() {
             Some(open) => open,
             None => {
-                (EventWriter::new(tempfile::tempfile_in(&self.folder).with_context(no_room)?)?, 0, Owners::default())
+                (EventWriter::new(NamedTempFile::new_in(&self.folder).with_context(no_room)?)?, 0, Owners::default())
             }
         };
         writer.write(batch).with_context(no_room)?;
@@ -91,7 +91,7 @@ impl Staging {
         let no_room = || format!("cannot write a temporary file in {}", self.folder.display());
         let (mut file, rows) = match self.open_for_groups.take() {
             Some(open) => open,
-            None => (EventWriter::new(tempfile::tempfile_in(&self.folder).with_context(no_room)?)?.for_groups()?, 0),
+            None => (EventWriter::new(NamedTempFile::new_in(&self.folder).with_context(no_room)?)?.for_groups()?, 0),
         };
         let rows = rows + group.rows;
         group.append_to(&mut file).with_context(no_room)?;
@@ -109,18 +109,45 @@ impl Staging {
         self.open.iter_mut().try_for_each(|(writer, ..)| writer.end_row_group())
     }
 
-    /// Puts the files in the store, durably, as `<stem>-<number>.parquet`. Returns their paths.
-    pub fn upload(mut self, store: &Store, stem: &str) -> Result<Vec<String>> {
+    pub fn finish(mut self) -> Result<StagedFiles> {
         self.write_waiting()?;
         self.closed.extend(self.open.map(|(writer, _, owners)| writer.finish_with(&owners)).transpose()?);
         self.closed.extend(self.open_for_groups.map(|(file, _)| file.into_inner()).transpose()?);
-        let upload = |(number, mut file): (usize, File)| {
+        Ok(StagedFiles(self.closed.into_iter().map(NamedTempFile::into_temp_path).collect()))
+    }
+
+    pub fn upload(self, store: &Store, stem: &str) -> Result<Vec<String>> {
+        self.finish()?.upload(store, stem)
+    }
+}
+
+/// Whole event files in the temporary folder, which last as long as this does.
+#[derive(Default)]
+pub struct StagedFiles(Vec<TempPath>);
+
+impl StagedFiles {
+    pub fn append(&mut self, others: Self) {
+        self.0.extend(others.0);
+    }
+
+    /// Each file with the store that it can be read from.
+    pub fn list(&self) -> Result<Vec<(Store, FileInfo)>> {
+        let find = |path: &TempPath| {
+            let (folder, name) =
+                Store::open(&path.to_string_lossy())?.split_last().context("a staged file has no name")?;
+            Ok((folder.clone(), folder.head(&name)?))
+        };
+        self.0.iter().map(find).collect()
+    }
+
+    /// Puts the files in the store, durably, as `<stem>-<number>.parquet`. Returns their paths.
+    pub fn upload(&self, store: &Store, stem: &str) -> Result<Vec<String>> {
+        let upload = |(number, file): (usize, &TempPath)| {
             let path = format!("{stem}-{number}.parquet");
-            file.rewind()?;
-            store.upload(&path, file)?;
+            store.upload(&path, File::open(file)?)?;
             store.sync(&path).map(|()| path)
         };
-        let mut files = self.closed.into_iter().enumerate().peekable();
+        let mut files = self.0.iter().enumerate().peekable();
         let mut paths = Vec::new();
         while files.peek().is_some() {
             std::thread::scope(|scope| {

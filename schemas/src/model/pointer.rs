@@ -4,6 +4,7 @@ use super::{MANIFEST, StoredModel};
 use anyhow::{Context, Result};
 use chrono::NaiveDateTime;
 use crossrec_base::error::{quoted, quoted_list};
+use crossrec_base::time::Millis;
 use crossrec_base::{bad_input, require};
 use crossrec_store::{Store, if_found};
 use serde_json::{Value, json};
@@ -15,6 +16,11 @@ const TIME_FORMAT: &str = "%Y%m%dt%H%M%S%3f";
 pub fn new_version() -> String {
     let now = chrono::DateTime::from_timestamp_millis(crossrec_base::time::now()).unwrap_or_default();
     format!("{}-{}", now.format(TIME_FORMAT), &uuid::Uuid::new_v4().simple().to_string()[..6])
+}
+
+/// When the run that made this version began.
+pub fn start_of(version: &str) -> Option<Millis> {
+    Some(NaiveDateTime::parse_from_str(version.split_once('-')?.0, TIME_FORMAT).ok()?.and_utc().timestamp_millis())
 }
 
 pub fn is_version(name: &str) -> bool {

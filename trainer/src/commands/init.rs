@@ -11,10 +11,12 @@ use crossrec_base::terminal::count;
 use crossrec_base::time::{self, Millis};
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::SET;
-use crossrec_import::RowWarning;
-use crossrec_import::input::Input;
-use crossrec_import::parquet::has_event_layout;
-use crossrec_import::{BadRow, ReadOptions, Role, shell_word};
+use crossrec_ingest::cells::names::Role;
+use crossrec_ingest::options::{ReadOptions, shell_word};
+use crossrec_ingest::read::input::Input;
+use crossrec_ingest::read::{Readable, has_event_layout};
+use crossrec_ingest::report::RowWarning;
+use crossrec_ingest::sql::is_database;
 use crossrec_schemas::config::{Config, DEFAULT_FILE};
 use crossrec_store::{Store, lies_within};
 use itertools::Itertools;
@@ -30,8 +32,8 @@ pub struct InitArgs {
     /// Write sources and their SQL, so that `trainer` syncs by itself. A FILE may then be a Delta table or a database's URL
     #[arg(long)]
     sources: bool,
-    /// A table of items. Its ids are in a column with a usual name, or with the name that the events use
-    #[arg(long, value_name = "FILE", conflicts_with = "sources")]
+    /// A table of items. Its ids are in the column that has the events' items
+    #[arg(long, value_name = "FILE")]
     items: Option<String>,
     /// Print the notes and the imports as JSON, for another program
     #[arg(long)]
@@ -64,20 +66,22 @@ pub fn run(common: &ConfigArgs, args: &InitArgs) -> Result<()> {
     let mut proposal = Proposal::default();
     let writes_sources = args.sources || is_folder_of_events(args, &folder, &resources)?;
     if writes_sources {
-        proposal =
-            Surveyor { given: &args.read, folder: &folder, resources: &resources }.propose(&args.files, &mut census)?;
+        proposal = Surveyor { given: &args.read, folder: &folder, resources: &resources }.propose(
+            &args.files,
+            args.items.as_ref(),
+            &mut census,
+        )?;
     } else {
         for file in args.files.chunks(1) {
-            require!(!crossrec_sources::is_database(&file[0]), "a database is read as a source; pass --sources");
-            let inputs = Input::find(file, &resources.temp_dir)?;
+            require!(!is_database(&file[0]), "a database is read as a source; pass --sources");
+            let inputs = Readable::find(file, &resources.temp_dir)?;
             let survey = TableSurvey::new(&inputs, &args.read, !proposal.surveys.is_empty(), &mut census)?;
             proposal.surveys.push(survey);
         }
     }
-    if let Some(file) = &args.items {
-        let item = proposal.surveys[0].roles.as_ref().and_then(|roles| roles.first(Role::Item));
-        let survey = TableSurvey::of_items(&Input::find(std::slice::from_ref(file), &resources.temp_dir)?, item)?;
-        proposal.surveys.push(survey);
+    if let (Some(file), false) = (&args.items, writes_sources) {
+        let inputs = Readable::find(std::slice::from_ref(file), &resources.temp_dir)?;
+        proposal.surveys.push(TableSurvey::of_items(&inputs, &census)?);
     }
     let choice = EventChoice::new(&census, args.primary.as_deref())?;
     let surveys = &proposal.surveys;
@@ -189,7 +193,7 @@ fn placements(census: &EventCensus, choice: &EventChoice, surveys: &[TableSurvey
 /// is ours to rewrite. A folder that holds the config would hold the store too, and is imported once.
 fn is_folder_of_events(args: &InitArgs, config_folder: &Path, resources: &Resources) -> Result<bool> {
     let ([file], None) = (&args.files[..], &args.items) else { return Ok(false) };
-    if crossrec_sources::is_database(file) {
+    if is_database(file) {
         return Ok(false);
     }
     let place = Store::open_argument(file)?;
@@ -213,6 +217,6 @@ fn table_of(census: &EventCensus) -> String {
         + &bad.unwrap_or_default()
 }
 
-fn bad_rows(census: &EventCensus, first: &BadRow) -> String {
-    format!("{} bad rows; the first is line {}: {}", count(census.bad_rows), first.line, printable(&first.cause))
+fn bad_rows(census: &EventCensus, first: &str) -> String {
+    format!("{} bad rows; the first is in {}", count(census.bad_rows), printable(first))
 }

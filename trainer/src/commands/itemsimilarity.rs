@@ -6,10 +6,12 @@ use crate::work::events::Strictness;
 use crate::work::training::ModelSpec;
 use anyhow::Result;
 use arrow::datatypes::Float64Type;
-use crossrec_base::{limits, refuse, require};
+use crossrec_base::{limits, require};
 use crossrec_events::{Event, Staging};
-use crossrec_import::input::Input;
-use crossrec_import::{self as import, BadRow, ReadOptions, ReadSetting, Visitor};
+use crossrec_ingest::convert::{self, ReadSetting};
+use crossrec_ingest::options::ReadOptions;
+use crossrec_ingest::read::Readable;
+use crossrec_ingest::report::Report;
 use crossrec_kernel::names::Names;
 use crossrec_kernel::similarity::Formula;
 use crossrec_schemas::config::Config;
@@ -90,21 +92,6 @@ impl Preferences {
     }
 }
 
-impl Visitor for Preferences {
-    fn events(&mut self, events: import::EventBatch) -> Result<()> {
-        let rows = crossrec_events::EventRows::new(&events.batch);
-        (0..events.batch.num_rows()).try_for_each(|row| self.add(rows.event(row)?))
-    }
-
-    fn warning(&mut self, _: import::RowWarning) {}
-
-    fn bad_row(&mut self, row: BadRow) -> Result<()> {
-        refuse!("line {}: {}", row.line, row.cause)
-    }
-
-    fn note(&mut self, _: String) {}
-}
-
 pub fn run(common: &ConfigArgs, args: &ItemSimilarityArgs) -> Result<()> {
     require!(args.threshold.is_none_or(f64::is_finite), "--threshold must be a number");
     let workspace = Workspace::create(&common.resources.resolve()?.temp_dir)?;
@@ -123,8 +110,12 @@ pub fn run(common: &ConfigArgs, args: &ItemSimilarityArgs) -> Result<()> {
     let mut preferences =
         Preferences { staging: Staging::new(&workspace.path()), ignore_ratings: args.boolean_data, rows: 0 };
     let options = ReadOptions { time_format: Some("epoch".into()), ..ReadOptions::default() };
-    for input in Input::find(std::slice::from_ref(&args.input), &workspace.path())? {
-        import::read(&input, &ReadSetting::new(&options, Some(&config.params.reading)), &mut preferences)?;
+    let setting = ReadSetting::new(&options, Some(&config.params.reading));
+    for file in Readable::find(std::slice::from_ref(&args.input), &workspace.path())? {
+        convert::events(&file, &setting, &mut Report::silent_and_strict(), |events| {
+            let rows = crossrec_events::EventRows::new(&events.batch);
+            (0..events.batch.num_rows()).try_for_each(|row| preferences.add(rows.event(row)?))
+        })?;
     }
     require!(preferences.rows > 0, "there are no preferences in {}", args.input);
     preferences.staging.upload(&Store::open(&config.events_location)?, "preferences")?;

@@ -1,12 +1,13 @@
 //! Finds the rows that a compaction removes because of another owner's, since that import can then not be undone.
 
 use super::rules::{KeepRules, KeptRows, Removal, likeness};
-use crate::importing::records::Loss;
-use crate::importing::spans::Spans;
 use anyhow::Result;
+use crossrec_events::withdrawals::HashList;
 use crossrec_events::{
     Column, DELETE, ERASE, Erasures, EventFile, EventRows, Identity, MERGE, Owner, SET, Skipped, Wanted, open_each,
 };
+use crossrec_ingest::store::records::Loss;
+use crossrec_ingest::store::spans::Spans;
 use crossrec_store::{FileInfo, Store};
 use foldhash::HashMap;
 use itertools::Itertools;
@@ -19,6 +20,8 @@ pub struct DeletionCauses {
     deleting: Spans,
     /// The imports whose merges have carried a deletion to another id.
     carrying: Spans,
+    /// The imports and syncs that have withdrawn rows.
+    withdrawing: BTreeSet<Owner>,
 }
 
 /// The ids of a row that a user's deletion has removed, each with the arrival of that deletion.
@@ -95,7 +98,9 @@ impl DeletionCauses {
                     return Ok(());
                 }
                 let was_sent = || rows.name(row) == ERASE || rows.event(row).is_ok_and(|event| event.was_sent());
-                if rows.name(row) == MERGE {
+                if HashList::Withdrawn.is_named_by(rows.text(Column::EntityId, row), rows.text(Column::Id, row)) {
+                    causes.withdrawing.insert(owner.clone());
+                } else if rows.name(row) == MERGE {
                     for (_, arrival) in deletions_of(rows, row, rules) {
                         causes.carrying.add(owner, arrival);
                     }
@@ -131,6 +136,9 @@ impl DeletionCauses {
                     let erased_at = rules.erasures.erased_at(rows.text(Column::Id, row), rows.stamp(row).1);
                     let causes = erased_at.into_iter().flat_map(|arrival| self.deleting.owners_at(arrival));
                     causes.for_each(|cause| note(losses, cause, owner, Removal::Deleted));
+                }
+                Some(Removal::Withdrawn) => {
+                    self.withdrawing.iter().for_each(|cause| note(losses, cause, owner, Removal::Withdrawn))
                 }
                 Some(Removal::OfDeletedUser) => {
                     for (id, arrival) in deletions_of(rows, row, rules) {

@@ -20,7 +20,6 @@ mod undo;
 pub use plan::Rewrite;
 pub use rules::Removed;
 
-use crate::importing::records::Loss;
 use anyhow::Result;
 use arrow::array::BooleanArray;
 use arrow::buffer::BooleanBuffer;
@@ -28,11 +27,14 @@ use arrow::compute::filter_record_batch;
 use crossrec_base::refuse;
 use crossrec_base::time::{self, DAY, Millis};
 use crossrec_dataflow::resources::Resources;
+use crossrec_events::withdrawals::{self, HashList};
 use crossrec_events::{
     Column, Erasures, Event, EventFile, EventRows, Ledger, Listing, Owner, RunKind, Staging, Wanted,
     despite_compaction, open_each,
 };
+use crossrec_ingest::store::records::Loss;
 use crossrec_schemas::config::Config;
+use crossrec_schemas::model::pointer;
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use lock::CompactionLock;
@@ -77,7 +79,16 @@ impl Compaction<'_> {
             reading,
             self.resources,
         )?;
-        Ok(KeepRules::new(reading, erasures, self.now, self.resources.memory * 3 / 4))
+        // A sync that was under way when the oldest model began may have stored its markers later.
+        let began = plan::models(self.config).first().and_then(|oldest| pointer::start_of(&oldest.version));
+        let trained_until = began.map_or(Millis::MIN, |began| began - DAY);
+        let reads_all_files =
+            erasures.is_empty() || open_each(&self.store, &listing.files).all(|(_, file)| file.is_ok());
+        Ok(KeepRules {
+            trained_until,
+            reads_all_files,
+            ..KeepRules::new(reading, erasures, self.now, self.resources.memory * 3 / 4)
+        })
     }
 
     /// What [`Compaction::run`] would do. Writes nothing.
@@ -152,9 +163,13 @@ impl Compaction<'_> {
             let causes = DeletionCauses::read(&self.store, &listing.files, rules)?;
             let mut losses = BTreeSet::new();
             let mut removes_markers = false;
+            let mut bars = Vec::new();
+            let mut to_refresh = BTreeSet::new();
             for (number, rewrite) in plan.rewrites.iter().enumerate() {
                 let old = open(&self.store, &rewrite.files)?;
-                let selection = rules.select(&old, true)?;
+                let mut selection = rules.select(&old, true)?;
+                bars.append(&mut selection.bars);
+                to_refresh.append(&mut selection.to_refresh);
                 causes.find_losses(&old, &selection, rules, &mut losses)?;
                 removes_markers |= selection.removes_markers;
                 outcome.removed.add(&selection.removed);
@@ -168,9 +183,12 @@ impl Compaction<'_> {
                 outcome.written.extend(written.into_iter().map(|file| (file, rewrite.read_by.clone())));
             }
             Loss::save(&self.store, run, &losses)?;
+            let markers = HashList::Barred.rows(&bars).chain(withdrawals::refreshing(to_refresh));
             if removes_markers {
                 let decisions = rules.erasures.rows_for_refusals().chain(rules.erasures.rows_for_inherited_deletions());
-                self.write_markers(run, decisions.chain([Erasures::row_for_replay(run)]))?;
+                self.write_markers(run, markers.chain(decisions).chain([Erasures::row_for_replay(run)]))?;
+            } else {
+                self.write_markers(run, markers)?;
             }
             Ok(|ledger: &mut Ledger| {
                 let merges = plan.rewrites.iter().filter(|rewrite| !rewrite.in_place);

@@ -1,8 +1,8 @@
 //! Tells the rows of an import by an earlier release, which did not note their owner, from their ids.
 
-use crate::importing::records::Record;
 use anyhow::Result;
 use crossrec_events::{IMPORT_ID_LENGTH, Owner};
+use crossrec_ingest::store::records::Record;
 
 use crossrec_store::{Store, if_found};
 use foldhash::HashMap;

@@ -66,7 +66,7 @@ struct PlannedFile {
 }
 
 /// The kept models, oldest first. They only spare servers some reading, so a damaged one is no reason to stop.
-fn models(config: &Config) -> Vec<Manifest> {
+pub fn models(config: &Config) -> Vec<Manifest> {
     let Ok(store) = Store::open(&config.model_location) else { return Vec::new() };
     let versions = pointer::versions(&store).unwrap_or_default();
     versions.iter().filter_map(|version| Some(StoredModel::open(&store, version).ok()?.manifest)).collect()

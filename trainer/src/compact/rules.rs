@@ -5,11 +5,14 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use crossrec_base::time::Millis;
 use crossrec_events::properties::ItemState;
+use crossrec_events::withdrawals::{self, BY_SYNC, HashList};
 use crossrec_events::{
     Column, Copies, ERASE, Erasures, EventFile, EventRows, Identity, Reading, SET, Stamp, UNSET, Wanted,
 };
+use crossrec_ingest::store::row_hashes::{SyncedId, bars_of_stored, must_stay_out};
 use foldhash::HashMap;
-use std::collections::BTreeMap;
+use itertools::Itertools;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -22,6 +25,8 @@ const BYTES_PER_PROPERTY_BYTE: u64 = 10;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Removal {
     Deleted,
+    Withdrawn,
+    SpentMarker,
     OfDeletedUser,
     TooOld,
     Overwritten,
@@ -33,6 +38,8 @@ impl std::fmt::Display for Removal {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         out.write_str(match self {
             Self::Deleted => "deleted",
+            Self::Withdrawn => "withdrawn",
+            Self::SpentMarker => "markers that have done their work",
             Self::OfDeletedUser => "of deleted users",
             Self::TooOld => "older than eventWindow",
             Self::Overwritten => "overwritten properties",
@@ -63,6 +70,10 @@ pub struct KeepRules<'a> {
     pub reading: &'a Reading,
     pub erasures: Erasures,
     pub window_start: Option<Millis>,
+    /// Every file can be read, so no withdrawn row outlasts this compaction, and the syncs' markers may go too.
+    pub reads_all_files: bool,
+    /// Every model that is kept has read the events that arrived before this.
+    pub trained_until: Millis,
     /// The memory for comparing the rows of one rewrite with each other.
     pub memory: u64,
 }
@@ -76,6 +87,10 @@ pub struct KeptRows {
     pub oldest: Option<Millis>,
     /// A merge or a deletion goes, so what it has decided must be written down.
     pub removes_markers: bool,
+    /// The hashes that keep a sync from bringing the erased rows again.
+    pub bars: Vec<u64>,
+    /// The types and ids whose markers go, and which a server with an older model must still read again.
+    pub to_refresh: BTreeSet<(String, String)>,
 }
 
 /// What is known of the rows that make others needless. Every reader passes over a needless row, so it may also stay.
@@ -97,6 +112,18 @@ pub fn likeness(rows: &EventRows, row: usize) -> u128 {
     hasher.digest128()
 }
 
+/// Whether the row is a marker by which a sync has withdrawn one event.
+fn is_by_sync(rows: &EventRows, row: usize) -> bool {
+    rows.name(row) == ERASE
+        && rows.text(Column::Properties, row).is_some()
+        && rows.event(row).is_ok_and(|marker| marker.properties.contains_key(BY_SYNC))
+}
+
+/// A source may withdraw its row on any night, so that neither stands in for another row nor gives way to one.
+fn is_synced(rows: &EventRows, row: usize) -> bool {
+    SyncedId::of(rows.text(Column::Id, row)).is_some()
+}
+
 pub fn each_row(file: &EventFile, wanted: Wanted, mut visit: impl FnMut(&EventRows, usize)) -> Result<()> {
     file.each_row(wanted, |rows, row, _| {
         visit(rows, row);
@@ -107,7 +134,14 @@ pub fn each_row(file: &EventFile, wanted: Wanted, mut visit: impl FnMut(&EventRo
 impl<'a> KeepRules<'a> {
     pub fn new(reading: &'a Reading, erasures: Erasures, now: Millis, memory: u64) -> Self {
         let window_start = reading.window.map(|duration| now - duration);
-        Self { reading, erasures, window_start, memory: memory.min(MOST_ROWS_COMPARED * BYTES_PER_ROW) }
+        Self {
+            reading,
+            erasures,
+            window_start,
+            reads_all_files: false,
+            trained_until: Millis::MIN,
+            memory: memory.min(MOST_ROWS_COMPARED * BYTES_PER_ROW),
+        }
     }
 
     /// The memory that comparing the file's rows takes.
@@ -127,7 +161,14 @@ impl<'a> KeepRules<'a> {
             // It names its entity, and the user's `$delete` now does its job.
             let of_user = |id: &str| self.erasures.deletion_of(self.reading.plain_type(rows.entity_type(row)), id);
             let deletion = rows.text(Column::EntityId, row).and_then(of_user);
-            deletion.filter(|deletion| deletion.removes(stamp)).map(|_| Removal::OfDeletedUser)
+            let is_of_deleted_user = deletion.is_some_and(|deletion| deletion.removes(stamp));
+            if is_of_deleted_user {
+                Some(Removal::OfDeletedUser)
+            } else {
+                self.is_spent(rows, row).then_some(Removal::SpentMarker)
+            }
+        } else if self.erasures.row_is_withdrawn(rows, row) {
+            Some(Removal::Withdrawn)
         } else if self.erasures.row_is_deleted(rows, row) {
             Some(Removal::Deleted)
         } else if self.erasures.row_is_of_deleted_user(rows, row, self.reading) {
@@ -135,6 +176,14 @@ impl<'a> KeepRules<'a> {
         } else {
             self.has_aged(rows, row).then_some(Removal::TooOld)
         }
+    }
+
+    fn is_spent(&self, rows: &EventRows, row: usize) -> bool {
+        if withdrawals::is_refreshing(rows, row) {
+            return rows.stamp(row).1 / 1_000_000 < self.trained_until;
+        }
+        let is_list = HashList::Withdrawn.is_named_by(rows.text(Column::EntityId, row), rows.text(Column::Id, row));
+        self.reads_all_files && (is_list || is_by_sync(rows, row))
     }
 
     pub fn has_aged(&self, rows: &EventRows, row: usize) -> bool {
@@ -162,7 +211,7 @@ impl<'a> KeepRules<'a> {
             for file in files {
                 each_row(file, wanted, |rows, row| {
                     let is_copy = Identity::of_row(rows, row).is_some_and(|identity| others.copies.is_copy(&identity));
-                    if is_copy || !self.is_comparable(rows, row) {
+                    if is_copy || is_synced(rows, row) || !self.is_comparable(rows, row) {
                         return;
                     }
                     if !rows.name(row).starts_with('$') {
@@ -194,6 +243,8 @@ impl<'a> KeepRules<'a> {
             None
         } else if Identity::of_row(rows, row).is_some_and(|identity| !others.copies.take(&identity)) {
             Some(Removal::StoredTwice)
+        } else if is_synced(rows, row) {
+            None
         } else if [SET, UNSET].contains(&name) && is_overwritten(others) {
             Some(Removal::Overwritten)
         } else if !others.newest.is_empty()
@@ -226,7 +277,21 @@ impl<'a> KeepRules<'a> {
                     }
                     None => {}
                 }
-                selection.removes_markers |= reason.is_some() && Erasures::is_marker(rows, row, self.reading);
+                match reason {
+                    Some(Removal::Deleted | Removal::OfDeletedUser)
+                        if must_stay_out(rows, row, &self.erasures, self.reading) =>
+                    {
+                        selection.bars.extend(bars_of_stored(rows, row).into_iter().dedup());
+                    }
+                    Some(Removal::SpentMarker) if is_by_sync(rows, row) => {
+                        let entity = rows.text(Column::EntityId, row).unwrap_or_default();
+                        selection.to_refresh.insert((rows.entity_type(row).to_owned(), entity.to_owned()));
+                    }
+                    _ => {}
+                }
+                selection.removes_markers |= !withdrawals::is_refreshing(rows, row)
+                    && reason.is_some()
+                    && Erasures::is_marker(rows, row, self.reading);
                 keep.append(reason.is_none());
             })?;
             selection.keep.push(keep.finish());

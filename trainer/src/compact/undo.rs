@@ -3,16 +3,17 @@
 use super::lock::CompactionLock;
 use super::old_imports::OldImport;
 use super::{Compaction, open};
-use crate::importing::records::{Loss, Record};
 use anyhow::Result;
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use crossrec_base::error::quoted;
-use crossrec_base::{bad_input, refuse, time};
+use crossrec_base::{bad_input, refuse};
+use crossrec_events::withdrawals;
 use crossrec_events::{
     Column, DELETE, ERASE, Erasures, Event, EventReader, EventRows, Identity, Ledger, Listing, MERGE, Owner, RunKind,
     Wanted, news, open_each, resent,
 };
+use crossrec_ingest::store::records::{Loss, Record};
 use crossrec_store::FileInfo;
 use foldhash::{HashMap, HashSet};
 use std::collections::BTreeSet;
@@ -182,7 +183,7 @@ impl Compaction<'_> {
         };
         if let Some(later) = all.iter().rev().filter(|other| other.id() != record.id()).find(relies_on_it) {
             return Ok(Some(format!(
-                "the later catalogue import {} stored only what differed from it. Undo that one first, or import the right catalogue over both",
+                "the later import {} stored only what differed from it. Undo that one first, or import the right data over both",
                 later.id()
             )));
         }
@@ -258,18 +259,9 @@ impl Compaction<'_> {
                     if own.as_ref() == Some(owner) { &Owner::Nobody } else { owner }
                 })?;
             }
-            // A marker that deletes nothing still makes servers read its entity's events again.
             let refreshed =
                 if found.entities.len() <= MOST_REFRESHED { found.entities.clone() } else { Default::default() };
-            let refreshing = refreshed.into_iter().map(|(entity_type, entity_id)| Event {
-                event: ERASE.into(),
-                entity_type,
-                entity_id,
-                id: Some(format!("refresh-{run}")),
-                arrival: time::next_arrival(),
-                time: Some(time::now()),
-                ..Event::default()
-            });
+            let refreshing = withdrawals::refreshing(refreshed);
             // The merges that lost to this import's must not take their place.
             let is_others = |row: &Event| row.id.as_ref().is_some_and(|id| !found.refusals.contains(id));
             let decisions = erasures.rows_for_refusals().filter(is_others).chain([Erasures::row_for_replay(run)]);

@@ -1,8 +1,7 @@
 //! Takes users out of the rows that imports and syncs have set aside.
 
-use crate::importing::BAD_ROWS_FOLDER;
-use crate::syncing::options::SourceOptions;
 use anyhow::{Context, Result};
+use crossrec_ingest::store::{BAD_ROWS_FOLDER, SourceSettings};
 use crossrec_schemas::config::Config;
 use crossrec_store::{Store, if_found};
 
@@ -11,7 +10,7 @@ pub fn erase(config: &Config, ids: &[String]) -> Result<u64> {
     let usual = Store::open(&config.folder.join(BAD_ROWS_FOLDER).to_string_lossy())?;
     let mut files: Vec<Store> = usual.list("")?.iter().map(|file| usual.child(&file.path)).collect::<Result<_>>()?;
     for source in &config.sources {
-        if let Some(path) = SourceOptions::of(source)?.bad_rows {
+        if let Some(path) = SourceSettings::of(source)?.bad_rows {
             files.push(Store::open(&crossrec_store::locate(&path.to_string_lossy(), &config.folder)?)?);
         }
     }

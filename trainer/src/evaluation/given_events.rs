@@ -1,14 +1,15 @@
 //! The events that `--test` and `--later` name. They are read as `trainer import` reads them, and never stored.
 
 use super::EvalArgs;
-use crate::importing::{Import, SKIPPING_BY_FLAG};
 use crate::work::split::HeldOut;
 use anyhow::{Context, Result};
 use crossrec_base::require;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::{Erasures, Event, Listing, Reading, Wanted};
-use crossrec_import::input::Input;
+use crossrec_ingest::read::has_event_layout;
+use crossrec_ingest::read::input::Input;
+use crossrec_ingest::store::{Change, Import, ImportFlags};
 use crossrec_ranker::Action;
 use crossrec_schemas::config::Config;
 use crossrec_store::{Store, lies_within};
@@ -52,22 +53,18 @@ pub fn open(
     );
     let read = || {
         let inputs = Input::find(&[given.to_owned()], &resources.temp_dir)?;
-        let is_as_stored =
-            |input: &Input| input.location() != place.location() && crossrec_import::parquet::has_event_layout(input);
+        let is_as_stored = |input: &Input| input.location() != place.location() && has_event_layout(input);
         if args.read.to_flags().is_empty()
             && inputs.iter().all(is_as_stored)
             && !Listing::read(&place)?.files.is_empty()
         {
             return Ok(place.clone());
         }
-        let bad_rows = crossrec_import::BadRows::new(args.skip_bad_rows, SKIPPING_BY_FLAG, &resources.temp_dir)?;
-        let mut import = Import::new(config, &scratch, &args.read, bad_rows, resources)?;
-        if purpose == GivenAs::Test {
-            import.default_event = Some(&config.params.reading.kinds[0]);
-        }
-        inputs.iter().try_for_each(|input| import.add(input).map(drop))?;
-        require!(!import.by_name.is_empty(), "{}", import.why_nothing("events"));
-        import.commit().map(|()| scratch.clone())
+        let reading = &config.params.reading;
+        let flags = ImportFlags { skip_bad_rows: args.skip_bad_rows, ..ImportFlags::default() };
+        let default_event = (purpose == GivenAs::Test).then_some(reading.kinds[0].as_str());
+        let import = Import { store: &scratch, reading, options: &args.read, flags: &flags, default_event, resources };
+        Change::commit(&scratch, &mut [&mut import.stage(&inputs)?], |_| false).map(|()| scratch.clone())
     };
     read().with_context(|| flag.to_owned())
 }

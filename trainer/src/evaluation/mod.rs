@@ -105,7 +105,7 @@ pub struct EvalArgs {
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
     #[command(flatten)]
-    pub read: crossrec_import::ReadOptions,
+    pub read: crossrec_ingest::options::ReadOptions,
 }
 
 pub fn parse_time(text: &str) -> Result<Millis, &'static str> {

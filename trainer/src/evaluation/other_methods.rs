@@ -4,8 +4,10 @@ use anyhow::{Context, Result};
 use crossrec_base::error::printable;
 use crossrec_base::{json, refuse, require};
 use crossrec_events::{Column, EventRows};
-use crossrec_import::input::Input;
-use crossrec_import::{BadRow, EventBatch, ReadOptions, ReadSetting, RowWarning, Visitor};
+use crossrec_ingest::convert::{self, EventBatch, ReadSetting};
+use crossrec_ingest::options::ReadOptions;
+use crossrec_ingest::read::Readable;
+use crossrec_ingest::report::Report;
 use foldhash::HashMap;
 use itertools::Itertools;
 use std::path::Path;
@@ -41,10 +43,11 @@ pub fn read(named: &[(String, String)], temp_dir: &Path) -> Result<Vec<OtherMeth
     };
     let read_one = |(name, file): &(String, String)| {
         let mut method = OtherMethod { name: name.clone(), lists: HashMap::default() };
-        let read = Input::find(std::slice::from_ref(file), temp_dir).and_then(|inputs| {
-            inputs
-                .iter()
-                .try_for_each(|input| crossrec_import::read(input, &ReadSetting::new(&options, None), &mut method))
+        let setting = ReadSetting::new(&options, None);
+        let read = Readable::find(std::slice::from_ref(file), temp_dir).and_then(|files| {
+            files.iter().try_for_each(|file| {
+                convert::events(file, &setting, &mut Report::silent_and_strict(), |events| method.add(events))
+            })
         });
         read.with_context(|| format!("the lists of {name:?} need the columns user, rank and item"))?;
         method.lists.values_mut().for_each(|list| list.sort_by(|a, b| a.0.total_cmp(&b.0)));
@@ -58,10 +61,8 @@ impl OtherMethod {
     pub fn list(&self, user: &str, k: usize) -> Vec<String> {
         self.lists.get(user).into_iter().flatten().map(|(_, item)| item).unique().take(k).cloned().collect()
     }
-}
 
-impl Visitor for OtherMethod {
-    fn events(&mut self, events: EventBatch) -> Result<()> {
+    fn add(&mut self, events: EventBatch) -> Result<()> {
         let rows = EventRows::new(&events.batch);
         for row in 0..events.batch.num_rows() {
             let [user, item, properties] = [Column::EntityId, Column::TargetId, Column::Properties]
@@ -72,12 +73,4 @@ impl Visitor for OtherMethod {
         }
         Ok(())
     }
-
-    fn bad_row(&mut self, row: BadRow) -> Result<()> {
-        refuse!("line {}: {}", row.line, row.cause)
-    }
-
-    fn note(&mut self, _: String) {}
-
-    fn warning(&mut self, _: RowWarning) {}
 }

@@ -5,9 +5,10 @@ use anyhow::Result;
 use crossrec_base::time::{DAY, Millis};
 use crossrec_base::{json, limits, require};
 use crossrec_events::{Column, EventRows};
-use crossrec_import::{BadRow, EventBatch, Mismatch, Role, Roles, RowWarning, Visitor};
+use crossrec_ingest::convert::EventBatch;
 use crossrec_kernel::sampling::{hash_id, mix};
 use foldhash::{HashMap, HashSet};
+use itertools::Itertools;
 use std::collections::BTreeMap;
 
 /// Pairs of user and item that are followed, for each kind of event, to see whether they recur.
@@ -29,6 +30,10 @@ pub struct KindCensus {
 }
 
 impl KindCensus {
+    pub fn has_target(&self, id: &str) -> bool {
+        self.targets.contains(&hash_id(id.as_bytes(), 0))
+    }
+
     fn add_time(&mut self, time: Millis) {
         self.span = Some(self.span.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
     }
@@ -49,12 +54,10 @@ impl KindCensus {
 #[derive(Default)]
 pub struct EventCensus {
     pub kinds: BTreeMap<String, KindCensus>,
-    pub notes: Vec<String>,
-    pub row_warnings: Vec<RowWarning>,
-    pub mismatches: Vec<Mismatch>,
-    pub roles: Option<Roles>,
+
     pub bad_rows: u64,
-    pub first_bad_row: Option<BadRow>,
+    /// Where it is, and what is wrong with it.
+    pub first_bad_row: Option<String>,
     pub ratings: Ratings,
 }
 
@@ -79,20 +82,23 @@ impl EventCensus {
         self.bad_rows += other.bad_rows;
         self.first_bad_row = self.first_bad_row.take().or(other.first_bad_row);
     }
-}
 
-impl Visitor for EventCensus {
-    fn events(&mut self, events: EventBatch) -> Result<()> {
+    pub fn count(&mut self, events: EventBatch) -> Result<()> {
         let rows = EventRows::new(&events.batch);
         let hash = |id: &str| hash_id(id.as_bytes(), 0);
-        for (name, events) in events.by_name {
-            self.kinds.entry(name).or_default().events += events;
+        for (events, name) in (0..events.batch.num_rows()).map(|row| rows.name(row)).dedup_with_count() {
+            match self.kinds.get_mut(name) {
+                Some(kind) => kind.events += events as u64,
+                None => drop(
+                    self.kinds.insert(name.to_owned(), KindCensus { events: events as u64, ..KindCensus::default() }),
+                ),
+            }
         }
         require!(
             self.kinds.len() <= 10 * limits::EVENT_KINDS,
             "the event names are too many to be event names; see --event-column and --event"
         );
-        let is_rated = self.roles.as_ref().is_some_and(|roles| roles.first(Role::Rating).is_some());
+
         for row in 0..events.batch.num_rows() {
             let Some(kind) = self.kinds.get_mut(rows.name(row)) else { continue };
             let user = hash(rows.text(Column::EntityId, row).unwrap_or_default());
@@ -103,33 +109,9 @@ impl Visitor for EventCensus {
                 kind.add_time(time);
                 kind.add_pair(mix(user, target.unwrap_or(0)), time.div_euclid(DAY));
             }
-            if is_rated {
-                let properties = rows.text(Column::Properties, row).and_then(|text| json::parse(text.as_bytes()).ok());
-                self.ratings.add(properties.and_then(|properties| properties["pio_rating"].as_f64()));
-            }
+            let properties = rows.text(Column::Properties, row).filter(|text| text.contains("pio_rating"));
+            self.ratings.add(properties.and_then(|text| json::parse(text.as_bytes()).ok()?["pio_rating"].as_f64()));
         }
         Ok(())
-    }
-
-    fn bad_row(&mut self, row: BadRow) -> Result<()> {
-        self.bad_rows += 1;
-        self.first_bad_row.get_or_insert(row);
-        Ok(())
-    }
-
-    fn note(&mut self, note: String) {
-        self.notes.push(note);
-    }
-
-    fn warning(&mut self, warning: RowWarning) {
-        self.row_warnings.push(warning);
-    }
-
-    fn roles(&mut self, roles: Roles) {
-        self.roles = Some(roles);
-    }
-
-    fn mismatch(&mut self, mismatch: Mismatch) {
-        self.mismatches.push(mismatch);
     }
 }

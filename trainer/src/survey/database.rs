@@ -2,18 +2,29 @@
 
 use super::joins::{key_between, likeliest};
 use super::proposal::Proposal;
+use super::proposal::options_of;
+use super::table::{Step, TableSurvey};
 use super::{DEFAULT_EVENT, EventCensus};
 use anyhow::Result;
 use crossrec_base::error::{printable, quoted_list};
 use crossrec_base::require;
-use crossrec_import::{Meaning, Role};
-use crossrec_sources::{list_columns, quote_for, without_password};
+use crossrec_ingest::cells::names::{Meaning, Role};
+use crossrec_ingest::cells::texts::is_time;
+use crossrec_ingest::options::ReadOptions;
+use crossrec_ingest::read::Readable;
+use crossrec_ingest::sql::{list_columns, quote_for, without_password};
 use itertools::Itertools;
 use serde_json::json;
 
 /// A table that only this shop system has, and the recipe for it.
 const RECIPES: [(&str, &str); 2] = [("woocommerce_order_items", "woocommerce"), ("sales_order_item", "magento")];
 const MOST_LISTED: usize = 10;
+const ORDER: &str = "order_id";
+const TITLE: &str = "title";
+const TIME: &str = "time";
+
+/// Runs a query in the database.
+type Fetch<'a> = &'a dyn Fn(&str) -> Result<Vec<Readable>>;
 
 type NamedColumns<'a> = (&'a Vec<String>, &'a Vec<String>);
 
@@ -40,46 +51,115 @@ impl EventTables<'_> {
             .join(" with ")
     }
 
-    fn query(&self, url: &str) -> String {
+    /// The query for some columns, each with the name that it gets.
+    fn query(&self, url: &str, columns: &[(String, String)], since: Option<&String>) -> String {
         let table = |name: &[String]| name.iter().map(|part| quote_for(url, part)).join(".");
-        let own = |column: Option<&String>| column.map(|column| format!("o.{}", quote_for(url, column)));
-        let user = own(likeliest(Role::User, self.orders.1)).unwrap_or_default();
-        let time = own(time_column(self.orders.1));
-        let (item, join) = match self.lines {
-            Some((lines, keys)) => (
-                likeliest(Role::Item, lines.1).map(|column| format!("l.{}", quote_for(url, column))),
-                format!(
-                    "\nJOIN {} AS l ON l.{} = o.{}",
-                    table(lines.0),
-                    quote_for(url, keys.1),
-                    quote_for(url, keys.0)
-                ),
-            ),
-            None => (own(likeliest(Role::Item, self.orders.1)), String::new()),
-        };
+        let selected = columns.iter().map(|(column, name)| format!("{column} AS {name}")).join(", ");
         let mut query = format!(
-            "-- This is a first guess. Edit it, and look at its rows with `trainer sync --dry-run`.\nSELECT {user} AS user_id, {} AS item_id, {} AS event{}\nFROM {} AS o{join}\n-- A row needs a user.\nWHERE {user} IS NOT NULL\n",
-            item.unwrap_or_default(),
-            own(likeliest(Role::Event, self.orders.1)).unwrap_or(format!("'{DEFAULT_EVENT}'")),
-            time.as_ref().map(|time| format!(", {time} AS time")).unwrap_or_default(),
-            table(self.orders.0),
+            "-- This is a first guess. Edit it, and look at its rows with `trainer sync --dry-run`.\nSELECT {selected}\nFROM {} AS o\n",
+            table(self.orders.0)
         );
-        if let Some(status) = own(likeliest(Role::Status, self.orders.1)) {
-            query += "  -- These orders came to nothing. Your shop may have other words for them.\n";
+        if let Some((lines, keys)) = self.lines {
             query += &format!(
-                "  AND lower(concat_ws('', {status})) NOT IN ('cancelled', 'canceled', 'refunded', 'failed')\n"
+                "JOIN {} AS l ON l.{} = o.{}\n",
+                table(lines.0),
+                quote_for(url, keys.1),
+                quote_for(url, keys.0)
             );
         }
         query.extend(
-            time.map(|time| {
-                format!("  -- A later sync reads only the rows within lookBack.\n  AND {time} >= $since\n")
-            }),
+            since.map(|time| format!("-- A later sync reads only the rows within lookBack.\nWHERE {time} >= $since\n")),
         );
         query
     }
+
+    /// The columns that tell what a row means, with names that leave no doubt about them.
+    fn columns(&self, url: &str) -> Vec<(String, String)> {
+        let tables = [Some(("o", self.orders.1)), self.lines.map(|(lines, _)| ("l", lines.1))];
+        let find = |pick: &dyn Fn(&[String]) -> Option<&String>| {
+            tables
+                .iter()
+                .flatten()
+                .find_map(|(alias, columns)| Some(format!("{alias}.{}", quote_for(url, pick(columns)?))))
+        };
+        let named = [
+            (Role::User, "user_id"),
+            (Role::Item, "item_id"),
+            (Role::Event, "event"),
+            (Role::Rating, "rating"),
+            (Role::Quantity, "quantity"),
+            (Role::Price, "price"),
+            (Role::Order, ORDER),
+            (Role::Title, TITLE),
+        ];
+        let mut found = named
+            .iter()
+            .filter_map(|(role, name)| Some((find(&|columns| likeliest(*role, columns))?, name.to_string())))
+            .collect_vec();
+        found.extend(find(&time_column).map(|column| (column, TIME.to_owned())));
+        let tells_of_sale =
+            |name: &&String| [Role::Status, Role::Cancellation].iter().any(|role| role.rank(name).is_some());
+        found.extend(
+            self.orders
+                .1
+                .iter()
+                .filter(tells_of_sale)
+                .map(|name| (format!("o.{}", quote_for(url, name)), quote_for(url, name))),
+        );
+        found
+    }
+
+    /// Looks at the rows as at a file's, and adds a source for each step that they need.
+    fn add_sources(
+        &self,
+        url: &str,
+        given: &ReadOptions,
+        fetch: Fetch,
+        proposal: &mut Proposal,
+        census: &mut EventCensus,
+    ) -> Result<TableSurvey> {
+        let columns = self.columns(url);
+        let time = columns.iter().find(|(_, name)| name == TIME).map(|(column, _)| column);
+        let rows = fetch(&self.query(url, &columns, None))?;
+        let survey = TableSurvey::new(&rows, given, false, census)?;
+        let has_time_type = matches!(&rows[..], [Readable::Result(_, table)] if table.fields.find(TIME).is_some_and(|(_, field)| is_time(field.data_type())));
+        let has_guests = survey.steps.iter().any(|step| step.options.user_prefix.is_some());
+        let plain = without_password(url).0;
+        let mut add = |options: &ReadOptions, steps: &[&Step]| {
+            let is_needed =
+                |(_, name): &&(String, String)| options.properties || (name != TITLE && (name != ORDER || has_guests));
+            let since = time.filter(|_| has_time_type && !options.properties);
+            let query = self.query(url, &columns.iter().filter(is_needed).cloned().collect_vec(), since);
+            proposal.add(
+                if options.properties { "titles" } else { "orders" },
+                json!({"url": plain, "options": options_of(options, steps)}),
+                Some(query),
+            );
+        };
+        for step in &survey.steps {
+            let event = if step.options.properties {
+                None
+            } else {
+                step.options.event.clone().or(survey.event_of_every_row.clone())
+            };
+            add(&ReadOptions { event, ..step.options.clone() }, &[step]);
+        }
+        if survey.steps.is_empty() {
+            add(given, &[]);
+            census.expect(DEFAULT_EVENT);
+        }
+        Ok(survey)
+    }
 }
 
-pub fn propose(url: &str, proposal: &mut Proposal, census: &mut EventCensus) -> Result<()> {
+/// Returns what the likeliest table holds, if there is one.
+pub fn propose(
+    url: &str,
+    given: &ReadOptions,
+    fetch: Fetch,
+    proposal: &mut Proposal,
+    census: &mut EventCensus,
+) -> Result<Option<TableSurvey>> {
     let tables = list_columns(url)?;
     let (plain, variable) = without_password(url);
     require!(!tables.is_empty(), "{plain} has no tables that this user may read");
@@ -132,11 +212,14 @@ pub fn propose(url: &str, proposal: &mut Proposal, census: &mut EventCensus) -> 
         remarks.push(format!("The manual's configs/{recipe} has finished queries for these tables."));
     }
     remarks.extend(variable.map(|variable| format!("The config holds no password. Set {variable} before you sync.")));
+    if let Some(first) = candidates.first() {
+        return first.add_sources(url, given, fetch, proposal, census).map(Some);
+    }
     let blank = format!(
         "-- Put your own names here. Some of the tables are {}.\nSELECT customer AS user_id, product AS item_id, '{DEFAULT_EVENT}' AS event, placed AS time\nFROM orders\n-- A later sync reads only the rows within lookBack.\nWHERE placed >= $since\n",
         printable(&quoted_list(tables.keys().take(MOST_LISTED).map(|name| name.join("."))))
     );
-    proposal.add("orders", json!({"url": plain}), Some(candidates.first().map_or(blank, |first| first.query(url))));
+    proposal.add("orders", json!({"url": plain}), Some(blank));
     census.expect(DEFAULT_EVENT);
-    Ok(())
+    Ok(None)
 }

@@ -1,6 +1,6 @@
 //! Finds from their columns' names how a table of orders and a table of their lines belong together.
 
-use crossrec_import::{Role, same_name};
+use crossrec_ingest::cells::names::{Role, same_name};
 
 /// The column whose name is the likeliest for the role.
 pub fn likeliest(role: Role, columns: &[String]) -> Option<&String> {

@@ -4,7 +4,7 @@ use super::EventCensus;
 use anyhow::Result;
 use crossrec_base::error::{quoted, quoted_list};
 use crossrec_base::{refuse, require};
-use crossrec_import::Meaning;
+use crossrec_ingest::cells::names::Meaning;
 use itertools::Itertools;
 use std::cmp::Reverse;
 
@@ -27,7 +27,7 @@ impl<'a> EventChoice<'a> {
             .sorted_by_key(|(_, kind)| Reverse(kind.events));
         let usage = usage.map(|(name, _)| name.as_str()).collect_vec();
         if usage.is_empty() {
-            let cause = census.first_bad_row.as_ref().map(|row| format!("; line {}: {}", row.line, row.cause));
+            let cause = census.first_bad_row.as_ref().map(|row| format!("; {row}"));
             let advice = "; the input is empty, or no row of it has both a user and an item";
             refuse!("found no events of a user on an item{}", cause.as_deref().unwrap_or(advice));
         }

@@ -1,6 +1,9 @@
 //! What `trainer init` is about to write.
 
+use super::table::Step;
 use super::table::TableSurvey;
+use crossrec_ingest::options::ReadOptions;
+use heck::ToLowerCamelCase;
 use serde_json::{Value, json};
 
 #[derive(Default)]
@@ -30,4 +33,10 @@ impl Proposal {
                 .collect(),
         );
     }
+}
+
+/// The flags that are given, as a source's `options`.
+pub fn options_of(options: &ReadOptions, steps: &[&Step]) -> Value {
+    let skips = steps.iter().any(|step| step.skips_bad_rows).then(|| ("skipBadRows".to_owned(), true.into()));
+    options.given().into_iter().map(|(name, value)| (name.to_lower_camel_case(), value)).chain(skips).collect()
 }

@@ -3,7 +3,8 @@
 use anyhow::Result;
 use crossrec_base::error::quoted;
 use crossrec_base::refuse;
-use crossrec_import::{condition, shell_word};
+use crossrec_ingest::cells::conditions::condition;
+use crossrec_ingest::options::shell_word;
 use std::collections::BTreeMap;
 
 /// Ratings are counted in steps of this size, and within these bounds, so that their table stays small.

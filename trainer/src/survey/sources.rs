@@ -1,23 +1,24 @@
 //! Turns the arguments of `trainer init --sources` into the config's sources and their SQL files.
 
 use super::proposal::Proposal;
+use super::proposal::options_of;
 use super::table::{Step, TableSurvey};
 use super::{EventCensus, database, joins, sql};
-use crate::syncing::options::as_json;
 use anyhow::Result;
 use crossrec_base::require;
 use crossrec_dataflow::resources::Resources;
-use crossrec_import::for_sql::Files;
-use crossrec_import::input::{FileKind, Input, split_pattern};
-use crossrec_import::{BadRows, ReadOptions};
-use crossrec_sources::{FetchRequest, is_database, is_delta_table};
+use crossrec_ingest::bad_rows::BadRows;
+use crossrec_ingest::cells::names::same_name;
+use crossrec_ingest::options::ReadOptions;
+use crossrec_ingest::read::input::{is_delta_table, split_pattern};
+use crossrec_ingest::read::{Opening, Readable};
+use crossrec_ingest::report::Report;
+use crossrec_ingest::sql::{FetchRequest, is_database};
 use crossrec_store::Store;
 use itertools::Itertools;
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
 
 /// The plain word that names a file, a folder or a database.
 pub fn stem_of(argument: &str) -> String {
@@ -45,26 +46,15 @@ struct SurveyedTable {
     /// The URLs by the names that the SQL knows them by.
     urls: BTreeMap<String, String>,
     stem: String,
-    inputs: Vec<Input>,
+    inputs: Vec<Readable>,
     joined: Option<String>,
-    is_text: bool,
 }
 
 impl Surveyor<'_> {
-    fn fetch(&self, urls: BTreeMap<String, String>, sql: Option<String>) -> Result<Vec<Input>> {
-        let request = FetchRequest {
-            urls,
-            sql,
-            folder: self.folder,
-            since: None,
-            time_column: None,
-            known_files: &Default::default(),
-            was_synced_before: false,
-            options: self.given,
-            bad_rows: Arc::new(Mutex::new(BadRows::new(false, "leave it out", &self.resources.temp_dir)?)),
-            resources: self.resources,
-        };
-        Ok(request.fetch()?.parts)
+    fn fetch(&self, urls: BTreeMap<String, String>, sql: Option<String>) -> Result<Vec<Readable>> {
+        let request = FetchRequest::new(urls, sql, self.folder, self.given, self.resources);
+        let fetched = crossrec_ingest::sql::fetch(&request, &BadRows::refused("Mend the row"))?;
+        Ok(fetched.parts.into_iter().map(|part| part.rows).collect())
     }
 
     fn open(&self, argument: &str) -> Result<SurveyedTable> {
@@ -83,12 +73,10 @@ impl Surveyor<'_> {
         let inputs = if is_delta_table(&store)? {
             self.fetch(urls.clone(), None)?
         } else {
-            Input::find(&[argument.to_owned()], &self.resources.temp_dir)?
+            Readable::find(&[argument.to_owned()], &self.resources.temp_dir)?
         };
-        let is_text = inputs
-            .iter()
-            .all(|input| matches!(input.kind(self.given), Ok(FileKind::Delimited | FileKind::Spreadsheet)));
-        Ok(SurveyedTable { urls, stem: stem_of(argument), inputs, joined: None, is_text })
+
+        Ok(SurveyedTable { urls, stem: stem_of(argument), inputs, joined: None })
     }
 
     /// The join of orders and their lines, where the orders' columns win over those of the same name.
@@ -98,7 +86,7 @@ impl Surveyor<'_> {
         lines: (&SurveyedTable, &[String]),
     ) -> Result<Option<SurveyedTable>> {
         let Some((of_orders, of_lines)) = joins::key_between(orders.1, lines.1) else { return Ok(None) };
-        let is_clashing = |name: &&String| orders.1.iter().any(|own| crossrec_import::same_name(own, name));
+        let is_clashing = |name: &&String| orders.1.iter().any(|own| same_name(own, name));
         let hidden = lines.1.iter().filter(is_clashing).map(|name| sql::name(name)).join(", ");
         let joined = format!(
             "joined AS (\n  -- Each line belongs to the order that it names.\n  SELECT orders.*, lines.*{}\n  FROM orders JOIN lines ON orders.{} = lines.{}\n)",
@@ -111,21 +99,17 @@ impl Surveyor<'_> {
                 .map(|(name, table)| (name.to_owned(), table.urls["source"].clone())),
         );
         let inputs = self.fetch(urls.clone(), Some(format!("WITH {joined} SELECT * FROM joined")))?;
-        Ok(Some(SurveyedTable {
-            urls,
-            stem: orders.0.stem.clone(),
-            inputs,
-            joined: Some(joined),
-            is_text: orders.0.is_text && lines.0.is_text,
-        }))
+        Ok(Some(SurveyedTable { urls, stem: orders.0.stem.clone(), inputs, joined: Some(joined) }))
     }
 
     fn tables(&self, arguments: &[&String]) -> Result<Vec<SurveyedTable>> {
         let mut tables: Vec<SurveyedTable> = arguments.iter().map(|argument| self.open(argument)).try_collect()?;
         // A table that SQL cannot read is no half of a join, and the survey says what is wrong with it.
+        let opening = Opening { options: self.given, picks_columns: true, room: self.resources.memory };
         let names = |table: &SurveyedTable| {
-            Files::column_names(table.inputs.get(..1).unwrap_or_default(), self.given, self.resources.memory)
-                .unwrap_or_default()
+            let opened =
+                table.inputs.first().and_then(|first| first.open(opening, &mut Report::default()).ok().flatten());
+            opened.map_or(Vec::new(), |opened| opened.fields.iter().map(|field| field.name().clone()).collect_vec())
         };
         let columns = if arguments.len() > 1 { tables.iter().map(names).collect_vec() } else { Vec::new() };
         for (orders, lines) in (0..columns.len()).cartesian_product(0..columns.len()) {
@@ -138,11 +122,16 @@ impl Surveyor<'_> {
         Ok(tables)
     }
 
-    pub fn propose(&self, arguments: &[String], census: &mut EventCensus) -> Result<Proposal> {
+    /// `items` names a table of items, which may also be among the arguments.
+    pub fn propose(&self, arguments: &[String], items: Option<&String>, census: &mut EventCensus) -> Result<Proposal> {
         let mut proposal = Proposal::default();
         let (databases, files) = arguments.iter().partition::<Vec<_>, _>(|url| is_database(url));
-        databases.iter().try_for_each(|url| database::propose(url, &mut proposal, census))?;
-        let tables = self.tables(&files)?;
+        let mut of_databases = Vec::new();
+        for url in &databases {
+            let fetch = |sql: &str| self.fetch([("source".to_owned(), url.to_string())].into(), Some(sql.to_owned()));
+            of_databases.extend(database::propose(url, self.given, &fetch, &mut proposal, census)?);
+        }
+        let mut tables = self.tables(&files)?;
         let mut surveys = Vec::new();
         for table in &tables {
             surveys.push(TableSurvey::new(
@@ -152,6 +141,11 @@ impl Surveyor<'_> {
                 census,
             )?);
         }
+        if let Some(items) = items {
+            let table = self.open(items)?;
+            surveys.push(TableSurvey::of_items(&table.inputs, census)?);
+            tables.push(table);
+        }
         let has_catalogue = surveys.iter().any(TableSurvey::is_catalogue);
         for (table, survey) in tables.iter().zip(&surveys) {
             // A catalogue would delete every night the items that the titles have just described.
@@ -159,12 +153,12 @@ impl Surveyor<'_> {
                 survey.steps.iter().partition(|step| step.options.properties);
             self.add_steps(&mut proposal, &table.stem, table, survey, &events);
             match survey.is_catalogue() {
-                true => proposal.add(&table.stem, json!({"url": table.urls.values().next(), "items": true, "options": options_of(&ReadOptions::default(), &titles)}), None),
+                true => proposal.add(&table.stem, json!({"url": table.urls.values().next(), "items": true, "options": options_of(&ReadOptions { properties: false, ..titles[0].options.clone() }, &titles)}), None),
                 false if has_catalogue => {}
                 false => self.add_steps(&mut proposal, "titles", table, survey, &titles),
             }
         }
-        Ok(Proposal { surveys, ..proposal })
+        Ok(Proposal { surveys: of_databases.into_iter().chain(surveys).collect(), ..proposal })
     }
 
     fn add_steps(
@@ -204,14 +198,11 @@ impl Surveyor<'_> {
             decimal: given.decimal,
             encoding: given.encoding,
             sheet: given.sheet,
+            sold: given.sold,
+            keep_unsold: given.keep_unsold,
             ..ReadOptions::default()
         };
-        let writer = sql::Writer { survey, roles, joined: table.joined.clone(), is_text: table.is_text };
+        let writer = sql::Writer { survey, roles, joined: table.joined.clone() };
         proposal.add(name, source(options_of(&of_files, steps)), Some(writer.query(steps)));
     }
-}
-
-fn options_of(options: &ReadOptions, steps: &[&Step]) -> Value {
-    let skips = steps.iter().any(|step| step.skips_bad_rows).then(|| ("skipBadRows".to_owned(), true.into()));
-    as_json(options).into_iter().chain(skips).collect()
 }

@@ -2,7 +2,10 @@
 
 use super::table::{Step, TableSurvey};
 use crossrec_base::error::printable;
-use crossrec_import::{Role, Roles, numbers, split_condition};
+use crossrec_ingest::cells::conditions::{condition, split_condition};
+use crossrec_ingest::cells::names::{Role, same_name};
+use crossrec_ingest::report::Roles;
+use crossrec_ingest::sql::conditions::{Compared, literal};
 use itertools::Itertools;
 
 /// A condition's column, sign and value, with its reason.
@@ -10,10 +13,6 @@ type Explained<'a> = ((&'a str, &'a str, &'a str), Option<&'a String>);
 
 pub fn name(column: &str) -> String {
     format!("\"{}\"", column.replace('"', "\"\""))
-}
-
-fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }
 
 fn comment(reason: &str) -> String {
@@ -27,8 +26,6 @@ pub struct Writer<'a> {
     pub roles: &'a Roles,
     /// The queries that the table comes from, if it is not `source` itself. The last is called `joined`.
     pub joined: Option<String>,
-    /// Every cell is text, and an empty one is null.
-    pub is_text: bool,
 }
 
 impl Writer<'_> {
@@ -36,40 +33,18 @@ impl Writer<'_> {
     fn column(&self, flag: &str) -> String {
         let names = &self.roles.names;
         let position = flag.parse::<usize>().ok();
-        let named =
-            names.iter().find(|own| *own == flag).or(names.iter().find(|own| crossrec_import::same_name(own, flag)));
+        let named = names.iter().find(|own| *own == flag).or(names.iter().find(|own| same_name(own, flag)));
         let numbered = || position.and_then(|position| names.get(position.checked_sub(1)?));
         name(named.or_else(numbered).map_or(flag, String::as_str))
     }
 
-    /// Letter case does not count, as with `--where`.
-    fn as_text(&self, column: &str) -> String {
-        if self.is_text {
-            format!("lower(coalesce({column}, ''))")
-        } else {
-            format!("lower(coalesce(CAST({column} AS TEXT), ''))")
-        }
-    }
-
     /// `values` has several entries only for `!=`.
     fn test(&self, column: &str, sign: &str, values: &[&str]) -> String {
-        let column = self.column(column);
-        let is_unequal = ["!=", "<>"].contains(&sign);
-        let lower = |value: &str| literal(&value.to_lowercase());
-        let number = |value: &str| numbers::parse(value, '.').or(numbers::parse(value, ','));
-        match (values, number(values[0])) {
-            ([_], Some(number)) if is_unequal => format!("(try_to_number({column}) IS DISTINCT FROM {number})"),
-            ([_], Some(number)) if sign.starts_with('=') => format!("try_to_number({column}) = {number}"),
-            ([_], Some(number)) => format!("try_to_number({column}) {sign} {number}"),
-            ([""], _) if self.is_text => format!("{column} IS {}NULL", if is_unequal { "NOT " } else { "" }),
-            ([value], _) if !is_unequal && !sign.starts_with('=') => {
-                format!("to_datetime({column}) {sign} to_datetime({})", literal(value))
-            }
-            ([value], _) => {
-                format!("{} {} {}", self.as_text(&column), if is_unequal { "!=" } else { "=" }, lower(value))
-            }
-            _ => format!("{} NOT IN ({})", self.as_text(&column), values.iter().map(|value| lower(value)).join(", ")),
-        }
+        let test =
+            Compared { column: &self.column(column), is_text: self.roles.is_text, style: None }.test(sign, values);
+        // A quantity that is empty, or has a unit, is still a sale.
+        let is_unsold = self.survey.unsold.contains(&condition(column, sign, values[0]));
+        if is_unsold && sign == ">" { format!("{test} IS NOT FALSE") } else { test }
     }
 
     fn filter(&self, conditions: &[&String], indent: &str) -> String {
@@ -124,13 +99,31 @@ impl Writer<'_> {
         let others = others
             .into_iter()
             .filter_map(|(role, alias)| Some(format!("{} AS {alias}", self.column(roles.first(role)?))));
-        [format!("{user} AS user_id"), format!("{item} AS item_id")].into_iter().chain(event).chain(others).join(", ")
+        let of_event = [format!("{user} AS user_id"), format!("{item} AS item_id")]
+            .into_iter()
+            .chain(event)
+            .chain(others)
+            .join(", ");
+        // With these, a sync also leaves out the returns and the statuses that have not come up yet.
+        let of_sale = [Role::Quantity, Role::Price, Role::Status, Role::Cancellation].into_iter().flat_map(|role| {
+            roles.columns.get(&role).into_iter().flatten().enumerate().map(move |(place, column)| match role {
+                Role::Quantity | Role::Price => format!("{} AS {}", self.column(column), role.word()),
+                Role::Status if place == 0 && roles.has_order_status => {
+                    format!("{} AS order_status", self.column(column))
+                }
+                _ => self.column(column),
+            })
+        });
+        [of_event, of_sale.format(", ").to_string()].iter().filter(|line| !line.is_empty()).join(",\n       ")
     }
 
     pub fn query(&self, steps: &[&Step]) -> String {
-        let is_shared =
-            |text: &&String| steps.len() > 1 && steps.iter().all(|step| step.options.conditions.contains(text));
-        let shared = steps[0].options.conditions.iter().filter(is_shared).collect_vec();
+        // In a join, only the sync can tell which stored row a cancelled one was, so it must get to see that.
+        let unsold = if self.joined.is_none() && !steps[0].options.properties { &self.survey.unsold[..] } else { &[] };
+        let conditions_of = |step: &Step| [unsold, &step.options.conditions].concat();
+        let is_shared = |text: &&String| steps.len() > 1 && steps.iter().all(|step| conditions_of(step).contains(text));
+        let of_first = conditions_of(steps[0]);
+        let shared = of_first.iter().filter(is_shared).collect_vec();
         let mut tables = Vec::from_iter(self.joined.clone());
         let mut table = if tables.is_empty() { "source" } else { "joined" };
         if !shared.is_empty() {
@@ -138,7 +131,8 @@ impl Writer<'_> {
             table = "kept";
         }
         let select = |step: &&Step| {
-            let own = step.options.conditions.iter().filter(|text| !is_shared(text)).collect_vec();
+            let all = conditions_of(step);
+            let own = all.iter().filter(|text| !is_shared(text)).collect_vec();
             let remark = match step.options.user_prefix.as_deref() {
                 Some("order-") => "-- A guest's order counts as a user of its own.\n",
                 _ => "",

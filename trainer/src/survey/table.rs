@@ -2,11 +2,14 @@
 
 use super::{DEFAULT_EVENT, DISLIKE, EventCensus};
 use anyhow::Result;
-use crossrec_import::{NoUserColumn, RowWarning};
+use crossrec_ingest::cells::conditions::condition;
+use crossrec_ingest::cells::names::{Meaning, Role};
+use crossrec_ingest::convert::{self, ReadSetting};
+use crossrec_ingest::options::ReadOptions;
+use crossrec_ingest::read::Readable;
+use crossrec_ingest::report::{NoUserColumn, Remedy, Report, Roles, RowWarning};
 
 use crossrec_base::refuse;
-use crossrec_import::input::Input;
-use crossrec_import::{Meaning, ReadOptions, ReadSetting, Remedy, Role, Roles, condition};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 
@@ -24,6 +27,8 @@ pub struct TableSurvey {
     pub reasons: Vec<RowWarning>,
     /// The reason for each of the steps' conditions.
     pub reason_of: BTreeMap<String, String>,
+    /// The conditions that leave out what is no sale. An import of events needs none, since it does so by itself.
+    pub unsold: Vec<String>,
     pub notes: Vec<String>,
     /// A file that has the layout of events has none.
     pub roles: Option<Roles>,
@@ -31,10 +36,20 @@ pub struct TableSurvey {
     pub event_of_every_row: Option<String>,
 }
 
-fn read(inputs: &[Input], options: &ReadOptions) -> Result<EventCensus> {
-    let setting = ReadSetting { default_event: Some(DEFAULT_EVENT), ..ReadSetting::new(options, None) };
+fn read(inputs: &[Readable], options: &ReadOptions) -> Result<(EventCensus, Report)> {
+    let setting = ReadSetting { default_event: Some(DEFAULT_EVENT.to_owned()), ..ReadSetting::new(options, None) };
     let mut census = EventCensus::default();
-    inputs.iter().try_for_each(|input| crossrec_import::read(input, &setting, &mut census)).map(|()| census)
+    let mut report = Report::default();
+    for input in inputs {
+        convert::events(input, &setting, &mut report, |events| census.count(events))?;
+    }
+    Ok((EventCensus { bad_rows: report.bad_rows.count(), first_bad_row: report.bad_rows.first(), ..census }, report))
+}
+
+fn read_items(inputs: &[Readable], options: &ReadOptions) -> Result<(Step, Report)> {
+    let mut report = Report::default();
+    inputs.iter().try_for_each(|input| convert::items(input, options, u64::MAX, &mut report).map(drop))?;
+    Ok((Step { options: options.clone(), skips_bad_rows: report.bad_rows.count() > 0 }, report))
 }
 
 fn with(options: &ReadOptions, more: &[String]) -> ReadOptions {
@@ -43,25 +58,23 @@ fn with(options: &ReadOptions, more: &[String]) -> ReadOptions {
 
 impl TableSurvey {
     /// A table that follows another, and names no user, is one of items.
-    pub fn new(inputs: &[Input], given: &ReadOptions, may_be_items: bool, all: &mut EventCensus) -> Result<Self> {
+    pub fn new(inputs: &[Readable], given: &ReadOptions, may_be_items: bool, all: &mut EventCensus) -> Result<Self> {
         match Self::of_events(inputs, given, all) {
             Err(error) if may_be_items && error.chain().any(|cause| cause.is::<NoUserColumn>()) => {
-                Self::of_items(inputs, None)
+                Self::of_items(inputs, all)
             }
             survey => survey,
         }
     }
 
-    /// The ids are in the column `item` if the table has one of that name.
-    pub fn of_items(inputs: &[Input], item: Option<&str>) -> Result<Self> {
-        let by = |item: Option<&str>| {
-            let options = ReadOptions { properties: true, item: item.map(str::to_owned), ..ReadOptions::default() };
-            read(inputs, &options).map(|census| (census, options))
-        };
-        let (census, options) = by(item).or_else(|error| if item.is_some() { by(None) } else { Err(error) })?;
-        let steps = vec![Step { options, skips_bad_rows: census.bad_rows > 0 }];
-        let reasons = census.row_warnings;
-        Ok(Self { steps, reasons, notes: census.notes, ..Self::default() })
+    /// The ids are in the column that has most of the events' items, or else in one with a usual name.
+    pub fn of_items(inputs: &[Readable], events: &EventCensus) -> Result<Self> {
+        let mut options = ReadOptions { properties: true, ..ReadOptions::default() };
+        let is_item = |id: &str| events.kinds.values().any(|kind| kind.has_target(id));
+        options.item =
+            inputs.first().map(|first| convert::column_of_items(first, &options, is_item)).transpose()?.flatten();
+        let (step, report) = read_items(inputs, &options)?;
+        Ok(Self { steps: vec![step], reasons: report.warnings, notes: report.notes, ..Self::default() })
     }
 
     pub fn is_catalogue(&self) -> bool {
@@ -74,38 +87,42 @@ impl TableSurvey {
     }
 
     /// Reads the files as they are, and again with other columns if the first ones leave rows without an id.
-    fn first_look(&mut self, inputs: &[Input], given: &mut ReadOptions) -> Result<EventCensus> {
-        let mut census = read(inputs, given)?;
-        let mismatches = std::mem::take(&mut census.mismatches).into_iter().unique_by(|one| one.role).collect_vec();
+    fn first_look(&mut self, inputs: &[Readable], given: &mut ReadOptions) -> Result<(EventCensus, Report)> {
+        let (census, mut report) = read(inputs, given)?;
+        let mismatches = std::mem::take(&mut report.mismatches).into_iter().unique_by(|one| one.role).collect_vec();
         for mismatch in &mismatches {
             if mismatch.better.is_empty() {
-                refuse!("{}: {}", inputs[0].name, mismatch.message);
+                refuse!("{}: {}", inputs[0].name(), mismatch.message);
             }
             *(if mismatch.role == Role::User { &mut given.user } else { &mut given.item }) =
                 Some(mismatch.better.join(","));
             self.reasons.push(RowWarning::plain(mismatch.message.clone()));
         }
-        if mismatches.is_empty() { Ok(census) } else { read(inputs, given) }
+        if mismatches.is_empty() { Ok((census, report)) } else { read(inputs, given) }
     }
 
     /// Plans the imports, and adds to `all` what they would bring.
-    fn of_events(inputs: &[Input], given: &ReadOptions, all: &mut EventCensus) -> Result<Self> {
+    fn of_events(inputs: &[Readable], given: &ReadOptions, all: &mut EventCensus) -> Result<Self> {
         let mut survey = Self::default();
         let mut given = given.clone();
-        let mut first = survey.first_look(inputs, &mut given)?;
-        let roles = first.roles.clone().unwrap_or_default();
+        let (mut first, report) = survey.first_look(inputs, &mut given)?;
+        let roles = report.roles.clone().unwrap_or_default();
         let mut kept = given.clone();
-        let names_no_event = first.roles.is_some() && roles.first(Role::Event).is_none();
+        let names_no_event = report.roles.is_some() && roles.first(Role::Event).is_none();
         if names_no_event {
             survey.event_of_every_row = first.kinds.keys().next().cloned();
         }
         let mut of_known_users = Vec::new();
         let mut guests = Vec::new();
-        for warning in std::mem::take(&mut first.row_warnings) {
+        for warning in report.warnings {
             match warning.remedy.clone() {
                 Some(Remedy::KeepOnly(conditions)) => {
                     survey.explain(warning, &conditions);
                     kept.conditions.extend(conditions);
+                }
+                Some(Remedy::Unsold(conditions)) => {
+                    survey.explain(warning, &conditions);
+                    survey.unsold.extend(conditions);
                 }
                 Some(Remedy::Guests { known, guests: each, order }) => {
                     survey.explain(warning, &[&known[..], &each].concat());
@@ -151,22 +168,23 @@ impl TableSurvey {
                 plans = rated.collect();
             }
         }
-        survey.notes = std::mem::take(&mut first.notes);
-        survey.roles = first.roles.take();
+        survey.notes = report.notes;
+        survey.roles = report.roles;
         let is_as_given = plans.len() == 1 && plans[0].conditions == given.conditions;
         for options in plans {
-            let census = if is_as_given { std::mem::take(&mut first) } else { read(inputs, &options)? };
+            let census = if is_as_given { std::mem::take(&mut first) } else { read(inputs, &options)?.0 };
             if !census.kinds.is_empty() {
                 survey.steps.push(Step { options, skips_bad_rows: census.bad_rows > 0 });
             }
             all.add(census);
         }
-        survey.add_titles(inputs, &roles, &kept);
+        let sold = with(&kept, &survey.unsold);
+        survey.add_titles(inputs, &roles, &sold);
         Ok(survey)
     }
 
     /// Adds an import of the items' titles for each column that items come from.
-    fn add_titles(&mut self, inputs: &[Input], roles: &Roles, kept: &ReadOptions) {
+    fn add_titles(&mut self, inputs: &[Readable], roles: &Roles, kept: &ReadOptions) {
         let Some(title) = roles.first(Role::Title).filter(|title| !title.contains(',')) else { return };
         let items = &roles.columns[&Role::Item][..if roles.is_nested { 1 } else { roles.columns[&Role::Item].len() }];
         for (place, item) in items.iter().enumerate() {
@@ -187,9 +205,7 @@ impl TableSurvey {
                 rating: None,
                 ..with(kept, &chosen)
             };
-            if let Ok(census) = read(inputs, &options) {
-                self.steps.push(Step { options, skips_bad_rows: census.bad_rows > 0 });
-            }
+            self.steps.extend(read_items(inputs, &options).ok().map(|(step, _)| step));
         }
     }
 }

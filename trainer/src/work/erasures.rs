@@ -5,7 +5,6 @@ use crossrec_dataflow::resources::Resources;
 use crossrec_events::{Erasures, Event, MERGE, Markers, Reading};
 use crossrec_store::{FileInfo, Store};
 
-/// They get a quarter of the memory. More than that goes to the temporary folder, which is slower.
 pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, resources: &Resources) -> Result<Erasures> {
     read_with(&[], store, files, reading, resources)
 }
@@ -20,6 +19,5 @@ pub fn read_with(
 ) -> Result<Erasures> {
     let mut markers = Markers::read(store, files, reading, Some(&resources.temp_dir))?;
     logged.iter().filter(|event| event.event == MERGE).for_each(|merge| _ = markers.add(merge, reading));
-    let is_large = markers.bytes_of_effect() > resources.memory / 4;
-    Ok(Erasures::of(&markers, reading, is_large.then_some(&resources.temp_dir)))
+    Ok(Erasures::within(&markers, reading, resources.memory, &resources.temp_dir))
 }

@@ -163,8 +163,7 @@ impl EventScan {
             Column::EntityId if has(PERSON) => true,
             Column::Properties => has(RATING) && self.reading.ratings.is_some(),
             Column::TargetType => false,
-            // A merge goes with the deletion of either id.
-            Column::TargetId => erases && self.hide_deleted,
+
             _ => erases,
         };
         Column::ALL.into_iter().filter(needed).collect()

@@ -13,6 +13,7 @@ use super::deletion::{Deletion, HashedName, USER};
 use super::markers::{self, Markers};
 use super::persons::Persons;
 use super::{Column, DELETE, ERASE, Event, EventRows, MERGE, Reading, Stamp};
+use crate::withdrawals;
 use anyhow::Result;
 use crossrec_store::spill_map::SpillMap;
 use crossrec_store::text_map::TextMap;
@@ -29,6 +30,8 @@ pub struct Erasures {
     entities: TextMap<Deletion>,
     /// When each event id was last deleted. An event that is sent again after that stands.
     events: TextMap<i64>,
+    /// See [`withdrawals::hash`].
+    withdrawn: foldhash::HashSet<u64>,
     persons: Persons,
     /// The merges that would have given a person too many ids, by a hash of their content.
     refusals: TextMap<RefusedMerge>,
@@ -55,6 +58,7 @@ impl Erasures {
         Self {
             entities: TextMap::new(spill, b'u'),
             events: TextMap::new(spill, b'e'),
+            withdrawn: Default::default(),
             persons: Persons::new(spill),
             refusals: TextMap::new(spill, b'r'),
             inherited: TextMap::new(spill, b'i'),
@@ -66,6 +70,11 @@ impl Erasures {
     /// Reads the markers in the files. Whatever is unreadable there is reported by those who read the rest.
     pub fn read(store: &Store, files: &[FileInfo], reading: &Reading) -> Result<Self> {
         Ok(Self::of(&Markers::read(store, files, reading, None)?, reading, None))
+    }
+
+    /// Takes a quarter of `memory` at most, and the scratch folder for more, which is slower.
+    pub fn within(markers: &Markers, reading: &Reading, memory: u64, scratch: &Path) -> Self {
+        Self::of(markers, reading, (markers.bytes_of_effect() > memory / 4).then_some(scratch))
     }
 
     /// The effect of all markers of a store.
@@ -124,14 +133,14 @@ impl Erasures {
 
     /// Whether nothing was deleted.
     pub fn is_empty(&self) -> bool {
-        self.entities.is_unused() && self.events.is_unused()
+        self.entities.is_unused() && self.events.is_unused() && self.withdrawn.is_empty()
     }
 
     /// Equal for equal erasures.
     pub fn digest(&self) -> u64 {
         let entities = self.entities.iter().map(|entry| format!("{entry:?}"));
         let texts = entities.chain(self.events.iter().map(|entry| format!("{entry:?}")));
-        texts.fold(0, |sum, text| xxh3_64(text.as_bytes()).wrapping_add(sum))
+        texts.map(|text| xxh3_64(text.as_bytes())).chain(self.withdrawn.iter().copied()).fold(0, u64::wrapping_add)
     }
 
     /// When the event with this id and arrival was deleted by its id, if it was.
@@ -139,13 +148,20 @@ impl Erasures {
         self.events.cloned(id?).filter(|&erased| arrival <= erased)
     }
 
-    /// Whether the event was deleted by its id. So is the marker that says so.
+    /// Whether the event was deleted by its id, or withdrawn. The marker that deletes by an id counts as deleted too.
     pub fn is_deleted(&self, event: &Event) -> bool {
-        self.erased_at(event.id.as_deref(), event.arrival).is_some()
+        let is_withdrawn =
+            |id: &str| self.withdrawn.contains(&withdrawals::hash(id, &event.event, event.target_id.as_deref()));
+        self.erased_at(event.id.as_deref(), event.arrival).is_some() || event.id.as_deref().is_some_and(is_withdrawn)
+    }
+
+    pub fn row_is_withdrawn(&self, rows: &EventRows, row: usize) -> bool {
+        !self.withdrawn.is_empty()
+            && withdrawals::hash_of_row(rows, row).is_some_and(|hash| self.withdrawn.contains(&hash))
     }
 
     pub fn row_is_deleted(&self, rows: &EventRows, row: usize) -> bool {
-        self.erased_at(rows.text(Column::Id, row), rows.stamp(row).1).is_some()
+        self.erased_at(rows.text(Column::Id, row), rows.stamp(row).1).is_some() || self.row_is_withdrawn(rows, row)
     }
 
     /// `plain_type` is as [`Reading::plain_type`] gives it.

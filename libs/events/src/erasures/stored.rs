@@ -7,6 +7,7 @@ use crate::Stamp;
 use crate::deletion::{Deletion, HashedName, USER};
 use crate::persons::Merge;
 use crossrec_store::text_map::TextMap;
+use itertools::Itertools;
 use serde::de::{DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -36,6 +37,7 @@ impl Serialize for Erasures {
         object.serialize_entry("events", &MapEntries(&self.events))?;
         object.serialize_entry("merges", &Elements(|| self.persons.merges()))?;
         object.serialize_entry("refused", &Elements(|| self.refusals.iter().map(|(key, _)| key)))?;
+        object.serialize_entry("withdrawn", &Elements(|| self.withdrawn.iter().sorted()))?;
         object.end()
     }
 }
@@ -93,7 +95,7 @@ impl<'de> Visitor<'de> for ErasuresBeingRead {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut object: A) -> Result<Erasures, A::Error> {
-        let Erasures { entities, events, persons, refusals, .. } = &mut self.0;
+        let Erasures { entities, events, withdrawn, persons, refusals, .. } = &mut self.0;
         while let Some(name) = object.next_key::<String>()? {
             match name.as_str() {
                 "entities" => object.next_value_seed(each(|key, deletion| entities.insert(key, deletion)))?,
@@ -111,6 +113,7 @@ impl<'de> Visitor<'de> for ErasuresBeingRead {
                 "refused" => {
                     object.next_value_seed(each(|_, key: String| refusals.insert(&key, RefusedMerge::default())))?
                 }
+                "withdrawn" => object.next_value_seed(each(|_, hash: u64| _ = withdrawn.insert(hash)))?,
                 _ => drop(object.next_value::<IgnoredAny>()?),
             }
         }
