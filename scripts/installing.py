@@ -35,6 +35,8 @@ DEBIAN_PACKAGES = {
     "time": ["time"],
     "wrk": ["wrk"],
 }
+# Debian has no MySQL, and gives the names of its programs to MariaDB's.
+CONDA_PACKAGES = {"mysql": "mysql-client=8.4", "mysqld": "mysql-server=8.4"}
 
 
 @contextlib.contextmanager
@@ -47,7 +49,9 @@ def lock(name: str) -> Iterator[None]:
 
 
 def require(program: str) -> Path:
-    """Returns the program's path, after installing its Debian packages if it is missing."""
+    """Returns the program's path, after installing its packages if it is missing."""
+    if package := CONDA_PACKAGES.get(program):
+        return in_cache(package.replace("=", "-"), lambda home: _conda_install(package, home)) / "bin" / program
     packages = DEBIAN_PACKAGES[program]
     # The search takes the lock too, since a program appears before its package is set up.
     with lock("apt"):
@@ -84,6 +88,13 @@ def _apt_install(packages: list[str]) -> None:
     apt_get = [*sudo, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
     subprocess.run([*apt_get, "update"], check=True, stdout=subprocess.DEVNULL)
     subprocess.run([*apt_get, "install", "-y", *packages], check=True, stdout=subprocess.DEVNULL)
+
+
+def _conda_install(package: str, home: Path) -> None:
+    if not shutil.which("micromamba"):
+        raise RuntimeError(f"Please install micromamba, which fetches {package} from conda-forge, and run this again.")
+    shutil.rmtree(home, ignore_errors=True)
+    subprocess.run(["micromamba", "create", "-qy", "-p", str(home), "-c", "conda-forge", package], check=True)
 
 
 if __name__ == "__main__":

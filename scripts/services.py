@@ -101,7 +101,7 @@ def _add_rank_features(home: Path, version: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("action", choices=["start", "stop"])
-    parser.add_argument("name", choices=[*SEARCH_VERSIONS, *object_stores.KINDS, *databases.NAMES])
+    parser.add_argument("name", choices=[*SEARCH_VERSIONS, *object_stores.KINDS, *databases.ALL_NAMES])
     parser.add_argument("--port", type=int)
     parser.add_argument("--version")
     args = parser.parse_args()
@@ -118,7 +118,7 @@ def main() -> None:
         service = kind.start(args.port or kind.usual_port)
         print("export", *(f"{name}={value}" for name, value in kind.environment(service.url).items()))
         print(f"# {kind.scheme}://{object_stores.BUCKET} is ready")
-    elif args.name in databases.NAMES:
+    elif args.name in databases.ALL_NAMES:
         database = databases.start(args.name, args.port or (5432 if args.name == "postgresql" else 3306))
         service = database.service
         print("export", *(f"{name}={shlex.quote(value)}" for name, value in database.environment().items()))
