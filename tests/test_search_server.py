@@ -157,6 +157,13 @@ def test_a_429_is_retried(site, proxy):
     assert not busy
 
 
+def test_amazons_throttling_is_retried_though_it_is_a_403(site, proxy):
+    busy = [(403, {"content-type": "text/plain"}, b"403 Request throttled due to too many requests /_bulk")] * 2
+    proxy.handle = lambda request: busy.pop() if busy and "_bulk" in request.path else proxy.forward(request)
+    site.run("serving", "publish")
+    assert not busy and site.call("GET", f"{site.alias}/_count")["count"] == 12
+
+
 @pytest.mark.parametrize(("status", "named"), [(400, 'refused the item "a0" (400) injected'), (201, "count of 11")])
 def test_a_refused_or_lost_item_stops_publishing_and_the_old_index_serves(site, proxy, status, named):
     site.run("serving", "publish")

@@ -189,6 +189,9 @@ impl Client {
                 (_, cause) => self.unavailable(format_args!("cannot be reached: {cause}")),
             }
         })?;
+        // Amazon's service says that it is busy with a 403 in plain text.
+        let is_throttled = status == 403 && String::from_utf8_lossy(&bytes).contains("Request throttled");
+        let status = if is_throttled { 429 } else { status };
         let reply = ServerReply { status, body: serde_json::from_slice(&bytes).unwrap_or_default() };
         match status {
             // Amazon's reply to a wrong signature quotes the request, with its session token.
