@@ -4,6 +4,7 @@ import io
 import json
 import random
 import signal
+import threading
 import time
 
 import pyarrow.parquet as pq
@@ -172,6 +173,34 @@ def test_hints_and_undeclared_folders_may_be_refused(on_s3, proxy):
     assert "compacted 2 files" in on_s3.trainer("compact") and len(on_s3.export()) == len(tastes()) + 2
 
 
+def test_a_flush_does_not_wait_for_the_news_and_the_trainer_does(on_s3, proxy):
+    def slowly(request):
+        if request.path.endswith("/_news") and request.method == "PUT":
+            may_write.wait(60)
+            written.append(request)
+        return proxy.forward(request)
+
+    on_s3.add(tastes()).train()
+    may_write = threading.Event()
+    written = []
+    proxy.handle = slowly
+    server = on_s3.serve()
+    for item in ["c0", "c1", "c2"]:
+        server.send(usage("view", "late", item))
+        server.flush()
+    assert len(on_s3.export()) == len(tastes()) + 3 and written == []
+    may_write.set()
+    wait_until(lambda: len(written) == 2, "one write for the first flush, and one for the two that followed")
+
+    may_write.clear()
+    (on_s3.folder / "more.json").write_text(json.dumps([usage("view", "later", "c0")]))
+    run = on_s3.start("trainer", "import", "more.json")
+    wait_until(lambda: len(on_s3.export()) == len(tastes()) + 4, "the import to be stored")
+    assert run.is_running()
+    may_write.set()
+    assert run.wait() == 0 and len(written) == 3
+
+
 def with_profiles(project, config="", credentials=""):
     """Leaves the project no keys but those in its own ~/.aws."""
     files = ["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"]
@@ -197,6 +226,15 @@ def test_a_profile_gives_the_keys_and_the_region(on_s3, proxy, profile):
     proxy.handle = lambda request: signatures.add(request.headers["authorization"]) or proxy.forward(request)
     assert len(on_s3.add(tastes()).export()) == len(tastes())
     assert signatures and all("/eu-north-1/s3/" in signature for signature in signatures)
+
+
+def test_another_services_endpoint_in_a_profile_is_not_used(on_s3, proxy):
+    with Proxy(proxy.upstream) as other:
+        asked = []
+        other.handle = lambda request: asked.append(request) or other.forward(request)
+        config = f"[default]\nendpoint_url = {proxy.url}\ndynamodb =\n  endpoint_url = {other.url}\n"
+        del with_profiles(on_s3, config, f"[default]\n{KEYS}").env["AWS_ENDPOINT_URL"]
+        assert len(on_s3.add(tastes()).export()) == len(tastes()) and asked == []
 
 
 @pytest.mark.parametrize(

@@ -18,5 +18,7 @@ use clap::Parser;
 
 fn main() -> std::process::ExitCode {
     memory::give_back_promptly();
-    crossrec_base::error::exit_status(cli::ServingCli::parse().run())
+    let result = cli::ServingCli::parse().run();
+    crossrec_events::news::finish(std::time::Duration::from_secs(3));
+    crossrec_base::error::exit_status(result)
 }

@@ -29,7 +29,9 @@ fn main() -> ExitCode {
         .name("trainer".into())
         .stack_size(crossrec_dataflow::session::STACK_BYTES)
         .spawn(move || cli.run());
-    match worker.map(std::thread::JoinHandle::join) {
+    let ended = worker.map(std::thread::JoinHandle::join);
+    crossrec_events::news::finish(std::time::Duration::from_mins(1));
+    match ended {
         Ok(Ok(result)) => crossrec_base::error::exit_status(result),
         // The panic has been printed.
         Ok(Err(_)) => ExitCode::FAILURE,
