@@ -10,14 +10,34 @@ use std::path::{Component, Path, PathBuf};
 /// What the usual file systems allow.
 const NAME_BYTES: usize = 255;
 
+/// Whether the text is a connection string with a secret, as libpq, Go, .NET, JDBC or Azure write them.
+fn is_connection_string(given: &str) -> bool {
+    let text = given.to_lowercase().replace(' ', "");
+    let has_secret = ["password=", "pwd=", "accountkey=", "accesssignature="].iter().any(|key| text.contains(key));
+    let has_login = text.rsplit_once('@').is_some_and(|(login, _)| login.contains(':'));
+    !given.starts_with(['/', '.']) && (has_secret || has_login)
+}
+
+/// Whether the text ends in parameters, as a signed URL does. A `?` alone is a pattern's wildcard.
+fn has_parameters(url: &str) -> bool {
+    url.split('?').skip(1).any(|rest| rest.split('/').next().is_some_and(|name| name.contains('=')))
+}
+
 /// Resolves a URL, or a path relative to `base`.
 pub fn locate(given: &str, base: &Path) -> Result<String> {
     require!(!given.trim().is_empty(), "the location is empty; give a path, or a URL such as s3://bucket/prefix");
+    // Messages quote a location, so one that holds a secret must get no further.
+    let scheme = given.split_once("://").map(|(scheme, _)| scheme);
+    let is_url = scheme.is_some_and(|scheme| scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+'));
+    require!(
+        is_url || !is_connection_string(given),
+        "the location looks like a connection string; give a URL such as postgresql://user@host/database, or start a path with ./"
+    );
     let path = match given.split_once("://") {
         None => base.join(given),
         Some(("file", _)) => {
             let path = url::Url::parse(given).ok().and_then(|url| url.to_file_path().ok());
-            path.ok_or_else(|| bad_input!("{} is not a file URL such as file:///data/events", quoted(given)))?
+            path.ok_or_else(|| bad_input!("a file URL must look like file:///data/events"))?
         }
         Some((scheme, rest)) => {
             let Some(cloud) = Cloud::of_scheme(scheme) else {
@@ -25,8 +45,7 @@ pub fn locate(given: &str, base: &Path) -> Result<String> {
             };
             let bucket = rest.split('/').next().unwrap_or_default();
             let is_name = !bucket.is_empty() && bucket.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-            // A token that was pasted after an Azure URL must not reach any message.
-            require!(is_name && !(cloud == Cloud::Azure && rest.contains('?')), "{}", cloud.url_hint());
+            require!(is_name && !has_parameters(rest), "{}", cloud.url_hint());
             return Ok(format!("{}://{}", cloud.scheme(), rest.trim_end_matches('/')));
         }
     };
