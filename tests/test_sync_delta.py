@@ -8,6 +8,7 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
@@ -79,6 +80,56 @@ def test_the_ordinary_types_keep_their_values(project):
     assert properties(project) == {
         str(2**63 - 1): {"price": 9.5, "sold": True, "tags": ["tea", "pot"], "width": 2} | times
     }
+
+
+def test_the_extremes_of_each_type_keep_their_values(project):
+    last = datetime(9999, 12, 31, 23, 59, 59, 999000, tzinfo=UTC)
+    values = {
+        "byte": (pa.int8(), -128, -128),
+        "short": (pa.int16(), -32768, -32768),
+        "long": (pa.int64(), -(2**63), -(2**63)),
+        "single": (pa.float32(), 0.1, 0.1),
+        "double": (pa.float64(), 0.1 + 0.2, 0.30000000000000004),
+        "exact": (pa.decimal128(38, 18), Decimal("-1234.5"), -1234.5),
+        "bytes": (pa.binary(), b"sixteen letters!", "sixteen letters!"),
+        "last": (pa.timestamp("us", "UTC"), last, "9999-12-31T23:59:59.999Z"),
+        "first": (pa.date32(), date(1, 1, 1), "0001-01-01T00:00:00.000Z"),
+    }
+    columns = {name: pa.array([given], kind) for name, (kind, given, _) in values.items()}
+    write_deltalake(project.folder / "products", pa.table({"item_id": ["tea"]} | columns))
+    with_sources(project, {"url": "products", "items": True}).trainer("sync")
+    assert properties(project) == {"tea": {name: stored for name, (_, _, stored) in values.items()}}
+
+
+def test_sparks_int96_times_reach_the_year_9999(project):
+    times = [datetime(9999, 12, 31, tzinfo=UTC), datetime(1, 1, 1, tzinfo=UTC)]
+    rows = pa.table({"item_id": ["last", "first"], "expires": times, "offer": [{"ends": time} for time in times]})
+    write_deltalake(project.folder / "products", rows)
+    added = first_actions(project.folder / "products")["add"]
+    spark = project.folder / "products/spark.parquet"
+    pq.write_table(rows, spark, use_deprecated_int96_timestamps=True, store_schema=False)
+    removed = {"path": added["path"], "dataChange": True}
+    added |= {"path": spark.name, "size": spark.stat().st_size, "stats": None}
+    commit(project.folder / "products", {"remove": removed}, {"add": added})
+    sql = "SELECT item_id, expires, offer['ends'] AS ends FROM source"
+    with_sources(project, {"url": "products", "items": True, "sql": sql}).trainer("sync")
+    assert properties(project) == {
+        "last": dict.fromkeys(["expires", "ends"], "9999-12-31T00:00:00.000Z"),
+        "first": dict.fromkeys(["expires", "ends"], "0001-01-01T00:00:00.000Z"),
+    }
+
+
+def test_a_column_of_16_bytes_holds_uuids_even_where_they_spell_text(project):
+    ids = [uuid.UUID("0190b1c2-7e3a-7def-8a11-2b3c4d5e6f70"), uuid.UUID(bytes=b"sixteen letters!")]
+    write_deltalake(project.folder / "views", pa.table({"user_id": ["ann"] * 2, "item_id": [id.bytes for id in ids]}))
+    with_sources(project, {"url": "views"}).trainer("sync")
+    assert bought(project) == [("ann", str(id)) for id in ids]
+
+
+def test_since_can_be_compared_with_seconds(project):
+    write_deltalake(project.folder / "views", pa.table({"visitor": ["ann"], "sku": ["tea"], "at": [1740000000]}))
+    with_sources(project, {"url": "views", "sql": f"{SQL} WHERE at >= $since"}).trainer("sync")
+    assert "added 0 events and withdrew 0" in project.trainer("sync") and bought(project) == [("ann", "tea")]
 
 
 def test_a_renamed_column_is_found_by_its_mapping(project):

@@ -123,6 +123,10 @@ impl ParquetFile {
         self.metadata.schema()
     }
 
+    pub fn metadata(&self) -> &ArrowReaderMetadata {
+        &self.metadata
+    }
+
     pub fn footer(&self) -> &ParquetMetaData {
         self.metadata.metadata()
     }
@@ -144,6 +148,12 @@ impl ParquetFile {
 
     /// Reads some columns of some row groups. The columns come in the file's order.
     pub fn read(&self, columns: &[usize], row_groups: Vec<usize>) -> Result<ParquetBatches> {
+        let roots = || Ok(ProjectionMask::roots(self.metadata.parquet_schema(), columns.iter().copied()));
+        self.read_projection(self.source.decode(roots)?, row_groups)
+    }
+
+    /// As [`Self::read`], but it can also leave out some fields of a struct.
+    pub fn read_projection(&self, columns: ProjectionMask, row_groups: Vec<usize>) -> Result<ParquetBatches> {
         let most_rows = row_groups
             .iter()
             .filter_map(|&group| self.footer().row_groups().get(group))
@@ -152,7 +162,7 @@ impl ParquetFile {
             .unwrap_or(0);
         let decoder = self.source.decode(|| {
             ParquetPushDecoderBuilder::new_with_metadata(self.metadata.clone())
-                .with_projection(ProjectionMask::roots(self.metadata.parquet_schema(), columns.iter().copied()))
+                .with_projection(columns)
                 .with_row_groups(row_groups)
                 .with_batch_size(BATCH_ROWS)
                 .build()

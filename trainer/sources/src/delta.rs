@@ -1,18 +1,23 @@
 //! A Delta table at its current version. Delta's own kernel reads the log, and refuses the features that it lacks.
 
-use crate::provider::Provider;
+use crate::provider::{Emit, Provider};
 use anyhow::{Result, anyhow};
 use arrow::array::ArrayRef;
-use arrow::datatypes::{FieldRef, Schema};
+use arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use crossrec_base::bad_input;
 use crossrec_base::error::contain_panic;
 use crossrec_import::for_sql::batch_of;
-use crossrec_store::Store;
+use crossrec_store::parquet::ParquetFile;
+use crossrec_store::{FileInfo, Store};
 use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 use delta_kernel::engine::arrow_conversion::TryIntoArrow;
 use delta_kernel::engine::arrow_data::EngineDataArrowExt;
+use delta_kernel::engine::arrow_utils::{fixup_parquet_read, parquet_read_plan};
 use delta_kernel::expressions::{Expression, Predicate, Scalar};
+use delta_kernel::parquet::arrow::ProjectionMask;
+use delta_kernel::scan::Scan;
+use delta_kernel::scan::state::{ScanFile, transform_to_logical};
 use delta_kernel::{Engine, KernelError, Snapshot};
 use delta_kernel_default_engine::DefaultEngineBuilder;
 use itertools::Itertools;
@@ -58,7 +63,41 @@ fn predicate_of(filter: &Expr) -> Option<Predicate> {
     }
 }
 
+/// Reads a data file with our own reader. The kernel's would read Spark's INT96 times as nanoseconds, which end in 2262.
+/// `root` is the whole bucket or file system, since the log may name a file outside the table's folder.
+fn read_file(
+    file: ScanFile,
+    scan: &Scan,
+    engine: &dyn Engine,
+    root: &Store,
+    schema: &SchemaRef,
+    emit: Emit,
+) -> Result<()> {
+    let url = scan.table_root().join(&file.path)?;
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8()?.trim_start_matches('/').to_owned();
+    let parquet = ParquetFile::open(root, &FileInfo { path, size: file.size.try_into()?, modified: 0 })?;
+    let stored = scan.physical_schema();
+    let (order, columns) = parquet_read_plan(stored, parquet.metadata())?;
+    // Rows past the end of a deletion vector are kept.
+    let mut are_kept = file.dv_info.get_selection_vector(engine, scan.table_root())?.into_iter().flatten();
+    let row_groups = (0..parquet.footer().num_row_groups()).collect();
+    for batch in parquet.read_projection(columns.unwrap_or_else(ProjectionMask::all), row_groups)? {
+        let data = Box::new(fixup_parquet_read(batch?, &order, None, Some(url.as_str()), Some(stored))?);
+        let data = transform_to_logical(engine, data, stored, scan.logical_schema(), file.transform.clone())?;
+        let kept = are_kept.by_ref().take(data.len()).collect();
+        let batch = data.apply_selection_vector(kept)?.try_into_record_batch()?;
+        let typed = |(field, array): (&FieldRef, &ArrayRef)| arrow::compute::cast(array, field.data_type());
+        let arrays = schema.fields().iter().zip(batch.columns()).map(typed).try_collect()?;
+        emit(batch_of(schema.clone(), arrays, batch.num_rows())?)?;
+    }
+    Ok(())
+}
+
 pub fn table(store: &Store) -> Result<Provider> {
+    let mut root = store.clone();
+    while let Some((parent, _)) = root.split_last() {
+        root = parent;
+    }
     let (client, url) = store.client_and_url()?;
     let location = store.location().to_owned();
     let engine = DefaultEngineBuilder::new(client).with_batch_size(BATCH_ROWS).with_buffer_size(FILES_AHEAD).build();
@@ -75,11 +114,12 @@ pub fn table(store: &Store) -> Result<Provider> {
         let predicate = filters.iter().filter_map(predicate_of).reduce(Predicate::and).map(Arc::new);
         let scan = snapshot.clone().scan_builder().with_schema(snapshot.schema().project(&names).map_err(failed)?);
         let scan = scan.with_predicate(predicate).build().map_err(failed)?;
-        for data in scan.execute(engine.clone()).map_err(failed)? {
-            let batch = data.and_then(EngineDataArrowExt::try_into_record_batch).map_err(failed)?;
-            let typed = |(field, array): (&FieldRef, &ArrayRef)| arrow::compute::cast(array, field.data_type());
-            let arrays = schema.fields().iter().zip(batch.columns()).map(typed).try_collect()?;
-            emit(batch_of(schema.clone(), arrays, batch.num_rows())?)?;
+        for files in scan.scan_metadata(&*engine).map_err(failed)? {
+            let files = files.and_then(|files| files.visit_scan_files(Vec::new(), Vec::push)).map_err(failed)?;
+            for file in files {
+                let read = read_file(file, &scan, &*engine, &root, schema, emit);
+                read.map_err(|error| error.downcast().map_or_else(|other| other, failed))?;
+            }
         }
         Ok(())
     }))
