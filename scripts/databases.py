@@ -103,7 +103,8 @@ def start(name: str, port: int | None = None, tls: bool = True, certificate_vers
     key = folder / "server.key"
     command = list[object]()
     shared = ["--no-defaults", f"--datadir={folder}/data", f"--tmpdir={folder}"]
-    listening = ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket", "--skip-name-resolve"]
+    serving = ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket", "--skip-name-resolve"]
+    serving += ["--default-time-zone=+09:00", "--character-set-server=utf8mb4"]
     reader = f"CREATE USER reader@'127.0.0.1' IDENTIFIED BY '{PASSWORD}'"
     # The servers' own zone is not UTC, as at most shops.
     if name == "postgresql":
@@ -119,12 +120,11 @@ def start(name: str, port: int | None = None, tls: bool = True, certificate_vers
         user = None
         _prepare([*command, "--initialize-insecure"], folder, user)
         # It keeps the certificates that it has made for itself, which name no host. Their authority is data/ca.pem.
-        command += [*listening, "--default-time-zone=+09:00", "--mysqlx=off", "--skip-log-bin"]
+        command += [*serving, "--collation-server=utf8mb4_0900_ai_ci", "--mysqlx=off", "--skip-log-bin"]
         command += [] if tls else ["--tls-version="]
     else:
         _prepare([require("mariadb-install-db"), *shared, "--auth-root-authentication-method=normal"], folder, user)
-        command += [require("mariadbd"), *shared, *listening]
-        command += ["--default-time-zone=+09:00", "--character-set-server=utf8mb4"]
+        command += [require("mariadbd"), *shared, *serving]
         command += [f"--ssl-cert={certificate}", f"--ssl-key={key}"] if tls else ["--skip-ssl"]
     service = launch(command, folder, port, {}, user)
     database = Database(name, service)

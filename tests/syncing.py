@@ -5,6 +5,8 @@ import uuid
 import pytest
 
 only_postgres = pytest.mark.parametrize("database", ["postgresql"], indirect=True)
+only_mysql_and_mariadb = pytest.mark.parametrize("database", ["mariadb", "mysql"], indirect=True)
+every_database = pytest.mark.parametrize("database", ["postgresql", "mariadb", "mysql"], indirect=True)
 only_mariadb = pytest.mark.parametrize("database", ["mariadb"], indirect=True)
 
 

@@ -11,7 +11,7 @@ pub const NO_TIME: Millis = i64::MIN;
 pub const DAY: Millis = 86_400_000;
 
 /// Years 0 to 9999, which ISO 8601 can spell.
-const VALID: std::ops::Range<Millis> = -62_167_219_200_000..253_402_300_800_000;
+pub const VALID: std::ops::Range<Millis> = -62_167_219_200_000..253_402_300_800_000;
 
 pub fn now() -> Millis {
     crate::clock::read() / 1_000_000

@@ -54,6 +54,8 @@ pub struct Source {
     pub items: bool,
     /// How far before the newest synced event a later sync looks. Default: 7 days.
     pub look_back: Option<Window>,
+    /// How long a database may take to give all rows. Its query is then stopped, and the sync fails. Default: 1 hour.
+    pub timeout: Option<Duration>,
     /// Flags of `trainer import` by name, such as `event`, `delimiter`, `encoding` and `skipBadRows`.
     #[serde(default)]
     pub options: Map<String, Value>,

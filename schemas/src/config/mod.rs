@@ -10,6 +10,7 @@ mod sources;
 mod spelling;
 
 pub use file::{AlgorithmName, ConfigDocument, Conflict, Measure, RankingType, RecsModel, Scoring, Source};
+pub use sources::SOURCE_TIMEOUT;
 
 use crate::query::placements::Placements;
 use crate::query::{Repeats, Rule};

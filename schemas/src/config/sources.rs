@@ -6,10 +6,17 @@ use crossrec_base::error::quoted;
 use crossrec_base::time::{DAY, Millis};
 use crossrec_base::{limits, refuse, require};
 use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub const SOURCE_TIMEOUT: Duration = Duration::from_hours(1);
 
 impl Source {
     pub fn look_back(&self) -> Millis {
         self.look_back.as_deref().copied().unwrap_or(7 * DAY)
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.timeout.as_deref().map_or(SOURCE_TIMEOUT, |&millis| Duration::from_millis(millis as u64))
     }
 
     /// The URLs by the names that the SQL knows them by.

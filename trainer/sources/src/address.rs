@@ -9,7 +9,48 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const ADVICE: &str = "it must look like postgresql://user@host:5432/database, with a password in ${VARIABLE}";
+/// Stands in for the host in `postgresql://user@/shop`, which libpq allows and the parser of URLs does not.
+const NO_HOST: &str = "no-host.invalid";
+
+/// Each parameter, and the variable that gives it if the URL does not.
+type Variables = &'static [(&'static str, &'static str)];
+
+const POSTGRES_VARIABLES: Variables = &[
+    ("host", "PGHOST"),
+    ("port", "PGPORT"),
+    ("dbname", "PGDATABASE"),
+    ("user", "PGUSER"),
+    ("password", "PGPASSWORD"),
+    ("options", "PGOPTIONS"),
+    ("application_name", "PGAPPNAME"),
+    ("connect_timeout", "PGCONNECT_TIMEOUT"),
+    ("target_session_attrs", "PGTARGETSESSIONATTRS"),
+    ("sslmode", "PGSSLMODE"),
+    ("sslrootcert", "PGSSLROOTCERT"),
+    ("channel_binding", "PGCHANNELBINDING"),
+    // The rest are read only to be refused, since they name another server or ask for a check that we lack.
+    ("hostaddr", "PGHOSTADDR"),
+    ("service", "PGSERVICE"),
+    ("sslcrl", "PGSSLCRL"),
+    ("sslcrldir", "PGSSLCRLDIR"),
+    ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
+    ("gssencmode", "PGGSSENCMODE"),
+    ("require_auth", "PGREQUIREAUTH"),
+    ("requirepeer", "PGREQUIREPEER"),
+    ("requiressl", "PGREQUIRESSL"),
+];
+const MYSQL_VARIABLES: Variables = &[("host", "MYSQL_HOST"), ("port", "MYSQL_TCP_PORT"), ("password", "MYSQL_PWD")];
+
+/// Parameters that ask for what every connection does anyway.
+const ALWAYS_MET: [(&str, &str); 6] = [
+    ("charset", "utf8"),
+    ("charset", "utf8mb4"),
+    ("client_encoding", "utf8"),
+    ("gssencmode", "disable"),
+    ("gssencmode", "prefer"),
+    ("ssl_min_protocol_version", "TLSv1.2"),
+];
 
 /// A database's URL, taken apart. No message shows more of it than [`Address::describe`] does.
 pub struct Address {
@@ -19,62 +60,96 @@ pub struct Address {
     pub password: Option<String>,
     pub database: Option<String>,
     pub security: Security,
+    pub connect_timeout: Duration,
     /// The parameters that only one kind of database knows.
     pub others: BTreeMap<String, String>,
 }
 
+/// The parts of the URL and the variables, by libpq's names for them.
+fn parameters_of(url: &str, variables: Variables) -> Result<BTreeMap<String, String>> {
+    let parsed = url::Url::parse(url).or_else(|_| url::Url::parse(&url.replacen("@/", &format!("@{NO_HOST}/"), 1)));
+    let parsed = parsed.map_err(|error| bad_input!("the URL cannot be read ({error}); {ADVICE}"))?;
+    // What follows an unescaped sign in a password, or a mistyped `?`, would be taken for the database, and be shown.
+    require!(!parsed.path().contains(['@', '=']) && parsed.fragment().is_none(), "the URL cannot be read; {ADVICE}");
+    let port = parsed.port().map(|port| port.to_string());
+    let parts = [
+        ("host", parsed.host_str().filter(|host| *host != NO_HOST).map(|host| host.trim_matches(['[', ']']))),
+        ("port", port.as_deref()),
+        ("user", Some(parsed.username())),
+        ("password", parsed.password()),
+        ("dbname", parsed.path().strip_prefix('/')),
+    ];
+    let mut parameters = BTreeMap::new();
+    let mut set = |key: &str, value: &str| {
+        if !value.is_empty() {
+            parameters.insert(key.to_owned(), value.to_owned());
+        }
+    };
+    for (key, variable) in variables {
+        set(key, &std::env::var(variable).unwrap_or_default());
+    }
+    for (key, part) in parts {
+        set(key, &percent_encoding::percent_decode_str(part.unwrap_or_default()).decode_utf8_lossy());
+    }
+    for (key, value) in parsed.query_pairs() {
+        match &*key {
+            "ssl-mode" => set("sslmode", &value),
+            "ssl-ca" => set("sslrootcert", &value),
+            "user" | "password" | "host" | "dbname" | "options" | "application_name" | "sslrootcert" => {
+                set(&key, &value)
+            }
+            _ if key.contains('@') || value.contains('@') => refuse!("the URL cannot be read; {ADVICE}"),
+            _ => set(&key, &value),
+        }
+    }
+    parameters.retain(|key, value| !ALWAYS_MET.iter().any(|met| met.0 == key && met.1.eq_ignore_ascii_case(value)));
+    Ok(parameters)
+}
+
 impl Address {
-    pub fn parse(url: &str, folder: &Path) -> Result<Self> {
-        let advice = "it must look like postgresql://user@host:5432/database, with a password in ${VARIABLE}";
-        let parsed = url::Url::parse(url).map_err(|error| bad_input!("the URL cannot be read ({error}); {advice}"))?;
-        // What follows an unescaped sign in a password would be taken for the database, and be shown.
-        require!(!parsed.path().contains('@') && parsed.fragment().is_none(), "the URL cannot be read; {advice}");
-        let decoded = |text: &str| Some(percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned());
-        let mut others: BTreeMap<String, String> = parsed.query_pairs().into_owned().collect();
-        let mut part = |key: &str, own: Option<&str>, variable: &str| {
-            let given = others.remove(key).or_else(|| decoded(own?)).filter(|text| !text.is_empty());
-            given.or_else(|| std::env::var(variable).ok().filter(|text| !text.is_empty()))
+    /// Refuses any parameter that is neither common nor among `own`, since it may ask for a protection that we lack.
+    pub fn parse(url: &str, folder: &Path, own: &[&str]) -> Result<Self> {
+        let variables = if is_postgres(url) { POSTGRES_VARIABLES } else { MYSQL_VARIABLES };
+        let usual_port = if is_postgres(url) { 5432 } else { 3306 };
+        let mut others = parameters_of(url, variables)?;
+        let mut number = |key: &str, default: u16| match others.remove(key) {
+            Some(text) => text.parse().map_err(|_| bad_input!("the connection's {key} must be a number up to 65535")),
+            None => Ok(default),
         };
-        let (port, [user, password, mode, authority]) = if is_postgres(url) {
-            (5432, ["PGUSER", "PGPASSWORD", "PGSSLMODE", "PGSSLROOTCERT"])
-        } else {
-            (3306, ["", "MYSQL_PWD", "", ""])
+        let port = number("port", usual_port)?;
+        let connect_timeout = match number("connect_timeout", 10)? {
+            0 => Duration::MAX,
+            seconds => Duration::from_secs(seconds.into()),
         };
-        let mode = part("ssl-mode", None, "").or(part("sslmode", None, mode));
-        let authority = part("ssl-ca", None, "").or(part("sslrootcert", None, authority));
-        let given_port =
-            part("port", None, "").map(|text| text.parse().map_err(|_| bad_input!("the URL's port is no number")));
-        Ok(Self {
-            host: part("host", parsed.host_str().map(|host| host.trim_matches(['[', ']'])), "")
-                .unwrap_or("localhost".into()),
-            port: given_port.transpose()?.or(parsed.port()).unwrap_or(port),
-            user: part("user", Some(parsed.username()), user),
-            password: part("password", parsed.password(), password),
-            database: part("dbname", parsed.path().strip_prefix('/'), ""),
-            security: Security::new(mode.as_deref(), authority, folder)?,
+        let address = Self {
+            host: others.remove("host").unwrap_or("localhost".into()),
+            port,
+            user: others.remove("user"),
+            password: others.remove("password"),
+            database: others.remove("dbname"),
+            security: Security::new(others.remove("sslmode"), others.remove("sslrootcert"), folder)?,
+            connect_timeout,
             others,
-        })
+        };
+        if let Some(key) = address.others.keys().find(|key| !own.contains(&key.as_str())) {
+            let variable = variables.iter().find(|(known, _)| known == key);
+            let place = variable.map_or(String::new(), |(_, variable)| format!(", or unset {variable}"));
+            let key = quoted(key);
+            refuse!(
+                "the parameter {key} is not supported; take it out of the URL{place}. For TLS, use sslmode and sslrootcert"
+            );
+        }
+        Ok(address)
     }
 
     pub fn describe(&self) -> String {
         format!("{}:{}/{}", self.host, self.port, self.database.as_deref().unwrap_or_default())
     }
 
-    /// Refuses a parameter that was not used, since it may have asked for TLS.
-    pub fn require_no_others(&self) -> Result<()> {
-        match self.others.keys().next() {
-            Some(key) if key.contains('@') => refuse!("the URL cannot be read; put the password in ${{VARIABLE}}"),
-            Some(key) => {
-                refuse!("the URL's parameter {} is unknown; for TLS, use sslmode and sslrootcert", quoted(key))
-            }
-            None => Ok(()),
-        }
+    /// Gives up on a server that accepts the connection and then says nothing.
+    pub async fn connect_in_time<T>(&self, connecting: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| Err(anyhow!("it did not answer within {:?}", self.connect_timeout));
+        let connected = tokio::time::timeout(self.connect_timeout, connecting).await.unwrap_or_else(late);
+        connected.map_err(|error| crate::tls::explain(error).context(format!("cannot connect to {}", self.describe())))
     }
-}
-
-/// Gives up on a server that accepts the connection and then says nothing.
-pub async fn in_time<T>(address: &Address, connecting: impl Future<Output = Result<T>>) -> Result<T> {
-    let late = |_| Err(anyhow!("it did not answer within {} seconds", CONNECT_TIMEOUT.as_secs()));
-    let connected = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or_else(late);
-    connected.map_err(|error| error.context(format!("cannot connect to {}", address.describe())))
 }

@@ -8,25 +8,30 @@ use crossrec_import::input::Input;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+fn address_of(url: &str, folder: &Path) -> Result<Address> {
+    Address::parse(url, folder, if is_postgres(url) { postgres::PARAMETERS } else { mysql::PARAMETERS })
+}
+
 fn wait_for<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }
 
 pub fn fetch(url: &str, sql: &str, request: &FetchRequest) -> Result<Input> {
-    let address = Address::parse(url, request.folder)?;
+    let mut address = address_of(url, request.folder)?;
+    address.connect_timeout = address.connect_timeout.min(request.timeout);
     if is_postgres(url) {
-        wait_for(postgres::fetch(address, sql, request))
+        wait_for(postgres::fetch(&address, sql, request))
     } else {
-        wait_for(mysql::fetch(address, sql, request))
+        wait_for(mysql::fetch(&address, sql, request))
     }
 }
 
 /// The columns of each table that the user may read. A table is known by its schema, unless that is the default, and its name.
 pub fn list_columns(url: &str) -> Result<BTreeMap<Vec<String>, Vec<String>>> {
     let url = fill_in(url)?;
-    let address = Address::parse(&url, Path::new(""))?;
+    let address = address_of(&url, Path::new(""))?;
     let found =
-        if is_postgres(&url) { wait_for(postgres::columns(address)) } else { wait_for(mysql::columns(address)) };
+        if is_postgres(&url) { wait_for(postgres::columns(&address)) } else { wait_for(mysql::columns(&address)) };
     let mut tables = BTreeMap::<Vec<String>, Vec<String>>::new();
     for (schema, table, column) in found? {
         tables.entry(schema.into_iter().chain([table]).collect()).or_default().push(column);

@@ -17,6 +17,7 @@ mod rows;
 mod spool;
 mod tls;
 mod urls;
+mod watching;
 
 pub use database::list_columns;
 pub use delta::is_delta_table;
@@ -52,6 +53,8 @@ pub struct FetchRequest<'a> {
     pub options: &'a ReadOptions,
     pub bad_rows: Arc<Mutex<BadRows>>,
     pub resources: &'a Resources,
+    /// How long a database may take to give all rows.
+    pub timeout: std::time::Duration,
 }
 
 #[derive(Default)]

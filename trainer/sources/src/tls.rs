@@ -1,15 +1,14 @@
 //! Whether a database is reached over TLS, and how much of its certificate is checked.
 
-use anyhow::Result;
-use crossrec_base::error::quoted;
+use anyhow::{Result, anyhow};
 use crossrec_base::{bad_input, refuse, require};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, ring, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{WebPkiSupportedAlgorithms, ring, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -25,33 +24,39 @@ pub enum Level {
 
 pub struct Security {
     pub level: Level,
-    /// The certificates to trust, at the levels that check any.
+    /// The certificates to trust. Without any, the server's own is not checked.
     pub authorities: Vec<CertificateDer<'static>>,
 }
 
 impl Security {
-    pub fn new(mode: Option<&str>, authority: Option<String>, folder: &Path) -> Result<Self> {
+    /// No message quotes the two values, since a mistyped URL may have put its password into them.
+    pub fn new(mode: Option<String>, authority: Option<String>, folder: &Path) -> Result<Self> {
+        let trusts_system = authority.as_deref() == Some("system");
         let level = match mode.map(|mode| mode.to_lowercase().replace('_', "-")).as_deref() {
             Some("disable" | "disabled") => Level::Disabled,
+            None if trusts_system => Level::VerifyName,
             // Both databases' clients check the authority as soon as one is named.
-            None | Some("require" | "required") if authority.is_some() => Level::VerifyAuthority,
+            None if authority.is_some() => Level::VerifyAuthority,
             None | Some("allow" | "prefer" | "preferred") => Level::Preferred,
             Some("require" | "required") => Level::Required,
             Some("verify-ca") => Level::VerifyAuthority,
             Some("verify-full" | "verify-identity") => Level::VerifyName,
-            Some(other) => {
-                refuse!("sslmode {} is unknown; use disable, prefer, require, verify-ca or verify-full", quoted(other))
-            }
-        };
-        let authorities = match authority.filter(|path| path != "system") {
-            _ if level < Level::VerifyAuthority => Vec::new(),
-            Some(path) => CertificateDer::pem_file_iter(folder.join(&path))
-                .and_then(Iterator::collect)
-                .map_err(|error| bad_input!("the certificate {} cannot be read: {error}", quoted(&path)))?,
-            None => rustls_native_certs::load_native_certs().certs,
+            Some(_) => refuse!("the sslmode is unknown; use disable, prefer, require, verify-ca or verify-full"),
         };
         require!(
-            level < Level::VerifyAuthority || !authorities.is_empty(),
+            !trusts_system || level == Level::VerifyName,
+            "sslrootcert=system needs sslmode=verify-full, since anyone can get a public certificate for some name"
+        );
+        let is_checked = level >= Level::VerifyAuthority || (level > Level::Disabled && authority.is_some());
+        let authorities = match authority {
+            _ if !is_checked => Vec::new(),
+            Some(path) if !trusts_system => CertificateDer::pem_file_iter(folder.join(path))
+                .and_then(Iterator::collect)
+                .map_err(|error| bad_input!("the file that sslrootcert names cannot be read: {error}"))?,
+            _ => rustls_native_certs::load_native_certs().certs,
+        };
+        require!(
+            !is_checked || !authorities.is_empty(),
             "there is no certificate to trust; name a PEM file with sslrootcert"
         );
         Ok(Self { level, authorities })
@@ -69,6 +74,23 @@ impl Security {
     }
 }
 
+/// Adds what to do if it was the handshake that failed.
+pub fn explain(error: anyhow::Error) -> anyhow::Error {
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<std::io::Error>()?.get_ref());
+    let Some(cause) = causes.find_map(|cause| cause.downcast_ref::<Error>()) else { return error };
+    anyhow!(
+        "the TLS handshake failed ({cause}); the server needs TLS 1.2 and an X.509 version 3 certificate that passes \
+         what sslmode and sslrootcert ask for. To do without encryption, set sslmode=disable"
+    )
+}
+
+/// rustls reads the key only from a certificate of version 3, and older versions of OpenSSL write version 1.
+fn public_key(certificate: &CertificateDer) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
+    let parts = webpki::anchor_from_trusted_cert(certificate).map_err(|_| CertificateError::BadEncoding)?;
+    Ok(webpki::spki_for_anchor(&parts))
+}
+
+/// At every level, the server must prove that it has the certificate's key. Channel binding relies on that.
 #[derive(Debug)]
 struct Verifier {
     level: Level,
@@ -87,8 +109,7 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         // A self-signed server is trusted by naming its own certificate.
-        if self.level >= Level::VerifyAuthority && !self.trusted.iter().any(|trusted| trusted.as_ref() == own.as_ref())
-        {
+        if !self.trusted.is_empty() && !self.trusted.iter().any(|trusted| trusted.as_ref() == own.as_ref()) {
             let parsed = ParsedCertificate::try_from(own)?;
             verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, intermediates, now, self.algorithms.all)?;
         }
@@ -104,7 +125,15 @@ impl ServerCertVerifier for Verifier {
         own: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, own, signed, &self.algorithms)
+        let key = public_key(own)?;
+        let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
+        let of_scheme = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
+        let mut algorithms = of_scheme.flat_map(|(_, algorithms)| *algorithms);
+        if algorithms.any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok()) {
+            Ok(HandshakeSignatureValid::assertion())
+        } else {
+            Err(CertificateError::BadSignature.into())
+        }
     }
 
     fn verify_tls13_signature(
@@ -113,7 +142,7 @@ impl ServerCertVerifier for Verifier {
         own: &CertificateDer,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, own, signed, &self.algorithms)
+        verify_tls13_signature_with_raw_key(message, &public_key(own)?, signed, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -63,6 +63,7 @@ impl Surveyor<'_> {
             options: self.given,
             bad_rows: Arc::new(Mutex::new(BadRows::new(false, "leave it out", &self.resources.temp_dir)?)),
             resources: self.resources,
+            timeout: crossrec_schemas::config::SOURCE_TIMEOUT,
         };
         Ok(request.fetch()?.parts)
     }

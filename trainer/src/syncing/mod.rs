@@ -124,6 +124,7 @@ impl<'a> SourceSync<'a> {
             options: &self.options.read,
             bad_rows: import.bad_rows.clone(),
             resources: self.resources,
+            timeout: self.source.timeout(),
         };
         let mut fetched = request.fetch()?;
         let options = if fetched.are_results { self.options.for_results() } else { self.options.read.clone() };
