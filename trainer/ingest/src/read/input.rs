@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crossrec_base::{bad_input, refuse, require};
 use crossrec_events::ForeignTable;
 use crossrec_store::{FileInfo, Store, if_found};
-use std::io::{BufRead, Read};
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 use tempfile::TempPath;

@@ -4,9 +4,11 @@ use super::session::EARLIEST;
 use crate::options::ReadOptions;
 use crossrec_base::time::Millis;
 use crossrec_dataflow::resources::Resources;
+use crossrec_schemas::config::SOURCE_TIMEOUT;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use std::time::Duration;
 
 /// What a sync has seen of a source's files.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -35,6 +37,8 @@ pub struct FetchRequest<'a> {
     pub known_files: Option<KnownFiles>,
     /// Of dated exports, only the newest is read.
     pub is_catalogue: bool,
+    /// How long a database may take to give all rows.
+    pub timeout: Duration,
 }
 
 impl<'a> FetchRequest<'a> {
@@ -56,6 +60,7 @@ impl<'a> FetchRequest<'a> {
             time_column: None,
             known_files: None,
             is_catalogue: false,
+            timeout: SOURCE_TIMEOUT,
         }
     }
 

@@ -102,7 +102,9 @@ impl<'a> SourceSync<'a> {
     }
 
     pub fn request(&'a self, resources: &'a Resources) -> FetchRequest<'a> {
-        FetchRequest::new(self.source.urls(), self.sql.clone(), self.folder, &self.settings.read, resources)
+        let all_rows =
+            FetchRequest::new(self.source.urls(), self.sql.clone(), self.folder, &self.settings.read, resources);
+        FetchRequest { timeout: self.source.timeout(), ..all_rows }
     }
 
     pub fn guards(&self) -> Guards {
