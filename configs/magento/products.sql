@@ -11,7 +11,7 @@ SELECT
   -- grouped or bundled product, which may have none of its own.
   -- The index may lack a product that is sold out. Its own price is used then, where 0 often stands for none.
   COALESCE(indexed.min_price, NULLIF(price.value, 0)) AS price,
-  IF(stock.is_in_stock = 0, 'false', 'true') AS in_stock,
+  JSON_EXTRACT(IF(stock.is_in_stock = 0, 'false', 'true'), '$') AS in_stock,
   (
     SELECT JSON_ARRAYAGG(category.value)
     FROM catalog_category_product AS link

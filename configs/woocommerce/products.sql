@@ -8,7 +8,7 @@ SELECT
   -- This price includes a current sale. For a variable or grouped product, it is that of the cheapest choice.
   lookup.min_price AS price,
   -- A product on backorder can still be bought.
-  IF(lookup.stock_status = 'outofstock', 'false', 'true') AS in_stock,
+  JSON_EXTRACT(IF(lookup.stock_status = 'outofstock', 'false', 'true'), '$') AS in_stock,
   (
     SELECT JSON_ARRAYAGG(REPLACE(REPLACE(REPLACE(REPLACE(REPLACE(term.name,
       '&lt;', '<'), '&gt;', '>'), '&quot;', '"'), '&#039;', ''''), '&amp;', '&'))

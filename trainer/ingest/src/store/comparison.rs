@@ -152,14 +152,15 @@ fn of_kind(entries: &[HashedRow], kind: u8) -> impl Iterator<Item = HashedRow> {
 ///
 /// The newest file decides on a key, and on a row that it leaves out. Otherwise the file with most such rows does, so
 /// that exports which overlap count once, and equal lines within one export all count.
-fn deciding_part(read: &[HashedRow]) -> (&[HashedRow], bool) {
+fn deciding_part(read: &[HashedRow], is_source: bool) -> (&[HashedRow], bool) {
     let mut deciding = &read[..0];
     let mut is_final = false;
     for part in read.chunk_by(|a, b| a.part() == b.part()) {
         let sold = of_kind(part, kind::SOLD).count();
         let overrules =
             part[0].group != part[0].likeness || of_kind(part, kind::UNDONE).next().is_some() || 2 * sold < part.len();
-        if overrules || sold >= of_kind(deciding, kind::SOLD).count() {
+        // Among equals, a source wants the newest properties, and an import keeps the order of its files.
+        if overrules || sold + usize::from(is_source) > of_kind(deciding, kind::SOLD).count() {
             deciding = part;
         }
         is_final |= overrules;
@@ -323,7 +324,7 @@ impl Comparison {
         {
             return Ok(());
         }
-        let (deciding, is_final) = deciding_part(read);
+        let (deciding, is_final) = deciding_part(read, is_source);
         let mut new = of_kind(deciding, kind::SOLD).collect_vec();
         if has_key {
             // A row with a list of items gives several events under one key.
