@@ -1,8 +1,13 @@
 """Sources for the tests."""
 
+import os
+import time
 import uuid
+from datetime import datetime
 
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 
 only_postgres = pytest.mark.parametrize("database", ["postgresql"], indirect=True)
 only_mysql_and_mariadb = pytest.mark.parametrize("database", ["mariadb", "mysql"], indirect=True)
@@ -39,6 +44,30 @@ def write(project, name, text):
     (project.folder / name).parent.mkdir(exist_ok=True, parents=True)
     (project.folder / name).write_text(text)
     return name
+
+
+def export(project, name, rows, header="key,user,item,time", age=60):
+    """Writes a table as if that had happened `age` seconds ago."""
+    write(project, name, "".join(",".join(map(str, row)) + "\n" for row in [header.split(","), *rows]))
+    os.utime(project.folder / name, (time.time() - age,) * 2)
+    return name
+
+
+def orders_table(project, rows):
+    """Makes a Delta table hold these keys, users, items and times, and returns its source."""
+    keys, users, items, times = zip(*rows, strict=True)
+    table = {
+        "key": list(map(str, keys)),
+        "user": users,
+        "item": items,
+        "time": list(map(datetime.fromisoformat, times)),
+    }
+    write_deltalake(project.folder / "table", pa.table(table), mode="overwrite")
+    return {"url": "table"}
+
+
+def import_ids(project):
+    return [line.split()[0] for line in project.trainer("import", "--list").splitlines()[1:]]
 
 
 def bought(project):

@@ -29,7 +29,6 @@ SAVED_FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "bom": CLEAN.encode("utf-8-sig"),
     "utf16": CLEAN.encode("utf-16"),
-    "utf16 without a mark": CLEAN.encode("utf-16-le"),
     "crlf": CLEAN.replace("\n", "\r\n").encode(),
     "cr": CLEAN.replace("\n", "\r").encode(),
     "no last newline": CLEAN.strip().encode(),
@@ -72,6 +71,12 @@ def test_a_table_reads_the_same_however_it_was_saved(store, form):
     assert rows(store) == EXPECTED
 
 
+def test_utf16_without_a_mark_names_the_flag_that_reads_it(store):
+    assert "--encoding utf-16le" in store.refusal("import", save(store, CLEAN.encode("utf-16-le")))
+    store.trainer("import", "file.csv", "--encoding", "utf-16le")
+    assert rows(store) == EXPECTED
+
+
 def test_a_workbook_and_a_parquet_table_read_the_same(store):
     header = ["user", "item", "event", "time", "rating"]
     cells = [
@@ -87,7 +92,7 @@ def test_a_workbook_and_a_parquet_table_read_the_same(store):
         pa.Table.from_pylist([dict(zip(header, row, strict=True)) for row in cells]), store.folder / "t.parquet"
     )
     assert "--sheet" in store.refusal("import", "book.xlsx")
-    store.trainer("import", "book.xlsx", "t.parquet", "--sheet", "Sheet")
+    store.trainer("import", "book.xlsx", "t.parquet", "--sheet", "Sheet", "--keep-known")
     assert rows(store) == EXPECTED * 2
 
 
@@ -136,7 +141,10 @@ def test_the_originals_sample_order_and_movielens_need_no_flags(store):
     ids=lambda value: value[:20],
 )
 def test_a_bad_row_stops_the_whole_import_unless_skipped(store, row, cause):
-    files = [save(store, CLEAN, "good.csv"), save(store, CLEAN + row + "\nu3,i3,view,,\n", "bad.csv")]
+    files = [
+        save(store, CLEAN.replace("2025", "2024"), "good.csv"),
+        save(store, CLEAN + row + "\nu3,i3,view,,\n", "bad.csv"),
+    ]
     message = store.refusal("import", *files)
     assert "bad.csv: line 4" in message and cause in message and store.export() == []
     assert "skipped 1 bad rows" in store.trainer("import", *files, "--skip-bad-rows", "--bad-rows", "aside.jsonl")

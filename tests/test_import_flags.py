@@ -49,7 +49,8 @@ def pairs(project):
     ],
 )
 def test_where_compares_numbers_and_dates_as_such_and_counts(store, conditions, kept):
-    output = store.trainer("import", save(store, ORDERS), *(f"--where={condition}" for condition in conditions))
+    flags = [f"--where={condition}" for condition in conditions]
+    output = store.trainer("import", save(store, ORDERS), *flags, "--keep-unsold")
     assert "".join(user for user, _ in pairs(store)) == kept and "leaves out" in output
 
 
@@ -60,10 +61,11 @@ def test_a_condition_that_cannot_work_is_refused(store, condition, named):
     assert named in store.refusal("import", save(store, ORDERS), "--where", condition)
 
 
-def test_doubtful_rows_get_a_count_an_example_and_the_flag(store):
+def test_rows_that_are_no_sale_get_a_count_an_example_and_the_flag(store):
     output = store.trainer("import", save(store, ORDERS))
-    assert 'negative quantity, such as "-1" on line 4' in output and "--where 'qty > 0'" in output
-    assert '"cancelled" on line 5' in output and "--where 'status != cancelled'" in output
+    assert '1 rows have a negative quantity, such as "-1" on line 4' in output and "--keep-unsold" in output
+    assert '1 rows are of orders that came to nothing, such as "cancelled" on line 5' in output
+    assert pairs(store) == [("a", "i1"), ("b", "i2")]
 
 
 def test_the_user_is_the_first_column_with_a_value(store):
@@ -84,7 +86,7 @@ def test_a_whole_number_is_one_id_in_every_format(store):
     columns = {"user": [101.0, 102.0], "item": pa.array([Decimal(7), Decimal(8)], pa.decimal128(38, 9))}
     pq.write_table(pa.table(columns), store.folder / "t.parquet")
     texts = save(store, "user,item\n101.0,007\n102.0,1.10\n")
-    store.trainer("import", "t.parquet", texts, save(store, '{"user": 101.0, "item": 7}', "t.json"))
+    store.trainer("import", "t.parquet", texts, save(store, '{"user": 101.0, "item": 7}', "t.json"), "--keep-known")
     assert pairs(store) == [("101", "7"), ("102", "8"), ("101", "007"), ("102", "1.10"), ("101", "7")]
 
 
@@ -101,9 +103,10 @@ def test_a_code_page_is_detected_and_named(store, title, page, named):
     assert pairs(store) == [("u", title)]
 
 
-def test_one_damaged_byte_does_not_make_utf8_a_code_page(store):
-    content = "user,item\nu,Crème brûlée".encode() + b"\xff\n"
-    assert "line 2: the text is not UTF-8" in store.refusal("import", save(store, content))
+def test_a_damaged_byte_after_much_utf8_is_named_by_its_line(store):
+    content = ("user,item\n" + "u,Crème brûlée\n" * 5000).encode() + b"u,\xff\n"
+    assert "line 5002: the text is not UTF-8" in store.refusal("import", save(store, content), "--skip-bad-rows")
+    assert "skipped 1 bad rows" in store.trainer("import", "file.csv", "--skip-bad-rows", "--encoding", "utf-8")
 
 
 def test_encoding_overrides_the_detection(store):
@@ -154,7 +157,7 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(store):
 
 def test_a_dry_run_shows_the_reading_and_stores_nothing(store):
     output = store.trainer("import", save(store, ORDERS), "--dry-run")
-    assert "would import 4 events" in output and '"entityId":"a"' in output and "look like returns" in output
+    assert "would import 2 events" in output and '"entityId":"a"' in output and "look like returns" in output
     assert store.export() == []
 
 
@@ -169,13 +172,12 @@ def test_a_killed_import_stores_nothing(store):
     assert store.export() == []
 
 
-def test_rows_that_are_stored_already_get_a_warning_and_the_way_out(store):
+@pytest.mark.parametrize(("flags", "users"), [([], "abcd"), (["--keep-known"], "ababcd")])
+def test_rows_that_are_stored_already_are_left_out_unless_a_flag_keeps_them(store, flags, users):
     store.trainer("import", save(store, "".join(ORDERS.splitlines(True)[:3])))
-    output = store.trainer("import", save(store, ORDERS))
-    assert "2 rows equal events that the store has already" in output
-    store.trainer("import", "--undo", output.split("--undo ")[1].split("`")[0])
-    store.trainer("import", "file.csv", "--where", output.split("again with --where '")[1].split("'")[0])
-    assert [user for user, _ in pairs(store)] == list("abcd")
+    output = store.trainer("import", save(store, ORDERS), "--keep-unsold", *flags)
+    assert ("left out 2 rows that the store has already; --keep-known keeps them" in output) == (not flags)
+    assert "".join(user for user, _ in pairs(store)) == users
 
 
 @pytest.mark.parametrize("is_compacted", [False, True])

@@ -181,6 +181,11 @@ def test_what_cannot_be_read_is_refused_by_name(project):
         assert f"the {name} format" in with_sources(project, {"url": name}).refusal("sync")
 
 
+def test_one_partition_of_a_table_is_refused(project):
+    write_deltalake(project.folder / "views", views(("ann", "tea", 1)), partition_by="sku")
+    assert "Name the whole table" in with_sources(project, {"url": "views/sku=tea"}).refusal("sync")
+
+
 def test_init_writes_a_source_for_a_delta_table(project):
     write_deltalake(project.folder / "views", views(("ann", "tea", 1), ("bob", "mug", 2)))
     project.trainer("init", "--sources", "views")

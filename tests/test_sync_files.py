@@ -22,7 +22,7 @@ NIGHTS = [
 ]
 BOTH = [("ann", "tea"), ("ann", "tea"), ("bob", "mug"), ("bob", "pot"), ("cy", "late")]
 # The last looks at several rows at once, so it cannot be run for each file alone.
-QUERIES = [{}, {"sql": "SELECT user, item, time FROM source"}, {"sql": "SELECT *, count(*) OVER () AS n FROM source"}]
+QUERIES = [{}, {"sql": "SELECT user, item, time FROM source"}, {"sql": "SELECT * FROM source LIMIT 1000000"}]
 
 
 @pytest.mark.parametrize("at_once", [False, True])
@@ -47,7 +47,8 @@ def test_a_row_counts_once_although_a_later_export_has_changed_it(project):
     write(project, "exports/2.csv", "key,user,item,time\n1,ann,tea,2025-03-02\n2,ann,tea,2025-03-02\n")
     with_sources(project, {"url": "exports"}).trainer("sync")
     write(project, "exports/3.csv", "key,user,item,time\n2,ann,tea,2025-03-03\n")
-    assert "added 0" in project.trainer("sync") and bought(project) == [("ann", "tea")] * 2
+    assert "added 1 events (1 purchase) and withdrew 1" in project.trainer("sync")
+    assert sorted(event["eventTime"][:10] for event in project.export()) == ["2025-03-02", "2025-03-03"]
 
 
 def test_an_old_export_is_not_read_again_and_its_columns_stay_known(project):
@@ -63,12 +64,11 @@ def test_an_old_export_is_not_read_again_and_its_columns_stay_known(project):
     assert "added 0" in project.trainer("sync") and "added 1" in project.trainer("sync", "--full")
 
 
-def test_rows_before_the_window_are_named_and_wait_for_a_full_sync(project):
+def test_a_changed_file_is_read_whole_whatever_the_window(project):
     with_sources(project, {"url": write(project, "a.csv", HEADER + NIGHTS[0]), "lookBack": "1 hour"}).trainer("sync")
     write(project, "a.csv", HEADER + NIGHTS[1])
-    assert "passed over 3 rows before lookBack" in project.trainer("sync")
-    project.trainer("sync", "--full")
-    assert bought(project) == BOTH
+    assert "added 2 events (2 purchase) and withdrew 1" in project.trainer("sync")
+    assert bought(project) == [pair for pair in BOTH if pair != ("bob", "mug")]
 
 
 @pytest.mark.parametrize("by_sync", [False, True])
@@ -79,18 +79,20 @@ def test_many_random_rows_count_as_often_as_in_their_fullest_export(project, by_
     for night in range(3):
         rows = [(f"u{rng.randrange(300)}", f"i{rng.randrange(100)}") for _ in range(25_000)]
         name = write(project, f"exports/{night}.csv", "user,item\n" + "".join(f"{a},{b}\n" for a, b in rows))
-        project.trainer(*(["sync"] if by_sync else ["import", name, "--only-new"]), "--memory-limit", "1M")
+        project.trainer(*(["sync"] if by_sync else ["import", name]), "--memory-limit", "1M")
         expected |= Counter(rows)
     assert Counter(bought(project)) == expected
 
 
-def test_the_warning_about_an_overlap_names_a_flag_that_keeps_late_rows(project):
-    project.configure(["purchase"]).trainer("import", write(project, "1.csv", HEADER + NIGHTS[0]))
-    said = project.trainer("import", write(project, "2.csv", HEADER + NIGHTS[1]))
-    assert "--only-new" in said
-    project.trainer("import", "--undo", re.search(r"--undo (\w+)", said)[1])
-    assert "left out 2 rows that the store has" in project.trainer("import", "2.csv", "--only-new")
-    assert bought(project) == BOTH
+@pytest.mark.parametrize("flags", [[], ["--only-new"]])
+def test_an_import_that_overlaps_keeps_its_late_rows_and_is_undone_before_the_one_it_relies_on(project, flags):
+    first = project.configure(["purchase"]).trainer("import", write(project, "1.csv", HEADER + NIGHTS[0]))
+    second = project.trainer("import", write(project, "2.csv", HEADER + NIGHTS[1]), *flags)
+    assert "left out 2 rows that the store has" in second and bought(project) == BOTH
+    first, second = (re.search(r"as import (\w+)", said)[1] for said in [first, second])
+    assert second in project.refusal("import", "--undo", first)
+    project.trainer("import", "--undo", second)
+    assert bought(project) == BOTH[:3]
 
 
 def test_events_without_a_time_and_aged_ones_are_not_added_every_night(project):
@@ -181,10 +183,11 @@ def test_a_mistake_names_the_source_and_stores_nothing(project, source, words):
     assert sorted(path.name for path in project.folder.rglob("*.*")) == ["a.csv", "engine.json"]
 
 
-def test_a_source_that_fails_does_not_hold_the_others_back(project):
-    with_sources(project, {"url": "gone.csv"}, {"name": "other", "url": write(project, "a.csv", HEADER + NIGHTS[0])})
+def test_a_source_that_fails_holds_the_others_back(project):
+    with_sources(project, {"name": "other", "url": write(project, "a.csv", HEADER + NIGHTS[0])}, {"url": "gone.csv"})
     assert "no such file" in project.run("trainer", status=1).stderr
-    assert len(bought(project)) == 3 and not project.model_folder.exists()
+    assert bought(project) == [] and not project.model_folder.exists()
+    assert "added 3 events" in project.trainer("sync", "other")
 
 
 @pytest.mark.parametrize("query", QUERIES)

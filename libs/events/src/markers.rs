@@ -4,13 +4,14 @@
 //! together, and follow their dates among themselves, since the lines of a file may be in any order.
 
 use super::{DELETE, ERASE, Event, EventReader, EventRows, MERGE, Reading, Wanted};
-use crate::withdrawals::{self, HashList};
+use crate::withdrawals;
 use anyhow::Result;
 use crossrec_store::spill_map::SpillMap;
 use crossrec_store::text_map::TextMap;
 use crossrec_store::{FileInfo, Store};
 use itertools::Itertools;
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -49,6 +50,8 @@ pub struct Markers {
     /// The keys sort by the order within `sent/` and within each import. `erase/` repeats the `$erase` markers.
     events: TextMap<Event>,
     first_arrival_of_imports: BTreeMap<String, i64>,
+    /// The hashes of the events that syncs have withdrawn. Their order does not matter.
+    pub(super) withdrawn: Vec<u64>,
     bytes: u64,
 }
 
@@ -56,20 +59,25 @@ impl Markers {
     /// With a scratch folder, any number of markers takes little memory.
     pub fn new(scratch: Option<&Path>) -> Self {
         let events = TextMap::new(Some(&Arc::new(SpillMap::new(scratch))), b'm');
-        Self { events, first_arrival_of_imports: BTreeMap::new(), bytes: 0 }
+        Self { events, first_arrival_of_imports: BTreeMap::new(), withdrawn: Vec::new(), bytes: 0 }
     }
 
     /// Whatever is unreadable in the files is reported by those who read the rest.
     pub fn read(store: &Store, files: &[FileInfo], reading: &Reading, scratch: Option<&Path>) -> Result<Self> {
         let mut markers = Self::new(scratch);
+        let withdrawn = RefCell::new(Vec::new());
         let is_wanted = |rows: &EventRows, row: usize| {
-            is_marker(rows.name(row), rows.entity_type(row), reading) && !withdrawals::is_refreshing(rows, row)
+            let hash = withdrawals::withdrawn_by_row(rows, row);
+            withdrawn.borrow_mut().extend(hash);
+            let deletes_nothing =
+                || withdrawals::is_refreshing(rows, row) || withdrawals::barred_by(rows, row).is_some();
+            hash.is_none() && is_marker(rows.name(row), rows.entity_type(row), reading) && !deletes_nothing()
         };
         EventReader::new(store, files).each_event(Wanted::Special, is_wanted, |event| {
             markers.add(&event, reading);
             Ok(())
         })?;
-        Ok(markers)
+        Ok(Self { withdrawn: withdrawn.into_inner(), ..markers })
     }
 
     pub fn takes(event: &Event, reading: &Reading) -> bool {
@@ -102,14 +110,14 @@ impl Markers {
         }
         let ids = [Some(&event.entity_id), event.target_id.as_ref(), event.id.as_ref()];
         self.bytes += if event.event == MERGE { BYTES_PER_MERGE } else { BYTES_PER_DELETION };
-        self.bytes += HashList::Withdrawn.read(event).map_or(0, |hashes| BYTES_PER_WITHDRAWAL * hashes.len() as u64);
+
         self.bytes += COPIES_OF_AN_ID * ids.into_iter().flatten().map(|id| id.len() as u64).sum::<u64>();
         true
     }
 
     /// The most memory that their [`Erasures`](super::Erasures) can take.
     pub fn bytes_of_effect(&self) -> u64 {
-        self.bytes
+        self.bytes + BYTES_PER_WITHDRAWAL * self.withdrawn.len() as u64
     }
 
     fn under(&self, folder: &str) -> impl Iterator<Item = Event> + use<'_> {

@@ -2,7 +2,7 @@
 
 use super::rules::{KeepRules, KeptRows, Removal, likeness};
 use anyhow::Result;
-use crossrec_events::withdrawals::HashList;
+use crossrec_events::withdrawals;
 use crossrec_events::{
     Column, DELETE, ERASE, Erasures, EventFile, EventRows, Identity, MERGE, Owner, SET, Skipped, Wanted, open_each,
 };
@@ -98,9 +98,10 @@ impl DeletionCauses {
                     return Ok(());
                 }
                 let was_sent = || rows.name(row) == ERASE || rows.event(row).is_ok_and(|event| event.was_sent());
-                if HashList::Withdrawn.is_named_by(rows.text(Column::EntityId, row), rows.text(Column::Id, row)) {
+                if withdrawals::is_withdrawing(rows, row) {
                     causes.withdrawing.insert(owner.clone());
-                } else if rows.name(row) == MERGE {
+                }
+                if rows.name(row) == MERGE {
                     for (_, arrival) in deletions_of(rows, row, rules) {
                         causes.carrying.add(owner, arrival);
                     }

@@ -27,7 +27,7 @@ use arrow::compute::filter_record_batch;
 use crossrec_base::refuse;
 use crossrec_base::time::{self, DAY, Millis};
 use crossrec_dataflow::resources::Resources;
-use crossrec_events::withdrawals::{self, HashList};
+use crossrec_events::withdrawals;
 use crossrec_events::{
     Column, Erasures, Event, EventFile, EventRows, Ledger, Listing, Owner, RunKind, Staging, Wanted,
     despite_compaction, open_each,
@@ -183,7 +183,7 @@ impl Compaction<'_> {
                 outcome.written.extend(written.into_iter().map(|file| (file, rewrite.read_by.clone())));
             }
             Loss::save(&self.store, run, &losses)?;
-            let markers = HashList::Barred.rows(&bars).chain(withdrawals::refreshing(to_refresh));
+            let markers = bars.into_iter().map(withdrawals::barring).chain(withdrawals::refreshing(to_refresh));
             if removes_markers {
                 let decisions = rules.erasures.rows_for_refusals().chain(rules.erasures.rows_for_inherited_deletions());
                 self.write_markers(run, markers.chain(decisions).chain([Erasures::row_for_replay(run)]))?;

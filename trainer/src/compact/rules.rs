@@ -5,7 +5,7 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use crossrec_base::time::Millis;
 use crossrec_events::properties::ItemState;
-use crossrec_events::withdrawals::{self, BY_SYNC, HashList};
+use crossrec_events::withdrawals;
 use crossrec_events::{
     Column, Copies, ERASE, Erasures, EventFile, EventRows, Identity, Reading, SET, Stamp, UNSET, Wanted,
 };
@@ -112,13 +112,6 @@ pub fn likeness(rows: &EventRows, row: usize) -> u128 {
     hasher.digest128()
 }
 
-/// Whether the row is a marker by which a sync has withdrawn one event.
-fn is_by_sync(rows: &EventRows, row: usize) -> bool {
-    rows.name(row) == ERASE
-        && rows.text(Column::Properties, row).is_some()
-        && rows.event(row).is_ok_and(|marker| marker.properties.contains_key(BY_SYNC))
-}
-
 /// A source may withdraw its row on any night, so that neither stands in for another row nor gives way to one.
 fn is_synced(rows: &EventRows, row: usize) -> bool {
     SyncedId::of(rows.text(Column::Id, row)).is_some()
@@ -182,8 +175,7 @@ impl<'a> KeepRules<'a> {
         if withdrawals::is_refreshing(rows, row) {
             return rows.stamp(row).1 / 1_000_000 < self.trained_until;
         }
-        let is_list = HashList::Withdrawn.is_named_by(rows.text(Column::EntityId, row), rows.text(Column::Id, row));
-        self.reads_all_files && (is_list || is_by_sync(rows, row))
+        self.reads_all_files && withdrawals::is_withdrawing(rows, row)
     }
 
     pub fn has_aged(&self, rows: &EventRows, row: usize) -> bool {
@@ -283,9 +275,9 @@ impl<'a> KeepRules<'a> {
                     {
                         selection.bars.extend(bars_of_stored(rows, row).into_iter().dedup());
                     }
-                    Some(Removal::SpentMarker) if is_by_sync(rows, row) => {
-                        let entity = rows.text(Column::EntityId, row).unwrap_or_default();
-                        selection.to_refresh.insert((rows.entity_type(row).to_owned(), entity.to_owned()));
+                    Some(Removal::SpentMarker) if withdrawals::is_withdrawing(rows, row) => {
+                        let entity = rows.text(Column::EntityId, row).filter(|id| !id.is_empty());
+                        selection.to_refresh.extend(entity.map(|id| (rows.entity_type(row).to_owned(), id.to_owned())));
                     }
                     _ => {}
                 }

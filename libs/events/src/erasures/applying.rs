@@ -8,6 +8,7 @@ use super::decisions::{asks_for_replay, merge_key};
 use super::{Erasures, RefusedMerge};
 use crate::deletion::{Deletion, HashedName, USER};
 use crate::persons::Merge;
+use crate::withdrawals;
 use crate::{DELETE, ERASE, Event, Identity, MERGE, Markers, Reading, resent};
 use crossrec_base::limits::ID_BYTES;
 use std::collections::BTreeSet;
@@ -34,6 +35,7 @@ fn merge_of(event: &Event) -> Option<Merge> {
 
 impl Erasures {
     pub(super) fn replay(&mut self, markers: &Markers, reading: &Reading) {
+        self.withdrawn.extend(&markers.withdrawn);
         // Deleted events come first, since a user's `$delete` may be one of them.
         for event in markers.erasing() {
             self.apply(&event, reading);
@@ -163,6 +165,10 @@ impl Erasures {
         let Some(id) = event.id.as_ref() else {
             return Consequences::default();
         };
+        if let Some(hash) = withdrawals::withdrawn_by(event) {
+            self.withdrawn.insert(hash);
+            return Consequences::default();
+        }
         if self.take_in_decision(event) {
             return Consequences::default();
         }

@@ -4,7 +4,6 @@
 
 use super::{Erasures, RefusedMerge};
 use crate::deletion::{Deletion, HashedName, USER};
-use crate::withdrawals::HashList;
 use crate::{ERASE, Event, Identity, MERGE};
 use crossrec_base::time;
 use xxhash_rust::xxh3::xxh3_128;
@@ -62,12 +61,10 @@ impl Erasures {
         if let Some(key) = id.strip_prefix(REFUSED) {
             self.refusals
                 .insert(key, RefusedMerge { is_stated_by_row: true, ..self.refusals.cloned(key).unwrap_or_default() });
-        } else if let Some(hashes) = HashList::Withdrawn.read(event) {
-            self.withdrawn.extend(hashes);
         } else if let Some((key, deletion)) = stated_deletion(event) {
             self.entities.insert(key, deletion.with(self.entities.cloned(key)));
         } else {
-            return HashList::Barred.is_named_by(None, Some(id));
+            return false;
         }
         true
     }

@@ -120,7 +120,7 @@ impl Texts {
     }
 
     /// Empty for a cell that is blank or cannot be read.
-    #[inline]
+    #[inline(always)]
     pub fn text(&self, row: usize) -> &str {
         let text = if self.array.is_null(row) { "" } else { self.array.value(row) };
         match text.as_bytes() {

@@ -30,16 +30,19 @@ impl IdColumn {
     }
 
     /// The id, which must be there and must have survived spreadsheets and stray quotes.
-    #[inline]
+    #[inline(always)]
     pub fn read<'a>(&self, texts: &'a Texts, row: usize, what: &str) -> Result<&'a str> {
         let id = texts.read(row)?;
         require!(!id.is_empty(), "the {what} is empty");
-        if id.len() > limits::ID_BYTES || id.bytes().any(|byte| matches!(byte, b'\n' | b'+' | b'{' | b'[')) {
+        let is_suspect =
+            id.bytes().fold(id.len() > limits::ID_BYTES, |found, byte| found | (byte == b'\n') | (byte == b'+'));
+        if is_suspect || id.starts_with(['{', '[']) {
             self.check(id, texts.is_typed(row), what)?;
         }
         Ok(if self.has_floats { whole_id(id) } else { id })
     }
 
+    #[cold]
     fn check(&self, id: &str, is_typed: bool, what: &str) -> Result<()> {
         let shown = quoted(id);
         require!(

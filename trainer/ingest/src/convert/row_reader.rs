@@ -220,7 +220,7 @@ impl RowReader {
         Ok(([kept.finish()?, undone.finish()?, left_out.finish()?], findings))
     }
 
-    #[inline]
+    #[inline(always)]
     fn cell<'c>(&self, cells: &'c Cells, row: usize, role: Role) -> Result<Option<&'c str>> {
         let Some(column) = self.first[role as usize] else { return Ok(None) };
         Ok(Some(cells.column(column).read(row)?).filter(|text| !text.is_empty()))

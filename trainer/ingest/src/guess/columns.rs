@@ -192,6 +192,7 @@ impl Finder<'_> {
         if !is_settled && let Some(column) = only(table, Role::Event, &types)? {
             self.found.insert(Role::Event, vec![column]);
         }
+        self.by_name(Role::Cancellation)?;
         self.settle(Role::Time, |column| mostly(table, column, times::looks_like_date))?;
         // Some shops call an order's number its name.
         let is_numbered = |column: usize| {
@@ -199,9 +200,7 @@ impl Finder<'_> {
                 && mostly(table, column, |text| text.contains(|c: char| c.is_ascii_digit()) && !text.contains(' '))
         };
         self.settle(Role::Order, is_numbered)?;
-        [Role::Quantity, Role::Price, Role::Cancellation, Role::Order]
-            .into_iter()
-            .try_for_each(|role| self.by_name(role))?;
+        [Role::Quantity, Role::Price, Role::Order].into_iter().try_for_each(|role| self.by_name(role))?;
         // An address has a state too.
         let may_be_status = |&column: &usize| !is_called(column, "state") || is_order_status(table, column);
         let statuses = self.ranked(Role::Status).concat().into_iter().filter(may_be_status);

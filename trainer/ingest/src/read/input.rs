@@ -119,13 +119,13 @@ impl Input {
     fn unpack_into(self, inputs: &mut Vec<Self>, layers: usize, room: &mut u64, temp_dir: &Path) -> Result<()> {
         let start = start_of(self.content()?)?;
         let kind = BinaryFormat::of(&start);
-        let is_compressed = archives::is_compressed(&start_of(self.raw())?);
+        let is_compressed = archives::is_compressed(&start_of(self.raw()?)?);
         let members = if (is_compressed && kind.is_some())
             || (kind == Some(BinaryFormat::Arrow) && self.store.is_remote())
         {
             Some(vec![(String::new(), archives::copy(self.content()?, room, temp_dir)?)])
         } else if archives::is_zip(&start) {
-            let copy = archives::copy(self.raw(), &mut { u64::MAX }, temp_dir)?;
+            let copy = archives::copy(self.raw()?, &mut { u64::MAX }, temp_dir)?;
             archives::unzip(std::fs::File::open(&copy)?, is_data, room, temp_dir)?
         } else {
             archives::is_tar(&start).then(|| archives::untar(self.content()?, is_data, room, temp_dir)).transpose()?
@@ -205,13 +205,17 @@ impl Input {
         self.store.describe(&self.file.path)
     }
 
-    fn raw(&self) -> impl Read + use<> {
-        self.store.reader(&self.file)
+    /// A file on disk is read without a copy in between, and stays the same file if another takes its name.
+    fn raw(&self) -> Result<Box<dyn Read>> {
+        let Some(folder) = self.store.local_folder() else { return Ok(Box::new(self.store.reader(&self.file))) };
+        let file = std::fs::File::open(folder.join(&self.file.path))
+            .with_context(|| format!("cannot read {}", self.location()))?;
+        Ok(Box::new(file.take(self.file.size)))
     }
 
     /// The bytes, decompressed.
     pub fn content(&self) -> Result<Box<dyn Read>> {
-        archives::decompress(self.raw(), self.file.size)
+        archives::decompress(self.raw()?, self.file.size)
     }
 
     /// The same for the same bytes read in the same way, wherever the file lies.
@@ -222,7 +226,7 @@ impl Input {
         flags.sort_keys();
         let partitions: Vec<&str> = self.file.path.split('/').filter(|part| part.contains('=')).collect();
         hasher.update(&serde_json::to_vec(&(flags, partitions))?);
-        hasher.update_reader(self.raw()).map_err(read_error)?;
+        hasher.update_reader(self.raw()?).map_err(read_error)?;
         Ok(hasher.finalize().to_hex()[..32].to_owned())
     }
 }

@@ -49,7 +49,7 @@ fn arrival_of(created: Option<&str>, now: i64, number: usize) -> i64 {
 }
 
 fn plain_event(text: &[u8], now: i64, number: usize) -> Option<EventCells<'_>> {
-    let event: PlainEvent = serde_json::from_str(simdutf8::basic::from_utf8(text).ok()?).ok()?;
+    let event: PlainEvent = serde_json::from_str(std::str::from_utf8(text).ok()?).ok()?;
     let properties = event.properties.map(RawValue::get).filter(|properties| *properties != "{}");
     let is_plain = event.mongo_id.is_none()
         && text.len() <= LINE_BYTES

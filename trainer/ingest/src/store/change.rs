@@ -9,8 +9,8 @@ use arrow::array::RecordBatch;
 use crossrec_base::error::{describe, quoted_list};
 use crossrec_base::terminal::{self, count};
 use crossrec_base::time;
-use crossrec_events::withdrawals::{self, BY_SYNC, HashList};
-use crossrec_events::{Column, Event, EventRows, Ledger, Reading, RunKind, StagedFiles, Staging};
+use crossrec_events::withdrawals;
+use crossrec_events::{Event, EventRows, Ledger, Reading, RunKind, StagedFiles, Staging};
 use crossrec_store::Store;
 use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
@@ -103,30 +103,12 @@ impl Change {
             staging.end_row_group()?;
         }
         let is_gone = comparison.is_gone.finish();
-        let mut withdrawn = Vec::new();
-        let mut changed_users = BTreeSet::new();
         snapshot.stored.each_chosen(&is_gone, |batch, first| {
             let rows = EventRows::new(batch);
-            for row in is_gone.slice(first, batch.num_rows()).set_indices() {
-                let [entity, id] =
-                    [Column::EntityId, Column::Id].map(|column| rows.text(column, row).unwrap_or_default());
-                if rows.name(row).starts_with('$') {
-                    let mut marker =
-                        withdrawals::marker(rows.entity_type(row).to_owned(), entity.to_owned(), id.to_owned());
-                    marker.properties.insert(BY_SYNC.to_owned(), true.into());
-                    marker.arrival = marker.arrival.max(rows.stamp(row).1);
-                    staging.add(marker)?;
-                    continue;
-                }
-                withdrawn.extend(withdrawals::hash_of_row(&rows, row));
-                if comparison.is_news.get_bit(first + row) {
-                    changed_users.insert((rows.entity_type(row).to_owned(), entity.to_owned()));
-                }
-            }
-            Ok(())
+            let marker = |row: usize| withdrawals::withdrawing(&rows, row, comparison.is_news.get_bit(first + row));
+            is_gone.slice(first, batch.num_rows()).set_indices().try_for_each(|row| staging.add(marker(row)))
         })?;
-        let markers = HashList::Withdrawn.rows(&withdrawn).chain(HashList::Barred.rows(bars));
-        markers.chain(withdrawals::refreshing(changed_users)).try_for_each(|marker| staging.add(marker))?;
+        bars.iter().try_for_each(|&hash| staging.add(withdrawals::barring(hash)))?;
         self.has_markers = is_gone.count_set_bits() + bars.len() > 0;
         self.record.relies_on = std::mem::take(&mut comparison.relies_on);
         self.files.append(staging.finish()?);

@@ -9,12 +9,12 @@ use crate::groups::{Groups, HashedRow};
 use anyhow::Result;
 use arrow::array::BooleanBufferBuilder;
 use crossrec_dataflow::resources::Resources;
-use crossrec_events::withdrawals::{BY_SYNC, HashList};
 use crossrec_events::{Column, EventRows, Owner, Wanted};
 use foldhash::{HashMap, HashSet};
 use itertools::{EitherOrBoth, Itertools};
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The part of the stored rows. Those that were read follow.
 const STORED: usize = 0;
@@ -157,8 +157,9 @@ fn deciding_part(read: &[HashedRow], is_source: bool) -> (&[HashedRow], bool) {
     let mut is_final = false;
     for part in read.chunk_by(|a, b| a.part() == b.part()) {
         let sold = of_kind(part, kind::SOLD).count();
-        let overrules =
-            part[0].group != part[0].likeness || of_kind(part, kind::UNDONE).next().is_some() || 2 * sold < part.len();
+        let has_key = part[0].group != part[0].likeness;
+        let is_left_out = part.iter().any(|entry| [kind::UNDONE, kind::LEFT_OUT].contains(&entry.kind));
+        let overrules = has_key || is_left_out || of_kind(part, kind::MENTIONED).count() > sold;
         // Among equals, a source wants the newest properties, and an import keeps the order of its files.
         if overrules || sold + usize::from(is_source) > of_kind(deciding, kind::SOLD).count() {
             deciding = part;
@@ -236,17 +237,8 @@ impl Comparison {
     /// Adds the source's own rows within the window, and those outside it whose key has come again.
     fn add_own_rows(&mut self, entries: &mut Entries, snapshot: &Snapshot, ownership: &Ownership) -> Result<usize> {
         let Ownership { source_tag, window, covered, .. } = ownership;
-        snapshot.each_marker(|marker| {
-            self.barred.extend(HashList::Barred.read(&marker).into_iter().flatten());
-            // Of a row that release 0.3 has compacted away, only the hash in its id is left.
-            let id =
-                SyncedId::of(marker.id.as_deref()).filter(|id| id.source_tag == source_tag && id.file_tag.is_none());
-            if let (Some(hash), false) = (id.and_then(|id| id.hash), marker.properties.contains_key(BY_SYNC)) {
-                self.barred.extend([hash, u64::from(hash as u32)]);
-            }
-            Ok(())
-        })?;
-        let compared = std::sync::atomic::AtomicU64::new(0);
+        self.barred = snapshot.barred(source_tag)?;
+        let compared = AtomicU64::new(0);
         let filter = &entries.filter;
         let after_tag = format!("{source_tag}~");
         let scanned = (Wanted::Between(Column::Id, source_tag, &after_tag), (!self.has_keys).then_some(window));
@@ -258,7 +250,7 @@ impl Comparison {
                 return None;
             }
             if is_within && snapshot.erasures.row_stands(rows, row, snapshot.reading) {
-                compared.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+                compared.fetch_add(1, Ordering::Relaxed);
             }
             let is_covered = covered.get(&id.file_tag.unwrap_or(0)).is_some_and(|span| span.holds(time));
             Some(entry(rows, row, id.key(rows, row), if is_covered { kind::COVERED } else { kind::UNCOVERED }))
@@ -330,9 +322,9 @@ impl Comparison {
             // A row with a list of items gives several events under one key.
             new.sort_by_key(content);
             new.dedup_by_key(|entry| content(entry));
-            let mut others = stored.iter().chain(read).filter(|other| {
-                other.part() != deciding.first().map_or(STORED, HashedRow::part) && other.kind != kind::MENTIONED
-            });
+            let own_part = deciding.first().map_or(STORED, HashedRow::part);
+            let mut others =
+                stored.iter().copied().chain(of_kind(read, kind::SOLD)).filter(|other| other.part() != own_part);
             self.reused_keys +=
                 u64::from(!new.is_empty() && others.any(|other| new.iter().all(|own| own.user != other.user)));
         } else if !is_source {

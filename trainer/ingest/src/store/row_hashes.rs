@@ -14,7 +14,7 @@ pub(super) mod kind {
     pub const SOLD: u8 = 0;
     /// A row that was read, and is marked as returned or cancelled.
     pub const UNDONE: u8 = 1;
-    /// A row that a file holds, whether or not its conditions let it count.
+    /// A row that a file holds, whether or not the query's conditions let it count.
     pub const MENTIONED: u8 = 2;
     /// A stored row of the source that goes unless it was read again.
     pub const COVERED: u8 = 3;
@@ -26,6 +26,8 @@ pub(super) mod kind {
     pub const FOREIGN: u8 = 6;
     /// A stored row of the source that a newer file leaves out, or whose key has other rows now.
     pub const OVERRULED: u8 = 7;
+    /// A row that was read, and is unpaid or fails a condition of `--where`.
+    pub const LEFT_OUT: u8 = 8;
 }
 
 /// A hash of all that makes a row's event, apart from its properties.

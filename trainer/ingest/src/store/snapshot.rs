@@ -1,15 +1,18 @@
 //! The event store at one moment, with what is about to be added to it. Its rows are numbered.
 
+use super::row_hashes::SyncedId;
 use super::spans::TimeSpan;
 use anyhow::Result;
 use arrow::array::RecordBatch;
 use arrow::buffer::BooleanBuffer;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::{
-    Column, ERASE, Erasures, Event, EventFile, EventRows, Listing, Markers, Owner, Reading, Skipped, StagedFiles,
-    Wanted, open_each, withdrawals,
+    Column, ERASE, Erasures, EventFile, EventRows, Listing, Markers, Owner, Reading, Skipped, StagedFiles, Wanted,
+    open_each, withdrawals,
 };
 use crossrec_store::Store;
+use foldhash::HashSet;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -112,17 +115,20 @@ impl<'a> Snapshot<'a> {
         Ok(Self { store, reading, resources, imports: listing.ledger.imports, erasures, stored })
     }
 
-    /// Visits the `$erase` markers that say something about rows.
-    pub fn each_marker(&self, mut visit: impl FnMut(Event) -> Result<()>) -> Result<()> {
-        let is_marker =
-            |rows: &EventRows, row: usize| rows.name(row) == ERASE && !withdrawals::is_refreshing(rows, row);
-        self.stored.files.iter().try_for_each(|(file, _)| {
-            Skipped::default().each_event_of(
-                Ok(file.clone()),
-                Wanted::Equal(Column::Event, ERASE),
-                is_marker,
-                &mut visit,
-            )
-        })
+    /// The hashes of the rows that the source with this tag must not bring again, as far as markers state them.
+    pub fn barred(&self, source_tag: &str) -> Result<HashSet<u64>> {
+        let barred = Mutex::new(HashSet::default());
+        self.stored.each_batch(Wanted::Equal(Column::Event, ERASE), None, |rows, _, count| {
+            let mut barred = barred.lock();
+            for row in (0..count).filter(|&row| rows.name(row) == ERASE && !withdrawals::is_withdrawing(rows, row)) {
+                barred.extend(withdrawals::barred_by(rows, row));
+                // Of a row with the older form of id, the marker that has deleted it is all that may be left.
+                let id = SyncedId::of(rows.text(Column::Id, row))
+                    .filter(|id| id.source_tag == source_tag && id.file_tag.is_none());
+                barred.extend(id.and_then(|id| id.hash).into_iter().flat_map(|hash| [hash, u64::from(hash as u32)]));
+            }
+            Ok(())
+        })?;
+        Ok(barred.into_inner())
     }
 }

@@ -85,7 +85,7 @@ impl PartRules {
         };
         let own_kind = if self.only_mentions { kind::MENTIONED } else { kind::SOLD };
         for (mut batch, kind) in
-            [(events.batch, own_kind), (events.undone, kind::UNDONE), (events.left_out, kind::MENTIONED)]
+            [(events.batch, own_kind), (events.undone, kind::UNDONE), (events.left_out, kind::LEFT_OUT)]
         {
             if let Some(admission) = &self.admission {
                 let admitted;
