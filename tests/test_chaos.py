@@ -20,7 +20,7 @@ import jumping_clock
 from naive_store import Truth, key
 from samples import change, day, merge, tastes, usage
 from servers import wait_until
-from syncing import only_postgres
+from syncing import export, only_postgres, write
 
 KILLS = int(os.environ.get("CROSSREC_KILLS", 12))
 SEED = int(os.environ.get("CROSSREC_SEED", 0))
@@ -52,7 +52,6 @@ class Orders:
         self.database = database
         self.rng = rng
         self.rows = {}
-        self.erased_at = {}
         self.numbers = itertools.count()
         self.start = datetime.now(UTC)
         database.run("CREATE TABLE orders (id int, buyer text, sku text, at timestamptz)")
@@ -67,21 +66,66 @@ class Orders:
             self.database.run(f"DELETE FROM orders WHERE id = {number}")
             del self.rows[number]
 
-    def erase_user(self):
-        user = self.rng.choice(BUYERS)
-        self.erased_at[user] = datetime.now(UTC)
-        return user
 
-    def standing(self):
-        return [
-            (user, item)
-            for user, item, at in self.rows.values()
-            if user not in self.erased_at or at > self.erased_at[user]
-        ]
+class Export:
+    """A file that is written anew for each sync. Rows come, go, change and get other keys, and its source is renamed."""
+
+    def __init__(self, project, rng):
+        self.project = project
+        self.rng = rng
+        self.numbers = itertools.count()
+        self.start = datetime.now(UTC)
+        self.source = {"name": "export", "url": "export.csv", "options": {"event": "purchase"}}
+        # These two never go, so the file spans the times of all others.
+        self.ends = [("first", "first", "a0", self.start - timedelta(days=9)), ("last", "last", "a0", FUTURE)]
+        self.rows = {}
+        self.last_import = None
+
+    def new_rows(self, *times):
+        rng = self.rng
+        return {next(self.numbers): (rng.choice(BUYERS), rng.choice(ITEMS), rng.choice(times)) for _ in range(3)}
+
+    def some_keys(self):
+        return self.rng.sample(list(self.rows), min(len(self.rows), self.rng.choice([0, 1, 2])))
+
+    def change(self):
+        if self.last_import and self.rng.random() < 0.5:
+            run = self.project.start("trainer", "import", "--undo", self.last_import)
+            assert run.wait() == 0 or "a compaction has removed" in run.log(), run.log()
+            self.last_import = None
+        # A renamed source takes over the rows that it finds again, so none may go on that night.
+        self.rng.choice([self.rename, self.edit, self.edit])()
+        if self.rng.random() < 0.3:
+            self.import_first()
+        self.rows |= self.new_rows(datetime.now(UTC), self.start - timedelta(days=2))
+        export(self.project, self.source["url"], [*self.ends, *((key, *row) for key, row in self.rows.items())], age=0)
+
+    def edit(self):
+        for gone in self.some_keys():
+            del self.rows[gone]
+        for changed in self.some_keys():
+            user, _, at = self.rows[changed]
+            self.rows[changed] = (user, self.rng.choice(ITEMS), at)
+        for old_key in self.some_keys():
+            self.rows[next(self.numbers)] = self.rows.pop(old_key)
+
+    def rename(self):
+        name = f"export{next(self.numbers)}"
+        self.source.update(self.rng.choice([{"name": name}, {"url": f"{name}.csv"}]))
+        config = json.loads((self.project.folder / "engine.json").read_text())
+        config["sources"][1] = self.source
+        write(self.project, "engine.json", json.dumps(config))
+
+    def import_first(self):
+        new = self.new_rows(datetime.now(UTC))
+        self.rows |= new
+        file = export(self.project, "early.csv", new.values(), "user,item,time")
+        said = self.project.trainer("import", file, "--event", "purchase")
+        self.last_import = re.search(r"as import (\w+)", said)[1]
 
 
 class Shop:
-    def __init__(self, project, window, database):
+    def __init__(self, project, window, database, exported):
         self.project = project
         self.window = window
         self.rng = random.Random(f"{SEED} {window}")
@@ -93,13 +137,18 @@ class Shop:
         self.imports = {}
         self.undos = Counter()
         self.servers = [self.start() for _ in range(2)]
-        self.orders = Orders(database, self.rng)
+        self.tables = [Orders(database, self.rng), exported]
+        self.erased_at = {}
 
     def start(self):
         return self.project.serve(poll=0.05, flush=self.rng.choice([0.05, 600]))
 
     def standing(self):
         return [event for event in self.truth.replay()[0] if self.is_in_window(event)]
+
+    def sold(self):
+        rows = [row for table in self.tables for row in table.rows.values()]
+        return [(user, item) for user, item, at in rows if user not in self.erased_at or at > self.erased_at[user]]
 
     def is_in_window(self, event):
         return "duration" not in self.window or event.get("eventTime") != LONG_AGO
@@ -136,10 +185,13 @@ class Shop:
         self.truth.add([event])
 
     def sync(self):
-        """The table changes, and a sync that may be killed races a compaction. A sync that ends then makes it true."""
-        self.orders.change()
+        """The tables change, and a sync that may be killed races a compaction. A sync that ends then makes it true."""
+        for table in self.tables:
+            table.change()
         if self.rng.random() < 0.2:
-            self.rng.choice(self.servers).send(change("$delete", self.orders.erase_user(), at=None, entity_type="user"))
+            user = self.rng.choice(BUYERS)
+            self.erased_at[user] = datetime.now(UTC)
+            self.rng.choice(self.servers).send(change("$delete", user, at=None, entity_type="user"))
         runs = [self.project.start("trainer", "sync", "--force") for _ in range(2)]
         self.job()
         time.sleep(self.rng.uniform(0, 0.03))
@@ -288,7 +340,7 @@ class Shop:
         stored = [event for event in exported if event["eventId"].startswith("id")]
         synced = [event for event in exported if event["entityId"] in BUYERS and is_usage(event)]
         count = set if self.window.get("removeDuplicates") else Counter
-        assert count((event["entityId"], event["targetEntityId"]) for event in synced) == count(self.orders.standing())
+        assert count((event["entityId"], event["targetEntityId"]) for event in synced) == count(self.sold())
         assert self.comparable(filter(self.is_in_window, stored)) == self.comparable(standing)
 
         def history(user):
@@ -300,9 +352,7 @@ class Shop:
             shown = {result["item"]: result["properties"] for result in results if result["properties"]}
             return shown, {user: set(server.history(user)) for user in USERS + WATCHED_GUESTS + BUYERS}
 
-        of_buyers = {
-            user: {("purchase", item) for who, item in self.orders.standing() if who == user} for user in BUYERS
-        }
+        of_buyers = {user: {("purchase", item) for who, item in self.sold() if who == user} for user in BUYERS}
         expected = prices_of(standing), {user: history(user) for user in USERS + WATCHED_GUESTS} | of_buyers
         for server in self.servers:
             try:
@@ -317,10 +367,11 @@ class Shop:
 )
 def test_the_store_and_the_answers_equal_the_truth(project, window, database):
     recent = [event | {"eventTime": YESTERDAY} for event in tastes()]
-    project.top["sources"] = [{"name": "orders", "url": database.url, "sql": Orders.QUERY}]
+    exported = Export(project, random.Random(SEED))
+    project.top["sources"] = [{"name": "orders", "url": database.url, "sql": Orders.QUERY}, exported.source]
     project.configure(["purchase", "view"], {"eventWindow": window}).add(recent).train("--no-sync")
     jumping_clock.install(project)
-    shop = Shop(project, window, database)
+    shop = Shop(project, window, database, exported)
     steps = {shop.send: 30, shop.retry: 8, shop.delete_user: 2, shop.delete_event: 3, shop.crowd: 1, shop.jump: 2}
     steps |= {shop.load: 4, shop.race: 1, shop.undo: 4, shop.kill_server: 4, shop.job: 6, shop.check: 2, shop.sync: 5}
     shop.crowd()
