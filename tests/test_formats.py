@@ -121,3 +121,21 @@ def test_earlier_imports_and_merges_open_whole_and_can_be_undone(project, sample
     assert project.items(user="guest1") == project.items(user="guest100") != project.items(user="device")
     project.trainer("import", "--undo", import_of(project, "monday"))
     assert usage_ids(project) == ["sent"]
+
+
+@pytest.mark.parametrize("sample", ["v3-sources", "v4-sources"])
+@pytest.mark.parametrize("compacts_first", [False, True])
+def test_synced_rows_are_known_again_and_what_was_taken_out_stays_out(project, sample, compacts_first):
+    """A row of the table was withdrawn. Two rows of the files were deleted by their ids, and one user was erased."""
+    expected = json.loads((SAMPLES / sample / "expected.json").read_text())["events"]
+    copy(sample, project)
+    steps = [["sync"], ["compact"], ["sync", "--full"]]
+    for step in [["import", "--list"], *steps[compacts_first:]]:
+        project.trainer(*step)
+        assert sorted(project.export(), key=lambda event: event["eventId"]) == expected
+    stored = [row for file in project.event_folder.rglob("*.parquet") for row in pq.read_table(file).to_pylist()]
+    assert [row for row in stored if "withdrawn" in (row["properties"] or "")] == []
+    assert sum(row["event"] == "purchase" for row in stored) == sum(one["event"] == "purchase" for one in expected)
+    keyed = project.folder / "keyed.csv"
+    keyed.write_text(keyed.read_text().replace("0,k0,i0", "0,k0,changed"))
+    assert "added 1 events (1 purchase) and withdrew 1" in project.trainer("sync", "keyed")

@@ -62,7 +62,7 @@ def test_imports_run_one_way(crate):
     graphlib.TopologicalSorter(graph).prepare()
 
 
-@pytest.mark.parametrize("program", ["trainer", "serving"])
+@pytest.mark.parametrize("program", ["trainer", "trainer/ingest", "serving"])
 def test_each_layer_uses_only_those_below_it(program):
     drawing = ARCHITECTURE.split(f"```text\n{program}/src/\n")[1].split("```")[0]
     lines = [re.split(r"  +", line.strip())[0] for line in drawing.splitlines()]

@@ -3,6 +3,7 @@
 use super::comparison::Comparison;
 use super::records::Record;
 use super::snapshot::{NumberedFiles, Snapshot};
+use super::spans::TimeSpan;
 use crate::bad_rows::BadRows;
 use anyhow::{Context, Result};
 use arrow::array::RecordBatch;
@@ -33,6 +34,8 @@ pub struct Change {
     /// The first few of them, as JSON.
     pub examples: Vec<String>,
     pub(super) has_markers: bool,
+    /// The times of the events that come or go.
+    pub(super) span: TimeSpan,
     pub bad_rows: BadRows,
     /// What is to be said about it.
     pub lines: Vec<String>,
@@ -66,6 +69,7 @@ impl Change {
                 None => drop(self.by_name.insert(name.to_owned(), events as u64)),
             }
         }
+        (0..batch.num_rows()).for_each(|row| self.span.add(rows.time(row)));
         for row in 0..batch.num_rows().min(EXAMPLES - self.examples.len()) {
             self.examples.push(rows.event(row)?.to_json().to_string());
         }
@@ -95,6 +99,7 @@ impl Change {
             staged.add_staged(&all)?;
             self.by_name.clear();
             self.examples.clear();
+            self.span = TimeSpan::default();
             staged.each_chosen(&is_new, |batch, first| {
                 let batch = arrow::compute::filter_record_batch(batch, &is_new.slice(first, batch.num_rows()).into())?;
                 self.count(&batch)?;
@@ -105,8 +110,11 @@ impl Change {
         let is_gone = comparison.is_gone.finish();
         snapshot.stored.each_chosen(&is_gone, |batch, first| {
             let rows = EventRows::new(batch);
-            let marker = |row: usize| withdrawals::withdrawing(&rows, row, comparison.is_news.get_bit(first + row));
-            is_gone.slice(first, batch.num_rows()).set_indices().try_for_each(|row| staging.add(marker(row)))
+            for row in is_gone.slice(first, batch.num_rows()).set_indices() {
+                self.span.add(rows.time(row));
+                staging.add(withdrawals::withdrawing(&rows, row, comparison.is_news.get_bit(first + row)))?;
+            }
+            Ok(())
         })?;
         bars.iter().try_for_each(|&hash| staging.add(withdrawals::barring(hash)))?;
         self.has_markers = is_gone.count_set_bits() + bars.len() > 0;

@@ -182,12 +182,10 @@ impl<'a> EventSync<'a> {
             "{}",
             change.why_nothing("events")
         );
-        let within = match self.since {
-            Some(since) if fetched.is_whole => format!(" since {}", time::format(since)),
-            _ => String::new(),
-        };
+        let from_when = self.since.map(|since| format!(" since {}", time::format(since))).unwrap_or_default();
+        let within = if fetched.is_whole { from_when.as_str() } else { "" };
         let guards = sync.guards();
-        guards.check_withdrawals(&comparison, &within)?;
+        guards.check_withdrawals(&comparison, within)?;
         if !fetched.is_whole {
             guards.check_keys(comparison.reused_keys, rows)?;
         }
@@ -221,10 +219,11 @@ impl<'a> EventSync<'a> {
         } else {
             String::new()
         };
-        change.lines.push(format!(
-            "{add} {added} events{kinds} and {withdraw} {}{within}",
-            count(comparison.withdrawn + comparison.replaced)
-        ));
+        let withdrawn = count(comparison.withdrawn + comparison.replaced);
+        // A file may change rows from before lookBack.
+        let is_recent = change.span.times.is_none_or(|(first, _)| Some(first) >= self.since);
+        let from_when = if is_recent { from_when.as_str() } else { within };
+        change.lines.push(format!("{add} {added} events{kinds} and {withdraw} {withdrawn}{from_when}"));
         if comparison.taken_over > 0 {
             change.lines.push(format!(
                 "{take} over {} events that an import or a former source had brought",
