@@ -49,7 +49,8 @@ fn heavy_item(config: &Config, built: &BuiltModel) -> Option<String> {
     let item = by_item.iter().position_max()?;
     let all = built.sampled.event_counts.kinds[0].events;
     let id = dictionary.name(item as u32);
-    (holds_much(by_item[item], all, by_item.len() as u64) && !built.changes.states.get(id).is_some_and(|state| state.is_deleted())).then(|| {
+    let is_deleted = built.changes.states.get(id).is_some_and(|state| state.is_deleted());
+    (holds_much(by_item[item], all, by_item.len() as u64) && !is_deleted).then(|| {
         format!(
             "the item {} has {} of the {} {} events. If it is postage or a placeholder, import with a --where that leaves it out, or send its $delete",
             quoted(id), count(by_item[item]), count(all), quoted(&config.params.reading.kinds[0])

@@ -122,13 +122,18 @@ impl EventTables<'_> {
         let time = columns.iter().find(|(_, name)| name == TIME).map(|(column, _)| column);
         let rows = fetch(&self.query(url, &columns, None))?;
         let survey = TableSurvey::new(&rows, given, false, census)?;
-        let has_time_type = matches!(&rows[..], [Readable::Result(_, table)] if table.fields.find(TIME).is_some_and(|(_, field)| is_time(field.data_type())));
+        let has_time_type = match &rows[..] {
+            [Readable::Result(_, table)] => {
+                table.fields.find(TIME).is_some_and(|(_, field)| is_time(field.data_type()))
+            }
+            _ => false,
+        };
         let has_guests = survey.steps.iter().any(|step| step.options.user_prefix.is_some());
         let plain = without_password(url).0;
         let mut add = |options: &ReadOptions, steps: &[&Step]| {
             let is_needed =
                 |(_, name): &&(String, String)| options.properties || (name != TITLE && (name != ORDER || has_guests));
-            let since = time.filter(|_| has_time_type && !options.properties);
+            let since = if has_time_type && !options.properties { time } else { None };
             let query = self.query(url, &columns.iter().filter(is_needed).cloned().collect_vec(), since);
             proposal.add(
                 if options.properties { "titles" } else { "orders" },
@@ -204,9 +209,8 @@ pub fn propose(
         ),
     });
     if !catalogues.is_empty() {
-        remarks.push({
-            format!("Likely tables of items: {}. Add a source with \"items\": true for one.", quoted_list(&catalogues))
-        });
+        let names = quoted_list(&catalogues);
+        remarks.push(format!("Likely tables of items: {names}. Add a source with \"items\": true for one."));
     }
     for (_, recipe) in RECIPES.iter().filter(|(sign, _)| tables.keys().flatten().any(|name| name.ends_with(sign))) {
         remarks.push(format!("The manual's configs/{recipe} has finished queries for these tables."));

@@ -152,10 +152,15 @@ impl Surveyor<'_> {
             let (titles, events): (Vec<&Step>, Vec<&Step>) =
                 survey.steps.iter().partition(|step| step.options.properties);
             self.add_steps(&mut proposal, &table.stem, table, survey, &events);
-            match survey.is_catalogue() {
-                true => proposal.add(&table.stem, json!({"url": table.urls.values().next(), "items": true, "options": options_of(&ReadOptions { properties: false, ..titles[0].options.clone() }, &titles)}), None),
-                false if has_catalogue => {}
-                false => self.add_steps(&mut proposal, "titles", table, survey, &titles),
+            if survey.is_catalogue() {
+                let options = options_of(&ReadOptions { properties: false, ..titles[0].options.clone() }, &titles);
+                proposal.add(
+                    &table.stem,
+                    json!({"url": table.urls.values().next(), "items": true, "options": options}),
+                    None,
+                );
+            } else if !has_catalogue {
+                self.add_steps(&mut proposal, "titles", table, survey, &titles);
             }
         }
         Ok(Proposal { surveys: of_databases.into_iter().chain(surveys).collect(), ..proposal })

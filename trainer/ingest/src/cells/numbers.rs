@@ -54,7 +54,10 @@ pub fn split_currency(text: &str) -> (&str, &str) {
     let is_price = (before.is_empty() || after.is_empty()) && CURRENCIES.split(' ').any(|known| known == currency);
     // Without a space, letters and digits make a code such as USD100.
     let is_apart = !currency.bytes().all(|byte| byte.is_ascii_uppercase()) || text.contains(char::is_whitespace);
-    text.get(start..=end).filter(|_| is_price && is_apart).map_or((text, ""), |number| (number, currency))
+    match text.get(start..=end) {
+        Some(number) if is_price && is_apart => (number, currency),
+        _ => (text, ""),
+    }
 }
 
 /// `101` for `101.0`. Other text, such as `007.0` or `1.10`, stays.

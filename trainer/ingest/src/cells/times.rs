@@ -90,7 +90,7 @@ fn compact(text: &str) -> Option<Millis> {
     let is_shaped = [8, 14].contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_digit())
         && ["19", "20"].contains(&&text[..2]);
-    time::parse_iso(&format!("{}T{:0<6}", text.get(..8).filter(|_| is_shaped)?, &text[8..]))
+    if is_shaped { time::parse_iso(&format!("{}T{:0<6}", &text[..8], &text[8..])) } else { None }
 }
 
 fn number(text: &str) -> Option<f64> {

@@ -46,8 +46,8 @@ impl Candidates {
         let is_stock = ["qty", "quantity", "stock", "inventory"].iter().any(|word| plain(name).contains(word));
         let stock =
             self.values.iter().map(|(value, rows, _)| Some(value.as_f64()? * *rows as f64)).sum::<Option<f64>>();
-        match stock.filter(|_| is_stock && !self.values.is_empty()) {
-            Some(stock) if of_variants => numbers::to_json(stock),
+        match stock {
+            Some(stock) if of_variants && is_stock && !self.is_empty() => numbers::to_json(stock),
             _ if of_variants && self.disagree() => {
                 self.values.iter().flat_map(|known| json::as_list(&known.0)).unique().cloned().collect()
             }

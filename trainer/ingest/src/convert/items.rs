@@ -321,13 +321,11 @@ impl ItemTableReader<'_> {
 fn inherit_from_parents(items: &mut [ParsedItem], places: &HashMap<String, usize>) {
     for place in 0..items.len() {
         let parent = &items[place].parent;
-        let Some(&parent) = places
-            .get(parent)
-            .or_else(|| places.get(&format!("\0{}", parent.trim_start_matches("id:"))))
-            .filter(|_| !parent.is_empty())
-        else {
+        if parent.is_empty() {
             continue;
-        };
+        }
+        let by_number = || places.get(&format!("\0{}", parent.trim_start_matches("id:")));
+        let Some(&parent) = places.get(parent).or_else(by_number) else { continue };
         for (number, inherited) in items[parent].values.clone().into_iter().enumerate() {
             if let Some(own) = items[place].values.get_mut(number).filter(|own| own.is_empty()) {
                 *own = inherited;

@@ -65,13 +65,9 @@ pub fn ranked(table: &Table, role: Role, is_free: impl Fn(usize) -> bool) -> Vec
     };
     let rank = |column: usize| {
         let name = &table.names()[column];
-        let by_last = || {
-            name.rsplit('.')
-                .next()
-                .filter(|_| table.is_nested(column) && role != Role::Properties)
-                .and_then(|last| role.rank(last))
-        };
-        let rank = role.rank(name).into_iter().chain(by_last()).min()?;
+        let is_part = table.is_nested(column) && role != Role::Properties;
+        let last = if is_part { name.rsplit('.').next()? } else { name };
+        let rank = [name, last].into_iter().filter_map(|name| role.rank(name)).min()?;
         (role == Role::Properties || !holds_others(name)).then_some(((table.is_nested(column), rank), column))
     };
     let ranks = (0..table.names().len()).filter(|&column| is_free(column)).filter_map(rank).sorted().collect_vec();
@@ -135,11 +131,14 @@ impl Finder<'_> {
 
     fn by_name(&mut self, role: Role) -> Result<()> {
         let table = self.table;
+        if self.found.contains_key(&role) {
+            return Ok(());
+        }
         let mut groups = self.ranked(role);
         if role == Role::Item && groups.first().is_some_and(|first| first.len() == 1 || table.is_nested(first[0])) {
             line_numbers::drop_line_numbers(table, &mut groups);
         }
-        let Some(first) = groups.first().filter(|_| !self.found.contains_key(&role)) else { return Ok(()) };
+        let Some(first) = groups.first() else { return Ok(()) };
         let last_name = |column: usize| table.names()[column].rsplit('.').next();
         let columns = match role {
             // A tracker names the item in one place for a view, and in another for an order.
@@ -208,7 +207,9 @@ impl Finder<'_> {
         let is_yes_or_no = |&column: &usize| table.sampled(column).iter().all(|text| names::is_yes(text).is_some());
         let outcome = self.ranked(Role::Outcome).concat().into_iter().find(is_yes_or_no);
         let names_events = self.found.get(&Role::Event).is_some_and(|columns| !columns.is_empty());
-        self.found.insert(Role::Outcome, outcome.filter(|_| !names_events).into_iter().collect());
+        if !names_events {
+            self.found.insert(Role::Outcome, outcome.into_iter().collect());
+        }
         // A bare name in a table of events is as likely to be a person's, unless it lies in one object with the item.
         let holder = |column: usize| table.names()[column].rsplit_once('.').map(|(holder, _)| holder);
         let is_beside_item = |column: usize| {

@@ -58,7 +58,7 @@ impl ItemColumns {
             .transpose()?;
         let name_and_value = named(&["property", "propertyname", "attribute", "attributename", "key", "metakey"])
             .zip(named(&["value", "propertyvalue", "attributevalue", "metavalue"]));
-        let name_and_value = name_and_value.filter(|_| names.len() <= 4);
+        let name_and_value = if names.len() <= 4 { name_and_value } else { None };
         let mut properties = Vec::new();
         let property = |column: usize, name: Option<&str>| PropertyColumn {
             column,
@@ -66,8 +66,9 @@ impl ItemColumns {
             name: name.unwrap_or(&names[column]).to_owned(),
         };
         if name_and_value.is_some() {
-            time = time
-                .or(names.iter().position(|name| Role::Time.rank(name).is_some()).filter(|_| options.time.is_none()));
+            if options.time.is_none() {
+                time = names.iter().position(|name| Role::Time.rank(name).is_some());
+            }
         } else if options.keep.is_empty() {
             let is_property = |&column: &usize| {
                 column != id && Some(column) != time && !names[column].is_empty() && !table.is_nested(column)
@@ -80,19 +81,15 @@ impl ItemColumns {
                 properties.push(property(by_flag("--keep", wanted)?, name));
             }
         }
-        if let Some(name) = properties
-            .iter()
-            .map(|property| &property.name)
-            .duplicates()
-            .chain(properties.iter().map(|property| &property.source).duplicates())
-            .next()
-        {
+        let mut same_names = properties.iter().map(|property| &property.name).duplicates();
+        let mut same_sources = properties.iter().map(|property| &property.source).duplicates();
+        if let Some(name) = same_names.next().or(same_sources.next()) {
             refuse!("two columns are named {}; rename one", quoted(name));
         }
-        for listed in options.lists.iter().filter(|_| name_and_value.is_none()) {
+        for listed in &options.lists {
             let is_kept = properties.iter().any(|property| same_name(&property.source, listed));
             require!(
-                is_kept,
+                is_kept || name_and_value.is_some(),
                 "--lists {} names no property; they are {}",
                 quoted(listed),
                 quoted_list(properties.iter().map(|property| &property.source))

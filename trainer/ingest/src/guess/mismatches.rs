@@ -70,7 +70,7 @@ impl Spares {
         drop_line_numbers(table, &mut items);
         // A page view has a title too, so only a flat table's title names a product.
         let is_flat = !columns[&Role::Item].iter().any(|&column| table.is_nested(column));
-        let titles = columns.get(&Role::Title).into_iter().flatten().copied().filter(|_| is_flat);
+        let titles = if is_flat { columns.get(&Role::Title).cloned().unwrap_or_default() } else { Vec::new() };
         let items = items.concat().into_iter().chain(titles).filter(|&column| is_free(column)).unique().collect();
         Self([(Role::User, users), (Role::Item, items)].into())
     }
@@ -97,8 +97,8 @@ impl Spares {
             let replaces = used.len() == 1
                 && filled(used[0]) == sample.rows.len()
                 && own.iter().all(|&column| 2 * filled(column) <= sample.rows.len());
-            let better = own.iter().filter(|_| !replaces).chain(&used).map(|&column| table.flag_name(column));
-            let better = better.collect_vec();
+            let kept = if replaces { &[] } else { &own[..] };
+            let better = kept.iter().chain(&used).map(|&column| table.flag_name(column)).collect_vec();
             let message = format!(
                 "{} rows have no {} in {}, and have one in {}; {} {} keeps them",
                 count(rows),

@@ -127,10 +127,8 @@ impl PropertySurvey {
         }
         let is_prose = Role::Title.rank(name).is_some() || plain(name).starts_with("body");
         let is_price = !self.numbers.has_text && (options.decimal.is_some() || plain(name).contains("price"));
-        options
-            .list_separator
-            .clone()
-            .filter(|_| options.lists.is_empty() && self.has_separator[0] && !is_prose && !is_price)
+        let is_list = options.lists.is_empty() && self.has_separator[0] && !is_prose && !is_price;
+        if is_list { options.list_separator.clone() } else { None }
     }
 }
 
@@ -159,15 +157,15 @@ pub fn types_of(
             _ if let (0, Some(word)) = (survey.cells, survey.typed_as) => Type::Typed(word),
             _ if is_named_as_date && survey.cells > 0 && !survey.has_other_than_serial_days => dates()?,
             _ if !survey.numbers.has_text => {
-                let given =
-                    options.decimal.as_deref().or(usual_mark.filter(|_| survey.numbers.certain_mark().is_none()));
+                let fallback = if survey.numbers.certain_mark().is_none() { usual_mark } else { None };
+                let given = options.decimal.as_deref().or(fallback);
                 Type::Number(survey.numbers.mark(given, shape.delimiter.as_deref())?)
             }
             _ if !survey.has_other_than_booleans => Type::Boolean,
             _ if survey.has_other_than_iso && !survey.has_other_than_dates => dates()?,
             _ => {
-                if let Some((line, text)) =
-                    survey.first_other_than_number.filter(|_| 2 * survey.cells_like_numbers > survey.cells)
+                if let Some((line, text)) = survey.first_other_than_number
+                    && 2 * survey.cells_like_numbers > survey.cells
                 {
                     let name = quoted(name);
                     let text = quoted(&text);

@@ -78,12 +78,14 @@ impl<R: Read> Read for FromStore<R> {
 pub fn decompress(raw: impl Read + 'static, size: u64) -> Result<Box<dyn Read>> {
     let mut raw = io::BufReader::with_capacity(64 << 10, FromStore(raw));
     let start = raw.fill_buf().map_err(read_error)?;
-    let decoder: Box<dyn Read> = match start.first().filter(|_| is_compressed(start)) {
-        None => return Ok(Box::new(raw)),
-        Some(0x1f) => Box::new(flate2::bufread::MultiGzDecoder::new(raw)),
-        Some(0x28) => Box::new(zstd::Decoder::with_buffer(raw)?),
-        Some(b'B') => Box::new(bzip2::bufread::MultiBzDecoder::new(raw)),
-        Some(_) => {
+    if !is_compressed(start) {
+        return Ok(Box::new(raw));
+    }
+    let decoder: Box<dyn Read> = match start[0] {
+        0x1f => Box::new(flate2::bufread::MultiGzDecoder::new(raw)),
+        0x28 => Box::new(zstd::Decoder::with_buffer(raw)?),
+        b'B' => Box::new(bzip2::bufread::MultiBzDecoder::new(raw)),
+        _ => {
             let stream = liblzma::stream::Stream::new_stream_decoder(XZ_MEMORY, liblzma::stream::CONCATENATED)?;
             Box::new(liblzma::bufread::XzDecoder::new_stream(raw, stream))
         }

@@ -147,7 +147,7 @@ impl Input {
     /// The files that a name, a folder or a pattern stands for, still packed. A relative one starts at `base`.
     pub fn list(argument: &str, base: &Path) -> Result<Vec<Self>> {
         let found = Self::in_store(argument, base, None)?;
-        let Some((folder, pattern)) = split_pattern(argument).filter(|_| found.is_empty()) else { return Ok(found) };
+        let ([], Some((folder, pattern))) = (&found[..], split_pattern(argument)) else { return Ok(found) };
         let pattern = glob::Pattern::new(pattern).map_err(|error| bad_input!("{argument}: {}", error.msg))?;
         Self::in_store(folder, base, Some(&pattern))
     }

@@ -2,6 +2,7 @@
 
 use crossrec_base::time;
 use crossrec_events::SET;
+use itertools::Itertools;
 use serde_json::{Map, Value};
 
 /// Harness sorts the properties into one object for each type.
@@ -23,7 +24,7 @@ fn plain(value: Value) -> Value {
         Value::Object(object) => object,
         other => return other,
     };
-    match object.iter().next().filter(|_| object.len() == 1).map(|(key, inner)| (key.as_str(), inner)) {
+    match object.iter().exactly_one().ok().map(|(key, inner)| (key.as_str(), inner)) {
         Some(("$oid", id)) => id.clone(),
         Some(("$date", date)) => match plain(date.clone()) {
             Value::Number(millis) => millis.as_i64().map(time::format).into(),

@@ -91,7 +91,8 @@ fn translate(text: &str, name: &str, table: &Table, options: &ReadOptions) -> Re
             evidence.add(0, text);
         }
         let is_typed = table.fields[column].data_type().is_numeric();
-        options.decimal.as_deref().filter(|_| !is_typed).or(evidence.certain_mark()).or(Some("."))
+        let given = if is_typed { None } else { options.decimal.as_deref() };
+        given.or(evidence.certain_mark()).or(Some("."))
     } else if looks_like_date(value) {
         let settled = TimeStyle::settle(options.time_format.as_deref(), table.cells(column)?)?;
         options.time_format.as_deref().or(table.sampled(column).first().and_then(|text| settled.order_for(text)))
