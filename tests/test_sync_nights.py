@@ -132,6 +132,13 @@ def test_rows_that_often_lack_a_user_get_a_condition_and_never_stop_a_night(proj
     assert "added 60 events" in project.trainer("sync")
 
 
+def test_a_row_of_units_stops_neither_the_orders_nor_their_titles(project):
+    rows = [("", "", "", "pcs"), ("ann", "tea", "Green tea", 1), ("bob", "mug", "Mug", -1)]
+    project.trainer("init", "--sources", export(project, "a.csv", rows, "user,sku,Product name,quantity"))
+    project.trainer("sync")
+    assert users(project) == {"ann"} and properties(project) == {"tea": {"title": "Green tea"}}
+
+
 def test_a_share_of_bad_rows_that_was_accepted_passes_again(project):
     with_sources(project, {"url": "exports", "options": {"skipBadRows": True}})
     for night, flags in enumerate([["--force"], []]):
@@ -190,6 +197,13 @@ def test_catalogues_in_parts_or_in_two_sources_are_one_whole(project):
     before = files_of(project)
     project.trainer("sync", "north")
     assert prices(project) == {"a": 1, "b": 3, "c": 4} and files_of(project) == before
+
+
+def test_an_item_that_several_exports_describe_counts_once(project):
+    products(project, "exports/monday.csv", {"a": 1, "b": 1}, age=90)
+    products(project, "exports/tuesday.csv", {"a": 2})
+    with_sources(project, {"url": "exports", "options": {"properties": True}})
+    assert "2 new, 0 changed, 0 unchanged" in project.trainer("sync") and prices(project) == {"a": 2, "b": 1}
 
 
 def test_a_stock_list_neither_revives_an_item_nor_takes_turns_with_the_catalogue(project):

@@ -207,7 +207,9 @@ impl Surveyor<'_> {
             keep_unsold: given.keep_unsold,
             ..ReadOptions::default()
         };
-        let writer = sql::Writer { survey, roles, joined: table.joined.clone() };
+        // In a join, only the sync can tell which stored row a cancelled one was, so it must get to see that.
+        let unsold = if table.joined.is_none() && !properties { &survey.unsold[..] } else { &[] };
+        let writer = sql::Writer { survey, roles, joined: table.joined.clone(), unsold };
         proposal.add(name, source(options_of(&of_files, steps)), Some(writer.query(steps)));
     }
 }

@@ -26,6 +26,8 @@ pub struct Writer<'a> {
     pub roles: &'a Roles,
     /// The queries that the table comes from, if it is not `source` itself. The last is called `joined`.
     pub joined: Option<String>,
+    /// The conditions that an import applies by itself, and that the query is to spell out.
+    pub unsold: &'a [String],
 }
 
 impl Writer<'_> {
@@ -43,7 +45,7 @@ impl Writer<'_> {
         let test =
             Compared { column: &self.column(column), is_text: self.roles.is_text, style: None }.test(sign, values);
         // A quantity that is empty, or has a unit, is still a sale.
-        let is_unsold = self.survey.unsold.contains(&condition(column, sign, values[0]));
+        let is_unsold = self.unsold.contains(&condition(column, sign, values[0]));
         if is_unsold && sign == ">" { format!("{test} IS NOT FALSE") } else { test }
     }
 
@@ -118,9 +120,7 @@ impl Writer<'_> {
     }
 
     pub fn query(&self, steps: &[&Step]) -> String {
-        // In a join, only the sync can tell which stored row a cancelled one was, so it must get to see that.
-        let unsold = if self.joined.is_none() && !steps[0].options.properties { &self.survey.unsold[..] } else { &[] };
-        let conditions_of = |step: &Step| [unsold, &step.options.conditions].concat();
+        let conditions_of = |step: &Step| [self.unsold, &step.options.conditions].concat();
         let is_shared = |text: &&String| steps.len() > 1 && steps.iter().all(|step| conditions_of(step).contains(text));
         let of_first = conditions_of(steps[0]);
         let shared = of_first.iter().filter(is_shared).collect_vec();

@@ -77,12 +77,19 @@ fn keep_last_values(catalogues: &mut [Catalogue]) {
     let repeated: HashSet<String> =
         catalogues.iter().flat_map(|own| &own.items).map(|item| &item.id).duplicates().cloned().collect();
     for catalogue in catalogues.iter_mut().rev() {
-        for item in catalogue.items.iter_mut().rev().filter(|item| item.time.is_none() && repeated.contains(&item.id)) {
+        let counts = |value: &serde_json::Value| catalogue.coverage == Coverage::Whole || !value.is_null();
+        let mut seen = HashSet::default();
+        catalogue.items.reverse();
+        catalogue.items.retain_mut(|item| {
+            if item.time.is_some() || !repeated.contains(&item.id) {
+                return true;
+            }
             let names = given.entry(item.id.clone()).or_default();
             item.properties.retain(|name, _| !names.contains(name));
-            let counts = |value: &serde_json::Value| catalogue.coverage == Coverage::Whole || !value.is_null();
             names.extend(item.properties.iter().filter(|(_, value)| counts(value)).map(|(name, _)| name.clone()));
-        }
+            seen.insert(item.id.clone()) || !item.properties.is_empty()
+        });
+        catalogue.items.reverse();
     }
 }
 
