@@ -101,12 +101,21 @@ def test_a_missing_config_points_to_init(project):
     assert "trainer init" in project.refusal()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_pasted_from_a_page_loads(project, encoding):
     text = "{\r\n\u00a0“algorithm”: {“eventNames”: [“purchase”], “num”: 2}\r\n}"
     (project.folder / "engine.json").write_bytes(text.encode(encoding))
     project.add(tastes()).train()
     assert len(project.items()) == 2
+
+
+def test_a_config_in_utf16_needs_its_byte_order_mark(project):
+    text = '{"algorithm": {"eventNames": ["purchase"]}}'
+    (project.folder / "engine.json").write_bytes(text.encode("utf-16-be"))
+    assert "UTF-16 without a byte-order mark; save the file as UTF-8" in project.refusal()
+    (project.folder / "engine.json").write_bytes(f"\ufeff{text}".encode("utf-16-be"))
+    project.add(tastes()).train()
+    assert project.items()
 
 
 def test_a_config_in_a_windows_code_page_keeps_its_accents(project):

@@ -142,11 +142,15 @@ def test_what_the_java_php_and_ruby_sdks_send_and_expect(trained):
 def test_a_refused_read_is_tried_again_and_shows_in_the_metrics(on_s3, proxy):
     server = on_s3.serve().wait_for_model()
     refusals = [(403, {}, b"<Error><Code>AccessDenied</Code></Error>")]
-    proxy.handle = lambda request: (
-        refusals.pop()
-        if refusals and request.method == "GET" and "/imported-" in request.path
-        else proxy.forward(request)
-    )
+    written = set()
+
+    def refuse_the_new_file(request):
+        if request.method == "PUT" and request.path.endswith(".parquet"):
+            written.add(request.path)
+        is_refused = refusals and request.method == "GET" and request.path in written
+        return refusals.pop() if is_refused else proxy.forward(request)
+
+    proxy.handle = refuse_the_new_file
     on_s3.add([change("$delete", "a-user0", at=5, entity_type="user")])
     wait_until(lambda: server.history("a-user0") == [], "the deletion")
     assert 'crossrec_task_failures_total{task="follow"} 1' in server.metrics()

@@ -9,6 +9,7 @@ use crate::groups::HashedRow;
 use crate::parallel::JobQueue;
 use anyhow::Result;
 use arrow::array::{RecordBatch, StringViewBuilder};
+use arrow::compute::concat_batches;
 use crossrec_dataflow::resources::Resources;
 use crossrec_events::{Column, EncodedGroup, EventRows, Staging};
 use std::fmt::Write;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 /// Fewer rows are gathered with others, rather than being a row group of their own.
 const LEAST_GROUP_ROWS: usize = 10_000;
+const GATHERED_BYTES: usize = 8 << 20;
 
 /// How the events of one file or result are staged.
 pub struct PartRules {
@@ -110,6 +112,9 @@ impl PartRules {
 pub struct Stager {
     staging: Staging,
     queue: JobQueue<Prepared>,
+    /// The batches that are too small for a row group, and are not written yet.
+    gathered: Vec<RecordBatch>,
+    gathered_bytes: usize,
     numbered: usize,
     of_part: Admitted,
     read: ReadRows,
@@ -122,6 +127,8 @@ impl Stager {
         Self {
             staging,
             queue: JobQueue::new(),
+            gathered: Vec::new(),
+            gathered_bytes: 0,
             numbered: 0,
             of_part: Admitted::default(),
             read: ReadRows::new(resources),
@@ -146,11 +153,24 @@ impl Stager {
         self.read.add(&prepared.entries, prepared.batch.num_rows())?;
         self.of_part.add(prepared.admitted);
         self.change.count(&prepared.batch)?;
-        match prepared.encoded {
-            Some(group) => self.staging.add_encoded(group)?,
-            None => self.staging.add_batch(&prepared.batch)?,
+        if let Some(group) = prepared.encoded {
+            self.write_gathered()?;
+            self.staging.add_encoded(group)?;
+        } else if prepared.batch.num_rows() > 0 {
+            self.gathered_bytes += prepared.batch.get_array_memory_size();
+            self.gathered.push(prepared.batch);
+        }
+        if self.gathered_bytes > GATHERED_BYTES {
+            self.write_gathered()?;
         }
         Ok(true)
+    }
+
+    fn write_gathered(&mut self) -> Result<()> {
+        let batches = std::mem::take(&mut self.gathered);
+        let Some(first) = batches.first() else { return Ok(()) };
+        self.gathered_bytes = 0;
+        self.staging.add_encoded(EncodedGroup::of(&concat_batches(first.schema_ref(), &batches)?)?)
     }
 
     /// Returns what the rows since the last call have shown.
@@ -160,7 +180,8 @@ impl Stager {
         Ok(std::mem::take(&mut self.of_part))
     }
 
-    pub fn finish(self) -> Result<(Change, ReadRows)> {
+    pub fn finish(mut self) -> Result<(Change, ReadRows)> {
+        self.write_gathered()?;
         Ok((Change { files: self.staging.finish()?, ..self.change }, self.read))
     }
 }
