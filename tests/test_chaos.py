@@ -68,7 +68,7 @@ class Orders:
 
 
 class Export:
-    """A file that is written anew for each sync. Rows come, go, change and get other keys, and its source is renamed."""
+    """A file that is written anew for each sync. Its rows come, go, change and get new keys, and it is renamed."""
 
     def __init__(self, project, rng):
         self.project = project
