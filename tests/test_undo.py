@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 
 import pytest
 
@@ -123,6 +124,18 @@ def test_an_undone_merge_parts_at_once_and_erases_no_stranger(trained, is_traine
     wait_until(lambda: [targets(server, "ann"), targets(server, "bob")] == [[], ["b0"]], "the parting")
     trained.trainer("compact")
     assert [event["targetEntityId"] for event in trained.export() if event["entityId"] == "bob"] == ["b0"]
+
+
+def test_a_server_that_starts_on_a_model_with_an_undone_merge_erases_no_stranger(trained):
+    links = load(trained.add([usage("view", "bob", "b0")]), [merge("ann", "bob")])
+    trained.train()
+    undo(trained, links)
+    server = trained.add([usage("view", "bob", "b1")]).serve()
+    # Within a second of the model's files, a deletion makes the server read its users again anyway.
+    time.sleep(1.1)
+    server.send(change("$delete", "ann", at=None, entity_type="user"))
+    server.flush()
+    assert targets(trained.serve(), "bob") == ["b0", "b1"]
 
 
 def test_an_undo_brings_no_refused_merge_into_force_and_leaves_no_trace_of_its_own(project):

@@ -2,8 +2,9 @@
 
 use super::Live;
 use anyhow::Result;
-use crossrec_events::{Erasures, Event, Listing, Markers, despite_compaction};
+use crossrec_events::{Erasures, Event, Listing, Markers, USER, despite_compaction};
 use crossrec_store::Store;
+use std::borrow::Cow;
 
 impl Live {
     /// It does nothing unless a replay is needed. Queries, events and flushes go on while it runs.
@@ -43,6 +44,13 @@ impl Live {
                 self.write(|state| ids.iter().for_each(|id| state.stale.insert(id, ())));
             }
         }
+        // A deletion may have reached a user through a merge that is undone, and no marker names them any more.
+        let spared = self.read_at_length(|state| {
+            let affected = state.hidden.iter().map(|(id, _)| id).chain(state.epochs.iter().map(|(id, _)| id));
+            let differs = |id: &Cow<str>| new.deletion_of(USER, id) != old.deletion_of(USER, id);
+            Vec::from_iter(affected.filter(differs).map(Cow::into_owned))
+        });
+        self.write(|state| spared.iter().for_each(|id| state.stale.insert(id, ())));
         for (_, marker) in markers.in_order() {
             let plain_type = reading.plain_type(&marker.entity_type);
             for id in marker.target_id.iter().chain([&marker.entity_id]) {

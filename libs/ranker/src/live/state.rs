@@ -34,7 +34,7 @@ pub struct State {
     /// Histories do not hold types, so they tell whom a `$delete` means only while all events are of users.
     has_only_users: AtomicBool,
     /// Users whose history was read again from the files, and so replaces the model's.
-    epochs: TextMap<u32>,
+    pub(super) epochs: TextMap<u32>,
     /// Entities whose state may be wrong, which only reading their events again can mend.
     pub(super) stale: TextMap<()>,
     /// Items changed since the model was loaded, each with the number of its latest change.
