@@ -41,7 +41,11 @@ impl BadRows {
         Self { advice: Some(advice), ..Self::default() }
     }
 
-    pub fn set_aside(temp_dir: &Path) -> Result<Self> {
+    /// Sets bad rows aside if `skips`, and otherwise refuses them with the advice.
+    pub fn new(skips: bool, advice: &'static str, temp_dir: &Path) -> Result<Self> {
+        if !skips {
+            return Ok(Self::refused(advice));
+        }
         let aside = Some(BufWriter::new(tempfile::tempfile_in(temp_dir)?));
         Ok(Self { advice: None, skipped: Arc::new(Mutex::new(Skipped { aside, ..Skipped::default() })) })
     }

@@ -108,11 +108,8 @@ pub fn run(common: &ConfigArgs, args: &InitArgs) -> Result<()> {
     let files = args.files.iter().chain(&args.items).zip(to_import);
     let imports = files.flat_map(|(file, survey)| survey.steps.iter().map(move |step| (file, survey, step)));
     let imports = imports.map(|(file, survey, step)| {
-        let mut options = step.options.clone();
         // With several names in the config, a table that names no event cannot be told.
-        if census.kinds.len() > 1 && !options.properties && options.event.is_none() {
-            options.event = survey.event_of_every_row.clone();
-        }
+        let options = if census.kinds.len() > 1 { survey.options_with_event(step) } else { step.options.clone() };
         (file, options, step.skips_bad_rows)
     });
     let mut out = std::io::stdout().lock();
@@ -175,7 +172,7 @@ fn placements(census: &EventCensus, choice: &EventChoice, surveys: &[TableSurvey
     let has_orders = census
         .kinds
         .get(choice.indicators[0])
-        .is_some_and(|kind| kind.is_unseen || kind.span.is_some_and(|(first, last)| first < last));
+        .is_some_and(|kind| kind.is_unseen || kind.span.times.is_some_and(|(first, last)| first < last));
     let has_properties = census.kinds.contains_key(SET)
         || surveys.iter().flat_map(|survey| &survey.steps).any(|step| step.options.properties);
     let pages = [
@@ -209,8 +206,12 @@ fn table_of(census: &EventCensus) -> String {
     let day = |time: Option<Millis>| time.map(|time| time::format(time)[..10].to_owned()).unwrap_or_default();
     let rows = census.kinds.iter().filter(|(_, kind)| kind.events > 0).map(|(name, kind)| {
         let figures = [kind.events, kind.users.len() as u64, kind.targets.len() as u64].map(count);
-        [&[name.clone()][..], &figures, &[day(kind.span.map(|span| span.0)), day(kind.span.map(|span| span.1))]]
-            .concat()
+        [
+            &[name.clone()][..],
+            &figures,
+            &[day(kind.span.times.map(|span| span.0)), day(kind.span.times.map(|span| span.1))],
+        ]
+        .concat()
     });
     let bad = census.first_bad_row.as_ref().map(|row| format!("{}\n", bad_rows(census, row)));
     text_table::render(&["event", "events", "entities", "targets", "from", "to"], rows.collect())

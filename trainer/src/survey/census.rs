@@ -2,10 +2,11 @@
 
 use super::ratings::Ratings;
 use anyhow::Result;
-use crossrec_base::time::{DAY, Millis};
+use crossrec_base::time::DAY;
 use crossrec_base::{json, limits, require};
 use crossrec_events::{Column, EventRows};
 use crossrec_ingest::convert::EventBatch;
+use crossrec_ingest::store::spans::TimeSpan;
 use crossrec_kernel::sampling::{hash_id, mix};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
@@ -23,7 +24,7 @@ pub struct KindCensus {
     pub users: HashSet<u64>,
     pub targets: HashSet<u64>,
     pub is_unseen: bool,
-    pub span: Option<(Millis, Millis)>,
+    pub span: TimeSpan,
     /// The latest day of each pair.
     days: HashMap<u64, i64>,
     repeats: u64,
@@ -32,10 +33,6 @@ pub struct KindCensus {
 impl KindCensus {
     pub fn has_target(&self, id: &str) -> bool {
         self.targets.contains(&hash_id(id.as_bytes(), 0))
-    }
-
-    fn add_time(&mut self, time: Millis) {
-        self.span = Some(self.span.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
     }
 
     fn add_pair(&mut self, pair: u64, day: i64) {
@@ -77,7 +74,7 @@ impl EventCensus {
             for (pair, day) in kind.days {
                 own.add_pair(pair, day);
             }
-            kind.span.into_iter().flat_map(<[Millis; 2]>::from).for_each(|time| own.add_time(time));
+            own.span.join(kind.span);
         }
         self.bad_rows += other.bad_rows;
         self.first_bad_row = self.first_bad_row.take().or(other.first_bad_row);
@@ -106,7 +103,7 @@ impl EventCensus {
             kind.users.insert(user);
             kind.targets.extend(target);
             if let Some(time) = rows.time(row) {
-                kind.add_time(time);
+                kind.span.add(Some(time));
                 kind.add_pair(mix(user, target.unwrap_or(0)), time.div_euclid(DAY));
             }
             let properties = rows.text(Column::Properties, row).filter(|text| text.contains("pio_rating"));

@@ -142,12 +142,7 @@ impl EventTables<'_> {
             );
         };
         for step in &survey.steps {
-            let event = if step.options.properties {
-                None
-            } else {
-                step.options.event.clone().or(survey.event_of_every_row.clone())
-            };
-            add(&ReadOptions { event, ..step.options.clone() }, &[step]);
+            add(&survey.options_with_event(step), &[step]);
         }
         if survey.steps.is_empty() {
             add(given, &[]);

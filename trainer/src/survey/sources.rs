@@ -13,7 +13,7 @@ use crossrec_ingest::options::ReadOptions;
 use crossrec_ingest::read::input::{is_delta_table, split_pattern};
 use crossrec_ingest::read::{Opening, Readable};
 use crossrec_ingest::report::Report;
-use crossrec_ingest::sql::{FetchRequest, is_database};
+use crossrec_ingest::sql::{FetchRequest, is_database, quote_name};
 use crossrec_store::Store;
 use itertools::Itertools;
 use serde_json::{Value, json};
@@ -87,12 +87,12 @@ impl Surveyor<'_> {
     ) -> Result<Option<SurveyedTable>> {
         let Some((of_orders, of_lines)) = joins::key_between(orders.1, lines.1) else { return Ok(None) };
         let is_clashing = |name: &&String| orders.1.iter().any(|own| same_name(own, name));
-        let hidden = lines.1.iter().filter(is_clashing).map(|name| sql::name(name)).join(", ");
+        let hidden = lines.1.iter().filter(is_clashing).map(|name| quote_name(name)).join(", ");
         let joined = format!(
             "joined AS (\n  -- Each line belongs to the order that it names.\n  SELECT orders.*, lines.*{}\n  FROM orders JOIN lines ON orders.{} = lines.{}\n)",
             if hidden.is_empty() { String::new() } else { format!(" EXCEPT ({hidden})") },
-            sql::name(of_orders),
-            sql::name(of_lines)
+            quote_name(of_orders),
+            quote_name(of_lines)
         );
         let urls = BTreeMap::from(
             [("orders", orders.0), ("lines", lines.0)]
@@ -181,13 +181,8 @@ impl Surveyor<'_> {
         let Some(roles) = survey.roles.as_ref().filter(|roles| !roles.is_nested && !steps.is_empty()) else {
             // Flags reach into lists more simply than SQL does.
             for step in steps {
-                let event = if !step.options.properties {
-                    step.options.event.clone().or(survey.event_of_every_row.clone())
-                } else {
-                    None
-                };
                 let query = table.joined.as_ref().map(|joined| format!("WITH {joined}\nSELECT * FROM joined\n"));
-                proposal.add(name, source(options_of(&ReadOptions { event, ..step.options.clone() }, &[step])), query);
+                proposal.add(name, source(options_of(&survey.options_with_event(step), &[step])), query);
             }
             return;
         };

@@ -6,14 +6,11 @@ use crossrec_ingest::cells::conditions::{condition, split_condition};
 use crossrec_ingest::cells::names::{Role, same_name};
 use crossrec_ingest::report::Roles;
 use crossrec_ingest::sql::conditions::{Compared, literal};
+use crossrec_ingest::sql::quote_name;
 use itertools::Itertools;
 
 /// A condition's column, sign and value, with its reason.
 type Explained<'a> = ((&'a str, &'a str, &'a str), Option<&'a String>);
-
-pub fn name(column: &str) -> String {
-    format!("\"{}\"", column.replace('"', "\"\""))
-}
 
 fn comment(reason: &str) -> String {
     let reason = printable(reason);
@@ -37,7 +34,7 @@ impl Writer<'_> {
         let position = flag.parse::<usize>().ok();
         let named = names.iter().find(|own| *own == flag).or(names.iter().find(|own| same_name(own, flag)));
         let numbered = || position.and_then(|position| names.get(position.checked_sub(1)?));
-        name(named.or_else(numbered).map_or(flag, String::as_str))
+        quote_name(named.or_else(numbered).map_or(flag, String::as_str))
     }
 
     /// `values` has several entries only for `!=`.

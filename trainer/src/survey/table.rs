@@ -77,6 +77,12 @@ impl TableSurvey {
         Ok(Self { steps: vec![step], reasons: report.warnings, notes: report.notes, ..Self::default() })
     }
 
+    /// The step's flags, with the name of its events spelled out where the table has none.
+    pub fn options_with_event(&self, step: &Step) -> ReadOptions {
+        let event = step.options.event.clone().or(self.event_of_every_row.clone());
+        ReadOptions { event: if step.options.properties { None } else { event }, ..step.options.clone() }
+    }
+
     pub fn is_catalogue(&self) -> bool {
         self.steps.iter().all(|step| step.options.properties) && !self.steps.is_empty()
     }

@@ -137,7 +137,7 @@ impl Fetched {
             return Ok(());
         }
         let names = urls.keys().copied().collect_vec();
-        let sql = request.sql.clone().unwrap_or_else(|| format!("SELECT * FROM {}", urls::quote_for("", names[0])));
+        let sql = request.sql.clone().unwrap_or_else(|| format!("SELECT * FROM {}", urls::quote_name(names[0])));
         let session = SqlSession::new(request.options, request.resources)?;
         session.require_tables(&sql, &names)?;
         if let Some((name, exports)) = only {

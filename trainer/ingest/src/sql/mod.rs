@@ -20,4 +20,4 @@ pub use databases::list_columns;
 pub use fetching::{Fetched, Part, fetch};
 pub use request::{FetchRequest, KnownFiles};
 pub use selected::selected_names;
-pub use urls::{is_database, quote_for, without_password};
+pub use urls::{is_database, quote_for, quote_name, without_password};

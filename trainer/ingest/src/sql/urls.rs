@@ -13,10 +13,14 @@ pub fn is_database(url: &str) -> bool {
     is_postgres(url) || ["mysql://", "mariadb://"].iter().any(|scheme| url.starts_with(scheme))
 }
 
+/// A name as standard SQL writes it, and so DataFusion and PostgreSQL.
+pub fn quote_name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
 /// A name as the database's SQL writes it.
 pub fn quote_for(url: &str, name: &str) -> String {
-    let mark = if is_postgres(url) || !is_database(url) { "\"" } else { "`" };
-    format!("{mark}{}{mark}", name.replace(mark, &mark.repeat(2)))
+    if is_postgres(url) { quote_name(name) } else { format!("`{}`", name.replace('`', "``")) }
 }
 
 /// The URL as a config may hold it, and the variable that must then hold the password that it had.

@@ -55,11 +55,7 @@ impl Import<'_> {
     /// Reads the files that were not imported in the same way before, and stores nothing yet.
     pub fn stage(&self, inputs: &[Input]) -> Result<Change> {
         let snapshot = Snapshot::read(self.store, self.reading, self.resources)?;
-        let bad_rows = if self.flags.skip_bad_rows {
-            BadRows::set_aside(&self.resources.temp_dir)?
-        } else {
-            BadRows::refused(SKIPPING)
-        };
+        let bad_rows = BadRows::new(self.flags.skip_bad_rows, SKIPPING, &self.resources.temp_dir)?;
         let mut change = Change::new(Vec::new(), Vec::new(), &self.options.to_flags(), bad_rows.clone());
         let mut new = Vec::new();
         for input in inputs {

@@ -138,11 +138,7 @@ impl<'a> SourceSync<'a> {
             hash_of_name(self.source),
             width = IMPORT_ID_LENGTH - TAG_LENGTH
         );
-        let bad_rows = if self.settings.skips_bad_rows {
-            BadRows::set_aside(&snapshot.resources.temp_dir)?
-        } else {
-            BadRows::refused(SKIPPING)
-        };
+        let bad_rows = BadRows::new(self.settings.skips_bad_rows, SKIPPING, &snapshot.resources.temp_dir)?;
         Ok(Change::new(
             vec![fingerprint],
             vec![format!("source {}", self.source.name)],
